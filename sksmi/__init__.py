@@ -1,0 +1,28 @@
+"""Hypothesis tests and variable selection on multiply imputed data."""
+
+from importlib.metadata import version
+
+from sksmi import datasets, devices, exceptions, inference, plotting
+from sksmi._core.null_distribution import NullDistribution
+from sksmi._data.imputations import Imputations
+from sksmi._estimators.imputer import MultipleImputer
+from sksmi._estimators.pooled import PooledEstimator
+from sksmi._estimators.selector import StepwiseSMISelector
+from sksmi._estimators.stacked_test import StackedMITest
+from sksmi._estimators.stacked_transformer import StackedTransformer
+
+__version__ = version("sksmi")
+__all__ = [
+    "Imputations",
+    "MultipleImputer",
+    "NullDistribution",
+    "PooledEstimator",
+    "StackedMITest",
+    "StackedTransformer",
+    "StepwiseSMISelector",
+    "datasets",
+    "devices",
+    "exceptions",
+    "inference",
+    "plotting",
+]

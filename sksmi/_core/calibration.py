@@ -1,0 +1,2 @@
+def calibrate(plain, r, m):
+    return plain

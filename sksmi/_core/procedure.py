@@ -1,0 +1,147 @@
+"""The SMI procedure: from the statistics of the stacks to a p-value."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sksmi._core import odds as estimators
+from sksmi._core import references
+from sksmi._core.calibration import calibrate
+from sksmi._core.null_distribution import NullDistribution
+from sksmi._core.references import Reference, ShiftedF, Simulated
+from sksmi._core.rules import RULES, Plan, make_plan
+from sksmi._options import check_integer, check_option, make_rng
+from sksmi._typing import Array
+from sksmi.exceptions import SMIWarning
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of one test."""
+
+    k: int
+    m: int
+    D: float
+    log_pvalue: float
+    r: Array
+    mean_r: float
+    var_r: float
+    T: Array
+    """The rule's statistics."""
+    spread_T: Array
+    """The statistics behind ``var_r`` and the test of equal odds."""
+    reference: Reference
+    warnings: tuple[SMIWarning, ...]
+
+    @property
+    def pvalue(self) -> float:
+        return float(np.exp(self.log_pvalue))
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """The options of a test, checked on construction."""
+
+    rule: Any = "jackknife"
+    odds: str = "moments"
+    reference: str = "smi"
+    n_draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rule, str):
+            check_option("rule", self.rule, RULES)
+        check_option("odds", self.odds, ("moments", "spectral"))
+        check_option("reference", self.reference, references.REFERENCES)
+        if self.n_draws is not None:
+            check_integer("n_draws", self.n_draws, 1)
+            if self.reference not in ("smi", "gamma"):
+                raise ValueError(
+                    f"reference={self.reference!r} has a closed form and draws nothing. "
+                    "Leave n_draws=None, or use reference='smi' or 'gamma'."
+                )
+
+    def plan(self, m: int) -> Plan:
+        """Return the stacks to evaluate, or refuse what m imputations cannot support."""
+        if m == 2 and self.odds == "spectral":
+            raise ValueError(
+                "odds='spectral' needs at least 3 imputations; got m = 2. Use odds='moments'."
+            )
+        plan = make_plan(self.rule, m, with_pairs=self.odds == "spectral")
+        if m > 1 and self.reference in references.NEED_VARIANCE:
+            require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
+        return plan
+
+    def run(self, plan: Plan, statistics: Array, k: int) -> Outcome:
+        """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""
+        m, found = plan.m, []
+        T = spread_T = plan.smi_statistics(statistics)
+        if np.all(np.abs(T) <= 1e-11 * (1 + np.max(statistics))):  # only rounding is left
+            T = spread_T = np.zeros_like(T)
+        elif T.mean() < -1e-6:
+            found.append(
+                SMIWarning(
+                    "The mean of the T statistics is negative, so the odds of missing "
+                    "information were set to zero and the p-value may be too small. This "
+                    "happens in small samples, far from the null hypothesis, or when the "
+                    "statistic does not grow in proportion to the stack."
+                )
+            )
+        if plan.effective_df < 0.74 * (m - 1):
+            found.append(
+                SMIWarning(
+                    f"The rule estimates the odds with {plan.effective_df:.1f} degrees of "
+                    f"freedom, but the reference distribution assumes {m - 1}, so the p-value "
+                    "may be too small. Add pairs that cover all imputations evenly."
+                )
+            )
+        mean_r = max(float(T.mean()) / k, 0.0) if T.size else 0.0
+        if mean_r == 0:
+            r = np.zeros(k)
+        elif self.odds == "spectral":
+            r = estimators.spectral_odds(plan.pair_matrix(statistics), k)
+        else:
+            r = estimators.odds_from_moments(T, k)
+        if plan.rule == "pair" and mean_r > 0:
+            spread_T = estimators.jackknife_from_pairs(plan.pair_matrix(statistics))
+        if m > 1 and not has_variance(plan):
+            var_r = np.nan
+        elif mean_r == 0:
+            var_r = 0.0
+        else:
+            var_r = max(float(estimators.variance_of_odds(spread_T, k, plan.effective_df)), 0.0)
+        D = max(float(statistics[0]), 0.0) / (m * k * (1 + (1 + 1 / m) * mean_r))
+        reference = self._reference(r, mean_r, var_r, m)
+        log_pvalue = float(reference.logsf(D))
+        return Outcome(k, m, D, log_pvalue, r, mean_r, var_r, T, spread_T, reference, tuple(found))
+
+    def _reference(self, r: Array, mean: float, variance: float, m: int) -> Reference:
+        k = len(r)
+        if mean == 0 or self.reference == "chi2":
+            return ShiftedF(k)
+        if self.reference == "f":
+            return ShiftedF(k, references.li_df((1 + 1 / m) * mean, k, m))
+        if self.reference == "shifted-chi2":
+            return references.shifted_chi2(mean, variance, k)
+        if self.reference == "projected-f":
+            return references.projected_f(mean, variance, k, m)
+        if self.reference == "gamma":
+            n_draws = self.n_draws or references.DEFAULT_DRAWS
+            return references.gamma_odds(mean, variance, k, m, n_draws, make_rng(self.seed))
+        null = NullDistribution(r, m)
+        plain: Reference = Simulated(null.rvs(self.n_draws, self.seed)) if self.n_draws else null
+        return calibrate(plain, r, m) if self.odds == "spectral" else plain
+
+
+def has_variance(plan: Plan) -> bool:
+    """Tell whether the rule can estimate the variance of the odds."""
+    return plan.effective_df > 1 + 1e-9
+
+
+def require_variance(plan: Plan, user: str, alternative: str) -> None:
+    if not has_variance(plan):
+        raise ValueError(
+            f"{user} needs the variance of the odds, which takes at least 3 imputations and a "
+            f"rule with at least two different pairs; got m = {plan.m}. {alternative}"
+        )

@@ -1,0 +1,114 @@
+"""The reference distributions that turn D into a p-value."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special, stats
+
+from sksmi._core.chi2_sum import log_tails
+from sksmi._core.null_distribution import draw_statistic
+from sksmi._typing import Array
+
+REFERENCES = {
+    "smi": "SMI null distribution (T4)",
+    "chi2": "chi-squared (T1)",
+    "f": "F (T2)",
+    "shifted-chi2": "shifted chi-squared (T3)",
+    "projected-f": "projected F",
+    "gamma": "gamma-distributed odds",
+}
+NEED_VARIANCE = ("shifted-chi2", "projected-f", "gamma")
+DEFAULT_DRAWS = 10_000
+
+
+class Reference(Protocol):
+    def logsf(self, x: float) -> Any: ...
+
+    def isf(self, q: float) -> Any: ...
+
+
+@dataclass(frozen=True)
+class ShiftedF:
+    """``shift + scale * F(df1, df2)``. An infinite ``df2`` gives χ²(df1) / df1."""
+
+    df1: float
+    df2: float = np.inf
+    shift: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def _is_chi2(self) -> bool:
+        return self.df2 > 1e10
+
+    def logsf(self, x: float) -> float:
+        x = max((x - self.shift) / self.scale, 0.0)
+        if self._is_chi2:
+            tail = special.chdtrc(self.df1, self.df1 * x)
+            weights, df, c = [1.0], [self.df1], self.df1 * x
+        else:
+            tail = special.fdtrc(self.df1, self.df2, x)
+            weights, df, c = [1 / self.df1, -x / self.df2], [self.df1, self.df2], 1e-100
+        if not tail < 1e-280:
+            return float(np.log(tail))
+        # SciPy's tail is about to underflow.
+        return float(log_tails(np.array([weights]), np.array(df, float), np.array([c]))[0][0])
+
+    def isf(self, q: float) -> float:
+        if self._is_chi2:
+            return self.shift + self.scale * special.chdtri(self.df1, q) / self.df1
+        return self.shift + self.scale * stats.f.isf(q, self.df1, self.df2)
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The empirical distribution of Monte Carlo replicates."""
+
+    draws: Array
+
+    def logsf(self, x: float) -> float:
+        share = np.mean(self.draws >= x)
+        return float(np.log(share)) if share else -np.inf
+
+    def isf(self, q: float) -> float:
+        return float(np.quantile(self.draws, 1 - q))
+
+
+def li_df(increase: float, k: int, m: int) -> float:
+    """Return T2's denominator degrees of freedom (Li, Raghunathan and Rubin, 1991).
+
+    ``increase`` is the average relative increase in variance, (1 + 1/m) times the mean odds.
+    """
+    t = k * (m - 1)
+    if increase == 0:
+        return np.inf
+    if t > 4:
+        return 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    return (m - 1) * (k + 1) * (1 + 1 / increase) ** 2 / 2
+
+
+def shifted_chi2(mean: float, variance: float, k: int) -> ShiftedF:
+    """Return T3, which has the mean and variance of D for infinite m.
+
+    The variance of D is then 2 (1 + σ²/(1 + μ)²) / k; the paper misprints the constant.
+    """
+    scale = np.sqrt(1 + variance / (1 + mean) ** 2)
+    return ShiftedF(k, shift=1 - scale, scale=scale)
+
+
+def projected_f(mean: float, variance: float, k: int, m: int) -> ShiftedF:
+    """Return F(β1, β2), which matches two moments of D's numerator and denominator."""
+    a = 1 + 1 / m
+    spread, level = a**2 * variance / (1 + a * mean) ** 2, (a * mean / (1 + a * mean)) ** 2
+    return ShiftedF(k / (1 + spread), k * (m - 1) / (level + spread))
+
+
+def gamma_odds(
+    mean: float, variance: float, k: int, m: int, n_draws: int, rng: np.random.Generator
+) -> Simulated:
+    """Return replicates of D whose odds are drawn from a gamma distribution (Algorithm 2)."""
+    odds = (
+        rng.gamma(mean**2 / variance, variance / mean, n_draws) if variance else mean
+        for _ in range(k)
+    )
+    return Simulated(draw_statistic(odds, m, n_draws, rng))

@@ -1,0 +1,1 @@
+"""Data: imputed copies, their layouts, and design matrices."""

@@ -1,0 +1,53 @@
+"""Row blocks: the rows that all imputations share, then each imputation's own."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sksmi._data.sample import Sample
+from sksmi._data.variable import Variable
+from sksmi._typing import Array
+
+
+class RowBlocks:
+    """Lays columns out as m + 1 blocks. Any stack is a weighted union of them."""
+
+    def __init__(self, sample: Sample, variables: Iterable[Variable]) -> None:
+        varies = np.zeros(len(sample.X), dtype=bool)
+        for variable in (*variables, *sample.vectors.values()):
+            varies[variable.rows] = True
+        self._m, self._weight = sample.m, sample.sample_weight
+        self._shared, self._own = np.flatnonzero(~varies), np.flatnonzero(varies)
+        self._slots = np.cumsum(varies) - 1
+        self.edges: Array = np.append(
+            0, len(self._shared) + len(self._own) * np.arange(self._m + 1)
+        )
+        """Block b is rows ``edges[b]:edges[b + 1]``; block 0 is the shared one."""
+
+    def __len__(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def varies(self) -> bool:
+        return len(self._own) > 0
+
+    def fill(self, out: Array, values: Array, rows: Array, draws: Array) -> Array:
+        """Lay out a column, given as in ``Variable``, in ``out``."""
+        out[: len(self._shared)] = values[self._shared]
+        own = out[len(self._shared) :].reshape(self._m, -1)
+        own[:] = values[self._own]
+        own[:, self._slots[rows]] = draws
+        return out
+
+    def expand(self, variable: Variable) -> Array:
+        out = np.empty(len(self), variable.values.dtype)
+        return self.fill(out, variable.values, variable.rows, variable.draws)
+
+    def weights(self) -> Array | None:
+        return None if self._weight is None else self.expand(self._weight)
+
+    def count(self, cells: Array, n_cells: int) -> Array:
+        """Return each block's total weight in each cell: shape (m + 1, n_cells)."""
+        block = np.repeat(np.arange(self._m + 1), np.diff(self.edges))
+        totals = np.bincount(block * n_cells + cells, self.weights(), (self._m + 1) * n_cells)
+        return totals.reshape(-1, n_cells).astype(float)

@@ -1,0 +1,209 @@
+"""Read the long layout: the imputations one below the other."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmi._data import layouts
+from sksmi._data.copies import Parts, match_rows, require_several, warn_if_shuffled
+from sksmi._data.tables import as_table, container_of
+from sksmi._data.variable import Variable, encode
+from sksmi._options import listing, suggestion
+from sksmi._typing import Array
+from sksmi.exceptions import ImputationWarning
+
+
+def read_long(data: Any, imputation: Hashable | None, id: Any) -> Parts:
+    frame = as_table(data, "The long frame")
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError("from_long needs a data frame, whose columns have names.")
+    names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
+    imputation = _imputation_column(names, imputation)
+    ids = _id_columns(names, imputation, id)
+    markers = [
+        imputation,
+        *ids,
+        *layouts.find(names, layouts.STATA_INCOMPLETE, *layouts.ID_COLUMNS),
+    ]
+    features = [name for name in frame.columns if name not in markers]
+
+    blocks = _blocks(_key(frame, imputation))
+    original = _pop_original(frame, features, blocks, imputation)
+    require_several(len(blocks))
+    if ids:
+        keys = [_key(frame, name) for name in ids]
+        labels = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
+        positions = _match_ids(labels, blocks)
+        if original is not None and layouts.find([imputation], layouts.STATA_IMPUTATION):
+            positions = _fill_from_original(frame, labels, positions, original)
+    else:
+        labels = frame.index
+        if imputation not in frame.columns:  # it is in the index, beside any row labels
+            labels = (
+                labels.droplevel(imputation) if labels.nlevels > 1 else pd.RangeIndex(len(frame))
+            )
+        positions = _match_positions(labels, blocks)
+    variables = {name: _gather(frame[name], positions) for name in features}
+    if not ids:
+        warn_if_shuffled(variables)
+    return Parts(variables, labels[positions[0]], len(blocks), container_of(data))
+
+
+def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
+    values, levels, dtype = encode(column)
+    return Variable.from_encoded([values[rows] for rows in positions], levels, dtype)
+
+
+def _require(names: Sequence[Hashable], name: Hashable, argument: str) -> Hashable:
+    alike = [name] if name in names else layouts.find(names, str(name).lower())
+    if len(alike) != 1:
+        raise ValueError(
+            f"{argument}={name!r} is not a column of the frame.{suggestion(name, names)} "
+            f"Its columns are {listing(names)}."
+        )
+    return alike[0]
+
+
+def _imputation_column(names: Sequence[Hashable], given: Hashable | None) -> Hashable:
+    if given is not None:
+        return _require(names, given, "imputation")
+    found = list(dict.fromkeys(layouts.find(names, *layouts.IMPUTATION_COLUMNS)))
+    if len(found) != 1:
+        problem = (
+            f"several imputation columns, {listing(found)}"
+            if found
+            else (
+                f"no known imputation column ({listing(layouts.IMPUTATION_COLUMNS)}, in any case)"
+            )
+        )
+        raise ValueError(
+            f"The frame has {problem}. Name the one that numbers the imputations with "
+            "from_long(frame, imputation=...)."
+        )
+    return found[0]
+
+
+def _id_columns(names: Sequence[Hashable], imputation: Hashable, given: Any) -> list[Hashable]:
+    if given is not None:
+        return [
+            _require(names, name, "id") for name in (given if isinstance(given, list) else [given])
+        ]
+    nhanes = layouts.find([imputation], layouts.NHANES_IMPUTATION)
+    return layouts.find(names, *layouts.ID_COLUMNS, *([layouts.NHANES_ID] if nhanes else []))[:1]
+
+
+def _key(frame: pd.DataFrame, name: Hashable) -> pd.Index:
+    key = pd.Index(frame[name]) if name in frame.columns else frame.index.get_level_values(name)
+    if key.hasnans:
+        raise ValueError(
+            f"Column {name!r} is missing in {key.isna().sum()} rows, so those rows cannot be "
+            "placed. Fill it in, or drop them."
+        )
+    return key
+
+
+def _blocks(numbers: pd.Index) -> dict[Any, Array]:
+    """Return each imputation's row positions, in the order of the imputation numbers."""
+    codes, labels = pd.factorize(numbers, sort=True)
+    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    keys = labels.tolist()
+    if all(isinstance(key, str) and key.strip().isdecimal() for key in keys):
+        return dict(sorted(zip(map(int, keys), parts, strict=True), key=lambda item: item[0]))
+    return dict(zip(keys, parts, strict=True))
+
+
+def _pop_original(
+    frame: pd.DataFrame, features: list[Hashable], blocks: dict[Any, Array], imputation: Hashable
+) -> Array | None:
+    """Remove the block that holds the incomplete data, if there is one, and return its rows."""
+    # SPSS labels its block 0 "Original data".
+    key = next((key for key in blocks if key == 0 or str(key).lower().startswith("original")), None)
+    if key is None or len(blocks) == 1:
+        return None
+    rows, other = blocks[key], next(rows for number, rows in blocks.items() if number != key)
+    gaps = (frame[name].isna().to_numpy() for name in features)
+    if (
+        key != 0
+        or layouts.find([imputation], layouts.STATA_IMPUTATION)
+        or any(gap[rows].sum() > gap[other].sum() for gap in gaps)
+    ):
+        return blocks.pop(key)
+    if layouts.find([imputation], *layouts.IMPUTATION_COLUMNS):
+        warnings.warn(
+            f"Block 0 of {imputation!r} has no more missing values than the others, so it was "
+            "taken for an imputation. If it is the original data, with codes such as -99 for "
+            "missing values, drop its rows first.",
+            ImputationWarning,
+            stacklevel=4,
+        )
+    return None
+
+
+def _match_ids(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
+    first_number, first = next((number, labels[rows]) for number, rows in blocks.items())
+    in_order = True
+    for number, rows in blocks.items():
+        ids = labels[rows]
+        if ids.has_duplicates:
+            raise ValueError(
+                f"Imputation {number} has duplicate ids: {listing(ids[ids.duplicated()].unique(), 3)}. "
+                "An id must name one row in each imputation; pass a list of columns as id= if "
+                "it takes several."
+            )
+        if ids.equals(first):
+            continue
+        in_order = False
+        odd = first.symmetric_difference(ids, sort=False)
+        if len(odd):
+            raise ValueError(
+                f"Imputations {first_number} and {number} have different rows: only one of them "
+                f"has the ids {listing(odd, 3)}. Every imputation must hold the same ids."
+            )
+    if in_order:
+        return list(blocks.values())
+    return [rows[labels[rows].argsort()] for rows in blocks.values()]
+
+
+def _match_positions(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
+    (first_number, first), *others = blocks.items()
+    for number, rows in others:
+        if len(rows) != len(first):
+            raise ValueError(
+                f"Imputation {number} has {len(rows)} rows, but imputation {first_number} has "
+                f"{len(first)}. Every imputation must hold the same rows."
+            )
+    orders = match_rows([labels[rows] for rows in blocks.values()])
+    return [rows[orders[i]] if i in orders else rows for i, rows in enumerate(blocks.values())]
+
+
+def _fill_from_original(
+    frame: pd.DataFrame, labels: pd.Index, positions: list[Array], original: Array
+) -> list[Array]:
+    """Complete Stata's mlong style, whose imputations leave out the complete rows."""
+    [original] = _match_ids(labels, {0: original})
+    if not labels[positions[0]].isin(labels[original]).all():
+        raise ValueError(
+            "The imputations have ids that block 0 lacks. Keep the same ids in all blocks."
+        )
+    repeated = labels[original].isin(labels[positions[0]])
+    if repeated.all():
+        return positions
+    for flag in layouts.find(frame.columns, layouts.STATA_INCOMPLETE):
+        lost = original[
+            ~repeated & (frame[flag].iloc[original] == 1).to_numpy(bool, na_value=False)
+        ]
+        if len(lost):
+            raise ValueError(
+                f"The ids {listing(labels[lost], 3)} are marked incomplete by {flag!r}, but no "
+                "imputation holds them. Restore their rows, or drop them from block 0."
+            )
+    if not labels[original][repeated].equals(labels[positions[0]]):
+        original = original[labels[original].argsort()]
+    slots = labels[original].get_indexer(labels[positions[0]])
+    filled = [original.copy() for _ in positions]
+    for rows, own in zip(filled, positions, strict=True):
+        rows[slots] = own
+    return filled

@@ -1,0 +1,118 @@
+"""Arrays, pandas frames and polars frames: reading one table, and building one again."""
+
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sksmi._options import listing
+
+
+@dataclass(frozen=True)
+class Container:
+    """The kind of table that the user gave, so that the same kind can be handed back."""
+
+    library: str
+    """'numpy', 'pandas' or 'polars'."""
+    schema: Mapping[Any, Any] | None = None
+    """A polars frame's dtypes."""
+
+    def build(self, names: Sequence[Hashable], columns: Sequence[Any], index: pd.Index) -> Any:
+        if self.library == "numpy":
+            return np.column_stack(columns) if columns else np.empty((len(index), 0))
+        series = [pd.Series(column, index, dtype=column.dtype, copy=False) for column in columns]
+        frame = pd.DataFrame(dict(enumerate(series)), index=index, copy=False)
+        frame.columns = pd.Index(names, tupleize_cols=False)
+        return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
+
+
+def is_polars(data: Any) -> bool:
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(data, polars.DataFrame | polars.Series)
+
+
+def container_of(table: Any) -> Container:
+    if is_polars(table):
+        return Container("polars", dict(table.schema))
+    return Container("pandas" if isinstance(table, pd.DataFrame) else "numpy")
+
+
+def as_table(data: Any, what: str = "X") -> Any:
+    """Return a pandas frame or a 2-D array, which may share the caller's memory."""
+    if sparse.issparse(data):
+        raise TypeError(f"{what} is sparse, and sparse input is not supported. Use .toarray().")
+    if is_polars(data) and hasattr(data, "columns"):
+        table = pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
+    else:
+        table = data if isinstance(data, pd.DataFrame) else _as_array(data)
+    if table.ndim != 2:
+        raise ValueError(
+            f"{what} must be a 2-D array or a data frame; got shape {table.shape}. Reshape your "
+            "data with .reshape(-1, 1) if it is a single column."
+        )
+    for axis, unit in enumerate(("sample", "feature")):
+        if table.shape[axis] == 0:
+            raise ValueError(
+                f"{what} has 0 {unit}(s) (shape={table.shape}) while a minimum of 1 is required."
+            )
+    if isinstance(table, pd.DataFrame) and table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()].unique()
+        raise ValueError(f"{what} has several columns named {listing(repeated)}. Rename them.")
+    return table
+
+
+def as_vector(data: Any) -> Any:
+    """Return a Series or an array, of whatever shape ``data`` has."""
+    if is_polars(data):
+        data = as_table(data) if hasattr(data, "columns") else _from_polars(data)
+        return data.to_numpy() if data.ndim == 2 else pd.Series(data).array
+    if isinstance(data, pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray):
+        return data
+    return _as_array(data)
+
+
+def _as_array(data: Any) -> Any:
+    if isinstance(data, np.ma.MaskedArray):
+        return data.astype(float).filled(np.nan)
+    array = np.asarray(data)
+    if array.dtype.kind == "U" and isinstance(data, list | tuple):
+        return np.asarray(data, dtype=object)  # keep numbers and NaN from turning into text
+    return array
+
+
+def columns_of(table: Any) -> list[Any]:
+    if isinstance(table, pd.DataFrame):
+        return [column for _, column in table.items()]
+    return list(table.T)
+
+
+def _from_polars(series: Any) -> Any:
+    import polars
+
+    if series.dtype == polars.Enum:
+        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    if series.dtype.is_integer() and series.null_count():
+        return pd.array(series.to_list(), dtype=str(series.dtype))
+    if series.dtype.is_integer() or series.dtype.is_float() or series.dtype.is_temporal():
+        return series.to_numpy()
+    return pd.Series(
+        series.to_list(), dtype="boolean" if series.dtype == polars.Boolean else object
+    )
+
+
+def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Any:
+    import polars
+
+    def convert(name: Hashable, column: pd.Series) -> Any:
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+            series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
+        else:
+            series = polars.Series(str(name), column.to_numpy(object, na_value=None).tolist())
+        wanted = schema.get(name, series.dtype)
+        return series if wanted.is_integer() and series.dtype.is_float() else series.cast(wanted)
+
+    return polars.DataFrame([convert(name, column) for name, column in frame.items()])

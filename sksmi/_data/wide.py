@@ -1,0 +1,91 @@
+"""Read the wide layout: the imputations of a column side by side."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from sksmi._data import layouts
+from sksmi._data.copies import Parts, require_several
+from sksmi._data.tables import as_table, container_of
+from sksmi._data.variable import Variable
+from sksmi._options import listing, suggestion
+
+
+def read_wide(data: Any, columns: Mapping[Hashable, Sequence[Hashable]] | None) -> Parts:
+    frame = as_table(data, "The wide frame")
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError("from_wide needs a data frame, whose columns have names.")
+    dropped = layouts.find(frame.columns, layouts.STATA_INCOMPLETE)
+    if columns is None:
+        columns, originals = _recognise(frame)
+        dropped += originals
+    m = _check_mapping(frame, columns)
+    owner = {source: name for name, sources in columns.items() for source in sources}
+    variables = {}
+    for column in frame.columns.drop(dropped):
+        name = owner.get(column, column)
+        if name not in columns:
+            variables[name] = Variable.shared(frame[name], m)
+        elif name not in variables:
+            variables[name] = Variable.from_columns([frame[c] for c in columns[name]], name)
+    return Parts(variables, frame.index, m, container_of(data))
+
+
+def _recognise(frame: pd.DataFrame) -> tuple[dict[Hashable, list[Hashable]], list[Hashable]]:
+    """Return each imputed column's versions, and the columns that hold the original data."""
+    names = [name for name in frame.columns if isinstance(name, str)]
+    for pattern in (layouts.STATA_WIDE, layouts.MICE_WIDE):
+        found: dict[Hashable, dict[int, Hashable]] = {}
+        for match in filter(None, map(pattern.fullmatch, names)):
+            found.setdefault(match["name"], {})[int(match["number"])] = match[0]
+        # A lone "PM2.5" is a name, not a fifth imputation.
+        found = {name: v for name, v in found.items() if len(v) > 1 or name in names}
+        if found:
+            break
+    else:
+        raise ValueError(
+            "No columns are named like '_1_x', '_2_x' or 'x.1', 'x.2'. Say which belong together: "
+            "from_wide(frame, columns={'math': ['PV1MATH', 'PV2MATH']})."
+        )
+    numbers = set().union(*found.values())
+    for name, versions in found.items():
+        if absent := sorted(numbers - set(versions)):
+            raise ValueError(
+                f"Column {name!r} has no version for imputation {absent[0]}. Add it, or say "
+                "which columns belong together with from_wide(frame, columns=...)."
+            )
+    originals = []
+    if 0 in numbers and any(
+        frame[versions[0]].isna().sum() > frame[versions[max(numbers)]].isna().sum()
+        for versions in found.values()
+    ):
+        originals = [versions.pop(0) for versions in found.values()]
+    return {name: [v[i] for i in sorted(v)] for name, v in found.items()}, originals
+
+
+def _check_mapping(frame: pd.DataFrame, columns: Any) -> int:
+    if not isinstance(columns, Mapping) or not columns:
+        raise ValueError(
+            "columns must map each name to its imputed versions, such as "
+            f"{{'math': ['PV1MATH', 'PV2MATH']}}; got {columns!r}."
+        )
+    first, m = next((name, len(sources)) for name, sources in columns.items())
+    seen = set()
+    for name, sources in columns.items():
+        for source in sources:
+            if source not in frame.columns:
+                raise ValueError(
+                    f"{source!r}, listed for {name!r}, is not a column of the frame."
+                    f"{suggestion(source, frame.columns)} It has {listing(frame.columns)}."
+                )
+            if source in seen:
+                raise ValueError(f"{source!r} is listed twice. List each column once.")
+            seen.add(source)
+        if len(sources) != m:
+            raise ValueError(
+                f"{name!r} has {len(sources)} imputations but {first!r} has {m}. "
+                "List the same number of columns for each."
+            )
+    require_several(m)
+    return m

@@ -1,0 +1,52 @@
+"""The table of Rubin's-rules coefficients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sksmi._core.classical import Pooled, rubins_rules
+from sksmi._data.sample import Sample
+from sksmi.devices._problem import Problem
+from sksmi.devices._separate import coefficients
+
+
+@dataclass(frozen=True)
+class PooledCoefficients:
+    pooled: Pooled
+    index: pd.Index
+    rows: list[int]
+    """Where in ``index`` the pooled values go. The other coefficients are redundant."""
+
+    def table(self, confidence_level: float) -> pd.DataFrame:
+        pooled = self.pooled
+        statistic = pooled.estimate / pooled.std_error
+        margin = stats.t.isf((1 - confidence_level) / 2, pooled.df) * pooled.std_error
+        columns = {
+            "estimate": pooled.estimate,
+            "std_error": pooled.std_error,
+            "statistic": statistic,
+            "df": pooled.df,
+            "pvalue": 2 * stats.t.sf(np.abs(statistic), pooled.df),
+            "ci_low": pooled.estimate - margin,
+            "ci_high": pooled.estimate + margin,
+            "riv": pooled.increase,
+            "fmi": pooled.fmi,
+        }
+        table = pd.DataFrame(columns, index=self.rows).reindex(range(len(self.index)))
+        return table.set_axis(self.index)
+
+
+def pool_coefficients(estimator: Any, sample: Sample) -> PooledCoefficients:
+    problem = Problem(estimator, sample)
+    found, kept, df = coefficients(problem)
+    pooled = rubins_rules(found.mean, np.diagonal(found.covariance, axis1=1, axis2=2), df)
+    labels, count = problem.design.labels, problem.family.n_predictors
+    index = pd.Index(labels, name="term")
+    if count > 1:
+        index = pd.MultiIndex.from_product([problem.classes[1:], labels], names=["class", "term"])
+    return PooledCoefficients(
+        pooled, index, [c * len(labels) + j for c in range(count) for j in kept]
+    )

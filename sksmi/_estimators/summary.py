@@ -1,0 +1,88 @@
+"""The report of a fitted test, for a terminal and for a notebook."""
+
+from html import escape
+from textwrap import fill
+from typing import Self
+
+import numpy as np
+
+from sksmi._core.procedure import Outcome, Procedure
+from sksmi._core.references import REFERENCES, Simulated
+from sksmi._typing import Array
+
+_TITLE = "Stacked multiple imputation test"
+
+
+class Summary(str):
+    """Text that also shows as a table in a notebook."""
+
+    _rows: list[tuple[str, str]]
+
+    @classmethod
+    def of(cls, rows: list[tuple[str, str]]) -> Self:
+        width = max(len(label) for label, _ in rows) + 2
+        lines = [
+            fill(
+                text,
+                88,
+                initial_indent=label.ljust(width),
+                subsequent_indent=" " * width,
+                break_on_hyphens=False,
+            )
+            for label, text in rows
+        ]
+        summary = cls("\n".join([_TITLE, "=" * len(_TITLE), *lines]))
+        summary._rows = rows
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        body = "".join(
+            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+            for label, text in self._rows
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_TITLE}</caption>{body}</table>'
+
+
+def summarise(
+    hypothesis: str, outcome: Outcome, procedure: Procedure, warnings: list[str]
+) -> Summary:
+    rule = procedure.rule if isinstance(procedure.rule, str) else "custom"
+    method = f"{rule} rule, {procedure.odds} odds, {REFERENCES[procedure.reference]}"
+    rows = [
+        ("Null hypothesis", hypothesis),
+        ("D", f"{outcome.D:.4g}"),
+        ("Degrees of freedom, k", str(outcome.k)),
+        ("Imputations, m", str(outcome.m)),
+        ("p-value", _format_pvalue(outcome)),
+        ("Odds of missing information", f"{_numbers(outcome.r)} (mean {outcome.mean_r:.3f})"),
+        ("Fractions of missing information", _numbers(outcome.r / (1 + outcome.r))),
+        ("Method", method if outcome.mean_r else "chi-squared, as no information is missing"),
+    ]
+    if procedure.odds == "moments" and _odds_look_unequal(outcome):
+        advice = "The odds look unequal, and then this test rejects too often. Try odds='spectral'."
+        rows.append(("Note", advice))
+    return Summary.of(rows + [("Warning", message) for message in warnings])
+
+
+def _odds_look_unequal(outcome: Outcome) -> bool:
+    # Under equal odds, sqrt(m) times the squared coefficient of variation exceeds 2 about
+    # one time in ten. Odds that are tiny, or nearly equal, do no harm.
+    threshold = max(2 / np.sqrt(outcome.m), 0.25)
+    return outcome.k > 1 and outcome.mean_r > 0.05 and outcome.var_r > threshold * outcome.mean_r**2
+
+
+def _format_pvalue(outcome: Outcome) -> str:
+    if isinstance(outcome.reference, Simulated) and outcome.pvalue == 0:
+        return f"< {1 / len(outcome.reference.draws):.2g} (no simulated value reached D)"
+    if outcome.pvalue > 1e-300 or not np.isfinite(outcome.log_pvalue):
+        return f"{outcome.pvalue:.4g}"
+    exponent, digits = divmod(outcome.log_pvalue / np.log(10), 1)
+    return f"{10**digits:.3g}e{exponent:.0f}"
+
+
+def _numbers(values: Array) -> str:
+    return ", ".join(f"{value:.3f}" for value in values[:8]) + (", ..." if len(values) > 8 else "")

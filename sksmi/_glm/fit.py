@@ -1,0 +1,161 @@
+"""Fit one hypothesis on every stack, from the best starting point at hand."""
+
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from sksmi._glm.model import Model
+from sksmi._glm.newton import Curvature, NotConverged, Solution, minimise
+from sksmi._glm.rows import full_stack
+from sksmi._glm.subspace import Subspace
+from sksmi._typing import Array, Stacks
+
+# Limits on the Newton decrement. The loss is second order in the error of theta, and the
+# last step removes most of what is left; a Wald statistic or a dispersion is first order.
+_FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 1e-2, 3e-7, 1e-17
+
+
+class Solver(Protocol):
+    def solve(self, stacks: Stacks) -> Solution: ...
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution that is already known."""
+
+    solution: Solution
+
+    def solve(self, stacks: Stacks) -> Solution:
+        return self.solution
+
+
+class Fit:
+    """Fits the full stack first, and starts every other stack one Newton step from there.
+
+    ``precise`` asks for theta to full accuracy, not just the loss. ``start`` is a guess for
+    the full stack.
+    """
+
+    def __init__(
+        self, model: Model, space: Subspace, *, precise: bool, start: Array | None = None
+    ) -> None:
+        self.model, self.space, self._start = model, space, start
+        self.tolerance = _FOR_THETA if precise or model.family.has_dispersion else _FOR_LOSS
+        self._last: tuple[Stacks, Solution] | None = None
+
+    def solve(self, stacks: Stacks) -> Solution:
+        if self._last is None or not np.array_equal(self._last[0], stacks):
+            parts = [self._solve(stacks[batch]) for batch in self.model.batches(stacks)]
+            self._last = stacks, parts[0] if len(parts) == 1 else _join(parts)
+        return self._last[1]
+
+    @cached_property
+    def anchor(self) -> Array:
+        """A theta close to the full stack's minimum."""
+        model = self.model
+        theta = self.space.project(model.start() if self._start is None else self._start)
+        if model.is_quadratic:
+            return theta
+        edges = model.rows.edges
+        if self._start is None and edges[-1] > max(20_000, 2 * edges[2]):
+            with suppress(NotConverged):  # take the first steps on one imputation, cheaply
+                first = self._descend(theta, np.eye(1, model.m, dtype=np.int16))
+                theta = theta if first.flat[0] else first.theta[0]
+        return self._descend(theta, full_stack(model.m)).theta[0]
+
+    def _descend(self, theta: Array, stack: Stacks) -> Solution:
+        model, basis = self.model, self.space.basis
+        sums = model.evaluate(theta[None], stack, hessian=True)
+        return minimise(
+            model, basis, stack, theta[None], sums, _FOR_ANCHOR, exact=True, last_step=False
+        )
+
+    def _solve(self, stacks: Stacks) -> Solution:
+        model, basis = self.model, self.space.basis
+        sums = model.evaluate_at(self.anchor, stacks)
+        if not model.is_quadratic:
+            theta = np.tile(self.anchor, (len(stacks), 1))
+            return minimise(model, basis, stacks, theta, sums, self.tolerance)
+        curvature = Curvature(model, stacks, sums.hessian, basis)
+        step = curvature.step(sums.gradient)
+        theta = self.anchor + step.change
+        loss = model.evaluate(theta, stacks, hessian=False).loss
+        return Solution(
+            theta, loss, step.flat.any(axis=1), curvature.blame(model, theta, step.flat)
+        )
+
+
+def _join(parts: list[Solution]) -> Solution:
+    return Solution(
+        np.concatenate([part.theta for part in parts]),
+        np.concatenate([part.loss for part in parts]),
+        np.concatenate([part.flat for part in parts]),
+        frozenset().union(*(part.flat_columns for part in parts)),
+    )
+
+
+def lift(solution: Solution, small: Model, large: Model) -> Solution:
+    """Express a model's solution in the coordinates of a model that has more columns."""
+    positions = [large.columns.index(small.columns[j]) for j in small.kept]
+    change = large.per_predictor(large.to_basis[:, positions] @ small.from_basis)
+    return replace(solution, theta=solution.theta @ change.T)
+
+
+class NullPath:
+    """Fits under a succession of null values.
+
+    While the values advance along a line, each stack's solution is extrapolated from the
+    last few. That is close enough for one pass over the data to finish the fit.
+    """
+
+    def __init__(self, model: Model, *, precise: bool) -> None:
+        self._model, self._precise = model, precise
+        self._history: deque[tuple[Array, Array]] = deque(maxlen=3)
+        self._stacks: Stacks | None = None
+        self._hessian: Array | None = None
+        self._tolerance = 0.0
+
+    def solve(self, space: Subspace, stacks: Stacks) -> Solution:
+        model = self._model
+        if self._stacks is not stacks:
+            self._history.clear()
+        solution, guess = None, self._extrapolate(space.origin)
+        if guess is not None:
+            guess = space.project(guess)
+            sums = replace(model.evaluate(guess, stacks, hessian=False), hessian=self._hessian)
+            with suppress(NotConverged):
+                solution = minimise(model, space.basis, stacks, guess, sums, self._tolerance)
+        if solution is None:
+            fit = Fit(model, space, precise=self._precise)
+            solution = fit.solve(stacks)
+            if model.is_quadratic or len(model.batches(stacks)) > 1:
+                return solution
+            self._hessian = model.evaluate_at(fit.anchor, stacks).hessian
+            self._stacks, self._tolerance = stacks, fit.tolerance
+        if solution.flat.any():
+            self._history.clear()
+        else:
+            self._history.append((space.origin, solution.theta))
+        return solution
+
+    def _extrapolate(self, origin: Array) -> Array | None:
+        """Fit a polynomial through the recent solutions that lie on one line with ``origin``."""
+        if len(self._history) < 2:
+            return None
+        direction = self._history[-1][0] - origin
+        length = direction @ direction
+        nodes: dict[float, Array] = {}
+        for earlier, theta in reversed(self._history):
+            position = (earlier - origin) @ direction / length if length else 0.0
+            off_line = np.sum((earlier - origin - position * direction) ** 2) > 1e-12 * length
+            if off_line or any(abs(position - node) < 0.3 for node in nodes):
+                break
+            nodes[position] = theta
+        if len(nodes) < 2:
+            return None
+        weights = [np.prod([b / (b - a) for b in nodes if b != a]) for a in nodes]
+        return np.tensordot(weights, list(nodes.values()), axes=1)

@@ -1,0 +1,78 @@
+"""The linear model, which needs only each block's cross products."""
+
+import numpy as np
+
+from sksmi._glm.families import LINEAR
+from sksmi._glm.model import Model, Sums
+from sksmi._glm.rows import Rows, block_grams, full_stack, stack_totals
+from sksmi._typing import Array, Stacks
+
+
+class LinearModel(Model):
+    """Keeps the cross products of the basis and of the full stack's residual.
+
+    ``grams`` are those of the design's columns and of ``response``, which is y less its
+    offset and less ``shift`` times the intercept column.
+    """
+
+    is_quadratic = True
+
+    def __init__(
+        self,
+        source: Rows,
+        root: Array,
+        columns: list[int],
+        grams: Array,
+        response: Array,
+        shift: float,
+        *,
+        consume: bool,
+    ) -> None:
+        super().__init__(LINEAR, source, root, columns, consume=consume)
+        everything = full_stack(self.m)
+        weight = self.total_weight(everything)[0]
+        change = np.zeros((grams.shape[1], self.size + 1))
+        change[[columns[j] for j in self.kept], :-1] = self.from_basis
+        total = stack_totals(everything, grams)[0] / weight
+        fitted = total[-1] @ change[:, :-1]
+        change[:, -1] = -change[:, :-1] @ fitted
+        change[-1, -1] = 1
+        spread = np.sqrt(np.diag(total))
+        unexplained = total[-1, -1] - fitted @ fitted
+        if (
+            np.max(spread @ np.abs(change[:, :-1]), initial=0) < 50
+            and unexplained > 1e-4 * total[-1, -1]
+        ):
+            self._grams = change.T @ grams @ change
+        else:  # converting the sums would cancel too many digits, so take them afresh
+            X = self.rows.X
+            fitted = fitted + X @ (source.stacked_w * (response - fitted @ X))
+            self._grams = block_grams(X, source.weight, source.edges, response - fitted @ X)
+        self._fitted = fitted + shift * self.to_basis[:, 0] if shift else fitted
+        residual = stack_totals(everything, self._grams[:, -1, -1])[0] / weight
+        self._least = 1e-13 * residual + 1e-22 * total[-1, -1] + 1e-28 * shift**2 + 1e-200
+
+    @property
+    def least_dispersion(self) -> float:
+        return self._least
+
+    def start(self) -> Array:
+        return self._fitted
+
+    def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool = True) -> Sums:
+        grams = stack_totals(stacks, self._grams)
+        combination = np.ones((len(stacks), self.size + 1))
+        combination[:, :-1] = self._fitted - theta
+        products = np.einsum("sij,sj->si", grams, combination)
+        squares = np.einsum("si,si->s", products, combination)
+        loss = np.maximum(squares, self._least * self.total_weight(stacks)) / 2
+        return Sums(loss, -products[:, :-1], grams[:, :-1, :-1])
+
+    def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
+        return self.evaluate(theta[None], stacks)
+
+    def information(self, theta: Array, stacks: Stacks) -> Sums:
+        return self.evaluate(theta, stacks)
+
+    def dispersion(self, theta: Array, stacks: Stacks) -> Array:
+        return 2 * self.evaluate(theta, stacks).loss / self.total_weight(stacks)

@@ -1,0 +1,145 @@
+"""Newton's method for many stacks at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sksmi._glm.model import Model, Sums
+from sksmi._typing import Array, Stacks
+
+MAX_ITERATIONS = 200
+_FLAT = 1e-12
+"""Curvature below this share of the typical one counts as none."""
+
+
+class NotConverged(Exception):
+    def __init__(self, stack: Array) -> None:
+        self.stack = stack
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: Array
+    loss: Array
+    flat: Array
+    """For each stack, whether the loss has no finite, unique minimum."""
+    flat_columns: frozenset[int]
+    """The design columns to blame for that."""
+
+
+@dataclass
+class Step:
+    change: Array
+    decrement: Array
+    """g' H⁻¹ g: how far the deviance is above its minimum."""
+    flat: Array
+    """Shape (stacks, dimensions): which eigenvectors of the Hessian were left out."""
+
+
+class Curvature:
+    """The Hessians of some stacks, restricted to a subspace and diagonalised.
+
+    An absent category makes a Hessian singular. Under separation it becomes singular as
+    the coefficients run off, by which time the loss has reached its limit. Both are met by
+    not stepping along directions that have neither curvature nor slope.
+    """
+
+    def __init__(self, model: Model, stacks: Stacks, hessian: Array | None, basis: Array) -> None:
+        assert hessian is not None
+        self._basis, self._unit = basis, model.eta_unit
+        self._typical = model.typical_curvature * model.total_weight(stacks)
+        self.values, self.vectors = self._diagonalise(hessian)
+
+    def _diagonalise(self, hessian: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(self._basis.T @ hessian @ self._basis)
+        return values, self._basis @ vectors
+
+    def update(self, which: Array, hessian: Array | None) -> None:
+        assert hessian is not None
+        self.values[which], self.vectors[which] = self._diagonalise(hessian)
+
+    def step(self, gradient: Array, which: Array | slice = slice(None)) -> Step:
+        values, vectors = self.values[which], self.vectors[which]
+        least = _FLAT * np.maximum(self._typical[which], values.max(axis=1, initial=0))[:, None]
+        slopes = np.einsum("sp,spd->sd", gradient, vectors)
+        flat = (values < least) & (np.abs(slopes) < 1e4 * least * self._unit)
+        moves = np.where(flat, 0, slopes / np.maximum(values, least))
+        return Step(-np.einsum("spd,sd->sp", vectors, moves), np.sum(moves * slopes, axis=1), flat)
+
+    def blame(self, model: Model, theta: Array, flat: Array) -> frozenset[int]:
+        """Return the design columns that the flat directions involve."""
+        if not flat.any():
+            return frozenset()
+        everywhere = flat.all(axis=1)  # complete separation, along theta itself
+        directions = self.vectors.transpose(0, 2, 1)[flat & ~everywhere[:, None]]
+        return frozenset(model.columns_along(np.concatenate([directions, theta[everywhere]])))
+
+
+def minimise(
+    model: Model,
+    basis: Array,
+    stacks: Stacks,
+    theta: Array,
+    start: Sums,
+    tolerance: float,
+    *,
+    exact: bool = False,
+    last_step: bool = True,
+) -> Solution:
+    """Minimise each stack's loss along ``basis``, from ``theta`` where it has the sums ``start``.
+
+    The first Hessians are kept as long as they give fast convergence; from then on, or with
+    ``exact``, they are recomputed at every step. A stack is done when its decrement is below
+    ``tolerance``. Its last step is then taken without another pass over the data.
+    """
+    theta, loss, gradient = theta.copy(), start.loss.copy(), start.gradient.copy()
+    _require(np.isfinite(loss) & np.isfinite(gradient).all(axis=1), stacks)
+    curvature = Curvature(model, stacks, start.hessian, basis)
+    flat = np.zeros(curvature.values.shape, dtype=bool)
+    weight, unit = model.total_weight(stacks), np.full(len(stacks), min(1.0, model.mean_weight))
+    floor = 1e-26 * weight * model.typical_curvature * model.eta_unit**2
+    active, previous = np.arange(len(stacks)), np.inf
+    for _ in range(MAX_ITERATIONS):
+        step = curvature.step(gradient[active], active)
+        scale = unit[active] * (
+            2 * np.abs(loss / weight)[active] if model.family.has_dispersion else 1
+        )
+        lengths = np.linalg.norm(step.change, axis=1) / model.eta_unit
+        # Under separation the decrement vanishes but the steps do not.
+        done = (step.decrement <= tolerance * scale + floor[active]) & (lengths < 1e-4)
+        flat[active] = step.flat
+        if last_step:
+            theta[active[done]] += step.change[done]
+            loss[active[done]] -= step.decrement[done] / 2
+        if done.all():
+            return Solution(theta, loss, flat.any(axis=1), curvature.blame(model, theta, flat))
+        exact = exact or bool(np.any(~done & (step.decrement > 0.01 * previous)))
+        active, previous = active[~done], step.decrement[~done]
+        reach = 10 + np.linalg.norm(theta[active], axis=1) / model.eta_unit
+        change = step.change[~done] * np.minimum(1, reach / np.maximum(lengths[~done], 1))[:, None]
+        # Close to the minimum, rounding in the loss can hide a true decrease.
+        noise = 1e-10 * np.abs(loss[active]) + 1e-6 * scale[~done] + 1e12 * floor[active]
+        todo = np.arange(len(active))
+        for _ in range(60):
+            which = active[todo]
+            trial = model.evaluate(theta[which] + change[todo], stacks[which], hessian=exact)
+            good = trial.loss <= loss[which] + noise[todo]
+            good &= np.isfinite(trial.gradient).all(axis=1)
+            moved = which[good]
+            theta[moved] += change[todo[good]]
+            loss[moved], gradient[moved] = trial.loss[good], trial.gradient[good]
+            if trial.hessian is not None:
+                curvature.update(moved, trial.hessian[good])
+            todo = todo[~good]
+            if not todo.size:
+                break
+            change[todo] /= 2
+            exact = True
+        else:
+            raise NotConverged(stacks[active[todo[0]]])
+    raise NotConverged(stacks[active[0]])
+
+
+def _require(good: Array, stacks: Stacks) -> None:
+    if not good.all():
+        raise NotConverged(stacks[np.argmin(good)])

@@ -1,0 +1,48 @@
+"""Ranks and orthonormal bases of a design."""
+
+import numpy as np
+
+from sksmi._glm.rows import Rows, chunks
+from sksmi._typing import Array
+
+RANK_TOLERANCE = 1e-7
+"""A column adds no rank if less than this share of its length is new, as in R's lm."""
+
+
+def design_root(rows: Rows, gram: Array) -> Array:
+    """Return R such that R'R is ``gram``, the full stack's mean cross products."""
+    try:
+        root = np.linalg.cholesky(gram).T
+        if np.all(np.diag(root) ** 2 > 1e-6 * np.diag(gram)):
+            return root
+    except np.linalg.LinAlgError:
+        pass
+    # Cross products keep half the digits: too few to tell near collinearity from exact.
+    root = np.zeros_like(gram)
+    for part in chunks(0, rows.edges[-1], max(2048, 4 * len(gram))):
+        weighted = rows.X[:, part] * np.sqrt(rows.stacked_w[part])
+        root = np.linalg.qr(np.concatenate([root, weighted.T]), mode="r")
+    return root
+
+
+def independent_columns(matrix: Array, lengths: Array | None = None) -> tuple[list[int], Array]:
+    """Return the columns that add rank, taken in order, and an orthonormal basis for them."""
+    limits = RANK_TOLERANCE * (np.linalg.norm(matrix, axis=0) if lengths is None else lengths)
+    if matrix.shape[1] <= len(matrix):
+        basis, triangle = np.linalg.qr(matrix)
+        if np.all(np.abs(np.diag(triangle)) > limits):
+            return list(range(matrix.shape[1])), basis
+    kept, basis = [], np.empty((len(matrix), 0))
+    for j, column in enumerate(matrix.T):
+        for _ in range(2):  # Gram-Schmidt is accurate when repeated
+            column = column - basis @ (column @ basis)
+        length = np.linalg.norm(column)
+        if length > limits[j]:
+            kept.append(j)
+            basis = np.column_stack([basis, column / length])
+    return kept, basis
+
+
+def complement(basis: Array) -> Array:
+    """Return an orthonormal basis of the directions orthogonal to ``basis``."""
+    return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]

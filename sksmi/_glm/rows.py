@@ -1,0 +1,98 @@
+"""The data in row blocks, and sums over them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sksmi._typing import Array, Stacks
+
+CACHE_CELLS = 2**15
+"""Numbers in one temporary array. A few such arrays fit a core's second-level cache."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Block 0 is shared by all imputations; block l belongs to imputation l."""
+
+    X: Array
+    """Shape (columns, rows)."""
+    y: Array
+    """As the family prepared it."""
+    weight: Array | None
+    offset: Array | None
+    edges: Array
+
+    @property
+    def m(self) -> int:
+        return len(self.edges) - 2
+
+    @cached_property
+    def w(self) -> Array:
+        return np.ones(self.edges[-1]) if self.weight is None else self.weight
+
+    @cached_property
+    def block_weights(self) -> Array:
+        shared = self.edges[1]
+        return np.append(self.w[:shared].sum(), self.w[shared:].reshape(self.m, -1).sum(axis=1))
+
+    @cached_property
+    def stacked_w(self) -> Array:
+        """Each row's weight in the full stack, scaled to sum to one."""
+        w = self.w.copy()
+        w[: self.edges[1]] *= self.m
+        w /= w.sum()
+        return w
+
+    def chunks(self, block: int, size: int) -> Iterator[slice]:
+        return chunks(*self.edges[block : block + 2].tolist(), size)
+
+
+def chunks(start: int, stop: int, size: int) -> Iterator[slice]:
+    return (slice(i, min(i + size, stop)) for i in range(start, stop, size))
+
+
+def multiplicities(stacks: Stacks) -> Array:
+    """Return how many times each stack holds each block: shape (stacks, m + 1)."""
+    return np.concatenate([stacks.sum(axis=1, keepdims=True), stacks], axis=1, dtype=float)
+
+
+def stack_totals(stacks: Stacks, per_block: Array) -> Array:
+    """Turn sums over each block into sums over each stack."""
+    totals = multiplicities(stacks) @ per_block.reshape(len(per_block), -1)
+    return totals.reshape(len(stacks), *per_block.shape[1:])
+
+
+def full_stack(m: int) -> Stacks:
+    return np.ones((1, m), np.int16)
+
+
+def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | None = None) -> Array:
+    """Return each block's weighted cross products of the columns, ``extra`` being the last."""
+    q = len(X)
+    grams = np.zeros((len(edges) - 1, *[q + (extra is not None)] * 2))
+    for gram, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
+        for rows in chunks(start, stop, max(512, CACHE_CELLS // max(q, 1))):
+            part = X[:, rows] if extra is None else np.concatenate([X[:, rows], extra[None, rows]])
+            if weight is not None:
+                part = part * np.sqrt(weight[rows])
+            gram += part @ part.T
+    return grams
+
+
+def weighted_grams(X: Array, weights: Array) -> Array:
+    """Return Σ weights ⊗ x x' for each stack; weights have shape (stacks, C, C, rows)."""
+    (S, C, _, n), q = weights.shape, len(X)
+    flat = weights.reshape(-1, n)
+    if 2 * len(flat) > q and q <= 48:
+        # Form the products of columns once, and serve all stacks by one matrix product.
+        products, slots, start = np.empty((q * (q + 1) // 2, n)), np.empty((q, q), int), 0
+        for j in range(q):
+            np.multiply(X[j], X[j:], out=products[start : start + q - j])
+            slots[j, j:] = slots[j:, j] = range(start, start + q - j)
+            start += q - j
+        grams = (flat @ products.T)[:, slots]
+    else:
+        grams = np.array([(X * row) @ X.T for row in flat])
+    return grams.reshape(S, C, C, q, q).transpose(0, 1, 3, 2, 4).reshape(S, C * q, C * q)

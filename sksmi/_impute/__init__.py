@@ -1,0 +1,1 @@
+"""Imputation: from data with holes to completed copies."""

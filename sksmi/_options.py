@@ -1,0 +1,66 @@
+"""Checks of scalar arguments, and the wording that error messages share."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sksmi._typing import Seed
+
+
+def listing(items: Iterable[Any], limit: int = 8) -> str:
+    """Quote the first few items: ``'a', 'b' and 3 more``."""
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def suggestion(value: Any, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if a known name resembles ``value``."""
+    by_spelling = {str(name).lower(): name for name in known}
+    close = get_close_matches(str(value).lower(), by_spelling, n=1)
+    return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+
+
+def check_option(name: str, value: Any, allowed: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in allowed):
+        raise ValueError(
+            f"{name}={value!r} is not an option.{suggestion(value, allowed)} "
+            f"Use one of {listing(allowed)}."
+        )
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    if not is_integer(value) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+
+
+def check_probability(name: str, value: Any, *, allow_one: bool = False) -> None:
+    if not (isinstance(value, Real) and (0 < float(value) < 1 or (allow_one and value == 1))):
+        raise ValueError(f"{name} must be a number between 0 and 1; got {value!r}.")
+
+
+def make_rng(random_state: Seed) -> np.random.Generator:
+    """Return a generator for any of the seeds that scikit-learn or NumPy accept."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    return np.random.default_rng(random_state)
+
+
+def draw_seeds(random_state: Seed, count: int) -> list[int]:
+    """Return distinct integer seeds."""
+    return [int(seed) for seed in make_rng(random_state).choice(2**31 - 1, count, replace=False)]
+
+
+def one_seed(random_state: Seed) -> int:
+    """Return an integer seed: the given one, or one drawn from the given source."""
+    if isinstance(random_state, Integral):
+        check_integer("random_state", random_state, 0)
+        return int(random_state)
+    return int(make_rng(random_state).integers(2**31 - 1))

@@ -1,0 +1,128 @@
+"""The base classes of devices."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from sksmi._data.imputations import Imputations
+from sksmi._data.sample import Sample, read_sample, stack_sample
+from sksmi._glm.rows import full_stack
+from sksmi._parallel import Workers
+from sksmi.devices._bound import Bound
+from sksmi.devices._literal import Literal
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning
+
+
+class Device(BaseEstimator):
+    """Base class of the complete-data tests.
+
+    A subclass stores its constructor arguments unchanged, as scikit-learn estimators do,
+    and implements `statistic`. It also has an attribute ``k`` or implements
+    `degrees_of_freedom`. If it keeps its null value in a parameter named ``value``, it works
+    with the p-value functions and intervals of `sksmi.inference`.
+
+    The statistic must be on the χ² scale, and must scale with the stack: on s identical
+    copies it must be s times its value on one. So divide variances by n, not by n - p.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.devices import Device
+    >>> class Mean(Device):
+    ...     k = 1
+    ...     def __init__(self, value=0.0):
+    ...         self.value = value
+    ...     def statistic(self, X, y=None, *, estimator=None):
+    ...         return len(X) * (X.mean() - self.value) ** 2 / X.var()
+    >>> copies = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
+    >>> StackedMITest(device=Mean()).fit(copies).pvalue_ < 0.05
+    True
+    """
+
+    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> Any:
+        """Return the test statistic of one complete data set.
+
+        Parameters
+        ----------
+        X : array or data frame
+            Imputations one below the other, in the kind of table that the user gave.
+        y : ndarray or None
+        estimator : estimator or None
+            A fresh clone of the test's estimator.
+        **vectors
+            ``sample_weight`` and ``offset``, each only if the user gave it.
+
+        Returns
+        -------
+        float, or an object with an attribute ``statistic``
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement statistic().")
+
+    def degrees_of_freedom(self, X: Any, y: Any = None, *, estimator: Any = None) -> int:
+        """Return k, given the first imputation. By default, the attribute ``k``."""
+        if not hasattr(self, "k"):
+            raise NotImplementedError(
+                f"{type(self).__name__} needs an attribute k or a degrees_of_freedom() method."
+            )
+        return self.k
+
+    def describe(self) -> str:
+        """Return the null hypothesis in words."""
+        return f"the null hypothesis of {type(self).__name__}"
+
+    def _check(self, estimator: Any) -> None:
+        """Refuse bad settings, before any data are read."""
+
+    def _columns(self, X: Imputations) -> list[Hashable]:
+        """Return the columns that the device reads."""
+        return list(X._variables)
+
+    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Any, dict[str, Any]]:
+        return stack_sample(sample, imputations)
+
+    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+        return Literal(self, sample, estimator, workers)
+
+
+class BlockDevice(Device):
+    """A built-in device, which works from sums over row blocks."""
+
+    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> float:
+        """Return the test statistic of one complete data set."""
+        bound = self._bind(read_sample(X, y, **vectors), estimator, Workers())
+        value = float(bound.statistics(full_stack(1))[0])
+        for warning in bound.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return value
+
+    def degrees_of_freedom(self, X: Any, y: Any = None, *, estimator: Any = None) -> int:
+        """Return k for one complete data set."""
+        return self._bind(read_sample(X, y), estimator, Workers()).k
+
+    def _refuse_offset(self, sample: Sample) -> None:
+        if sample.offset is not None:
+            raise ValueError(f"{type(self).__name__} has no use for an offset. Leave it out.")
+
+
+def weight_warnings(sample: Sample) -> list[SMIWarning]:
+    """Warn of weights that cannot be frequencies."""
+    if sample.sample_weight is None or not np.any(sample.sample_weight.cells() % 1):
+        return []
+    return [
+        SMIWarning(
+            "sample_weight has fractions, but this device treats weights as frequencies: a weight "
+            "of 2 is two identical rows. With survey weights its p-value is wrong; use "
+            "Wald(cov='robust')."
+        )
+    ]
+
+
+def absent_level_warning(column: str) -> DegenerateFitWarning:
+    return DegenerateFitWarning(
+        f"A category of {column} is absent from some imputations, so the large-sample p-value "
+        "may be inaccurate. Consider merging rare categories."
+    )

@@ -1,0 +1,97 @@
+"""The test of a covariance matrix."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sksmi._data.blocks import RowBlocks
+from sksmi._data.sample import Sample
+from sksmi._glm.rows import block_grams, full_stack, stack_totals
+from sksmi._parallel import Workers
+from sksmi._typing import Array, Stacks
+from sksmi.devices._base import BlockDevice, weight_warnings
+from sksmi.devices._bound import Bound, Location
+
+
+class Covariance(BlockDevice):
+    """Likelihood-ratio test that the covariance matrix of normal data equals ``value``.
+
+    All p columns of X are used, and k is p(p + 1)/2. The test relies on normality.
+
+    Parameters
+    ----------
+    value : array-like of shape (p, p)
+        A symmetric positive definite matrix, in the order of the columns; a data frame is
+        matched by its labels. A number stands for that multiple of the identity.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.devices import Covariance
+    >>> copies = np.random.default_rng(0).normal(size=(5, 200, 3))
+    >>> StackedMITest(device=Covariance(np.eye(3))).fit(copies).k_
+    6
+    """
+
+    def __init__(self, value: ArrayLike) -> None:
+        self.value = value
+
+    def describe(self) -> str:
+        """Return the null hypothesis in words."""
+        return "the covariance matrix equals the given value"
+
+    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+        self._refuse_offset(sample)
+        return _BoundCovariance(self, sample)
+
+
+class _BoundCovariance(Bound):
+    def __init__(self, device: Covariance, sample: Sample) -> None:
+        self.warnings = weight_warnings(sample)
+        self._names = list(sample.X._variables)
+        sample.check_complete(self._names, with_y=False)
+        variables = [v.numeric(f"Column {name!r}") for name, v in sample.X._variables.items()]
+        blocks = RowBlocks(sample, variables)
+        centred = np.array([blocks.expand(v) - v.values.mean() for v in variables])
+        self._grams = block_grams(centred, blocks.weights(), blocks.edges, np.ones(len(blocks)))
+        self.k = len(variables) * (len(variables) + 1) // 2
+        self.hypothesis, self.varies = device.describe(), blocks.varies
+        self.set_value(device.value)
+
+    def set_value(self, value: Any) -> None:
+        p = len(self._names)
+        if hasattr(value, "loc") and set(value.columns) == set(value.index) == set(self._names):
+            value = value.loc[self._names, self._names]
+        matrix = np.asarray(value, dtype=float)
+        matrix = matrix.item() * np.eye(p) if matrix.ndim == 0 or matrix.size == p == 1 else matrix
+        if matrix.shape != (p, p):
+            raise ValueError(
+                f"value must have shape ({p}, {p}), as X has {p} columns; got {matrix.shape}."
+            )
+        try:
+            if not np.allclose(matrix, matrix.T, atol=0):
+                raise np.linalg.LinAlgError
+            self._whitening = np.linalg.inv(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            raise ValueError("value must be a symmetric positive definite matrix.") from None
+
+    def _covariances(self, stacks: Stacks) -> tuple[Array, Array]:
+        grams = stack_totals(stacks, self._grams)
+        n = grams[:, -1, -1]
+        moments = grams / n[:, None, None]
+        means = moments[:, -1:, :-1]
+        return n, moments[:, :-1, :-1] - means.transpose(0, 2, 1) @ means
+
+    def compute(self, stacks: Stacks) -> Array:
+        n, covariances = self._covariances(stacks)
+        ratios = np.linalg.eigvalsh(self._whitening @ covariances @ self._whitening.T)
+        ratios[ratios <= 1e-14 * ratios[:, -1:]] = 0  # collinear columns
+        with np.errstate(divide="ignore"):
+            return n * np.sum(ratios - 1 - np.log(ratios), axis=1)
+
+    def locate(self) -> Location:
+        m = len(self._grams) - 1
+        n, variance = self._covariances(full_stack(m))
+        return Location(variance.ravel(), variance.ravel() * np.sqrt(2 * m / n), low=0.0)

@@ -1,0 +1,85 @@
+"""A device made from the user's own test function."""
+
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from sksmi._data.sample import Sample, stack_sample
+from sksmi._parallel import Workers
+from sksmi.devices._base import Device
+from sksmi.devices._bound import Bound
+
+
+class FunctionDevice(Device):
+    """Any complete-data test, given as a function.
+
+    The statistic must be on the χ² scale: square a z or t statistic. It must also scale with
+    the stack: on s identical copies it must be s times its value on one. So variances divide
+    by n, and a Cox model needs Breslow's handling of ties.
+
+    Parameters
+    ----------
+    func : callable
+        Called as ``func(X)``, or ``func(X, y)`` if the test is fitted with a y. It gets
+        ``sample_weight`` and ``offset`` as keywords if the test is fitted with them. It returns
+        a number, or an object with an attribute ``statistic``.
+    k : int
+        The degrees of freedom of the complete-data test.
+    cluster : column name, optional
+        An id column. It is replaced by integers that differ between the copies in a stack, so
+        that copies of a cluster count as separate clusters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.devices import FunctionDevice
+    >>> def zero_mean(X):
+    ...     return len(X) * X.mean() ** 2 / X.var()
+    >>> copies = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
+    >>> StackedMITest(device=FunctionDevice(zero_mean, k=1)).fit(copies).pvalue_ < 0.05
+    True
+    """
+
+    def __init__(self, func: Callable[..., Any], k: int, cluster: Hashable | None = None) -> None:
+        self.func = func
+        self.k = k
+        self.cluster = cluster
+
+    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> Any:
+        """Return what ``func`` returns for one complete data set."""
+        return self.func(X, **vectors) if y is None else self.func(X, y, **vectors)
+
+    def describe(self) -> str:
+        """Return the null hypothesis in words."""
+        return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
+
+    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+        if not callable(self.func):
+            raise TypeError(f"func must be a function of the data; got {self.func!r}.")
+        keywords = dict.fromkeys(sample.vectors.keys() - {"y"})
+        arguments = ["X", "y"] if sample.y is not None else ["X"]
+        try:
+            inspect.signature(self.func).bind(*arguments, **keywords)
+        except ValueError:  # a built-in without a signature
+            pass
+        except TypeError as error:
+            call = ", ".join([*arguments, *(f"{name}=..." for name in keywords)])
+            raise TypeError(
+                f"func will be called as func({call}), which it does not accept ({error}). "
+                "Give it those parameters, or change what is passed to fit."
+            ) from error
+        if self.cluster is not None:
+            sample.X._resolve([self.cluster], "cluster")
+        return super()._bind(sample, estimator, workers)
+
+    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Any, dict[str, Any]]:
+        if self.cluster is None:
+            return stack_sample(sample, imputations)
+        [name] = sample.X._resolve([self.cluster], "cluster")
+        ids = sample.X._variables[name].categorical()
+        assert ids.levels is not None
+        labels = [ids.encoded(i) + len(ids.levels) * copy for copy, i in enumerate(imputations)]
+        return stack_sample(sample, imputations, {name: np.concatenate(labels)})

@@ -1,0 +1,125 @@
+"""The test of independence in a contingency table."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from scipy.special import rel_entr
+
+from sksmi._data.blocks import RowBlocks
+from sksmi._data.design import as_categories
+from sksmi._data.imputations import Imputations
+from sksmi._data.sample import Sample
+from sksmi._glm.rows import chunks, full_stack, stack_totals
+from sksmi._options import check_option, listing
+from sksmi._parallel import Workers
+from sksmi._typing import Array, Stacks
+from sksmi.devices._base import BlockDevice, absent_level_warning, weight_warnings
+from sksmi.devices._bound import Bound
+from sksmi.exceptions import SMIWarning
+
+
+class Independence(BlockDevice):
+    """Test that two categorical columns are independent, perhaps given others.
+
+    k is (levels of a - 1)(levels of b - 1), summed over the strata, counting the levels that
+    occur in the stratum in any imputation.
+
+    Parameters
+    ----------
+    a, b : column names
+    given : column name or list of them, optional
+        Test independence within each combination of these columns.
+    method : {"lr", "pearson"}, default="lr"
+        The likelihood-ratio statistic G², or Pearson's χ².
+
+    Examples
+    --------
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import Independence
+    >>> complete = load_infant_care().dropna()
+    >>> round(Independence("care", "survival", given="clinic").statistic(complete), 3)
+    0.082
+    """
+
+    def __init__(self, a: Hashable, b: Hashable, given: Any = None, method: str = "lr") -> None:
+        self.a = a
+        self.b = b
+        self.given = given
+        self.method = method
+
+    def describe(self) -> str:
+        """Return the null hypothesis in words."""
+        given = f", given {listing(self._given)}" if self._given else ""
+        return f"{self.a!r} is independent of {self.b!r}{given}"
+
+    @property
+    def _given(self) -> list[Hashable]:
+        if self.given is None:
+            return []
+        return list(self.given) if np.ndim(self.given) else [self.given]
+
+    def _columns(self, X: Imputations) -> list[Hashable]:
+        return X._resolve([self.a, self.b, *self._given], "Independence")
+
+    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+        check_option("method", self.method, ("lr", "pearson"))
+        self._refuse_offset(sample)
+        return _BoundIndependence(self, sample)
+
+
+class _BoundIndependence(Bound):
+    def __init__(self, device: Independence, sample: Sample) -> None:
+        self.warnings = weight_warnings(sample)
+        names = device._columns(sample.X)
+        sample.check_complete(names, with_y=False)
+        variables = [as_categories(sample.X._variables[name], name) for name in names]
+        blocks = RowBlocks(sample, variables)
+        a, b, *given = map(blocks.expand, variables)
+        stratum = np.zeros_like(a)
+        for codes in given:
+            stratum = np.unique(stratum * (codes.max() + 1) + codes, return_inverse=True)[1]
+        shape = (stratum.max() + 1, a.max() + 1, b.max() + 1)
+        cells = np.ravel_multi_index((stratum, a, b), shape)
+        self._counts = blocks.count(cells, int(np.prod(shape))).reshape(-1, *shape)
+        self._pearson = device.method == "pearson"
+        self.hypothesis, self.varies = device.describe(), blocks.varies
+
+        table = stack_totals(full_stack(sample.m), self._counts)[0] / sample.m
+        n_a, n_b = table.any(axis=2).sum(axis=1), table.any(axis=1).sum(axis=1)
+        self.k = int(np.maximum(n_a - 1, 0) @ np.maximum(n_b - 1, 0))
+        if self.k == 0:
+            raise ValueError(
+                f"There is nothing to test: {device.a!r} or {device.b!r} has a single level in "
+                "every stratum. Choose columns that vary."
+            )
+        if table.sum() < 2 * (n_a @ n_b):
+            self.warn(
+                SMIWarning(
+                    "The table has fewer than two rows for each cell, so the chi-squared "
+                    "approximation and the p-value are unreliable. Merge levels or strata."
+                )
+            )
+        singles = self._counts[0] + self._counts[1:]
+        for name, axis in zip(names[:2], (3, 2), strict=True):
+            present = singles.any(axis=axis)
+            if np.any(present != present[0]):
+                where = f" within a level of {listing(names[2:])}" if given else ""
+                self.warn(absent_level_warning(f"{name!r}{where}"))
+
+    def compute(self, stacks: Stacks) -> Array:
+        size = max(1, 2**21 // self._counts[0].size)
+        return np.concatenate(
+            [self._compute(stacks[part]) for part in chunks(0, len(stacks), size)]
+        )
+
+    def _compute(self, stacks: Stacks) -> Array:
+        observed = stack_totals(stacks, self._counts)
+        total = observed.sum(axis=(2, 3), keepdims=True)
+        margins = observed.sum(axis=3, keepdims=True) * observed.sum(axis=2, keepdims=True)
+        expected = margins / np.where(total > 0, total, 1)
+        if self._pearson:
+            terms = (observed - expected) ** 2 / np.where(expected > 0, expected, 1)
+        else:
+            terms = 2 * rel_entr(observed, expected)
+        return terms.sum(axis=(1, 2, 3))

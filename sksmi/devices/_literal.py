@@ -1,0 +1,137 @@
+"""Literal stacking, for devices that can only be run on a data set."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import chdtri
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from sksmi._core.rules import describe_stack
+from sksmi._data.sample import Sample, stack_sample
+from sksmi._glm.rows import full_stack
+from sksmi._options import check_integer
+from sksmi._parallel import Workers
+from sksmi._typing import Array, Stacks
+from sksmi.devices._bound import Bound, Location
+from sksmi.exceptions import SMIWarning, StackError
+
+if TYPE_CHECKING:
+    from sksmi.devices._base import Device
+
+
+@contextmanager
+def _convergence_is_required() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        if statsmodels := sys.modules.get("statsmodels.tools.sm_exceptions"):
+            warnings.simplefilter("error", statsmodels.ConvergenceWarning)
+        yield
+
+
+def _evaluate(job: tuple["Device", Sample, Any], stack: Array) -> tuple[float, float]:
+    """Return a stack's statistic, and the p-value that came with it or else NaN."""
+    device, sample, estimator = job
+    X, vectors = device._stack(sample, np.repeat(np.arange(len(stack)), stack).tolist())
+    y, estimator = vectors.pop("y", None), clone(estimator, safe=False)
+    try:
+        with _convergence_is_required():
+            result = device.statistic(X, y, estimator=estimator, **vectors)
+        statistic = np.asarray(getattr(result, "statistic", result), dtype=float)
+        if statistic.size != 1:
+            raise ValueError(f"it must return one number, not shape {statistic.shape}")
+        return statistic.item(), np.asarray(getattr(result, "pvalue", np.nan), dtype=float).item()
+    except Exception as error:
+        raise StackError(
+            f"The device failed on {describe_stack(stack)}: {type(error).__name__}: {error}. "
+            "No p-value can be given without every stack; make the device work on those data."
+        ) from error
+
+
+class Literal(Bound):
+    """Builds each stack and hands it to the device."""
+
+    def __init__(self, device: "Device", sample: Sample, estimator: Any, workers: Workers) -> None:
+        super().__init__()
+        sample.check_complete(device._columns(sample.X))
+        self._device, self._sample, self._estimator, self._workers = (
+            device,
+            sample,
+            estimator,
+            workers,
+        )
+        X, vectors = stack_sample(sample, [0])
+        self.k = device.degrees_of_freedom(
+            X, vectors.get("y"), estimator=clone(estimator, safe=False)
+        )
+        check_integer("k", self.k, 1)
+        self.hypothesis = device.describe()
+        self.varies = any(
+            len(v.rows) for v in (*sample.X._variables.values(), *sample.vectors.values())
+        )
+
+    def compute(self, stacks: Stacks) -> Array:
+        job = self._device, self._sample, self._estimator
+        with _convergence_is_required():  # so that threads restore the filters in any order
+            values, pvalues = np.transpose(
+                self._workers.map(_evaluate, job, list(stacks), "Stacks")
+            )
+        usable = (pvalues > 1e-6) & (pvalues < 0.9)
+        implied = chdtri(self.k, pvalues[usable])
+        if usable.any() and not 0.8 < np.median(values[usable] / implied) < 1.25:
+            self.warn(
+                SMIWarning(
+                    f"The device's own p-values do not match its statistics on a chi-squared "
+                    f"scale with k = {self.k}, so the result is probably wrong. Check k; square "
+                    "a z or t statistic; multiply an F statistic by k."
+                )
+            )
+        return values
+
+    def set_value(self, value: Any) -> None:
+        self._device = clone(self._device).set_params(value=value)
+
+    def locate(self) -> Location:
+        start = np.asarray(self._device.get_params()["value"], dtype=float)
+        if start.size != self.k:
+            raise ValueError(
+                f"The device's value must have k = {self.k} element(s) to search over; "
+                f"it has {start.size}."
+            )
+        stack = full_stack(self._sample.m)
+
+        def statistic(point: Array) -> float:
+            self.set_value(point.reshape(start.shape)[()])
+            try:
+                return self.statistics(stack)[0] / self._sample.m
+            except StackError:  # outside the parameter's support
+                return np.inf
+
+        estimate = start.ravel()
+        for _ in range(5):  # restart with a simplex on the scale of the problem
+            scale = _half_widths(statistic, estimate)
+            simplex = estimate + np.vstack([np.zeros(self.k), np.diag(scale)])
+            options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 1e-7}
+            found = minimize(statistic, estimate, method="Nelder-Mead", options=options)
+            estimate = found.x
+            if found.fun < 1e-4:
+                break
+        scale = _half_widths(statistic, estimate)
+        return Location(estimate, scale, reach=1e9 * scale.max())
+
+
+def _half_widths(statistic: Any, point: Array) -> Array:
+    """Return, for each axis, about how far one must go to change the statistic by 1."""
+    level, widths = statistic(point), 1e-8 * np.where(point == 0, 1, np.abs(point))
+    for axis, direction in enumerate(np.eye(len(point))):
+        for _ in range(40):
+            step = widths[axis] * direction
+            if max(abs(statistic(point + sign * step) - level) for sign in (1, -1)) > 0.25:
+                break
+            widths[axis] *= 4
+    return widths

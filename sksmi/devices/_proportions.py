@@ -1,0 +1,116 @@
+"""The test of success probabilities in groups."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import rel_entr
+
+from sksmi._data.blocks import RowBlocks
+from sksmi._data.design import as_categories
+from sksmi._data.imputations import Imputations
+from sksmi._data.sample import Sample
+from sksmi._data.variable import Variable
+from sksmi._glm.rows import full_stack, stack_totals
+from sksmi._options import listing
+from sksmi._parallel import Workers
+from sksmi._typing import Array, Stacks
+from sksmi.devices._base import BlockDevice, absent_level_warning, weight_warnings
+from sksmi.devices._bound import Bound, Location
+
+
+class Proportions(BlockDevice):
+    """Likelihood-ratio test that the success probabilities in groups equal ``value``.
+
+    ``y`` is 0 or 1, boolean, or has two labels of which the later in sorted order is success.
+
+    Parameters
+    ----------
+    by : column name
+        The groups. k is their number.
+    value : float or array-like
+        One probability for each group, in sorted order (for a categorical dtype, the order of
+        its categories), or one for all.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksmi.devices import Proportions
+    >>> group, y = np.repeat([[0], [1]], 4, axis=0), [0, 0, 0, 1, 0, 1, 1, 1]
+    >>> Proportions(by=0, value=[0.25, 0.75]).statistic(group, y)
+    0.0
+    """
+
+    def __init__(self, by: Hashable, value: ArrayLike) -> None:
+        self.by = by
+        self.value = value
+
+    def describe(self) -> str:
+        """Return the null hypothesis in words."""
+        values = np.asarray(self.value).tolist()
+        return f"the success probabilities in the groups of {self.by!r} equal {values}"
+
+    def _columns(self, X: Imputations) -> list[Hashable]:
+        return X._resolve([self.by], "by")
+
+    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+        self._refuse_offset(sample)
+        return _BoundProportions(self, sample)
+
+
+def _successes(y: Variable | None) -> Variable:
+    if y is None:
+        raise ValueError("Proportions requires y to be passed, but the target y is None.")
+    y = y.categorical()
+    assert y.levels is not None
+    if set(y.levels) <= {0, 1}:
+        return y.numeric("y")
+    if len(y.levels) != 2:
+        raise ValueError(
+            f"y must be binary for Proportions, but has the values {listing(y.levels)}. "
+            "Code it as 0 and 1."
+        )
+    return y
+
+
+class _BoundProportions(Bound):
+    def __init__(self, device: Proportions, sample: Sample) -> None:
+        self.warnings = weight_warnings(sample)
+        [name] = device._columns(sample.X)
+        sample.check_complete([name])
+        groups = as_categories(sample.X._variables[name], name)
+        assert groups.levels is not None
+        blocks = RowBlocks(sample, [groups])
+        self._groups, self.k = groups.levels, len(groups.levels)
+        cells = 2 * blocks.expand(groups) + blocks.expand(_successes(sample.y)).astype(int)
+        self._counts = blocks.count(cells, 2 * self.k).reshape(-1, self.k, 2)
+        self.hypothesis, self.varies = device.describe(), blocks.varies
+        if not (self._counts[0] + self._counts[1:]).any(axis=2).all():
+            self.warn(absent_level_warning(repr(name)))
+        self.set_value(device.value)
+        if not self._shares.all():
+            raise ValueError(f"value must lie strictly between 0 and 1; got {device.value!r}.")
+
+    def set_value(self, value: Any) -> None:
+        shares = np.asarray(value, dtype=float)
+        if shares.shape not in ((), (self.k,)):
+            raise ValueError(
+                f"value must hold one probability for each of the {self.k} groups "
+                f"({listing(self._groups)}); got shape {shares.shape}."
+            )
+        if not np.all((shares >= 0) & (shares <= 1)):
+            raise ValueError(f"value must lie between 0 and 1; got {value!r}.")
+        self._shares = np.stack([1 - shares, shares], axis=-1)
+
+    def compute(self, stacks: Stacks) -> Array:
+        observed = stack_totals(stacks, self._counts)
+        expected = observed.sum(axis=2, keepdims=True) * self._shares
+        return 2 * rel_entr(observed, expected).sum(axis=(1, 2))
+
+    def locate(self) -> Location:
+        m = len(self._counts) - 1
+        counts = stack_totals(full_stack(m), self._counts)[0] / m
+        n = counts.sum(axis=1)
+        smoothed = (counts + 1) / (n + 2)[:, None]
+        return Location(counts[:, 1] / n, np.sqrt(smoothed.prod(axis=1) / (n + 2)), 0.0, 1.0)
