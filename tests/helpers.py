@@ -1,0 +1,77 @@
+"""Simulated imputations for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import (
+    GammaRegressor,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    TweedieRegressor,
+)
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+MODELS = {
+    "linear": LinearRegression(),
+    "logistic": LogisticRegression(C=np.inf),
+    "multinomial": LogisticRegression(C=np.inf),
+    "poisson": PoissonRegressor(alpha=0),
+    "gamma": GammaRegressor(alpha=0),
+    "tweedie": TweedieRegressor(power=1.5, alpha=0),
+    "inverse-gaussian": TweedieRegressor(power=3, alpha=0),
+    "identity-gamma": TweedieRegressor(power=2, link="identity", alpha=0),
+}
+LINEAR, LOGISTIC, POISSON = MODELS["linear"], MODELS["logistic"], MODELS["poisson"]
+
+
+def outcome(family, eta, rng):
+    n, mean = len(eta), np.exp(eta)
+    if family == "linear":
+        return eta + rng.normal(size=n)
+    if family == "logistic":
+        return (rng.random(n) < expit(eta)).astype(int)
+    if family == "multinomial":
+        return np.argmax(np.outer(eta, [0, 1, -1]) + rng.gumbel(size=(n, 3)), axis=1)
+    if family == "poisson":
+        return rng.poisson(mean)
+    if family == "tweedie":
+        return rng.gamma(rng.poisson(2 * mean), 0.5)
+    return rng.gamma(8, (5 + eta if family == "identity-gamma" else mean) / 8)
+
+
+def make_copies(family="linear", n=200, m=4, p=4, seed=0, effect=0.15):
+    """Return m arrays whose last two columns differ in about 30% of rows, and y."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    y = outcome(family, 0.2 + 0.4 * X[:, 0] + effect * X[:, -1], rng)
+    gaps = (rng.random((n, p)) < 0.3) & (np.arange(p) >= p - 2)
+    return [np.where(gaps, 0.5 * X + rng.normal(size=(n, p)), X) for _ in range(m)], y
+
+
+def make_frames(family="linear", n=200, m=4, seed=0):
+    """Like ``make_copies``, with columns a to d and an imputed text column g."""
+    copies, y = make_copies(family, n, m, seed=seed)
+    rng = np.random.default_rng(seed + 1)
+    levels, gaps = rng.choice(list("uvw"), n), rng.random(n) < 0.3
+    frames = [pd.DataFrame(copy, columns=list("abcd")) for copy in copies]
+    return [f.assign(g=np.where(gaps, rng.choice(list("uvw"), n), levels)) for f in frames], y
+
+
+def make_incomplete(family="linear", n=200, seed=0):
+    """Return a frame with gaps in b, c and g, and a y that depends on a and b."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
+    y = outcome(family, (X["a"] + X["b"]).to_numpy(), rng)
+    X["g"] = rng.choice(list("uvw"), n)
+    return X.mask((rng.random(X.shape) < 0.2) & (X.columns != "a")), y
+
+
+def assert_same_test(actual, expected, rtol=1e-7):
+    assert actual.k_ == expected.k_
+    np.testing.assert_allclose(actual.D_, expected.D_, rtol=rtol)
+    np.testing.assert_allclose(actual.smi_statistics_, expected.smi_statistics_, atol=1e-6)
+    np.testing.assert_allclose(actual.log_pvalue_, expected.log_pvalue_, rtol=100 * rtol, atol=1e-9)
