@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy.stats import logistic
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -45,14 +45,14 @@ def simulate(scenario: str, rng: np.random.Generator) -> tuple[pd.DataFrame, np.
     y = (
         signal + rng.standard_normal(ROWS)
         if model == "linear"
-        else 1 * (rng.random(ROWS) < expit(signal))
+        else 1 * (rng.random(ROWS) < logistic.cdf(signal))
     )
     outcome = (y - y.mean()) / y.std()
     X = pd.DataFrame({"covariate": covariate, "real": real, "tested": tested})
     X["tested"] = X["tested"].mask(
-        rng.random(ROWS) < expit(-0.45 + 0.5 * outcome + 0.3 * covariate)
+        rng.random(ROWS) < logistic.cdf(-0.45 + 0.5 * outcome + 0.3 * covariate)
     )
-    X["real"] = X["real"].mask(rng.random(ROWS) < expit(-0.9 - 0.5 * covariate))
+    X["real"] = X["real"].mask(rng.random(ROWS) < logistic.cdf(-0.9 - 0.5 * covariate))
     return X, y
 
 

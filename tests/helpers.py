@@ -1,5 +1,6 @@
 """Simulated imputations for the tests."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from sklearn.linear_model import (
     PoissonRegressor,
     TweedieRegressor,
 )
+
+from sksmi import Imputations
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -75,3 +78,10 @@ def assert_same_test(actual, expected, rtol=1e-7):
     np.testing.assert_allclose(actual.D_, expected.D_, rtol=rtol)
     np.testing.assert_allclose(actual.smi_statistics_, expected.smi_statistics_, atol=1e-6)
     np.testing.assert_allclose(actual.log_pvalue_, expected.log_pvalue_, rtol=100 * rtol, atol=1e-9)
+
+
+def r_example(family):
+    """Return mice's imputations with y in the column ``family``, and R's answers for them."""
+    data = Imputations.from_long(pd.read_csv(ROOT / "tests/r/data.csv"))
+    answers = json.loads((ROOT / "tests/r/reference.json").read_text())[family]
+    return data.select([*"abcg", family]), answers

@@ -205,6 +205,16 @@ class MultipleImputer(
             variables=dict(zip(X._variables, completed, strict=True)), m=len(self._seeds)
         )
 
+    def _observed_and_imputed(self, column: Hashable) -> tuple[Array, Array, list[Any] | None]:
+        """Return a training column's values, as codes if it has the levels that come third."""
+        j = list(self.methods_).index(column)
+        coding, values = self._codings[j], self._training[:, j]
+        observed, imputed = (
+            coding.centre + coding.scale * v
+            for v in (values[~np.isnan(values)], self._draws.values[j])
+        )
+        return observed, imputed, coding.support.tolist() if coding.n_levels else None
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True

@@ -10,7 +10,7 @@ from scipy import stats
 from sksmi._core.classical import Pooled, rubins_rules
 from sksmi._data.sample import Sample
 from sksmi.devices._problem import Problem
-from sksmi.devices._separate import coefficients
+from sksmi.devices._separate import SeparateFits
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,14 @@ class PooledCoefficients:
 
 def pool_coefficients(estimator: Any, sample: Sample) -> PooledCoefficients:
     problem = Problem(estimator, sample)
-    found, kept, df = coefficients(problem)
+    model = problem.regression.model(problem.model_columns(problem.design.terms), consume=True)
+    fits = SeparateFits(problem, model)
+    found, df = fits.coefficients(), fits.residual_df.min()
     pooled = rubins_rules(found.mean, np.diagonal(found.covariance, axis1=1, axis2=2), df)
     labels, count = problem.design.labels, problem.family.n_predictors
     index = pd.Index(labels, name="term")
     if count > 1:
         index = pd.MultiIndex.from_product([problem.classes[1:], labels], names=["class", "term"])
     return PooledCoefficients(
-        pooled, index, [c * len(labels) + j for c in range(count) for j in kept]
+        pooled, index, [c * len(labels) + j for c in range(count) for j in model.kept]
     )

@@ -150,7 +150,11 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
     def fit(self, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None) -> Self:
         """Search for the groups to select. The arguments are those of `StackedMITest.fit`."""
         device = resolve_regression_device(self.device, "StepwiseSMISelector")
-        device._require_plain("StepwiseSMISelector")
+        if device.terms is not None or device.contrast is not None or np.any(device.value):
+            raise ValueError(
+                "The selector chooses the terms and tests them against zero, so its device must "
+                "not set terms, value or contrast. Use groups= to say what belongs together."
+            )
         device._check(self.estimator)
         check_option("direction", self.direction, ("forward", "backward", "both"))
         alpha_remove = self.alpha if self.alpha_remove is None else self.alpha_remove
@@ -169,9 +173,10 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         groups = {
             group: [terms[c] for c in columns] for group, columns in constraints.groups.items()
         }
-        tester = TermTester(
-            device._kind, problem, groups, procedure, plan, Workers(self.n_jobs, self.verbose)
-        )
+        workers = Workers(self.n_jobs, self.verbose)
+        # The odds of a strong predictor are always biased, but cannot change the decision.
+        decisive = min(self.alpha, alpha_remove) / 1000
+        tester = TermTester(device._kind, problem, groups, procedure, plan, workers, decisive)
         search = Search(tester, constraints, self.alpha, alpha_remove, limit)
         search.run(self.direction)
 

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._core.eomi import EOMIResult, eomi_test
-from sksmi._core.procedure import Outcome, Procedure, require_variance
+from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
 from sksmi._data.sample import Sample, read_sample
 from sksmi._estimators.completion import prepare_sample
@@ -30,10 +30,27 @@ class Setup:
     sample: Sample
     procedure: Procedure
     plan: Plan
+    estimator: Any
+    workers: Workers
     warnings: list[SMIWarning]
 
-    def run(self, bound: Bound) -> Outcome:
-        return self.procedure.run(self.plan, bound.statistics(self.plan.stacks), bound.k)
+    def bind(self) -> Bound:
+        return self.device._bind(self.sample, self.estimator, self.workers)
+
+
+def set_up(test: "StackedMITest", X: Any, y: Any, sample_weight: Any, offset: Any) -> Setup:
+    """Check a test's options, read its data, and impute them if need be."""
+    if not isinstance(test, StackedMITest):
+        raise TypeError(f"test must be a StackedMITest; got {test!r}. Wrap it in one.")
+    device = resolve_device(test.device)
+    device._check(test.estimator)
+    seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
+    procedure = Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
+    sample = read_sample(X, y, sample_weight, offset)
+    sample, found = prepare_sample(test, sample, device._columns(sample.X), procedure)
+    return Setup(
+        device, sample, procedure, procedure.plan(sample.m), test.estimator, workers, found
+    )
 
 
 class StackedMITest(BaseEstimator):
@@ -132,9 +149,9 @@ class StackedMITest(BaseEstimator):
             A column that is named is no longer a feature. Weights are frequencies; survey
             weights need ``Wald(cov="robust")``.
         """
-        setup = self._set_up(X, y, sample_weight, offset)
-        bound = self._bind(setup)
-        outcome = setup.run(bound)
+        setup = set_up(self, X, y, sample_weight, offset)
+        bound = setup.bind()
+        outcome = setup.procedure.run(setup.plan, bound.statistics(setup.plan.stacks), bound.k)
         self._warnings = emit([*setup.warnings, *bound.warnings, *outcome.warnings])
         record_features(self, setup.sample)
         self._outcome, self._procedure, self._hypothesis = (
@@ -147,18 +164,6 @@ class StackedMITest(BaseEstimator):
         self.mean_r_, self.var_r_ = outcome.mean_r, outcome.var_r
         self.k_, self.n_imputations_, self.smi_statistics_ = outcome.k, outcome.m, outcome.T
         return self
-
-    def _set_up(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Setup:
-        device = resolve_device(self.device)
-        device._check(self.estimator)
-        seed = one_seed(self.random_state)
-        procedure = Procedure(self.rule, self.odds, self.reference, self.n_draws, seed)
-        sample = read_sample(X, y, sample_weight, offset)
-        sample, found = prepare_sample(self, sample, device._columns(sample.X), procedure)
-        return Setup(device, sample, procedure, procedure.plan(sample.m), found)
-
-    def _bind(self, setup: Setup) -> Bound:
-        return setup.device._bind(setup.sample, self.estimator, Workers(self.n_jobs, self.verbose))
 
     def summary(self) -> Summary:
         """Return a report, as text that a notebook shows as a table."""

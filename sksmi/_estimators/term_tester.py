@@ -38,7 +38,7 @@ class _Round:
             return None, []
         bound.degenerate_columns = self.separating & set(self.problem.design.columns(bound.terms))
         outcome = self.procedure.run(self.plan, bound.statistics(self.plan.stacks), bound.k)
-        return outcome, [*bound.warnings, *outcome.warnings]
+        return outcome, bound.warnings
 
 
 def _test_entry(shared: _Round, terms: list[Hashable]) -> Result:
@@ -58,7 +58,10 @@ def _test_exit(shared: _Round, terms: list[Hashable]) -> Result:
 
 
 class TermTester:
-    """Tests groups for entry or exit. A group that adds no rank gets the outcome None."""
+    """Tests groups for entry or exit. A group that adds no rank gets the outcome None.
+
+    Doubts about the odds are dropped for p-values below ``quiet_below``.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,9 @@ class TermTester:
         procedure: Procedure,
         plan: Plan,
         workers: Workers,
+        quiet_below: float = 0.0,
     ) -> None:
+        self._quiet_below = quiet_below
         self._kind, self._problem, self._groups = kind, problem, groups
         self._procedure, self._plan, self._workers = procedure, plan, workers
         self._separating = (
@@ -120,7 +125,8 @@ class TermTester:
         results: list[Result] = self._workers.map(
             func, shared, [self._groups[g] for g in candidates], label
         )
-        for group, (_, found) in zip(candidates, results, strict=True):
-            for warning in found:
+        for group, (outcome, found) in zip(candidates, results, strict=True):
+            doubts = outcome.warnings if outcome and outcome.pvalue >= self._quiet_below else ()
+            for warning in (*found, *doubts):
                 self._warned.setdefault((type(warning), str(warning)), {})[group] = None
         return {group: outcome for group, (outcome, _) in zip(candidates, results, strict=True)}

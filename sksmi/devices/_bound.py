@@ -48,6 +48,11 @@ class Bound(ABC):
         """Change the null value, keeping all work that does not depend on it."""
         raise NotImplementedError
 
+    @property
+    def value_names(self) -> list[str]:
+        """What each element of the null value stands for."""
+        return ["null value"] if self.k == 1 else [f"null value {i + 1}" for i in range(self.k)]
+
     def locate(self) -> Location:
         raise NotImplementedError
 

@@ -117,6 +117,16 @@ class Comparison(Bound):
             f"({self.model.family.name} model, {_TITLES[self.kind]} test)"
         )
 
+    @property
+    def value_names(self) -> list[str]:
+        if self._contrast is not None:
+            return [f"contrast {i + 1}" for i in range(len(self._contrast))]
+        names = [f"coefficient of {self.problem.design.labels[j]}" for j in self._columns]
+        classes = self.problem.classes[1:]
+        return (
+            [f"{name} for class {c}" for c in classes for name in names] if classes[1:] else names
+        )
+
     def null_solution(self, stacks: Stacks) -> Solution:
         return self._null.solve(stacks) if self._null else self._path.solve(self.space, stacks)
 
@@ -139,7 +149,7 @@ class Comparison(Bound):
         if columns := columns | best.flat_columns | self.degenerate_columns:
             self.warn(
                 DegenerateFitWarning(
-                    f"{self._degeneracy(columns)} The test goes on, but its large-sample p-value "
+                    f"{self.problem.degeneracy(columns)} The test goes on, but its large-sample p-value "
                     "may be inaccurate. Consider merging rare categories."
                 )
             )
@@ -153,19 +163,13 @@ class Comparison(Bound):
             )
         return values
 
-    def _degeneracy(self, columns: Any) -> str:
-        return (
-            f"The coefficients of {self.problem.blame(columns)} have no finite, unique estimate "
-            "in some imputations: a category is absent there, or there is separation of y."
-        )
-
     def estimates(self, stacks: Stacks) -> Estimates:
         """Return each stack's estimate of what is tested, and its covariance."""
         if self._estimates is None or self._estimates[0] is not stacks:
             solution = self.full.solve(stacks)
             if solution.flat.any():
                 raise StackError(
-                    f"{self._degeneracy(solution.flat_columns)} There is no Wald test on "
+                    f"{self.problem.degeneracy(solution.flat_columns)} There is no Wald test on "
                     f"{describe_stack(stacks[np.flatnonzero(solution.flat)[-1]])}. Use "
                     "LikelihoodRatio or Score (device='lr' or 'score'), or merge rare categories."
                 )

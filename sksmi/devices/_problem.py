@@ -71,10 +71,14 @@ class Problem:
                     found.update(columns)
         return found
 
-    def blame(self, columns: Iterable[int]) -> str:
-        """Name the features that own the given design columns."""
+    def degeneracy(self, columns: Iterable[int]) -> str:
+        """Describe a fit that has no finite, unique coefficients for some design columns."""
         owners = [name for name, own in self.design.terms.items() if set(own) & set(columns)]
-        return f"column {listing(owners)}" if owners else "the intercept"
+        culprit = f"column {listing(owners)}" if owners else "the intercept"
+        return (
+            f"The coefficients of {culprit} have no finite, unique estimate in some imputations: "
+            "a category is absent there, or there is separation of y."
+        )
 
 
 def _transformed(transformer: Any, sample: Sample) -> Sample:

@@ -82,7 +82,7 @@ class _BoundProportions(Bound):
         groups = as_categories(sample.X._variables[name], name)
         assert groups.levels is not None
         blocks = RowBlocks(sample, [groups])
-        self._groups, self.k = groups.levels, len(groups.levels)
+        self._by, self._groups, self.k = name, groups.levels, len(groups.levels)
         cells = 2 * blocks.expand(groups) + blocks.expand(_successes(sample.y)).astype(int)
         self._counts = blocks.count(cells, 2 * self.k).reshape(-1, self.k, 2)
         self.hypothesis, self.varies = device.describe(), blocks.varies
@@ -107,6 +107,10 @@ class _BoundProportions(Bound):
         observed = stack_totals(stacks, self._counts)
         expected = observed.sum(axis=2, keepdims=True) * self._shares
         return 2 * rel_entr(observed, expected).sum(axis=(1, 2))
+
+    @property
+    def value_names(self) -> list[str]:
+        return [f"success probability, {self._by} = {group}" for group in self._groups]
 
     def locate(self) -> Location:
         m = len(self._counts) - 1

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._data.sample import Sample
@@ -57,13 +56,6 @@ class RegressionDevice(BlockDevice):
 
     def _weight_warnings(self, sample: Sample) -> list[Any]:
         return [] if self._kind == "robust" else weight_warnings(sample)
-
-    def _require_plain(self, user: str) -> None:
-        if self.terms is not None or self.contrast is not None or np.any(self.value):
-            raise ValueError(
-                f"{user} chooses the terms itself and tests them against zero, so the device "
-                "must not set terms, value or contrast. Use groups= to say what belongs together."
-            )
 
 
 class LikelihoodRatio(RegressionDevice):

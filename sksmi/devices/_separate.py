@@ -5,84 +5,77 @@ import numpy as np
 from sksmi._glm import statistics
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
+from sksmi._glm.newton import Solution
 from sksmi._glm.rows import full_stack
 from sksmi._glm.statistics import Estimates
 from sksmi._glm.subspace import Subspace
-from sksmi._typing import Array, Stacks
+from sksmi._typing import Array
 from sksmi.devices._comparison import Comparison, naming_the_stack
 from sksmi.devices._problem import Problem
 from sksmi.exceptions import StackError
 
 
-def residual_df(model: Model, singles: Stacks) -> Array:
-    """Return n - p for each imputation, counting weights as frequencies."""
-    return model.total_weight(singles) - model.size
+class SeparateFits:
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self._problem, self._model = problem, model
+        self._singles = np.eye(model.m, dtype=np.int16)
+        self._full = Fit(model, Subspace.whole(model), precise=True)
+        self.residual_df = model.total_weight(self._singles) - model.size
+        """n - p for each imputation, counting weights as frequencies."""
 
+    def unbiased_factor(self) -> Array:
+        """Return n / (n - p) where a dispersion is estimated, and otherwise 1."""
+        if not self._model.family.has_dispersion:
+            return np.ones(self._model.m)
+        if np.any(self.residual_df <= 0):
+            raise StackError(
+                "The model has no residual degrees of freedom. Use fewer columns than rows, and "
+                "weights that are frequencies."
+            )
+        return 1 + self._model.size / self.residual_df
 
-def unbiased_factor(model: Model, singles: Stacks) -> Array:
-    """Return n / (n - p) where a dispersion is estimated, and otherwise 1."""
-    if not model.family.has_dispersion:
-        return np.ones(len(singles))
-    df = residual_df(model, singles)
-    if np.any(df <= 0):
-        raise StackError(
-            "The model has no residual degrees of freedom. Use fewer columns than rows, and "
-            "weights that are frequencies."
+    def _solve(self, fit: Fit) -> Solution:
+        with naming_the_stack():
+            solution = fit.solve(self._singles)
+        if solution.flat.any():
+            raise StackError(
+                f"{self._problem.degeneracy(solution.flat_columns)} Such estimates cannot be "
+                "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
+            )
+        return solution
+
+    def _estimates(self, directions: Array, *, robust: bool) -> Estimates:
+        theta = self._solve(self._full).theta
+        found = statistics.estimates(self._model, self._singles, theta, directions, robust=robust)
+        factor = 1 if robust else self.unbiased_factor()[:, None, None]
+        return Estimates(found.mean, found.covariance * factor)
+
+    def coefficients(self) -> Estimates:
+        """Return the coefficients of the model's kept columns, in the units of the data."""
+        design, model = self._problem.design, self._model
+        to_raw = model.from_basis / design.scale[model.kept, None]
+        if design.intercept:
+            to_raw[0] -= design.centre[model.kept] @ to_raw
+        return self._estimates(model.per_predictor(to_raw).T, robust=False)
+
+    def departures(self, bound: Comparison) -> tuple[Array, Array]:
+        """Return each estimate's distance from the null value, and its covariance."""
+        directions = bound.restriction.directions
+        found = self._estimates(directions, robust=bound.kind == "robust")
+        return found.mean - bound.space.origin @ directions, found.covariance
+
+    def likelihood_ratios(self, space: Subspace) -> tuple[float, float]:
+        """Return the mean likelihood ratio at each copy's own estimates, and at their means."""
+        model, singles, stack = self._model, self._singles, full_stack(self._model.m)
+        null, full = self._solve(Fit(model, space, precise=True)), self._solve(self._full)
+        own = statistics.likelihood_ratio(model, singles, null, full).mean()
+        null_loss, full_loss = (
+            model.evaluate(s.theta.mean(axis=0)[None], stack, hessian=False).loss[0] / model.m
+            for s in (null, full)
         )
-    return model.total_weight(singles) / df
-
-
-def separate_estimates(
-    problem: Problem,
-    model: Model,
-    singles: Stacks,
-    theta_fit: Fit,
-    directions: Array,
-    *,
-    robust: bool,
-) -> Estimates:
-    with naming_the_stack():
-        solution = theta_fit.solve(singles)
-    if solution.flat.any():
-        raise StackError(
-            f"The coefficients of {problem.blame(solution.flat_columns)} have no finite, unique "
-            f"estimate in imputation {np.argmax(solution.flat) + 1}: a category is absent there, "
-            "or there is separation of y. Merge rare categories, or use a likelihood-ratio test."
-        )
-    found = statistics.estimates(model, singles, solution.theta, directions, robust=robust)
-    factor = 1 if robust else unbiased_factor(model, singles)[:, None, None]
-    return Estimates(found.mean, found.covariance * factor)
-
-
-def coefficients(problem: Problem) -> tuple[Estimates, list[int], float]:
-    """Return each imputation's coefficients, their design columns, and the residual df."""
-    design = problem.design
-    model = problem.regression.model(problem.model_columns(design.terms), consume=True)
-    to_raw = model.from_basis / design.scale[model.kept, None]
-    if design.intercept:
-        to_raw[0] -= design.centre[model.kept] @ to_raw
-    singles, fit = np.eye(model.m, dtype=np.int16), Fit(model, Subspace.whole(model), precise=True)
-    found = separate_estimates(
-        problem, model, singles, fit, model.per_predictor(to_raw).T, robust=False
-    )
-    return found, model.kept, float(residual_df(model, singles).min())
-
-
-def likelihood_ratios(bound: Comparison, singles: Stacks, fit: Fit) -> tuple[float, float]:
-    """Return the mean likelihood ratio at each copy's own estimates, and at their means."""
-    model, everything = bound.model, full_stack(bound.model.m)
-    with naming_the_stack():
-        null, full = Fit(model, bound.space, precise=True).solve(singles), fit.solve(singles)
-    own = statistics.likelihood_ratio(model, singles, null, full).mean()
-    null_loss, full_loss = (
-        model.evaluate(s.theta.mean(axis=0, keepdims=True), everything, hessian=False).loss[0]
-        / model.m
-        for s in (null, full)
-    )
-    if not model.is_quadratic:
-        return own, 2 * (null_loss - full_loss) / model.dispersion(full.theta, singles).mean()
-    # The error variance is a parameter of the linear model, and is averaged like the others.
-    null_variance, full_variance = (model.dispersion(s.theta, singles).mean() for s in (null, full))
-    n = model.total_weight(singles).mean()
-    pooled = n * np.log(null_variance / full_variance)
-    return own, pooled + 2 * (null_loss / null_variance - full_loss / full_variance)
+        null_variance, variance = (model.dispersion(s.theta, singles).mean() for s in (null, full))
+        if not model.is_quadratic:
+            return own, 2 * (null_loss - full_loss) / variance
+        # The error variance is a parameter of the linear model, and is averaged like the others.
+        pooled = model.total_weight(singles).mean() * np.log(null_variance / variance)
+        return own, pooled + 2 * (null_loss / null_variance - full_loss / variance)

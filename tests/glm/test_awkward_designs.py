@@ -187,7 +187,7 @@ def test_complete_separation():
     with pytest.warns(DegenerateFitWarning, match="'b'"):
         test = StackedMITest(LOGISTIC, "lr").fit(frames, y)
     null_deviance = 2 * len(y) * stats.entropy([y.mean(), 1 - y.mean()])
-    assert test.D_ == pytest.approx(null_deviance / 6, rel=1e-7)
+    assert pytest.approx(null_deviance / 6, rel=1e-7) == test.D_
     with pytest.warns(DegenerateFitWarning, match="'b'"):
         StackedMITest(LOGISTIC, "score").fit(frames, y)
     with pytest.raises(StackError, match="separation"):

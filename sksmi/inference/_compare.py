@@ -1,0 +1,140 @@
+"""The SMI tests beside the classical combining rules."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sksmi._core import classical
+from sksmi._core.classical import FTest
+from sksmi._core.procedure import Outcome
+from sksmi._core.rules import MAX_PAIRED_IMPUTATIONS, make_plan
+from sksmi._estimators.contract import emit
+from sksmi._estimators.stacked_test import StackedMITest, set_up
+from sksmi.devices._comparison import Comparison
+from sksmi.devices._separate import SeparateFits
+from sksmi.exceptions import SMIWarning
+
+_SMI_TESTS = {
+    "T1": ("moments", "chi2"),
+    "T2": ("moments", "f"),
+    "T3": ("moments", "shifted-chi2"),
+    "T4": ("moments", "smi"),
+    "spectral": ("spectral", "smi"),
+}
+
+
+def compare_tests(
+    test: StackedMITest,
+    X: Any,
+    y: Any = None,
+    *,
+    complete_df: float | str | None = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> pd.DataFrame:
+    """Return the paper's T1 to T4, the spectral test, and the classical rules D1 to D4.
+
+    D2 and D4 combine the statistics of the test's device. D1 (Wald) and D3 (likelihood ratio)
+    need a regression device, and are left out otherwise. The classical rules divide variances
+    by n - p, as R does.
+
+    Parameters
+    ----------
+    test : StackedMITest
+        Its ``odds`` and ``reference`` are replaced in each row.
+    X, y, sample_weight, offset
+        As for `StackedMITest.fit`.
+    complete_df : float or "auto", optional
+        The complete-data degrees of freedom, for Reiter's small-sample version of D1.
+        "auto" is the residual degrees of freedom of the larger model.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by name, with ``statistic``, ``k``, ``df`` (the denominator's, for an F
+        reference), ``pvalue``, ``log_pvalue`` and ``riv``, the average relative increase in
+        variance. A test that cannot be made has NaN, and a warning says why.
+
+    Examples
+    --------
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import Independence
+    >>> from sksmi.inference import compare_tests
+    >>> test = StackedMITest(device=Independence("care", "survival", "clinic"), random_state=0)
+    >>> compare_tests(test, load_infant_care()).index.tolist()
+    ['T1', 'T2', 'T3', 'T4', 'spectral', 'D2', 'D4']
+    """
+    if not (
+        complete_df in (None, "auto") or (isinstance(complete_df, Real) and float(complete_df) > 0)
+    ):
+        raise ValueError(
+            f"complete_df must be None, 'auto' or a positive number; got {complete_df!r}."
+        )
+    setup = set_up(test, X, y, sample_weight, offset)
+    m = setup.sample.m
+    if m == 1:
+        raise ValueError(
+            "X is one complete data set, so there are no imputations to combine. Pass the "
+            "imputed copies, or the data with its missing values."
+        )
+    bound = setup.bind()
+    regression = SeparateFits(bound.problem, bound.model) if isinstance(bound, Comparison) else None
+    if complete_df is not None and regression is None:
+        raise ValueError(
+            "complete_df applies to D1, which needs a regression device. Leave it out."
+        )
+    plan = make_plan(test.rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
+    statistics, k = bound.statistics(plan.stacks), bound.k
+    alone = np.flatnonzero(plan.sizes == 1)
+    if len(alone) == m:
+        singles = statistics[alone] @ plan.stacks[alone]
+    else:
+        singles = bound.statistics(np.eye(m, dtype=np.int16))
+
+    def smi(odds: str, reference: str) -> Outcome:
+        n_draws = setup.procedure.n_draws if reference == "smi" else None
+        procedure = replace(setup.procedure, odds=odds, reference=reference, n_draws=n_draws)
+        procedure.plan(m)
+        return procedure.run(plan, statistics, k)
+
+    makers: dict[str, Callable[[], Outcome | FTest]] = {
+        name: partial(smi, *options) for name, options in _SMI_TESTS.items()
+    }
+    makers["D2"] = partial(classical.d2, singles, k)
+    makers["D4"] = partial(classical.d4, singles.mean(), statistics[0] / m, k, m)
+    if regression is not None and isinstance(bound, Comparison):
+        df: Any = regression.residual_df.min() if complete_df == "auto" else complete_df
+        makers["D1"] = lambda: classical.d1(*regression.departures(bound), df)
+        makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.space), k, m)
+        if bound.kind == "wald":
+            makers["D2"] = lambda: classical.d2(singles / regression.unbiased_factor(), k)
+
+    found, rows = [*setup.warnings, *bound.warnings], {}
+    for name in [*_SMI_TESTS, *sorted(makers.keys() - _SMI_TESTS.keys())]:
+        try:
+            result = makers[name]()
+        except ValueError as error:
+            found.append(SMIWarning(f"{name} is left as NaN. {error}"))
+            rows[name] = (np.nan, k, np.nan, np.nan, np.nan, np.nan)
+            continue
+        rows[name] = _row(result)
+        found += result.warnings if isinstance(result, Outcome) else ()
+    emit(found)
+    columns = ["statistic", "k", "df", "pvalue", "log_pvalue", "riv"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)
+
+
+def _row(result: Outcome | FTest) -> tuple[float, int, float, float, float, float]:
+    if isinstance(result, FTest):
+        statistic, df, increase = result.statistic, result.df, result.increase
+    else:
+        statistic, increase = result.D, (1 + 1 / result.m) * result.mean_r
+        df = getattr(result.reference, "df2", np.nan)
+    log_pvalue = result.log_pvalue
+    return statistic, result.k, df, np.exp(log_pvalue), log_pvalue, increase

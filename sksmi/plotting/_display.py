@@ -1,0 +1,35 @@
+"""What all displays share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+
+class Display(ABC):
+    """After `plot`, the attributes ``ax_`` and ``figure_`` hold the axes and the figure."""
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or in a new figure."""
+        if ax is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError(
+                    "sksmi.plotting needs matplotlib. Install it with `pip install matplotlib`."
+                ) from error
+            ax = pyplot.subplots(layout="constrained")[1]
+        self._draw(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    @abstractmethod
+    def _draw(self, ax: Any) -> None: ...
+
+
+def literal(label: Any) -> str:
+    """Keep matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def legend_above(ax: Any) -> None:
+    """Put the legend where it covers no data."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")

@@ -1,0 +1,72 @@
+"""The plot of a selector's path."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from sksmi._estimators.selector import StepwiseSMISelector
+from sksmi.plotting._display import Display, legend_above, literal
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "none": {"label": "other groups", "marker": "o", "facecolors": "none", "edgecolors": "0.5"},
+    "added": {"label": "added", "marker": "s", "color": "black"},
+    "removed": {"label": "removed", "marker": "X", "color": "black"},
+}
+
+
+class SelectionPathDisplay(Display):
+    """The evidence for every group that was tested, step by step.
+
+    Parameters
+    ----------
+    history : DataFrame
+        A selector's ``history_``.
+    alpha : float
+        The threshold to mark.
+    """
+
+    def __init__(self, history: pd.DataFrame, *, alpha: float) -> None:
+        self.history, self.alpha = history, alpha
+
+    @classmethod
+    def from_estimator(cls, selector: StepwiseSMISelector, *, ax: Any = None) -> Self:
+        """Plot the path of a fitted selector."""
+        check_is_fitted(selector)
+        backward = selector.direction == "backward" and selector.alpha_remove is not None
+        alpha: Any = selector.alpha_remove if backward else selector.alpha
+        return cls(selector.history_, alpha=alpha).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        history = self.history
+        evidence = -history["log_pvalue"] / np.log(10)
+        top = max(evidence[np.isfinite(evidence)].tolist() + [2.0])
+        evidence = evidence.clip(upper=top)  # a simulated p-value may be zero
+        labels = {step: f"{step}: no change" for step in history["step"]}
+        for action, style in _STYLES.items():
+            rows = history[history["action"] == action]
+            if len(rows):
+                ax.scatter(evidence[rows.index], rows["step"], zorder=3, **style)
+            if action != "none":
+                sign = "+" if action == "added" else "−"
+                labels |= {
+                    s: f"{s}: {sign} {literal(g)}"
+                    for s, g in zip(rows["step"], rows["group"], strict=True)
+                }
+        ax.axvline(-np.log10(self.alpha), color="0.3", linestyle="--", label=f"p = {self.alpha:g}")
+        ax.set_xscale("symlog", linthresh=2)
+        ticks = [
+            t for power in range(8) for t in np.multiply([1, 2, 5], 10**power) if t < 1.4 * top
+        ]
+        ticks = [0, *ticks[:: 1 + len(ticks) // 10]]
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        ax.set_yticks(list(labels), list(labels.values()))
+        ax.set(
+            xlabel="−log₁₀ p-value",
+            ylabel="step",
+            xlim=(-0.1, 1.4 * top),
+            ylim=(len(labels) + 0.6, 0.4),
+        )
+        ax.grid(axis="y", color="0.9")
+        legend_above(ax)
