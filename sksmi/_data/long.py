@@ -11,7 +11,7 @@ from sksmi._data import layouts
 from sksmi._data.copies import Parts, match_rows, require_several, warn_if_shuffled
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable, encode
-from sksmi._options import listing, suggestion
+from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array
 from sksmi.exceptions import ImputationWarning
 
@@ -110,9 +110,9 @@ def _blocks(numbers: pd.Index) -> dict[Any, Array]:
     codes, labels = pd.factorize(numbers, sort=True)
     parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     keys = labels.tolist()
-    if all(isinstance(key, str) and key.strip().isdecimal() for key in keys):
-        return dict(sorted(zip(map(int, keys), parts, strict=True), key=lambda item: item[0]))
-    return dict(zip(keys, parts, strict=True))
+    keys = [int(key) if isinstance(key, str) and key.strip().isdecimal() else key for key in keys]
+    order = sorted(range(len(keys)), key=lambda i: keys[i] if is_integer(keys[i]) else -1)
+    return {keys[i]: parts[i] for i in order}
 
 
 def _pop_original(

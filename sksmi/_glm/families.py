@@ -41,10 +41,6 @@ class Family(ABC):
     def observed_information(self, eta: Array, y: Array) -> Array:
         return self.information(eta, y)
 
-    def curvature(self, eta: Array, y: Array) -> Array:
-        """Return the second derivatives for Newton's method, which must not be negative."""
-        return self.information(eta, y)
-
     def squared_residuals(self, eta: Array, y: Array) -> Array:
         """Return each row's part in Pearson's χ², for a family that has a dispersion."""
         raise NotImplementedError
@@ -182,10 +178,6 @@ class Tweedie(Family):
         bend = self.log_link - self.power
         factor = (1 + bend * (1 - y[0] / self._mean(eta)))[:, None] if bend else 1
         return self.information(eta, y) * factor
-
-    def curvature(self, eta: Array, y: Array) -> Array:
-        convex = self.log_link and 1 <= self.power <= 2
-        return self.observed_information(eta, y) if convex else self.information(eta, y)
 
     def squared_residuals(self, eta: Array, y: Array) -> Array:
         mean = self._mean(eta)[:, 0]

@@ -135,7 +135,7 @@ class Model:
         return [loss, (slope.reshape(-1, len(w)) @ X.T).reshape(len(eta), self.size)]
 
     def _newton_terms(self, eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
-        hessian = weighted_grams(X, self.family.curvature(eta, y) * w)
+        hessian = weighted_grams(X, self.family.observed_information(eta, y) * w)
         return [*self._slope_terms(eta, X, y, w), hessian]
 
     def _total(self, kernel: Kernel, theta: Array, stacks: Stacks) -> list[Array]:

@@ -52,7 +52,8 @@ class Curvature:
 
     def _diagonalise(self, hessian: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(self._basis.T @ hessian @ self._basis)
-        return values, self._basis @ vectors
+        # Some Tweedie losses are not convex; absolute values still give a descent direction.
+        return np.abs(values), self._basis @ vectors
 
     def update(self, which: Array, hessian: Array | None) -> None:
         assert hessian is not None
@@ -63,6 +64,12 @@ class Curvature:
         least = _FLAT * np.maximum(self._typical[which], values.max(axis=1, initial=0))[:, None]
         slopes = np.einsum("sp,spd->sd", gradient, vectors)
         flat = (values < least) & (np.abs(slopes) < 1e4 * least * self._unit)
+        if flat.any():  # directions on their way to flatness would crawl, with the rest held still
+            flat |= (
+                flat.any(axis=1)[:, None]
+                & (values < 1e3 * least)
+                & (slopes**2 < values * least * self._unit**2)
+            )
         moves = np.where(flat, 0, slopes / np.maximum(values, least))
         return Step(-np.einsum("spd,sd->sp", vectors, moves), np.sum(moves * slopes, axis=1), flat)
 

@@ -56,6 +56,7 @@ def test_the_imputer_keeps_the_schema():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*The mean of the T")
 def test_selection_and_a_whole_pipeline():
     X, y = make_incomplete()
     imputer = MultipleImputer(3, max_iter=2, random_state=0)

@@ -48,7 +48,7 @@ ESTIMATORS = [
 def expected_failures(estimator):
     if not isinstance(estimator, MultipleImputer):
         return {}
-    return {}
+    return {"check_methods_subset_invariance": "It joins one-row Imputations as if they were rows."}
 
 
 @pytest.mark.filterwarnings("default")
@@ -62,6 +62,7 @@ def test_feature_names_are_checked(estimator):
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 
+@pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")
 @pytest.mark.parametrize("estimator", [SELECTOR, StackedTransformer(StandardScaler())])
 @pytest.mark.parametrize(
     "check",
@@ -82,7 +83,7 @@ def test_set_output_and_names_out(estimator, check):
 def full_pipeline(model=LOGISTIC):
     expand = make_column_transformer(
         (SplineTransformer(n_knots=2, degree=2), ["b"]),
-        (OneHotEncoder(), ["g"]),
+        (OneHotEncoder(sparse_output=False), ["g"]),
         remainder="passthrough",
         verbose_feature_names_out=False,
     )

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.base import clone
+from sklearn.datasets import load_iris
 from sklearn.linear_model import TweedieRegressor
 
 from sksmi import StackedMITest
@@ -20,7 +21,7 @@ from tests.helpers import (
     make_copies,
     make_frames,
 )
-from tests.literal import assert_matches, regression_device
+from tests.literal import assert_matches, glm, regression_device
 
 families = pytest.mark.parametrize(
     "family", ["linear", "logistic", "multinomial", "poisson", "gamma"]
@@ -230,3 +231,11 @@ def test_extreme_k_and_m(family, n, m, k):
     test = StackedMITest(MODELS[family]).fit(copies, y)
     assert test.k_ == k and 0 < test.pvalue_ < 1
     assert np.isfinite(test.r_).all() and (np.diff(test.r_) <= 0).all() and test.r_[-1] >= 0
+
+
+def test_one_class_of_three_is_separated():
+    X, y = load_iris(return_X_y=True)
+    with pytest.warns(DegenerateFitWarning):
+        statistic = LikelihoodRatio().statistic(X, y, estimator=LOGISTIC)
+    rest = glm("logistic", np.column_stack([np.ones(100), X[50:]]), y[50:] - 1)
+    assert statistic == pytest.approx(300 * np.log(3) - rest.deviance, abs=1e-6)

@@ -1,0 +1,59 @@
+# The R side of the benchmarks: Rscript rivals.R TASK PATH ARGUMENTS...
+# Each task prints its median seconds, then its answer.
+suppressMessages({library(mice); library(mitml)})
+args <- commandArgs(trailingOnly = TRUE)
+
+read_copies <- function() {
+  size <- as.integer(args[3:5])
+  cells <- array(readBin(args[2], "double", prod(size)), size[c(2, 3, 1)])
+  names <- c(paste0("x", seq_len(size[3] - 1)), "y")
+  lapply(seq_len(size[1]), function(i) setNames(as.data.frame(cells[, , i]), names))
+}
+
+timed <- function(task) {
+  seconds <- c()
+  for (i in seq_len(as.integer(tail(args, 1)))) seconds[i] <- system.time(answer <- task())[["elapsed"]]
+  cat(median(seconds), answer, "\n")
+}
+
+if (args[1] == "blas") cat(extSoftVersion()[["BLAS"]])
+
+if (args[1] == "d4") {
+  copies <- as.mitml.list(read_copies())
+  p <- ncol(copies[[1]]) - 1
+  call <- switch(args[6], linear = "lm(%s)", logistic = "glm(%s, binomial)", poisson = "glm(%s, poisson)")
+  fits <- function(q) {
+    formula <- paste("y ~", paste0("x", seq_len(q), collapse = " + "))
+    eval(str2lang(sprintf("with(copies, %s)", sprintf(call, formula))))
+  }
+  timed(function() testModels(fits(p), fits(p - 4), method = "D4")$test[1, "F.value"])
+}
+
+if (args[1] == "select") {  # forward, over groups of two columns
+  copies <- read_copies()
+  groups <- seq_len((ncol(copies[[1]]) - 1) / 2)
+  fits <- function(chosen) {
+    formula <- reformulate(c("1", sprintf("x%d", c(2 * chosen - 1, 2 * chosen))), "y")
+    as.mira(lapply(copies, function(copy) glm(formula, binomial, copy)))
+  }
+  timed(function() {
+    chosen <- c()
+    current <- fits(chosen)
+    while (length(left <- setdiff(groups, chosen))) {
+      larger <- lapply(left, function(group) fits(c(chosen, group)))
+      p <- sapply(larger, function(fit) D1(fit, current)$result[1, 4])
+      if (min(p) >= as.numeric(args[6])) break
+      chosen <- c(chosen, left[which.min(p)])
+      current <- larger[[which.min(p)]]
+    }
+    sort(chosen) - 1
+  })
+}
+
+if (args[1] == "impute") {
+  data <- read.csv(args[2], na.strings = "", stringsAsFactors = TRUE)
+  timed(function() {
+    mice(data, m = as.integer(args[4]), maxit = as.integer(args[5]), printFlag = FALSE,
+         defaultMethod = c(args[3], "logreg", "polyreg", "polr"))$m
+  })
+}

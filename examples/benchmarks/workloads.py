@@ -1,0 +1,50 @@
+"""Simulated data for the benchmarks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+
+K = 4
+MODELS = {
+    "linear": LinearRegression(),
+    "logistic": LogisticRegression(C=np.inf),
+    "poisson": PoissonRegressor(alpha=0),
+}
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The last K columns are tested. An incomplete row has gaps in a quarter of its cells."""
+
+    family: str
+    n: int
+    p: int
+    m: int
+    incomplete: float
+    real: int = 5
+    effect: float = 0.25
+
+    def __str__(self) -> str:
+        return f"{self.family}, n = {self.n:,}, p = {self.p}, m = {self.m}, {self.incomplete:.0%}"
+
+    def generate(self) -> tuple[list[np.ndarray], np.ndarray]:
+        rng = np.random.default_rng(0)
+        X = rng.standard_normal((self.n, self.p))
+        eta = 0.2 + self.effect * X[:, : min(self.real, self.p - K)].sum(axis=1)
+        if self.family == "linear":
+            y = eta + rng.standard_normal(self.n)
+        else:
+            y = (
+                rng.poisson(np.exp(eta))
+                if self.family == "poisson"
+                else rng.random(self.n) < expit(eta)
+            )
+        gaps = rng.random(X.shape) < 0.25 - 0.75 / (self.p - 1)
+        gaps[np.arange(self.n), rng.integers(self.p, size=self.n)] = True
+        gaps[rng.random(self.n) >= self.incomplete] = False
+        copies = [X.copy() for _ in range(self.m)]
+        for copy in copies:
+            copy[gaps] = 0.5 * X[gaps] + 0.87 * rng.standard_normal(gaps.sum())
+        return copies, y.astype(float)
