@@ -1,5 +1,6 @@
 """Checks of scalar arguments, and the wording that error messages share."""
 
+import secrets
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -63,4 +64,4 @@ def one_seed(random_state: Seed) -> int:
     if isinstance(random_state, Integral):
         check_integer("random_state", random_state, 0)
         return int(random_state)
-    return int(make_rng(random_state).integers(2**31 - 1))
+    return secrets.randbits(31) if random_state is None else draw_seeds(random_state, 1)[0]

@@ -36,7 +36,12 @@ class RowBlocks:
         out[: len(self._shared)] = values[self._shared]
         own = out[len(self._shared) :].reshape(self._m, -1)
         own[:] = values[self._own]
-        own[:, self._slots[rows]] = draws
+        slots = self._slots[rows]
+        if len(slots) < 200:
+            own[:, slots] = draws
+        else:  # one imputation at a time stays in the cache
+            for block, cells in zip(own, draws, strict=True):
+                block[slots] = cells
         return out
 
     def expand(self, variable: Variable) -> Array:

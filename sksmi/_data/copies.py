@@ -82,7 +82,10 @@ def _variables(tables: Sequence[Any], names: Sequence[Hashable]) -> list[Variabl
         draws = np.empty((len(tables), len(rows)))
         flat = rows * first.shape[1] + columns
         for copy, table in zip(draws, tables, strict=True):
-            copy[:] = table.ravel()[flat] if table.flags.c_contiguous else table[rows, columns]
+            if table.flags.c_contiguous:
+                table.take(flat, out=copy, mode="clip")
+            else:
+                copy[:] = table[rows, columns]
         edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
         return [
             Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)

@@ -145,7 +145,10 @@ class Tweedie(Family):
         if p == 0:
             return y[None]
         if p in (1, 2):
-            return np.stack([y, np.log(y, where=y > 0, out=np.zeros_like(y))])
+            both = np.zeros((2, len(y)))
+            both[0] = y
+            np.log(y + (y == 0), out=both[1])
+            return both
         return np.stack([y, np.maximum(y, 0) ** (2 - p) / ((1 - p) * (2 - p))])
 
     def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
@@ -195,10 +198,14 @@ class Poisson(Tweedie):
     name = "Poisson"
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        slope = np.exp(eta)
+        counts = w * y[0]
+        if y[0].max() < 1000:
+            fit = eta[:, 0] @ counts - y[1] @ counts
+        else:  # slower, but those two sums would cancel too many digits
+            fit = (eta[:, 0] - y[1]) @ counts
+        slope = np.exp(eta, out=eta)
         slope -= y[0]
-        eta -= y[1]
-        return slope[:, 0] @ w - eta[:, 0] @ (w * y[0]), slope
+        return slope[:, 0] @ w - fit, slope
 
 
 LINEAR = Tweedie(0, log_link=False)

@@ -14,9 +14,9 @@ from sksmi._glm.rows import full_stack
 from sksmi._glm.subspace import Subspace
 from sksmi._typing import Array, Stacks
 
-# Limits on the Newton decrement. The loss is second order in the error of theta, and the
-# last step removes most of what is left; a Wald statistic or a dispersion is first order.
-_FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 1e-2, 3e-7, 1e-17
+# Limits on the Newton decrement. The loss is second order in the error of theta; a Wald
+# statistic or a dispersion is first order. The last step removes nine tenths of the error left.
+_FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 0.1, 3e-7, 1e-14
 
 
 class Solver(Protocol):
@@ -57,15 +57,26 @@ class Fit:
     def anchor(self) -> Array:
         """A theta close to the full stack's minimum."""
         model = self.model
-        theta = self.space.project(model.start() if self._start is None else self._start)
+        theta = self.space.project(model.start if self._start is None else self._start)
         if model.is_quadratic:
             return theta
         edges = model.rows.edges
         if self._start is None and edges[-1] > max(20_000, 2 * edges[2]):
-            with suppress(NotConverged):  # take the first steps on one imputation, cheaply
-                first = self._descend(theta, np.eye(1, model.m, dtype=np.int16))
-                theta = theta if first.flat[0] else first.theta[0]
+            with suppress(NotConverged):
+                theta = self._warm_up(theta)
         return self._descend(theta, full_stack(model.m)).theta[0]
+
+    def _warm_up(self, theta: Array) -> Array:
+        """Take the first steps on one imputation, and one more with its Hessian: both are cheap."""
+        model, one = self.model, np.eye(1, self.model.m, dtype=np.int16)
+        first = self._descend(theta, one)
+        slope = model.evaluate(first.theta, full_stack(model.m), hessian=False).gradient / model.m
+        if first.flat[0] or not np.isfinite(slope).all():
+            return theta
+        hessian = model.information(first.theta, one)
+        change = Curvature(model, one, hessian, self.space.basis).step(slope).change[0]
+        # A long step means that the imputations differ too much for one to stand for all.
+        return first.theta[0] + change if np.linalg.norm(change) < 0.1 * model.eta_unit else theta
 
     def _descend(self, theta: Array, stack: Stacks) -> Solution:
         model, basis = self.model, self.space.basis

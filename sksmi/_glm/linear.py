@@ -1,5 +1,7 @@
 """The linear model, which needs only each block's cross products."""
 
+from functools import cached_property
+
 import numpy as np
 
 from sksmi._glm.families import LINEAR
@@ -56,6 +58,7 @@ class LinearModel(Model):
     def least_dispersion(self) -> float:
         return self._least
 
+    @cached_property
     def start(self) -> Array:
         return self._fitted
 
@@ -71,7 +74,10 @@ class LinearModel(Model):
     def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
         return self.evaluate(theta[None], stacks)
 
-    def information(self, theta: Array, stacks: Stacks) -> Sums:
+    def information(self, theta: Array, stacks: Stacks) -> Array:
+        return stack_totals(stacks, self._grams[:, :-1, :-1])
+
+    def score_and_information(self, theta: Array, stacks: Stacks) -> Sums:
         return self.evaluate(theta, stacks)
 
     def dispersion(self, theta: Array, stacks: Stacks) -> Array:

@@ -1,17 +1,26 @@
 """A GLM on row blocks: the loss of many stacks at once, and its derivatives."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sksmi._glm.families import Family
 from sksmi._glm.rank import independent_columns
-from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, multiplicities, stack_totals, weighted_grams
+from sksmi._glm.rows import (
+    CACHE_CELLS,
+    Rows,
+    chunks,
+    combine,
+    multiplicities,
+    stack_totals,
+    weighted_grams,
+)
 from sksmi._typing import Array, Stacks
 
-Kernel = Callable[[Array, Array, Array, Array], Sequence[Array]]
+Kernel = Callable[[Array, Array, Array, Array], list[Array]]
 """From eta, X, y and the weights of some rows to sums over them, one for each stack."""
 
 
@@ -47,7 +56,10 @@ class Model:
         """From one predictor's theta to coefficients of the kept columns."""
         self.size = family.n_predictors * len(self.kept)
         self.block_weights = source.block_weights
-        self._link, self.typical_curvature, self.eta_unit = family.typical(source.y, source.w)
+        first = slice(source.edges[2])  # one imputation is enough
+        self._link, self.typical_curvature, self.eta_unit = family.typical(
+            source.y[:, first], source.w[first]
+        )
         self._anchor: tuple[Array, list[Array]] | None = None
 
     @cached_property
@@ -55,9 +67,15 @@ class Model:
         X, rank = self._source.X, len(self.kept)
         out = X[:rank] if self._consume else np.empty((rank, X.shape[1]))
         used = [self.columns[j] for j in self.kept]
-        for part in chunks(0, X.shape[1], max(512, CACHE_CELLS // max(rank, 1))):
-            out[:, part] = self.from_basis.T @ X[used, part]
-        return replace(self._source, X=out)
+        change = np.zeros((rank, max(used, default=-1) + 1))
+        change[:, used] = self.from_basis.T
+        # Multiplying a few unused columns by zero is cheaper than gathering the others.
+        pick: Any = slice(change.shape[1]) if change.shape[1] <= 2 * rank else used
+        change = change[:, pick]
+
+        for part in chunks(0, X.shape[1], max(512, CACHE_CELLS // max(2 * rank, 1))):
+            out[:, part] = change @ X[pick, part]
+        return self._source.with_columns(out)
 
     @property
     def mean_weight(self) -> float:
@@ -71,11 +89,14 @@ class Model:
     def total_weight(self, stacks: Stacks) -> Array:
         return stack_totals(stacks, self.block_weights)
 
+    @cached_property
     def start(self) -> Array:
         """Return the theta closest to a model that predicts the mean of y everywhere."""
         rows, w = self.rows, self._source.stacked_w
-        theta = np.outer(self._link, rows.X @ w)
-        return (theta if rows.offset is None else theta - rows.X @ (w * rows.offset)).ravel()
+        theta = np.outer(self._link, np.einsum("jr,r->j", rows.X, w))
+        if rows.offset is not None:
+            theta -= np.einsum("jr,r->j", rows.X, w * rows.offset)
+        return theta.ravel()
 
     def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool) -> Sums:
         if hessian and len(stacks) == 1 and stacks.all():
@@ -86,16 +107,23 @@ class Model:
 
     def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
         """Evaluate all stacks at one theta: a single pass over the rows serves them all."""
-        if self._anchor is None or not np.array_equal(self._anchor[0], theta):
-            blocks = [self._block(self._newton_terms, theta[None], b) for b in range(self.m + 1)]
-            self._anchor = (
-                theta.copy(),
-                [np.concatenate(part) for part in zip(*blocks, strict=True)],
-            )
-        with np.errstate(invalid="ignore", over="ignore"):
-            return Sums(*(stack_totals(stacks, part) for part in self._anchor[1]))
+        blocks = self.rows.blocks
+        with np.errstate(all="ignore"):
+            if self._anchor is None or not np.array_equal(self._anchor[0], theta):
+                parts = [self._sum(self._newton_terms, theta[None], b) for b in blocks.values()]
+                self._anchor = theta.copy(), [np.concatenate(p) for p in zip(*parts, strict=True)]
+            counts = multiplicities(stacks)[:, list(blocks)]
+            return Sums(*(combine(counts, part) for part in self._anchor[1]))
 
-    def information(self, theta: Array, stacks: Stacks) -> Sums:
+    def information(self, theta: Array, stacks: Stacks) -> Array:
+        """Return the expected information."""
+        return self._total(
+            lambda eta, X, y, w: [weighted_grams(X, self.family.information(eta, y) * w)],
+            theta,
+            stacks,
+        )[0]
+
+    def score_and_information(self, theta: Array, stacks: Stacks) -> Sums:
         """Like ``evaluate``, with the expected information for the Hessian."""
 
         def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
@@ -142,34 +170,31 @@ class Model:
         """Sum a kernel over each stack, visiting a block only for the stacks that hold it."""
         counts = multiplicities(stacks)
         totals: list[Array] = []
-        for block in np.flatnonzero(counts.any(axis=0) & (self.block_weights > 0)):
-            users = np.flatnonzero(counts[:, block])
-            parts = self._block(kernel, theta[users], block)
-            totals = totals or [np.zeros((len(stacks), *part.shape[1:])) for part in parts]
-            with np.errstate(invalid="ignore", over="ignore"):
+        # A trial step may overflow; the solver sees the infinite loss and steps back.
+        with np.errstate(all="ignore"):
+            for block, span in self.rows.blocks.items():
+                users = counts[:, block].nonzero()[0]
+                if not users.size:
+                    continue
+                parts = self._sum(kernel, theta[users], span)
+                totals = totals or [np.zeros((len(stacks), *part.shape[1:])) for part in parts]
                 for total, part in zip(totals, parts, strict=True):
                     total[users] += (part.T * counts[users, block]).T
         return totals
 
-    def _block(self, kernel: Kernel, theta: Array, block: int) -> list[Array]:
+    def _sum(self, kernel: Kernel, theta: Array, span: slice) -> list[Array]:
+        """Sum a kernel over some rows, in chunks that stay in the cache."""
         rows, C = self.rows, self.family.n_predictors
-        if self.block_weights[block] == 0:
-            shapes = [(), (self.size,), (self.size, self.size)]
-            return [np.zeros((len(theta), *shape)) for shape in shapes]
         coefficients = theta.reshape(len(theta) * C, len(rows.X))
-        size = max(128, CACHE_CELLS // max(len(coefficients), len(rows.X) // 2))
+        size = max(128, CACHE_CELLS // max(len(coefficients), len(rows.X)))
         totals: list[Array] = []
-        # A trial step may overflow; the solver sees the infinite loss and steps back.
-        with np.errstate(all="ignore"):
-            for part in rows.chunks(block, size):
-                X = rows.X[:, part]
-                eta = coefficients @ X
-                if rows.offset is not None:
-                    eta += rows.offset[part]
-                sums = kernel(eta.reshape(len(theta), C, -1), X, rows.y[:, part], rows.w[part])
-                totals = (
-                    [a + b for a, b in zip(totals, sums, strict=True)] if totals else list(sums)
-                )
+        for part in chunks(span.start, span.stop, size):
+            X = rows.X[:, part]
+            eta = coefficients @ X
+            if rows.offset is not None:
+                eta += rows.offset[part]
+            sums = kernel(eta.reshape(len(theta), C, -1), X, rows.y[:, part], rows.w[part])
+            totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
         return totals
 
     def batches(self, stacks: Stacks) -> list[slice]:

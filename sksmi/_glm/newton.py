@@ -105,6 +105,7 @@ def minimise(
     flat = np.zeros(curvature.values.shape, dtype=bool)
     weight, unit = model.total_weight(stacks), np.full(len(stacks), min(1.0, model.mean_weight))
     floor = 1e-26 * weight * model.typical_curvature * model.eta_unit**2
+    short = 1e-4 if last_step else 1e-3
     active, previous = np.arange(len(stacks)), np.inf
     for _ in range(MAX_ITERATIONS):
         step = curvature.step(gradient[active], active)
@@ -113,7 +114,7 @@ def minimise(
         )
         lengths = np.linalg.norm(step.change, axis=1) / model.eta_unit
         # Under separation the decrement vanishes but the steps do not.
-        done = (step.decrement <= tolerance * scale + floor[active]) & (lengths < 1e-4)
+        done = (step.decrement <= tolerance * scale + floor[active]) & (lengths < short)
         flat[active] = step.flat
         if last_step:
             theta[active[done]] += step.change[done]

@@ -1,6 +1,7 @@
 """The data in row blocks, and sums over them."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +9,11 @@ import numpy as np
 
 from sksmi._typing import Array, Stacks
 
-CACHE_CELLS = 2**15
-"""Numbers in one temporary array. A few such arrays fit a core's second-level cache."""
+CACHE_CELLS = 2**16
+"""Numbers in one temporary array. Larger ones leave the cache, and smaller ones cost calls."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rows:
     """Block 0 is shared by all imputations; block l belongs to imputation l."""
 
@@ -45,8 +46,17 @@ class Rows:
         w /= w.sum()
         return w
 
-    def chunks(self, block: int, size: int) -> Iterator[slice]:
-        return chunks(*self.edges[block : block + 2].tolist(), size)
+    @cached_property
+    def blocks(self) -> dict[int, slice]:
+        """The rows of each block that has any weight."""
+        edges = self.edges.tolist()
+        return {b: slice(*edges[b : b + 2]) for b in np.flatnonzero(self.block_weights).tolist()}
+
+    def with_columns(self, X: Array) -> "Rows":
+        """Return the same rows with other columns, keeping what has been worked out."""
+        rows = copy(self)
+        rows.X = X
+        return rows
 
 
 def chunks(start: int, stop: int, size: int) -> Iterator[slice]:
@@ -60,8 +70,12 @@ def multiplicities(stacks: Stacks) -> Array:
 
 def stack_totals(stacks: Stacks, per_block: Array) -> Array:
     """Turn sums over each block into sums over each stack."""
-    totals = multiplicities(stacks) @ per_block.reshape(len(per_block), -1)
-    return totals.reshape(len(stacks), *per_block.shape[1:])
+    return combine(multiplicities(stacks), per_block)
+
+
+def combine(counts: Array, parts: Array) -> Array:
+    """Return ``counts @ parts``, along the first axis of ``parts``."""
+    return (counts @ parts.reshape(len(parts), -1)).reshape(len(counts), *parts.shape[1:])
 
 
 def full_stack(m: int) -> Stacks:

@@ -19,7 +19,7 @@ def score(model: Model, stacks: Stacks, null: Solution) -> tuple[Array, frozense
     """Return Rao's statistics, and the design columns that some stack has no information on."""
     values, columns = np.empty(len(stacks)), frozenset[int]()
     for batch in model.batches(stacks):
-        sums = model.information(null.theta[batch], stacks[batch])
+        sums = model.score_and_information(null.theta[batch], stacks[batch])
         curvature = Curvature(model, stacks[batch], sums.hessian, np.eye(model.size))
         step = curvature.step(sums.gradient)
         values[batch] = step.decrement
@@ -52,8 +52,6 @@ def estimates(
             solved = np.linalg.solve(bread, directions[None])
             covariance[batch] = solved.transpose(0, 2, 1) @ meat @ solved
         else:
-            information = model.information(*at).hessian
-            assert information is not None
-            solved = np.linalg.solve(information, directions[None])
+            solved = np.linalg.solve(model.information(*at), directions[None])
             covariance[batch] = directions.T @ solved * model.dispersion(*at)[:, None, None]
     return Estimates(theta @ directions, covariance)

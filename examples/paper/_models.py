@@ -1,0 +1,61 @@
+"""The data models that several studies share."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert
+from scipy.stats import logistic
+from sklearn.linear_model import LinearRegression
+
+from sksmi import StackedMITest
+from sksmi.devices import Wald
+
+_COUNT = 1e10
+
+
+def fit_in_the_limit(r: Any, normal: np.ndarray, **options: Any) -> StackedMITest:
+    """Run the test as n goes to infinity, given standard normals of shape (k, m - 1).
+
+    Each of k groups has y = ±1 about its mean, with 10¹⁰ rows on either side. The Wald
+    statistic of the means is then that of the paper's Theorem 3.1. The imputations' common
+    mean affects only D, so it is left at zero.
+    """
+    k, m = len(r), normal.shape[1] + 1
+    means = (np.sqrt(r)[:, None] * normal @ helmert(m)).T / np.sqrt(2 * _COUNT)
+    X = np.broadcast_to(np.tile(np.eye(k), (2, 1)), (m, 2 * k, k))
+    test = StackedMITest(LinearRegression(fit_intercept=False), Wald(), **options)
+    return test.fit(
+        X, list(np.hstack([means + 1, means - 1])), sample_weight=np.full(2 * k, _COUNT)
+    )
+
+
+def drop_out(
+    rng: np.random.Generator, X: np.ndarray, intercept: float, slope: float, first: int = 1
+) -> np.ndarray:
+    """Make a monotone pattern: whether a value is seen depends on the one before it."""
+    seen = rng.random((len(X), X.shape[1] - first)) < logistic.cdf(
+        intercept + slope * X[:, first - 1 : -1]
+    )
+    return np.column_stack([X[:, :first], np.where(np.cumprod(seen, axis=1), X[:, first:], np.nan)])
+
+
+def impute_monotone(rng: np.random.Generator, X: np.ndarray, m: int) -> np.ndarray:
+    """Draw m copies from the exact posterior of a normal regression of each column on the earlier."""
+    X = np.column_stack([np.ones(len(X)), X])
+    copies = np.tile(X, (m, 1, 1))
+    for j in np.flatnonzero(np.isnan(X).any(axis=0)):
+        gaps = np.isnan(X[:, j])
+        Z, target = X[~gaps, :j], X[~gaps, j]
+        covariance = np.linalg.inv(Z.T @ Z)
+        fitted = covariance @ Z.T @ target
+        sigma = np.sqrt(np.sum((target - Z @ fitted) ** 2) / rng.chisquare(len(Z) - j, (m, 1)))
+        slopes = fitted + sigma * rng.standard_normal((m, j)) @ np.linalg.cholesky(covariance).T
+        noise = sigma * rng.standard_normal((m, gaps.sum()))
+        copies[:, gaps, j] = np.einsum("lij,lj->li", copies[:, gaps, :j], slopes) + noise
+    return copies[:, :, 1:]
+
+
+def autoregressive(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
+    """Draw standard normals whose correlation halves with each step between columns."""
+    correlation = 0.5 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    return rng.standard_normal((n, p)) @ np.linalg.cholesky(correlation).T

@@ -1,0 +1,86 @@
+"""The size of the tests as n goes to infinity.
+
+The numerator of D is independent of the estimated odds, so each draw of the imputations gives
+an exact probability of rejection. The draws are scrambled Sobol points, and standard errors
+come from independent scrambles. "plug-in" is the spectral odds without the small-m correction.
+"""
+
+import numpy as np
+from _models import fit_in_the_limit
+from _study import STYLES, Study, panels
+from scipy.stats import qmc
+
+from sksmi import NullDistribution
+
+CONFIGURATIONS = {
+    "0.3": [0.3],
+    "1": [1],
+    "3": [3],
+    "3, 0": [3, 0],
+    "1.5 × 2": [1.5] * 2,
+    "0.9 × 2, 0 × 2": [0.9, 0.9, 0, 0],
+    "3 × 4": [3] * 4,
+    "3, 0.05 × 4": [3, *[0.05] * 4],
+    "0.9 to 0.1, k = 6": list(np.linspace(0.9, 0.1, 6)),
+    "1.2, 0 × 6": [1.2, *[0] * 6],
+    "3 to 0, k = 9": list(np.linspace(3, 0, 9)),
+    "3, 0.3 × 11": [3, *[0.3] * 11],
+    "3 × 2, 0.05 × 13": [3, 3, *[0.05] * 13],
+    "3, 0 × 29": [3, *[0] * 29],
+    "1 × 30": [1] * 30,
+}
+POINTS = {5: 256, 10: 64, 30: 16}
+COLUMNS = ["T2", "T4", "plug-in", "spectral", "T4 at 1%", "spectral at 1%"]
+
+
+def sizes(rng: np.random.Generator, name: str, m: int, points: int) -> np.ndarray:
+    r = np.array(CONFIGURATIONS[name], dtype=float)
+    k, a, needed = len(r), 1 + 1 / m, []
+    for normal in qmc.MultivariateNormalQMC(np.zeros(k * (m - 1)), seed=rng).random(points):
+        options = {"reference": "f"}, {}, {"odds": "spectral"}
+        f, paper, spectral = (fit_in_the_limit(r, normal.reshape(k, -1), **o) for o in options)
+        critical = [
+            f.critical_value(),
+            paper.critical_value(),
+            NullDistribution(spectral.r_, m).isf(0.05),
+        ]
+        critical += [
+            spectral.critical_value(),
+            paper.critical_value(0.01),
+            spectral.critical_value(0.01),
+        ]
+        needed.append(np.multiply(critical, 1 + a * paper.mean_r_))
+    # With endless imputations the null distribution is the numerator's alone.
+    numerator = NullDistribution(a * r, 10**9)
+    return 100 * numerator.sf(np.divide(needed, 1 + a * r.mean())).mean(axis=0)
+
+
+def main() -> None:
+    study, rows = Study(__doc__), []
+    for m, points in POINTS.items():
+        for name in list(CONFIGURATIONS)[:: 7 if study.quick else 1]:
+            runs = np.array(study.replicate(sizes, 4, name, m, 1 if study.quick else points))
+            error = runs[:, 3].std(ddof=1) / np.sqrt(len(runs))
+            rows.append(
+                {
+                    "m": m,
+                    "odds": name,
+                    **dict(zip(COLUMNS, runs.mean(axis=0), strict=True)),
+                    "s.e.": error,
+                }
+            )
+    table = study.table("asymptotic_size", rows, 2)
+    figure, axes = panels(3, sharex=True, sharey=True)
+    for ax, (m, part) in zip(axes, table.groupby("m"), strict=True):
+        ax.axvspan(4.5, 5.5, color="0.9")
+        for name in ("T2", "T4", "spectral"):
+            color, _, marker = STYLES[name]
+            ax.plot(part[name], part["odds"], marker, color=color, ms=5, label=name)
+        ax.set(title=f"m = {m}", xlabel="true nulls rejected at 5% (%)")
+    axes[0].set_ylabel("odds of missing information")
+    axes[-1].legend(loc="lower right")
+    study.save("asymptotic_size", figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""Size and power of the test that a covariance matrix is the identity, with k = 6, 10 and 15."""
+
+import numpy as np
+import pandas as pd
+from _models import drop_out, impute_monotone
+from _study import Study, draw_tests, panels, rejections
+
+from sksmi import StackedMITest
+from sksmi.devices import Covariance
+from sksmi.inference import compare_tests
+
+
+def pvalues(rng: np.random.Generator, p: int, m: int, correlation: float) -> pd.Series:
+    X = (
+        1
+        + np.sqrt(1 - correlation) * rng.standard_normal((400, p))
+        + np.sqrt(correlation) * rng.standard_normal((400, 1))
+    )
+    copies = impute_monotone(rng, drop_out(rng, X, 1.25, -0.5), m)
+    return compare_tests(StackedMITest(device=Covariance(np.eye(p))), copies)["pvalue"]
+
+
+def main() -> None:
+    study = Study(__doc__)
+    rows = [
+        {
+            "measure": measure,
+            "m": m,
+            "k": p * (p + 1) // 2,
+            **rejections(study.replicate(pvalues, count, p, m, correlation)),
+        }
+        for measure, correlation, count in (("size", 0, 4000), ("power", 0.12, 500))
+        for m in (10, 30)
+        for p in (3, 4, 5)
+    ]
+    figure, axes = panels(4, width=2.8)
+    for ax, ((measure, m), part) in zip(
+        axes, study.table("covariance", rows).groupby(["measure", "m"], sort=False), strict=True
+    ):
+        draw_tests(ax, part, "k", 5 if measure == "size" else None)
+        ax.set(title=f"m = {m}", ylabel=f"{measure} at 5% (%)")
+    axes[0].legend()
+    study.save("covariance", figure)
+
+
+if __name__ == "__main__":
+    main()
