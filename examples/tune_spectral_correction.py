@@ -97,9 +97,8 @@ def main() -> None:
         before, after = (
             100 * sizes(c, 0.05)[[run.m == m for run in runs]] for c in (0 * fitted, fitted)
         )
-        print(
-            f"m = {m}: {before.min():.2f}-{before.max():.2f}% becomes {after.min():.2f}-{after.max():.2f}%"
-        )
+        ranges = (f"{size.min():.2f}-{size.max():.2f}%" for size in (before, after))
+        print(f"m = {m}:", " becomes ".join(ranges))
 
 
 if __name__ == "__main__":

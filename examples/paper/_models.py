@@ -40,7 +40,7 @@ def drop_out(
 
 
 def impute_monotone(rng: np.random.Generator, X: np.ndarray, m: int) -> np.ndarray:
-    """Draw m copies from the exact posterior of a normal regression of each column on the earlier."""
+    """Draw m copies from the posterior of a normal regression of each column on the earlier."""
     X = np.column_stack([np.ones(len(X)), X])
     copies = np.tile(X, (m, 1, 1))
     for j in np.flatnonzero(np.isnan(X).any(axis=0)):

@@ -223,8 +223,8 @@ class Imputations:
             if not isinstance(name, Hashable) or name not in self._variables:
                 hint = " Use names, not positions." if is_integer(name) and self._is_named else ""
                 raise ValueError(
-                    f"{name!r}, in {argument}, is not a column of X.{suggestion(name, names)}{hint} "
-                    f"The columns are {listing(names)}."
+                    f"{name!r}, in {argument}, is not a column of X.{suggestion(name, names)}"
+                    f"{hint} The columns are {listing(names)}."
                 )
         if len(set(wanted)) < len(wanted):
             raise ValueError(f"{argument} names a column twice: {listing(wanted)}. Name each once.")

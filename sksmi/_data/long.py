@@ -148,8 +148,9 @@ def _match_ids(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
     for number, rows in blocks.items():
         ids = labels[rows]
         if ids.has_duplicates:
+            repeated = ids[ids.duplicated()].unique()
             raise ValueError(
-                f"Imputation {number} has duplicate ids: {listing(ids[ids.duplicated()].unique(), 3)}. "
+                f"Imputation {number} has duplicate ids: {listing(repeated, 3)}. "
                 "An id must name one row in each imputation; pass a list of columns as id= if "
                 "it takes several."
             )

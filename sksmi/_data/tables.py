@@ -77,7 +77,7 @@ def as_vector(data: Any) -> Any:
 
 def _as_array(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan)
+        return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
     if array.dtype.kind == "U" and isinstance(data, list | tuple):
         return np.asarray(data, dtype=object)  # keep numbers and NaN from turning into text

@@ -57,8 +57,8 @@ class DummyCoder:
             codes = levels.get_indexer(variable.levels)
             if variable.levels is not None and (codes < 0).any():
                 warnings.warn(
-                    f"Column {name!r} has labels that fit did not see ({listing(variable.levels[codes < 0])}); "
-                    "all their dummies are zero.",
+                    f"Column {name!r} has labels that fit did not see "
+                    f"({listing(variable.levels[codes < 0])}); all their dummies are zero.",
                     SMIWarning,
                     stacklevel=4,
                 )

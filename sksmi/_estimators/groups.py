@@ -103,7 +103,8 @@ def read_constraints(groups: Groups, keep: Any, requires: Any) -> Constraints:
 
     if not isinstance(requires, Mapping | None):
         raise ValueError(
-            f"requires must map a group to those it needs, such as {{'a:b': ['a', 'b']}}; got {requires!r}."
+            "requires must map a group to those it needs, such as {'a:b': ['a', 'b']}; "
+            f"got {requires!r}."
         )
     needs = {
         resolve([g], "requires")[0]: resolve(v, "requires") for g, v in (requires or {}).items()

@@ -194,7 +194,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         return _mean(scores for _, scores in responses)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
-        """Return the accuracy of a classifier, or the R² of a regressor, averaged over y's copies."""
+        """Return a classifier's accuracy, or a regressor's R², averaged over y's copies."""
         predictions, metric = (
             self.predict(X, offset=offset),
             accuracy_score if is_classifier(self) else r2_score,

@@ -44,7 +44,8 @@ class Summary(str):
             f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
             for label, text in self._rows
         )
-        return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_TITLE}</caption>{body}</table>'
+        classes = "tex2jax_ignore mathjax_ignore"  # a $ in a name is not mathematics
+        return f'<table class="{classes}"><caption>{_TITLE}</caption>{body}</table>'
 
 
 def summarise(

@@ -122,7 +122,7 @@ class Multinomial(Family):
         return information
 
     def events(self, y: Array) -> list[Array]:
-        return [~y.any(axis=0), *(y > 0)]
+        return [y.sum(axis=0) == 0, *(y > 0)]
 
 
 @dataclass(frozen=True)

@@ -95,9 +95,7 @@ class Fit:
         step = curvature.step(sums.gradient)
         theta = self.anchor + step.change
         loss = model.evaluate(theta, stacks, hessian=False).loss
-        return Solution(
-            theta, loss, step.flat.any(axis=1), curvature.blame(model, theta, step.flat)
-        )
+        return curvature.solution(model, theta, loss, step.flat)
 
 
 def _join(parts: list[Solution]) -> Solution:

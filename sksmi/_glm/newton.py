@@ -73,11 +73,14 @@ class Curvature:
         moves = np.where(flat, 0, slopes / np.maximum(values, least))
         return Step(-np.einsum("spd,sd->sp", vectors, moves), np.sum(moves * slopes, axis=1), flat)
 
+    def solution(self, model: Model, theta: Array, loss: Array, flat: Array) -> Solution:
+        return Solution(theta, loss, flat.sum(axis=1) > 0, self.blame(model, theta, flat))
+
     def blame(self, model: Model, theta: Array, flat: Array) -> frozenset[int]:
         """Return the design columns that the flat directions involve."""
         if not flat.any():
             return frozenset()
-        everywhere = flat.all(axis=1)  # complete separation, along theta itself
+        everywhere = (~flat).sum(axis=1) == 0  # complete separation, along theta itself
         directions = self.vectors.transpose(0, 2, 1)[flat & ~everywhere[:, None]]
         return frozenset(model.columns_along(np.concatenate([directions, theta[everywhere]])))
 
@@ -120,7 +123,7 @@ def minimise(
             theta[active[done]] += step.change[done]
             loss[active[done]] -= step.decrement[done] / 2
         if done.all():
-            return Solution(theta, loss, flat.any(axis=1), curvature.blame(model, theta, flat))
+            return curvature.solution(model, theta, loss, flat)
         exact = exact or bool(np.any(~done & (step.decrement > 0.01 * previous)))
         active, previous = active[~done], step.decrement[~done]
         reach = 10 + np.linalg.norm(theta[active], axis=1) / model.eta_unit

@@ -21,7 +21,7 @@ def design_root(rows: Rows, gram: Array) -> Array:
     root = np.zeros_like(gram)
     for part in chunks(0, rows.edges[-1], max(2048, 4 * len(gram))):
         weighted = rows.X[:, part] * np.sqrt(rows.stacked_w[part])
-        root = np.linalg.qr(np.concatenate([root, weighted.T]), mode="r")
+        root = np.asarray(np.linalg.qr(np.concatenate([root, weighted.T]), mode="r"))
     return root
 
 

@@ -25,7 +25,7 @@ class CategoricalDraws:
     ) -> None:
         self._centre = Z.mean(axis=1, keepdims=True)
         self._family: Family = Binomial() if n_levels == 2 else Multinomial(n_levels)
-        self.coefficients = np.zeros((n_levels - 1, len(Z) + 1))
+        self.coefficients: Array = np.zeros((n_levels - 1, len(Z) + 1))
         if n_levels == 1:
             return
         posterior = _Posterior(self._family, self._design(Z), y, rng.standard_exponential(len(y)))

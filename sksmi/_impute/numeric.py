@@ -59,7 +59,7 @@ class MatchedDraws:
 
     def __init__(self, Z: Array, y: Array, rng: np.random.Generator, estimator: Any = None) -> None:
         p, n = Z.shape
-        donors = rng.integers(n, size=n)
+        donors: Any = rng.integers(n, size=n)
         sample = Z[:, donors]
         if estimator is None:
             self._predict = _LeastSquares(sample, y[donors]).predict

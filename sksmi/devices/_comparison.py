@@ -149,8 +149,8 @@ class Comparison(Bound):
         if columns := columns | best.flat_columns | self.degenerate_columns:
             self.warn(
                 DegenerateFitWarning(
-                    f"{self.problem.degeneracy(columns)} The test goes on, but its large-sample p-value "
-                    "may be inaccurate. Consider merging rare categories."
+                    f"{self.problem.degeneracy(columns)} The test goes on, but its large-sample "
+                    "p-value may be inaccurate. Consider merging rare categories."
                 )
             )
         least = model.least_dispersion * model.total_weight(stacks)

@@ -39,7 +39,7 @@ class ConfidenceRegion:
         self._location = function.bound.locate()
         self.estimate, self.names = self._location.estimate, function.bound.value_names
         box, self.bounded = self._find_box(n_points)
-        self.x, self.y = np.linspace(*box, n_points).T
+        self.x, self.y = np.linspace(box[0], box[1], n_points).T
         self.pvalues = np.array([[self._pvalue((a, b)) for a in self.x] for b in self.y])
 
     def __repr__(self) -> str:
@@ -61,7 +61,7 @@ class ConfidenceRegion:
             box = np.clip(self.estimate + reach, location.low, location.high)
             highest = np.zeros((2, 2))
             for side, axis in np.argwhere((box > location.low) & (box < location.high)):
-                edge = np.linspace(*box, n_points)
+                edge = np.linspace(box[0], box[1], n_points)
                 edge[:, axis] = box[side, axis]
                 highest[side, axis] = max(map(self._pvalue, edge))
             if highest.max() < 0.7 * alpha:

@@ -85,7 +85,7 @@ class ImputedValuesDisplay(Display):
     def from_estimator(
         cls, imputer: MultipleImputer, column: Hashable | None = None, *, ax: Any = None
     ) -> Self:
-        """Plot a fitted imputer's training imputations, by default of the first incomplete column."""
+        """Plot a fitted imputer's imputations, by default of the first incomplete column."""
         check_is_fitted(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
         observed, imputed, levels = imputer._observed_and_imputed(column)

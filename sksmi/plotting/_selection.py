@@ -41,7 +41,7 @@ class SelectionPathDisplay(Display):
     def _draw(self, ax: Any) -> None:
         history = self.history
         evidence = -history["log_pvalue"] / np.log(10)
-        top = max(evidence[np.isfinite(evidence)].tolist() + [2.0])
+        top = max([2.0, *evidence[np.isfinite(evidence)]])
         evidence = evidence.clip(upper=top)  # a simulated p-value may be zero
         labels = {step: f"{step}: no change" for step in history["step"]}
         for action, style in _STYLES.items():

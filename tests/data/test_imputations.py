@@ -68,7 +68,9 @@ def test_select_and_map():
         data.map(lambda f: f.assign(e=f["d"] ** 2)).datasets[1],
         frames[1].assign(e=frames[1]["d"] ** 2),
     )
-    with pytest.raises(ValueError, match="'G', in columns, is not a column of X. Did you mean 'g'"):
+    with pytest.raises(
+        ValueError, match=r"'G', in columns, is not a column of X. Did you mean 'g'"
+    ):
         data.select(["G"])
     with pytest.raises(TypeError, match="select"):
         data["g"]

@@ -1,0 +1,89 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.text import Text
+
+from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector, plotting
+from sksmi.devices import LikelihoodRatio
+from sksmi.inference import pvalue_function
+from tests.helpers import LINEAR, make_incomplete
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*The mean of the T"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib"),
+]
+NAME = r"$\bad{ $"  # fails to render as mathematics
+X, Y = make_incomplete()
+X = X.rename(columns={"b": NAME}).replace({"g": {"u": NAME}})
+IMPUTER = MultipleImputer(4, max_iter=3, random_state=0)
+COPIES = IMPUTER.fit_transform(X, Y)
+
+
+def smi(*terms):
+    return StackedMITest(LINEAR, LikelihoodRatio(list(terms)))
+
+
+DISPLAYS = {
+    "curve": lambda **o: plotting.PValueCurveDisplay.from_estimator(smi(NAME), COPIES, Y, **o),
+    "region": lambda **o: plotting.ConfidenceRegionDisplay.from_estimator(
+        smi("a", NAME), COPIES, Y, n_points=9, **o
+    ),
+    "null": lambda **o: plotting.NullDistributionDisplay.from_estimator(
+        smi("c", "g").fit(COPIES, Y), **o
+    ),
+    "far null": lambda **o: plotting.NullDistributionDisplay.from_estimator(
+        smi("a").fit(COPIES, Y), **o
+    ),
+    "path": lambda **o: plotting.SelectionPathDisplay.from_estimator(
+        StepwiseSMISelector(LINEAR).fit(COPIES, Y), **o
+    ),
+    "trace": lambda **o: plotting.ChainTraceDisplay.from_estimator(IMPUTER, NAME, **o),
+    "numbers": lambda **o: plotting.ImputedValuesDisplay.from_estimator(IMPUTER, NAME, **o),
+    "labels": lambda **o: plotting.ImputedValuesDisplay.from_imputations(
+        COPIES, "g", incomplete=X, **o
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", DISPLAYS)
+def test_it_renders_with_labels_and_nothing_clipped(name):
+    display = DISPLAYS[name]()
+    display.figure_.canvas.draw()
+    assert display.ax_.get_xlabel() and display.ax_.get_ylabel()
+    box, page = display.ax_.get_tightbbox(), display.figure_.bbox
+    assert page.contains(box.x0, box.y0) and page.contains(box.x1, box.y1)
+    texts = [text.get_text().replace(r"\$", "$") for text in display.figure_.findobj(Text)]
+    assert "null" in name or any(NAME in text for text in texts)
+    ax = pyplot.subplots()[1]
+    assert display.plot(ax).ax_ is ax and ax.has_data()
+
+
+def test_what_is_drawn():
+    values, pvalues = DISPLAYS["curve"]().ax_.lines[0].get_data()
+    np.testing.assert_allclose(
+        pvalues, pvalue_function(smi(NAME), COPIES, Y, values=values), atol=1e-6
+    )
+    assert max(pvalues[[0, -1]]) < 0.05 and max(pvalues) == pytest.approx(1, abs=1e-5)
+    null = DISPLAYS["null"]()
+    assert null.density[null.x < null.critical_value].sum() * 2 * null.x[0] == pytest.approx(
+        0.95, abs=0.005
+    )
+    numbers = DISPLAYS["numbers"]()
+    np.testing.assert_allclose(numbers.observed, X[NAME].dropna())
+    np.testing.assert_allclose(numbers.imputed[1], COPIES.datasets[1][NAME][X[NAME].isna()])
+
+
+def test_errors(monkeypatch):
+    with pytest.raises(ValueError, match="'a' was not imputed"):
+        plotting.ChainTraceDisplay.from_estimator(IMPUTER, "a")
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="needs matplotlib"):
+        DISPLAYS["trace"]()
