@@ -1,6 +1,6 @@
 """Spread independent tasks over joblib workers, with a progress bar."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
@@ -63,9 +63,13 @@ class Workers:
                 payload = _Shared(shared)
                 parallel = Parallel(self.n_jobs, return_as="generator" if self.verbose else "list")
                 results = parallel(delayed(_run)(func, payload, task) for task in tasks)
-            if not self.verbose:
-                return list(results)
-            from tqdm import tqdm
+            return self.collect(results, len(tasks), label)
 
-            with tqdm(results, total=len(tasks), desc=label) as bar:
-                return list(bar)
+    def collect(self, results: Iterable[Result], total: int, label: str) -> list[Result]:
+        """Return the results as a list, showing progress if ``verbose``."""
+        if not self.verbose:
+            return list(results)
+        from tqdm import tqdm
+
+        with tqdm(results, total=total, desc=label) as bar:
+            return list(bar)

@@ -140,10 +140,10 @@ def selection(settings: Settings) -> Table:
     in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, settings.rival_repeats)
     for device in ("lr", "wald", "score"):
         selector = StepwiseSMISelector(
-            MODELS["logistic"], device, groups=np.arange(work.p) // 2 + work.p, alpha=0.01
+            MODELS["logistic"], device, groups=np.arange(work.p) // 2, alpha=0.01
         )
         ours, _ = settings.time(partial(selector.fit, copies, y), 5)
-        chosen = sorted(group - work.p for group in selector.selected_groups_)
+        chosen = sorted(selector.selected_groups_)
         assert not answer or chosen == list(map(int, answer)), (chosen, answer)
         yield [device, show(ours), show(in_r, ours), str(len(chosen))]
 

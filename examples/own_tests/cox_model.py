@@ -35,7 +35,9 @@ def main() -> None:
     X["hazard"] = np.cumsum(X["died"] / np.arange(n, 0, -1))
     X["marker"] = X["marker"].mask(rng.random(n) < 0.25)
     test = StackedMITest(
-        device=FunctionDevice(marker_matters, k=1), imputer=MultipleImputer(5), random_state=0
+        device=FunctionDevice(marker_matters, k=1),
+        imputer=MultipleImputer(10, method="pmm", max_iter=1),
+        random_state=0,
     ).fit(X)
     print(test.summary())
     assert test.pvalue_ < 0.05

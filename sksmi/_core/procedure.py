@@ -77,7 +77,7 @@ class Procedure:
         """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""
         m, found = plan.m, []
         T = spread_T = plan.smi_statistics(statistics)
-        if np.all(np.abs(T) <= 1e-11 * (1 + np.max(statistics))):  # only rounding is left
+        if np.all(np.abs(T) <= 1e-8 + 1e-11 * np.max(statistics)):  # only rounding is left
             T = spread_T = np.zeros_like(T)
         elif T.mean() < -1e-6:
             found.append(

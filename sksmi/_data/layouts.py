@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterable
 
 IMPUTATION_COLUMNS = (".imp", "imputation_", "_imputation_", "_mult_", "_mi_m")
 ID_COLUMNS = (".id", "_mi_id")
+ROW_NAMES = ("", "unnamed: 0")
+"""What readers call the row numbers that R's write.csv puts first."""
 STATA_IMPUTATION, STATA_INCOMPLETE = "_mi_m", "_mi_miss"
 NHANES_IMPUTATION, NHANES_ID = "_mult_", "seqn"
 STATA_WIDE = re.compile(r"_(?P<number>\d+)_(?P<name>.+)")

@@ -28,6 +28,9 @@ def read_long(data: Any, imputation: Hashable | None, id: Any) -> Parts:
         *ids,
         *layouts.find(names, layouts.STATA_INCOMPLETE, *layouts.ID_COLUMNS),
     ]
+    markers += [
+        name for name in layouts.find(frame.columns, *layouts.ROW_NAMES) if frame[name].is_unique
+    ]
     features = [name for name in frame.columns if name not in markers]
 
     blocks = _blocks(_key(frame, imputation))

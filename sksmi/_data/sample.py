@@ -51,6 +51,11 @@ def read_sample(X: Any, y: Any = None, sample_weight: Any = None, offset: Any = 
     if isinstance(X, Imputations):  # its copies are already in order
         data = data._with()
     given = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    m = max(_count_vectors(value, len(data)) for value in given.values())
+    if data.n_imputations == 1 and m > 1:  # only the vectors were imputed
+        data = data._with(
+            variables={name: v.repeated(m) for name, v in data._variables.items()}, m=m
+        )
     named = {
         role: data._resolve(value, role)[0] for role, value in given.items() if names_column(value)
     }
@@ -74,14 +79,20 @@ def names_column(value: Any) -> bool:
     return isinstance(value, str) or is_integer(value)
 
 
+def _count_vectors(value: Any, n: int) -> int:
+    """Return how many vectors a list of them holds; zero for anything else."""
+    if isinstance(value, Imputations):
+        return value.n_imputations
+    if not (isinstance(value, list | tuple) and value and np.ndim(value[0])):
+        return 0
+    return 0 if len(value) == n and len(value[0]) != n else len(value)  # not the rows of a matrix
+
+
 def _read_vector(value: Any, role: str, data: Imputations) -> Variable:
     n, m = len(data), data.n_imputations
     if isinstance(value, Imputations):
         value = [np.asarray(copy).squeeze(axis=1) for copy in value.datasets]
-    is_list = isinstance(value, list | tuple) and len(value) > 0 and np.ndim(value[0]) > 0
-    if is_list and len(value) == n and np.size(value[0]) == 1:
-        is_list = False  # a column vector
-    if not is_list:
+    if not _count_vectors(value, n):
         value = as_vector(value)
         if not (isinstance(value, np.ndarray) and value.shape == (m, n) and m > 1):
             return Variable.shared(_one_vector(value, role, data, None), m)

@@ -1,7 +1,7 @@
 """Arrays, pandas frames and polars frames: reading one table, and building one again."""
 
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,19 @@ def as_table(data: Any, what: str = "X") -> Any:
     """Return a pandas frame or a 2-D array, which may share the caller's memory."""
     if sparse.issparse(data):
         raise TypeError(f"{what} is sparse, and sparse input is not supported. Use .toarray().")
+    if isinstance(data, Mapping | Iterator):
+        raise TypeError(
+            f"{what} is a {type(data).__name__}. Pass a data frame or an array, or a list of them."
+        )
+    if (
+        isinstance(data, list | tuple)
+        and data
+        and getattr(data[0], "shape", (0,))[:1] > (len(data),)
+    ):
+        raise ValueError(
+            f"{what} is a list of {len(data)} vectors, which could be rows or imputed copies. "
+            "Make each copy a table with one column, or make the rows one 2-D array."
+        )
     if is_polars(data) and hasattr(data, "columns"):
         table = pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
     else:

@@ -58,6 +58,10 @@ class Variable:
         rows = np.flatnonzero(differing_cells(copies))
         return cls(copies[0].copy(), rows, np.array([copy[rows] for copy in copies]), levels, dtype)
 
+    def repeated(self, m: int) -> "Variable":
+        """Return a single copy's column as m identical ones."""
+        return replace(self, draws=np.repeat(self.draws, m, axis=0))
+
     def encoded(self, imputation: int) -> Array:
         """Return one imputation's numbers or codes, as a new array."""
         values = self.values.copy()

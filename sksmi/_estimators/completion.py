@@ -72,9 +72,7 @@ def impute_sample(
             variables=dict(zip(sample.X._variables, completed, strict=False)), m=len(seeds)
         )
         completed, doubts = completed[len(columns) :], list(found)
-    vectors = {
-        role: Variable.shared(v.values, X.n_imputations) for role, v in sample.vectors.items()
-    }
+    vectors = {role: v.repeated(X.n_imputations) for role, v in sample.vectors.items()}
     if sample.y is not None:
         vectors["y"] = completed[0]
     return replace(sample, X=X, **vectors), imputer, doubts  # type: ignore[arg-type]

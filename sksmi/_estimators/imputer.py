@@ -103,6 +103,8 @@ class MultipleImputer(
         If y names a column of X, that column is completed too and stays in the result.
         """
         sample = read_sample(_one_table(X), y)
+        if sample.m > 1:
+            raise ValueError("y is already imputed. Pass one vector, with its missing values.")
         outcome = [] if sample.y is None else [("y", sample.y, has_few_classes(sample.y))]
         features, completed = self._fit(sample, outcome)
         if not sample.role_columns:

@@ -18,6 +18,7 @@ from sksmi._options import listing
 from sksmi._typing import Array, Stacks
 from sksmi.devices._bound import Bound, Location
 from sksmi.devices._problem import Problem
+from sksmi.devices._values import read_numbers
 from sksmi.exceptions import DegenerateFitWarning, StackError
 
 _TITLES = {"lr": "likelihood-ratio", "score": "score", "wald": "Wald", "robust": "robust Wald"}
@@ -56,6 +57,7 @@ class Comparison(Bound):
         self.kind, self.problem, self.model, self.terms = kind, problem, model, terms
         self.varies = problem.varies
         self._columns = problem.design.columns(terms)
+        self._labels = [problem.design.labels[j] for j in self._columns]
         self._contrast = None if contrast is None else self._read_contrast(contrast)
         tested = [model.columns.index(j) for j in self._columns]
         self.restriction = Restriction(
@@ -70,27 +72,26 @@ class Comparison(Bound):
         self.set_value(0.0)
 
     def _read_contrast(self, contrast: Any) -> Array:
-        matrix = np.array(contrast, dtype=float, ndmin=2)
+        matrix = np.atleast_2d(read_numbers(contrast, self._labels, "contrast"))
         width, count = len(self._columns), self.model.family.n_predictors
         if matrix.ndim != 2 or matrix.shape[1] not in (width, count * width):
             raise ValueError(
                 f"contrast must have one column for each of the {width} tested coefficients "
-                f"({self._labels()}); got shape {matrix.shape}."
+                f"({listing(self._labels)}); got shape {matrix.shape}."
             )
         if not (np.isfinite(matrix).all() and matrix.any()):
             raise ValueError("contrast must be finite, and not all zero.")
         return self.model.per_predictor(matrix) if matrix.shape[1] == width else matrix
 
-    def _labels(self) -> str:
-        return listing(self.problem.design.labels[j] for j in self._columns)
-
     def set_value(self, value: Any) -> None:
         count, contrast = self.model.family.n_predictors, self._contrast
         size = count * len(self._columns) if contrast is None else len(contrast)
-        values = np.asarray(value, dtype=float).ravel()
+        values = read_numbers(value, self._labels if contrast is None else None, "value").ravel()
         if values.size not in (1, size, size / count) or not np.isfinite(values).all():
             each = (
-                f"tested coefficient ({self._labels()})" if contrast is None else "row of contrast"
+                f"tested coefficient ({listing(self._labels)})"
+                if contrast is None
+                else "row of contrast"
             )
             raise ValueError(
                 f"value must be one finite number, or {size} of them: one for each {each}; "
@@ -121,7 +122,7 @@ class Comparison(Bound):
     def value_names(self) -> list[str]:
         if self._contrast is not None:
             return [f"contrast {i + 1}" for i in range(len(self._contrast))]
-        names = [f"coefficient of {self.problem.design.labels[j]}" for j in self._columns]
+        names = [f"coefficient of {label}" for label in self._labels]
         classes = self.problem.classes[1:]
         return (
             [f"{name} for class {c}" for c in classes for name in names] if classes[1:] else names

@@ -12,6 +12,7 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array, Stacks
 from sksmi.devices._base import BlockDevice, weight_warnings
 from sksmi.devices._bound import Bound, Location
+from sksmi.devices._values import read_numbers
 
 
 class Covariance(BlockDevice):
@@ -50,7 +51,7 @@ class Covariance(BlockDevice):
 class _BoundCovariance(Bound):
     def __init__(self, device: Covariance, sample: Sample) -> None:
         self.warnings = weight_warnings(sample)
-        self._names = list(sample.X._variables)
+        self._names, self._named = list(sample.X._variables), sample.X._is_named
         sample.check_complete(self._names, with_y=False)
         variables = [v.numeric(f"Column {name!r}") for name, v in sample.X._variables.items()]
         blocks = RowBlocks(sample, variables)
@@ -62,9 +63,13 @@ class _BoundCovariance(Bound):
 
     def set_value(self, value: Any) -> None:
         p = len(self._names)
-        if hasattr(value, "loc") and set(value.columns) == set(value.index) == set(self._names):
-            value = value.loc[self._names, self._names]
-        matrix = np.asarray(value, dtype=float)
+        if (
+            hasattr(value, "columns")
+            and hasattr(value, "index")
+            and set(value.index) == set(self._names)
+        ):
+            value = value.loc[self._names]
+        matrix = read_numbers(value, self._names if self._named else None, "value")
         matrix = matrix.item() * np.eye(p) if matrix.ndim == 0 or matrix.size == p == 1 else matrix
         if matrix.shape != (p, p):
             raise ValueError(

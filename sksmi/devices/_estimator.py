@@ -42,6 +42,8 @@ def read_estimator(estimator: Any) -> Specification:
 def _family(estimator: Any) -> Family | None:
     if estimator is None:
         raise ValueError(f"This device needs an estimator for its model. Pass {_SUPPORTED}.")
+    if isinstance(estimator, type):
+        raise ValueError(f"estimator is a class. Pass an instance: {estimator.__name__}().")
     name = type(estimator).__name__
 
     def refuse(problem: str, fix: str) -> ValueError:

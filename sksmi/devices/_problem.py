@@ -49,7 +49,8 @@ class Problem:
             terms = [names[t] if is_integer(t) and 0 <= t < len(names) else t for t in terms]
         resolved = self.X._resolve(terms, argument)
         if not resolved:
-            raise ValueError(f"{argument} is empty. Name at least one of {listing(names)}.")
+            fix = f"Name at least one of {listing(names)}" if names else "Give X some features"
+            raise ValueError(f"{argument} is empty. {fix}.")
         return resolved
 
     def model_columns(self, terms: Iterable[Hashable]) -> list[int]:

@@ -18,6 +18,7 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array, Stacks
 from sksmi.devices._base import BlockDevice, absent_level_warning, weight_warnings
 from sksmi.devices._bound import Bound, Location
+from sksmi.devices._values import read_numbers
 
 
 class Proportions(BlockDevice):
@@ -48,7 +49,11 @@ class Proportions(BlockDevice):
 
     def describe(self) -> str:
         """Return the null hypothesis in words."""
-        values = np.asarray(self.value).tolist()
+        values = (
+            dict(self.value.items())
+            if hasattr(self.value, "items")
+            else np.asarray(self.value).tolist()
+        )
         return f"the success probabilities in the groups of {self.by!r} equal {values}"
 
     def _columns(self, X: Imputations) -> list[Hashable]:
@@ -93,7 +98,7 @@ class _BoundProportions(Bound):
             raise ValueError(f"value must lie strictly between 0 and 1; got {device.value!r}.")
 
     def set_value(self, value: Any) -> None:
-        shares = np.asarray(value, dtype=float)
+        shares = read_numbers(value, self._groups.tolist(), "value")
         if shares.shape not in ((), (self.k,)):
             raise ValueError(
                 f"value must hold one probability for each of the {self.k} groups "

@@ -70,8 +70,9 @@ class LikelihoodRatio(RegressionDevice):
     value : float or array-like, default=0
         The null value: one number, or one for each coefficient or row of ``contrast``. In a
         multinomial model it applies to every class, or has one row for each class but the first.
+        A mapping or a Series is matched by label, such as "age" or "region[west]".
     contrast : array-like of shape (n_restrictions, n_coefficients), optional
-        Test ``contrast @ beta = value`` instead.
+        Test ``contrast @ beta = value`` instead. A data frame's columns are matched by label.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """The p-value as a function of the null value."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class PValueFunction:
                 "or your own subclass of Device."
             )
         matrix = isinstance(device, Covariance) or np.ndim(device.get_params()["value"]) == 2
-        self.value_ndim = 2 if matrix else 1
+        self._value_ndim = 2 if matrix else 1
         self._setup = set_up(test, X, y, sample_weight, offset)
         self.bound = self._setup.bind()
         self._found: dict[str, SMIWarning] = {}
@@ -50,6 +51,14 @@ class PValueFunction:
         if outcome.pvalue >= quiet_below:
             self._found.update((str(warning), warning) for warning in outcome.warnings)
         return outcome.pvalue
+
+    def on_grid(self, points: Array, *, quiet_below: float = 0.0) -> Array:
+        """Return the p-value at each null value along the leading axes of ``points``."""
+        shape = points.shape[: max(points.ndim - self._value_ndim, 1)]
+        pvalues = (self(points[index], quiet_below=quiet_below) for index in np.ndindex(shape))
+        return np.reshape(
+            self._setup.workers.collect(pvalues, math.prod(shape), "Null values"), shape
+        )
 
     @property
     def warnings(self) -> list[SMIWarning]:
@@ -108,8 +117,6 @@ def pvalue_function(
     if points.ndim == 0 or not np.isfinite(points).all():
         raise ValueError(f"values must be an array of finite null values; got {values!r}.")
     function = PValueFunction(test, X, y, sample_weight, offset)
-    pvalues = np.empty(points.shape[: max(points.ndim - function.value_ndim, 1)])
-    for index in np.ndindex(pvalues.shape):
-        pvalues[index] = function(points[index])
+    pvalues = function.on_grid(points)
     emit(function.warnings)
     return pvalues

@@ -36,17 +36,19 @@ class ConfidenceRegion:
 
     def __init__(self, function: PValueFunction, confidence_level: float, n_points: int) -> None:
         self._function, self.confidence_level = function, confidence_level
+        self._quiet_below = (1 - confidence_level) / 10  # far outside, doubts change nothing
         self._location = function.bound.locate()
         self.estimate, self.names = self._location.estimate, function.bound.value_names
         box, self.bounded = self._find_box(n_points)
         self.x, self.y = np.linspace(box[0], box[1], n_points).T
-        self.pvalues = np.array([[self._pvalue((a, b)) for a in self.x] for b in self.y])
+        grid = np.stack(np.meshgrid(self.x, self.y), axis=-1)
+        self.pvalues = function.on_grid(grid, quiet_below=self._quiet_below)
 
     def __repr__(self) -> str:
         return f"<{100 * self.confidence_level:g}% ConfidenceRegion around {self.estimate}>"
 
     def _pvalue(self, point: Any) -> float:
-        return self._function(point, quiet_below=(1 - self.confidence_level) / 10)
+        return self._function(point, quiet_below=self._quiet_below)
 
     def _find_box(self, n_points: int) -> tuple[Array, bool]:
         """Widen a box until the test clearly rejects all along its edges."""

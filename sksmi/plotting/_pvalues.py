@@ -62,7 +62,7 @@ class PValueCurveDisplay(Display):
             low, high = np.clip(centre + reach, (centre + 9 * location.low) / 10, location.high)
             values = np.union1d(np.linspace(low, centre, 50), np.linspace(centre, high, 50))
         values = np.sort(np.ravel(values))
-        pvalues = [function(value) for value in values]
+        pvalues = function.on_grid(values)
         emit(function.warnings)
         name = function.bound.value_names[0]
         return cls(values, pvalues, name=name, confidence_level=confidence_level).plot(ax)

@@ -1,5 +1,7 @@
 """Every layout must give back the copies that it was written from."""
 
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,3 +165,8 @@ def test_wide_details():
 def test_bad_wide_frames(drop, columns, message):
     with pytest.raises(ValueError, match=message):
         Imputations.from_wide(wide_frame("{x}.{i}", False).drop(columns=drop), columns)
+
+
+def test_the_row_numbers_of_a_csv_file_are_no_feature():
+    text = long_frame(".imp", ".id").to_csv()
+    assert_holds_frames(Imputations.from_long(pd.read_csv(StringIO(text))))

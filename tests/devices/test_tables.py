@@ -83,6 +83,14 @@ def test_proportions(rule):
     )
 
 
+def test_proportions_are_matched_by_label():
+    tests = (
+        StackedMITest(device=Proportions("g", v))
+        for v in ({"w": 0.6, "u": 0.4, "v": 0.5}, [0.4, 0.5, 0.6])
+    )
+    assert_same_test(*(test.fit(categorical_frames(), "high") for test in tests))
+
+
 @pytest.mark.parametrize("device", [Covariance(1), Independence(0, 1), Proportions(0, 0.5)])
 def test_weights_are_frequencies(device):
     copies, y = make_copies(p=2)

@@ -110,3 +110,14 @@ def test_a_result_on_another_scale_warns():
 def test_bad_devices(device, message):
     with pytest.raises((TypeError, ValueError), match=message):
         StackedMITest(device=device).fit(*make_copies())
+
+
+def test_a_function_of_complete_columns_gives_the_complete_data_test():
+    copies, _ = make_copies()
+
+    def func(X):
+        return len(X) * X[:, 0].mean() ** 2 / X[:, 0].var()
+
+    test = StackedMITest(device=FunctionDevice(func, 1)).fit(copies)
+    assert test.r_.tolist() == [0]
+    assert test.pvalue_ == pytest.approx(stats.chi2.sf(func(copies[0]), 1), rel=1e-12)

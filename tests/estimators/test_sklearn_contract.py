@@ -189,3 +189,13 @@ def test_devices_have_parameters():
         "contrast": None,
         "cov": "robust",
     }
+
+
+def test_an_imputed_y_is_cross_validated_as_imputations():
+    data = Imputations(make_frames()[0])
+    X, y = data.select(["a", "b", "c"]), data.select("d")
+    pipeline = make_pipeline(StepwiseSMISelector(LINEAR, keep=["c"]), PooledEstimator(LINEAR))
+    scores = cross_val_score(pipeline, X, y, cv=2, error_score="raise")
+    ys = [copy["d"].to_numpy() for copy in y.datasets]
+    pipeline.fit(X[100:], [values[100:] for values in ys])
+    assert scores[0] == pipeline.score(X[:100], [values[:100] for values in ys])

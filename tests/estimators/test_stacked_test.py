@@ -162,6 +162,9 @@ SAME = {
         [pd.get_dummies(f).astype({"g_u": "boolean"}) for f in FRAMES],
         terms=["d", "g_u", "g_v", "g_w"],
     ),
+    "multi-index": lambda: fit(
+        [f.set_axis(pd.MultiIndex.from_product([range(100), [0, 1]])) for f in FRAMES]
+    ),
     "unused gaps": lambda: fit(
         Imputations([f.assign(junk=np.nan) for f in FRAMES]).select(list("abcdg"))
     ),
@@ -184,6 +187,22 @@ def test_class_labels_of_any_type():
         pd.Categorical.from_codes(y, ["z", "a"]),
     ):
         assert_same_test(test.fit(frames, labels), expected)
+
+
+def test_only_y_was_imputed():
+    ys = [frame["d"] for frame in FRAMES]
+    assert_same_test(
+        fit(FRAMES[0][["a", "b"]], ys, ["b"]), fit([f[["a", "b", "d"]] for f in FRAMES], "d", ["b"])
+    )
+
+
+def test_labelled_values_and_contrasts_are_matched_by_label():
+    def wald(*arguments):
+        return StackedMITest(LINEAR, Wald(["c", "d"], *arguments)).fit(FRAMES, Y)
+
+    for value in ({"d": 0.1, "c": 0}, pd.Series({"d": 0.1, "c": 0}), pd.Series([0, 0.1])):
+        assert_same_test(wald(value), wald([0, 0.1]))
+    assert_same_test(wald(0, pd.DataFrame({"d": [1], "c": [3]})), wald(0, [3, 1]))
 
 
 def test_weights_and_offset_by_name():
@@ -243,6 +262,12 @@ BAD = [
     (lambda: fit(spoil(None, "g")), "Imputation 3 still has missing values.* in 'g'"),
     (lambda: fit(spoil(np.inf)), "Imputation 3 has infinite values in 'c'"),
     (lambda: fit(y=[Y, Y * np.nan, Y, Y]), "Imputation 2 still has missing values.* in y"),
+    (lambda: fit([f["d"] for f in FRAMES]), "rows or imputed copies"),
+    (lambda: StackedMITest(LinearRegression).fit(FRAMES, Y), "Pass an instance"),
+    (
+        lambda: StackedMITest(LINEAR, Wald(["g"], {"v": 1, "w": 0})).fit(FRAMES, Y),
+        "must be labelled",
+    ),
     (lambda: fit(y=Y[1:]), "X has 200 rows"),
     (lambda: fit(y=[Y, Y]), "2 vectors, but X has 4"),
     (lambda: fit(y=None), "requires y"),
