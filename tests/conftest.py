@@ -1,6 +1,7 @@
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from tests.helpers import SHARED
 
@@ -14,6 +15,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """The matrices are small, and idle threads would spin against the other test processes."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 from pandas.testing import assert_frame_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector
 from sksmi._parallel import Workers
@@ -47,11 +47,11 @@ def blas_threads(*_):
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_workers_give_the_serial_result_on_one_blas_thread(backend):
-    before = blas_threads()
-    with parallel_config(backend=backend):
+    with threadpool_limits(2), parallel_config(backend=backend):
+        before = blas_threads()
         assert_equals_serial(everything(2))
         assert Workers(2).map(blas_threads, None, range(4), "") == [1] * 4
-    assert blas_threads() == before
+        assert blas_threads() == before
 
 
 class Parcel:

@@ -10,10 +10,7 @@ import pytest
 import sksmi
 from tests.helpers import ROOT
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*The mean of the T"),
-    pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 LAYERS = ["_core", "_data", "_glm", "_impute", "devices", "_estimators", "inference", "plotting"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)

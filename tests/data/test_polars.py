@@ -62,7 +62,9 @@ def test_selection_and_a_whole_pipeline():
     imputer = MultipleImputer(3, max_iter=2, random_state=0)
     selector = StepwiseSMISelector(LINEAR, alpha=0.001, imputer=imputer)
     assert_frame_equal(selector.fit_transform(to_polars(X), y), to_polars(X[["a", "b"]]))
-    one_hot = make_column_transformer((OneHotEncoder(), ["g"]), remainder="passthrough")
+    one_hot = make_column_transformer(
+        (OneHotEncoder(sparse_output=False), ["g"]), remainder="passthrough"
+    )
     pipeline = make_pipeline(
         imputer, StackedTransformer(one_hot), selector, PooledEstimator(LINEAR)
     )

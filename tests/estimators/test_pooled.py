@@ -6,6 +6,7 @@ from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -84,6 +85,9 @@ def test_offsets(family):
     )
     np.testing.assert_allclose(
         pooled.summary()["estimate"], np.mean([f.params for f in fits], axis=0), atol=1e-7
+    )
+    assert pooled.score(copies, y, offset=offset) == pytest.approx(
+        r2_score(y, pooled.predict(copies, offset=offset))
     )
     with pytest.raises(ValueError, match="Pass offset="):
         pooled.predict(copies)

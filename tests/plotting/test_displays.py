@@ -10,10 +10,7 @@ from sksmi.devices import LikelihoodRatio
 from sksmi.inference import pvalue_function
 from tests.helpers import LINEAR, make_incomplete
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*The mean of the T"),
-    pytest.mark.filterwarnings("ignore::DeprecationWarning:matplotlib"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 NAME = r"$\bad{ $"  # fails to render as mathematics
 X, Y = make_incomplete()
 X = X.rename(columns={"b": NAME}).replace({"g": {"u": NAME}})
