@@ -54,7 +54,7 @@ class Binomial(Family):
     name = "logistic"
 
     def prepare(self, y: Array) -> Array:
-        return (1.0 - 2.0 * y)[None]  # the loss is log(1 + exp(sign * eta))
+        return np.where(y, -1.0, 1.0)[None]  # the loss is log(1 + exp(sign * eta))
 
     def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
         share = np.clip((1 - y[0] @ w / w.sum()) / 2, 1e-6, 1 - 1e-6)

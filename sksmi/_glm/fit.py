@@ -1,5 +1,6 @@
 """Fit one hypothesis on every stack, from the best starting point at hand."""
 
+import math
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Curvature, NotConverged, Solution, minimise
-from sksmi._glm.rows import full_stack
+from sksmi._glm.rows import combine, full_stack
 from sksmi._glm.subspace import Subspace
 from sksmi._typing import Array, Stacks
 
@@ -45,6 +46,8 @@ class Fit:
     ) -> None:
         self.model, self.space, self._start = model, space, start
         self.tolerance = _FOR_THETA if precise or model.family.has_dispersion else _FOR_LOSS
+        self.curvature: Curvature | None = None
+        """The Hessians of the last batch of stacks."""
         self._last: tuple[Stacks, Solution] | None = None
 
     def solve(self, stacks: Stacks) -> Solution:
@@ -88,10 +91,10 @@ class Fit:
     def _solve(self, stacks: Stacks) -> Solution:
         model, basis = self.model, self.space.basis
         sums = model.evaluate_at(self.anchor, stacks)
+        self.curvature = curvature = Curvature(model, stacks, sums.hessian, basis)
         if not model.is_quadratic:
             theta = np.tile(self.anchor, (len(stacks), 1))
-            return minimise(model, basis, stacks, theta, sums, self.tolerance)
-        curvature = Curvature(model, stacks, sums.hessian, basis)
+            return minimise(model, basis, stacks, theta, sums, self.tolerance, curvature=curvature)
         step = curvature.step(sums.gradient)
         theta = self.anchor + step.change
         loss = model.evaluate(theta, stacks, hessian=False).loss
@@ -125,7 +128,7 @@ class NullPath:
         self._model, self._precise = model, precise
         self._history: deque[tuple[Array, Array]] = deque(maxlen=3)
         self._stacks: Stacks | None = None
-        self._hessian: Array | None = None
+        self._curvature: Curvature | None = None
         self._tolerance = 0.0
 
     def solve(self, space: Subspace, stacks: Stacks) -> Solution:
@@ -135,16 +138,23 @@ class NullPath:
         solution, guess = None, self._extrapolate(space.origin)
         if guess is not None:
             guess = space.project(guess)
-            sums = replace(model.evaluate(guess, stacks, hessian=False), hessian=self._hessian)
+            sums = model.evaluate(guess, stacks, hessian=False)
             with suppress(NotConverged):
-                solution = minimise(model, space.basis, stacks, guess, sums, self._tolerance)
+                solution = minimise(
+                    model,
+                    space.basis,
+                    stacks,
+                    guess,
+                    sums,
+                    self._tolerance,
+                    curvature=self._curvature,
+                )
         if solution is None:
             fit = Fit(model, space, precise=self._precise)
             solution = fit.solve(stacks)
             if model.is_quadratic or len(model.batches(stacks)) > 1:
                 return solution
-            self._hessian = model.evaluate_at(fit.anchor, stacks).hessian
-            self._stacks, self._tolerance = stacks, fit.tolerance
+            self._stacks, self._tolerance, self._curvature = stacks, fit.tolerance, fit.curvature
         if solution.flat.any():
             self._history.clear()
         else:
@@ -159,12 +169,12 @@ class NullPath:
         length = direction @ direction
         nodes: dict[float, Array] = {}
         for earlier, theta in reversed(self._history):
-            position = (earlier - origin) @ direction / length if length else 0.0
-            off_line = np.sum((earlier - origin - position * direction) ** 2) > 1e-12 * length
-            if off_line or any(abs(position - node) < 0.3 for node in nodes):
+            position = float((earlier - origin) @ direction / length) if length else 0.0
+            aside = earlier - origin - position * direction
+            if aside @ aside > 1e-12 * length or any(abs(position - node) < 0.3 for node in nodes):
                 break
             nodes[position] = theta
         if len(nodes) < 2:
             return None
-        weights = [np.prod([b / (b - a) for b in nodes if b != a]) for a in nodes]
-        return np.tensordot(weights, list(nodes.values()), axes=1)
+        weights = [math.prod(b / (b - a) for b in nodes if b != a) for a in nodes]
+        return combine(np.array([weights]), np.array(list(nodes.values())))[0]

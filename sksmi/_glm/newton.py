@@ -95,16 +95,18 @@ def minimise(
     *,
     exact: bool = False,
     last_step: bool = True,
+    curvature: Curvature | None = None,
 ) -> Solution:
     """Minimise each stack's loss along ``basis``, from ``theta`` where it has the sums ``start``.
 
     The first Hessians are kept as long as they give fast convergence; from then on, or with
     ``exact``, they are recomputed at every step. A stack is done when its decrement is below
     ``tolerance``. Its last step is then taken without another pass over the data.
+    ``curvature`` stands in for the first Hessians, and is updated in place.
     """
     theta, loss, gradient = theta.copy(), start.loss.copy(), start.gradient.copy()
     _require(np.isfinite(loss) & np.isfinite(gradient).all(axis=1), stacks)
-    curvature = Curvature(model, stacks, start.hessian, basis)
+    curvature = curvature or Curvature(model, stacks, start.hessian, basis)
     flat = np.zeros(curvature.values.shape, dtype=bool)
     weight, unit = model.total_weight(stacks), np.full(len(stacks), min(1.0, model.mean_weight))
     floor = 1e-26 * weight * model.typical_curvature * model.eta_unit**2
