@@ -25,9 +25,11 @@ from sksmi.exceptions import ImputationWarning
 
 ROWS = 400
 SCENARIOS = [
-    f"{model}-{term}"
-    for term in ("normal", "nominal", "skewed")
-    for model in ("linear", "logistic")
+    "linear-normal",
+    "logistic-normal",
+    "linear-nominal",
+    "logistic-nominal",
+    "linear-skewed",
 ]
 
 

@@ -107,13 +107,14 @@ class Model:
 
     def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
         """Evaluate all stacks at one theta: a single pass over the rows serves them all."""
-        blocks = self.rows.blocks
+        blocks, anchor = self.rows.blocks, self._anchor  # read once: threads may share the model
         with np.errstate(all="ignore"):
-            if self._anchor is None or not np.array_equal(self._anchor[0], theta):
+            if anchor is None or not np.array_equal(anchor[0], theta):
                 parts = [self._sum(self._newton_terms, theta[None], b) for b in blocks.values()]
-                self._anchor = theta.copy(), [np.concatenate(p) for p in zip(*parts, strict=True)]
+                anchor = theta.copy(), [np.concatenate(p) for p in zip(*parts, strict=True)]
+                self._anchor = anchor
             counts = multiplicities(stacks)[:, list(blocks)]
-            return Sums(*(combine(counts, part) for part in self._anchor[1]))
+            return Sums(*(combine(counts, part) for part in anchor[1]))
 
     def information(self, theta: Array, stacks: Stacks) -> Array:
         """Return the expected information."""
