@@ -15,7 +15,8 @@ from sklearn.linear_model import LinearRegression
 from sksmi import Imputations, StackedMITest
 from sksmi.inference import compare_tests
 
-MECHANISMS = {"MCAR": (1, 0), "MAR": (0, 1)}
+MECHANISMS = {"MCAR": (1, 0), "MAR": (0, 1), "one column": (-1.7, 0.5, 4)}
+"""The arguments of drop_out. The last is not the paper's: one covariate is about 75% missing."""
 DEVICES = ("lr", "wald", "score")
 EFFECT = 0.04
 
@@ -55,9 +56,9 @@ def by_device(runs: list[Any], devices: Any, **labels: Any) -> list[dict[str, An
     ]
 
 
-def main() -> None:
-    study, rows = Study(__doc__), []
-    for mechanism in MECHANISMS:
+def as_in_the_paper(study: Study) -> None:
+    rows = []
+    for mechanism in ("MCAR", "MAR"):
         for m in (10, 30):
             for measure, effect, count in (("size", 0, 3000), ("power", EFFECT, 400)):
                 runs = study.replicate(pvalues, count, mechanism, m, effect, DEVICES)
@@ -66,6 +67,17 @@ def main() -> None:
     rows += by_device(runs, ["lr"], measure="size", data="MAR, y left out", m=30)
     study.table("regression", sorted(rows, key=lambda row: row["measure"] == "power"))
 
+
+def one_column(study: Study) -> None:
+    rows = []
+    for measure, effect, count in (("size", 0, 4000), ("power", EFFECT, 1000)):
+        for m in (5, 10, 30):
+            runs = study.replicate(pvalues, count, "one column", m, effect, ["lr"])
+            rows.append({"measure": measure, "m": m, **rejections([run[0] for run in runs])})
+    study.table("regression_one_column", rows)
+
+
+def across_m(study: Study) -> None:
     figure, axes = panels(2)
     rows = []
     for ax, (measure, effect, count) in zip(
@@ -82,12 +94,20 @@ def main() -> None:
     study.table("regression_by_m", rows)
     study.save("regression", figure)
 
+
+def small_samples(study: Study) -> None:
     rows = [
         row
         for n in (30, 60, 150)
         for row in by_device(study.replicate(small_sample_pvalues, 2000, n), DEVICES, n=n)
     ]
     study.table("regression_small_n", rows)
+
+
+def main() -> None:
+    study = Study(__doc__)
+    for part in (as_in_the_paper, one_column, across_m, small_samples):
+        part(study)
 
 
 if __name__ == "__main__":
