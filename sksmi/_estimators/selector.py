@@ -36,6 +36,7 @@ class _TableSelector(SelectorMixin, BaseEstimator):
     """Selects from one table, keeping its dtypes and missing values."""
 
     support_: Array
+    _fit_columns: list[Hashable] | None
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
@@ -47,9 +48,13 @@ class _TableSelector(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         _, names = self._selected(X)
-        if hasattr(X, "columns"):
-            return X.select(names) if is_polars(X) else X[names].copy()
-        return np.asanyarray(X)[:, names]
+        if not hasattr(X, "columns"):
+            return np.asanyarray(X)[:, names]
+        selected = X.select(names) if is_polars(X) else X[names].copy()
+        if self._fit_columns is None and all(isinstance(name, str) for name in names):
+            # Fit saw no names, so these cannot be checked and differ from those promised.
+            selected.columns = list(self.get_feature_names_out())
+        return selected
 
 
 class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):

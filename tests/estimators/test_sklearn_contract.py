@@ -3,7 +3,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import sklearn
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
@@ -77,8 +76,6 @@ def test_feature_names_are_checked(estimator):
 )
 def test_set_output_and_names_out(estimator, check):
     if estimator is SELECTOR:
-        if "output_transform_pandas" in check and sklearn.__version__.startswith("1.6."):
-            pytest.skip("this release's check assumes that a selector's default output is an array")
         estimator = clone(estimator).set_params(alpha=1)
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
