@@ -55,6 +55,12 @@ class Settings:
             seconds.append(time.perf_counter() - start)
         return float(np.median(seconds)), result
 
+    def race(self, *tasks: Callable[[], Any], rounds: int = 11, repeats: int = 1) -> list[float]:
+        """Time tasks in turns, so that a change in the machine's load meets them all alike."""
+        turns = range(1 if self.quick else rounds)
+        seconds = [[self.time(task, repeats)[0] for task in tasks] for _ in turns]
+        return np.median(seconds, axis=0).tolist()
+
 
 def peak_megabytes(task: Callable[[], Any]) -> str:
     tracemalloc.start()
@@ -92,13 +98,15 @@ def tests(settings: Settings) -> Table:
     for work in map(settings.size, TESTS):
         copies, y = work.generate()
         fit, repeats = partial(make_test(work).fit, copies, y), settings.rival_repeats
-        ours, test = settings.time(fit)
+        test = fit()
+        ours, separate = settings.race(
+            fit, partial(rivals.statsmodels_fits, work.family, copies, y), rounds=7, repeats=3
+        )
         literal, (D, T) = settings.time(
             partial(rivals.literal_stacking, work.family, copies, y), repeats
         )
         np.testing.assert_allclose(test.D_, D, rtol=1e-6)
         np.testing.assert_allclose(test.smi_statistics_, T, rtol=0, atol=1e-6)
-        separate, _ = settings.time(partial(rivals.statsmodels_fits, work.family, copies, y), 3)
         in_r, answer = rivals.in_r("d4", with_y(copies, y), work.family, repeats)
         if answer and not settings.quick:  # D4 is D in the limit of large n
             np.testing.assert_allclose(float(answer[0]), D, rtol=0.05)
@@ -115,10 +123,11 @@ def variants(settings: Settings) -> Table:
     for work in map(settings.size, TESTS):
         copies, y = work.generate()
         frames = [pd.DataFrame(copy) for copy in copies]
-        plain, framed = (
-            settings.time(partial(make_test(work).fit, X, y))[0] for X in (copies, frames)
+        plain, framed, spectral = settings.race(
+            partial(make_test(work).fit, copies, y),
+            partial(make_test(work).fit, frames, y),
+            partial(make_test(work, odds="spectral").fit, copies, y),
         )
-        spectral, _ = settings.time(partial(make_test(work, odds="spectral").fit, copies, y))
         yield [str(work), show(plain), show(framed, plain), show(spectral, plain)]
 
 
@@ -127,8 +136,11 @@ def small(settings: Settings) -> Table:
     for family in MODELS:
         work = Workload(family, 200, 5, 10, 0.3)
         copies, y = work.generate()
-        ours, _ = settings.time(partial(make_test(work).fit, copies, y), 201)
-        separate, _ = settings.time(partial(rivals.statsmodels_fits, family, copies, y), 201)
+        ours, separate = settings.race(
+            partial(make_test(work).fit, copies, y),
+            partial(rivals.statsmodels_fits, family, copies, y),
+            repeats=21,
+        )
         yield [str(work), show(ours), show(separate, ours)]
 
 

@@ -1,5 +1,6 @@
 """Parts of the scikit-learn contract that all the estimators share."""
 
+import inspect
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sksmi._data.imputations import Imputations, as_imputations, holds_copies
 from sksmi._data.sample import Sample
 from sksmi._options import listing
+
+_LIBRARIES = ("sksmi", "sklearn", "joblib")
 
 
 def _header(X: Imputations) -> Any:
@@ -55,10 +58,13 @@ def read_features(estimator: Any, X: Any) -> Imputations:
 
 
 def emit(found: Iterable[Warning]) -> list[str]:
-    """Raise each distinct warning at the line that called the public function."""
+    """Raise each distinct warning at the user's line, even from inside a pipeline."""
     distinct = {str(warning): warning for warning in found}
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
     for warning in distinct.values():
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=level)
     return list(distinct)
 
 

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sksmi._glm.model import Model
+from sksmi._glm.model import Model, Sums
 from sksmi._glm.newton import Curvature, NotConverged, Solution, minimise
 from sksmi._glm.rows import combine, full_stack
 from sksmi._glm.subspace import Subspace
@@ -18,6 +18,8 @@ from sksmi._typing import Array, Stacks
 # Limits on the Newton decrement. The loss is second order in the error of theta; a Wald
 # statistic or a dispersion is first order. The last step removes nine tenths of the error left.
 _FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 0.1, 3e-7, 1e-14
+_NEAR = 0.1
+"""The change of the linear predictor over which one Hessian holds well."""
 
 
 class Solver(Protocol):
@@ -69,6 +71,20 @@ class Fit:
                 theta = self._warm_up(theta)
         return self._descend(theta, full_stack(model.m)).theta[0]
 
+    @cached_property
+    def _at_anchor(self) -> Sums:
+        return self.model.evaluate_at(self.anchor, full_stack(self.model.m))
+
+    def guess(self, space: Subspace) -> Array | None:
+        """Predict the full stack's minimum in a subspace, if it is close enough to do so."""
+        model, sums = self.model, self._at_anchor
+        assert sums.hessian is not None
+        theta = space.project(self.anchor)
+        slope = sums.gradient + sums.hessian @ (theta - self.anchor)
+        curvature = Curvature(model, full_stack(model.m), sums.hessian, space.basis)
+        theta = theta + curvature.step(slope).change[0]
+        return theta if np.linalg.norm(theta - self.anchor) < _NEAR * model.eta_unit else None
+
     def _warm_up(self, theta: Array) -> Array:
         """Take the first steps on one imputation, and one more with its Hessian: both are cheap."""
         model, one = self.model, np.eye(1, self.model.m, dtype=np.int16)
@@ -79,7 +95,7 @@ class Fit:
         hessian = model.information(first.theta, one)
         change = Curvature(model, one, hessian, self.space.basis).step(slope).change[0]
         # A long step means that the imputations differ too much for one to stand for all.
-        return first.theta[0] + change if np.linalg.norm(change) < 0.1 * model.eta_unit else theta
+        return first.theta[0] + change if np.linalg.norm(change) < _NEAR * model.eta_unit else theta
 
     def _descend(self, theta: Array, stack: Stacks) -> Solution:
         model, basis = self.model, self.space.basis
@@ -121,11 +137,13 @@ class NullPath:
     """Fits under a succession of null values.
 
     While the values advance along a line, each stack's solution is extrapolated from the
-    last few. That is close enough for one pass over the data to finish the fit.
+    last few. That is close enough for one pass over the data to finish the fit. Otherwise the
+    unrestricted fit ``guide`` may say where to start.
     """
 
-    def __init__(self, model: Model, *, precise: bool) -> None:
+    def __init__(self, model: Model, *, precise: bool, guide: Fit | None = None) -> None:
         self._model, self._precise = model, precise
+        self._guide = None if model.is_quadratic else guide
         self._history: deque[tuple[Array, Array]] = deque(maxlen=3)
         self._stacks: Stacks | None = None
         self._curvature: Curvature | None = None
@@ -150,7 +168,8 @@ class NullPath:
                     curvature=self._curvature,
                 )
         if solution is None:
-            fit = Fit(model, space, precise=self._precise)
+            start = self._guide.guess(space) if self._guide else None
+            fit = Fit(model, space, precise=self._precise, start=start)
             solution = fit.solve(stacks)
             if model.is_quadratic or len(model.batches(stacks)) > 1:
                 return solution

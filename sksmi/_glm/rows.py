@@ -107,6 +107,8 @@ def weighted_grams(X: Array, weights: Array) -> Array:
             slots[j, j:] = slots[j:, j] = range(start, start + q - j)
             start += q - j
         grams = (flat @ products.T)[:, slots]
+    elif C == 1 and flat.min() >= 0:  # a product of a matrix with itself takes half the work
+        grams = np.array([root @ root.T for root in (X * row for row in np.sqrt(flat))])
     else:
         grams = np.array([(X * row) @ X.T for row in flat])
     return grams.reshape(S, C, C, q, q).transpose(0, 1, 3, 2, 4).reshape(S, C * q, C * q)

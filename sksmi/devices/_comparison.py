@@ -65,7 +65,8 @@ class Comparison(Bound):
         )
         self.k = self.restriction.k
         self.full = full or Fit(model, Subspace.whole(model), precise=kind != "lr")
-        self._null, self._path = null, NullPath(model, precise=kind == "score")
+        guide = self.full if kind == "lr" and isinstance(self.full, Fit) else None
+        self._null, self._path = null, NullPath(model, precise=kind == "score", guide=guide)
         self._estimates: tuple[Stacks, Estimates] | None = None
         self.degenerate_columns: set[int] = set()
         """Design columns known to separate the outcome, which a score test cannot find out."""

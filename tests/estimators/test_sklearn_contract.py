@@ -28,6 +28,7 @@ from sksmi import (
     StepwiseSMISelector,
 )
 from sksmi.devices import Wald
+from sksmi.exceptions import EmptySelectionWarning
 from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
@@ -204,3 +205,11 @@ def test_an_imputed_y_is_cross_validated_as_imputations():
     ys = [copy["d"].to_numpy() for copy in y.datasets]
     pipeline.fit(X[100:], [values[100:] for values in ys])
     assert scores[0] == pipeline.score(X[:100], [values[:100] for values in ys])
+
+
+def test_a_warning_from_a_pipeline_points_at_the_users_line():
+    copies, y = make_copies("linear")[:2]
+    pipeline = make_pipeline(StepwiseSMISelector(LINEAR, alpha=1e-300), PooledEstimator(LINEAR))
+    with pytest.warns(EmptySelectionWarning) as caught:
+        pipeline.fit(Imputations(copies), y)
+    assert {warning.filename for warning in caught} == {__file__}
