@@ -1,4 +1,7 @@
-"""Size and power of the test that a covariance matrix is the identity, with k = 6, 10 and 15."""
+"""Size and power of the test that a covariance matrix is the identity, with k = 6, 10 and 15.
+
+n is 400. A second table has the size for k = 15 with n = 4,000.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,11 +13,13 @@ from sksmi.devices import Covariance
 from sksmi.inference import compare_tests
 
 
-def pvalues(rng: np.random.Generator, p: int, m: int, correlation: float) -> pd.Series:
+def pvalues(
+    rng: np.random.Generator, p: int, m: int, correlation: float, n: int = 400
+) -> pd.Series:
     X = (
         1
-        + np.sqrt(1 - correlation) * rng.standard_normal((400, p))
-        + np.sqrt(correlation) * rng.standard_normal((400, 1))
+        + np.sqrt(1 - correlation) * rng.standard_normal((n, p))
+        + np.sqrt(correlation) * rng.standard_normal((n, 1))
     )
     copies = impute_monotone(rng, drop_out(rng, X, 1.25, -0.5), m)
     return compare_tests(StackedMITest(device=Covariance(np.eye(p))), copies)["pvalue"]
@@ -41,6 +46,9 @@ def main() -> None:
         ax.set(title=f"m = {m}", ylabel=f"{measure} at 5% (%)")
     axes[0].legend()
     study.save("covariance", figure)
+
+    larger = {m: study.replicate(pvalues, 4000, 5, m, 0, 4000) for m in (10, 30)}
+    study.table("covariance_large_n", ({"m": m, **rejections(p)} for m, p in larger.items()))
 
 
 if __name__ == "__main__":

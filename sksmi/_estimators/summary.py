@@ -66,6 +66,9 @@ def summarise(
     if procedure.odds == "moments" and _odds_look_unequal(outcome):
         advice = "The odds look unequal, and then this test rejects too often. Try odds='spectral'."
         rows.append(("Note", advice))
+    if outcome.m == 2 and outcome.mean_r > 0 and procedure.reference != "f":
+        advice = "With 2 imputations this test rejects too often. Use more, or try reference='f'."
+        rows.append(("Note", advice))
     return Summary.of(rows + [("Warning", message) for message in warnings])
 
 

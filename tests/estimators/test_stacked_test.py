@@ -360,3 +360,12 @@ def test_summary():
         strong.pvalue_ == 0
         and f"e{np.floor(strong.log_pvalue_ / np.log(10)):.0f}" in strong.summary()
     )
+
+
+@pytest.mark.parametrize(
+    ("m", "reference", "advised"), [(2, "smi", True), (2, "f", False), (3, "smi", False)]
+)
+def test_the_summary_says_that_two_imputations_are_too_few(m, reference, advised):
+    test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), reference=reference)
+    summary = test.fit(*make_copies(m=m, effect=0)).summary()
+    assert ("With 2 imputations" in summary) is advised
