@@ -79,7 +79,7 @@ def rejection_rate(pvalues: np.ndarray) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--stock-replicates", type=int, default=300, help="the stock one is slower")
+    parser.add_argument("--stock-replicates", type=int, default=500, help="the stock one is slower")
     parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
