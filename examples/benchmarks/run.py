@@ -149,15 +149,19 @@ def selection(settings: Settings) -> Table:
     work = Workload("logistic", 5000, 40, 10, 0.3, real=10)
     work = Workload("logistic", 600, 8, 3, 0.3, real=2, effect=1) if settings.quick else work
     copies, y = work.generate()
-    in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, settings.rival_repeats)
-    for device in ("lr", "wald", "score"):
-        selector = StepwiseSMISelector(
-            MODELS["logistic"], device, groups=np.arange(work.p) // 2, alpha=0.01
-        )
-        ours, _ = settings.time(partial(selector.fit, copies, y), 5)
+    selectors = [
+        StepwiseSMISelector(MODELS["logistic"], device, groups=np.arange(work.p) // 2, alpha=0.01)
+        for device in ("lr", "wald", "score")
+    ]
+    fits, rounds = [partial(selector.fit, copies, y) for selector in selectors], []
+    for _ in range(settings.rival_repeats):  # in turns with R, as in a race
+        in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, 1)
+        rounds.append([in_r, *settings.race(*fits, rounds=5)])
+    in_r, *seconds = np.median(rounds, axis=0)
+    for selector, ours in zip(selectors, seconds, strict=True):
         chosen = sorted(selector.selected_groups_)
         assert not answer or chosen == list(map(int, answer)), (chosen, answer)
-        yield [device, show(ours), show(in_r, ours), str(len(chosen))]
+        yield [selector.device, show(ours), show(in_r, ours), str(len(chosen))]
 
 
 def imputation(settings: Settings) -> Table:
