@@ -155,7 +155,8 @@ def selection(settings: Settings) -> Table:
     ]
     fits, rounds = [partial(selector.fit, copies, y) for selector in selectors], []
     for _ in range(settings.rival_repeats):  # in turns with R, as in a race
-        in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, 1)
+        # R repeats within each turn too: its first run in a process is its slowest.
+        in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, settings.rival_repeats)
         rounds.append([in_r, *settings.race(*fits, rounds=5)])
     in_r, *seconds = np.median(rounds, axis=0)
     for selector, ours in zip(selectors, seconds, strict=True):
