@@ -5,11 +5,11 @@ from importlib.metadata import version
 from sksmi import datasets, devices, exceptions, inference, plotting
 from sksmi._core.null_distribution import NullDistribution
 from sksmi._data.imputations import Imputations
-from sksmi._estimators.imputer import MultipleImputer
-from sksmi._estimators.pooled import PooledEstimator
-from sksmi._estimators.selector import StepwiseSMISelector
-from sksmi._estimators.stacked_test import StackedMITest
-from sksmi._estimators.stacked_transformer import StackedTransformer
+from sksmi._impute.imputer import MultipleImputer
+from sksmi._pooling.estimator import PooledEstimator
+from sksmi._selection.selector import StepwiseSMISelector
+from sksmi._testing.estimator import StackedMITest
+from sksmi._transformer import StackedTransformer
 
 __version__ = version("sksmi")
 __all__ = [

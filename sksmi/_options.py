@@ -4,28 +4,28 @@ import secrets
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
 from sksmi._typing import Seed
 
 
-def listing(items: Iterable[Any], limit: int = 8) -> str:
+def listing(items: Iterable[object], limit: int = 8) -> str:
     """Quote the first few items: ``'a', 'b' and 3 more``."""
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     more = f" and {len(shown) - limit} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + more
 
 
-def suggestion(value: Any, known: Iterable[Any]) -> str:
+def suggestion(value: object, known: Iterable[object]) -> str:
     """Return " Did you mean ...?" if a known name resembles ``value``."""
     by_spelling = {str(name).lower(): name for name in known}
     close = get_close_matches(str(value).lower(), by_spelling, n=1)
     return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
 
 
-def check_option(name: str, value: Any, allowed: Collection[str]) -> None:
+def check_option(name: str, value: object, allowed: Collection[str]) -> None:
     if not (isinstance(value, str) and value in allowed):
         raise ValueError(
             f"{name}={value!r} is not an option.{suggestion(value, allowed)} "
@@ -33,16 +33,16 @@ def check_option(name: str, value: Any, allowed: Collection[str]) -> None:
         )
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def check_integer(name: str, value: Any, minimum: int) -> None:
+def check_integer(name: str, value: object, minimum: int) -> None:
     if not is_integer(value) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
 
 
-def check_probability(name: str, value: Any, *, allow_one: bool = False) -> None:
+def check_probability(name: str, value: object, *, allow_one: bool = False) -> None:
     if not (isinstance(value, Real) and (0 < float(value) < 1 or (allow_one and value == 1))):
         raise ValueError(f"{name} must be a number between 0 and 1; got {value!r}.")
 

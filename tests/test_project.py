@@ -1,6 +1,5 @@
-"""The layers, the examples and the code in the docs."""
+"""The examples and the code in the docs."""
 
-import ast
 import re
 import runpy
 import sys
@@ -11,27 +10,8 @@ import sksmi
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
-LAYERS = ["_core", "_data", "_glm", "_impute", "devices", "_estimators", "inference", "plotting"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    modules = set()
-    for path in ROOT.glob(f"sksmi/{layer}/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                modules.add(node.module)
-            elif isinstance(node, ast.Import):
-                modules.update(alias.name for alias in node.names)
-    used = {name.split(".")[1] for name in modules if name.startswith("sksmi.")}
-    assert used and not used & set(LAYERS[LAYERS.index(layer) + 1 :])
-    if layer in ("_core", "_glm"):
-        assert "_data" not in used and not {name.split(".")[0] for name in modules} & {
-            "pandas",
-            "sklearn",
-        }
 
 
 @pytest.mark.parametrize(

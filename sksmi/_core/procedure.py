@@ -1,7 +1,6 @@
 """The SMI procedure: from the statistics of the stacks to a p-value."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,12 +11,12 @@ from sksmi._core.null_distribution import NullDistribution
 from sksmi._core.references import Reference, ShiftedF, Simulated
 from sksmi._core.rules import RULES, Plan, make_plan
 from sksmi._options import check_integer, check_option, make_rng
-from sksmi._typing import Array
+from sksmi._typing import Array, Rule
 from sksmi.exceptions import SMIWarning
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SMIResult:
     """The result of one test."""
 
     k: int
@@ -43,7 +42,7 @@ class Outcome:
 class Procedure:
     """The options of a test, checked on construction."""
 
-    rule: Any = "jackknife"
+    rule: Rule = "jackknife"
     odds: str = "moments"
     reference: str = "smi"
     n_draws: int | None = None
@@ -73,7 +72,7 @@ class Procedure:
             require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
         return plan
 
-    def run(self, plan: Plan, statistics: Array, k: int) -> Outcome:
+    def run(self, plan: Plan, statistics: Array, k: int) -> SMIResult:
         """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""
         m, found = plan.m, []
         T = spread_T = plan.smi_statistics(statistics)
@@ -114,7 +113,9 @@ class Procedure:
         D = max(float(statistics[0]), 0.0) / (m * k * (1 + (1 + 1 / m) * mean_r))
         reference = self._reference(r, mean_r, var_r, m)
         log_pvalue = float(reference.logsf(D))
-        return Outcome(k, m, D, log_pvalue, r, mean_r, var_r, T, spread_T, reference, tuple(found))
+        return SMIResult(
+            k, m, D, log_pvalue, r, mean_r, var_r, T, spread_T, reference, tuple(found)
+        )
 
     def _reference(self, r: Array, mean: float, variance: float, m: int) -> Reference:
         k = len(r)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._options import check_option, is_integer
-from sksmi._typing import Array, Stacks
+from sksmi._typing import Array, Rule, Stacks
 
 RULES = ("jackknife", "full", "pair")
 MAX_PAIRED_IMPUTATIONS = 300
@@ -70,7 +70,7 @@ class Plan:
         return matrix + matrix.T
 
 
-def make_plan(rule: Any, m: int, *, with_pairs: bool = False) -> Plan:
+def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
     """Validate a rule for m imputations and list its stacks."""
     if isinstance(rule, str):
         check_option("rule", rule, RULES)

@@ -1,188 +1,102 @@
-"""Read a list of completed copies: match their columns and rows, and keep what differs."""
+"""The internal type for m copies of a table, which `Imputations` wraps."""
 
-import warnings
-from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sksmi._data import layouts
-from sksmi._data.tables import Container, as_table, columns_of, container_of
-from sksmi._data.variable import Variable, differing_cells
-from sksmi._options import listing
-from sksmi._typing import Array
-from sksmi.exceptions import ImputationWarning
+from sksmi._data.tables import Container
+from sksmi._data.variable import Variable
+from sksmi._options import is_integer, listing, suggestion
+from sksmi._typing import Array, ColumnName, Columns, Table
 
 
 @dataclass(frozen=True)
-class Parts:
-    """What an ``Imputations`` is made of."""
+class Copies:
+    """m copies of the same rows. One table, complete or not, is a single copy."""
 
-    variables: dict[Hashable, Variable]
+    variables: dict[ColumnName, Variable]
     index: pd.Index
     m: int
     container: Container
     orders: dict[int, Array] = field(default_factory=dict)
-    """For each copy whose rows were reordered, where the rows came from."""
+    """For each copy whose rows were reordered on reading, where the rows came from."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def names(self) -> list[ColumnName]:
+        return list(self.variables)
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the columns have names, rather than an array's positions."""
+        return self.container.library != "numpy"
+
+    def replace(self, **changes: Any) -> "Copies":
+        """Return changed copies, which no longer remember how they were read."""
+        return replace(self, orders={}, **changes)
+
+    def with_variables(self, variables: Mapping[ColumnName, Variable]) -> "Copies":
+        """Replace the columns. Those of an array are numbered afresh."""
+        named = variables.items() if self.is_named else enumerate(variables.values())
+        return self.replace(variables=dict(named))
+
+    def select(self, names: Iterable[ColumnName]) -> "Copies":
+        return self.with_variables({name: self.variables[name] for name in names})
+
+    def take(self, rows: Array) -> "Copies":
+        variables = {name: variable.take(rows) for name, variable in self.variables.items()}
+        return self.replace(variables=variables, index=self.index[rows])
+
+    def table(self, imputation: int) -> Table:
+        """Return one copy, as the kind of table that the user gave."""
+        return self.stack([imputation])
+
+    def stack(
+        self, imputations: Sequence[int], replacements: Mapping[ColumnName, Array] | None = None
+    ) -> Table:
+        """Return the given copies one below the other. A single copy keeps its index."""
+        index = self.index
+        if len(imputations) > 1:
+            index = pd.RangeIndex(len(imputations) * len(self))
+        columns = {name: variable.stacked(imputations) for name, variable in self.variables.items()}
+        container = self.container
+        if replacements:
+            columns.update(replacements)
+            container = container.forgetting(replacements)
+        return container.build(list(columns), list(columns.values()), index)
+
+    def resolve(self, columns: Columns, argument: str) -> list[ColumnName]:
+        """Return the names of the columns that a user asked for."""
+        return resolve_names(columns, self.variables, argument, named=self.is_named)
 
 
-def require_several(m: int) -> None:
-    if m < 2:
-        raise ValueError(
-            f"Multiple imputation needs at least 2 imputations; got m = {m}. One imputation "
-            "says nothing about the uncertainty of the missing values. Pass all the copies, "
-            "or the data with its missing values."
-        )
-
-
-def read_single(data: Any) -> Parts:
-    """Read one table, as a single copy."""
-    table = as_table(data)
-    names, index = _labels(table)
-    layouts.refuse_layout(names)
-    variables = [Variable.shared(column, 1) for column in columns_of(table)]
-    return Parts(dict(zip(names, variables, strict=True)), index, 1, container_of(data))
-
-
-def read_copies(datasets: Sequence[Any]) -> Parts:
-    tables = [as_table(data, f"Imputation {i + 1}") for i, data in enumerate(datasets)]
-    frames = [isinstance(table, pd.DataFrame) for table in tables]
-    if len(set(frames)) > 1:
-        raise ValueError(
-            f"Imputation {frames.index(True) + 1} is a data frame but imputation "
-            f"{frames.index(False) + 1} is an array. Pass all frames or all arrays."
-        )
-    orders: dict[int, Array] = {}
-    if frames[0]:
-        tables = _match_columns([_without_markers(t, i) for i, t in enumerate(tables)])
-    _check_shapes(tables)
-    if frames[0]:
-        orders = match_rows([table.index for table in tables])
-        tables = [t.iloc[orders[i]] if i in orders else t for i, t in enumerate(tables)]
-    names, index = _labels(tables[0])
-    variables = dict(zip(names, _variables(tables, names), strict=True))
-    warn_if_shuffled(variables)
-    return Parts(variables, index, len(tables), container_of(datasets[0]), orders)
-
-
-def _labels(table: Any) -> tuple[Sequence[Hashable], pd.Index]:
-    if isinstance(table, pd.DataFrame):
-        return table.columns.tolist(), table.index
-    return range(table.shape[1]), pd.RangeIndex(len(table))
-
-
-def _variables(tables: Sequence[Any], names: Sequence[Hashable]) -> list[Variable]:
-    first = tables[0]
-    if isinstance(first, np.ndarray) and all(table.dtype == np.float64 for table in tables):
-        # Columns of a C-ordered array are slow to scan one at a time.
-        columns, rows = np.nonzero(differing_cells(tables).T)
-        draws = np.empty((len(tables), len(rows)))
-        flat = rows * first.shape[1] + columns
-        for copy, table in zip(draws, tables, strict=True):
-            if table.flags.c_contiguous:
-                table.take(flat, out=copy, mode="clip")
-            else:
-                copy[:] = table[rows, columns]
-        edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
-        return [
-            Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)
-            for values, start, stop in zip(first.T.copy(), edges, edges[1:], strict=False)
-        ]
-    versions = zip(*map(columns_of, tables), strict=True)
-    return [Variable.from_columns(v, name) for v, name in zip(versions, names, strict=True)]
-
-
-def _without_markers(frame: pd.DataFrame, position: int) -> pd.DataFrame:
-    """Take the bookkeeping columns of a long file out of a copy that was split from it."""
-    names = frame.columns.tolist()
-    markers = layouts.find(names, *layouts.IMPUTATION_COLUMNS)
-    if markers and frame[markers[0]].nunique() > 1:
-        raise ValueError(
-            f"Imputation {position + 1} holds several values of {markers[0]!r}, so it is a long "
-            "file. Pass Imputations.from_long(frame)."
-        )
-    if markers:
-        frame = frame.drop(columns=markers + layouts.find(names, layouts.STATA_INCOMPLETE))
-    ids = layouts.find(names, *layouts.ID_COLUMNS)
-    return frame.set_index(ids[0]) if ids else frame
-
-
-def _match_columns(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    names = frames[0].columns
-    for i, frame in enumerate(frames):
-        if frame.columns.equals(names):
-            continue
-        odd = names.symmetric_difference(frame.columns, sort=False)
-        if len(odd):
+def resolve_names(
+    columns: Columns, known: Mapping[ColumnName, object], argument: str, *, named: bool
+) -> list[ColumnName]:
+    """Check a name, a list of names or a mask against the ``known`` columns."""
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        wanted: list[ColumnName] = [columns]
+    elif isinstance(columns, tuple) and columns in list(known):
+        wanted = [columns]
+    else:
+        wanted = list(columns)
+    if len(wanted) == len(known) and all(isinstance(w, bool | np.bool_) for w in wanted):
+        return [name for name, chosen in zip(known, wanted, strict=True) if chosen]
+    if not named and any(isinstance(w, str) for w in wanted):
+        aliases = {f"x{name}": name for name in known}  # as scikit-learn calls them
+        wanted = [aliases.get(w, w) if isinstance(w, str) else w for w in wanted]
+    for name in wanted:
+        if not isinstance(name, Hashable) or name not in known:
+            hint = " Use names, not positions." if is_integer(name) and named else ""
             raise ValueError(
-                f"Imputations 1 and {i + 1} have different columns: only one of them has "
-                f"{listing(odd)}. Give every copy the same columns."
+                f"{name!r}, in {argument}, is not a column of X.{suggestion(name, known)}"
+                f"{hint} The columns are {listing(known)}."
             )
-        frames[i] = frame[names]
-    return frames
-
-
-def _check_shapes(tables: Sequence[Any]) -> None:
-    for i, table in enumerate(tables):
-        for size, wanted, unit in zip(
-            table.shape, tables[0].shape, ("rows", "columns"), strict=True
-        ):
-            if size != wanted:
-                raise ValueError(
-                    f"Imputation {i + 1} has {size} {unit}, but imputation 1 has {wanted}. "
-                    f"Every copy must hold the same {unit}."
-                )
-
-
-def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
-    """Return the reorderings that line up equally long indexes; none to match by position."""
-    first = indexes[0]
-    if all(index.equals(first) for index in indexes):
-        return {}
-    distinct = [index.unique() for index in indexes]
-    if not distinct[0].append(distinct[1:]).has_duplicates:
-        return {}
-    for i, index in enumerate(indexes):
-        if index.has_duplicates:
-            raise ValueError(
-                f"Imputation {i + 1} has duplicate row labels "
-                f"({listing(index[index.duplicated()].unique(), 3)}), so its rows cannot be "
-                "matched. Give each row a unique index, or reset it to match by position."
-            )
-        if not index.isin(first).all():
-            raise ValueError(
-                f"Imputations 1 and {i + 1} have different rows: their indexes overlap only "
-                f"partly (imputation {i + 1} alone has {listing(index[~index.isin(first)], 3)}). "
-                "Give every copy the same index, or reset it to match rows by position."
-            )
-    # Follow the commonest order, and among equals a sorted one: it is the one that y has.
-    keys = [first.get_indexer(index).tobytes() for index in indexes]
-    votes = Counter(keys)
-    best = max(range(len(keys)), key=lambda i: (votes[keys[i]], indexes[i].is_monotonic_increasing))
-    return {
-        i: index.get_indexer(indexes[best])
-        for i, index in enumerate(indexes)
-        if keys[i] != keys[best]
-    }
-
-
-def warn_if_shuffled(variables: dict[Hashable, Variable]) -> None:
-    """Warn if no column is shared and one merely moves its values between rows."""
-    if any(len(variable.rows) == 0 and np.ptp(variable.values) for variable in variables.values()):
-        return
-    for name, variable in variables.items():
-        if len(variable.rows) < max(20, len(variable.values) // 2):
-            continue
-        draws = np.sort(variable.draws, axis=1)
-        if (draws == draws[0]).all():
-            warnings.warn(
-                f"Column {name!r} has the same values in every imputation but in different rows, "
-                "so the copies seem to be in different orders. Match their rows by an index or "
-                "by from_long(..., id=...), or a separate y will not line up with them.",
-                ImputationWarning,
-                stacklevel=4,
-            )
-            return
+    if len(set(wanted)) < len(wanted):
+        raise ValueError(f"{argument} names a column twice: {listing(wanted)}. Name each once.")
+    return wanted

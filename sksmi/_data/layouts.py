@@ -1,7 +1,9 @@
 """The column names by which imputation software marks its files."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
+
+from sksmi._typing import ColumnName
 
 IMPUTATION_COLUMNS = (".imp", "imputation_", "_imputation_", "_mult_", "_mi_m")
 ID_COLUMNS = (".id", "_mi_id")
@@ -13,12 +15,12 @@ STATA_WIDE = re.compile(r"_(?P<number>\d+)_(?P<name>.+)")
 MICE_WIDE = re.compile(r"(?P<name>.+)\.(?P<number>\d+)")
 
 
-def find(columns: Iterable[Hashable], *known: str) -> list[Hashable]:
+def find(columns: Iterable[ColumnName], *known: str) -> list[ColumnName]:
     """Return the columns that bear one of the known names, in any letter case."""
     return [name for name in columns if isinstance(name, str) and name.strip().lower() in known]
 
 
-def refuse_layout(columns: Iterable[Hashable]) -> None:
+def refuse_layout(columns: Iterable[ColumnName]) -> None:
     """Refuse a single table that holds several imputations."""
     names = [name for name in columns if isinstance(name, str)]
     if marker := find(names, *IMPUTATION_COLUMNS):

@@ -2,21 +2,26 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sksmi._data import layouts
-from sksmi._data.copies import Parts, match_rows, require_several, warn_if_shuffled
+from sksmi._data.copies import Copies
+from sksmi._data.matching import match_rows
+from sksmi._data.reading import require_several, warn_if_shuffled
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable, encode
 from sksmi._options import is_integer, listing, suggestion
-from sksmi._typing import Array
+from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi.exceptions import ImputationWarning
 
 
-def read_long(data: Any, imputation: Hashable | None, id: Any) -> Parts:
+def read_long(
+    data: Data, imputation: ColumnName | None, id: ColumnName | list[ColumnName]
+) -> Copies:
     frame = as_table(data, "The long frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_long needs a data frame, whose columns have names.")
@@ -52,7 +57,7 @@ def read_long(data: Any, imputation: Hashable | None, id: Any) -> Parts:
     variables = {name: _gather(frame[name], positions) for name in features}
     if not ids:
         warn_if_shuffled(variables)
-    return Parts(variables, labels[positions[0]], len(blocks), container_of(data))
+    return Copies(variables, labels[positions[0]], len(blocks), container_of(data))
 
 
 def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
@@ -60,7 +65,7 @@ def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
     return Variable.from_encoded([values[rows] for rows in positions], levels, dtype)
 
 
-def _require(names: Sequence[Hashable], name: Hashable, argument: str) -> Hashable:
+def _require(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
     alike = [name] if name in names else layouts.find(names, str(name).lower())
     if len(alike) != 1:
         raise ValueError(
@@ -70,7 +75,7 @@ def _require(names: Sequence[Hashable], name: Hashable, argument: str) -> Hashab
     return alike[0]
 
 
-def _imputation_column(names: Sequence[Hashable], given: Hashable | None) -> Hashable:
+def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) -> ColumnName:
     if given is not None:
         return _require(names, given, "imputation")
     found = list(dict.fromkeys(layouts.find(names, *layouts.IMPUTATION_COLUMNS)))
@@ -89,7 +94,9 @@ def _imputation_column(names: Sequence[Hashable], given: Hashable | None) -> Has
     return found[0]
 
 
-def _id_columns(names: Sequence[Hashable], imputation: Hashable, given: Any) -> list[Hashable]:
+def _id_columns(
+    names: Sequence[ColumnName], imputation: ColumnName, given: ColumnName | list[ColumnName]
+) -> list[ColumnName]:
     if given is not None:
         return [
             _require(names, name, "id") for name in (given if isinstance(given, list) else [given])
@@ -119,7 +126,10 @@ def _blocks(numbers: pd.Index) -> dict[Any, Array]:
 
 
 def _pop_original(
-    frame: pd.DataFrame, features: list[Hashable], blocks: dict[Any, Array], imputation: Hashable
+    frame: pd.DataFrame,
+    features: list[ColumnName],
+    blocks: dict[Any, Array],
+    imputation: ColumnName,
 ) -> Array | None:
     """Remove the block that holds the incomplete data, if there is one, and return its rows."""
     # SPSS labels its block 0 "Original data".
@@ -211,3 +221,13 @@ def _fill_from_original(
     for rows, own in zip(filled, positions, strict=True):
         rows[slots] = own
     return filled
+
+
+def write_long(copies: Copies) -> Table:
+    m, index, container = copies.m, copies.index, copies.container
+    ids = index if index.is_unique and index.nlevels == 1 else pd.RangeIndex(len(copies))
+    columns = [np.repeat(np.arange(1, m + 1), len(copies)), np.tile(ids.to_numpy(), m)]
+    columns += [variable.stacked(range(m)) for variable in copies.variables.values()]
+    if not copies.is_named:
+        container = replace(container, library="pandas")
+    return container.build([".imp", ".id", *copies.names], columns, pd.RangeIndex(m * len(copies)))

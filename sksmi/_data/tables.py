@@ -1,7 +1,7 @@
 """Arrays, pandas frames and polars frames: reading one table, and building one again."""
 
 import sys
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from sksmi._options import listing
+from sksmi._typing import Column, ColumnName, Data, Table
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,12 @@ class Container:
     schema: Mapping[Any, Any] | None = None
     """A polars frame's dtypes."""
 
-    def build(self, names: Sequence[Hashable], columns: Sequence[Any], index: pd.Index) -> Any:
+    def forgetting(self, names: Collection[ColumnName]) -> "Container":
+        """Return the container without the dtypes of columns that have been replaced."""
+        schema = {name: dtype for name, dtype in (self.schema or {}).items() if name not in names}
+        return Container(self.library, schema)
+
+    def build(self, names: Sequence[ColumnName], columns: Sequence[Column], index: pd.Index) -> Any:
         if self.library == "numpy":
             return np.column_stack(columns) if columns else np.empty((len(index), 0))
         series = [pd.Series(column, index, dtype=column.dtype, copy=False) for column in columns]
@@ -30,18 +36,18 @@ class Container:
         return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
 
 
-def is_polars(data: Any) -> bool:
+def is_polars(data: Data) -> bool:
     polars = sys.modules.get("polars")
     return polars is not None and isinstance(data, polars.DataFrame | polars.Series)
 
 
-def container_of(table: Any) -> Container:
+def container_of(table: Table) -> Container:
     if is_polars(table):
         return Container("polars", dict(table.schema))
     return Container("pandas" if isinstance(table, pd.DataFrame) else "numpy")
 
 
-def as_table(data: Any, what: str = "X") -> Any:
+def as_table(data: Data, what: str = "X") -> Any:
     """Return a pandas frame or a 2-D array, which may share the caller's memory."""
     if sparse.issparse(data):
         raise TypeError(f"{what} is sparse, and sparse input is not supported. Use .toarray().")
@@ -78,7 +84,7 @@ def as_table(data: Any, what: str = "X") -> Any:
     return table
 
 
-def as_vector(data: Any) -> Any:
+def as_vector(data: Data) -> Any:
     """Return a Series or an array, of whatever shape ``data`` has."""
     if is_polars(data):
         data = as_table(data) if hasattr(data, "columns") else _from_polars(data)
@@ -88,7 +94,7 @@ def as_vector(data: Any) -> Any:
     return _as_array(data)
 
 
-def _as_array(data: Any) -> Any:
+def _as_array(data: Data) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
@@ -97,7 +103,7 @@ def _as_array(data: Any) -> Any:
     return array
 
 
-def columns_of(table: Any) -> list[Any]:
+def columns_of(table: Table) -> list[Any]:
     if isinstance(table, pd.DataFrame):
         return [column for _, column in table.items()]
     return list(table.T)
@@ -120,7 +126,7 @@ def _from_polars(series: Any) -> Any:
 def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Any:
     import polars
 
-    def convert(name: Hashable, column: pd.Series) -> Any:
+    def convert(name: ColumnName, column: pd.Series) -> Any:
         if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
             series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
         else:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.api.extensions import take
 
-from sksmi._typing import Array
+from sksmi._typing import Array, Column, Dtype
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -25,11 +25,11 @@ class Variable:
     draws: Array
     """Shape (m, len(rows)): those cells in each imputation."""
     levels: pd.Index | None
-    dtype: Any
+    dtype: Dtype
     """The dtype in which the column is handed back."""
 
     @classmethod
-    def shared(cls, column: Any, m: int) -> "Variable":
+    def shared(cls, column: Column, m: int) -> "Variable":
         """Store a column that is the same in all m imputations."""
         values, levels, dtype = encode(column)
         return cls(
@@ -37,7 +37,7 @@ class Variable:
         )
 
     @classmethod
-    def from_columns(cls, columns: Sequence[Any], name: Hashable) -> "Variable":
+    def from_columns(cls, columns: Sequence[Column], name: Hashable) -> "Variable":
         """Store m versions of a column, each a 1-D array or a Series."""
         dtype = columns[0].dtype
         if _is_plain(dtype) and all(column.dtype == dtype for column in columns):
@@ -53,7 +53,7 @@ class Variable:
 
     @classmethod
     def from_encoded(
-        cls, copies: Sequence[Array], levels: pd.Index | None, dtype: Any
+        cls, copies: Sequence[Array], levels: pd.Index | None, dtype: Dtype
     ) -> "Variable":
         rows = np.flatnonzero(differing_cells(copies))
         return cls(copies[0].copy(), rows, np.array([copy[rows] for copy in copies]), levels, dtype)
@@ -136,7 +136,7 @@ class Variable:
         return Variable(convert(self.values), self.rows, convert(self.draws), None, np.dtype(float))
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_plain(dtype: Dtype) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize <= 8
 
 
@@ -150,7 +150,7 @@ def differing_cells(copies: Sequence[Array]) -> Array:
     return differs
 
 
-def encode(column: Any) -> tuple[Array, pd.Index | None, Any]:
+def encode(column: Column) -> tuple[Array, pd.Index | None, Any]:
     """Return a column's numbers or codes, its levels, and its dtype."""
     dtype = column.dtype
     if _is_plain(dtype):

@@ -1,18 +1,20 @@
 """Read the wide layout: the imputations of a column side by side."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from sksmi._data import layouts
-from sksmi._data.copies import Parts, require_several
+from sksmi._data.copies import Copies
+from sksmi._data.reading import require_several
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable
 from sksmi._options import listing, suggestion
+from sksmi._typing import ColumnName, Data
 
 
-def read_wide(data: Any, columns: Mapping[Hashable, Sequence[Hashable]] | None) -> Parts:
+def read_wide(data: Data, columns: Mapping[ColumnName, Sequence[ColumnName]] | None) -> Copies:
     frame = as_table(data, "The wide frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_wide needs a data frame, whose columns have names.")
@@ -29,14 +31,14 @@ def read_wide(data: Any, columns: Mapping[Hashable, Sequence[Hashable]] | None) 
             variables[name] = Variable.shared(frame[name], m)
         elif name not in variables:
             variables[name] = Variable.from_columns([frame[c] for c in columns[name]], name)
-    return Parts(variables, frame.index, m, container_of(data))
+    return Copies(variables, frame.index, m, container_of(data))
 
 
-def _recognise(frame: pd.DataFrame) -> tuple[dict[Hashable, list[Hashable]], list[Hashable]]:
+def _recognise(frame: pd.DataFrame) -> tuple[dict[ColumnName, list[ColumnName]], list[ColumnName]]:
     """Return each imputed column's versions, and the columns that hold the original data."""
     names = [name for name in frame.columns if isinstance(name, str)]
     for pattern in (layouts.STATA_WIDE, layouts.MICE_WIDE):
-        found: dict[Hashable, dict[int, Hashable]] = {}
+        found: dict[ColumnName, dict[int, ColumnName]] = {}
         for match in filter(None, map(pattern.fullmatch, names)):
             found.setdefault(match["name"], {})[int(match["number"])] = match[0]
         # A lone "PM2.5" is a name, not a fifth imputation.

@@ -5,30 +5,28 @@ in a multinomial model and one otherwise. ``y`` is the output of ``prepare``. Th
 the deviance, so it is small at a good fit and little is lost when two are subtracted.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logit
 
+from sksmi._glm.likelihood import Hessian, Likelihood, Typical
+from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
+from sksmi._glm.separation import splits
 from sksmi._typing import Array
 
+_Kernel = Callable[[Array, Array, Array, Array], list[Array]]
+"""From eta, X, y and the weights of some rows to sums over them, one for each stack."""
+_LEAST_SHARE = 1e-6
+"""A starting value gives an absent class this share."""
+_LARGEST_EXPONENT = 700
+_SMALL_COUNT = 1000
 
-class Family(ABC):
-    name: str
-    has_dispersion = False
 
-    @property
-    def n_predictors(self) -> int:
-        return 1
-
-    @abstractmethod
-    def prepare(self, y: Array) -> Array:
-        """Return what the loss needs to know of each row, with shape (any, rows)."""
-
-    @abstractmethod
-    def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
-        """Return the predictors of a constant model, the curvature there, and a unit for eta."""
+class Family(Likelihood):
+    """A likelihood in which each row's loss depends on its linear predictors alone."""
 
     @abstractmethod
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
@@ -49,6 +47,56 @@ class Family(ABC):
         """Return the masks of rows that a column could separate from the other rows."""
         return []
 
+    def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
+        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+            second = []
+            if hessian is not Hessian.NONE:
+                observed = hessian is Hessian.OBSERVED
+                curvature = (self.observed_information if observed else self.information)(eta, y)
+                second = [weighted_grams(X, curvature * w)]
+            loss, slope = self.loss_and_slope(eta, y, w)
+            if rows.weight is not None:
+                slope *= w
+            return [loss, (slope.reshape(-1, len(w)) @ X.T).reshape(theta.shape), *second]
+
+        return self._in_chunks(terms, theta, rows, block)
+
+    def expected_information(self, theta: Array, rows: Rows, block: slice) -> Array:
+        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+            return [weighted_grams(X, self.information(eta, y) * w)]
+
+        return self._in_chunks(terms, theta, rows, block)[0]
+
+    def pearson(self, theta: Array, rows: Rows, block: slice) -> Array:
+        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+            return [self.squared_residuals(eta, y) @ w]
+
+        return self._in_chunks(terms, theta, rows, block)[0]
+
+    def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
+        X, w = rows.X[:, block], rows.w[block]
+        eta = rows.predictor(theta.reshape(self.n_predictors, len(X)), block)
+        slopes = self.loss_and_slope(eta[None], rows.y[:, block], w)[1][0] * w
+        return (slopes[:, None] * X).reshape(-1, len(w))
+
+    def _in_chunks(self, kernel: _Kernel, theta: Array, rows: Rows, block: slice) -> list[Array]:
+        """Sum a kernel over a block, in chunks that stay in the cache."""
+        slopes = theta.reshape(len(theta) * self.n_predictors, len(rows.X))
+        size = max(128, CACHE_CELLS // max(len(slopes), len(rows.X)))
+        totals: list[Array] = []
+        for part in chunks(block.start, block.stop, size):
+            eta = rows.predictor(slopes, part).reshape(len(theta), self.n_predictors, -1)
+            sums = kernel(eta, rows.X[:, part], rows.y[:, part], rows.w[part])
+            totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
+        return totals
+
+    def separates(self, x: Array, rows: Rows) -> bool:
+        # Of counts, only the zeros can be fitted perfectly.
+        at_one_point = isinstance(self, Tweedie)
+        return any(
+            splits(x, event, rows, at_one_point=at_one_point) for event in self.events(rows.y)
+        )
+
 
 class Binomial(Family):
     name = "logistic"
@@ -56,17 +104,17 @@ class Binomial(Family):
     def prepare(self, y: Array) -> Array:
         return np.where(y, -1.0, 1.0)[None]  # the loss is log(1 + exp(sign * eta))
 
-    def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
-        share = np.clip((1 - y[0] @ w / w.sum()) / 2, 1e-6, 1 - 1e-6)
-        return np.array([logit(share)]), share * (1 - share), 1.0
+    def typical(self, y: Array, w: Array) -> Typical:
+        share = np.clip((1 - y[0] @ w / w.sum()) / 2, _LEAST_SHARE, 1 - _LEAST_SHARE)
+        return Typical(np.array([logit(share)]), share * (1 - share))
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         z = eta[:, 0]
         z *= y[0]
         excess: Array | float = 0.0
-        if z.max() > 700:  # exp would overflow, and the loss is linear there
-            excess = np.maximum(z - 700, 0) @ w
-            np.minimum(z, 700, out=z)
+        if z.max() > _LARGEST_EXPONENT:  # exp would overflow, and the loss is linear there
+            excess = np.maximum(z - _LARGEST_EXPONENT, 0) @ w
+            np.minimum(z, _LARGEST_EXPONENT, out=z)
         odds = np.exp(z, out=z)
         total = odds + 1
         odds /= total
@@ -95,10 +143,10 @@ class Multinomial(Family):
     def prepare(self, y: Array) -> Array:
         return (y == np.arange(1, self.n_classes)[:, None]).astype(float)
 
-    def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
+    def typical(self, y: Array, w: Array) -> Typical:
         shares = y @ w / w.sum()
-        shares = np.maximum(np.append(1 - shares.sum(), shares), 1e-6)
-        return np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares))), 1.0
+        shares = np.maximum(np.append(1 - shares.sum(), shares), _LEAST_SHARE)
+        return Typical(np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares))))
 
     @staticmethod
     def probabilities(eta: Array) -> tuple[Array, Array]:
@@ -151,11 +199,11 @@ class Tweedie(Family):
             return both
         return np.stack([y, np.maximum(y, 0) ** (2 - p) / ((1 - p) * (2 - p))])
 
-    def typical(self, y: Array, w: Array) -> tuple[Array, float, float]:
+    def typical(self, y: Array, w: Array) -> Typical:
         size = float(np.abs(y[0]) @ w / w.sum()) or 1.0
         if self.log_link:
-            return np.log([size]), size ** (2 - self.power), 1.0
-        return np.array([size]), size**-self.power, size
+            return Typical(np.log([size]), size ** (2 - self.power))
+        return Typical(np.array([size]), size**-self.power, size)
 
     def _mean(self, eta: Array) -> Array:
         if self.log_link:
@@ -199,7 +247,7 @@ class Poisson(Tweedie):
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         counts = w * y[0]
-        if y[0].max() < 1000:
+        if y[0].max() < _SMALL_COUNT:
             fit = eta[:, 0] @ counts - y[1] @ counts
         else:  # slower, but those two sums would cancel too many digits
             fit = (eta[:, 0] - y[1]) @ counts

@@ -18,6 +18,8 @@ from sksmi._typing import Array, Stacks
 # Limits on the Newton decrement. The loss is second order in the error of theta; a Wald
 # statistic or a dispersion is first order. The last step removes nine tenths of the error left.
 _FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 0.1, 3e-7, 1e-14
+_WARM_UP_ROWS = 20_000
+"""With more rows than this, the first steps are taken on one imputation."""
 _NEAR = 0.1
 """The change of the linear predictor over which one Hessian holds well."""
 
@@ -47,7 +49,7 @@ class Fit:
         self, model: Model, space: Subspace, *, precise: bool, start: Array | None = None
     ) -> None:
         self.model, self.space, self._start = model, space, start
-        self.tolerance = _FOR_THETA if precise or model.family.has_dispersion else _FOR_LOSS
+        self.tolerance = _FOR_THETA if precise or model.likelihood.has_dispersion else _FOR_LOSS
         self.curvature: Curvature | None = None
         """The Hessians of the last batch of stacks."""
         self._last: tuple[Stacks, Solution] | None = None
@@ -66,7 +68,7 @@ class Fit:
         if model.is_quadratic:
             return theta
         edges = model.rows.edges
-        if self._start is None and edges[-1] > max(20_000, 2 * edges[2]):
+        if self._start is None and edges[-1] > max(_WARM_UP_ROWS, 2 * edges[2]):
             with suppress(NotConverged):
                 theta = self._warm_up(theta)
         return self._descend(theta, full_stack(model.m)).theta[0]
@@ -129,7 +131,7 @@ def _join(parts: list[Solution]) -> Solution:
 def lift(solution: Solution, small: Model, large: Model) -> Solution:
     """Express a model's solution in the coordinates of a model that has more columns."""
     positions = [large.columns.index(small.columns[j]) for j in small.kept]
-    change = large.per_predictor(large.to_basis[:, positions] @ small.from_basis)
+    change = large.likelihood.extend(large.to_basis[:, positions] @ small.from_basis)
     return replace(solution, theta=solution.theta @ change.T)
 
 

@@ -9,6 +9,9 @@ from sksmi._glm.model import Model, Sums
 from sksmi._glm.rows import Rows, block_grams, full_stack, stack_totals
 from sksmi._typing import Array, Stacks
 
+_MOST_CANCELLATION, _LEAST_UNEXPLAINED = 50, 1e-4
+"""Within these, changing the basis of the cross products loses at most four digits."""
+
 
 class LinearModel(Model):
     """Keeps the cross products of the basis and of the full stack's residual.
@@ -42,8 +45,8 @@ class LinearModel(Model):
         spread = np.sqrt(np.diag(total))
         unexplained = total[-1, -1] - fitted @ fitted
         if (
-            np.max(spread @ np.abs(change[:, :-1]), initial=0) < 50
-            and unexplained > 1e-4 * total[-1, -1]
+            np.max(spread @ np.abs(change[:, :-1]), initial=0) < _MOST_CANCELLATION
+            and unexplained > _LEAST_UNEXPLAINED * total[-1, -1]
         ):
             self._grams = change.T @ grams @ change
         else:  # converting the sums would cancel too many digits, so take them afresh

@@ -8,6 +8,9 @@ from sksmi._glm.model import Model, Sums
 from sksmi._typing import Array, Stacks
 
 MAX_ITERATIONS = 200
+_MAX_HALVINGS = 60
+_FAST = 0.01
+"""Old Hessians are kept while each step shrinks the decrement by this factor."""
 _FLAT = 1e-12
 """Curvature below this share of the typical one counts as none."""
 
@@ -115,7 +118,7 @@ def minimise(
     for _ in range(MAX_ITERATIONS):
         step = curvature.step(gradient[active], active)
         scale = unit[active] * (
-            2 * np.abs(loss / weight)[active] if model.family.has_dispersion else 1
+            2 * np.abs(loss / weight)[active] if model.likelihood.has_dispersion else 1
         )
         lengths = np.linalg.norm(step.change, axis=1) / model.eta_unit
         # Under separation the decrement vanishes but the steps do not.
@@ -126,14 +129,14 @@ def minimise(
             loss[active[done]] -= step.decrement[done] / 2
         if done.all():
             return curvature.solution(model, theta, loss, flat)
-        exact = exact or bool(np.any(~done & (step.decrement > 0.01 * previous)))
+        exact = exact or bool(np.any(~done & (step.decrement > _FAST * previous)))
         active, previous = active[~done], step.decrement[~done]
         reach = 10 + np.linalg.norm(theta[active], axis=1) / model.eta_unit
         change = step.change[~done] * np.minimum(1, reach / np.maximum(lengths[~done], 1))[:, None]
         # Close to the minimum, rounding in the loss can hide a true decrease.
         noise = 1e-10 * np.abs(loss[active]) + 1e-6 * scale[~done] + 1e12 * floor[active]
         todo = np.arange(len(active))
-        for _ in range(60):
+        for _ in range(_MAX_HALVINGS):
             which = active[todo]
             trial = model.evaluate(theta[which] + change[todo], stacks[which], hessian=exact)
             good = trial.loss <= loss[which] + noise[todo]

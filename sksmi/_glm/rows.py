@@ -20,7 +20,7 @@ class Rows:
     X: Array
     """Shape (columns, rows)."""
     y: Array
-    """As the family prepared it."""
+    """As the likelihood prepared it."""
     weight: Array | None
     offset: Array | None
     edges: Array
@@ -51,6 +51,13 @@ class Rows:
         """The rows of each block that has any weight."""
         edges = self.edges.tolist()
         return {b: slice(*edges[b : b + 2]) for b in np.flatnonzero(self.block_weights).tolist()}
+
+    def predictor(self, slopes: Array, part: slice) -> Array:
+        """Return the linear predictor of some rows, for each row of ``slopes``."""
+        eta = slopes @ self.X[:, part]
+        if self.offset is not None:
+            eta += self.offset[part]
+        return eta
 
     def with_columns(self, X: Array) -> "Rows":
         """Return the same rows with other columns, keeping what has been worked out."""

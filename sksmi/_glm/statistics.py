@@ -38,20 +38,3 @@ class Estimates:
         difference = self.mean - null
         solved = np.linalg.solve(self.covariance, difference[:, :, None])[:, :, 0]
         return np.sum(difference * solved, axis=1)
-
-
-def estimates(
-    model: Model, stacks: Stacks, theta: Array, directions: Array, *, robust: bool
-) -> Estimates:
-    """Return ``theta @ directions`` with its model-based or its sandwich covariance."""
-    covariance = np.empty((len(stacks), *[directions.shape[1]] * 2))
-    for batch in model.batches(stacks):
-        at = theta[batch], stacks[batch]
-        if robust:
-            bread, meat = model.sandwich(*at)
-            solved = np.linalg.solve(bread, directions[None])
-            covariance[batch] = solved.transpose(0, 2, 1) @ meat @ solved
-        else:
-            solved = np.linalg.solve(model.information(*at), directions[None])
-            covariance[batch] = directions.T @ solved * model.dispersion(*at)[:, None, None]
-    return Estimates(theta @ directions, covariance)

@@ -36,13 +36,11 @@ class Restriction:
     def __init__(
         self, model: Model, tested: list[int], scale: Array, contrast: Array | None = None
     ) -> None:
-        count, width = model.family.n_predictors, len(model.columns)
-        to_basis = model.per_predictor(model.to_basis)
-        chosen = np.zeros(width, dtype=bool)
-        chosen[tested] = True
-        others = to_basis[:, ~np.tile(chosen, count)]
-        positions = (np.arange(count)[:, None] * width + np.array(tested, dtype=int)).ravel()
-        own, scale = to_basis[:, positions], np.tile(scale, count)
+        likelihood = model.likelihood
+        to_basis, owners = likelihood.extend(model.to_basis), likelihood.owners(len(model.columns))
+        others = to_basis[:, ~np.isin(owners, tested)]
+        by_column = np.array([np.flatnonzero(owners == column) for column in tested], dtype=int)
+        own, scale = to_basis[:, by_column.T.ravel()], np.tile(scale, likelihood.n_predictors)
         lengths = np.linalg.norm(others, axis=0)
         if contrast is None:
             self._to_origin = own * scale

@@ -31,7 +31,7 @@ class CategoricalDraws:
         posterior = _Posterior(self._family, self._design(Z), y, rng.standard_exponential(len(y)))
         if start is None:
             start = self.coefficients
-            start[:, 0] = self._family.typical(posterior.y, posterior.w)[0]
+            start[:, 0] = self._family.typical(posterior.y, posterior.w).link
         self.coefficients = posterior.mode(start.ravel()).reshape(start.shape)
 
     def _design(self, Z: Array) -> Array:

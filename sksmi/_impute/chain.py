@@ -17,7 +17,7 @@ from sksmi._impute.categorical import CategoricalDraws
 from sksmi._impute.coding import CATEGORICAL, Coding, later_partners, predictors
 from sksmi._impute.numeric import MatchedDraws, NormalDraws
 from sksmi._parallel import Workers, one_blas_thread
-from sksmi._typing import Array
+from sksmi._typing import Array, Estimator
 
 _TAG = 2.0**-30
 """IterativeImputer does not say which column it is fitting, so an extra first row holds each
@@ -35,12 +35,12 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class Job:
+class ChainInput:
     """A matrix to complete. With ``training``, the models come from those data instead."""
 
     matrix: Array
     codings: list[Coding]
-    estimator: Any
+    estimator: Estimator
     max_iter: int
     training: Array | None = None
 
@@ -61,7 +61,9 @@ class Job:
         return later_partners(np.vstack([self.training, marker]), self.n_levels)
 
 
-def run_chains(job: Job, seeds: list[int], workers: Workers, trained: Draws | None = None) -> Draws:
+def run_chains(
+    job: ChainInput, seeds: list[int], workers: Workers, trained: Draws | None = None
+) -> Draws:
     """Run a chain for each seed. ``trained`` completes ``job.training``, copy by copy."""
     columns = np.flatnonzero(job.gaps.any(axis=0)).tolist()
     if not columns:
@@ -85,7 +87,7 @@ def _chains_never_settle() -> Iterator[None]:
 
 
 def _run_chain(
-    shared: tuple[Job, Draws | None], task: tuple[int, int]
+    shared: tuple[ChainInput, Draws | None], task: tuple[int, int]
 ) -> tuple[dict[int, Array], dict[int, list[float]]]:
     (job, trained), (copy, seed) = shared, task
     completed = None
@@ -107,7 +109,7 @@ def _run_chain(
 class _Chain:
     """The state of one chain: its random numbers, its current models and its history."""
 
-    def __init__(self, job: Job, rng: np.random.Generator, completed: Array | None) -> None:
+    def __init__(self, job: ChainInput, rng: np.random.Generator, completed: Array | None) -> None:
         self._job, self._rng, self._completed = job, rng, completed
         self._models: dict[tuple[int, bool], Any] = {}
         self.latest: dict[int, Array] = {}
@@ -150,7 +152,7 @@ class _Chain:
         coding, Z = self._job.codings[j], predictors(X, levels)
         if coding.method == CATEGORICAL:
             start = None if last is None else last.coefficients
-            model: Any = CategoricalDraws(Z, y, self._rng, coding.n_levels, start)
+            model: Estimator = CategoricalDraws(Z, y, self._rng, coding.n_levels, start)
         elif coding.method == "normal":
             model = NormalDraws(Z, y, self._rng)
         else:

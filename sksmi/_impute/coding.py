@@ -1,16 +1,15 @@
 """How each column is imputed, and how it is written in the imputer's numeric matrix."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sksmi._data.design import as_categories
-from sksmi._data.sample import check_no_infinity
+from sksmi._data.checks import check_no_infinity
+from sksmi._data.coding import indicators
+from sksmi._data.kinds import as_categories
 from sksmi._data.variable import Variable
-from sksmi._typing import Array
+from sksmi._typing import Array, ColumnName, Dtype
 
 NUMERIC_METHODS = ("normal", "pmm", "bootstrap")
 CATEGORICAL = "logistic"
@@ -20,11 +19,11 @@ CATEGORICAL = "logistic"
 class Coding:
     """Numbers are standardised, and categories numbered from 0."""
 
-    name: Hashable
+    name: ColumnName
     method: str
     support: pd.Index
     """The sorted levels, or the sorted distinct numbers, seen in training."""
-    dtype: Any
+    dtype: Dtype
     centre: float = 0.0
     scale: float = 1.0
 
@@ -60,7 +59,7 @@ class Coding:
         values[rows] = draws[0]
         return replace(variable, values=values, rows=rows, draws=draws)
 
-    def _numbers(self, draws: Array, dtype: Any) -> Array:
+    def _numbers(self, draws: Array, dtype: Dtype) -> Array:
         if self.method != "normal":  # each draw is an observed value: look it up, to the last bit
             support = self.support.to_numpy()
             return support[np.searchsorted((support - self.centre) / self.scale, draws)]
@@ -100,7 +99,9 @@ class Coding:
         return variable, levels.get_indexer(self.support).astype(np.int32)
 
 
-def choose_coding(name: Hashable, variable: Variable, method: str, *, categorical: bool) -> Coding:
+def choose_coding(
+    name: ColumnName, variable: Variable, method: str, *, categorical: bool
+) -> Coding:
     """Decide how to impute a column. ``method`` may be "auto", and applies to numbers."""
     observed = variable.values[~variable.is_missing(variable.values)]
     if not observed.size:
@@ -140,7 +141,7 @@ def predictors(codes: Array, n_levels: Array) -> Array:
         return codes.T
     parts = [codes.T[~nominal]]
     for j in np.flatnonzero(nominal):  # a chain starts from the mean code, hence the rounding
-        parts.append(np.rint(codes[:, j]) == np.arange(1, n_levels[j])[:, None])
+        parts.append(indicators(np.rint(codes[:, j]), n_levels[j], reference=True))
     return np.concatenate(parts)
 
 

@@ -1,26 +1,27 @@
 """Multiple imputation by any scikit-learn imputer, cloned with distinct seeds."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
+from sksmi._data.coding import indicators
 from sksmi._data.variable import Variable
 from sksmi._impute.coding import choose_coding
 from sksmi._impute.numeric import seeded
 from sksmi._options import listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array
+from sksmi._typing import Array, ColumnName, Estimator
 from sksmi.exceptions import ImputationWarning
 
 _ADVICE = "so p-values will be too small. Use sksmi.MultipleImputer."
 
 
 def impute_with(
-    imputer: Any,
-    columns: Sequence[tuple[Hashable, Variable, bool]],
+    imputer: Estimator,
+    columns: Sequence[tuple[ColumnName, Variable, bool]],
     seeds: list[int],
     workers: Workers,
 ) -> tuple[list[Variable], list[ImputationWarning]]:
@@ -32,7 +33,9 @@ def impute_with(
     for coding, (_, variable, _) in zip(codings, columns, strict=True):
         codes = coding.encode(variable)[:, None]
         if coding.n_levels > 2:
-            codes = np.where(np.isnan(codes), np.nan, codes == np.arange(coding.n_levels))
+            codes = np.where(
+                np.isnan(codes), np.nan, indicators(codes[:, 0], coding.n_levels, reference=False).T
+            )
         blocks.append(coding.centre + coding.scale * codes)
     matrix = np.hstack(blocks)
     filled = np.array(workers.map(_fill, (imputer, matrix), seeds, "Imputations"))
@@ -49,7 +52,8 @@ def impute_with(
         else:
             codes = (draws[:, 0] - coding.centre) / coding.scale
         completed.append(coding.complete(variable, rows, codes))
-        rounded += [name] * bool(coding.n_levels and len(rows))
+        if coding.n_levels and len(rows):
+            rounded.append(name)
         start = stop
     return completed, _doubts(imputer, filled, rounded)
 
@@ -68,7 +72,9 @@ def _fill(shared: tuple[Any, Array], seed: int) -> Array:
     return out.T[gaps.T]
 
 
-def _doubts(imputer: Any, filled: Array, rounded: list[Hashable]) -> list[ImputationWarning]:
+def _doubts(
+    imputer: Estimator, filled: Array, rounded: list[ColumnName]
+) -> list[ImputationWarning]:
     name, messages = type(imputer).__name__, []
     stock = [
         part

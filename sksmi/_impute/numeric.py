@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from sksmi._typing import Array
+from sksmi._typing import Array, Estimator
 
 _DONORS = 10
 """Neighbours in a bootstrap sample, of which about six are distinct."""
@@ -57,7 +57,9 @@ class MatchedDraws:
     its own rows too well, so its donors are the rows that the sample left out.
     """
 
-    def __init__(self, Z: Array, y: Array, rng: np.random.Generator, estimator: Any = None) -> None:
+    def __init__(
+        self, Z: Array, y: Array, rng: np.random.Generator, estimator: Estimator = None
+    ) -> None:
         p, n = Z.shape
         donors: Any = rng.integers(n, size=n)
         sample = Z[:, donors]
@@ -92,7 +94,7 @@ class MatchedDraws:
         ]
 
 
-def seeded(estimator: Any, seed: int) -> Any:
+def seeded(estimator: Estimator, seed: int) -> Any:
     """Return a clone in which every ``random_state``, nested ones too, is set."""
     estimator = clone(estimator)
     names = [name for name in estimator.get_params() if name.split("__")[-1] == "random_state"]

@@ -1,19 +1,18 @@
 """The base classes of devices."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
-from sksmi._data.imputations import Imputations
+from sksmi._core.bound import BoundDevice
+from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, read_sample, stack_sample
 from sksmi._glm.rows import full_stack
 from sksmi._parallel import Workers
-from sksmi.devices._bound import Bound
-from sksmi.devices._literal import Literal
-from sksmi.exceptions import DegenerateFitWarning, SMIWarning
+from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
+from sksmi.devices._literal import LiteralStacking
+from sksmi.exceptions import DegenerateFitWarning
 
 
 class Device(BaseEstimator):
@@ -43,7 +42,9 @@ class Device(BaseEstimator):
     True
     """
 
-    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> Any:
+    def statistic(
+        self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
+    ) -> Any:
         """Return the test statistic of one complete data set.
 
         Parameters
@@ -62,7 +63,7 @@ class Device(BaseEstimator):
         """
         raise NotImplementedError(f"{type(self).__name__} must implement statistic().")
 
-    def degrees_of_freedom(self, X: Any, y: Any = None, *, estimator: Any = None) -> int:
+    def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
         """Return k, given the first imputation. By default, the attribute ``k``."""
         if not hasattr(self, "k"):
             raise NotImplementedError(
@@ -74,51 +75,40 @@ class Device(BaseEstimator):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {type(self).__name__}"
 
-    def _check(self, estimator: Any) -> None:
+    def _check(self, estimator: Estimator) -> None:
         """Refuse bad settings, before any data are read."""
 
-    def _columns(self, X: Imputations) -> list[Hashable]:
+    def _columns(self, X: Copies) -> list[ColumnName]:
         """Return the columns that the device reads."""
-        return list(X._variables)
+        return list(X.variables)
 
-    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Any, dict[str, Any]]:
+    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
         return stack_sample(sample, imputations)
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
-        return Literal(self, sample, estimator, workers)
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
+        return LiteralStacking(self, sample, estimator, workers)
 
 
 class BlockDevice(Device):
     """A built-in device, which works from sums over row blocks."""
 
-    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> float:
+    def statistic(
+        self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
+    ) -> float:
         """Return the test statistic of one complete data set."""
-        bound = self._bind(read_sample(X, y, **vectors), estimator, Workers())
+        bound = self._bind(read_sample(X, y=y, **vectors), estimator, Workers())
         value = float(bound.statistics(full_stack(1))[0])
         for warning in bound.warnings:
             warnings.warn(warning, stacklevel=2)
         return value
 
-    def degrees_of_freedom(self, X: Any, y: Any = None, *, estimator: Any = None) -> int:
+    def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
         """Return k for one complete data set."""
-        return self._bind(read_sample(X, y), estimator, Workers()).k
+        return self._bind(read_sample(X, y=y), estimator, Workers()).k
 
     def _refuse_offset(self, sample: Sample) -> None:
         if sample.offset is not None:
             raise ValueError(f"{type(self).__name__} has no use for an offset. Leave it out.")
-
-
-def weight_warnings(sample: Sample) -> list[SMIWarning]:
-    """Warn of weights that cannot be frequencies."""
-    if sample.sample_weight is None or not np.any(sample.sample_weight.cells() % 1):
-        return []
-    return [
-        SMIWarning(
-            "sample_weight has fractions, but this device treats weights as frequencies: a weight "
-            "of 2 is two identical rows. With survey weights its p-value is wrong; use "
-            "Wald(cov='robust')."
-        )
-    ]
 
 
 def absent_level_warning(column: str) -> DegenerateFitWarning:

@@ -1,18 +1,17 @@
 """The test of a covariance matrix."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sksmi._core.bound import BoundDevice, Location
 from sksmi._data.blocks import RowBlocks
+from sksmi._data.checks import weight_warnings
+from sksmi._data.labelled import read_numbers
 from sksmi._data.sample import Sample
 from sksmi._glm.rows import block_grams, full_stack, stack_totals
 from sksmi._parallel import Workers
-from sksmi._typing import Array, Stacks
-from sksmi.devices._base import BlockDevice, weight_warnings
-from sksmi.devices._bound import Bound, Location
-from sksmi.devices._values import read_numbers
+from sksmi._typing import Array, Estimator, Stacks, Table
+from sksmi.devices._base import BlockDevice
 
 
 class Covariance(BlockDevice):
@@ -43,17 +42,17 @@ class Covariance(BlockDevice):
         """Return the null hypothesis in words."""
         return "the covariance matrix equals the given value"
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
         self._refuse_offset(sample)
         return _BoundCovariance(self, sample)
 
 
-class _BoundCovariance(Bound):
+class _BoundCovariance(BoundDevice):
     def __init__(self, device: Covariance, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample)
-        self._names, self._named = list(sample.X._variables), sample.X._is_named
+        self.warnings = weight_warnings(sample.sample_weight)
+        self._names, self._named = list(sample.X.variables), sample.X.is_named
         sample.check_complete(self._names, with_y=False)
-        variables = [v.numeric(f"Column {name!r}") for name, v in sample.X._variables.items()]
+        variables = [v.numeric(f"Column {name!r}") for name, v in sample.X.variables.items()]
         blocks = RowBlocks(sample, variables)
         centred = np.array([blocks.expand(v) - v.values.mean() for v in variables])
         self._grams = block_grams(centred, blocks.weights(), blocks.edges, np.ones(len(blocks)))
@@ -61,7 +60,7 @@ class _BoundCovariance(Bound):
         self.hypothesis, self.varies = device.describe(), blocks.varies
         self.set_value(device.value)
 
-    def set_value(self, value: Any) -> None:
+    def set_value(self, value: Table) -> None:
         p = len(self._names)
         if (
             hasattr(value, "columns")

@@ -1,15 +1,16 @@
 """A device made from the user's own test function."""
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sksmi._core.bound import BoundDevice
 from sksmi._data.sample import Sample, stack_sample
 from sksmi._parallel import Workers
+from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi.devices._base import Device
-from sksmi.devices._bound import Bound
 
 
 class FunctionDevice(Device):
@@ -43,12 +44,14 @@ class FunctionDevice(Device):
     True
     """
 
-    def __init__(self, func: Callable[..., Any], k: int, cluster: Hashable | None = None) -> None:
+    def __init__(self, func: Callable[..., Any], k: int, cluster: ColumnName | None = None) -> None:
         self.func = func
         self.k = k
         self.cluster = cluster
 
-    def statistic(self, X: Any, y: Any = None, *, estimator: Any = None, **vectors: Any) -> Any:
+    def statistic(
+        self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
+    ) -> Any:
         """Return what ``func`` returns for one complete data set."""
         return self.func(X, **vectors) if y is None else self.func(X, y, **vectors)
 
@@ -56,7 +59,7 @@ class FunctionDevice(Device):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
         if not callable(self.func):
             raise TypeError(f"func must be a function of the data; got {self.func!r}.")
         keywords = dict.fromkeys(sample.vectors.keys() - {"y"})
@@ -72,14 +75,14 @@ class FunctionDevice(Device):
                 "Give it those parameters, or change what is passed to fit."
             ) from error
         if self.cluster is not None:
-            sample.X._resolve([self.cluster], "cluster")
+            sample.X.resolve([self.cluster], "cluster")
         return super()._bind(sample, estimator, workers)
 
-    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Any, dict[str, Any]]:
+    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
         if self.cluster is None:
             return stack_sample(sample, imputations)
-        [name] = sample.X._resolve([self.cluster], "cluster")
-        ids = sample.X._variables[name].categorical()
+        [name] = sample.X.resolve([self.cluster], "cluster")
+        ids = sample.X.variables[name].categorical()
         assert ids.levels is not None
         labels = [ids.encoded(i) + len(ids.levels) * copy for copy, i in enumerate(imputations)]
         return stack_sample(sample, imputations, {name: np.concatenate(labels)})

@@ -1,21 +1,21 @@
 """The test of independence in a contingency table."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from scipy.special import rel_entr
 
+from sksmi._core.bound import BoundDevice
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.design import as_categories
-from sksmi._data.imputations import Imputations
+from sksmi._data.checks import weight_warnings
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import as_categories
 from sksmi._data.sample import Sample
 from sksmi._glm.rows import chunks, full_stack, stack_totals
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array, Stacks
-from sksmi.devices._base import BlockDevice, absent_level_warning, weight_warnings
-from sksmi.devices._bound import Bound
+from sksmi._typing import Array, ColumnName, Estimator, Stacks
+from sksmi.devices._base import BlockDevice, absent_level_warning
 from sksmi.exceptions import SMIWarning
 
 
@@ -42,7 +42,7 @@ class Independence(BlockDevice):
     0.082
     """
 
-    def __init__(self, a: Hashable, b: Hashable, given: Any = None, method: str = "lr") -> None:
+    def __init__(self, a: ColumnName, b: ColumnName, given: Any = None, method: str = "lr") -> None:
         self.a = a
         self.b = b
         self.given = given
@@ -54,26 +54,26 @@ class Independence(BlockDevice):
         return f"{self.a!r} is independent of {self.b!r}{given}"
 
     @property
-    def _given(self) -> list[Hashable]:
+    def _given(self) -> list[ColumnName]:
         if self.given is None:
             return []
         return list(self.given) if np.ndim(self.given) else [self.given]
 
-    def _columns(self, X: Imputations) -> list[Hashable]:
-        return X._resolve([self.a, self.b, *self._given], "Independence")
+    def _columns(self, X: Copies) -> list[ColumnName]:
+        return X.resolve([self.a, self.b, *self._given], "Independence")
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
         check_option("method", self.method, ("lr", "pearson"))
         self._refuse_offset(sample)
         return _BoundIndependence(self, sample)
 
 
-class _BoundIndependence(Bound):
+class _BoundIndependence(BoundDevice):
     def __init__(self, device: Independence, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample)
+        self.warnings = weight_warnings(sample.sample_weight)
         names = device._columns(sample.X)
         sample.check_complete(names, with_y=False)
-        variables = [as_categories(sample.X._variables[name], name) for name in names]
+        variables = [as_categories(sample.X.variables[name], name) for name in names]
         blocks = RowBlocks(sample, variables)
         a, b, *given = map(blocks.expand, variables)
         stratum = np.zeros_like(a)

@@ -2,27 +2,46 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import chdtri
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import describe_stack
+from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, stack_sample
 from sksmi._glm.rows import full_stack
 from sksmi._options import check_integer
 from sksmi._parallel import Workers
-from sksmi._typing import Array, Stacks
-from sksmi.devices._bound import Bound, Location
+from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector
 from sksmi.exceptions import SMIWarning, StackError
 
-if TYPE_CHECKING:
-    from sksmi.devices._base import Device
+
+class StackableDevice(Protocol):
+    """What literal stacking needs of a `Device`."""
+
+    def statistic(
+        self, X: Table, y: Vector = None, *, estimator: Estimator = None, **vectors: Array
+    ) -> Any: ...
+
+    def degrees_of_freedom(
+        self, X: Table, y: Vector = None, *, estimator: Estimator = None
+    ) -> int: ...
+
+    def describe(self) -> str: ...
+
+    def get_params(self) -> dict[str, Any]: ...
+
+    def _columns(self, X: Copies) -> list[ColumnName]: ...
+
+    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]: ...
 
 
 @contextmanager
@@ -34,7 +53,7 @@ def _convergence_is_required() -> Iterator[None]:
         yield
 
 
-def _evaluate(job: tuple["Device", Sample, Any], stack: Array) -> tuple[float, float]:
+def _evaluate(job: tuple[StackableDevice, Sample, Any], stack: Array) -> tuple[float, float]:
     """Return a stack's statistic, and the p-value that came with it or else NaN."""
     device, sample, estimator = job
     X, vectors = device._stack(sample, np.repeat(np.arange(len(stack)), stack).tolist())
@@ -53,10 +72,12 @@ def _evaluate(job: tuple["Device", Sample, Any], stack: Array) -> tuple[float, f
         ) from error
 
 
-class Literal(Bound):
+class LiteralStacking(BoundDevice):
     """Builds each stack and hands it to the device."""
 
-    def __init__(self, device: "Device", sample: Sample, estimator: Any, workers: Workers) -> None:
+    def __init__(
+        self, device: StackableDevice, sample: Sample, estimator: Estimator, workers: Workers
+    ) -> None:
         super().__init__()
         sample.check_complete(device._columns(sample.X))
         self._device, self._sample, self._estimator, self._workers = (
@@ -72,7 +93,7 @@ class Literal(Bound):
         check_integer("k", self.k, 1)
         self.hypothesis = device.describe()
         self.varies = any(
-            len(v.rows) for v in (*sample.X._variables.values(), *sample.vectors.values())
+            len(v.rows) for v in (*sample.X.variables.values(), *sample.vectors.values())
         )
 
     def compute(self, stacks: Stacks) -> Array:
@@ -93,7 +114,7 @@ class Literal(Bound):
             )
         return values
 
-    def set_value(self, value: Any) -> None:
+    def set_value(self, value: ArrayLike) -> None:
         self._device = clone(self._device).set_params(value=value)
 
     def locate(self) -> Location:
@@ -125,7 +146,7 @@ class Literal(Bound):
         return Location(estimate, scale, reach=1e9 * scale.max())
 
 
-def _half_widths(statistic: Any, point: Array) -> Array:
+def _half_widths(statistic: Callable[[Array], float], point: Array) -> Array:
     """Return, for each axis, about how far one must go to change the statistic by 1."""
     level, widths = statistic(point), 1e-8 * np.where(point == 0, 1, np.abs(point))
     for axis, direction in enumerate(np.eye(len(point))):

@@ -1,24 +1,22 @@
 """The test of success probabilities in groups."""
 
-from collections.abc import Hashable
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
+from sksmi._core.bound import BoundDevice, Location
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.design import as_categories
-from sksmi._data.imputations import Imputations
+from sksmi._data.checks import weight_warnings
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import as_categories
+from sksmi._data.labelled import read_numbers
 from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._glm.rows import full_stack, stack_totals
 from sksmi._options import listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array, Stacks
-from sksmi.devices._base import BlockDevice, absent_level_warning, weight_warnings
-from sksmi.devices._bound import Bound, Location
-from sksmi.devices._values import read_numbers
+from sksmi._typing import Array, ColumnName, Estimator, Stacks
+from sksmi.devices._base import BlockDevice, absent_level_warning
 
 
 class Proportions(BlockDevice):
@@ -43,7 +41,7 @@ class Proportions(BlockDevice):
     0.0
     """
 
-    def __init__(self, by: Hashable, value: ArrayLike) -> None:
+    def __init__(self, by: ColumnName, value: ArrayLike) -> None:
         self.by = by
         self.value = value
 
@@ -56,10 +54,10 @@ class Proportions(BlockDevice):
         )
         return f"the success probabilities in the groups of {self.by!r} equal {values}"
 
-    def _columns(self, X: Imputations) -> list[Hashable]:
-        return X._resolve([self.by], "by")
+    def _columns(self, X: Copies) -> list[ColumnName]:
+        return X.resolve([self.by], "by")
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Bound:
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
         self._refuse_offset(sample)
         return _BoundProportions(self, sample)
 
@@ -79,12 +77,12 @@ def _successes(y: Variable | None) -> Variable:
     return y
 
 
-class _BoundProportions(Bound):
+class _BoundProportions(BoundDevice):
     def __init__(self, device: Proportions, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample)
+        self.warnings = weight_warnings(sample.sample_weight)
         [name] = device._columns(sample.X)
         sample.check_complete([name])
-        groups = as_categories(sample.X._variables[name], name)
+        groups = as_categories(sample.X.variables[name], name)
         assert groups.levels is not None
         blocks = RowBlocks(sample, [groups])
         self._by, self._groups, self.k = name, groups.levels, len(groups.levels)
@@ -97,7 +95,7 @@ class _BoundProportions(Bound):
         if not self._shares.all():
             raise ValueError(f"value must lie strictly between 0 and 1; got {device.value!r}.")
 
-    def set_value(self, value: Any) -> None:
+    def set_value(self, value: ArrayLike) -> None:
         shares = read_numbers(value, self._groups.tolist(), "value")
         if shares.shape not in ((), (self.k,)):
             raise ValueError(

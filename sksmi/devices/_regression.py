@@ -1,30 +1,36 @@
 """The likelihood-ratio, Wald and score tests of regression coefficients."""
 
-from typing import Any
-
 from numpy.typing import ArrayLike
 
 from sksmi._data.sample import Sample
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
-from sksmi.devices._base import BlockDevice, Device, weight_warnings
-from sksmi.devices._comparison import Comparison
-from sksmi.devices._estimator import read_estimator
-from sksmi.devices._problem import Problem
+from sksmi._regression.classical_tests import (
+    ClassicalTest,
+    LikelihoodRatioTest,
+    ScoreTest,
+    WaldTest,
+)
+from sksmi._regression.comparison import Comparison
+from sksmi._regression.covariance import read_covariance
+from sksmi._regression.data import RegressionData
+from sksmi._regression.estimators import read_estimator
+from sksmi._regression.hypothesis import Hypothesis
+from sksmi._typing import Columns, Estimator
+from sksmi.devices._base import BlockDevice, Device
 
 
 class RegressionDevice(BlockDevice):
     """A test of coefficients of the estimator's GLM."""
 
     def __init__(
-        self, terms: Any = None, value: ArrayLike = 0, contrast: ArrayLike | None = None
+        self, terms: Columns = None, value: ArrayLike = 0, contrast: ArrayLike | None = None
     ) -> None:
         self.terms = terms
         self.value = value
         self.contrast = contrast
 
-    @property
-    def _kind(self) -> str:
+    def _test(self) -> ClassicalTest:
         raise NotImplementedError
 
     def describe(self) -> str:
@@ -33,16 +39,16 @@ class RegressionDevice(BlockDevice):
         subject = "the" if self.contrast is None else "the contrasts of the"
         return f"{subject} coefficients of {terms} equal {self.value!r}"
 
-    def _check(self, estimator: Any) -> None:
+    def _check(self, estimator: Estimator) -> None:
         read_estimator(estimator)
 
-    def _bind(self, sample: Sample, estimator: Any, workers: Workers) -> Comparison:
-        kind, problem = self._kind, Problem(estimator, sample)
-        everything = list(problem.design.terms)
-        terms = problem.resolve(everything if self.terms is None else self.terms, "terms")
-        separating = problem.separating_columns(terms) if kind == "score" else set()
-        model = problem.regression.model(problem.model_columns(everything), consume=True)
-        bound = Comparison(kind, problem, model, terms, self.contrast)
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> Comparison:
+        test, data = self._test(), RegressionData(estimator, sample)
+        everything = list(data.design.terms)
+        terms = data.resolve(everything if self.terms is None else self.terms, "terms")
+        separating = test.unseen_separation(data, terms)
+        model = data.models.model(data.model_columns(everything), consume=True)
+        bound = Comparison(test, Hypothesis(data, model, terms, self.contrast))
         if bound.k == 0:
             raise ValueError(
                 f"There is nothing to test: {listing(terms)} add no rank to the model, being "
@@ -50,12 +56,9 @@ class RegressionDevice(BlockDevice):
                 "together, or drop the redundant ones."
             )
         bound.set_value(self.value)
-        bound.degenerate_columns = separating
-        bound.warnings += self._weight_warnings(sample)
+        bound.separating_columns = separating
+        bound.warnings += test.warnings(sample)
         return bound
-
-    def _weight_warnings(self, sample: Sample) -> list[Any]:
-        return [] if self._kind == "robust" else weight_warnings(sample)
 
 
 class LikelihoodRatio(RegressionDevice):
@@ -86,7 +89,8 @@ class LikelihoodRatio(RegressionDevice):
     True
     """
 
-    _kind = "lr"
+    def _test(self) -> ClassicalTest:
+        return LikelihoodRatioTest()
 
 
 class Score(RegressionDevice):
@@ -95,7 +99,8 @@ class Score(RegressionDevice):
     It fits only the smaller model. The parameters are those of `LikelihoodRatio`.
     """
 
-    _kind = "score"
+    def _test(self) -> ClassicalTest:
+        return ScoreTest()
 
 
 class Wald(RegressionDevice):
@@ -111,7 +116,7 @@ class Wald(RegressionDevice):
 
     def __init__(
         self,
-        terms: Any = None,
+        terms: Columns = None,
         value: ArrayLike = 0,
         contrast: ArrayLike | None = None,
         cov: str = "model",
@@ -119,16 +124,14 @@ class Wald(RegressionDevice):
         super().__init__(terms, value, contrast)
         self.cov = cov
 
-    @property
-    def _kind(self) -> str:
-        check_option("cov", self.cov, ("model", "robust"))
-        return "robust" if self.cov == "robust" else "wald"
+    def _test(self) -> ClassicalTest:
+        return WaldTest(read_covariance(self.cov))
 
 
 _BY_NAME = {"lr": LikelihoodRatio, "wald": Wald, "score": Score}
 
 
-def resolve_device(device: Any) -> Device:
+def resolve_device(device: Device | str) -> Device:
     if isinstance(device, Device):
         return device
     if not isinstance(device, str):
@@ -140,7 +143,7 @@ def resolve_device(device: Any) -> Device:
     return _BY_NAME[device]()
 
 
-def resolve_regression_device(device: Any, user: str) -> RegressionDevice:
+def resolve_regression_device(device: Device | str, user: str) -> RegressionDevice:
     resolved = resolve_device(device)
     if not isinstance(resolved, RegressionDevice):
         raise ValueError(

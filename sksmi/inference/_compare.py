@@ -11,12 +11,13 @@ import pandas as pd
 
 from sksmi._core import classical
 from sksmi._core.classical import FTest
-from sksmi._core.procedure import Outcome
+from sksmi._core.procedure import SMIResult
 from sksmi._core.rules import MAX_PAIRED_IMPUTATIONS, make_plan
-from sksmi._estimators.contract import emit
-from sksmi._estimators.stacked_test import StackedMITest, set_up
-from sksmi.devices._comparison import Comparison
-from sksmi.devices._separate import SeparateFits
+from sksmi._regression.comparison import Comparison
+from sksmi._regression.separate import SeparateFits
+from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._typing import Data, Vector
+from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 _SMI_TESTS = {
@@ -30,12 +31,12 @@ _SMI_TESTS = {
 
 def compare_tests(
     test: StackedMITest,
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: Vector = None,
     *,
     complete_df: float | str | None = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
 ) -> pd.DataFrame:
     """Return the paper's T1 to T4, the spectral test, and the classical rules D1 to D4.
 
@@ -76,15 +77,15 @@ def compare_tests(
         raise ValueError(
             f"complete_df must be None, 'auto' or a positive number; got {complete_df!r}."
         )
-    setup = set_up(test, X, y, sample_weight, offset)
-    m = setup.sample.m
+    prepared = prepare_test(test, X, y, sample_weight, offset)
+    m = prepared.sample.m
     if m == 1:
         raise ValueError(
             "X is one complete data set, so there are no imputations to combine. Pass the "
             "imputed copies, or the data with its missing values."
         )
-    bound = setup.bind()
-    regression = SeparateFits(bound.problem, bound.model) if isinstance(bound, Comparison) else None
+    bound = prepared.bind()
+    regression = SeparateFits(bound.data, bound.model) if isinstance(bound, Comparison) else None
     if complete_df is not None and regression is None:
         raise ValueError(
             "complete_df applies to D1, which needs a regression device. Leave it out."
@@ -97,25 +98,28 @@ def compare_tests(
     else:
         singles = bound.statistics(np.eye(m, dtype=np.int16))
 
-    def smi(odds: str, reference: str) -> Outcome:
-        n_draws = setup.procedure.n_draws if reference == "smi" else None
-        procedure = replace(setup.procedure, odds=odds, reference=reference, n_draws=n_draws)
+    def smi(odds: str, reference: str) -> SMIResult:
+        n_draws = prepared.procedure.n_draws if reference == "smi" else None
+        procedure = replace(prepared.procedure, odds=odds, reference=reference, n_draws=n_draws)
         procedure.plan(m)
         return procedure.run(plan, statistics, k)
 
-    makers: dict[str, Callable[[], Outcome | FTest]] = {
+    makers: dict[str, Callable[[], SMIResult | FTest]] = {
         name: partial(smi, *options) for name, options in _SMI_TESTS.items()
     }
     makers["D2"] = partial(classical.d2, singles, k)
     makers["D4"] = partial(classical.d4, singles.mean(), statistics[0] / m, k, m)
     if regression is not None and isinstance(bound, Comparison):
         df: Any = regression.residual_df.min() if complete_df == "auto" else complete_df
-        makers["D1"] = lambda: classical.d1(*regression.departures(bound), df)
-        makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.space), k, m)
-        if bound.kind == "wald":
-            makers["D2"] = lambda: classical.d2(singles / regression.unbiased_factor(), k)
+        makers["D1"] = lambda: classical.d1(
+            *regression.departures(bound.tested, bound.test.covariance), df
+        )
+        makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.tested.space), k, m)
+        makers["D2"] = lambda: classical.d2(
+            bound.test.textbook_statistics(singles, regression.unbiased_factor), k
+        )
 
-    found, rows = [*setup.warnings, *bound.warnings], {}
+    found, rows = [*prepared.warnings, *bound.warnings], {}
     for name in [*_SMI_TESTS, *sorted(makers.keys() - _SMI_TESTS.keys())]:
         try:
             result = makers[name]()
@@ -124,13 +128,13 @@ def compare_tests(
             rows[name] = (np.nan, k, np.nan, np.nan, np.nan, np.nan)
             continue
         rows[name] = _row(result)
-        found += result.warnings if isinstance(result, Outcome) else ()
+        found += result.warnings if isinstance(result, SMIResult) else ()
     emit(found)
     columns = ["statistic", "k", "df", "pvalue", "log_pvalue", "riv"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)
 
 
-def _row(result: Outcome | FTest) -> tuple[float, int, float, float, float, float]:
+def _row(result: SMIResult | FTest) -> tuple[float, int, float, float, float, float]:
     if isinstance(result, FTest):
         statistic, df, increase = result.statistic, result.df, result.increase
     else:

@@ -1,14 +1,15 @@
 """Confidence intervals, by inverting the test."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from sksmi._estimators.contract import emit
-from sksmi._estimators.stacked_test import StackedMITest
+from sksmi._core.bound import Location
 from sksmi._options import check_probability
-from sksmi.devices._bound import Location
+from sksmi._testing.estimator import StackedMITest
+from sksmi._typing import Data, Vector
+from sksmi._warnings import emit
 from sksmi.exceptions import StackError
 from sksmi.inference._pvalue_function import PValueFunction
 
@@ -22,12 +23,12 @@ class ConfidenceInterval(NamedTuple):
 
 def confidence_interval(
     test: StackedMITest,
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: Vector = None,
     confidence_level: float = 0.95,
     *,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
 ) -> ConfidenceInterval:
     """Return the null values around the estimate that a test with k = 1 does not reject.
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._core.procedure import Outcome
-from sksmi._estimators.contract import emit
-from sksmi._estimators.stacked_test import StackedMITest, set_up
-from sksmi._typing import Array
+from sksmi._core.procedure import SMIResult
+from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._typing import Array, Data, Vector
+from sksmi._warnings import emit
 from sksmi.devices._covariance import Covariance
 from sksmi.devices._regression import resolve_device
 from sksmi.exceptions import SMIWarning
@@ -19,7 +19,7 @@ class PValueFunction:
     """A test bound to its data, to be asked about any null value."""
 
     def __init__(
-        self, test: StackedMITest, X: Any, y: Any, sample_weight: Any, offset: Any
+        self, test: StackedMITest, X: Data, y: Vector, sample_weight: Vector, offset: Vector
     ) -> None:
         device = resolve_device(getattr(test, "device", "lr"))
         if "value" not in device.get_params():
@@ -30,39 +30,39 @@ class PValueFunction:
             )
         matrix = isinstance(device, Covariance) or np.ndim(device.get_params()["value"]) == 2
         self._value_ndim = 2 if matrix else 1
-        self._setup = set_up(test, X, y, sample_weight, offset)
-        self.bound = self._setup.bind()
+        self._prepared = prepare_test(test, X, y, sample_weight, offset)
+        self.bound = self._prepared.bind()
         self._found: dict[str, SMIWarning] = {}
 
-    def outcome(self, value: Any) -> Outcome | None:
+    def result(self, value: Any) -> SMIResult | None:
         """Return the test at ``value``, or None if the data rule that value out."""
         self.bound.set_value(value)
-        setup = self._setup
-        statistics = self.bound.statistics(setup.plan.stacks, allow_infinite=True)
+        prepared = self._prepared
+        statistics = self.bound.statistics(prepared.plan.stacks, allow_infinite=True)
         if np.isinf(statistics).any():
             return None
-        return setup.procedure.run(setup.plan, statistics, self.bound.k)
+        return prepared.procedure.run(prepared.plan, statistics, self.bound.k)
 
     def __call__(self, value: Any, *, quiet_below: float = 0.0) -> float:
         """Return the p-value. Doubts about one below ``quiet_below`` are not kept."""
-        outcome = self.outcome(value)
-        if outcome is None:
+        result = self.result(value)
+        if result is None:
             return 0.0
-        if outcome.pvalue >= quiet_below:
-            self._found.update((str(warning), warning) for warning in outcome.warnings)
-        return outcome.pvalue
+        if result.pvalue >= quiet_below:
+            self._found.update((str(warning), warning) for warning in result.warnings)
+        return result.pvalue
 
     def on_grid(self, points: Array, *, quiet_below: float = 0.0) -> Array:
         """Return the p-value at each null value along the leading axes of ``points``."""
         shape = points.shape[: max(points.ndim - self._value_ndim, 1)]
         pvalues = (self(points[index], quiet_below=quiet_below) for index in np.ndindex(shape))
         return np.reshape(
-            self._setup.workers.collect(pvalues, math.prod(shape), "Null values"), shape
+            self._prepared.workers.collect(pvalues, math.prod(shape), "Null values"), shape
         )
 
     @property
     def warnings(self) -> list[SMIWarning]:
-        return [*self._setup.warnings, *self.bound.warnings, *self._found.values()]
+        return [*self._prepared.warnings, *self.bound.warnings, *self._found.values()]
 
     def require_k(self, k: int, user: str) -> None:
         if self.bound.k != k:
@@ -75,12 +75,12 @@ class PValueFunction:
 
 def pvalue_function(
     test: StackedMITest,
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: Vector = None,
     *,
     values: ArrayLike,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
 ) -> Array:
     """Return the test's p-value at each of several null values.
 

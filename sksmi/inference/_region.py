@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._estimators.contract import emit
-from sksmi._estimators.stacked_test import StackedMITest
 from sksmi._options import check_integer, check_probability
-from sksmi._typing import Array
+from sksmi._testing.estimator import StackedMITest
+from sksmi._typing import Array, Data, Vector
+from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 from sksmi.inference._pvalue_function import PValueFunction
 
@@ -53,11 +53,9 @@ class ConfidenceRegion:
     def _find_box(self, n_points: int) -> tuple[Array, bool]:
         """Widen a box until the test clearly rejects all along its edges."""
         location, alpha = self._location, 1 - self.confidence_level
-        outcome = self._function.outcome(self.estimate)
-        assert outcome is not None
-        radius = np.sqrt(
-            2 * outcome.reference.isf(alpha) * (1 + outcome.r[0] * (1 + 1 / outcome.m))
-        )
+        result = self._function.result(self.estimate)
+        assert result is not None
+        radius = np.sqrt(2 * result.reference.isf(alpha) * (1 + result.r[0] * (1 + 1 / result.m)))
         reach = np.outer([-1.3, 1.3], radius * location.scale)
         for _ in range(_MAX_WIDENINGS):
             box = np.clip(self.estimate + reach, location.low, location.high)
@@ -85,13 +83,13 @@ class ConfidenceRegion:
 
 def confidence_region(
     test: StackedMITest,
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: Vector = None,
     confidence_level: float = 0.95,
     *,
     n_points: int = 50,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
 ) -> ConfidenceRegion:
     """Return the confidence region of a test with k = 2, on a grid that it chooses.
 
@@ -121,6 +119,10 @@ def confidence_region(
     function = PValueFunction(test, X, y, sample_weight, offset)
     function.require_k(2, "confidence_region")
     region = ConfidenceRegion(function, confidence_level, n_points)
-    unbounded = SMIWarning("The confidence region runs off its grid: the data may not bound it.")
-    emit(function.warnings + [unbounded] * (not region.bounded))
+    found = function.warnings
+    if not region.bounded:
+        found.append(
+            SMIWarning("The confidence region runs off its grid: the data may not bound it.")
+        )
+    emit(found)
     return region

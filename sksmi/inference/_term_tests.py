@@ -1,26 +1,25 @@
 """The test of each term, given all the others."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from sksmi._estimators.contract import emit
-from sksmi._estimators.groups import read_groups
-from sksmi._estimators.stacked_test import StackedMITest, set_up
-from sksmi._estimators.term_tester import TermTester
-from sksmi.devices._problem import Problem
+from sksmi._regression.data import RegressionData
+from sksmi._regression.groups import Grouping, read_groups
+from sksmi._regression.term_tester import TermTester
+from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._typing import Data, Vector
+from sksmi._warnings import emit
 from sksmi.devices._regression import resolve_regression_device
 
 
 def term_tests(
     test: StackedMITest,
-    X: Any,
-    y: Any = None,
-    groups: Any = None,
+    X: Data,
+    y: Vector = None,
+    groups: Grouping = None,
     *,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
 ) -> pd.DataFrame:
     """Test each term against zero, given all the others, like R's ``drop1``.
 
@@ -53,14 +52,16 @@ def term_tests(
     device = resolve_regression_device(getattr(test, "device", "lr"), "term_tests")
     if device.contrast is not None or np.any(device.value):
         raise ValueError("term_tests tests each term against zero. Leave out value and contrast.")
-    setup = set_up(test, X, y, sample_weight, offset)
-    problem = Problem(test.estimator, setup.sample)
-    terms = read_groups(groups, problem.X)
-    tester = TermTester(device._kind, problem, terms, setup.procedure, setup.plan, setup.workers)
+    prepared = prepare_test(test, X, y, sample_weight, offset)
+    data = RegressionData(test.estimator, prepared.sample)
+    terms = read_groups(groups, data.X)
+    tester = TermTester(
+        device._test(), data, terms, prepared.procedure, prepared.plan, prepared.workers
+    )
     rows = [
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
         for o in tester.exits(list(terms), list(terms), "Terms").values()
     ]
-    emit([*setup.warnings, *device._weight_warnings(setup.sample), *tester.warnings])
+    emit([*prepared.warnings, *device._test().warnings(prepared.sample), *tester.warnings])
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

@@ -1,13 +1,16 @@
 """What all displays share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Display(ABC):
     """After `plot`, the attributes ``ax_`` and ``figure_`` hold the axes and the figure."""
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: "Axes | None" = None) -> Self:
         """Draw on ``ax``, or in a new figure."""
         if ax is None:
             try:
@@ -22,7 +25,7 @@ class Display(ABC):
         return self
 
     @abstractmethod
-    def _draw(self, ax: Any) -> None: ...
+    def _draw(self, ax: "Axes") -> None: ...
 
 
 def literal(label: Any) -> str:
@@ -30,6 +33,6 @@ def literal(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def legend_above(ax: Any) -> None:
+def legend_above(ax: "Axes") -> None:
     """Put the legend where it covers no data."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")

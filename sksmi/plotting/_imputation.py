@@ -1,20 +1,24 @@
 """Plots for checking imputations."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._data.imputations import Imputations, as_imputations
-from sksmi._estimators.imputer import MultipleImputer
+from sksmi._data.imputations import Imputations, read_data
 from sksmi._impute.coding import CATEGORICAL
+from sksmi._impute.imputer import MultipleImputer
 from sksmi._options import listing
+from sksmi._typing import ColumnName, Data
 from sksmi.plotting._display import Display, legend_above, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _imputed_column(column: Hashable | None, imputed: Sequence[Hashable]) -> Hashable:
+
+def _imputed_column(column: ColumnName | None, imputed: Sequence[ColumnName]) -> ColumnName:
     if not imputed:
         raise ValueError("No column had missing values, so there is nothing to plot.")
     if column is not None and column not in imputed:
@@ -37,7 +41,7 @@ class ChainTraceDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, imputer: MultipleImputer, column: Hashable | None = None, *, ax: Any = None
+        cls, imputer: MultipleImputer, column: ColumnName | None = None, *, ax: "Axes | None" = None
     ) -> Self:
         """Plot a fitted imputer's chains for ``column``, by default the first incomplete one."""
         check_is_fitted(imputer)
@@ -45,7 +49,7 @@ class ChainTraceDisplay(Display):
         what = "mean level code" if imputer.methods_[column] == CATEGORICAL else "mean"
         return cls(imputer.chain_means_[column], name=f"{what} of imputed {column}").plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         iterations = np.arange(1, self.means.shape[1] + 1)
         ax.plot(iterations, self.means.T, color="0.65", linewidth=0.8)[0].set_label("one chain")
         ax.plot(
@@ -83,7 +87,7 @@ class ImputedValuesDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, imputer: MultipleImputer, column: Hashable | None = None, *, ax: Any = None
+        cls, imputer: MultipleImputer, column: ColumnName | None = None, *, ax: "Axes | None" = None
     ) -> Self:
         """Plot a fitted imputer's imputations, by default of the first incomplete column."""
         check_is_fitted(imputer)
@@ -94,21 +98,21 @@ class ImputedValuesDisplay(Display):
     @classmethod
     def from_imputations(
         cls,
-        imputations: Any,
-        column: Hashable | None = None,
+        imputations: Data,
+        column: ColumnName | None = None,
         *,
-        incomplete: Any = None,
-        ax: Any = None,
+        incomplete: Data = None,
+        ax: "Axes | None" = None,
     ) -> Self:
         """Plot ready-made copies.
 
         The imputed cells are those missing in ``incomplete``, the original table with its rows
         in the same order, or without it those that differ between the copies.
         """
-        data = Imputations(imputations)
-        gaps = {name: variable.rows for name, variable in data._variables.items()}
+        data = read_data(Imputations(imputations))
+        gaps = {name: variable.rows for name, variable in data.variables.items()}
         if incomplete is not None:
-            original = as_imputations(incomplete)
+            original = read_data(incomplete)
             if len(original) != len(data):
                 raise ValueError(
                     f"incomplete has {len(original)} rows and the copies have {len(data)}. "
@@ -116,19 +120,19 @@ class ImputedValuesDisplay(Display):
                 )
             gaps = {
                 name: np.flatnonzero(v.is_missing(v.values))
-                for name, v in original._variables.items()
+                for name, v in original.variables.items()
                 if name in gaps
             }
         column = _imputed_column(column, [name for name, rows in gaps.items() if len(rows)])
-        variable, rows = data._variables[column], gaps[column]
+        variable, rows = data.variables[column], gaps[column]
         variable = variable if variable.levels is None else variable.categorical()
-        imputed = [variable.encoded(i)[rows] for i in range(data.n_imputations)]
+        imputed = [variable.encoded(i)[rows] for i in range(data.m)]
         levels = None if variable.levels is None else variable.levels.tolist()
         return cls(np.delete(variable.values, rows), imputed, name=str(column), levels=levels).plot(
             ax
         )
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         if self.levels is None:
             for values in self.imputed:
                 line = ax.ecdf(values, color="0.65", linewidth=0.8)

@@ -1,13 +1,16 @@
 """The plot of a test's null distribution."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._estimators.stacked_test import StackedMITest
+from sksmi._testing.estimator import StackedMITest
 from sksmi.plotting._display import Display, legend_above
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class NullDistributionDisplay(Display):
@@ -26,16 +29,18 @@ class NullDistributionDisplay(Display):
         self.D, self.critical_value, self.alpha = D, critical_value, alpha
 
     @classmethod
-    def from_estimator(cls, test: StackedMITest, *, alpha: float = 0.05, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, test: StackedMITest, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> Self:
         """Plot the reference distribution of a fitted test."""
         check_is_fitted(test)
         critical = test.critical_value(alpha)
         edges = np.linspace(0, max(1.6 * critical, min(1.1 * test.D_, 4 * critical)), 151)
-        tails = np.exp([test._outcome.reference.logsf(edge) for edge in edges])
+        tails = np.exp([test._result.reference.logsf(edge) for edge in edges])
         middles, density = (edges[1:] + edges[:-1]) / 2, -np.diff(tails) / np.diff(edges)
         return cls(middles, density, D=test.D_, critical_value=critical, alpha=alpha).plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         ax.plot(self.x, self.density, color="black")
         tail = np.append(self.critical_value, self.x[self.x > self.critical_value])
         label = f"rejected at {100 * self.alpha:g}%"

@@ -1,17 +1,21 @@
 """Plots of the p-value function."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._estimators.contract import emit
-from sksmi._estimators.stacked_test import StackedMITest
 from sksmi._options import check_probability
+from sksmi._testing.estimator import StackedMITest
+from sksmi._typing import Data, Vector
+from sksmi._warnings import emit
 from sksmi.inference._interval import find_interval
 from sksmi.inference._pvalue_function import PValueFunction
 from sksmi.inference._region import ConfidenceRegion, confidence_region
 from sksmi.plotting._display import Display, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class PValueCurveDisplay(Display):
@@ -41,14 +45,14 @@ class PValueCurveDisplay(Display):
     def from_estimator(
         cls,
         test: StackedMITest,
-        X: Any,
-        y: Any = None,
+        X: Data,
+        y: Vector = None,
         *,
         values: ArrayLike | None = None,
         confidence_level: float = 0.95,
-        sample_weight: Any = None,
-        offset: Any = None,
-        ax: Any = None,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        ax: "Axes | None" = None,
     ) -> Self:
         """Compute and plot the curve; by default, somewhat beyond the confidence interval."""
         check_probability("confidence_level", confidence_level)
@@ -67,7 +71,7 @@ class PValueCurveDisplay(Display):
         name = function.bound.value_names[0]
         return cls(values, pvalues, name=name, confidence_level=confidence_level).plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         alpha = 1 - self.confidence_level
         ax.plot(self.values, self.pvalues, color="black")
         ax.axhline(alpha, color="0.3", linestyle="--", linewidth=1, label=f"p = {alpha:g}")
@@ -97,12 +101,18 @@ class ConfidenceRegionDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, test: StackedMITest, X: Any, y: Any = None, *, ax: Any = None, **options: Any
+        cls,
+        test: StackedMITest,
+        X: Data,
+        y: Vector = None,
+        *,
+        ax: "Axes | None" = None,
+        **options: Any,
     ) -> Self:
         """Compute and plot the region. ``options`` go to `confidence_region`."""
         return cls(confidence_region(test, X, y, **options)).plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         region = self.region
         grid = region.x, region.y, region.pvalues
         # Blues gets steadily darker, so it reads the same in grey.

@@ -1,13 +1,17 @@
 """The plot of a selector's path."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._estimators.selector import StepwiseSMISelector
+from sksmi._selection.selector import StepwiseSMISelector
 from sksmi.plotting._display import Display, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 _STYLES: dict[str, dict[str, Any]] = {
     "none": {"label": "other groups", "marker": "o", "facecolors": "none", "edgecolors": "0.5"},
@@ -31,14 +35,14 @@ class SelectionPathDisplay(Display):
         self.history, self.alpha = history, alpha
 
     @classmethod
-    def from_estimator(cls, selector: StepwiseSMISelector, *, ax: Any = None) -> Self:
+    def from_estimator(cls, selector: StepwiseSMISelector, *, ax: "Axes | None" = None) -> Self:
         """Plot the path of a fitted selector."""
         check_is_fitted(selector)
         backward = selector.direction == "backward" and selector.alpha_remove is not None
         alpha: Any = selector.alpha_remove if backward else selector.alpha
         return cls(selector.history_, alpha=alpha).plot(ax)
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: "Axes") -> None:
         history = self.history
         evidence = -history["log_pvalue"] / np.log(10)
         top = max([2.0, *evidence[np.isfinite(evidence)]])

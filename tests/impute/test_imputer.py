@@ -201,3 +201,16 @@ def test_a_seed_fixes_the_result():
 def test_bad_input(columns, options, message):
     with pytest.raises(ValueError, match=message):
         quick(**options).fit(make_incomplete()[0].assign(**columns))
+
+
+def test_each_copy_of_transform_comes_from_its_own_training_copy():
+    """b is seen in six rows, so its mean differs much between the copies. Through a predictor
+    that was mostly imputed, the copies of a new row inherit that."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
+    X.loc[6:, "b"] = np.nan
+    imputer = quick(30, method="normal")
+    slopes = [np.polyfit(c["b"], c["a"], 1)[0] for c in imputer.fit_transform(X).datasets]
+    new = pd.DataFrame({"a": np.nan, "b": np.linspace(-3, 3, 200)})
+    served = [np.polyfit(c["b"], c["a"], 1)[0] for c in imputer.transform(new).datasets]
+    assert np.corrcoef(slopes, served)[0, 1] > 0.9

@@ -5,7 +5,7 @@ from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import MultipleImputer, StackedMITest
-from sksmi.devices import Independence, LikelihoodRatio
+from sksmi.devices import Independence, LikelihoodRatio, Wald
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning
 from tests.helpers import LINEAR, MODELS, assert_same_test, make_incomplete
 
@@ -60,3 +60,17 @@ def test_gaps_in_unused_columns_need_no_imputing():
     with pytest.warns(CompleteDataWarning):
         test = StackedMITest(device=Independence("p", "q")).fit(X.assign(p=y > 0, q=X["a"] > 0))
     assert test.n_imputations_ == 1
+
+
+@pytest.mark.parametrize("role", ["sample_weight", "offset"])
+def test_weights_and_offsets_inform_the_imputations(role):
+    """x is all but a function of the vector, so almost no information about it is missing."""
+    rng = np.random.default_rng(0)
+    vector = rng.uniform(1, 3, 600)
+    X = (vector + 0.02 * rng.normal(size=600))[:, None]
+    y = X[:, 0] + 5 * rng.normal(size=600) + (vector if role == "offset" else 0)
+    test = StackedMITest(LINEAR, Wald(cov="robust"), imputer=IMPUTER)
+    complete = test.fit([X, X], y, **{role: vector}).D_
+    X[::2] = np.nan
+    test.fit(X, y, **{role: vector})
+    assert test.mean_r_ < 0.02 and pytest.approx(complete, rel=0.05) == test.D_

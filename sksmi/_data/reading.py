@@ -1,0 +1,143 @@
+"""Read a list of completed copies: match their columns and rows, and keep what differs."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sksmi._data import layouts
+from sksmi._data.copies import Copies
+from sksmi._data.matching import match_rows
+from sksmi._data.tables import as_table, columns_of, container_of
+from sksmi._data.variable import Variable, differing_cells
+from sksmi._options import listing
+from sksmi._typing import Array, ColumnName, Data, Table
+from sksmi.exceptions import ImputationWarning
+
+
+def require_several(m: int) -> None:
+    if m < 2:
+        raise ValueError(
+            f"Multiple imputation needs at least 2 imputations; got m = {m}. One imputation "
+            "says nothing about the uncertainty of the missing values. Pass all the copies, "
+            "or the data with its missing values."
+        )
+
+
+def read_single(data: Data) -> Copies:
+    """Read one table, as a single copy."""
+    table = as_table(data)
+    names, index = _labels(table)
+    layouts.refuse_layout(names)
+    variables = [Variable.shared(column, 1) for column in columns_of(table)]
+    return Copies(dict(zip(names, variables, strict=True)), index, 1, container_of(data))
+
+
+def read_copies(datasets: Sequence[Table]) -> Copies:
+    tables = [as_table(data, f"Imputation {i + 1}") for i, data in enumerate(datasets)]
+    frames = [isinstance(table, pd.DataFrame) for table in tables]
+    if len(set(frames)) > 1:
+        raise ValueError(
+            f"Imputation {frames.index(True) + 1} is a data frame but imputation "
+            f"{frames.index(False) + 1} is an array. Pass all frames or all arrays."
+        )
+    orders: dict[int, Array] = {}
+    if frames[0]:
+        tables = _match_columns([_without_markers(t, i) for i, t in enumerate(tables)])
+    _check_shapes(tables)
+    if frames[0]:
+        orders = match_rows([table.index for table in tables])
+        tables = [t.iloc[orders[i]] if i in orders else t for i, t in enumerate(tables)]
+    names, index = _labels(tables[0])
+    variables = dict(zip(names, _variables(tables, names), strict=True))
+    warn_if_shuffled(variables)
+    return Copies(variables, index, len(tables), container_of(datasets[0]), orders)
+
+
+def _labels(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:
+    if isinstance(table, pd.DataFrame):
+        return table.columns.tolist(), table.index
+    return range(table.shape[1]), pd.RangeIndex(len(table))
+
+
+def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Variable]:
+    first = tables[0]
+    if isinstance(first, np.ndarray) and all(table.dtype == np.float64 for table in tables):
+        # Columns of a C-ordered array are slow to scan one at a time.
+        columns, rows = np.nonzero(differing_cells(tables).T)
+        draws = np.empty((len(tables), len(rows)))
+        flat = rows * first.shape[1] + columns
+        for copy, table in zip(draws, tables, strict=True):
+            if table.flags.c_contiguous:
+                table.take(flat, out=copy, mode="clip")
+            else:
+                copy[:] = table[rows, columns]
+        edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
+        return [
+            Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)
+            for values, start, stop in zip(first.T.copy(), edges, edges[1:], strict=False)
+        ]
+    versions = zip(*map(columns_of, tables), strict=True)
+    return [Variable.from_columns(v, name) for v, name in zip(versions, names, strict=True)]
+
+
+def _without_markers(frame: pd.DataFrame, position: int) -> pd.DataFrame:
+    """Take the bookkeeping columns of a long file out of a copy that was split from it."""
+    names = frame.columns.tolist()
+    markers = layouts.find(names, *layouts.IMPUTATION_COLUMNS)
+    if markers and frame[markers[0]].nunique() > 1:
+        raise ValueError(
+            f"Imputation {position + 1} holds several values of {markers[0]!r}, so it is a long "
+            "file. Pass Imputations.from_long(frame)."
+        )
+    if markers:
+        frame = frame.drop(columns=markers + layouts.find(names, layouts.STATA_INCOMPLETE))
+    ids = layouts.find(names, *layouts.ID_COLUMNS)
+    return frame.set_index(ids[0]) if ids else frame
+
+
+def _match_columns(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    names = frames[0].columns
+    for i, frame in enumerate(frames):
+        if frame.columns.equals(names):
+            continue
+        odd = names.symmetric_difference(frame.columns, sort=False)
+        if len(odd):
+            raise ValueError(
+                f"Imputations 1 and {i + 1} have different columns: only one of them has "
+                f"{listing(odd)}. Give every copy the same columns."
+            )
+        frames[i] = frame[names]
+    return frames
+
+
+def _check_shapes(tables: Sequence[Table]) -> None:
+    for i, table in enumerate(tables):
+        for size, wanted, unit in zip(
+            table.shape, tables[0].shape, ("rows", "columns"), strict=True
+        ):
+            if size != wanted:
+                raise ValueError(
+                    f"Imputation {i + 1} has {size} {unit}, but imputation 1 has {wanted}. "
+                    f"Every copy must hold the same {unit}."
+                )
+
+
+def warn_if_shuffled(variables: dict[ColumnName, Variable]) -> None:
+    """Warn if no column is shared and one merely moves its values between rows."""
+    if any(len(variable.rows) == 0 and np.ptp(variable.values) for variable in variables.values()):
+        return
+    for name, variable in variables.items():
+        if len(variable.rows) < max(20, len(variable.values) // 2):
+            continue
+        draws = np.sort(variable.draws, axis=1)
+        if (draws == draws[0]).all():
+            warnings.warn(
+                f"Column {name!r} has the same values in every imputation but in different rows, "
+                "so the copies seem to be in different orders. Match their rows by an index or "
+                "by from_long(..., id=...), or a separate y will not line up with them.",
+                ImputationWarning,
+                stacklevel=4,
+            )
+            return

@@ -1,0 +1,99 @@
+"""The seam between a model and the engine: sums over one block of rows.
+
+A model's coefficients ``theta`` are its slopes, predictor by predictor, and then any ancillary
+parameters, such as thresholds. The loss is the negative log likelihood, up to a constant.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from sksmi._glm.rows import Rows
+from sksmi._typing import Array
+
+
+class Hessian(Enum):
+    """Which second derivatives are wanted."""
+
+    NONE = auto()
+    OBSERVED = auto()
+    EXPECTED = auto()
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The model without columns, from which a fit starts and takes its units."""
+
+    link: Array
+    """The value of each linear predictor."""
+    curvature: float
+    """The second derivative of one row's loss."""
+    eta_unit: float = 1.0
+    """A large change of the linear predictor."""
+    ancillary: Array = field(default_factory=lambda: np.empty(0))
+
+
+class Likelihood(ABC):
+    """All that the solver, the devices, the selector and the pooled table know of a model."""
+
+    name: str
+    has_dispersion = False
+    shares_rows = True
+    """Whether rows count separately, so that those which all copies share can be one block."""
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def n_ancillary(self) -> int:
+        return 0
+
+    @abstractmethod
+    def prepare(self, y: Array) -> Array:
+        """Return what the loss needs to know of each row, with shape (any, rows)."""
+
+    @abstractmethod
+    def typical(self, y: Array, w: Array) -> Typical:
+        """Describe the model without columns, given one imputation's prepared y and weights."""
+
+    @abstractmethod
+    def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
+        """Return a block's loss, gradient and any Hessian, for each row of ``theta``."""
+
+    @abstractmethod
+    def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
+        """Return each row's share of the gradient at one theta: shape (coefficients, rows)."""
+
+    def expected_information(self, theta: Array, rows: Rows, block: slice) -> Array:
+        return self.sums(theta, rows, block, Hessian.EXPECTED)[2]
+
+    def pearson(self, theta: Array, rows: Rows, block: slice) -> Array:
+        """Return a block's Pearson χ², if the model has a dispersion."""
+        raise NotImplementedError
+
+    def separates(self, x: Array, rows: Rows) -> bool:
+        """Tell whether a column on its own leaves some imputation without a finite estimate."""
+        return False
+
+    def residual_df(self, rows: Rows, size: int) -> Array:
+        """Return each imputation's complete-data degrees of freedom; weights are frequencies."""
+        return rows.block_weights[0] + rows.block_weights[1:] - size
+
+    def owners(self, width: int) -> Array:
+        """Return the column to which each coefficient belongs, or -1 for an ancillary one."""
+        return np.append(
+            np.tile(np.arange(width), self.n_predictors), [-1] * self.n_ancillary
+        ).astype(int)
+
+    def per_predictor(self, matrix: Array) -> Array:
+        """Extend a map of one predictor's slopes to all the slopes."""
+        return matrix if self.n_predictors == 1 else np.kron(np.eye(self.n_predictors), matrix)
+
+    def extend(self, matrix: Array) -> Array:
+        """Extend a map of one predictor's slopes to all the coefficients."""
+        slopes = self.per_predictor(matrix)
+        return block_diag(slopes, np.eye(self.n_ancillary)) if self.n_ancillary else slopes

@@ -1,0 +1,1 @@
+"""`PooledEstimator` and its helpers."""

@@ -1,0 +1,1 @@
+"""From an estimator and data to tests of coefficients, and their covariances."""

@@ -1,0 +1,85 @@
+"""A regression device bound to its data: one test of one hypothesis, on any stacks."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sksmi._core.bound import BoundDevice, Location
+from sksmi._glm.fit import Fit, NullPath, Solver
+from sksmi._glm.newton import Solution
+from sksmi._glm.rows import full_stack
+from sksmi._glm.subspace import Subspace
+from sksmi._regression.classical_tests import ClassicalTest
+from sksmi._regression.hypothesis import Fits, Hypothesis, naming_the_stack
+from sksmi._typing import Array, Stacks
+from sksmi.exceptions import DegenerateFitWarning
+
+_FAR = 1e4
+"""A side of an interval is unbounded if it is not rejected so many standard errors out."""
+
+
+class Comparison(BoundDevice):
+    """``full`` and ``null`` pass on fits that the caller already has."""
+
+    def __init__(
+        self,
+        test: ClassicalTest,
+        tested: Hypothesis,
+        *,
+        full: Solver | None = None,
+        null: Solver | None = None,
+    ) -> None:
+        super().__init__()
+        self.test, self.tested, self.data, self.model = test, tested, tested.data, tested.model
+        self.k, self.varies = tested.k, tested.data.varies
+        model, precise = self.model, test.needs_coefficients
+        full = full or Fit(model, Subspace.whole(model), precise=precise)
+        guide = full if test.fits_full_model and isinstance(full, Fit) else None
+        self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
+        self.separating_columns: set[int] = set()
+        """Design columns known to separate the outcome, which the test's fits cannot find out."""
+
+    def set_value(self, value: ArrayLike) -> None:
+        self.tested.set_value(value)
+
+    @property
+    def hypothesis(self) -> str:  # type: ignore[override]
+        return self.tested.describe(self.test.title)
+
+    @property
+    def value_names(self) -> list[str]:
+        return self.tested.value_names
+
+    def compute(self, stacks: Stacks) -> Array:
+        with naming_the_stack():
+            evidence = self.test.evidence(self._fits, stacks)
+        self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
+        return evidence.statistics
+
+    def _note_degeneracy(self, fit: Solution, flat_columns: frozenset[int], stacks: Stacks) -> None:
+        if columns := flat_columns | fit.flat_columns | self.separating_columns:
+            self.warn(
+                DegenerateFitWarning(
+                    f"{self.data.degeneracy(columns)} The test goes on, but its large-sample "
+                    "p-value may be inaccurate. Consider merging rare categories."
+                )
+            )
+        least = self.model.least_dispersion * self.model.total_weight(stacks)
+        if self.model.likelihood.has_dispersion and np.any(fit.loss <= least):
+            self.warn(
+                DegenerateFitWarning(
+                    "The model fits y exactly, so there is no residual variance and the p-value "
+                    "is not valid. Use fewer columns than rows, and none that is derived from y."
+                )
+            )
+
+    def locate(self) -> Location:
+        model, stack, to_value = self.model, full_stack(self.model.m), self.tested.to_value()
+        with naming_the_stack():
+            solution = Fit(model, Subspace.whole(model), precise=True).solve(stack)
+        estimate = solution.theta[0] @ to_value
+        if solution.flat[0]:
+            unit = np.linalg.norm(to_value, axis=0) * model.eta_unit
+            return Location(estimate, unit, reach=float(np.max(2 * np.abs(estimate) + 10 * unit)))
+        found = self.test.covariance.estimates(model, stack, solution.theta, to_value)
+        scale = np.sqrt(model.m * np.diag(found.covariance[0]))
+        return Location(estimate, scale, reach=float(scale.max() * _FAR))

@@ -1,0 +1,126 @@
+"""Read the model that a scikit-learn estimator stands for.
+
+Each kind of estimator has one entry here, or beside its class: ``@specify.register``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, singledispatch
+
+import numpy as np
+from sklearn import linear_model
+from sklearn.pipeline import Pipeline
+
+from sksmi._data.sample import Sample
+from sksmi._glm.families import LINEAR, Poisson, Tweedie
+from sksmi._options import check_option
+from sksmi._regression.response import Response, read_amounts, read_classes
+from sksmi._typing import Estimator
+
+_SUPPORTED = (
+    "LinearRegression(), LogisticRegression(C=np.inf), PoissonRegressor(alpha=0), "
+    "GammaRegressor(alpha=0), TweedieRegressor(alpha=0), or a Pipeline that ends in one"
+)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The model of an estimator."""
+
+    read_response: Callable[[Sample], Response]
+    intercept: bool
+    objection: str | None = None
+    """What makes a classical test invalid, such as a penalty, and how to mend it."""
+    family: Tweedie | None = None
+    """The link and the variance of a model for numbers."""
+    transformer: Pipeline | None = None
+    """The steps of a pipeline before the model."""
+
+
+def read_estimator(estimator: Estimator) -> Specification:
+    """Return the specification of an estimator that has classical tests, or refuse it."""
+    if estimator is None:
+        raise ValueError(f"This device needs an estimator for its model. Pass {_SUPPORTED}.")
+    transformer, model = split_pipeline(estimator)
+    if isinstance(model, type):
+        raise ValueError(f"estimator is a class. Pass an instance: {model.__name__}().")
+    specification = specify(model)
+    if specification is None:
+        raise ValueError(
+            f"{type(model).__name__} is not a GLM without a penalty, so it has no classical test. "
+            f"Pass {_SUPPORTED}; or bring your own test as a FunctionDevice."
+        )
+    if specification.objection:
+        raise ValueError(f"{type(model).__name__} {specification.objection}")
+    return replace(specification, transformer=transformer)
+
+
+def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
+    """Return the very steps before the last one, however they are nested, and the last."""
+    steps = []
+    while isinstance(estimator, Pipeline):
+        steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+        estimator = estimator.steps[-1][1]
+    named = [(f"step{i}", step) for i, step in enumerate(steps)]
+    return Pipeline(named) if steps else None, estimator
+
+
+def read_family(estimator: Estimator) -> Tweedie | None:
+    """Return the link and the variance of a model for numbers, with or without a penalty."""
+    model = split_pipeline(estimator)[1]
+    if isinstance(model, linear_model.Ridge):
+        return LINEAR
+    specification = specify(model)
+    return specification.family if specification else None
+
+
+@singledispatch
+def specify(estimator: Estimator) -> Specification | None:
+    """Return an estimator's model, or None if the engine has none for it."""
+    return None
+
+
+def _objection(problem: str, fix: str) -> str:
+    return f"{problem}, which invalidates the test. Set {fix}."
+
+
+def _for_numbers(estimator: Estimator, family: Tweedie) -> Specification:
+    objection = None
+    if getattr(estimator, "positive", False):
+        objection = _objection("constrains its coefficients", "positive=False")
+    elif getattr(estimator, "alpha", 0) != 0:
+        objection = _objection(f"has a penalty (alpha={estimator.alpha})", "alpha=0")
+    return Specification(
+        partial(read_amounts, family), bool(estimator.fit_intercept), objection, family
+    )
+
+
+specify.register(linear_model.LinearRegression, partial(_for_numbers, family=LINEAR))
+specify.register(linear_model.PoissonRegressor, partial(_for_numbers, family=Poisson()))
+specify.register(
+    linear_model.GammaRegressor, partial(_for_numbers, family=Tweedie(2, log_link=True))
+)
+
+
+@specify.register(linear_model.TweedieRegressor)
+def _tweedie(estimator: Estimator) -> Specification:
+    check_option("link", estimator.link, ("auto", "identity", "log"))
+    power = float(estimator.power)
+    if 0 < power < 1:
+        raise ValueError(f"No Tweedie distribution has power={power}. Use 0, or 1 or more.")
+    log_link = power > 0 if estimator.link == "auto" else estimator.link == "log"
+    return _for_numbers(estimator, Tweedie(power, log_link))
+
+
+@specify.register(linear_model.LogisticRegression)
+def _logistic(estimator: Estimator) -> Specification | None:
+    if not hasattr(estimator, "C"):  # LogisticRegressionCV
+        return None
+    objection = None
+    if np.inf != estimator.C and getattr(estimator, "penalty", "l2") is not None:
+        objection = _objection(f"has a penalty (C={estimator.C})", "C=np.inf")
+    elif estimator.class_weight is not None:
+        objection = _objection("has a class_weight", "class_weight=None")
+    elif getattr(estimator, "multi_class", None) == "ovr":
+        objection = _objection("fits each class against the rest", "multi_class='multinomial'")
+    return Specification(read_classes, bool(estimator.fit_intercept), objection)

@@ -1,0 +1,83 @@
+"""One fit for each imputation, with the textbook variances that the classical rules use."""
+
+import numpy as np
+
+from sksmi._glm import statistics
+from sksmi._glm.fit import Fit
+from sksmi._glm.model import Model
+from sksmi._glm.newton import Solution
+from sksmi._glm.rows import full_stack
+from sksmi._glm.statistics import Estimates
+from sksmi._glm.subspace import Subspace
+from sksmi._regression.covariance import CovarianceEstimator
+from sksmi._regression.data import RegressionData
+from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
+from sksmi._typing import Array
+from sksmi.exceptions import StackError
+
+
+class SeparateFits:
+    def __init__(self, data: RegressionData, model: Model) -> None:
+        self._data, self._model = data, model
+        self._singles = np.eye(model.m, dtype=np.int16)
+        self._full = Fit(model, Subspace.whole(model), precise=True)
+        self.residual_df = model.residual_df
+        """n - p for each imputation, counting weights as frequencies."""
+
+    def unbiased_factor(self) -> Array:
+        """Return n / (n - p) where a dispersion is estimated, and otherwise 1."""
+        if not self._model.likelihood.has_dispersion:
+            return np.ones(self._model.m)
+        if np.any(self.residual_df <= 0):
+            raise StackError(
+                "The model has no residual degrees of freedom. Use fewer columns than rows, and "
+                "weights that are frequencies."
+            )
+        return 1 + self._model.size / self.residual_df
+
+    def _solve(self, fit: Fit) -> Solution:
+        with naming_the_stack():
+            solution = fit.solve(self._singles)
+        if solution.flat.any():
+            raise StackError(
+                f"{self._data.degeneracy(solution.flat_columns)} Such estimates cannot be "
+                "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
+            )
+        return solution
+
+    def _estimates(self, directions: Array, covariance: CovarianceEstimator) -> Estimates:
+        theta = self._solve(self._full).theta
+        found = covariance.estimates(self._model, self._singles, theta, directions)
+        factor = self.unbiased_factor()[:, None, None] if covariance.is_model_based else 1
+        return Estimates(found.mean, found.covariance * factor)
+
+    def coefficients(self, covariance: CovarianceEstimator) -> Estimates:
+        """Return the coefficients of the model's kept columns, in the units of the data."""
+        design, model = self._data.design, self._model
+        to_raw = model.from_basis / design.scale[model.kept, None]
+        if design.intercept:
+            to_raw[0] -= design.centre[model.kept] @ to_raw
+        return self._estimates(model.likelihood.extend(to_raw).T, covariance)
+
+    def departures(
+        self, tested: Hypothesis, covariance: CovarianceEstimator
+    ) -> tuple[Array, Array]:
+        """Return each estimate's distance from the null value, and its covariance."""
+        found = self._estimates(tested.restriction.directions, covariance)
+        return found.mean - tested.null_point, found.covariance
+
+    def likelihood_ratios(self, space: Subspace) -> tuple[float, float]:
+        """Return the mean likelihood ratio at each copy's own estimates, and at their means."""
+        model, singles, stack = self._model, self._singles, full_stack(self._model.m)
+        null, full = self._solve(Fit(model, space, precise=True)), self._solve(self._full)
+        own = statistics.likelihood_ratio(model, singles, null, full).mean()
+        null_loss, full_loss = (
+            model.evaluate(s.theta.mean(axis=0)[None], stack, hessian=False).loss[0] / model.m
+            for s in (null, full)
+        )
+        null_variance, variance = (model.dispersion(s.theta, singles).mean() for s in (null, full))
+        if not model.is_quadratic:
+            return own, 2 * (null_loss - full_loss) / variance
+        # The error variance is a parameter of the linear model, and is averaged like the others.
+        pooled = model.total_weight(singles).mean() * np.log(null_variance / variance)
+        return own, pooled + 2 * (null_loss / null_variance - full_loss / variance)

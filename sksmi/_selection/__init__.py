@@ -1,0 +1,1 @@
+"""`StepwiseSMISelector` and its helpers."""

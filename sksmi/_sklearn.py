@@ -1,0 +1,80 @@
+"""Copies of the scikit-learn contract that all the estimators share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sksmi._data.copies import Copies
+from sksmi._data.imputations import Imputations, holds_copies, read_data
+from sksmi._data.sample import Sample
+from sksmi._options import listing
+from sksmi._typing import Data, Estimator, Vector
+
+
+def _header(X: Copies) -> Any:
+    """Return a table with no rows, from which scikit-learn can read the features."""
+    names = list(X.variables)
+    empty = np.empty((0, len(names)))
+    return pd.DataFrame(empty, columns=names) if _are_names(names) else empty
+
+
+def _are_names(names: list[Any]) -> bool:
+    return bool(names) and all(isinstance(name, str) for name in names)
+
+
+def record_features(estimator: Estimator, sample: Sample) -> None:
+    """Set ``n_features_in_`` and ``feature_names_in_``."""
+    names = list(sample.X.variables)
+    estimator.n_features_in_ = len(names)
+    if _are_names(names):
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    elif hasattr(estimator, "feature_names_in_"):
+        del estimator.feature_names_in_
+    estimator._fit_columns = names if sample.X.is_named else None
+    estimator._role_columns = sample.role_columns
+
+
+def read_features(estimator: Estimator, X: Data) -> Copies:
+    """Read new data, without any column that served as y, weights or offset, and check it."""
+    check_is_fitted(estimator)
+    data = read_data(X)
+    if data.is_named or len(data.variables) > estimator.n_features_in_:
+        roles = estimator._role_columns
+        data = data.replace(variables={n: v for n, v in data.variables.items() if n not in roles})
+    validate_data(estimator, _header(data), reset=False, skip_check_array=True)
+    expected = estimator._fit_columns
+    if data.is_named and expected is not None and list(data.variables) != expected:
+        raise ValueError(
+            f"X has the columns {listing(data.variables)}, but fit saw {listing(expected)}. "
+            "Pass the same columns in the same order."
+        )
+    return data
+
+
+class CopiesBypassMixin:
+    """Sends imputed copies past scikit-learn's ``set_output`` wrapper, which needs one table.
+
+    It goes before the transformer among the bases, and is no transformer itself, so that
+    scikit-learn does not wrap these methods.
+    """
+
+    def _transform_copies(self, X: Data) -> Imputations:
+        raise NotImplementedError
+
+    def transform(self, X: Data) -> Any:
+        """Transform one table into a table, or imputed copies into `Imputations`."""
+        if holds_copies(X):
+            return self._transform_copies(X)
+        return super().transform(X)  # type: ignore[misc]
+
+    def fit_transform(self, X: Data, y: Vector = None, **params: Any) -> Any:
+        """Fit, then transform X."""
+        return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
+
+
+def copy_target_range(estimator: Estimator, tags: Tags) -> None:
+    if hasattr(estimator, "__sklearn_tags__"):
+        tags.target_tags.positive_only = get_tags(estimator).target_tags.positive_only

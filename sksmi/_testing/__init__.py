@@ -1,0 +1,1 @@
+"""`StackedMITest` and its helpers."""

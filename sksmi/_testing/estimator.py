@@ -1,0 +1,216 @@
+"""The stacked multiple imputation test."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from sksmi._core.bound import BoundDevice
+from sksmi._core.eomi import EOMIResult, eomi_test
+from sksmi._core.procedure import Procedure, require_variance
+from sksmi._core.rules import Plan
+from sksmi._data.sample import Sample, read_sample
+from sksmi._impute.inside_fit import prepare_sample
+from sksmi._options import check_integer, check_probability, make_rng, one_seed
+from sksmi._parallel import Workers
+from sksmi._sklearn import copy_target_range, record_features
+from sksmi._testing.summary import Summary, summarise
+from sksmi._typing import Data, Estimator, Rule, Seed, Vector
+from sksmi._warnings import emit
+from sksmi.devices._base import Device
+from sksmi.devices._regression import RegressionDevice, resolve_device
+from sksmi.exceptions import SMIWarning
+
+
+@dataclass(frozen=True)
+class PreparedTest:
+    """A test's options and its completed data."""
+
+    device: Device
+    sample: Sample
+    procedure: Procedure
+    plan: Plan
+    estimator: Estimator
+    workers: Workers
+    warnings: list[SMIWarning]
+
+    def bind(self) -> BoundDevice:
+        return self.device._bind(self.sample, self.estimator, self.workers)
+
+
+def prepare_test(
+    test: "StackedMITest", X: Data, y: Vector, sample_weight: Vector, offset: Vector
+) -> PreparedTest:
+    """Check a test's options, read its data, and impute them if need be."""
+    if not isinstance(test, StackedMITest):
+        raise TypeError(f"test must be a StackedMITest; got {test!r}. Wrap it in one.")
+    device = resolve_device(test.device)
+    device._check(test.estimator)
+    seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
+    procedure = Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
+    sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
+    sample, found = prepare_sample(test, sample, device._columns(sample.X), procedure)
+    return PreparedTest(
+        device, sample, procedure, procedure.plan(sample.m), test.estimator, workers, found
+    )
+
+
+class StackedMITest(BaseEstimator):
+    """One p-value from m imputed data sets, by stacked multiple imputation (Chan, 2022).
+
+    Parameters
+    ----------
+    estimator : estimator, optional
+        The model of a regression device: ``LinearRegression``, ``LogisticRegression``,
+        ``PoissonRegressor``, ``GammaRegressor`` or ``TweedieRegressor`` without a penalty, or a
+        pipeline that ends in one.
+    device : Device or {"lr", "wald", "score"}, default="lr"
+        The complete-data test, which carries the null hypothesis. See `sksmi.devices`.
+    rule : {"jackknife", "full", "pair"} or list of pairs, default="jackknife"
+        Which stacks to compare. A list holds pairs of sets of imputation numbers, counted from
+        1, or from 0 if any is 0. "pair" takes at most 300 imputations.
+    odds : {"moments", "spectral"}, default="moments"
+        The paper's estimator of the odds of missing information, or one that is better
+        calibrated when they are unequal. "spectral" takes 3 to 300 imputations.
+    reference : {"smi", "chi2", "f", "shifted-chi2", "projected-f", "gamma"}, default="smi"
+        The null distribution. The first four are the paper's T4, T1, T2 and T3.
+    n_draws : int, optional
+        Simulate the null distribution with this many replicates, rather than computing it.
+        "gamma" is always simulated, by default with 10,000.
+    imputer : imputer, optional
+        Used if X is one table with missing values; by default `MultipleImputer`. Any other
+        scikit-learn imputer is run 20 times, with different seeds.
+    n_jobs : int, optional
+        Workers for the default imputer's chains, and for the stacks of a user's device.
+    random_state : int, RandomState or Generator, optional
+        Seeds simulation, and an imputer that has no seed of its own.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    pvalue_, log_pvalue_ : float
+        The logarithm stays accurate where the p-value underflows.
+    D_ : float
+        The test statistic, on the scale of χ²(k) / k.
+    r_, fmi_ : ndarray of shape (k,)
+        The odds of missing information, largest first, and the fractions ``r / (1 + r)``.
+    mean_r_, var_r_ : float
+        Unbiased estimates of the odds' mean and variance, clipped at zero. ``var_r_`` is NaN
+        when m is 2.
+    k_, n_imputations_ : int
+    smi_statistics_ : ndarray
+        The T statistics of the rule.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import Independence
+    >>> device = Independence("care", "survival", given="clinic")
+    >>> test = StackedMITest(device=device, random_state=0).fit(load_infant_care())
+    >>> test.k_, test.n_imputations_, test.pvalue_ > 0.5
+    (2, 20, True)
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator = None,
+        device: Device | str = "lr",
+        *,
+        rule: Rule = "jackknife",
+        odds: str = "moments",
+        reference: str = "smi",
+        n_draws: int | None = None,
+        imputer: Estimator = None,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.device = device
+        self.rule = rule
+        self.odds = odds
+        self.reference = reference
+        self.n_draws = n_draws
+        self.imputer = imputer
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, X: Data, y: Vector = None, *, sample_weight: Vector = None, offset: Vector = None
+    ) -> Self:
+        """Run the test.
+
+        Parameters
+        ----------
+        X : Imputations, list of tables, array of shape (m, n, p), or one table
+            Completed copies of the same rows. One table is imputed here if it has missing values.
+        y, sample_weight, offset : vector, list of m vectors, or column name, optional
+            A column that is named is no longer a feature. Weights are frequencies; survey
+            weights need ``Wald(cov="robust")``.
+        """
+        prepared = prepare_test(self, X, y, sample_weight, offset)
+        bound = prepared.bind()
+        result = prepared.procedure.run(
+            prepared.plan, bound.statistics(prepared.plan.stacks), bound.k
+        )
+        self._warnings = emit([*prepared.warnings, *bound.warnings, *result.warnings])
+        record_features(self, prepared.sample)
+        self._result, self._procedure, self._hypothesis = (
+            result,
+            prepared.procedure,
+            bound.hypothesis,
+        )
+        self.pvalue_, self.log_pvalue_, self.D_ = result.pvalue, result.log_pvalue, result.D
+        self.r_, self.fmi_ = result.r, result.r / (1 + result.r)
+        self.mean_r_, self.var_r_ = result.mean_r, result.var_r
+        self.k_, self.n_imputations_, self.smi_statistics_ = result.k, result.m, result.T
+        return self
+
+    def summary(self) -> Summary:
+        """Return a report, as text that a notebook shows as a table."""
+        check_is_fitted(self)
+        return summarise(self._hypothesis, self._result, self._procedure, self._warnings)
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """Return the value of ``D_`` above which the test rejects at level ``alpha``."""
+        check_is_fitted(self)
+        check_probability("alpha", alpha)
+        return float(self._result.reference.isf(alpha))
+
+    def eomi_test(self, n_draws: int | None = None) -> EOMIResult:
+        """Test that the k odds of missing information are equal.
+
+        Parameters
+        ----------
+        n_draws : int, optional
+            Replicates of the null distribution; by default the test's ``n_draws``, or 20,000.
+
+        Returns
+        -------
+        result
+            With the attributes ``statistic`` and ``pvalue``.
+        """
+        check_is_fitted(self)
+        n_draws = (self._procedure.n_draws or 20_000) if n_draws is None else n_draws
+        check_integer("n_draws", n_draws, 1)
+        result, plan = self._result, self._procedure.plan(self._result.m)
+        require_variance(plan, "The test of equal odds", "Use more imputations.")
+        contrasts = plan.contrasts if plan.rule == "custom" else None
+        rng = make_rng(0 if self.random_state is None else self._procedure.seed)
+        return eomi_test(
+            result.spread_T, result.k, plan.m, plan.effective_df, contrasts, n_draws, rng
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = isinstance(self.device, str | RegressionDevice)
+        copy_target_range(self.estimator, tags)
+        return tags

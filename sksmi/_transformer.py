@@ -1,0 +1,78 @@
+"""A transformer for imputed copies."""
+
+from typing import Any, Self
+
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from sksmi._data.imputations import Imputations, wrap
+from sksmi._data.sample import read_sample
+from sksmi._data.transform import fit_on_stack, transform_copies
+from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
+from sksmi._typing import Data, Estimator, Vector
+
+
+class _TableTransformer(TransformerMixin, BaseEstimator):
+    """Transforms one table."""
+
+    transformer_: Estimator
+
+    def transform(self, X: Data) -> Any:
+        data = read_features(self, X)
+        out = self.transformer_.transform(data.table(0))
+        return out.toarray() if sparse.issparse(out) else out
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return the names of the transformer's output columns."""
+        check_is_fitted(self)
+        return self.transformer_.get_feature_names_out(input_features)
+
+
+class StackedTransformer(CopiesBypassMixin, _TableTransformer):
+    """Fit a transformer once, on all the copies stacked, and transform each copy alike.
+
+    A column then means the same in every copy, as a test or a pooled estimate requires.
+    Copies of frames come back as frames, with the transformer's output names. Sparse output
+    is made dense.
+
+    Parameters
+    ----------
+    transformer : transformer
+
+    Attributes
+    ----------
+    transformer_ : transformer
+        The fitted clone.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.preprocessing import PolynomialFeatures
+    >>> from sksmi import StackedTransformer
+    >>> copies = np.random.default_rng(0).normal(size=(5, 100, 2))
+    >>> StackedTransformer(PolynomialFeatures(include_bias=False)).fit_transform(copies).shape
+    (100, 5)
+    """
+
+    def __init__(self, transformer: Estimator) -> None:
+        self.transformer = transformer
+
+    def fit(self, X: Data, y: Vector = None) -> Self:
+        """Fit the transformer on the stack of all copies."""
+        sample = read_sample(X, y=y)
+        self.transformer_ = fit_on_stack(self.transformer, sample)
+        record_features(self, sample)
+        return self
+
+    def _transform_copies(self, X: Data) -> Imputations:
+        data = read_features(self, X)
+        return wrap(transform_copies(self.transformer_, data, named=data.is_named))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = get_tags(self.transformer).input_tags.allow_nan
+        return tags

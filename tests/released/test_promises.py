@@ -1,0 +1,32 @@
+"""Programs and files of the released version keep working."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from sksmi import Imputations
+from tests.released.record import signatures, stored_copies
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "signatures.json").read_text(encoding="utf-8"))
+CURRENT = signatures()
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_signature_gains_only_optional_keywords(name):
+    old, new = RELEASED[name], CURRENT[name]
+    assert [parameter for parameter in new if parameter in old] == old
+    for parameter in (parameter for parameter in new if parameter not in old):
+        assert parameter[1] == "KEYWORD_ONLY" and parameter[2] is not None
+
+
+def test_format_1_opens_whole_and_is_still_written():
+    stored = pd.read_csv(HERE / "format_1.csv")
+    data = Imputations.from_long(stored)
+    for actual, expected in zip(data.datasets, stored_copies(), strict=True):
+        assert_frame_equal(actual, expected.rename_axis(".id"), check_exact=True)
+    written = Imputations(stored_copies()).to_long().to_csv(index=False)
+    assert written.splitlines() == (HERE / "format_1.csv").read_text("utf-8").splitlines()

@@ -1,0 +1,71 @@
+"""The structure that docs/architecture.md describes."""
+
+import ast
+import re
+from graphlib import TopologicalSorter
+
+import pytest
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    ["_limits", "_options", "_parallel", "_typing", "_warnings", "exceptions", "datasets"],
+    ["_core"],
+    ["_glm"],
+    ["_data"],
+    ["_sklearn"],
+    ["_regression"],
+    ["devices", "models", "_impute"],
+    ["_testing", "_selection", "_pooling", "_transformer"],
+    ["inference"],
+    ["plotting"],
+]
+LEVEL = {package: level for level, packages in enumerate(LAYERS) for package in packages}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): (
+        path.read_text(encoding="utf-8")
+    )
+    for path in ROOT.glob("sksmi/**/*.py")
+}
+
+
+def imports(module):
+    """Return what a module imports anywhere, inside functions and type-checking blocks too."""
+    found = set()
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            found.update(name if name in SOURCES else node.module for name in names)
+    return found
+
+
+@pytest.mark.parametrize("package", sorted({m.split(".")[1] for m in SOURCES if "." in m}))
+def test_imports_point_down(package):
+    for module in (m for m in SOURCES if m.split(".")[1:2] == [package]):
+        used = {name.split(".")[1] for name in imports(module) & SOURCES.keys()} - {package}
+        allowed = {name for name, level in LEVEL.items() if level < max(LEVEL[package], 1)}
+        assert used <= allowed, module
+        if package in ("_core", "_glm"):
+            assert not {name.split(".")[0] for name in imports(module)} & {"pandas", "sklearn"}
+
+
+def test_there_are_no_import_circles():
+    graph = {module: imports(module) & SOURCES.keys() for module in SOURCES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_private_parts_of_the_data_layer_stay_there():
+    inside = "".join(text for name, text in SOURCES.items() if name.startswith("sksmi._data"))
+    private = set(re.findall(r"(?:self\.|    def )(_[a-z]\w*)", inside))
+    assert "_copies" in private
+    for name, text in SOURCES.items():
+        if not name.startswith("sksmi._data"):
+            assert not private & set(re.findall(r"(?<!self)(?<!sksmi)\.(_\w+)", text)), name
+
+
+def test_any_is_rare():
+    text = "".join(SOURCES.values())
+    assert len(re.findall(r"\bAny\b", text)) <= 20 * text.count("\n") / 1000
