@@ -1,14 +1,17 @@
 """How often do the default imputer and the test reject a true null hypothesis?
 
-    python examples/imputer_calibration.py [--replicates 2000] [--only NAME ...]
+    python examples/imputer_calibration.py [--replicates 1000] [--only NAME ...]
 
-The tested term has no effect, but is correlated with a real predictor. Both are missing at
-random, given y and a complete covariate: the tested term in about 40% of rows, and the real
-predictor in about 30%. scikit-learn's stock posterior sampler runs on the same data.
+The tested term never has an effect, but is correlated with a real predictor. In the first five
+scenarios both are missing at random, given y and a complete covariate: the tested term in about
+40% of rows, and the real predictor in about 30%. The others are described by their functions.
+scikit-learn's stock posterior sampler runs on the same data.
 """
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +22,13 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from sksmi import StackedMITest
+from sksmi import MultipleImputer, StackedMITest
 from sksmi.devices import LikelihoodRatio
 from sksmi.exceptions import ImputationWarning
 
 ROWS = 400
-SCENARIOS = [
+Data = tuple[pd.DataFrame, np.ndarray]
+PLAIN = [
     "linear-normal",
     "logistic-normal",
     "linear-nominal",
@@ -33,65 +37,126 @@ SCENARIOS = [
 ]
 
 
-def simulate(scenario: str, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+def plain(scenario: str, rng: np.random.Generator, rows: int = ROWS) -> Data:
     model, term = scenario.split("-")
-    covariate, real, noise = rng.standard_normal((3, ROWS))
+    covariate, real, noise = rng.standard_normal((3, rows))
     real = 0.3 * covariate + 0.95 * real
     tested: Any = 0.6 * real + 0.8 * noise
     if term == "skewed":
         tested = np.exp(tested / 2)
     elif term == "nominal":
-        utility = np.outer(real, [0, 0.8, -0.8]) + rng.gumbel(size=(ROWS, 3))
+        utility = np.outer(real, [0, 0.8, -0.8]) + rng.gumbel(size=(rows, 3))
         tested = pd.Categorical.from_codes(utility.argmax(axis=1), ["a", "b", "c"])
     signal = 0.5 * covariate + 0.8 * real
     y = (
-        signal + rng.standard_normal(ROWS)
+        signal + rng.standard_normal(rows)
         if model == "linear"
-        else 1 * (rng.random(ROWS) < logistic.cdf(signal))
+        else 1 * (rng.random(rows) < logistic.cdf(signal))
     )
     outcome = (y - y.mean()) / y.std()
     X = pd.DataFrame({"covariate": covariate, "real": real, "tested": tested})
     X["tested"] = X["tested"].mask(
-        rng.random(ROWS) < logistic.cdf(-0.45 + 0.5 * outcome + 0.3 * covariate)
+        rng.random(rows) < logistic.cdf(-0.45 + 0.5 * outcome + 0.3 * covariate)
     )
-    X["real"] = X["real"].mask(rng.random(ROWS) < logistic.cdf(-0.9 - 0.5 * covariate))
+    X["real"] = X["real"].mask(rng.random(rows) < logistic.cdf(-0.9 - 0.5 * covariate))
     return X, y
 
 
-def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, float]:
-    X, y = simulate(scenario, np.random.default_rng([SCENARIOS.index(scenario), seed]))
-    model = LinearRegression() if scenario.startswith("linear") else LogisticRegression(C=np.inf)
+def around(real: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return a tested term that is correlated 0.7 with the real predictor, and y."""
+    real = (real - real.mean()) / real.std()
+    return 0.7 * real + 0.7 * rng.standard_normal(ROWS), real + rng.standard_normal(ROWS)
+
+
+def units(rng: np.random.Generator) -> Data:
+    """Weight in kilograms and in whole pounds, missing together in 30% of rows."""
+    kg = rng.normal(75, 12, ROWS)
+    tested, y = around(kg, rng)
+    X = pd.DataFrame({"real": kg.round(1), "lb": (2.20462 * kg).round(), "tested": tested})
+    X.loc[rng.random(ROWS) < 0.3, ["real", "lb"]] = np.nan
+    return X, y
+
+
+def bmi(rng: np.random.Generator) -> Data:
+    """BMI, not declared as derived, is missing wherever weight (25%) or height (15%) is."""
+    height = rng.normal(1.7, 0.09, ROWS).round(2)
+    kg = (rng.lognormal(np.log(26), 0.15, ROWS) * height**2).round(1)
+    tested, y = around(kg / height**2, rng)
+    X = pd.DataFrame({"kg": kg, "height": height}).mask(rng.random((ROWS, 2)) < [0.25, 0.15])
+    return X.assign(real=X["kg"] / X["height"] ** 2, tested=tested), y
+
+
+def dropout(rng: np.random.Generator) -> Data:
+    """Three measures correlated 0.98; the last matters. They stop at each visit for about 15%."""
+    visits = 0.98**0.5 * rng.standard_normal((ROWS, 1)) + 0.02**0.5 * rng.standard_normal((ROWS, 3))
+    tested, y = around(visits[:, 2], rng)
+    stays = rng.random((ROWS, 3)) > logistic.cdf(-1.8 + 0.5 * tested)[:, None]
+    X = pd.DataFrame(visits, columns=["first", "second", "real"])
+    return X.where(stays.cumprod(axis=1) > 0).assign(tested=tested), y
+
+
+def whole(rng: np.random.Generator, count: bool = False) -> Data:
+    """A positive whole number, missing in 40% of rows: mostly where the tested term is high."""
+    real = 1.0 + rng.poisson(6, ROWS) if count else rng.normal(50, 10, ROWS).round()
+    tested, y = around(real, rng)
+    real[rng.random(ROWS) < logistic.cdf(2 * (tested - 0.3))] = np.nan
+    return pd.DataFrame({"real": real, "tested": tested}), y
+
+
+SCENARIOS: dict[str, Callable[[np.random.Generator], Data]] = {
+    **{name: partial(plain, name) for name in PLAIN},
+    "units": units,
+    "bmi": bmi,
+    "dropout": dropout,
+    "whole-number": whole,
+    "count": partial(whole, count=True),
+    "small": partial(plain, "linear-normal", rows=30),
+}
+
+
+def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, bool]:
+    """Return our p-value, the stock sampler's, and whether our imputer warned."""
+    X, y = SCENARIOS[scenario](np.random.default_rng([list(SCENARIOS).index(scenario), seed]))
+    model = LogisticRegression(C=np.inf) if scenario.startswith("logistic") else LinearRegression()
+    analysed = [name for name in ("covariate", "real", "tested") if name in X]
     test = StackedMITest(model, LikelihoodRatio(["tested"]), random_state=seed)
-    ours, missing = test.fit(X, y).pvalue_, X["tested"].isna().mean()
-    if not stock:
-        return ours, np.nan, missing
-    test.set_params(imputer=IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ImputationWarning)
-        return ours, test.fit(X, y).pvalue_, missing
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        # Further iterations change nothing where only one column is incomplete.
+        imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
+        ours = test.fit(imputer.fit_transform(X, y).select(analysed), y).pvalue_
+        warned = any(warning.category is ImputationWarning for warning in caught)
+        if not stock:
+            return ours, np.nan, warned
+        test.set_params(
+            imputer=IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5)
+        )
+        return ours, test.fit(X[analysed], y).pvalue_, warned
 
 
 def rejection_rate(pvalues: np.ndarray) -> str:
     rejected = pvalues[~np.isnan(pvalues)] < 0.05
+    if not rejected.size:
+        return ""
     return f"{100 * rejected.mean():.1f} ({100 * rejected.std() / np.sqrt(len(rejected)):.1f})"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--stock-replicates", type=int, default=500, help="the stock one is slower")
-    parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--stock-replicates", type=int, default=200, help="the stock one is slower")
+    parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     print("Rejections in % at nominal 5%, with standard errors.\n")
-    print("| scenario | missing | MultipleImputer | stock sampler |\n|---|---|---|---|")
+    print("| scenario | MultipleImputer | stock sampler | warned |\n|---|---|---|---|")
     for scenario in args.only:
         tasks = (
             delayed(replicate)(scenario, i, i < args.stock_replicates)
             for i in range(args.replicates)
         )
-        ours, stock, missing = np.transpose(Parallel(args.jobs)(tasks))
-        cells = [scenario, f"{missing.mean():.0%}", rejection_rate(ours), rejection_rate(stock)]
+        ours, stock, warned = np.transpose(Parallel(args.jobs)(tasks))
+        cells = [scenario, rejection_rate(ours), rejection_rate(stock), f"{warned.mean():.1%}"]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

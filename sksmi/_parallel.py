@@ -1,7 +1,7 @@
 """Spread independent tasks over joblib workers, with a progress bar."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -10,6 +10,8 @@ from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
@@ -38,7 +40,7 @@ class _Shared:
         return 2**20
 
 
-def _run(func: Callable[[Any, Any], Result], shared: _Shared, task: Any) -> Result:
+def _run(func: Callable[[Shared, Task], Result], shared: _Shared, task: Task) -> Result:
     with one_blas_thread():
         return func(shared.content, task)
 
@@ -51,19 +53,28 @@ class Workers:
     verbose: int = 0
 
     def map(
-        self, func: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any], label: str
+        self,
+        func: Callable[[Shared, Task], Result],
+        shared: Shared,
+        tasks: Sequence[Task],
+        label: str,
     ) -> list[Result]:
         """Return ``[func(shared, task) for task in tasks]``."""
         serial = len(tasks) < 2 or effective_n_jobs(self.n_jobs) == 1
         # The limit is global to a process, so threads must find it already set.
         with nullcontext() if serial else one_blas_thread():
             if serial:
-                results: Any = (func(shared, task) for task in tasks)
+                results: Iterable[Result] = (func(shared, task) for task in tasks)
             else:
                 payload = _Shared(shared)
-                parallel = Parallel(self.n_jobs, return_as="generator" if self.verbose else "list")
-                results = parallel(delayed(_run)(func, payload, task) for task in tasks)
+                results = self._parallel()(delayed(_run)(func, payload, task) for task in tasks)
             return self.collect(results, len(tasks), label)
+
+    def _parallel(self) -> Parallel:
+        if self.verbose:  # a bar needs the results as they come, which not every backend can do
+            with suppress(ValueError):
+                return Parallel(self.n_jobs, return_as="generator")
+        return Parallel(self.n_jobs)
 
     def collect(self, results: Iterable[Result], total: int, label: str) -> list[Result]:
         """Return the results as a list, showing progress if ``verbose``."""

@@ -1,27 +1,28 @@
 """Copies of the scikit-learn contract that all the estimators share."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn import get_config
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sksmi._data.copies import Copies
 from sksmi._data.imputations import Imputations, holds_copies, read_data
 from sksmi._data.sample import Sample
 from sksmi._options import listing
-from sksmi._typing import Data, Estimator, Vector
+from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 
 
-def _header(X: Copies) -> Any:
+def _header(X: Copies) -> Table:
     """Return a table with no rows, from which scikit-learn can read the features."""
     names = list(X.variables)
     empty = np.empty((0, len(names)))
     return pd.DataFrame(empty, columns=names) if _are_names(names) else empty
 
 
-def _are_names(names: list[Any]) -> bool:
+def _are_names(names: list[ColumnName]) -> bool:
     return bool(names) and all(isinstance(name, str) for name in names)
 
 
@@ -42,8 +43,7 @@ def read_features(estimator: Estimator, X: Data) -> Copies:
     check_is_fitted(estimator)
     data = read_data(X)
     if data.is_named or len(data.variables) > estimator.n_features_in_:
-        roles = estimator._role_columns
-        data = data.replace(variables={n: v for n, v in data.variables.items() if n not in roles})
+        data = data.setting_aside(estimator._role_columns)
     validate_data(estimator, _header(data), reset=False, skip_check_array=True)
     expected = estimator._fit_columns
     if data.is_named and expected is not None and list(data.variables) != expected:
@@ -64,13 +64,13 @@ class CopiesBypassMixin:
     def _transform_copies(self, X: Data) -> Imputations:
         raise NotImplementedError
 
-    def transform(self, X: Data) -> Any:
+    def transform(self, X: Data) -> Data:
         """Transform one table into a table, or imputed copies into `Imputations`."""
         if holds_copies(X):
             return self._transform_copies(X)
         return super().transform(X)  # type: ignore[misc]
 
-    def fit_transform(self, X: Data, y: Vector = None, **params: Any) -> Any:
+    def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
         """Fit, then transform X."""
         return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
 
@@ -78,3 +78,16 @@ class CopiesBypassMixin:
 def copy_target_range(estimator: Estimator, tags: Tags) -> None:
     if hasattr(estimator, "__sklearn_tags__"):
         tags.target_tags.positive_only = get_tags(estimator).target_tags.positive_only
+
+
+def fit_with_routing(estimator: Estimator, X: Table, y: Array | None, weight: Array | None) -> bool:
+    """Fit with the weights routed to the steps that request them; tell whether that was done."""
+    if weight is None or not get_config()["enable_metadata_routing"]:
+        return False
+    if not get_routing_for_object(estimator).consumes("fit", ["sample_weight"]):
+        return False
+    try:
+        estimator.fit(X, y, sample_weight=weight)
+    except UnsetMetadataPassedError:  # some step has not said, so none is taken to have
+        return False
+    return True

@@ -3,13 +3,13 @@
 from typing import Any, Self
 
 from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.imputations import Imputations, wrap
 from sksmi._data.sample import read_sample
-from sksmi._data.transform import fit_on_stack, transform_copies
+from sksmi._regression.pipelines import fit_on_stack, transform_copies
 from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
 from sksmi._typing import Data, Estimator, Vector
 
@@ -64,7 +64,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
     def fit(self, X: Data, y: Vector = None) -> Self:
         """Fit the transformer on the stack of all copies."""
         sample = read_sample(X, y=y)
-        self.transformer_ = fit_on_stack(self.transformer, sample)
+        self.transformer_ = fit_on_stack(clone(self.transformer), sample)
         record_features(self, sample)
         return self
 

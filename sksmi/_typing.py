@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from pandas.api.extensions import ExtensionDtype
 from sklearn.base import BaseEstimator
 
 Array: TypeAlias = NDArray[Any]
@@ -21,7 +20,8 @@ ColumnName: TypeAlias = Hashable
 Columns: TypeAlias = ColumnName | Iterable[ColumnName]
 """Columns as a user names them: one name, several, or a boolean mask."""
 
-Dtype: TypeAlias = np.dtype | ExtensionDtype
+Dtype: TypeAlias = Any
+"""A NumPy dtype, or a pandas extension dtype."""
 
 Column: TypeAlias = Any
 """One column's cells: a 1-D array, a pandas extension array or a Series."""

@@ -14,7 +14,7 @@ from sklearn.linear_model import (
     TweedieRegressor,
 )
 
-from sksmi import Imputations
+from sksmi import Imputations, MultipleImputer
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -85,3 +85,7 @@ def r_example(family):
     data = Imputations.from_long(pd.read_csv(ROOT / "tests/r/data.csv"))
     answers = json.loads((ROOT / "tests/r/reference.json").read_text())[family]
     return data.select([*"abcg", family]), answers
+
+
+def quick(m=3, **options):
+    return MultipleImputer(m, **{"max_iter": 2, "random_state": 0, **options})

@@ -6,10 +6,12 @@ import numpy as np
 
 from sksmi._core import odds as estimators
 from sksmi._core import references
+from sksmi._core.bound import BoundDevice
 from sksmi._core.calibration import calibrate
 from sksmi._core.null_distribution import NullDistribution
 from sksmi._core.references import Reference, ShiftedF, Simulated
 from sksmi._core.rules import RULES, Plan, make_plan
+from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._options import check_integer, check_option, make_rng
 from sksmi._typing import Array, Rule
 from sksmi.exceptions import SMIWarning
@@ -71,6 +73,11 @@ class Procedure:
         if m > 1 and self.reference in references.NEED_VARIANCE:
             require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
         return plan
+
+    def test(self, plan: Plan, bound: BoundDevice) -> SMIResult:
+        if self.odds == "moments" and bound.varies:
+            check_limit("tested coefficients", bound.k, MAX_TESTED, "Test fewer.")
+        return self.run(plan, bound.statistics(plan.stacks), bound.k)
 
     def run(self, plan: Plan, statistics: Array, k: int) -> SMIResult:
         """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from sksmi._limits import MAX_IMPUTATIONS, MAX_PAIRED_IMPUTATIONS, check_limit
 from sksmi._options import check_option, is_integer
 from sksmi._typing import Array, Rule, Stacks
 
 RULES = ("jackknife", "full", "pair")
-MAX_PAIRED_IMPUTATIONS = 300
-"""Pair statistics need m(m + 1)/2 stacks: 45,150 at this limit."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +79,7 @@ def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
             f"{m * (m + 1) // 2:,} stacks for m = {m}; the limit is m = {MAX_PAIRED_IMPUTATIONS}. "
             "Use rule='jackknife' with odds='moments', or fewer imputations."
         )
+    check_limit("imputations", m, MAX_IMPUTATIONS, "Use fewer.")
     if m == 1:
         return Plan(np.ones((1, 1), np.int16), "jackknife", np.empty((0, 3), int), None)
     if isinstance(rule, str):

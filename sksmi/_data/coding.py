@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.kinds import Kind, as_categories, kind_of
+from sksmi._data.levels import match_levels
 from sksmi._data.variable import Variable
-from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
-from sksmi._warnings import emit
-from sksmi.exceptions import SMIWarning
 
 
 def indicators(codes: Array, n_levels: int, *, reference: bool) -> Array:
@@ -41,19 +39,10 @@ class ColumnCoder:
     def code(self, variable: Variable) -> list[Variable]:
         """Return one column for each label. A level that was not learnt gets all zeros."""
         if self.levels is None:
-            return [variable.numeric(f"Column {self.name!r}")]
+            return [variable.numeric(f"Column {self.name!r}", read_text=True)]
         variable = variable.categorical()
-        codes = self.levels.get_indexer(variable.levels)
-        if variable.levels is not None and (codes < 0).any():
-            message = (
-                f"Column {self.name!r} has labels that fit did not see "
-                f"({listing(variable.levels[codes < 0])}); all their dummies are zero."
-            )
-            emit([SMIWarning(message)])
+        codes = match_levels(self.name, variable.levels, self.levels)
         return [
-            Variable(dummy[variable.values], variable.rows, dummy[variable.draws], None, _FLOAT)
-            for dummy in indicators(codes, len(self.levels), reference=self.reference)
+            Variable.of_floats(dummy[variable.values], variable.rows, dummy[variable.draws])
+            for dummy in indicators(codes, len(self.levels), reference=self.reference) * 1.0
         ]
-
-
-_FLOAT = np.dtype(float)

@@ -1,7 +1,8 @@
 """The internal type for m copies of a table, which `Imputations` wraps."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,12 @@ from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns, Table
+
+
+class Carried(Enum):
+    """Names of carried columns that cannot clash with a user's."""
+
+    IMPUTED_Y = auto()
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,10 @@ class Copies:
     container: Container
     orders: dict[int, Array] = field(default_factory=dict)
     """For each copy whose rows were reordered on reading, where the rows came from."""
+    by_position: bool = False
+    """Whether vectors match these rows by position: so for one table, and what is made of it."""
+    carried: dict[ColumnName, Variable] = field(default_factory=dict)
+    """Columns that are no features, but that a later step of a pipeline may name, such as y."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -46,11 +57,43 @@ class Copies:
         return self.replace(variables=dict(named))
 
     def select(self, names: Iterable[ColumnName]) -> "Copies":
-        return self.with_variables({name: self.variables[name] for name in names})
+        return self.with_variables({name: self.column(name) for name in names})
 
     def take(self, rows: Array) -> "Copies":
         variables = {name: variable.take(rows) for name, variable in self.variables.items()}
-        return self.replace(variables=variables, index=self.index[rows])
+        carried = {name: variable.take(rows) for name, variable in self.carried.items()}
+        return self.replace(variables=variables, index=self.index[rows], carried=carried)
+
+    def repeated(self, m: int) -> "Copies":
+        """Return a single copy as m identical ones."""
+        variables = {name: variable.repeated(m) for name, variable in self.variables.items()}
+        carried = {name: variable.repeated(m) for name, variable in self.carried.items()}
+        return self.replace(variables=variables, carried=carried, m=m)
+
+    def setting_aside(self, names: Collection[ColumnName]) -> "Copies":
+        """Turn those of ``names`` that are features into carried columns."""
+        kept = {name: v for name, v in self.variables.items() if name not in names}
+        aside = {name: v for name, v in self.variables.items() if name in names}
+        return self.replace(variables=kept, carried=aside | self.carried)
+
+    def column(self, name: ColumnName) -> Variable:
+        """Return a feature, a carried column or a level of the index."""
+        if name in self.variables:
+            return self.variables[name]
+        if name in self.carried:
+            return self.carried[name]
+        return Variable.shared(self.index.get_level_values(name).to_series(), self.m)
+
+    def resolve_any(self, columns: Columns, argument: str) -> list[ColumnName]:
+        """Like `resolve`, for anything that `column` can return."""
+        others = [*self.carried, *self.index.names]
+        extra = dict.fromkeys(n for n in others if n is not None and n is not Carried.IMPUTED_Y)
+        if isinstance(columns, Iterator):
+            columns = list(columns)
+        try:
+            return self.resolve(columns, argument)
+        except ValueError:
+            return resolve_names(columns, self.variables | extra, argument, named=self.is_named)
 
     def table(self, imputation: int) -> Table:
         """Return one copy, as the kind of table that the user gave."""

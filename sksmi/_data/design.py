@@ -8,6 +8,7 @@ import numpy as np
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
+from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, check_limit
 from sksmi._typing import Array, ColumnName
 
 _CONSTANT = 1e-14
@@ -34,14 +35,24 @@ class Design:
         return [column for term in terms for column in self.terms[term]]
 
 
-def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool) -> Design:
-    """Code the features. Without an intercept, categories keep all their levels."""
+def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool, most: int) -> Design:
+    """Code the features. Without an intercept, categories keep all their levels.
+
+    More than ``most`` columns are refused.
+    """
     coders = [ColumnCoder.learn(name, v, reference=intercept) for name, v in X.variables.items()]
     labels, terms = ["Intercept"] if intercept else [], {}
     for coder in coders:
         terms[coder.name] = range(len(labels), len(labels) + len(coder.labels))
         labels += coder.labels if X.is_named else [f"x{label}" for label in coder.labels]
     width = len(labels)
+    check_limit("columns, dummies included", width, most, FEWER_COLUMNS)
+    check_limit(
+        "cells of a design matrix",
+        width * len(blocks),
+        MAX_CELLS,
+        "Use fewer columns or imputations.",
+    )
     matrix, centre, scale = np.empty((width, len(blocks))), np.zeros(width), np.ones(width)
     matrix[: int(intercept)] = 1
     for coder in coders:

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.copies import Copies
-from sksmi._data.long import read_long, write_long
+from sksmi._data.long import read_long
+from sksmi._data.mapping import map_copies
+from sksmi._data.matching import in_row_order
 from sksmi._data.reading import read_copies, read_single, require_several
 from sksmi._data.wide import read_wide
+from sksmi._data.writing import write_long
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns, Data, Dtype, Table
 
@@ -69,7 +72,7 @@ class Imputations:
             which repeats only the incomplete rows, is completed from it.
         imputation : column name, optional
             The column that numbers the imputations. By default ``.imp``, ``Imputation_``,
-            ``_Imputation_``, ``_MULT_`` or ``_mi_m``, in any letter case.
+            ``_Imputation_``, ``_MULT_``, ``_mi_m`` or ``Impnr``, in any letter case.
         id : column name or list of them, optional
             What identifies a row; it becomes the index. By default ``.id``, ``_mi_id``, or
             ``SEQN`` beside ``_MULT_``. Without one, rows are matched by their order.
@@ -78,7 +81,11 @@ class Imputations:
 
     @classmethod
     def from_wide(
-        cls, frame: Table, columns: Mapping[ColumnName, Sequence[ColumnName]] | None = None
+        cls,
+        frame: Table,
+        columns: Mapping[ColumnName, Sequence[ColumnName]] | None = None,
+        *,
+        id: ColumnName | list[ColumnName] = None,
     ) -> "Imputations":
         """Read imputations that lie side by side.
 
@@ -88,8 +95,10 @@ class Imputations:
         columns : mapping, optional
             From each new name to its m versions, such as ``{"math": ["PV1MATH", "PV2MATH"]}``.
             By default, columns named like ``_1_x`` or ``x.1``. Other columns are shared.
+        id : column name or list of them, optional
+            What identifies a row; it becomes the index. By default ``.id`` or ``_mi_id``.
         """
-        return wrap(read_wide(frame, columns))
+        return wrap(read_wide(frame, columns, id))
 
     @property
     def n_imputations(self) -> int:
@@ -130,6 +139,8 @@ class Imputations:
                 f"Indexing Imputations selects rows, by position or mask; got {key!r}. "
                 "Use .select(columns) for columns, and .datasets[i] for one copy."
             )
+        if isinstance(key, pd.Series) and key.dtype.kind == "b" and len(key) == len(self):
+            key = in_row_order(key, "mask", self._copies.replace())
         return wrap(self._copies.take(np.atleast_1d(np.arange(len(self))[key])))
 
     def __iter__(self) -> NoReturn:
@@ -140,16 +151,25 @@ class Imputations:
         return np.array([np.asarray(data) for data in self.datasets], dtype=dtype)
 
     def select(self, columns: Columns) -> "Imputations":
-        """Return the given columns, by name or by boolean mask."""
-        return wrap(self._copies.select(self._copies.resolve(columns, "columns")))
+        """Return the given columns, by name or by boolean mask. An id in the index counts too."""
+        return wrap(self._copies.select(self._copies.resolve_any(columns, "columns")))
 
     def map(self, func: Callable[[Table], Table]) -> "Imputations":
         """Apply ``func`` to each copy, and collect the tables that it returns."""
-        return wrap(read_copies([func(data) for data in self.datasets]))
+        return wrap(map_copies(func, self._copies))
 
-    def to_long(self) -> Table:
-        """Return one frame with the columns ``.imp`` (from 1) and ``.id``, then the data."""
-        return write_long(self._copies)
+    def to_long(self, *, include_original: bool = False) -> Table:
+        """Return one frame with the columns ``.imp`` (from 1) and ``.id``, then the data.
+
+        The levels of a MultiIndex follow ``.id``, as ``.id.<level>``.
+
+        Parameters
+        ----------
+        include_original : bool, default=False
+            Put first a block 0 with the imputed cells missing, as ``mice::as.mids`` needs. For
+            copies that came without their original, those are the cells that differ.
+        """
+        return write_long(self._copies, include_original=include_original)
 
     def _headline(self) -> str:
         return f"{self.n_imputations} copies of {len(self)} rows and {self.shape[1]} columns"

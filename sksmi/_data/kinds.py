@@ -1,15 +1,24 @@
 """What a column holds. Everything that treats columns differently asks here."""
 
-from collections.abc import Hashable
 from enum import Enum, auto
 
+import numpy as np
+import pandas as pd
 from pandas.api import types
 
+from sksmi._data.dtypes import NUMBERS, declares_categories
+from sksmi._data.levels import are_dates, as_numbers, label_doubts, stray_text
 from sksmi._data.variable import Variable
+from sksmi._limits import MAX_LEVELS
+from sksmi._options import listing
+from sksmi._typing import ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 
-MAX_LEVELS = 500
+_DATES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 _FEW_LEVELS = 30
 """So many levels are plausible however few the rows."""
+_AS_NUMBER = "Convert it to a number, such as days since a fixed date"
 
 
 class Kind(Enum):
@@ -22,33 +31,80 @@ class Kind(Enum):
 def kind_of(variable: Variable) -> Kind:
     if variable.levels is None:
         return Kind.NUMBER
-    if variable.dtype.kind in "mM":
+    inferred = types.infer_dtype(variable.levels)
+    if inferred == "boolean":
+        return Kind.BOOLEAN
+    if declares_categories(variable.dtype):
+        return Kind.LABEL
+    if variable.dtype.kind in "mM" or inferred in _DATES:
         return Kind.DATE
-    return Kind.BOOLEAN if types.infer_dtype(variable.levels) == "boolean" else Kind.LABEL
+    return Kind.NUMBER if inferred in NUMBERS else Kind.LABEL
 
 
-def as_categories(variable: Variable, name: Hashable) -> Variable:
-    """Return a column as codes, refusing one that cannot sensibly be dummy-coded."""
-    if kind_of(variable) is Kind.DATE:
-        raise ValueError(
-            f"Column {name!r} holds dates or times. Convert it to a number, such as days since "
-            "a fixed date, or drop it."
+def as_categories(variable: Variable, name: ColumnName, *, meant: bool = False) -> Variable:
+    """Return a column as codes, refusing one that cannot sensibly be dummy-coded.
+
+    Labels that look like a misreading draw a warning, unless the user has ``meant`` them.
+    """
+    coded = variable.categorical()
+    assert coded.levels is not None
+    if objection := _objection(variable, coded.levels):
+        raise ValueError(f"Column {name!r} {objection}")
+    if not meant:
+        warn_of_labels(variable, name)
+    return coded
+
+
+def warn_of_labels(variable: Variable, name: ColumnName) -> None:
+    if variable.levels is None or declares_categories(variable.dtype):
+        return
+    if _holds_dates(variable):
+        message = (
+            f"Column {name!r} holds dates or times, and is read as {len(variable.levels)} "
+            f"categories. {_AS_NUMBER}; or give it the dtype 'category' if you mean them."
         )
-    if variable.levels is not None and types.infer_dtype(variable.levels) in (
-        "mixed",
-        "mixed-integer",
-    ):
-        raise ValueError(
-            f"Column {name!r} mixes text with numbers. Convert it with pandas.to_numeric (so that "
-            "codes such as '.' become missing), or with .astype(str) if it is a category."
+        emit([SMIWarning(message)])
+    else:
+        emit(label_doubts(name, variable.levels))
+
+
+def is_usable(variable: Variable) -> bool:
+    """Tell whether a column could be a predictor as it is."""
+    if variable.is_missing(variable.values).all():
+        return False
+    if kind_of(variable) is Kind.NUMBER:
+        return not np.isinf(variable.values).any()
+    return not (_holds_dates(variable) or _objection(variable, variable.categorical().levels))
+
+
+def _holds_dates(variable: Variable) -> bool:
+    kind = kind_of(variable)
+    return kind is Kind.DATE or (
+        kind is Kind.LABEL
+        and not declares_categories(variable.dtype)
+        and are_dates(variable.levels)
+    )
+
+
+def _objection(variable: Variable, levels: pd.Index) -> str | None:
+    n = len(variable.values)
+    too_many = len(levels) > min(MAX_LEVELS, max(_FEW_LEVELS, n / 2))
+    if variable.dtype.kind in "mM" or (too_many and _holds_dates(variable)):
+        return f"holds dates or times. {_AS_NUMBER}, or drop it."
+    if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
+        text = [level for level in levels if isinstance(level, str)] or list(levels)
+        text.sort(key=lambda level: not np.isnan(as_numbers(pd.Index([str(level)]))[0]))
+        return (
+            f"mixes text with numbers, in cells such as {listing(text, 3)}. Convert it with "
+            "pandas.to_numeric (so that codes such as '.' become missing), or with "
+            ".astype(str).astype('category') if it is a category."
         )
-    variable = variable.categorical()
-    assert variable.levels is not None
-    n_levels, n = len(variable.levels), len(variable.values)
-    if n_levels > MAX_LEVELS or n_levels > max(_FEW_LEVELS, n / 2):
-        raise ValueError(
-            f"Column {name!r} has {n_levels} distinct labels in {n} rows, so it looks like an "
-            "identifier, or like numbers stored as text. Drop it, convert it with "
-            f"pandas.to_numeric, or group its levels (at most {MAX_LEVELS}, and half the rows)."
+    if too_many:
+        stray = stray_text(levels)
+        cells = f" (cells such as {listing(stray, 3)} are not read as numbers)" if stray else ""
+        return (
+            f"has {len(levels)} distinct labels in {n} rows, so it looks like an identifier, or "
+            f"like numbers stored as text{cells}. Drop it, convert it with pandas.to_numeric, or "
+            f"group its levels (at most {MAX_LEVELS}, and half the rows)."
         )
-    return variable
+    return None

@@ -1,14 +1,23 @@
 """The column names by which imputation software marks its files."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from sksmi._typing import ColumnName
+import numpy as np
+import pandas as pd
+
+from sksmi._typing import ColumnName, Table
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 IMPUTATION_COLUMNS = (".imp", "imputation_", "_imputation_", "_mult_", "_mi_m")
+PSFMI_IMPUTATION = "impnr"
+"""An ordinary word, so it marks the imputations only where no other column does."""
 ID_COLUMNS = (".id", "_mi_id")
-ROW_NAMES = ("", "unnamed: 0")
-"""What readers call the row numbers that R's write.csv puts first."""
+_UNNAMED = re.compile(r"\s*(unnamed: \d+(\.\d+)?|_duplicated_\d+)?\s*", re.IGNORECASE)
+"""What pandas and polars call a column without a header, such as the row numbers of a CSV file."""
+INDEX_PREFIX = ".id."
+"""Marks the levels of an index that `.id` cannot hold."""
 STATA_IMPUTATION, STATA_INCOMPLETE = "_mi_m", "_mi_miss"
 NHANES_IMPUTATION, NHANES_ID = "_mult_", "seqn"
 STATA_WIDE = re.compile(r"_(?P<number>\d+)_(?P<name>.+)")
@@ -18,6 +27,42 @@ MICE_WIDE = re.compile(r"(?P<name>.+)\.(?P<number>\d+)")
 def find(columns: Iterable[ColumnName], *known: str) -> list[ColumnName]:
     """Return the columns that bear one of the known names, in any letter case."""
     return [name for name in columns if isinstance(name, str) and name.strip().lower() in known]
+
+
+def imputation_columns(columns: Collection[ColumnName]) -> list[ColumnName]:
+    return find(columns, *IMPUTATION_COLUMNS) or find(columns, PSFMI_IMPUTATION)
+
+
+def bookkeeping(frame: pd.DataFrame) -> list[ColumnName]:
+    """Return the columns that only a file needs: ids, flags, row numbers and empty padding."""
+    names = frame.columns.tolist()
+    unnamed = [name for name in names if isinstance(name, str) and _UNNAMED.fullmatch(name)]
+    return [
+        *find(names, STATA_INCOMPLETE, *ID_COLUMNS),
+        *(name for name in unnamed if frame[name].isna().all() or _numbers_rows(frame[name])),
+    ]
+
+
+def _numbers_rows(column: pd.Series) -> bool:
+    return bool(column.is_unique and not np.any(pd.to_numeric(column, errors="coerce") % 1 > 0))
+
+
+def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows of empty cells that spreadsheets leave in a file."""
+    if frame.iloc[:, 0].notna().all() or any(name is not None for name in frame.index.names):
+        return frame
+    return frame[frame.notna().any(axis=1)]
+
+
+def warn_if_long(table: Table) -> None:
+    """Warn of one table that holds psfmi's imputations, one below the other."""
+    for name in find(getattr(table, "columns", ()), PSFMI_IMPUTATION):
+        if table[name].nunique() > 1:
+            message = (
+                f"X has the column {name!r}, so it seems to hold several imputations of the same "
+                "rows, but it is read as one sample. Pass Imputations.from_long(X)."
+            )
+            emit([ImputationWarning(message)])
 
 
 def refuse_layout(columns: Iterable[ColumnName]) -> None:

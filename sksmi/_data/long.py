@@ -1,9 +1,7 @@
 """Read the long layout: the imputations one below the other."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +13,8 @@ from sksmi._data.reading import require_several, warn_if_shuffled
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable, encode
 from sksmi._options import is_integer, listing, suggestion
-from sksmi._typing import Array, ColumnName, Data, Table
+from sksmi._typing import Array, ColumnName, Data
+from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 
@@ -25,17 +24,12 @@ def read_long(
     frame = as_table(data, "The long frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_long needs a data frame, whose columns have names.")
+    frame = layouts.without_blank_rows(frame)
     names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
     imputation = _imputation_column(names, imputation)
     ids = _id_columns(names, imputation, id)
-    markers = [
-        imputation,
-        *ids,
-        *layouts.find(names, layouts.STATA_INCOMPLETE, *layouts.ID_COLUMNS),
-    ]
-    markers += [
-        name for name in layouts.find(frame.columns, *layouts.ROW_NAMES) if frame[name].is_unique
-    ]
+    levels = [name for name in names if str(name).startswith(layouts.INDEX_PREFIX)]
+    markers = [imputation, *ids, *levels, *layouts.bookkeeping(frame)]
     features = [name for name in frame.columns if name not in markers]
 
     blocks = _blocks(_key(frame, imputation))
@@ -57,7 +51,32 @@ def read_long(
     variables = {name: _gather(frame[name], positions) for name in features}
     if not ids:
         warn_if_shuffled(variables)
-    return Copies(variables, labels[positions[0]], len(blocks), container_of(data))
+    index = labels[positions[0]]
+    if (
+        original is not None
+        and (before := _in_order(labels, original, index, by_id=bool(ids))) is not None
+    ):
+        for name, variable in variables.items():
+            gaps = np.flatnonzero(frame[name].isna().to_numpy()[before])
+            variables[name] = replace(variable, gaps=gaps)
+    if levels and (id is None or set(ids) <= set(levels)):
+        index = _stored_index(frame.iloc[positions[0]], ids if id is not None else levels)
+    return Copies(variables, index, len(blocks), container_of(data))
+
+
+def _in_order(labels: pd.Index, rows: Array, index: pd.Index, *, by_id: bool) -> Array | None:
+    """Return a block's rows in the order of ``index``, or None if it has other rows."""
+    own = labels[rows]
+    if own.is_unique and index.isin(own).all():
+        return rows[own.get_indexer(index)]
+    return rows if not by_id and len(rows) == len(index) else None
+
+
+def _stored_index(rows: pd.DataFrame, columns: list[ColumnName]) -> pd.Index:
+    """Rebuild an index that `write_long` spread over columns."""
+    names = [str(name).removeprefix(layouts.INDEX_PREFIX) for name in columns]
+    index = rows.set_index(columns).index
+    return index.set_names([None if name.isdecimal() else name for name in names])
 
 
 def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
@@ -65,8 +84,11 @@ def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
     return Variable.from_encoded([values[rows] for rows in positions], levels, dtype)
 
 
-def _require(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
-    alike = [name] if name in names else layouts.find(names, str(name).lower())
+def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
+    spelling = str(name).lower()
+    alike = (
+        [name] if name in names else layouts.find(names, spelling, layouts.INDEX_PREFIX + spelling)
+    )
     if len(alike) != 1:
         raise ValueError(
             f"{argument}={name!r} is not a column of the frame.{suggestion(name, names)} "
@@ -77,8 +99,8 @@ def _require(names: Sequence[ColumnName], name: ColumnName, argument: str) -> Co
 
 def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) -> ColumnName:
     if given is not None:
-        return _require(names, given, "imputation")
-    found = list(dict.fromkeys(layouts.find(names, *layouts.IMPUTATION_COLUMNS)))
+        return require_column(names, given, "imputation")
+    found = list(dict.fromkeys(layouts.imputation_columns(names)))
     if len(found) != 1:
         problem = (
             f"several imputation columns, {listing(found)}"
@@ -89,7 +111,8 @@ def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) ->
         )
         raise ValueError(
             f"The frame has {problem}. Name the one that numbers the imputations with "
-            "from_long(frame, imputation=...)."
+            f"from_long(frame, imputation=...). Its columns are {listing(names, 5)}; if that is "
+            "not what the file holds, check its separator and its header row."
         )
     return found[0]
 
@@ -99,7 +122,8 @@ def _id_columns(
 ) -> list[ColumnName]:
     if given is not None:
         return [
-            _require(names, name, "id") for name in (given if isinstance(given, list) else [given])
+            require_column(names, name, "id")
+            for name in (given if isinstance(given, list) else [given])
         ]
     nhanes = layouts.find([imputation], layouts.NHANES_IMPUTATION)
     return layouts.find(names, *layouts.ID_COLUMNS, *([layouts.NHANES_ID] if nhanes else []))[:1]
@@ -115,7 +139,7 @@ def _key(frame: pd.DataFrame, name: Hashable) -> pd.Index:
     return key
 
 
-def _blocks(numbers: pd.Index) -> dict[Any, Array]:
+def _blocks(numbers: pd.Index) -> dict[Hashable, Array]:
     """Return each imputation's row positions, in the order of the imputation numbers."""
     codes, labels = pd.factorize(numbers, sort=True)
     parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
@@ -128,7 +152,7 @@ def _blocks(numbers: pd.Index) -> dict[Any, Array]:
 def _pop_original(
     frame: pd.DataFrame,
     features: list[ColumnName],
-    blocks: dict[Any, Array],
+    blocks: dict[Hashable, Array],
     imputation: ColumnName,
 ) -> Array | None:
     """Remove the block that holds the incomplete data, if there is one, and return its rows."""
@@ -144,18 +168,17 @@ def _pop_original(
         or any(gap[rows].sum() > gap[other].sum() for gap in gaps)
     ):
         return blocks.pop(key)
-    if layouts.find([imputation], *layouts.IMPUTATION_COLUMNS):
-        warnings.warn(
+    if layouts.imputation_columns([imputation]):
+        message = (
             f"Block 0 of {imputation!r} has no more missing values than the others, so it was "
             "taken for an imputation. If it is the original data, with codes such as -99 for "
-            "missing values, drop its rows first.",
-            ImputationWarning,
-            stacklevel=4,
+            "missing values, drop its rows first."
         )
+        emit([ImputationWarning(message)])
     return None
 
 
-def _match_ids(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
+def _match_ids(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
     first_number, first = next((number, labels[rows]) for number, rows in blocks.items())
     in_order = True
     for number, rows in blocks.items():
@@ -181,7 +204,7 @@ def _match_ids(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
     return [rows[labels[rows].argsort()] for rows in blocks.values()]
 
 
-def _match_positions(labels: pd.Index, blocks: dict[Any, Array]) -> list[Array]:
+def _match_positions(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
     (first_number, first), *others = blocks.items()
     for number, rows in others:
         if len(rows) != len(first):
@@ -221,13 +244,3 @@ def _fill_from_original(
     for rows, own in zip(filled, positions, strict=True):
         rows[slots] = own
     return filled
-
-
-def write_long(copies: Copies) -> Table:
-    m, index, container = copies.m, copies.index, copies.container
-    ids = index if index.is_unique and index.nlevels == 1 else pd.RangeIndex(len(copies))
-    columns = [np.repeat(np.arange(1, m + 1), len(copies)), np.tile(ids.to_numpy(), m)]
-    columns += [variable.stacked(range(m)) for variable in copies.variables.values()]
-    if not copies.is_named:
-        container = replace(container, library="pandas")
-    return container.build([".imp", ".id", *copies.names], columns, pd.RangeIndex(m * len(copies)))

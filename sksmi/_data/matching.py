@@ -3,11 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from sksmi._data.copies import Copies
 from sksmi._options import listing
 from sksmi._typing import Array, Column
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 
 
 def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
@@ -42,20 +45,54 @@ def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
     }
 
 
-def in_row_order(vector: Column, role: str, data: Copies, imputation: int | None) -> Column:
-    """Put a vector in the order of the rows of X."""
-    if isinstance(vector, pd.Series) and data.m > 1 and data.container.library == "pandas":
-        labels, index = vector.index, data.index
-        if labels.equals(index):
-            return vector
-        if labels.is_unique and index.is_unique and index.isin(labels).all():
-            if labels.equals(pd.RangeIndex(len(data))) and not data.orders:
-                raise ValueError(
-                    f"{role} is indexed 0, 1, 2, ... and X has the same labels in another order, "
-                    f"so it is unclear how their rows match. Pass {role}.to_numpy() to match by "
-                    f"position, or {role}.loc[frame.index] to match by label."
-                )
-            return vector.iloc[labels.get_indexer(index)]
+def in_row_order(vector: Column, role: str, data: Copies, imputation: int | None = None) -> Column:
+    """Put a vector or a mask in the order of the rows of X.
+
+    One table, and the copies imputed from it, match by position. Other copies match by label.
+    """
+    labelled = isinstance(vector, pd.Series) and data.container.library == "pandas"
+    if labelled and vector.index.equals(data.index):
+        return vector
+    if labelled and _only_reordered(vector.index, data.index):
+        if not data.by_position:
+            return _by_label(vector, role, data)
+        emit([_by_position(role, "the labels of X in another order")])
+    elif labelled and _overlap_by_design(vector.index, data.index):
+        emit([_by_position(role, "labels that match those of X only in part, or not one to one")])
     if imputation is not None and imputation in data.orders:
         return vector.take(data.orders[imputation])
     return vector
+
+
+def _is_default(index: pd.Index) -> bool:
+    return bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def _shared(labels: pd.Index, index: pd.Index) -> Array:
+    return index.isin(labels) if labels.nlevels == index.nlevels else np.zeros(len(index), bool)
+
+
+def _only_reordered(labels: pd.Index, index: pd.Index) -> bool:
+    return bool(labels.is_unique and index.is_unique and _shared(labels, index).all())
+
+
+def _overlap_by_design(labels: pd.Index, index: pd.Index) -> bool:
+    """Row numbers 0, 1, 2, ... overlap with real ids by accident, and so say nothing."""
+    return not (_is_default(labels) or _is_default(index)) and bool(_shared(labels, index).any())
+
+
+def _by_label(vector: pd.Series, role: str, data: Copies) -> pd.Series:
+    if _is_default(vector.index) and not data.orders:
+        raise ValueError(
+            f"{role} is indexed 0, 1, 2, ... and X has the same labels in another order, "
+            f"so it is unclear how their rows match. Pass {role}.to_numpy() to match by "
+            f"position, or {role}.loc[frame.index] to match by label."
+        )
+    return vector.iloc[vector.index.get_indexer(data.index)]
+
+
+def _by_position(role: str, found: str) -> SMIWarning:
+    return SMIWarning(
+        f"{role} has {found}, but their rows are matched by position. Pass {role}.loc[X.index] "
+        f"to match by label, or {role}.to_numpy() if position is right."
+    )

@@ -1,6 +1,5 @@
 """Read a list of completed copies: match their columns and rows, and keep what differs."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +8,11 @@ import pandas as pd
 from sksmi._data import layouts
 from sksmi._data.copies import Copies
 from sksmi._data.matching import match_rows
-from sksmi._data.tables import as_table, columns_of, container_of
+from sksmi._data.tables import all_floats, as_table, columns_of, container_of
 from sksmi._data.variable import Variable, differing_cells
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Table
+from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 
@@ -30,8 +30,11 @@ def read_single(data: Data) -> Copies:
     table = as_table(data)
     names, index = _labels(table)
     layouts.refuse_layout(names)
+    layouts.warn_if_long(table)
     variables = [Variable.shared(column, 1) for column in columns_of(table)]
-    return Copies(dict(zip(names, variables, strict=True)), index, 1, container_of(data))
+    return Copies(
+        dict(zip(names, variables, strict=True)), index, 1, container_of(data), by_position=True
+    )
 
 
 def read_copies(datasets: Sequence[Table]) -> Copies:
@@ -44,7 +47,7 @@ def read_copies(datasets: Sequence[Table]) -> Copies:
         )
     orders: dict[int, Array] = {}
     if frames[0]:
-        tables = _match_columns([_without_markers(t, i) for i, t in enumerate(tables)])
+        tables = _match_columns(_without_markers(tables))
     _check_shapes(tables)
     if frames[0]:
         orders = match_rows([table.index for table in tables])
@@ -62,8 +65,9 @@ def _labels(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:
 
 
 def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Variable]:
-    first = tables[0]
-    if isinstance(first, np.ndarray) and all(table.dtype == np.float64 for table in tables):
+    if all(map(all_floats, tables)):
+        tables = [np.asarray(table) for table in tables]
+        first = tables[0]
         # Columns of a C-ordered array are slow to scan one at a time.
         columns, rows = np.nonzero(differing_cells(tables).T)
         draws = np.empty((len(tables), len(rows)))
@@ -82,19 +86,23 @@ def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Var
     return [Variable.from_columns(v, name) for v, name in zip(versions, names, strict=True)]
 
 
-def _without_markers(frame: pd.DataFrame, position: int) -> pd.DataFrame:
-    """Take the bookkeeping columns of a long file out of a copy that was split from it."""
-    names = frame.columns.tolist()
-    markers = layouts.find(names, *layouts.IMPUTATION_COLUMNS)
-    if markers and frame[markers[0]].nunique() > 1:
-        raise ValueError(
-            f"Imputation {position + 1} holds several values of {markers[0]!r}, so it is a long "
-            "file. Pass Imputations.from_long(frame)."
-        )
-    if markers:
-        frame = frame.drop(columns=markers + layouts.find(names, layouts.STATA_INCOMPLETE))
-    ids = layouts.find(names, *layouts.ID_COLUMNS)
-    return frame.set_index(ids[0]) if ids else frame
+def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Take the bookkeeping columns of a long file out of copies that were split from it."""
+    cleaned = []
+    for position, frame in enumerate(frames):
+        names = frame.columns.tolist()
+        markers = [name for name in layouts.imputation_columns(names) if frame[name].nunique() <= 1]
+        known = layouts.find(names, *layouts.IMPUTATION_COLUMNS)
+        if known and known[0] not in markers:
+            raise ValueError(
+                f"Imputation {position + 1} holds several values of {known[0]!r}, so it is a long "
+                "file. Pass Imputations.from_long(frame)."
+            )
+        unwanted = markers + layouts.bookkeeping(frame)
+        if ids := layouts.find(names, *layouts.ID_COLUMNS):
+            frame = frame.set_index(ids[0], drop=False)
+        cleaned.append(frame.drop(columns=unwanted) if unwanted else frame)
+    return cleaned
 
 
 def _match_columns(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -133,11 +141,10 @@ def warn_if_shuffled(variables: dict[ColumnName, Variable]) -> None:
             continue
         draws = np.sort(variable.draws, axis=1)
         if (draws == draws[0]).all():
-            warnings.warn(
+            message = (
                 f"Column {name!r} has the same values in every imputation but in different rows, "
                 "so the copies seem to be in different orders. Match their rows by an index or "
-                "by from_long(..., id=...), or a separate y will not line up with them.",
-                ImputationWarning,
-                stacklevel=4,
+                "by from_long(..., id=...), or a separate y will not line up with them."
             )
+            emit([ImputationWarning(message)])
             return

@@ -1,21 +1,22 @@
 """Everything that a test is fitted on: features, outcome, weights and offset."""
 
-import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from sksmi._data.checks import check_finite, check_weights
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Carried, Copies
+from sksmi._data.filling import stand_in, with_stand_ins
 from sksmi._data.imputations import Imputations, read_data
 from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
 from sksmi._options import is_integer
 from sksmi._typing import Array, Column, ColumnName, Data, Table, Vector
+from sksmi._warnings import emit
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,20 @@ class Sample:
     def offset(self) -> Variable | None:
         return self.vectors.get("offset")
 
+    def take(self, rows: Array) -> "Sample":
+        vectors = {role: vector.take(rows) for role, vector in self.vectors.items()}
+        return replace(self, X=self.X.take(rows), vectors=vectors)
+
+    def repeated(self, m: int) -> "Sample":
+        """Return a single copy as m identical ones."""
+        vectors = {role: vector.repeated(m) for role, vector in self.vectors.items()}
+        return replace(self, X=self.X.repeated(m), vectors=vectors)
+
+    def with_stand_ins(self) -> "Sample":
+        """Fill the gaps with any observed values, to check a model before imputing."""
+        vectors = {role: stand_in(vector) for role, vector in self.vectors.items()}
+        return replace(self, X=with_stand_ins(self.X), vectors=vectors)
+
     def check_complete(self, columns: Iterable[ColumnName], *, with_y: bool = True) -> None:
         """Refuse missing or infinite values in the given columns and in the vectors."""
         for name in columns:
@@ -57,22 +72,43 @@ def read_sample(X: Data, **roles: Vector) -> Sample:
     given = {role: value for role, value in roles.items() if value is not None}
     m = max((_count_vectors(value, len(data)) for value in given.values()), default=0)
     if data.m == 1 and m > 1:  # only the vectors were imputed
-        data = data.replace(variables={n: v.repeated(m) for n, v in data.variables.items()}, m=m)
+        data = data.repeated(m).replace(by_position=False)
     named = {
-        role: data.resolve(value, role)[0] for role, value in given.items() if names_column(value)
+        role: data.resolve_any(value, role)[0]
+        for role, value in given.items()
+        if names_column(value)
     }
     vectors = {
-        role: data.variables[named[role]] if role in named else _read_vector(value, role, data)
+        role: _role_column(data, named[role]) if role in named else _read_vector(value, role, data)
         for role, value in given.items()
     }
+    if "y" in vectors:
+        vectors["y"] = _as_imputed_earlier(vectors["y"], data)
     for role in ("sample_weight", "offset"):
         if role in vectors:
             vectors[role] = vectors[role].numeric(role)
             check_finite(vectors[role], role, "those rows")
     if "sample_weight" in vectors:
         check_weights(vectors["sample_weight"])
-    features = {name: v for name, v in data.variables.items() if name not in named.values()}
-    return Sample(data.replace(variables=features), vectors, tuple(named.values()))
+    features = data.setting_aside([name for name in named.values() if name not in data.carried])
+    return Sample(features, vectors, tuple(named.values()))
+
+
+def _role_column(data: Copies, name: ColumnName) -> Variable:
+    # A carried column comes first, since an array's features may have taken over its number.
+    return data.carried[name] if name in data.carried else data.column(name)
+
+
+def _as_imputed_earlier(y: Variable, data: Copies) -> Variable:
+    """Swap a y with holes for its completion, if the imputer that made the copies saw this y."""
+    completed = data.carried.get(Carried.IMPUTED_Y)
+    if completed is None or not y.has_missing:
+        return y
+    seen = ~y.is_missing(y.values)
+    same = np.array_equal(np.flatnonzero(~seen), completed.imputed_rows) and np.array_equal(
+        np.asarray(y.decode(y.values[seen])), np.asarray(completed.decode(completed.values[seen]))
+    )
+    return completed if same else y
 
 
 def names_column(value: Vector) -> bool:
@@ -91,7 +127,12 @@ def _count_vectors(value: Vector, n: int) -> int:
 def _read_vector(value: Vector, role: str, data: Copies) -> Variable:
     n, m = len(data), data.m
     if isinstance(value, Imputations):
-        value = [np.asarray(copy).squeeze(axis=1) for copy in value.datasets]
+        if value.shape[1] != 1:
+            raise ValueError(f"{role} has {value.shape[1]} columns. Choose one with .select().")
+        value = [
+            copy.iloc[:, 0] if isinstance(copy, pd.DataFrame) else as_vector(copy)[:, 0]
+            for copy in value.datasets
+        ]
     if not _count_vectors(value, n):
         value = as_vector(value)
         if not (isinstance(value, np.ndarray) and value.shape == (m, n) and m > 1):
@@ -111,11 +152,8 @@ def _one_vector(vector: Column, role: str, data: Copies, imputation: int | None)
     n = len(data)
     if vector.ndim == 2 and vector.shape[1] == 1:
         if role == "y":
-            warnings.warn(
-                "A column-vector y was passed when a 1d array was expected. Pass shape (n,).",
-                DataConversionWarning,
-                stacklevel=6,
-            )
+            message = "A column-vector y was passed when a 1d array was expected. Pass shape (n,)."
+            emit([DataConversionWarning(message)])
         vector = vector.iloc[:, 0] if isinstance(vector, pd.DataFrame) else vector[:, 0]
     if vector.shape != (n,):
         where = "" if imputation is None else f" of imputation {imputation + 1}"

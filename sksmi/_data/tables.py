@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from sksmi._options import listing
-from sksmi._typing import Column, ColumnName, Data, Table
+from sksmi._typing import Array, Column, ColumnName, Data, Table
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,16 @@ class Container:
         schema = {name: dtype for name, dtype in (self.schema or {}).items() if name not in names}
         return Container(self.library, schema)
 
-    def build(self, names: Sequence[ColumnName], columns: Sequence[Column], index: pd.Index) -> Any:
+    def build(
+        self, names: Sequence[ColumnName], columns: Sequence[Column], index: pd.Index
+    ) -> Table:
         if self.library == "numpy":
             return np.column_stack(columns) if columns else np.empty((len(index), 0))
-        series = [pd.Series(column, index, dtype=column.dtype, copy=False) for column in columns]
-        frame = pd.DataFrame(dict(enumerate(series)), index=index, copy=False)
+        if columns and all(isinstance(c, np.ndarray) and c.dtype == np.float64 for c in columns):
+            frame = pd.DataFrame(np.array(columns).T, index, copy=False)  # one block is quicker
+        else:
+            series = [pd.Series(c, index, dtype=c.dtype, copy=False) for c in columns]
+            frame = pd.DataFrame(dict(enumerate(series)), index=index, copy=False)
         frame.columns = pd.Index(names, tupleize_cols=False)
         return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
 
@@ -47,11 +52,16 @@ def container_of(table: Table) -> Container:
     return Container("pandas" if isinstance(table, pd.DataFrame) else "numpy")
 
 
-def as_table(data: Data, what: str = "X") -> Any:
+def as_table(data: Data, what: str = "X") -> Table:
     """Return a pandas frame or a 2-D array, which may share the caller's memory."""
     if sparse.issparse(data):
         raise TypeError(f"{what} is sparse, and sparse input is not supported. Use .toarray().")
-    if isinstance(data, Mapping | Iterator):
+    if hasattr(data, "fit") and not hasattr(data, "shape"):
+        raise TypeError(
+            f"{what} is a {type(data).__name__}, not data. Pass what its fit_transform returns, "
+            "or the table with its missing values."
+        )
+    if isinstance(data, Mapping | Iterator) or _is_one_object(data):
         raise TypeError(
             f"{what} is a {type(data).__name__}. Pass a data frame or an array, or a list of them."
         )
@@ -84,7 +94,12 @@ def as_table(data: Data, what: str = "X") -> Any:
     return table
 
 
-def as_vector(data: Data) -> Any:
+def _is_one_object(data: Data) -> bool:
+    """Tell a path, a lazy frame and the like from anything that NumPy can make a table of."""
+    return isinstance(data, str) or not (hasattr(data, "__len__") or hasattr(data, "__array__"))
+
+
+def as_vector(data: Data) -> Column:
     """Return a Series or an array, of whatever shape ``data`` has."""
     if is_polars(data):
         data = as_table(data) if hasattr(data, "columns") else _from_polars(data)
@@ -94,7 +109,7 @@ def as_vector(data: Data) -> Any:
     return _as_array(data)
 
 
-def _as_array(data: Data) -> Any:
+def _as_array(data: Data) -> Array:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
@@ -103,17 +118,24 @@ def _as_array(data: Data) -> Any:
     return array
 
 
-def columns_of(table: Table) -> list[Any]:
-    if isinstance(table, pd.DataFrame):
+def columns_of(table: Table) -> list[Column]:
+    if isinstance(table, pd.DataFrame) and not all_floats(table):
         return [column for _, column in table.items()]
-    return list(table.T)
+    return list(np.asarray(table).T)
 
 
-def _from_polars(series: Any) -> Any:
+def all_floats(table: Table) -> bool:
+    dtypes = table.dtypes.tolist() if isinstance(table, pd.DataFrame) else [table.dtype]
+    return all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in dtypes)
+
+
+def _from_polars(series: Column) -> Column:
     import polars
 
     if series.dtype == polars.Enum:
         return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    if series.dtype == polars.Categorical:
+        return pd.Categorical(series.to_list())
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list(), dtype=str(series.dtype))
     if series.dtype.is_integer() or series.dtype.is_float() or series.dtype.is_temporal():
@@ -123,15 +145,17 @@ def _from_polars(series: Any) -> Any:
     )
 
 
-def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Any:
+def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Table:
     import polars
 
-    def convert(name: ColumnName, column: pd.Series) -> Any:
+    def convert(name: ColumnName, column: pd.Series) -> Column:
         if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
             series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
         else:
             series = polars.Series(str(name), column.to_numpy(object, na_value=None).tolist())
         wanted = schema.get(name, series.dtype)
-        return series if wanted.is_integer() and series.dtype.is_float() else series.cast(wanted)
+        if wanted == polars.Null or (wanted.is_integer() and series.dtype.is_float()):
+            return series
+        return series.cast(wanted)
 
     return polars.DataFrame([convert(name, column) for name, column in frame.items()])

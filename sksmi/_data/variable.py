@@ -2,16 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.api.extensions import take
 
+from sksmi._data.dtypes import NUMBERS, check_same_kind, decode, encode, is_plain, join_categories
+from sksmi._data.levels import as_numbers
+from sksmi._options import listing
 from sksmi._typing import Array, Column, Dtype
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class Variable:
     levels: pd.Index | None
     dtype: Dtype
     """The dtype in which the column is handed back."""
+    gaps: Array | None = None
+    """Positions of the cells that were imputed, where that is known."""
 
     @classmethod
     def shared(cls, column: Column, m: int) -> "Variable":
@@ -40,11 +41,13 @@ class Variable:
     def from_columns(cls, columns: Sequence[Column], name: Hashable) -> "Variable":
         """Store m versions of a column, each a 1-D array or a Series."""
         dtype = columns[0].dtype
-        if _is_plain(dtype) and all(column.dtype == dtype for column in columns):
+        if is_plain(dtype) and all(column.dtype == dtype for column in columns):
             return cls.from_encoded([np.asarray(column) for column in columns], None, dtype)
         series = [pd.Series(column, copy=False) for column in columns]
         if any(column.dtype != dtype for column in series):
-            _check_same_kind(series, name)
+            check_same_kind(series, name)
+            if common := join_categories([column.dtype for column in series]):
+                series = [column.astype(common) for column in series]
         joined = pd.concat(series, ignore_index=True)
         if isinstance(dtype, pd.CategoricalDtype) and joined.dtype != dtype:
             joined = joined.astype("category")
@@ -58,6 +61,10 @@ class Variable:
         rows = np.flatnonzero(differing_cells(copies))
         return cls(copies[0].copy(), rows, np.array([copy[rows] for copy in copies]), levels, dtype)
 
+    @classmethod
+    def of_floats(cls, values: Array, rows: Array, draws: Array) -> "Variable":
+        return cls(values, rows, draws, None, np.dtype(float))
+
     def repeated(self, m: int) -> "Variable":
         """Return a single copy's column as m identical ones."""
         return replace(self, draws=np.repeat(self.draws, m, axis=0))
@@ -68,19 +75,11 @@ class Variable:
         values[self.rows] = self.draws[imputation]
         return values
 
-    def decode(self, values: Array) -> Any:
+    def decode(self, values: Array) -> Column:
         """Turn numbers or codes back into an array of the original dtype."""
-        if self.levels is None:
-            if isinstance(self.dtype, np.dtype):
-                return values.astype(self.dtype, copy=False)
-            return pd.array(values, dtype=self.dtype)
-        if isinstance(self.dtype, pd.CategoricalDtype):
-            return pd.Categorical.from_codes(values, dtype=self.dtype)
-        if isinstance(self.dtype, np.dtype):
-            return take(self.levels.to_numpy(dtype=self.dtype), values, allow_fill=True)
-        return pd.array(self.levels, dtype=self.dtype).take(values, allow_fill=True)
+        return decode(values, self.levels, self.dtype)
 
-    def stacked(self, imputations: Sequence[int]) -> Any:
+    def stacked(self, imputations: Sequence[int]) -> Column:
         """Return the given imputations end to end, decoded."""
         values = np.tile(self.values, (len(imputations), 1))
         values[:, self.rows] = self.draws[list(imputations)]
@@ -91,9 +90,19 @@ class Variable:
         slots[self.rows] = np.arange(len(self.rows))
         slots = slots[positions]
         rows = np.flatnonzero(slots >= 0)
+        gaps = None if self.gaps is None else np.flatnonzero(np.isin(positions, self.gaps))
         return replace(
-            self, values=self.values[positions], rows=rows, draws=self.draws[:, slots[rows]]
+            self,
+            values=self.values[positions],
+            rows=rows,
+            draws=self.draws[:, slots[rows]],
+            gaps=gaps,
         )
+
+    @property
+    def imputed_rows(self) -> Array:
+        """The cells that were imputed, or failing that, those that differ between imputations."""
+        return self.rows if self.gaps is None else np.union1d(self.rows, self.gaps)
 
     def is_missing(self, values: Array) -> Array:
         return np.isnan(values) if self.levels is None else values < 0
@@ -109,7 +118,8 @@ class Variable:
     def categorical(self) -> "Variable":
         """Return the column as codes into the sorted levels that occur in any imputation."""
         cells = self.cells()
-        used = np.unique(cells[~self.is_missing(cells)])
+        cells = cells[~self.is_missing(cells)]
+        used = np.unique(cells) if self.levels is None else np.flatnonzero(np.bincount(cells))
 
         def recode(values: Array) -> Array:
             return np.where(self.is_missing(values), -1, np.searchsorted(used, values))
@@ -118,26 +128,26 @@ class Variable:
         dtype = pd.CategoricalDtype(levels)
         return Variable(recode(self.values), self.rows, recode(self.draws), levels, dtype)
 
-    def numeric(self, role: str) -> "Variable":
+    def numeric(self, role: str, *, read_text: bool = False) -> "Variable":
         """Return the column as floats, reading booleans and numeric categories as numbers."""
         if self.levels is None:
-            lookup = None
-        elif types.infer_dtype(self.levels) in (*_NUMBERS, "boolean"):
-            lookup = np.append(self.levels.to_numpy(dtype=float), np.nan)
-        else:
-            raise ValueError(
-                f"{role} must hold numbers, but holds values such as {self.levels[0]!r}. "
-                "Convert it with pandas.to_numeric."
+            if self.dtype == self.values.dtype == np.float64:
+                return self
+            return Variable.of_floats(
+                self.values.astype(float), self.rows, self.draws.astype(float)
             )
-
-        def convert(values: Array) -> Array:
-            return values.astype(float, copy=False) if lookup is None else lookup[values]
-
-        return Variable(convert(self.values), self.rows, convert(self.draws), None, np.dtype(float))
-
-
-def _is_plain(dtype: Dtype) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize <= 8
+        numbers = as_numbers(self.levels)
+        unreadable = np.isnan(numbers)
+        if unreadable.any() or not (
+            read_text or types.infer_dtype(self.levels) in (*NUMBERS, "boolean")
+        ):
+            raise ValueError(
+                f"{role} must hold numbers, but holds values such as "
+                f"{listing([self.levels[np.argmax(unreadable)]])}. Correct them, and convert it "
+                "with pandas.to_numeric."
+            )
+        lookup = np.append(numbers, np.nan)
+        return Variable.of_floats(lookup[self.values], self.rows, lookup[self.draws])
 
 
 def differing_cells(copies: Sequence[Array]) -> Array:
@@ -148,40 +158,3 @@ def differing_cells(copies: Sequence[Array]) -> Array:
     for copy in copies[1:]:
         differs |= np.not_equal(first, copy.view(bits), out=scratch)
     return differs
-
-
-def encode(column: Column) -> tuple[Array, pd.Index | None, Any]:
-    """Return a column's numbers or codes, its levels, and its dtype."""
-    dtype = column.dtype
-    if _is_plain(dtype):
-        return np.asarray(column), None, dtype
-    if dtype.kind == "c":
-        raise ValueError("Complex data not supported. Pass real and imaginary parts as columns.")
-    series = pd.Series(column, copy=False)
-    if isinstance(dtype, pd.CategoricalDtype):
-        return series.cat.codes.to_numpy(), dtype.categories, dtype
-    if dtype.kind in "iu" and not series.hasnans:
-        return series.to_numpy(dtype=f"{dtype.kind}8"), None, dtype
-    if dtype.kind in "iuf" or (dtype.kind == "O" and types.infer_dtype(series) in _NUMBERS):
-        return series.to_numpy(dtype=float, na_value=np.nan), None, dtype
-    try:
-        codes, levels = pd.factorize(series, sort=True)
-    except TypeError as error:
-        raise TypeError(
-            f"Each cell of a data argument must be a string or a number ({error})."
-        ) from error
-    return codes.astype(np.int32), levels, np.dtype(object) if dtype.kind in "US" else dtype
-
-
-def _check_same_kind(columns: Sequence[pd.Series], name: Hashable) -> None:
-    def kind(column: pd.Series) -> str:
-        levels = encode(column)[1]
-        numbers = levels is None or types.infer_dtype(levels) in _NUMBERS
-        return "numbers" if numbers else "labels"
-
-    kinds = [kind(column) if column.notna().any() else None for column in columns]
-    if "numbers" in kinds and "labels" in kinds:
-        raise ValueError(
-            f"Column {name!r} holds numbers in imputation {kinds.index('numbers') + 1} but "
-            f"labels in imputation {kinds.index('labels') + 1}. Give it one dtype in all copies."
-        )

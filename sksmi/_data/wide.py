@@ -1,12 +1,14 @@
 """Read the wide layout: the imputations of a column side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from sksmi._data import layouts
 from sksmi._data.copies import Copies
+from sksmi._data.long import require_column
 from sksmi._data.reading import require_several
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable
@@ -14,11 +16,24 @@ from sksmi._options import listing, suggestion
 from sksmi._typing import ColumnName, Data
 
 
-def read_wide(data: Data, columns: Mapping[ColumnName, Sequence[ColumnName]] | None) -> Copies:
+def read_wide(
+    data: Data,
+    columns: Mapping[ColumnName, Sequence[ColumnName]] | None,
+    id: ColumnName | list[ColumnName],
+) -> Copies:
     frame = as_table(data, "The wide frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_wide needs a data frame, whose columns have names.")
-    dropped = layouts.find(frame.columns, layouts.STATA_INCOMPLETE)
+    frame = layouts.without_blank_rows(frame)
+    names, dropped = frame.columns.tolist(), layouts.bookkeeping(frame)
+    if id is None:
+        ids = layouts.find(names, *layouts.ID_COLUMNS)[:1]
+    else:
+        ids = [require_column(names, name, "id") for name in (id if isinstance(id, list) else [id])]
+    if ids:
+        frame, dropped = frame.set_index(ids, drop=False), dropped + ids
+    # Stata leaves its column of imputation numbers, all zero, in some wide files.
+    dropped += [name for name in layouts.imputation_columns(names) if frame[name].nunique() == 1]
     if columns is None:
         columns, originals = _recognise(frame)
         dropped += originals
@@ -31,6 +46,14 @@ def read_wide(data: Data, columns: Mapping[ColumnName, Sequence[ColumnName]] | N
             variables[name] = Variable.shared(frame[name], m)
         elif name not in variables:
             variables[name] = Variable.from_columns([frame[c] for c in columns[name]], name)
+    for name in columns:
+        before = next(
+            (column for column in (name, f"{name}.0") if column in names and column not in owner),
+            None,
+        )
+        if before is not None:
+            gaps = np.flatnonzero(frame[before].isna())
+            variables[name] = replace(variables[name], gaps=gaps)
     return Copies(variables, frame.index, m, container_of(data))
 
 
@@ -66,7 +89,7 @@ def _recognise(frame: pd.DataFrame) -> tuple[dict[ColumnName, list[ColumnName]],
     return {name: [v[i] for i in sorted(v)] for name, v in found.items()}, originals
 
 
-def _check_mapping(frame: pd.DataFrame, columns: Any) -> int:
+def _check_mapping(frame: pd.DataFrame, columns: object) -> int:
     if not isinstance(columns, Mapping) or not columns:
         raise ValueError(
             "columns must map each name to its imputed versions, such as "

@@ -6,6 +6,7 @@ from sksmi._glm.linear import LinearModel
 from sksmi._glm.model import Model
 from sksmi._glm.rank import design_root
 from sksmi._glm.rows import Rows, block_grams, full_stack, stack_totals
+from sksmi._limits import MAX_CELLS, check_limit
 
 
 class ModelFactory:
@@ -18,6 +19,8 @@ class ModelFactory:
             response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
             self._shift = float(response @ rows.w / rows.block_weights.sum()) if intercept else 0.0
             self._response = response - self._shift
+        cells = (rows.m + 1) * (likelihood.n_predictors * len(rows.X)) ** 2
+        check_limit("cross products", cells, MAX_CELLS, "Use fewer columns or imputations.")
         self._grams = block_grams(rows.X, rows.weight, rows.edges, self._response)
         q, everything = len(rows.X), full_stack(rows.m)
         gram = stack_totals(everything, self._grams)[0, :q, :q]

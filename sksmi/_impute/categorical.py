@@ -39,10 +39,14 @@ class CategoricalDraws:
         np.subtract(Z, self._centre, out=design[1:])
         return design
 
-    def draw(self, Z: Array, rng: np.random.Generator) -> Array:
-        shares = Multinomial.probabilities((self.coefficients @ self._design(Z))[None])[0][0]
-        code = 1.0 + np.sum(shares.cumsum(axis=0) < rng.random(Z.shape[1]), axis=0)
-        return code % (len(shares) + 1)  # what is left over belongs to the first level
+    def draw(self, Z: Array, uniforms: Array, allowed: Array | None = None) -> Array:
+        """Draw codes, among those ``allowed`` for each row: a mask of shape (levels, rows)."""
+        eta = np.zeros((len(self.coefficients) + 1, Z.shape[1]))
+        eta[1:] = self.coefficients @ self._design(Z)
+        if allowed is not None:
+            eta[~allowed] = -np.inf
+        totals = np.exp(eta - eta.max(axis=0)).cumsum(axis=0)
+        return np.sum(totals < uniforms[0] * totals[-1], axis=0, dtype=float)
 
 
 class _Posterior:

@@ -1,179 +1,168 @@
-"""Chained equations, run by scikit-learn's IterativeImputer."""
+"""The chains of a fit, run by scikit-learn's IterativeImputer.
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+IterativeImputer visits the incomplete columns round by round, and hands each one's observed
+values to a `_Step`. The predictors come from the chain's own `State`, in which categories are
+dummies and derived columns are up to date. tests/impute/test_chain.py holds what is assumed here.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
+from sksmi._glm.rows import chunks
 from sksmi._impute.categorical import CategoricalDraws
-from sksmi._impute.coding import CATEGORICAL, Coding, later_partners, predictors
-from sksmi._impute.numeric import MatchedDraws, NormalDraws
+from sksmi._impute.scheme import Draws, Scheme
+from sksmi._impute.state import Incomplete, State
 from sksmi._parallel import Workers, one_blas_thread
-from sksmi._typing import Array, Estimator
+from sksmi._typing import Array
 
-_TAG = 2.0**-30
-"""IterativeImputer does not say which column it is fitting, so an extra first row holds each
-column's number times this: too small to move the column means from which a chain starts."""
-
-
-@dataclass(frozen=True)
-class Draws:
-    """For each incomplete column of a matrix, in the matrix's coding."""
-
-    values: dict[int, Array]
-    """Shape (m, missing cells)."""
-    means: dict[int, Array]
-    """Shape (m, iterations): the mean of the imputed cells."""
+_PILOT_ROUNDS = 3
+"""Enough for a trial chain to show which columns are closely tied."""
+_STUCK = 0.5
+"""Chains have not mixed if, beyond chance, they end this much closer to their own start than to
+another chain's, in squared distance."""
+_FEWEST_MOVES = 30
+_FEW_COLUMNS = 10
+"""With more, it pays to spare IterativeImputer the copying of predictors that no step reads."""
+_BATCH_CELLS = 2**24
+"""Chains run side by side, to share IterativeImputer's cost for each step, up to this memory."""
 
 
 @dataclass(frozen=True)
-class ChainInput:
-    """A matrix to complete. With ``training``, the models come from those data instead."""
+class Trace:
+    """What one chain drew for each incomplete column."""
 
-    matrix: Array
-    codings: list[Coding]
-    estimator: Estimator
-    max_iter: int
-    training: Array | None = None
-
-    @cached_property
-    def gaps(self) -> Array:
-        return np.isnan(self.matrix)
-
-    @cached_property
-    def n_levels(self) -> Array:
-        return np.array([coding.n_levels for coding in self.codings])
-
-    @cached_property
-    def partners(self) -> list[Array]:
-        if self.training is None:
-            return later_partners(self.matrix, self.n_levels)
-        # An empty row marks the columns that are incomplete now.
-        marker = np.where(self.gaps.any(axis=0), np.nan, 0)
-        return later_partners(np.vstack([self.training, marker]), self.n_levels)
+    first: dict[int, Array]
+    last: dict[int, Array]
+    means: dict[int, list[list[float]]]
+    """For each round, the mean draw of each column of the coding."""
 
 
-def run_chains(
-    job: ChainInput, seeds: list[int], workers: Workers, trained: Draws | None = None
-) -> Draws:
-    """Run a chain for each seed. ``trained`` completes ``job.training``, copy by copy."""
-    columns = np.flatnonzero(job.gaps.any(axis=0)).tolist()
-    if not columns:
-        return Draws({}, {})
-    job.partners  # noqa: B018  (computed here, once, rather than in every worker)
-    with _chains_never_settle():
-        chains = workers.map(_run_chain, (job, trained), list(enumerate(seeds)), "Imputations")
-    values, means = (
-        {j: np.array([chain[i][j] for chain in chains]) for j in columns} for i in (0, 1)
-    )
-    return Draws(values, means)
+class Chains:
+    def __init__(self, table: Incomplete, scheme: Scheme, rounds: int) -> None:
+        self.table, self.scheme = table, scheme
+        self.predictors = scheme.code(table.matrix)
+        self.parts = {j: scheme.parts(j, table.gaps, starting=False) for j in scheme.order}
+        self.starts = {j: scheme.parts(j, table.gaps, starting=True) for j in scheme.order}
+        self.seen = {j: np.flatnonzero(~table.gaps[j]) for j in scheme.order}
+        self.needs_start = len(scheme.order) > 1 or bool(scheme.sources)
+        self.rounds = rounds + self.needs_start
 
+    def run(self, seeds: list[int], workers: Workers) -> list[Trace]:
+        """Run a chain for each seed. How they are batched does not change their draws."""
+        size = math.ceil(len(seeds) / effective_n_jobs(workers.n_jobs))
+        size = 1 if workers.verbose else min(size, max(_BATCH_CELLS // self.predictors.size, 1))
+        batches = [seeds[part] for part in chunks(0, len(seeds), size)]
+        return [
+            t for batch in workers.map(Chains._run, self, batches, "Imputations") for t in batch
+        ]
 
-@contextmanager
-def _chains_never_settle() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", r"\[IterativeImputer\] Early stopping", ConvergenceWarning
+    def _run(self, seeds: list[int]) -> list[Trace]:
+        batch, order = (
+            [_Chain(self, np.random.default_rng(seed)) for seed in seeds],
+            self.scheme.order,
         )
-        yield
+        if not order:
+            return [chain.trace for chain in batch]
+        # The first row tells a step which column it has. The last column is there because
+        # IterativeImputer leaves a lone column alone.
+        tagged = np.zeros((self.table.matrix.shape[1] + 1, len(order) + 1), order="F")
+        tagged[0, :-1], tagged[1:, :-1] = order, self.table.matrix[order].T
+        imputer = IterativeImputer(
+            _Step(batch, self.rounds * len(order)),
+            max_iter=self.rounds,
+            tol=0,
+            imputation_order="roman",
+            skip_complete=True,
+            n_nearest_features=1 if len(order) > _FEW_COLUMNS else None,
+            random_state=0,
+        )
+        with one_blas_thread(), suppress(_Finished), np.errstate(over="ignore"):
+            imputer.set_output(transform="default").fit(tagged)
+            raise RuntimeError("IterativeImputer ended a chain early. Please report this.")
+        return [chain.trace for chain in batch]
 
 
-def _run_chain(
-    shared: tuple[ChainInput, Draws | None], task: tuple[int, int]
-) -> tuple[dict[int, Array], dict[int, list[float]]]:
-    (job, trained), (copy, seed) = shared, task
-    completed = None
-    if job.training is not None and trained is not None:
-        completed = job.training.copy(order="F")
-        for j, values in trained.values.items():
-            completed[np.isnan(completed[:, j]), j] = values[copy]
-    chain = _Chain(job, np.random.default_rng(seed), completed)
-    # The last column is a constant, so that even a lone column has a predictor.
-    n, p = job.matrix.shape
-    tagged = np.zeros((n + 1, p + 1), order="F")
-    tagged[0], tagged[1:, :p] = _TAG * np.arange(p + 1), job.matrix
-    imputer = IterativeImputer(_Step(chain), max_iter=job.max_iter, tol=0, skip_complete=True)
-    with _chains_never_settle(), one_blas_thread():
-        imputer.set_output(transform="default").fit(tagged)
-    return chain.latest, chain.means
+def untie(table: Incomplete, scheme: Scheme, seed: int) -> Scheme:
+    """Return the scheme with closely tied columns in blocks, as a short trial chain shows them."""
+    if not np.any(table.gaps[scheme.order].sum(axis=0) > 1):
+        return scheme
+    last = Chains(table, scheme, _PILOT_ROUNDS).run([seed], Workers())[0].last
+    variables = table.completed({j: draws[None] for j, draws in last.items()}, 1)[1]
+    completed = np.array([coding.encode(variables, quiet=True) for coding in scheme.codings])
+    return scheme.in_blocks(completed, table.gaps)
+
+
+def unmixed(scheme: Scheme, traces: Sequence[Trace]) -> list[int]:
+    """Return the columns whose cells stay close to where each chain started them."""
+    found = []
+    for j in traces[0].first:
+        first, last = np.array([[trace.first[j], trace.last[j]] for trace in traces]).swapaxes(0, 1)
+        own, other = last - first, last - np.roll(first, 1, axis=0)
+        if scheme.codings[j].n_levels:
+            own, other = np.sign(own), np.sign(other)
+        # Cells that the observed ones determine have nowhere to move.
+        moves = np.abs(other) > 1e-3 * getattr(scheme.codings[j], "scale", 1)
+        margin = np.exp(-2 * np.sqrt(3 / max(moves.sum(), 1)))  # two standard errors of the ratio
+        if np.sum(own**2) < _STUCK * margin * np.sum(other**2) and moves.sum() >= _FEWEST_MOVES:
+            found.append(j)
+    return found
+
+
+class _Finished(Exception):
+    """Ends a chain after its last draw. Left to end it, IterativeImputer would warn that the
+    draws did not settle, and a filter for that warning would not be safe in threads."""
 
 
 class _Chain:
-    """The state of one chain: its random numbers, its current models and its history."""
+    def __init__(self, chains: Chains, rng: np.random.Generator) -> None:
+        self._chains, self._rng = chains, rng
+        self._state = State(chains.table, chains.scheme, chains.predictors)
+        self._models: dict[tuple[int, tuple[int, ...]], Draws] = {}
+        self.trace = Trace({}, self._state.draws, {j: [] for j in chains.scheme.order})
 
-    def __init__(self, job: ChainInput, rng: np.random.Generator, completed: Array | None) -> None:
-        self._job, self._rng, self._completed = job, rng, completed
-        self._models: dict[tuple[int, bool], Any] = {}
-        self.latest: dict[int, Array] = {}
-        self.means: dict[int, list[float]] = {}
-
-    def draw(self, j: int, X: Array, y: Array, X_missing: Array) -> Array:
-        """Impute column j. The matrices hold the other columns, then the constant."""
-        job = self._job
-        if self._completed is not None and j not in self.latest:
-            X, y = self._training_rows(j)
-        levels = np.append(np.delete(job.n_levels, j), 0)
-        partners = job.partners[j]
-        if len(partners):
-            cut_off = job.gaps[job.gaps[:, j]][:, partners].any(axis=1)
-            values = np.empty(len(X_missing))
-            for without, rows in ((False, ~cut_off), (True, cut_off)):
-                if rows.any():
-                    used = np.delete(np.arange(len(levels)), partners - 1 if without else [])
-                    model = self._model(j, without, X[:, used], levels[used], y)
-                    values[rows] = model.draw(
-                        predictors(X_missing[rows][:, used], levels[used]), self._rng
-                    )
-        else:
-            values = self._model(j, False, X, levels, y).draw(
-                predictors(X_missing, levels), self._rng
+    def draw(self, j: int, observed: Array) -> Array:
+        chains, state = self._chains, self._state
+        starting = chains.needs_start and j not in state.draws
+        for part in (chains.starts if starting else chains.parts)[j]:
+            Z, key = state.predictors(part), (j, part.columns)
+            model = chains.scheme.fit(
+                j, Z.take(chains.seen[j], axis=1), observed, self._rng, self._models.get(key)
             )
-        self.latest[j] = values
-        self.means.setdefault(j, []).append(values.mean())
-        return values
-
-    def _training_rows(self, j: int) -> tuple[Array, Array]:
-        assert self._completed is not None and self._job.training is not None
-        rows = self._completed[~np.isnan(self._job.training[:, j])]
-        return np.column_stack([np.delete(rows, j, axis=1), np.zeros(len(rows))]), rows[:, j]
-
-    def _model(self, j: int, without: bool, X: Array, levels: Array, y: Array) -> Any:
-        last = self._models.get((j, without))
-        if last is not None and self._completed is not None:
-            return last  # new rows do not inform the model, so it is drawn once
-        coding, Z = self._job.codings[j], predictors(X, levels)
-        if coding.method == CATEGORICAL:
-            start = None if last is None else last.coefficients
-            model: Estimator = CategoricalDraws(Z, y, self._rng, coding.n_levels, start)
-        elif coding.method == "normal":
-            model = NormalDraws(Z, y, self._rng)
+            if isinstance(model, CategoricalDraws):
+                self._models[key] = model
+            state.draw(j, part, model, Z, self._rng.random((2, len(part.rows))))
+        if starting:
+            self.trace.first[j] = state.draws[j].copy()
         else:
-            estimator = self._job.estimator if coding.method == "bootstrap" else None
-            model = MatchedDraws(Z, y, self._rng, estimator)
-        self._models[j, without] = model
-        return model
+            self.trace.means[j].append(chains.scheme.codings[j].means(state.draws[j]))
+        return state.draws[j]
 
 
 class _Step(BaseEstimator):
-    """IterativeImputer's inner estimator, whose predictions are a chain's random draws."""
+    """IterativeImputer's inner estimator, whose predictions are random draws."""
 
-    def __init__(self, chain: _Chain) -> None:
-        self.chain = chain
+    def __init__(self, batch: list[_Chain], steps_left: int) -> None:
+        self.batch = batch
+        self.steps_left = steps_left
 
     def __sklearn_clone__(self) -> "_Step":
-        return self  # every column's step must share the chain's state
+        return self  # every column's step must share the chains' state
 
     def fit(self, X: Array, y: Array) -> "_Step":
-        self._observed = round(y[0] / _TAG), X[1:], y[1:]
+        self._column, self._observed = int(y[0]), y[1:]
         return self
 
     def predict(self, X: Array) -> Array:
-        return self.chain.draw(*self._observed, X)
+        draws = [chain.draw(self._column, self._observed) for chain in self.batch]
+        self.steps_left -= 1
+        if not self.steps_left:
+            raise _Finished
+        return draws[0]

@@ -1,164 +1,186 @@
-"""How each column is imputed, and how it is written in the imputer's numeric matrix."""
+"""How each column is imputed, and how it is written in the imputer's numeric matrix.
 
-from dataclasses import dataclass, replace
+The matrix has one row for each coding. It holds numbers as they are, categories as codes from 0,
+and NaN in the gaps.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sksmi._data.checks import check_no_infinity
 from sksmi._data.coding import indicators
-from sksmi._data.kinds import as_categories
+from sksmi._data.filling import fill_labels, fill_numbers
+from sksmi._data.kinds import Kind, as_categories, kind_of
+from sksmi._data.levels import as_numbers, find_levels, match_levels
 from sksmi._data.variable import Variable
+from sksmi._impute.support import Support, looks_normal
+from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Dtype
 
-NUMERIC_METHODS = ("normal", "pmm", "bootstrap")
+NUMERIC_METHODS = ("normal", "pmm", "local", "bootstrap")
 CATEGORICAL = "logistic"
 
 
-@dataclass(frozen=True)
-class Coding:
-    """Numbers are standardised, and categories numbered from 0."""
+class Coding(ABC):
+    """The coding of one column, or of a few that stand for one.
+
+    ``columns`` are positions in the list of variables that the methods take.
+    """
 
     name: ColumnName
+    columns: tuple[int, ...]
     method: str
-    support: pd.Index
-    """The sorted levels, or the sorted distinct numbers, seen in training."""
-    dtype: Dtype
-    centre: float = 0.0
-    scale: float = 1.0
 
     @property
     def n_levels(self) -> int:
         """Zero for a numeric column."""
-        return len(self.support) if self.method == CATEGORICAL else 0
+        return 0
 
-    def encode(self, variable: Variable) -> Array:
-        """Return the first copy as floats, with NaN where it is missing."""
+    @property
+    def width(self) -> int:
+        """The number of predictors that it gives."""
+        return max(self.n_levels - 1, 1)
+
+    @abstractmethod
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        """Return the first copy as floats. Unless ``quiet``, warn of levels that are new."""
+
+    @abstractmethod
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        """Return its columns with encoded ``draws``, of shape (m, len(rows)), in their gaps."""
+
+    def predictors(self, values: Array) -> Array:
+        """Return what other columns' models see of these values: shape (width, rows)."""
+        return (
+            indicators(values, self.n_levels, reference=True) if self.n_levels > 2 else values[None]
+        )
+
+    def allowed(self, variables: Sequence[Variable]) -> Array | None:
+        """Return which levels each row may take, if some are ruled out."""
+        return None
+
+    def plausible(self, draws: Array) -> Array:
+        return draws
+
+    def means(self, draws: Array) -> list[float]:
+        """Return the mean draw of each of its columns."""
+        return [draws.mean()]
+
+
+@dataclass(frozen=True)
+class NumberCoding(Coding):
+    name: ColumnName
+    columns: tuple[int, ...]
+    method: str
+    centre: float
+    scale: float
+    support: Support | None
+    """None where draws are left as they come."""
+    is_integer: bool
+
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        variable = variables[self.columns[0]]
         check_no_infinity(variable, repr(self.name))
-        if self.method != CATEGORICAL:
-            return (variable.numeric(f"Column {self.name!r}").values - self.centre) / self.scale
-        variable = variable.categorical()
-        # A level that training never saw counts as the first when it predicts other columns.
-        codes = np.maximum(self.support.astype(object).get_indexer(variable.levels), 0)
+        return variable.numeric(f"Column {self.name!r}", read_text=True).values
+
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        return [fill_numbers(variables[self.columns[0]], rows, draws)]
+
+    def predictors(self, values: Array) -> Array:
+        return ((values - self.centre) / self.scale)[None]
+
+    def plausible(self, draws: Array) -> Array:
+        if self.support is None:
+            return np.rint(draws) if self.is_integer else draws
+        return (
+            self.support.nearest(draws) if self.method == "local" else self.support.bounded(draws)
+        )
+
+
+@dataclass(frozen=True)
+class LabelCoding(Coding):
+    name: ColumnName
+    columns: tuple[int, ...]
+    levels: pd.Index
+    dtype: Dtype
+    method = CATEGORICAL
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels)
+
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        check_no_infinity(variables[self.columns[0]], repr(self.name))
+        variable = variables[self.columns[0]].categorical()
+        codes = find_levels(variable.levels, self.levels).astype(float)
+        if (codes < 0).any():
+            place, treatment = self._place(variable.levels)
+            if not quiet:
+                match_levels(self.name, variable.levels, self.levels, treatment)
+            codes = np.where(codes < 0, place, codes)
         return np.append(codes, np.nan)[variable.values]
 
-    def complete(self, variable: Variable, rows: Array, draws: Array) -> Variable:
-        """Return the column with encoded ``draws`` of shape (m, len(rows)) in its gaps."""
-        if not len(rows):
-            return replace(
-                variable, rows=rows, draws=np.empty((len(draws), 0), variable.values.dtype)
-            )
-        if self.method == CATEGORICAL:
-            variable, lookup = self._with_levels(variable)
-            draws = lookup[draws.astype(int)]
-        else:
-            if variable.levels is not None:
-                variable = variable.numeric(f"Column {self.name!r}")
-            draws = self._numbers(draws, variable.dtype).astype(variable.values.dtype)
-        values = variable.values.copy()
-        values[rows] = draws[0]
-        return replace(variable, values=values, rows=rows, draws=draws)
+    def _place(self, levels: pd.Index) -> tuple[Array | float, str]:
+        """Return the codes that levels get if they are new, and say so in words."""
+        numbers = as_numbers(levels)
+        if self.n_levels == 2 and self.levels.dtype.kind in "iuf" and not np.isnan(numbers).any():
+            low, high = as_numbers(self.levels)
+            return (numbers - low) / (high - low), "they predict other columns as numbers"
+        return 0.0, f"they count as {listing(self.levels[:1])} when other columns are imputed"
 
-    def _numbers(self, draws: Array, dtype: Dtype) -> Array:
-        if self.method != "normal":  # each draw is an observed value: look it up, to the last bit
-            support = self.support.to_numpy()
-            return support[np.searchsorted((support - self.centre) / self.scale, draws)]
-        numbers = self.centre + self.scale * draws
-        if dtype.kind in "iu":
-            limits = np.iinfo(f"{dtype.kind}{dtype.itemsize}")
-            return np.clip(np.rint(numbers), limits.min, limits.max)
-        return numbers
-
-    def _with_levels(self, variable: Variable) -> tuple[Variable, Array]:
-        """Make room in a column for the training levels; return it and their codes in it."""
-        if variable.levels is None:
-            if np.isnan(variable.values).all() and self.dtype.kind not in "iuf":
-                codes = np.full(len(variable.values), -1)
-                variable = replace(
-                    variable, values=codes, levels=self.support[:0], dtype=self.dtype
-                )
-            elif self.support.dtype.kind in "iufb":
-                return variable, self.support.to_numpy(dtype=variable.values.dtype)
-            else:
-                raise ValueError(
-                    f"Column {self.name!r} held labels in fit, but now holds numbers. "
-                    "Give it the same dtype in both."
-                )
-        levels, dtype = variable.levels, variable.dtype
-        assert levels is not None
-        if isinstance(dtype, pd.CategoricalDtype):
-            levels = dtype.categories
-        new = self.support[~self.support.isin(levels)]
-        if len(new):
-            levels = levels.append(new) if len(levels) else new
-            if isinstance(dtype, pd.CategoricalDtype):
-                dtype = pd.CategoricalDtype(levels, dtype.ordered)
-        variable = replace(
-            variable, values=variable.values.astype(np.int32), levels=levels, dtype=dtype
-        )
-        return variable, levels.get_indexer(self.support).astype(np.int32)
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        variable = variables[self.columns[0]]
+        return [fill_labels(variable, rows, draws.astype(int), self.levels, self.dtype)]
 
 
 def choose_coding(
-    name: ColumnName, variable: Variable, method: str, *, categorical: bool
+    name: ColumnName, position: int, variable: Variable, method: str, *, categorical: bool
 ) -> Coding:
     """Decide how to impute a column. ``method`` may be "auto", and applies to numbers."""
-    observed = variable.values[~variable.is_missing(variable.values)]
-    if not observed.size:
+    if variable.is_missing(variable.values).all():
         raise ValueError(
             f"Column {name!r} is missing in every row, so there is nothing to impute it from. "
             "Drop it."
         )
     check_no_infinity(variable, repr(name))
-    distinct, counts = np.unique(observed, return_counts=True)
-    if categorical or variable.levels is not None or len(distinct) <= 2:
-        return Coding(name, CATEGORICAL, as_categories(variable, name).levels, variable.dtype)
-    observed = observed.astype(float)
+    if not categorical and kind_of(variable) is Kind.NUMBER:
+        observed = variable.numeric(repr(name)).values
+        observed = observed[~np.isnan(observed)]
+        if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
+            return _number_coding(name, position, observed, method, variable.dtype)
+    levels = as_categories(variable, name, meant=categorical).levels
+    return LabelCoding(name, (position,), levels, variable.dtype)
+
+
+def _number_coding(
+    name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype
+) -> Coding:
+    support = Support.learn(observed) if method in ("auto", "local") else None
+    if support is not None and method == "auto":
+        method = "normal" if looks_normal(observed, support) else "local"
     centre, scale = observed.mean(), observed.std()
-    if method == "auto":
-        method = "normal" if _looks_normal(observed, counts) else "pmm"
-    return Coding(name, method, pd.Index(distinct.astype(float)), variable.dtype, centre, scale)
+    return NumberCoding(name, (position,), method, centre, scale, support, dtype.kind in "iu")
 
 
-def _looks_normal(values: Array, counts: Array) -> bool:
-    """Tell whether normal draws would be plausible: no count, bound, heap, skew or odd tails."""
-    z = (values - values.mean()) / values.std()
-    return bool(
-        len(values) >= 50
-        and min(np.mean(values < 0), np.mean(values > 0)) > 0.01
-        and np.any(values % 1)
-        and max(counts[0], counts[-1]) <= 2
-        and counts.max() <= max(2, 0.05 * len(values))
-        and abs(np.mean(z**3)) < 0.5
-        and -0.6 < np.mean(z**4) - 3 < 1.5
-    )
+def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Array:
+    return np.array([coding.encode(variables) for coding in codings])
 
 
-def predictors(codes: Array, n_levels: Array) -> Array:
-    """Dummy-code a matrix of shape (rows, columns); the result has shape (columns, rows)."""
-    nominal = n_levels > 2
-    if not nominal.any():
-        return codes.T
-    parts = [codes.T[~nominal]]
-    for j in np.flatnonzero(nominal):  # a chain starts from the mean code, hence the rounding
-        parts.append(indicators(np.rint(codes[:, j]), n_levels[j], reference=True))
-    return np.concatenate(parts)
-
-
-def later_partners(matrix: Array, n_levels: Array) -> list[Array]:
-    """For each column, list the later incomplete columns in an exact linear relation with it.
-
-    Where two such columns are both missing, each would reproduce the other's starting value
-    for ever. The earlier one must be drawn without the later.
-    """
-    gaps = np.isnan(matrix)
-    incomplete, complete_rows = gaps.any(axis=0), matrix[~gaps.any(axis=1)]
-    nominal = np.flatnonzero(n_levels > 2)
-    owner = np.append(np.flatnonzero(n_levels <= 2), np.repeat(nominal, n_levels[nominal] - 1))
-    related = np.zeros((len(n_levels),) * 2, dtype=bool)
-    if incomplete.sum() > 1 and len(complete_rows) > len(owner) + 1:
-        values, vectors = np.linalg.eigh(np.cov(predictors(complete_rows, n_levels)))
-        null = vectors[:, values < 1e-10 * values[-1]]
-        first, second = np.nonzero(np.abs(null @ null.T) > 1e-6)
-        related[owner[first], owner[second]] = True
-    return [np.flatnonzero(row) for row in np.triu(related, 1) & incomplete]
+def complete_all(
+    codings: Sequence[Coding],
+    variables: Sequence[Variable],
+    gaps: Array,
+    draws: Mapping[int, Array],
+    m: int,
+) -> list[Variable]:
+    """Return m copies of the variables, with each coding's draws in its gaps."""
+    completed = [variable.repeated(m) for variable in variables]
+    for j, values in draws.items():
+        filled = codings[j].complete(variables, np.flatnonzero(gaps[j]), values)
+        for position, variable in zip(codings[j].columns, filled, strict=True):
+            completed[position] = variable
+    return completed

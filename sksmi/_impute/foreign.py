@@ -1,7 +1,6 @@
 """Multiple imputation by any scikit-learn imputer, cloned with distinct seeds."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
@@ -9,56 +8,58 @@ from sklearn.impute import IterativeImputer
 
 from sksmi._data.coding import indicators
 from sksmi._data.variable import Variable
-from sksmi._impute.coding import choose_coding
+from sksmi._impute.coding import Coding, choose_coding, complete_all, encode_all
 from sksmi._impute.numeric import seeded
+from sksmi._impute.outcome import Extra
 from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator
+from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _ADVICE = "so p-values will be too small. Use sksmi.MultipleImputer."
 
 
 def impute_with(
-    imputer: Estimator,
-    columns: Sequence[tuple[ColumnName, Variable, bool]],
-    seeds: list[int],
-    workers: Workers,
-) -> tuple[list[Variable], list[ImputationWarning]]:
-    """Complete each (name, column, is it categorical). Categories are one-hot for the imputer."""
+    imputer: Estimator, columns: Sequence[Extra], seeds: list[int], workers: Workers
+) -> list[Variable]:
+    """Complete each column. Categories are one-hot for the imputer."""
     if not hasattr(imputer, "fit_transform"):
         raise TypeError(f"imputer must be a scikit-learn imputer; got {imputer!r}.")
-    codings = [choose_coding(name, v, "normal", categorical=flag) for name, v, flag in columns]
-    blocks = []
-    for coding, (_, variable, _) in zip(codings, columns, strict=True):
-        codes = coding.encode(variable)[:, None]
+    variables = [column.variable for column in columns]
+    codings = [
+        choose_coding(column.name, j, column.variable, "normal", categorical=column.categorical)
+        for j, column in enumerate(columns)
+    ]
+    encoded, blocks = encode_all(codings, variables), []
+    for coding, codes in zip(codings, encoded, strict=True):
         if coding.n_levels > 2:
             codes = np.where(
-                np.isnan(codes), np.nan, indicators(codes[:, 0], coding.n_levels, reference=False).T
+                np.isnan(codes), np.nan, indicators(codes, coding.n_levels, reference=False)
             )
-        blocks.append(coding.centre + coding.scale * codes)
-    matrix = np.hstack(blocks)
-    filled = np.array(workers.map(_fill, (imputer, matrix), seeds, "Imputations"))
+        blocks.append(np.atleast_2d(codes))
+    filled = np.array(workers.map(_fill, (imputer, np.vstack(blocks).T), seeds, "Imputations"))
 
-    completed, rounded, start = [], [], 0
-    for coding, (name, variable, _), block in zip(codings, columns, blocks, strict=True):
-        rows = np.flatnonzero(np.isnan(block[:, 0]))
-        stop = start + len(rows) * block.shape[1]
-        draws = filled[:, start:stop].reshape(len(seeds), block.shape[1], len(rows))
-        if coding.n_levels > 2:
-            codes = draws.argmax(axis=1)
-        elif coding.n_levels:
-            codes = np.clip(np.rint(draws[:, 0]), 0, coding.n_levels - 1)
-        else:
-            codes = (draws[:, 0] - coding.centre) / coding.scale
-        completed.append(coding.complete(variable, rows, codes))
-        if coding.n_levels and len(rows):
-            rounded.append(name)
+    gaps, draws, start = np.isnan(encoded), {}, 0
+    for j in np.flatnonzero(gaps.any(axis=1)).tolist():
+        stop = start + gaps[j].sum() * len(blocks[j])
+        draws[j] = _as_codes(
+            codings[j], filled[:, start:stop].reshape(len(seeds), len(blocks[j]), -1)
+        )
         start = stop
-    return completed, _doubts(imputer, filled, rounded)
+    emit(_doubts(imputer, filled, [codings[j].name for j in draws if codings[j].n_levels]))
+    return complete_all(codings, variables, gaps, draws, len(seeds))
 
 
-def _fill(shared: tuple[Any, Array], seed: int) -> Array:
+def _as_codes(coding: Coding, draws: Array) -> Array:
+    if coding.n_levels > 2:
+        return draws.argmax(axis=1)
+    if coding.n_levels:
+        return np.clip(np.rint(draws[:, 0]), 0, coding.n_levels - 1)
+    return coding.plausible(draws[:, 0])
+
+
+def _fill(shared: tuple[Estimator, Array], seed: int) -> Array:
     """Return the imputed cells, column by column."""
     imputer, matrix = shared
     out = np.asarray(seeded(imputer, seed).fit_transform(matrix.copy()), dtype=float)

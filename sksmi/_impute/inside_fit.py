@@ -1,95 +1,166 @@
 """Impute inside ``fit``, when X is one table."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from sksmi._core.procedure import Procedure
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import is_usable
 from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
+from sksmi._impute.derived import examples
 from sksmi._impute.foreign import impute_with
-from sksmi._impute.imputer import MultipleImputer, has_few_classes
-from sksmi._options import check_integer, draw_seeds
+from sksmi._impute.imputer import MultipleImputer
+from sksmi._impute.outcome import Extra, outcome_columns
+from sksmi._limits import MAX_PREDICTORS, check_limit
+from sksmi._options import draw_seeds
 from sksmi._parallel import Workers
 from sksmi._typing import ColumnName, Estimator
-from sksmi.exceptions import CompleteDataWarning, SMIWarning
+from sksmi._warnings import emit
+from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 
 _FOREIGN_IMPUTATIONS = 20
+_MOST_EXPANDED = 100_000
+"""A table of counts is expanded to at most so many rows, or to twice its own."""
 
 
 def needs_imputing(sample: Sample, used: Iterable[ColumnName]) -> bool:
-    variables = [sample.X.variables[name] for name in used]
-    return sample.m == 1 and any(v.has_missing for v in (*variables, *sample.vectors.values()))
+    variables = (*(sample.X.variables[name] for name in used), *sample.vectors.values())
+    return sample.m == 1 and any(variable.has_missing for variable in variables)
 
 
-def planned_imputations(imputer: Estimator) -> int:
-    """Return the number of copies that ``imputer`` will make."""
-    imputer = MultipleImputer() if imputer is None else imputer
-    return imputer.n_imputations if isinstance(imputer, MultipleImputer) else _FOREIGN_IMPUTATIONS
-
-
-def complete_data_warnings(sample: Sample) -> list[SMIWarning]:
+def complete_data_warnings(sample: Sample, result: str = "test") -> list[SMIWarning]:
     if sample.m > 1:
         return []
     return [
         CompleteDataWarning(
-            "X is one data set with nothing missing, so this is the ordinary complete-data test. "
-            "If it was imputed, pass all the imputed copies or the incomplete original."
+            "X is one data set with nothing missing, so this is the ordinary complete-data "
+            f"{result}. If it was imputed, pass all the imputed copies or the incomplete original."
         )
     ]
 
 
-def impute_sample(
-    sample: Sample, imputer: Estimator, estimator: Estimator, seed: int, workers: Workers
-) -> tuple[Sample, Any, list[SMIWarning]]:
-    """Return the completed sample, the imputer, and doubts about it.
+@dataclass(frozen=True)
+class InsideFit:
+    """How an estimator imputes one table."""
 
-    The outcome, the offset and the weights all bear on the analysis, so they all go into the
-    imputation model.
-    """
-    extra: list[tuple[ColumnName, Variable, bool]] = []
-    for role, vector in sample.vectors.items():
-        if role == "y":
-            classifier = hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator)
-            extra.append((role, vector, classifier or has_few_classes(vector)))
-        elif np.ptp(vector.values):
-            extra.append((role, vector, False))
-    doubts: list[SMIWarning] = []
-    if imputer is None:
-        imputer = MultipleImputer(n_jobs=workers.n_jobs, verbose=workers.verbose)
-    if isinstance(imputer, MultipleImputer):
-        imputer = clone(imputer)
-        if imputer.random_state is None:
-            imputer.set_params(random_state=seed)
-        X, completed = imputer._fit(sample, extra)
-    else:
-        columns = [(name, variable, False) for name, variable in sample.X.variables.items()]
-        seeds = draw_seeds(seed, _FOREIGN_IMPUTATIONS)
-        completed, found = impute_with(imputer, columns + extra, seeds, workers)
-        X = sample.X.replace(
-            variables=dict(zip(sample.X.variables, completed, strict=False)), m=len(seeds)
+    imputer: Estimator
+    """The user's, or None."""
+    estimator: Estimator
+    seed: int
+    workers: Workers
+    weights_are_counts: bool | None
+    """None where that is for the user's own device to say."""
+
+    @property
+    def n_imputations(self) -> int:
+        imputer = self._own_imputer()
+        if imputer is None:
+            return _FOREIGN_IMPUTATIONS
+        imputer._check_options()
+        return imputer.n_imputations
+
+    def _own_imputer(self) -> MultipleImputer | None:
+        if self.imputer is None:
+            return MultipleImputer(
+                n_jobs=self.workers.n_jobs, random_state=self.seed, verbose=self.workers.verbose
+            )
+        if not isinstance(self.imputer, MultipleImputer):
+            return None
+        imputer = clone(self.imputer)
+        return (
+            imputer.set_params(random_state=self.seed) if imputer.random_state is None else imputer
         )
-        completed, doubts = completed[len(columns) :], list(found)
-    vectors = {role: v.repeated(X.m) for role, v in sample.vectors.items()}
-    if sample.y is not None:
-        vectors["y"] = completed[0]
-    return replace(sample, X=X, vectors=vectors), imputer, doubts
 
+    def impute(
+        self, sample: Sample, rehearse: Callable[[Sample], object] | None = None
+    ) -> tuple[Sample, MultipleImputer | None]:
+        """Return the completed sample, and the fitted imputer if it is ours.
 
-def prepare_sample(
-    owner: Estimator, sample: Sample, used: Iterable[ColumnName], procedure: Procedure
-) -> tuple[Sample, list[SMIWarning]]:
-    """Impute if need be, with the settings of ``owner``, a test or a selector."""
-    if not needs_imputing(sample, used):
-        return sample, complete_data_warnings(sample)
-    m = planned_imputations(owner.imputer)
-    check_integer("n_imputations", m, 2)
-    procedure.plan(m)  # refuse what cannot be done before the slow part
-    workers = Workers(owner.n_jobs, owner.verbose)
-    sample, _, doubts = impute_sample(
-        sample, owner.imputer, owner.estimator, procedure.seed, workers
-    )
-    return sample, doubts
+        The outcome, the offset and the weights all bear on the analysis, so they all go into the
+        imputation model. Rows of weight zero do not, so they stay out of it. ``rehearse``
+        is called first, with stand-ins in the gaps, to refuse bad settings before the slow part.
+        """
+        check_limit("columns", len(sample.X.variables), MAX_PREDICTORS, "Impute fewer.")
+        if rehearse is not None:
+            filled = self._with_derived(sample.with_stand_ins())
+            if not needs_imputing(filled, filled.X.names):  # else the imputer names the column
+                rehearse(filled)
+        sample = self._expanded(sample)
+        weight = sample.sample_weight
+        counted = np.arange(len(sample.X)) if weight is None else np.flatnonzero(weight.values)
+        training = sample if len(counted) == len(sample.X) else sample.take(counted)
+        X, y, imputer = self._complete(training)
+        if training is not sample:  # the other rows get any values, which their weight cancels
+            donors = np.resize(np.arange(len(counted)), len(sample.X))
+            donors[counted] = np.arange(len(counted))
+            X, y = X.take(donors), y and y.take(donors)
+        repeated = sample.repeated(X.m)
+        vectors = repeated.vectors | ({"y": y} if y else {})
+        X = repeated.X.replace(variables=X.variables, container=X.container)
+        return replace(repeated, X=X, vectors=vectors), imputer
+
+    def for_new_rows(self, sample: Sample) -> MultipleImputer | None:
+        """Return an imputer for holes in later rows, if one can be made of a complete table."""
+        imputer, variables = self._own_imputer(), sample.X.variables.values()
+        if (
+            imputer is None
+            or not 0 < len(variables) <= MAX_PREDICTORS
+            or not all(map(is_usable, variables))
+        ):
+            return None
+        if sample.sample_weight is not None:
+            sample = sample.take(np.flatnonzero(sample.sample_weight.values))
+        imputer._fit(sample, [])
+        return imputer
+
+    def _with_derived(self, sample: Sample) -> Sample:
+        derived = getattr(self._own_imputer(), "derived", None)
+        if not derived:
+            return sample
+        variables = sample.X.variables | examples(derived, sample.X)
+        return replace(sample, X=sample.X.replace(variables=variables))
+
+    def _complete(self, sample: Sample) -> tuple[Copies, Variable | None, MultipleImputer | None]:
+        """Return the completed features, y if it had holes, and our imputer."""
+        classifier = hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator)
+        extras = outcome_columns(sample, classifier=classifier)
+        for role in ("sample_weight", "offset"):
+            if role in sample.vectors and np.ptp(sample.vectors[role].values):
+                extras.append(Extra(role, sample.vectors[role]))
+        if imputer := self._own_imputer():
+            X, completed = imputer._fit(sample, extras)
+        else:
+            features = [Extra(name, variable) for name, variable in sample.X.variables.items()]
+            seeds = draw_seeds(self.seed, _FOREIGN_IMPUTATIONS)
+            completed = impute_with(self.imputer, features + extras, seeds, self.workers)
+            variables = dict(zip(sample.X.names, completed, strict=False))
+            X, completed = (
+                sample.X.repeated(len(seeds)).replace(variables=variables),
+                completed[len(features) :],
+            )
+        return X, completed[0] if sample.y is not None and sample.y.has_missing else None, imputer
+
+    def _expanded(self, sample: Sample) -> Sample:
+        """Give each unit of a table of counts its own row, and so its own draws."""
+        weight = sample.sample_weight
+        if weight is None or self.weights_are_counts is False:
+            return sample
+        if np.any(weight.values % 1) or weight.values.max() <= 1:
+            return sample
+        if not self.weights_are_counts or weight.values.sum() > max(
+            _MOST_EXPANDED, 2 * len(sample.X)
+        ):
+            message = (
+                f"sample_weight counts {weight.values.sum():,.0f} units, but each row is imputed "
+                "once, as one unit, so the imputations carry the wrong uncertainty. If the weights "
+                "are counts, repeat the rows first. If they are survey weights, use cov='robust'."
+            )
+            emit([ImputationWarning(message)])
+            return sample
+        rows = np.repeat(np.arange(len(sample.X)), weight.values.astype(int))
+        expanded = sample.take(rows)
+        ones = Variable.shared(np.ones(len(rows)), 1)
+        return replace(expanded, vectors=expanded.vectors | {"sample_weight": ones})

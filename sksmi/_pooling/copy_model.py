@@ -1,7 +1,4 @@
-"""Fit a scikit-learn estimator on one copy, supplying what it lacks: dummies and offsets."""
-
-from dataclasses import replace
-from typing import Any
+"""Fit a scikit-learn estimator on one copy, supplying what it lacks: an offset, or any columns."""
 
 import numpy as np
 from sklearn import config_context
@@ -9,45 +6,11 @@ from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.pipeline import Pipeline
 
-from sksmi._data.checks import check_finite
-from sksmi._data.coding import ColumnCoder
-from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, stack_sample
-from sksmi._data.variable import Variable
 from sksmi._glm.families import LINEAR
 from sksmi._regression.estimators import read_family, split_pipeline
-from sksmi._typing import Array, ColumnName, Estimator, Table
-
-
-class FeatureCoder:
-    """Codes text and category columns on the training levels, unless the estimator does."""
-
-    def __init__(self, estimator: Estimator, X: Copies) -> None:
-        parts = estimator.get_params()
-        codes_itself = "categorical_features" in parts and not any(
-            v.levels is not None and v.dtype.name not in ("category", "bool")
-            for v in X.variables.values()
-        )
-        codes_itself |= any(isinstance(part, Pipeline) for part in (estimator, *parts.values()))
-        reference = bool(parts.get("fit_intercept", True))
-        self._coders = (
-            []
-            if codes_itself
-            else [
-                ColumnCoder.learn(name, variable, reference=reference)
-                for name, variable in X.variables.items()
-            ]
-        )
-
-    def __call__(self, X: Copies) -> Copies:
-        if all(coder.levels is None for coder in self._coders):
-            return X
-        coded: dict[ColumnName, Variable] = {}
-        for coder, (name, variable) in zip(self._coders, X.variables.items(), strict=True):
-            if coder.levels is not None:
-                check_finite(variable, repr(name), "those rows")
-            coded.update(zip(coder.labels, coder.code(variable), strict=True))
-        return X.with_variables(coded).replace(container=replace(X.container, schema=None))
+from sksmi._sklearn import fit_with_routing
+from sksmi._typing import Array, Estimator, Table
 
 
 def log_link_power(estimator: Estimator) -> float | None:
@@ -64,37 +27,51 @@ def log_link_power(estimator: Estimator) -> float | None:
     )
 
 
-def fit_copy(shared: tuple[Any, Sample], imputation: int) -> Any:
+def fit_copy(shared: tuple[Estimator, Sample], imputation: int) -> Estimator:
     estimator, sample = shared
     X, vectors = stack_sample(sample, [imputation])
-    y, weight, offset = (vectors.get(role) for role in ("y", "sample_weight", "offset"))
-    if offset is not None:
+    if not sample.X.variables:  # a selector chose nothing
+        return fit_table(estimator, with_rows(X, len(sample.X)), vectors, constant=True)
+    return fit_table(estimator, X, vectors)
+
+
+def fit_table(
+    estimator: Estimator, X: Table, vectors: dict[str, Array], *, constant: bool = False
+) -> Estimator:
+    """Fit a clone; or with ``constant``, a model without features in its place."""
+    y, weight = vectors["y"], vectors.get("sample_weight")
+    if (offset := vectors.get("offset")) is not None:
         # An offset is the same as a change of y, and under a log link of the weights too.
         power = log_link_power(estimator)
         y = y - offset if power is None else y / np.exp(offset)
         if power is not None:
             weight = (1 if weight is None else weight) * np.exp((2 - power) * offset)
-    if not sample.X.variables:  # a selector chose nothing
+    if constant:
         estimator = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
-    key = (
-        f"{estimator.steps[-1][0]}__sample_weight"
-        if isinstance(estimator, Pipeline)
-        else "sample_weight"
-    )
+    model = clone(estimator)
     if weight is None:
-        return clone(estimator).fit(_with_rows(X, len(sample.X)), y)
-    with config_context(enable_metadata_routing=False):
-        return clone(estimator).fit(_with_rows(X, len(sample.X)), y, **{key: weight})
+        model.fit(X, y)
+    elif not fit_with_routing(model, X, y, weight):
+        with config_context(enable_metadata_routing=False):
+            model.fit(X, y, **{_weight_parameter(model): weight})
+    return model
 
 
-def respond(model: Estimator, method: str, X: Copies, imputation: int) -> Array:
-    data = _with_rows(X.table(imputation), len(X))
+def _weight_parameter(estimator: Estimator) -> str:
+    """Name the weights of a pipeline's last step, however deep it lies."""
+    if not isinstance(estimator, Pipeline):
+        return "sample_weight"
+    name, last = estimator.steps[-1]
+    return f"{name}__{_weight_parameter(last)}"
+
+
+def respond(model: Estimator, method: str, data: Table) -> Array:
     if isinstance(model, DummyClassifier) and method == "decision_function":
         logs = np.log(model.predict_proba(data))
         return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs
     return np.asarray(getattr(model, method)(data))
 
 
-def _with_rows(table: Table, n: int) -> Any:
+def with_rows(table: Table, n: int) -> Table:
     """A polars frame without columns has no rows, so give an empty array instead."""
     return table if table.shape[1] else np.empty((n, 0))

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
-from itertools import product
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -16,16 +15,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
-from sksmi._data.imputations import read_data
 from sksmi._data.sample import Sample, read_sample
-from sksmi._impute.inside_fit import impute_sample, needs_imputing
-from sksmi._options import check_probability, one_seed
+from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
+from sksmi._options import check_probability, listing, one_seed
 from sksmi._parallel import Workers
-from sksmi._pooling.copy_model import FeatureCoder, fit_copy, log_link_power, respond
-from sksmi._pooling.table import PooledCoefficients, pool_coefficients
+from sksmi._pooling.copy_model import fit_copy, log_link_power, respond, with_rows
+from sksmi._pooling.exact import exact_estimators
+from sksmi._pooling.features import FeatureCoder
+from sksmi._pooling.table import PooledCoefficients, fit_coefficients
+from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_classes
+from sksmi._regression.estimators import specify, split_pipeline
 from sksmi._sklearn import read_features, record_features
 from sksmi._typing import Array, Data, Estimator, Seed, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 
 
 def _estimator_has(method: str) -> Callable[["PooledEstimator"], bool]:
@@ -37,7 +39,8 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
 
     Text and category columns are dummy-coded, unless the estimator is a pipeline or takes
     categories itself. One table with missing values is imputed by a default `MultipleImputer`.
-    With no columns at all, it predicts the mean of y, or the class frequencies.
+    A GLM without a penalty is fitted exactly, so that it predicts from the coefficients of
+    `summary`. With no columns at all, it predicts the mean of y, or the class frequencies.
 
     Parameters
     ----------
@@ -78,6 +81,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @each_warning_once()
     def fit(
         self, X: Data, y: Vector, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Self:
@@ -91,29 +95,48 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
             read_sample(X, y=y, sample_weight=sample_weight, offset=offset),
             Workers(self.n_jobs),
         )
-        self._imputer = None
-        if needs_imputing(sample, sample.X.variables):
-            seed = one_seed(self.random_state)
-            sample, self._imputer, _ = impute_sample(sample, None, self.estimator, seed, workers)
+        if offset is not None:
+            log_link_power(self.estimator)
+        given, self._imputer = sample, None
+        inside = InsideFit(None, self.estimator, one_seed(self.random_state), workers, True)
+        if needs_imputing(sample, sample.X.names):
+            sample, self._imputer = inside.impute(sample, self._rehearse)
         sample.check_complete([])
-        self._coder = FeatureCoder(self.estimator, sample.X)
-        job = self.estimator, replace(sample, X=self._coder(sample.X))
-        self.estimators_ = workers.map(fit_copy, job, range(sample.m), "Copies")
+        self._fit_copies(sample, workers)
+        if sample.m == 1 and not _may_take_holes(self.estimator):
+            self._imputer = inside.for_new_rows(sample)
         if is_classifier(self):
             self.classes_ = np.unique(
                 np.concatenate([model.classes_ for model in self.estimators_])
             )
         self._has_offset = offset is not None
-        self._coefficients, self._doubts = self._pool(sample), weight_warnings(sample.sample_weight)
-        record_features(self, sample)
+        self._doubts = complete_data_warnings(sample, "table") + weight_warnings(
+            sample.sample_weight
+        )
+        record_features(self, given)
         return self
 
-    def _pool(self, sample: Sample) -> PooledCoefficients | str:
-        """Return the pooled coefficients, or why there are none: predicting needs no table."""
+    def _rehearse(self, sample: Sample) -> None:
+        specification = specify(split_pipeline(self.estimator)[1])
+        if specification is not None:
+            specification.read_response(sample)
+
+    def _fit_copies(self, sample: Sample, workers: Workers) -> None:
+        self._coder = FeatureCoder(self.estimator, sample.X)
+        coded, exact = replace(sample, X=self._coder(sample.X)), None
+        self._coefficients: PooledCoefficients | None = None
+        self._refusal = ""
         try:
-            return pool_coefficients(self.estimator, sample)
-        except ValueError as error:
-            return str(error)
+            fits = fit_coefficients(self.estimator, sample)
+        except (ValueError, MemoryError) as error:  # predicting needs no table
+            self._refusal = str(error)
+        else:
+            self._coefficients = fits.pooled
+            if sample.X.variables:
+                exact = exact_estimators(fits.data, fits.coefficients, coded)
+        self.estimators_ = exact or workers.map(
+            fit_copy, (self.estimator, coded), range(sample.m), "Copies"
+        )
 
     def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients of a GLM without a penalty, pooled by Rubin's rules.
@@ -123,51 +146,56 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         DataFrame
             Indexed by term, with ``estimate``, ``std_error``, ``statistic``, ``df`` (Barnard
             and Rubin), ``pvalue``, ``ci_low``, ``ci_high``, ``riv`` (the relative increase in
-            variance) and ``fmi``. A column that is collinear with earlier ones has NaN.
+            variance) and ``fmi``. A column that is collinear with earlier ones has NaN. For a
+            logistic model the classes are in the order of ``classes_``, and ``attrs`` names the
+            ``event`` and the ``reference``, as the header does unless they are 1 and 0.
         """
         check_is_fitted(self)
         check_probability("confidence_level", confidence_level)
-        if isinstance(self._coefficients, str):
-            raise ValueError(f"There is no table of coefficients. {self._coefficients}")
+        if self._coefficients is None:
+            raise ValueError(f"There is no table of coefficients. {self._refusal}")
         emit(self._doubts)
         return self._coefficients.table(confidence_level)
 
     def _features(self, X: Data) -> Copies:
         data = read_features(self, X)
-        if self._imputer is not None and data.m == 1:
-            data = read_data(self._imputer.transform(X))
+        holes = [name for name, variable in data.variables.items() if variable.has_missing]
+        if holes and self._imputer is not None and data.m == 1:
+            data = self._imputer._impute(data)
+        elif holes and not _may_take_holes(self.estimator):
+            raise ValueError(
+                f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "
+                "for them. Put one before it: make_pipeline(MultipleImputer(), "
+                "PooledEstimator(...))."
+            )
         return self._coder(data)
 
-    def _responses(self, method: str, X: Data) -> Iterator[tuple[Any, Array]]:
+    def _responses(self, X: Data) -> Responses:
         """Pair copy l with fit l; or, if their numbers differ, every copy with every fit."""
         data = self._features(X)
-        copies = range(data.m)
-        same = len(copies) == len(self.estimators_)
-        pairs = (
-            zip(self.estimators_, copies, strict=True)
-            if same
-            else product(self.estimators_, copies)
-        )
-        return ((model, respond(model, method, data, copy)) for model, copy in pairs)
+
+        def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
+            for copy in range(data.m):
+                table, paired = (
+                    with_rows(data.table(copy), len(data)),
+                    data.m == len(self.estimators_),
+                )
+                for model in [self.estimators_[copy]] if paired else self.estimators_:
+                    yield model, respond(model, method, table)
+
+        return responses
 
     def predict(self, X: Data, *, offset: Vector = None) -> Array:
-        """Return the mean prediction, or the class with the highest mean probability."""
-        if offset is not None and not getattr(self, "_has_offset", True):
+        """Return the mean prediction, or the class with the highest mean probability.
+
+        A classifier's own threshold is kept, and so is a class that every copy predicts.
+        """
+        responses = self._responses(X)
+        if offset is not None and not self._has_offset:
             raise ValueError("The model was fitted without an offset, so predict takes none.")
-        if not is_classifier(self):
-            return self._with_offset(
-                _mean(values for _, values in self._responses("predict", X)), X, offset
-            )
-        if hasattr(self, "predict_proba"):
-            scores = self.predict_proba(X)
-        elif hasattr(self, "decision_function"):
-            scores = self.decision_function(X)
-            scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
-        else:
-            scores = _mean(
-                votes[:, None] == self.classes_ for _, votes in self._responses("predict", X)
-            )
-        return self.classes_[scores.argmax(axis=1)]
+        if is_classifier(self):
+            return predict_classes(self.estimators_, responses, self.classes_)
+        return self._with_offset(mean(values for _, values in responses("predict")), X, offset)
 
     def _with_offset(self, predictions: Array, X: Data, offset: Vector) -> Array:
         if not self._has_offset:
@@ -179,26 +207,23 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         vector = read_sample(X, offset=offset).vectors["offset"]
         offsets = (vector.encoded(i) for i in range(len(vector.draws)))
         if log_link_power(self.estimator) is None:
-            return predictions + _mean(offsets)
-        return predictions * _mean(map(np.exp, offsets))
+            return predictions + mean(offsets)
+        return predictions * mean(map(np.exp, offsets))
 
     @available_if(_estimator_has("predict_proba"))
     def predict_proba(self, X: Data) -> Array:
         """Return the mean class probabilities."""
-        responses = self._responses("predict_proba", X)
-        return _mean(
-            shares @ (model.classes_[:, None] == self.classes_) for model, shares in responses
-        )
+        return mean_probabilities(self._responses(X), self.classes_)
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
         """Return the mean decision function."""
-        responses = self._responses("decision_function", X)
+        responses = self._responses(X)("decision_function")
         if any(len(model.classes_) < len(self.classes_) for model in self.estimators_):
             raise ValueError(
                 "Some copies of y lack a class, so their scores do not line up. Use predict_proba."
             )
-        return _mean(scores for _, scores in responses)
+        return mean(scores for _, scores in responses)
 
     def score(
         self, X: Data, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
@@ -232,8 +257,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-def _mean(arrays: Any) -> Array:
-    total, count = np.float64(0), 0
-    for array in arrays:
-        total, count = total + array, count + 1
-    return np.asarray(total / count)
+def _may_take_holes(estimator: Estimator) -> bool:
+    """Tags do not show an imputing step, so an estimator with parts speaks for itself."""
+    parts = estimator.get_params().values()
+    return get_tags(estimator).input_tags.allow_nan or any(hasattr(part, "fit") for part in parts)

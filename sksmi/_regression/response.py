@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sksmi._data.checks import first_offence
+from sksmi._data.kinds import warn_of_labels
 from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._glm.families import Binomial, Multinomial, Tweedie
 from sksmi._glm.likelihood import Likelihood
+from sksmi._limits import MAX_CLASSES
 from sksmi._options import listing
-
-MAX_CLASSES = 100
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,13 @@ def class_codes(y: Variable, model: str) -> tuple[Variable, list[Hashable]]:
             f"Unknown label type: y must hold class labels for {model}. {offence[0]} has "
             f"continuous values such as {offence[2]:g}. Impute y as a category, or use a regressor."
         )
-    y = y.categorical()
-    assert y.levels is not None
-    classes = y.levels.tolist()
+    coded = y.categorical()
+    assert coded.levels is not None
+    classes = coded.levels.tolist()
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise ValueError(
             f"y has {len(classes)} class(es) ({listing(classes)}), but {model} needs "
             f"2 to {MAX_CLASSES}. Check y, or use a regressor."
         )
-    return y, classes
+    warn_of_labels(y, "y")
+    return coded, classes

@@ -41,7 +41,7 @@ class _Round:
         bound.separating_columns = self.separating & set(
             self.data.design.columns(bound.tested.terms)
         )
-        result = self.procedure.run(self.plan, bound.statistics(self.plan.stacks), bound.k)
+        result = self.procedure.test(self.plan, bound)
         return result, bound.warnings
 
 

@@ -14,7 +14,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.imputations import Imputations, wrap
 from sksmi._data.sample import read_sample
 from sksmi._data.tables import is_polars
-from sksmi._impute.inside_fit import prepare_sample
+from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import check_integer, check_option, check_probability, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
@@ -28,7 +28,7 @@ from sksmi._sklearn import (
     record_features,
 )
 from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Rule, Seed, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._base import Device
 from sksmi.devices._regression import resolve_regression_device
 from sksmi.exceptions import EmptySelectionWarning
@@ -48,7 +48,7 @@ class _TableSelector(SelectorMixin, BaseEstimator):
         data = read_features(self, X)
         return data, data.resolve(self.support_, "support_")
 
-    def transform(self, X: Data) -> Any:
+    def transform(self, X: Data) -> Data:
         _, names = self._selected(X)
         if not hasattr(X, "columns"):
             return np.asanyarray(X)[:, names]
@@ -154,6 +154,7 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         self.random_state = random_state
         self.verbose = verbose
 
+    @each_warning_once()
     def fit(
         self, X: Data, y: Vector, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Self:
@@ -176,20 +177,27 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         constraints = read_constraints(read_groups(self.groups, sample.X), self.keep, self.requires)
         limit = self._limit(constraints)
 
-        sample, found = prepare_sample(self, sample, sample.X.variables, procedure)
+        workers = Workers(self.n_jobs, self.verbose)
+        if needs_imputing(sample, sample.X.names):
+            inside = InsideFit(
+                self.imputer, self.estimator, procedure.seed, workers, device._weights_are_counts
+            )
+            procedure.plan(inside.n_imputations)
+            sample, _ = inside.impute(
+                sample, lambda filled: _terms_of(RegressionData(self.estimator, filled))
+            )
         plan, data = procedure.plan(sample.m), RegressionData(self.estimator, sample)
-        terms = _terms_of(data, sample.X)
+        terms = _terms_of(data)
         groups = {
             group: [terms[c] for c in columns] for group, columns in constraints.groups.items()
         }
-        workers = Workers(self.n_jobs, self.verbose)
         # The odds of a strong predictor are always biased, but cannot change the decision.
         decisive = min(self.alpha, alpha_remove) / 1000
         tester = TermTester(device._test(), data, groups, procedure, plan, workers, decisive)
         search = Search(tester, constraints, self.alpha, alpha_remove, limit)
         search.run(self.direction)
 
-        found += device._test().warnings(sample) + tester.warnings
+        found = complete_data_warnings(sample) + device._test().warnings(sample) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."
@@ -226,11 +234,9 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         return tags
 
 
-def _terms_of(data: RegressionData, X: Copies) -> dict[ColumnName, ColumnName]:
+def _terms_of(data: RegressionData) -> dict[ColumnName, ColumnName]:
     """Map each input column to its term, which a pipeline may have renamed."""
-    terms = data.design.terms
-    found = {name: name if name in terms else f"x{name}" for name in X.variables}
-    if set(found.values()) != set(terms):
+    if (found := data.term_of_input) is None:
         raise ValueError(
             "The estimator's pipeline changes the columns, so its terms cannot be selected from "
             "X. Put the transformers before the selector: make_pipeline(MultipleImputer(), "

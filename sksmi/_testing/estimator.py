@@ -12,16 +12,15 @@ from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
 from sksmi._data.sample import Sample, read_sample
-from sksmi._impute.inside_fit import prepare_sample
+from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
 from sksmi._sklearn import copy_target_range, record_features
 from sksmi._testing.summary import Summary, summarise
 from sksmi._typing import Data, Estimator, Rule, Seed, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._base import Device
 from sksmi.devices._regression import RegressionDevice, resolve_device
-from sksmi.exceptions import SMIWarning
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,6 @@ class PreparedTest:
     plan: Plan
     estimator: Estimator
     workers: Workers
-    warnings: list[SMIWarning]
 
     def bind(self) -> BoundDevice:
         return self.device._bind(self.sample, self.estimator, self.workers)
@@ -51,9 +49,13 @@ def prepare_test(
     seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
     procedure = Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
     sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
-    sample, found = prepare_sample(test, sample, device._columns(sample.X), procedure)
+    if needs_imputing(sample, device._columns(sample.X)):
+        inside = InsideFit(test.imputer, test.estimator, seed, workers, device._weights_are_counts)
+        procedure.plan(inside.n_imputations)
+        sample, _ = inside.impute(sample, lambda filled: device._rehearse(filled, test.estimator))
+    emit(complete_data_warnings(sample))
     return PreparedTest(
-        device, sample, procedure, procedure.plan(sample.m), test.estimator, workers, found
+        device, sample, procedure, procedure.plan(sample.m), test.estimator, workers
     )
 
 
@@ -155,13 +157,13 @@ class StackedMITest(BaseEstimator):
             A column that is named is no longer a feature. Weights are frequencies; survey
             weights need ``Wald(cov="robust")``.
         """
-        prepared = prepare_test(self, X, y, sample_weight, offset)
-        bound = prepared.bind()
-        result = prepared.procedure.run(
-            prepared.plan, bound.statistics(prepared.plan.stacks), bound.k
-        )
-        self._warnings = emit([*prepared.warnings, *bound.warnings, *result.warnings])
+        with each_warning_once() as raised:
+            prepared = prepare_test(self, X, y, sample_weight, offset)
+            bound = prepared.bind()
+            result = prepared.procedure.test(prepared.plan, bound)
+            emit([*bound.warnings, *result.warnings])
         record_features(self, prepared.sample)
+        self._warnings = raised
         self._result, self._procedure, self._hypothesis = (
             result,
             prepared.procedure,

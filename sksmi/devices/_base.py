@@ -1,6 +1,5 @@
 """The base classes of devices."""
 
-import warnings
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -11,6 +10,7 @@ from sksmi._data.sample import Sample, read_sample, stack_sample
 from sksmi._glm.rows import full_stack
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
+from sksmi._warnings import emit
 from sksmi.devices._literal import LiteralStacking
 from sksmi.exceptions import DegenerateFitWarning
 
@@ -78,6 +78,14 @@ class Device(BaseEstimator):
     def _check(self, estimator: Estimator) -> None:
         """Refuse bad settings, before any data are read."""
 
+    @property
+    def _weights_are_counts(self) -> bool | None:
+        """None if only the device's author knows."""
+        return None
+
+    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
+        """Refuse what would fail after imputing, given the data with stand-ins in their gaps."""
+
     def _columns(self, X: Copies) -> list[ColumnName]:
         """Return the columns that the device reads."""
         return list(X.variables)
@@ -98,13 +106,19 @@ class BlockDevice(Device):
         """Return the test statistic of one complete data set."""
         bound = self._bind(read_sample(X, y=y, **vectors), estimator, Workers())
         value = float(bound.statistics(full_stack(1))[0])
-        for warning in bound.warnings:
-            warnings.warn(warning, stacklevel=2)
+        emit(bound.warnings)
         return value
 
     def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
         """Return k for one complete data set."""
         return self._bind(read_sample(X, y=y), estimator, Workers()).k
+
+    @property
+    def _weights_are_counts(self) -> bool:
+        return True
+
+    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
+        self._bind(sample, estimator, Workers())
 
     def _refuse_offset(self, sample: Sample) -> None:
         if sample.offset is not None:

@@ -9,6 +9,7 @@ from sksmi._data.checks import weight_warnings
 from sksmi._data.labelled import read_numbers
 from sksmi._data.sample import Sample
 from sksmi._glm.rows import block_grams, full_stack, stack_totals
+from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
 from sksmi._typing import Array, Estimator, Stacks, Table
 from sksmi.devices._base import BlockDevice
@@ -52,11 +53,13 @@ class _BoundCovariance(BoundDevice):
         self.warnings = weight_warnings(sample.sample_weight)
         self._names, self._named = list(sample.X.variables), sample.X.is_named
         sample.check_complete(self._names, with_y=False)
+        tested = len(self._names) * (len(self._names) + 1) // 2
+        check_limit("tested variances and covariances", tested, MAX_TESTED, "Use fewer columns.")
         variables = [v.numeric(f"Column {name!r}") for name, v in sample.X.variables.items()]
         blocks = RowBlocks(sample, variables)
         centred = np.array([blocks.expand(v) - v.values.mean() for v in variables])
         self._grams = block_grams(centred, blocks.weights(), blocks.edges, np.ones(len(blocks)))
-        self.k = len(variables) * (len(variables) + 1) // 2
+        self.k = tested
         self.hypothesis, self.varies = device.describe(), blocks.varies
         self.set_value(device.value)
 

@@ -59,7 +59,7 @@ class FunctionDevice(Device):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
+    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
         if not callable(self.func):
             raise TypeError(f"func must be a function of the data; got {self.func!r}.")
         keywords = dict.fromkeys(sample.vectors.keys() - {"y"})
@@ -76,6 +76,9 @@ class FunctionDevice(Device):
             ) from error
         if self.cluster is not None:
             sample.X.resolve([self.cluster], "cluster")
+
+    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
+        self._rehearse(sample, estimator)
         return super()._bind(sample, estimator, workers)
 
     def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]:

@@ -1,5 +1,6 @@
 """The test of independence in a contingency table."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import as_categories
 from sksmi._data.sample import Sample
 from sksmi._glm.rows import chunks, full_stack, stack_totals
+from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks
@@ -80,6 +82,8 @@ class _BoundIndependence(BoundDevice):
         for codes in given:
             stratum = np.unique(stratum * (codes.max() + 1) + codes, return_inverse=True)[1]
         shape = (stratum.max() + 1, a.max() + 1, b.max() + 1)
+        size = (sample.m + 1) * math.prod(map(int, shape))
+        check_limit("cells of a table", size, MAX_CELLS // 8, "Merge levels or strata.")
         cells = np.ravel_multi_index((stratum, a, b), shape)
         self._counts = blocks.count(cells, int(np.prod(shape))).reshape(-1, *shape)
         self._pearson = device.method == "pearson"

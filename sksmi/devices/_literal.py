@@ -23,6 +23,11 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector
 from sksmi.exceptions import SMIWarning, StackError
 
+_SCALING_TOLERANCE = 0.1
+"""Factors such as (n - 1) / n stay within this, and change little."""
+_NEGLIGIBLE = 1e-6
+"""A statistic this small shows rounding, not scaling."""
+
 
 class StackableDevice(Protocol):
     """What literal stacking needs of a `Device`."""
@@ -91,7 +96,7 @@ class LiteralStacking(BoundDevice):
             X, vectors.get("y"), estimator=clone(estimator, safe=False)
         )
         check_integer("k", self.k, 1)
-        self.hypothesis = device.describe()
+        self.hypothesis, self._scaling_is_checked = device.describe(), False
         self.varies = any(
             len(v.rows) for v in (*sample.X.variables.values(), *sample.vectors.values())
         )
@@ -112,7 +117,31 @@ class LiteralStacking(BoundDevice):
                     "a z or t statistic; multiply an F statistic by k."
                 )
             )
+        if self.varies and not self._scaling_is_checked:
+            self._check_scaling(stacks, values)
         return values
+
+    def _check_scaling(self, stacks: Stacks, values: Array) -> None:
+        """Double the smallest stack, of those the one with the largest statistic."""
+        chosen = np.lexsort((-values, stacks.sum(axis=1)))[0]
+        if not _NEGLIGIBLE < values[chosen] < np.inf:
+            return
+        self._scaling_is_checked = True
+        try:
+            doubled, _ = _evaluate(
+                (self._device, self._sample, self._estimator), 2 * stacks[chosen]
+            )
+        except StackError:  # the test does not need this stack
+            return
+        if abs(doubled / (2 * values[chosen]) - 1) > _SCALING_TOLERANCE:
+            self.warn(
+                SMIWarning(
+                    f"The device does not scale with the stack: doubling the rows takes its "
+                    f"statistic from {values[chosen]:.4g} to {doubled:.4g}, not to twice as much, "
+                    "so the p-value is wrong. If it uses clusters or ids, name that column in "
+                    "FunctionDevice(..., cluster=). Otherwise divide variances by n, not n - p."
+                )
+            )
 
     def set_value(self, value: ArrayLike) -> None:
         self._device = clone(self._device).set_params(value=value)

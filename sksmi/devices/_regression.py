@@ -41,11 +41,18 @@ class RegressionDevice(BlockDevice):
 
     def _check(self, estimator: Estimator) -> None:
         read_estimator(estimator)
+        self._test()
+
+    @property
+    def _weights_are_counts(self) -> bool:
+        return self._test().covariance.is_model_based
 
     def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> Comparison:
         test, data = self._test(), RegressionData(estimator, sample)
         everything = list(data.design.terms)
         terms = data.resolve(everything if self.terms is None else self.terms, "terms")
+        if self.terms is not None:
+            data.warn_if_renumbered(terms)
         separating = test.unseen_separation(data, terms)
         model = data.models.model(data.model_columns(everything), consume=True)
         bound = Comparison(test, Hypothesis(data, model, terms, self.contrast))

@@ -12,12 +12,13 @@ import pandas as pd
 from sksmi._core import classical
 from sksmi._core.classical import FTest
 from sksmi._core.procedure import SMIResult
-from sksmi._core.rules import MAX_PAIRED_IMPUTATIONS, make_plan
+from sksmi._core.rules import make_plan
+from sksmi._limits import MAX_PAIRED_IMPUTATIONS
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.separate import SeparateFits
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import SMIWarning
 
 _SMI_TESTS = {
@@ -29,6 +30,7 @@ _SMI_TESTS = {
 }
 
 
+@each_warning_once()
 def compare_tests(
     test: StackedMITest,
     X: Data,
@@ -41,8 +43,8 @@ def compare_tests(
     """Return the paper's T1 to T4, the spectral test, and the classical rules D1 to D4.
 
     D2 and D4 combine the statistics of the test's device. D1 (Wald) and D3 (likelihood ratio)
-    need a regression device, and are left out otherwise. The classical rules divide variances
-    by n - p, as R does.
+    need a regression device, and are left out otherwise; so is D3 with survey weights. The
+    classical rules divide variances by n - p, as R does.
 
     Parameters
     ----------
@@ -115,11 +117,13 @@ def compare_tests(
             *regression.departures(bound.tested, bound.test.covariance), df
         )
         makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.tested.space), k, m)
+        if prepared.sample.sample_weight is not None and not bound.test.covariance.is_model_based:
+            del makers["D3"]  # a likelihood would take survey weights for counts
         makers["D2"] = lambda: classical.d2(
             bound.test.textbook_statistics(singles, regression.unbiased_factor), k
         )
 
-    found, rows = [*prepared.warnings, *bound.warnings], {}
+    found, rows = [*bound.warnings], {}
     for name in [*_SMI_TESTS, *sorted(makers.keys() - _SMI_TESTS.keys())]:
         try:
             result = makers[name]()

@@ -9,7 +9,7 @@ from sksmi._core.bound import Location
 from sksmi._options import check_probability
 from sksmi._testing.estimator import StackedMITest
 from sksmi._typing import Data, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import StackError
 from sksmi.inference._pvalue_function import PValueFunction
 
@@ -21,6 +21,7 @@ class ConfidenceInterval(NamedTuple):
     high: float
 
 
+@each_warning_once()
 def confidence_interval(
     test: StackedMITest,
     X: Data,

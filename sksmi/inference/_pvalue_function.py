@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sksmi._core.procedure import SMIResult
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Array, Data, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._covariance import Covariance
 from sksmi.devices._regression import resolve_device
 from sksmi.exceptions import SMIWarning
@@ -62,7 +62,7 @@ class PValueFunction:
 
     @property
     def warnings(self) -> list[SMIWarning]:
-        return [*self._prepared.warnings, *self.bound.warnings, *self._found.values()]
+        return [*self.bound.warnings, *self._found.values()]
 
     def require_k(self, k: int, user: str) -> None:
         if self.bound.k != k:
@@ -73,6 +73,7 @@ class PValueFunction:
             )
 
 
+@each_warning_once()
 def pvalue_function(
     test: StackedMITest,
     X: Data,

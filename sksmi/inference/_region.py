@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sksmi._options import check_integer, check_probability
 from sksmi._testing.estimator import StackedMITest
 from sksmi._typing import Array, Data, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import SMIWarning
 from sksmi.inference._pvalue_function import PValueFunction
 
@@ -81,6 +81,7 @@ class ConfidenceRegion:
         return self._pvalue(values) >= 1 - self.confidence_level
 
 
+@each_warning_once()
 def confidence_region(
     test: StackedMITest,
     X: Data,

@@ -8,10 +8,11 @@ from sksmi._regression.groups import Grouping, read_groups
 from sksmi._regression.term_tester import TermTester
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device
 
 
+@each_warning_once()
 def term_tests(
     test: StackedMITest,
     X: Data,
@@ -62,6 +63,6 @@ def term_tests(
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
         for o in tester.exits(list(terms), list(terms), "Terms").values()
     ]
-    emit([*prepared.warnings, *device._test().warnings(prepared.sample), *tester.warnings])
+    emit([*device._test().warnings(prepared.sample), *tester.warnings])
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

@@ -47,7 +47,7 @@ def test_each_stack_is_computed_once(rule, calls):
         return len(X) * X.mean() ** 2
 
     StackedMITest(device=FunctionDevice(func, 1), rule=rule).fit(make_copies(m=5)[0])
-    assert len(seen) == len(set(seen)) == calls
+    assert len(seen) == len(set(seen)) == calls + 1  # one is doubled, to check the scaling
 
 
 def test_clusters_stay_distinct_and_the_function_cannot_change_the_data():

@@ -6,12 +6,8 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from sklearn.tree import DecisionTreeRegressor
 
-from sksmi import MultipleImputer
-from tests.helpers import make_incomplete
-
-
-def quick(m=3, **options):
-    return MultipleImputer(m, **{"max_iter": 2, "random_state": 0, **options})
+from sksmi.exceptions import SMIWarning
+from tests.helpers import make_incomplete, quick
 
 
 def assert_completes(X, data):
@@ -126,7 +122,7 @@ def test_rare_levels_stay_rare_and_many_levels_work():
     X["rare"] = ["once"] + ["u", "v"] * 99 + ["u"] + [None] * 200
     assert np.mean(np.asarray(quick(10).fit_transform(X).select("rare")) == "once") < 0.015
     bins = np.clip(np.floor(4 * X["x0"]), -6, 6)
-    X["rare"] = bins.astype(str).where(X.index < 300)
+    X["rare"] = bins.astype("category").where(X.index < 300)
     assert quick().fit_transform(X).datasets[0]["rare"].astype(float)[300:].corr(bins) > 0.8
 
 
@@ -135,7 +131,8 @@ def test_transform_handles_columns_that_were_complete_and_unseen_levels():
     X = X.dropna().assign(double=lambda f: 2 * f["a"] + 0.05 * f["b"] ** 2)
     imputer = quick().fit(X)
     new = X[:30].assign(a=np.nan, g=["new", None, "u"] * 10)
-    copy = imputer.transform(new).datasets[0]
+    with pytest.warns(SMIWarning, match="did not see .'new'"):
+        copy = imputer.transform(new).datasets[0]
     np.testing.assert_allclose(copy["a"], X["a"][:30], atol=0.6)
     assert copy["g"].tolist()[::3] == ["new"] * 10 and copy["g"][1::3].isin(list("uvw")).all()
     for nothing in (None, np.nan):

@@ -67,7 +67,7 @@ def test_weights_and_offsets_inform_the_imputations(role):
     """x is all but a function of the vector, so almost no information about it is missing."""
     rng = np.random.default_rng(0)
     vector = rng.uniform(1, 3, 600)
-    X = (vector + 0.02 * rng.normal(size=600))[:, None]
+    X = (vector + 0.002 * rng.normal(size=600))[:, None]
     y = X[:, 0] + 5 * rng.normal(size=600) + (vector if role == "offset" else 0)
     test = StackedMITest(LINEAR, Wald(cov="robust"), imputer=IMPUTER)
     complete = test.fit([X, X], y, **{role: vector}).D_

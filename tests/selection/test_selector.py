@@ -12,7 +12,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sksmi import Imputations, MultipleImputer, StackedMITest, StepwiseSMISelector
 from sksmi._glm.fit import Fit
 from sksmi.devices import Independence, LikelihoodRatio, Score, Wald
-from sksmi.exceptions import DegenerateFitWarning, EmptySelectionWarning
+from sksmi.exceptions import DegenerateFitWarning, EmptySelectionWarning, SMIWarning
 from tests.helpers import (
     LINEAR,
     LOGISTIC,
@@ -220,3 +220,19 @@ def test_verbose_shows_progress(capsys):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         StepwiseSMISelector(LINEAR, **options).fit(*make_frames())
+
+
+def test_groups_leave_by_alpha_remove():
+    copies, y = make_copies()
+    options = {"direction": "backward", "alpha": 1e-30}
+    assert (
+        len(StepwiseSMISelector(LINEAR, alpha_remove=1, **options).fit(copies, y).selected_groups_)
+        == 4
+    )
+
+
+def test_doubts_are_reported_where_they_could_change_a_decision():
+    with pytest.warns(SMIWarning, match="In the test of .*: The rule estimates"):
+        StepwiseSMISelector(LINEAR, rule=[([1], [2])], keep=[0], alpha=0.01).fit(
+            *make_copies(effect=0)
+        )

@@ -124,7 +124,10 @@ def test_custom_rules_count_from_one_or_zero():
 
 
 def test_a_negative_mean_gives_zero_odds_and_a_warning():
-    with pytest.warns(SMIWarning, match="mean of the T statistics is negative"):
+    with (
+        pytest.warns(SMIWarning, match="does not scale"),
+        pytest.warns(SMIWarning, match="mean of the T statistics is negative"),
+    ):
         test = StackedMITest(device=FunctionDevice(lambda X: len(X) ** 2 / 1e5, 2)).fit(FRAMES)
     assert test.mean_r_ == 0 and not test.r_.any() and (test.smi_statistics_ < 0).all()
     assert "Warning" in test.summary()

@@ -1,0 +1,110 @@
+"""Put imputed values in a column's gaps, keeping its dtype and its observed cells."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.levels import as_numbers, find_levels
+from sksmi._data.variable import Variable
+from sksmi._typing import Array, Dtype
+
+
+def fill_numbers(variable: Variable, rows: Array, draws: Array) -> Variable:
+    """Fill ``rows`` with ``draws``, of shape (m, len(rows))."""
+    whole = not np.any(draws % 1)
+    if variable.levels is not None:
+        if kind_of(variable) is Kind.NUMBER and whole:
+            return _fill_large_integers(variable, rows, draws)
+        variable = variable.numeric("An imputed column", read_text=True)
+    elif variable.dtype.kind in "iu" and not whole:  # a new batch of what had fractions in fit
+        variable = variable.numeric("An imputed column")
+    elif variable.dtype.kind in "iu":
+        draws = _within(draws, variable.dtype)
+    return _filled(variable, rows, draws.astype(variable.values.dtype))
+
+
+def _within(draws: Array, dtype: Dtype) -> Array:
+    limits = np.iinfo(f"{dtype.kind}{dtype.itemsize}")
+    highest = np.floor(np.nextafter(limits.max + 1.0, 0))  # the float below, for 64 bits
+    return np.clip(draws, limits.min, highest)
+
+
+def _fill_large_integers(variable: Variable, rows: Array, draws: Array) -> Variable:
+    assert variable.levels is not None
+    if variable.dtype.kind in "iu":
+        draws = _within(draws, variable.dtype)
+    cells = [*variable.levels.tolist(), *map(int, draws.ravel())]
+    codes, levels = pd.factorize(np.array(cells, dtype=object), sort=True)
+    own, drawn = np.split(codes.astype(np.int32), [len(variable.levels)])
+    variable = replace(variable, values=own[variable.values], levels=pd.Index(levels, dtype=object))
+    return _filled(variable, rows, drawn.reshape(draws.shape))
+
+
+def fill_labels(
+    variable: Variable, rows: Array, codes: Array, known: pd.Index, known_dtype: Dtype
+) -> Variable:
+    """Fill ``rows`` with the ``known`` levels that ``codes`` pick.
+
+    A column that cannot hold those levels as it is takes the dtype that they had.
+    """
+    is_empty = len(rows) == len(variable.values)
+    if variable.levels is None and not (is_empty and known_dtype.kind not in "iuf"):
+        numbers = as_numbers(known)
+        if not np.isnan(numbers).any():
+            return fill_numbers(variable, rows, numbers[codes])
+    own = variable.categorical() if variable.levels is None else variable
+    levels, dtype = own.levels, variable.dtype
+    assert levels is not None
+    if variable.levels is None or np.any(find_levels(known, levels) < 0):
+        levels, dtype = _widened(own, known, known_dtype, keeps_dtype=variable.levels is not None)
+    values = np.append(find_levels(own.levels, levels), -1)[own.values].astype(np.int32)
+    widened = replace(variable, values=values, levels=levels, dtype=dtype)
+    return _filled(widened, rows, find_levels(known, levels).astype(np.int32)[codes])
+
+
+def _widened(
+    own: Variable, known: pd.Index, known_dtype: Dtype, *, keeps_dtype: bool
+) -> tuple[pd.Index, Dtype]:
+    """Return the known levels, in their order, then the column's others; and a dtype for them."""
+    assert own.levels is not None
+    if isinstance(known_dtype, pd.CategoricalDtype):
+        known = known_dtype.categories
+    new = own.levels[find_levels(own.levels, known) < 0]
+    levels = pd.Index([*known, *new]) if len(new) else known
+    alike = len(own.levels) and types.infer_dtype(own.levels) == types.infer_dtype(known)
+    dtype = own.dtype if keeps_dtype and alike else known_dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return levels, pd.CategoricalDtype(
+            levels, dtype.ordered or getattr(known_dtype, "ordered", False)
+        )
+    return levels, dtype if (keeps_dtype and alike) or not len(new) else np.dtype(object)
+
+
+def _filled(variable: Variable, rows: Array, draws: Array) -> Variable:
+    values = variable.values.copy()
+    values[rows] = draws[0]
+    return replace(variable, values=values, rows=rows, draws=draws, gaps=rows)
+
+
+def stand_in(variable: Variable, where: Array | None = None) -> Variable:
+    """Fill a column's gaps, or those among the rows ``where``, with its other values in turn."""
+    gaps = variable.is_missing(variable.values)
+    seen = variable.values[~gaps]
+    if not seen.size or not variable.has_missing:
+        return variable
+    where = np.ones(len(gaps), dtype=bool) if where is None else where
+    spare = np.resize(seen, len(gaps))
+    hidden = variable.is_missing(variable.draws) & where[variable.rows]
+    return replace(
+        variable,
+        values=np.where(gaps & where, spare, variable.values),
+        draws=np.where(hidden, spare[variable.rows], variable.draws),
+    )
+
+
+def with_stand_ins(X: Copies) -> Copies:
+    return X.replace(variables={name: stand_in(v) for name, v in X.variables.items()})

@@ -1,0 +1,61 @@
+"""Apply a user's function to each copy, and notice if it treats the copies differently."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sksmi._data.copies import Copies
+from sksmi._data.reading import read_copies
+from sksmi._data.variable import Variable
+from sksmi._options import listing
+from sksmi._typing import Array, Table
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
+
+_ROUNDING = 1e-9
+"""Differences below this share of a column's range do not count."""
+
+
+def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
+    result = read_copies([func(X.table(imputation)) for imputation in range(X.m)])
+    rows = _origins(result, X)
+    if rows is None:
+        return replace(result, by_position=X.by_position)
+    shared = np.ones(len(X), dtype=bool)
+    for variable in X.variables.values():
+        shared[variable.rows] = False
+    if changed := [name for name, v in result.variables.items() if _differs(v, shared[rows])]:
+        message = (
+            f"map gave {listing(changed)} different values in rows that are the same in all "
+            "copies, so each copy has its own centre, knots or cut points, and a stacked test "
+            "would take that for missing information. Fix those numbers beforehand, or use "
+            "StackedTransformer or a formula, which learn them once."
+        )
+        emit([ImputationWarning(message)])
+    carried = {name: v.take(rows) for name, v in X.carried.items() if name not in result.variables}
+    return replace(result, by_position=X.by_position, carried=carried)
+
+
+def _origins(result: Copies, X: Copies) -> Array | None:
+    """Return the row of X from which each row of the result came, if that can be told."""
+    if result.index.equals(X.index) or (
+        len(result) == len(X) and result.container.library != "pandas"
+    ):
+        return np.arange(len(X))
+    renumbered = result.index.equals(pd.RangeIndex(len(result)))
+    if renumbered or not X.index.is_unique or result.index.nlevels != X.index.nlevels:
+        return np.arange(len(X)) if len(result) == len(X) else None
+    rows = X.index.get_indexer(result.index)
+    return rows if np.all(rows >= 0) else None
+
+
+def _differs(variable: Variable, among: Array) -> bool:
+    draws = variable.draws[:, among[variable.rows]].astype(float)
+    if not draws.size:
+        return False
+    finite = variable.values[np.isfinite(variable.values)].astype(float)
+    return bool(
+        np.any(np.abs(draws - draws[0]) > _ROUNDING * (np.ptp(finite) if finite.size else 0))
+    )

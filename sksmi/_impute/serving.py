@@ -1,0 +1,118 @@
+"""Impute new rows, each from its own cells alone.
+
+The models have no y, and come from the completed training features. Each is drawn when a row
+first needs it, from a seed of its own, and is then kept. A row's random numbers are a hash of its
+cells. So neither the other rows of a batch nor earlier calls can change its result.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from sksmi._data.copies import Copies
+from sksmi._impute.scheme import Draws, Part, Scheme, by_missingness
+from sksmi._impute.state import Incomplete, State
+from sksmi._parallel import one_blas_thread
+from sksmi._typing import Array
+
+
+class Server:
+    def __init__(
+        self,
+        scheme: Scheme,
+        training: Array,
+        imputed: dict[int, Array],
+        seeds: list[int],
+        rounds: int,
+        max_predictors: int | None,
+    ) -> None:
+        self.training, self.imputed, self._seeds = training, imputed, seeds
+        self._bare, self._rounds, self._max_predictors = scheme, rounds, max_predictors
+        self._models: dict[tuple[int, int, tuple[int, ...]], Draws] = {}
+
+    @cached_property
+    def _scheme(self) -> Scheme:
+        """Any column of a new row may be missing, so the scheme draws them all."""
+        drawn = (j for j in range(len(self.training)) if j not in self._bare.sources)
+        order = by_missingness(np.isnan(self.training), drawn)
+        scheme = self._bare.drawing(order, self.training, [], self._max_predictors)
+        return scheme.in_blocks(self._completed(0), None)
+
+    def _completed(self, copy: int) -> Array:
+        matrix = self.training.copy()
+        for j, draws in self.imputed.items():
+            matrix[j, np.isnan(matrix[j])] = draws[copy]
+        return matrix
+
+    def impute(self, table: Incomplete) -> Copies:
+        draws: dict[int, Array] = {}
+        if table.gaps.any():
+            scheme, gaps, keys = self._scheme, table.gaps, _hash_rows(table.matrix)
+            columns = [j for j in scheme.order if gaps[j].any()]
+            steps = [(0, j, part) for j in columns for part in scheme.parts(j, gaps, starting=True)]
+            parts = [(j, part) for j in columns for part in scheme.parts(j, gaps, starting=False)]
+            rounds = range(1, self._rounds + 1)
+            if gaps.sum(axis=0).max() == 1 and not scheme.sources:  # only the last draw counts
+                steps, rounds = [], rounds[-1:]
+            steps += [(number, j, part) for number in rounds for j, part in parts]
+            predictors = scheme.code(table.matrix)
+            with one_blas_thread():
+                copies = [
+                    self._fill(copy, State(table, scheme, predictors), steps, keys)
+                    for copy in range(len(self._seeds))
+                ]
+            draws = {j: np.array([copy[j] for copy in copies]) for j in columns}
+        return table.completed(draws, len(self._seeds))[0]
+
+    def _fill(
+        self, copy: int, state: State, steps: list[tuple[int, int, Part]], keys: Array
+    ) -> dict[int, Array]:
+        self._draw_models(copy, [(j, part) for _, j, part in steps])
+        keys = _scramble(keys ^ np.uint64(self._seeds[copy]))
+        for number, j, part in steps:
+            counter = 2 * (number * len(self.training) + j)
+            uniforms = _uniforms(keys[part.rows], counter)
+            state.draw(
+                j, part, self._models[copy, j, part.columns], state.predictors(part), uniforms
+            )
+        return state.draws
+
+    def _draw_models(self, copy: int, needed: list[tuple[int, Part]]) -> None:
+        Z = None
+        for j, part in needed:
+            if (copy, j, part.columns) not in self._models:
+                Z = self._scheme.code(self._completed(copy)) if Z is None else Z
+                seen = np.flatnonzero(~np.isnan(self.training[j]))
+                rng = np.random.default_rng(
+                    [self._seeds[copy], j, len(part.columns), *part.columns]
+                )
+                model = self._scheme.fit(
+                    j, Z[part.slots].take(seen, axis=1), self.training[j, seen], rng
+                )
+                self._models[copy, j, part.columns] = model
+
+
+_GOLDEN, _FIRST, _SECOND = np.array(
+    [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64
+)
+
+
+def _scramble(bits: Array) -> Array:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _hash_rows(matrix: Array) -> Array:
+    """Hash in single precision, so that the dtype in which a row arrives does not matter."""
+    with np.errstate(over="ignore"):
+        cells = np.where(np.isnan(matrix), np.inf, matrix + 0.0).astype(np.float32)
+    places = np.arange(len(matrix), dtype=np.uint64)[:, None] << np.uint64(32)
+    return _scramble((cells.view(np.uint32) + places) * _GOLDEN).sum(axis=0)
+
+
+def _uniforms(keys: Array, counter: int) -> Array:
+    """Return two numbers strictly between 0 and 1 for each key."""
+    bits = _scramble(keys + np.array([[counter + 1], [counter + 2]], dtype=np.uint64) * _GOLDEN)
+    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52

@@ -1,0 +1,25 @@
+"""The largest sizes that are attempted. Beyond them a fit would exhaust memory or never end."""
+
+MAX_LEVELS = 500
+"""Of one categorical column."""
+MAX_CLASSES = 100
+"""Of y."""
+MAX_COEFFICIENTS = 5000
+"""Of one model."""
+MAX_PREDICTORS = 10_000
+"""Of a table to impute, dummies included."""
+MAX_TESTED = 2000
+"""k, for the paper's estimator of the odds, which takes k² operations on k digits."""
+MAX_IMPUTATIONS = 10_000
+"""Made by the imputer, or stacked by the paper's test, whose plan has 2m² entries."""
+MAX_PAIRED_IMPUTATIONS = 300
+"""Pair statistics need m(m + 1)/2 stacks: 45,150 at this limit."""
+MAX_CELLS = 2**30
+"""Numbers in one working array: 8 GiB."""
+
+FEWER_COLUMNS = "Use fewer columns or levels, or let StepwiseSMISelector search them forward."
+
+
+def check_limit(what: str, size: int, limit: int, fix: str) -> None:
+    if size > limit:
+        raise ValueError(f"This takes {size:,} {what}, and the limit is {limit:,}. {fix}")

@@ -1,0 +1,63 @@
+"""What the chains assume of scikit-learn's IterativeImputer. A change there must fail here."""
+
+import warnings
+
+import numpy as np
+import pytest
+from joblib import parallel_config
+from sklearn.base import BaseEstimator
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+
+from tests.helpers import make_incomplete, quick
+
+TABLE = np.array([[7, 3, 0], [np.nan, 1e9, 0], [2, np.nan, 0], [4, np.nan, 0]])
+
+
+class Spy(BaseEstimator):
+    def __init__(self, calls, stop=None):
+        self.calls, self.stop = calls, stop
+
+    def __sklearn_clone__(self):
+        return self
+
+    def fit(self, X, y):
+        self.calls.append(y.tolist())
+        return self
+
+    def predict(self, X):
+        if len(self.calls) == self.stop:
+            raise StopIteration
+        return np.zeros(len(X))
+
+
+def run(spy, **options):
+    fixed = {"max_iter": 3, "tol": 0, "imputation_order": "roman", "skip_complete": True}
+    IterativeImputer(spy, **fixed, **options).fit(TABLE)
+
+
+@pytest.mark.parametrize("n_nearest_features", [None, 1])
+def test_every_round_visits_the_incomplete_columns_in_order_with_their_own_values(
+    n_nearest_features,
+):
+    """So the step is not copied, y is neither shuffled nor scaled, constant draws do not stop the
+    rounds, and an exception ends them without a warning."""
+    spy = Spy([], stop=6)
+    with pytest.raises(StopIteration):
+        run(spy, n_nearest_features=n_nearest_features)
+    assert spy.calls == [[7, 2, 4], [3, 1e9]] * 3
+
+
+def test_a_chain_raises_no_warning_that_would_need_a_filter(monkeypatch):
+    said = []
+    monkeypatch.setattr(warnings, "warn", lambda message, *_, **__: said.append(message))
+    quick().fit(*make_incomplete())
+    assert not [message for message in said if "Early stopping" in str(message)]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_progress_bar_changes_nothing_even_on_the_multiprocessing_backend(capsys):
+    X, y = make_incomplete()
+    with parallel_config(backend="multiprocessing"):
+        shown = quick(n_jobs=2, verbose=1).fit_transform(X, y).to_long()
+    assert shown.equals(quick().fit_transform(X, y).to_long()) and "3/3" in capsys.readouterr().err

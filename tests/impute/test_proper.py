@@ -1,0 +1,183 @@
+"""Tables on which chained equations go wrong without a word."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from scipy.special import expit
+
+from sksmi import PooledEstimator, StackedMITest
+from sksmi._impute import scheme
+from sksmi._impute.numeric import NormalDraws
+from sksmi.devices import FunctionDevice, Wald
+from sksmi.exceptions import ImputationWarning
+from tests.helpers import LINEAR, LOGISTIC, quick
+
+N = 800
+
+
+def tied_columns(kind):
+    rng = np.random.default_rng(0)
+    factor, noise = rng.normal(size=N), rng.normal(size=(N, 5))
+    kg = 75 + 12 * factor
+    items = pd.DataFrame(factor[:, None] + noise).add_prefix("item")
+    columns = {
+        "units": pd.DataFrame({"kg": kg.round(1), "lb": (2.20462 * kg).round()}),
+        "cut": pd.DataFrame({"kg": kg, "heavy": 1.0 * (kg > 80)}),
+        "sum": items.assign(total=items.sum(axis=1)),
+        "visits": pd.DataFrame(factor[:, None] + 0.1 * noise).add_prefix("visit"),
+    }[kind]
+    return columns.assign(z=0.7 * factor + 0.7 * rng.normal(size=N))
+
+
+@pytest.mark.parametrize("kind", ["units", "cut", "sum", "visits"])
+@pytest.mark.parametrize("together", [True, False])
+def test_tied_columns_keep_their_spread_and_correlations(kind, together):
+    full, rng = tied_columns(kind), np.random.default_rng(1)
+    gaps = (rng.random((N, 1 if together else full.shape[1])) < 0.35) & (full.columns != "z")
+    X, rows, imputer = full.mask(gaps), gaps.any(axis=1), quick(4, max_iter=5)
+    for data in (imputer.fit_transform(X), imputer.transform(X)):
+        drawn = pd.concat(copy[rows] for copy in data.datasets)
+        np.testing.assert_allclose(drawn.std(), full.std(), rtol=0.13)
+        np.testing.assert_allclose(drawn.corr(), full.corr(), atol=0.1)
+
+
+def test_chains_that_stand_still_are_named(monkeypatch):
+    monkeypatch.setattr(scheme.Scheme, "in_blocks", lambda self, *_: self)
+    X = tied_columns("units")
+    X.loc[:200, ["kg", "lb"]] = X.loc[150:300, "z"] = np.nan
+    with pytest.warns(ImputationWarning, match="not mixed for 'kg', 'lb':"):
+        quick(max_iter=5).fit(X)
+
+
+@pytest.mark.parametrize("kind", ["whole", "shifted", "skewed"])
+def test_auto_reaches_beyond_the_observed_values(kind):
+    """x is missing mostly where z is high. Plain matching makes z look like a real effect."""
+    rng, n = np.random.default_rng(0), 6000
+    x = (rng.gamma(6, 8, n) if kind == "skewed" else rng.normal(50, 10, n)).round()
+    z, y = (x - x.mean()) / x.std() * np.array([[0.7], [1]]) + [[0.7], [1]] * rng.normal(
+        size=(2, n)
+    )
+    x = np.where(rng.random(n) < expit(3 * z), np.nan, x - 50 * (kind == "shifted"))
+    copies = quick(10, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
+    table, drawn = PooledEstimator(LINEAR).fit(copies, y).summary(), np.asarray(copies)[:, :, 0]
+    assert abs(table["statistic"]["z"]) < 2 and drawn.max() > np.nanmax(x)
+    assert not np.any(drawn % 1) and (kind == "shifted" or drawn.min() > 0)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "decimals"), [(1, 5, 0), (0, 10, 0), (0, 1, 2), (0, 100, 1)]
+)
+def test_scales_and_shares_keep_their_bounds(low, high, decimals):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=600)
+    x = (low + (high - low) * expit(2 * z + rng.normal(size=600))).round(decimals)
+    X = np.column_stack([np.where(rng.random(600) < expit(2 * z), np.nan, x), z])
+    drawn = np.asarray(quick(5).fit_transform(X))[:, :, 0]
+    assert low <= drawn.min() and drawn.max() <= high and (drawn == drawn.round(decimals)).all()
+
+
+@pytest.mark.parametrize(("method", "least"), [("auto", 0.92), ("local", 0.9), ("pmm", 0.78)])
+def test_small_samples_keep_their_slope(method, least):
+    slopes = []
+    for seed in range(50):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 25))
+        X = np.column_stack([x, np.where(np.arange(25) < 10, np.nan, 100 + x + noise)])
+        copies = quick(4, max_iter=1, method=method, random_state=seed).fit_transform(X)
+        slopes += [np.polyfit(*copy.T, 1)[0] for copy in copies.datasets]
+    assert least < np.mean(slopes) < 1.12
+
+
+def test_normal_draws_have_the_posterior_predictive_variance():
+    rng, y = np.random.default_rng(0), np.arange(8.0)
+    draws = [
+        NormalDraws(np.empty((0, 8)), y, rng).draw(np.empty((0, 1)), rng.random((2, 1)))
+        for _ in range(4000)
+    ]
+    assert np.var(draws) == pytest.approx(y.var(ddof=1) * (1 + 1 / 8) * 7 / 5, rel=0.1)
+
+
+def test_rows_of_weight_zero_change_nothing():
+    rng, keep = np.random.default_rng(0), np.arange(400) % 3 == 0
+    x = rng.normal(size=400)
+    y, X = (
+        np.where(keep, x, -x) + rng.normal(size=400),
+        pd.DataFrame({"x": x}).mask(rng.random((400, 1)) < 0.4),
+    )
+    pooled = PooledEstimator(LINEAR, random_state=0)
+    assert_frame_equal(
+        pooled.fit(X, y, sample_weight=1 * keep).summary(), pooled.fit(X[keep], y[keep]).summary()
+    )
+
+
+def test_a_table_of_counts_is_expanded_or_warned_of():
+    cells = pd.DataFrame({"x": [0, 1, np.nan] * 2, "y": [0, 0, 0, 1, 1, 1]})
+    counts = np.array([30, 20, 25, 15, 35, 20])
+    test = StackedMITest(LOGISTIC, imputer=quick(5))
+    expected = test.fit(cells.loc[cells.index.repeat(counts)], "y").pvalue_
+    assert test.fit(cells, "y", sample_weight=counts).pvalue_ == pytest.approx(expected)
+    with pytest.warns(ImputationWarning, match="counts 14,500,000 units"):
+        test.set_params(device=FunctionDevice(lambda X, y, sample_weight: len(X), 1))
+        test.fit(cells, "y", sample_weight=100_000 * counts)
+    big = cells.loc[cells.index.repeat(counts)]
+    test.set_params(device=Wald(cov="robust")).fit(big, "y", sample_weight=np.full(len(big), 9000))
+
+
+def body():
+    rng = np.random.default_rng(0)
+    full = pd.DataFrame({"kg": rng.normal(75, 10, 300), "m": rng.normal(1.7, 0.08, 300)})
+    X = full.mask(rng.random(full.shape) < 0.25).assign(bmi=lambda d: d.kg / d.m**2)
+    pressure = full.kg / full.m**2 + 0.1 * rng.normal(size=300)
+    return X.assign(pressure=pressure.mask(rng.random(300) < 0.2))
+
+
+DERIVED = {"bmi": lambda d: d.kg / d.m**2, "obese": lambda d: d.bmi > 30}
+
+
+def test_derived_columns_are_computed_and_spare_their_sources():
+    X, imputer = body(), quick(derived=DERIVED, max_iter=5)
+    for data in (imputer.fit_transform(X), imputer.transform(X)):
+        for copy in data.datasets:
+            np.testing.assert_allclose(copy["bmi"], copy["kg"] / copy["m"] ** 2)
+            assert (
+                copy["obese"].equals(copy["bmi"] > 30) and copy["pressure"].corr(copy["bmi"]) > 0.97
+            )
+    assert imputer.get_feature_names_out().tolist() == [*X, "obese"]
+    assert imputer.methods_["bmi"] == "derived"
+    assert imputer._server._scheme.predictors[0] == [1, 3]
+    test = StackedMITest(LINEAR, Wald(["obese"]), imputer=imputer)
+    assert test.fit(X, np.arange(300) % 7).k_ == 1
+
+
+def test_doubtful_derivations():
+    X = body()
+    with pytest.warns(ImputationWarning, match="does not reproduce"):
+        quick(derived={"bmi": lambda d: d.kg / d.m}).fit(X.drop(columns="pressure"))
+    with pytest.warns(ImputationWarning, match="rows that lack one of its sources"):
+        quick(derived=DERIVED).fit(X.fillna({"bmi": 25}).drop(columns="pressure"))
+    for derived, message in [
+        ({"bmi": "kg / m"}, "must map each column to a function"),
+        ({"bmi": lambda d: d.weight}, "'bmi' failed.*weight"),
+        ({"new": lambda d: np.log(d.kg - 75)}, "'new' gives missing or infinite"),
+        ({"new": lambda d: d.kg[:3]}, "one value for each"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            quick(derived=derived).fit(X)
+
+
+@pytest.mark.parametrize("drop_first", [False, True])
+@pytest.mark.parametrize("together", [False, True])
+@pytest.mark.parametrize("dtype", [float, "boolean"])
+def test_one_hot_blocks_come_back_consistent(drop_first, together, dtype):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=500)
+    full = pd.get_dummies(
+        pd.qcut(z + rng.normal(size=500), 4, list("abcd")), drop_first=drop_first
+    ).astype(dtype)
+    gaps = np.broadcast_to(rng.random((500, 1 if together else full.shape[1])) < 0.25, full.shape)
+    X, imputer = full.mask(gaps).assign(z=z), quick()
+    for data in (imputer.fit_transform(X), imputer.transform(X)):
+        block = data.datasets[0][full.columns]
+        assert set(block.sum(axis=1)) == ({0, 1} if drop_first else {1})
+        assert_frame_equal(block.mask(gaps), X[full.columns])
+        np.testing.assert_allclose(block.astype(float).mean(), 0.25, atol=0.05)
