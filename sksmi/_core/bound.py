@@ -6,9 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._core.rules import describe_stack
+from sksmi._core.adaptive import Spectrum
+from sksmi._core.rules import describe_stack, full_stack, make_plan
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
+
+
+class ImpossibleValue(StackError):
+    """A statistic is infinite: the data rule the null value out."""
 
 
 @dataclass(frozen=True)
@@ -56,21 +61,40 @@ class BoundDevice(ABC):
     def locate(self) -> Location:
         raise NotImplementedError
 
-    def statistics(self, stacks: Stacks, *, allow_infinite: bool = False) -> Array:
-        """Return the checked statistics; ``allow_infinite`` admits an impossible null value."""
+    def statistics(self, stacks: Stacks) -> Array:
+        """Return the checked statistics."""
         asked = stacks_to_compute(stacks, varies=self.varies)
         values = self.compute(asked)
         if not self.varies:
             values = values * stacks.sum(axis=1)
-        bad = ~(values > -1e-4) | (np.isinf(values) & (not allow_infinite))
+        bad = ~(values > -1e-4) | np.isinf(values)
         if bad.any():
             first = int(np.argmax(bad))
-            raise StackError(
-                f"The device returned {values[first]:g} on {describe_stack(asked[first])}. It must "
-                "return a finite, non-negative statistic on the chi-squared scale for every "
-                "stack: square a z or t statistic, and check those data for degenerate columns."
+            failure = ImpossibleValue if np.all(values[bad] == np.inf) else StackError
+            raise failure(
+                f"The device returned {values[first]:g} on "
+                f"{describe_stack(asked[first if self.varies else 0])}. It must return a finite, "
+                "non-negative statistic on the chi-squared scale for every stack: square a z or t "
+                "statistic, and check those data for degenerate columns."
             )
         return values
+
+    def spectrum(self, m: int) -> Spectrum:
+        """Return what the adaptive test needs. By default it comes from every pair of copies."""
+        if not self.varies:
+            statistic = self.statistics(full_stack(m))[0]
+            return Spectrum.of(
+                np.full(self.k, np.sqrt(max(statistic, 0) / (m * self.k))), np.zeros((m, self.k))
+            )
+        plan = make_plan("pair", m)
+        statistics = self.statistics(plan.stacks)
+        return Spectrum.from_pairs(
+            plan.pair_matrix(statistics), plan.singles(statistics), statistics[0], self.k
+        )
+
+    def odds_at_estimate(self) -> float | None:
+        """Return the mean odds free of the null hypothesis, if the device can tell them."""
+        return None
 
     def warn(self, warning: SMIWarning) -> None:
         if all(str(warning) != str(earlier) for earlier in self.warnings):

@@ -58,11 +58,21 @@ def spectral_odds(pair_matrix: Array, k: int) -> Array:
     top = np.linalg.eigvalsh(centred_products(pair_matrix) / df)[::-1][: min(k, df)]
     eigenvalues = np.zeros(k)
     eigenvalues[: len(top)] = np.maximum(top, 0)
-    mean, spread = eigenvalues.mean(), eigenvalues.std()
-    if spread == 0:
-        return eigenvalues
-    s1, s2 = eigenvalues.sum(), np.sum(eigenvalues**2)
-    sum_of_squares = df**2 * (s2 - s1**2 / df) / ((df + 2) * (df - 1))
-    square_of_sum = s1**2 - 2 * sum_of_squares / df
-    wanted = mean * np.sqrt(max(k * sum_of_squares / square_of_sum - 1, 0))
-    return mean + min(wanted / spread, 1) * (eigenvalues - mean)
+    mean = eigenvalues.mean()
+    return mean + shrinkage(eigenvalues, df) * (eigenvalues - mean)
+
+
+def unbiased_sum_of_squares(eigenvalues: Array, df: int) -> Array:
+    """Estimate Σr² from the eigenvalues of a Wishart matrix; as 0 if ``df`` is 1."""
+    s1, s2 = eigenvalues.sum(axis=-1), np.sum(eigenvalues**2, axis=-1)
+    return df**2 * (s2 - s1**2 / df) / ((df + 2) * (df - 1)) if df > 1 else 0 * s1
+
+
+def shrinkage(eigenvalues: Array, df: int) -> Array:
+    """Return the factor that gives the eigenvalues an unbiased coefficient of variation."""
+    k, s1, variance = eigenvalues.shape[-1], eigenvalues.sum(axis=-1), eigenvalues.var(axis=-1)
+    sum_of_squares = unbiased_sum_of_squares(eigenvalues, df)
+    unequal = variance > 0
+    square_of_sum = np.where(unequal, s1**2 - 2 * sum_of_squares / df, 1)
+    wanted = (s1 / k) ** 2 * np.maximum(k * sum_of_squares / square_of_sum - 1, 0)
+    return np.sqrt(np.minimum(wanted / np.where(unequal, variance, np.inf), 1))

@@ -1,6 +1,6 @@
-"""The SMI procedure: from the statistics of the stacks to a p-value."""
+"""The paper's procedure: from the statistics of the stacks to a p-value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,34 +10,15 @@ from sksmi._core.bound import BoundDevice
 from sksmi._core.calibration import calibrate
 from sksmi._core.null_distribution import NullDistribution
 from sksmi._core.references import Reference, ShiftedF, Simulated
+from sksmi._core.result import SMIResult
 from sksmi._core.rules import RULES, Plan, make_plan
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._options import check_integer, check_option, make_rng
 from sksmi._typing import Array, Rule
 from sksmi.exceptions import SMIWarning
 
-
-@dataclass(frozen=True)
-class SMIResult:
-    """The result of one test."""
-
-    k: int
-    m: int
-    D: float
-    log_pvalue: float
-    r: Array
-    mean_r: float
-    var_r: float
-    T: Array
-    """The rule's statistics."""
-    spread_T: Array
-    """The statistics behind ``var_r`` and the test of equal odds."""
-    reference: Reference
-    warnings: tuple[SMIWarning, ...]
-
-    @property
-    def pvalue(self) -> float:
-        return float(np.exp(self.log_pvalue))
+_DISTORTED = 1.5
+"""The factor by which the total variance may be off without a warning."""
 
 
 @dataclass(frozen=True)
@@ -74,10 +55,14 @@ class Procedure:
             require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
         return plan
 
-    def test(self, plan: Plan, bound: BoundDevice) -> SMIResult:
+    def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
+        """Test a bound device. With ``check_odds``, warn if a real effect has distorted them."""
         if self.odds == "moments" and bound.varies:
-            check_limit("tested coefficients", bound.k, MAX_TESTED, "Test fewer.")
-        return self.run(plan, bound.statistics(plan.stacks), bound.k)
+            check_limit("tested coefficients", bound.k, MAX_TESTED, "Use method='adaptive'.")
+        result = self.run(plan, bound.statistics(plan.stacks), bound.k)
+        if check_odds:
+            result = replace(result, warnings=result.warnings + distortion(result, plan, bound))
+        return result
 
     def run(self, plan: Plan, statistics: Array, k: int) -> SMIResult:
         """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""
@@ -140,6 +125,23 @@ class Procedure:
         null = NullDistribution(r, m)
         plain: Reference = Simulated(null.rvs(self.n_draws, self.seed)) if self.n_draws else null
         return calibrate(plain, r, m) if self.odds == "spectral" else plain
+
+
+def distortion(result: SMIResult, plan: Plan, bound: BoundDevice) -> tuple[SMIWarning, ...]:
+    """Warn if the odds at the null value are far from those at the estimate."""
+    # A rule of the user's own may use too few pairs to be compared.
+    true = bound.odds_at_estimate() if bound.varies and plan.rule != "custom" else None
+    if true is None:
+        return ()
+    a = 1 + 1 / result.m
+    if 1 / _DISTORTED <= (1 + a * result.mean_r) / (1 + a * true) <= _DISTORTED:
+        return ()
+    message = (
+        f"The mean odds of missing information are {result.mean_r:.3g} at the null value but "
+        f"{true:.3g} at the estimate, as happens under a strong effect. So r_ and the size of the "
+        "p-value mislead. Use method='adaptive', which measures them at the estimate."
+    )
+    return (SMIWarning(message),)
 
 
 def has_variance(plan: Plan) -> bool:

@@ -62,11 +62,23 @@ class Plan:
         """Return the rule's T statistics, given the device's statistic on each stack."""
         return self._factors * (statistics[self.triples] @ [1.0, 1.0, -1.0])
 
+    def singles(self, statistics: Array) -> Array:
+        """Return the statistic of each imputation alone, for a plan that has them all."""
+        alone = np.flatnonzero(self.sizes == 1)
+        return statistics[alone] @ self.stacks[alone]
+
     def pair_matrix(self, statistics: Array) -> Array:
         """Return the symmetric matrix of T for every two imputations."""
         matrix = np.zeros((self.m, self.m))
         matrix[np.triu_indices(self.m, 1)] = statistics[self.pair_triples] @ [1.0, 1.0, -1.0]
         return matrix + matrix.T
+
+
+@lru_cache(maxsize=16)
+def full_stack(m: int) -> Stacks:
+    stack = np.ones((1, m), np.int16)
+    stack.flags.writeable = False
+    return stack
 
 
 def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
@@ -75,9 +87,10 @@ def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
         check_option("rule", rule, RULES)
     if (with_pairs or (isinstance(rule, str) and rule == "pair")) and m > MAX_PAIRED_IMPUTATIONS:
         raise ValueError(
-            f"rule='pair' and odds='spectral' need every pair of imputations, which is "
-            f"{m * (m + 1) // 2:,} stacks for m = {m}; the limit is m = {MAX_PAIRED_IMPUTATIONS}. "
-            "Use rule='jackknife' with odds='moments', or fewer imputations."
+            "rule='pair' and odds='spectral' need every pair of imputations, as does "
+            f"method='adaptive' without a regression device. That is {m * (m + 1) // 2:,} stacks "
+            f"for m = {m}; the limit is m = {MAX_PAIRED_IMPUTATIONS}. Use rule='jackknife' with "
+            "odds='moments', or fewer imputations."
         )
     check_limit("imputations", m, MAX_IMPUTATIONS, "Use fewer.")
     if m == 1:

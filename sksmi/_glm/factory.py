@@ -1,11 +1,12 @@
 """A design bound to a likelihood: the source of models on subsets of its columns."""
 
+from sksmi._core.rules import full_stack
 from sksmi._glm.families import LINEAR
 from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.linear import LinearModel
 from sksmi._glm.model import Model
 from sksmi._glm.rank import design_root
-from sksmi._glm.rows import Rows, block_grams, full_stack, stack_totals
+from sksmi._glm.rows import Rows, block_grams, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 
 

@@ -205,6 +205,10 @@ class Tweedie(Family):
             return Typical(np.log([size]), size ** (2 - self.power))
         return Typical(np.array([size]), size**-self.power, size)
 
+    @property
+    def is_canonical(self) -> bool:
+        return self.log_link == self.power
+
     def _mean(self, eta: Array) -> Array:
         if self.log_link:
             return np.exp(eta)

@@ -9,15 +9,18 @@ from typing import Protocol
 
 import numpy as np
 
-from sksmi._glm.model import Model, Sums
+from sksmi._core.rules import full_stack
+from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Curvature, NotConverged, Solution, minimise
-from sksmi._glm.rows import combine, full_stack
+from sksmi._glm.rows import combine
 from sksmi._glm.subspace import Subspace
 from sksmi._typing import Array, Stacks
 
 # Limits on the Newton decrement. The loss is second order in the error of theta; a Wald
 # statistic or a dispersion is first order. The last step removes nine tenths of the error left.
 _FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 0.1, 3e-7, 1e-14
+_SETTLED, _POLISHING_STEPS = 1e-6, 6
+"""A step of the linear predictor that no longer changes a Hessian, and how many may lead to it."""
 _WARM_UP_ROWS = 20_000
 """With more rows than this, the first steps are taken on one imputation."""
 _NEAR = 0.1
@@ -74,12 +77,28 @@ class Fit:
         return self._descend(theta, full_stack(model.m)).theta[0]
 
     @cached_property
-    def _at_anchor(self) -> Sums:
-        return self.model.evaluate_at(self.anchor, full_stack(self.model.m))
+    def at_anchor(self) -> Snapshot:
+        return self.model.snapshot(self.anchor)
+
+    @cached_property
+    def settled(self) -> tuple[Solution, Snapshot]:
+        """The full stack's solution, and the blocks' sums there, to within `_SETTLED`."""
+        model, stack, snapshot = self.model, full_stack(self.model.m), self.at_anchor
+        if model.is_quadratic:
+            return self.solve(stack), snapshot
+        for _ in range(_POLISHING_STEPS):
+            sums = snapshot.of(stack)
+            curvature = Curvature(model, stack, sums.hessian, self.space.basis)
+            step = curvature.step(sums.gradient)
+            theta = snapshot.theta + step.change
+            if np.linalg.norm(step.change) < _SETTLED * model.eta_unit or step.flat.any():
+                break
+            snapshot = model.snapshot(theta[0])
+        return curvature.solution(model, theta, sums.loss - step.decrement / 2, step.flat), snapshot
 
     def guess(self, space: Subspace) -> Array | None:
         """Predict the full stack's minimum in a subspace, if it is close enough to do so."""
-        model, sums = self.model, self._at_anchor
+        model, sums = self.model, self.at_anchor.of(full_stack(self.model.m))
         assert sums.hessian is not None
         theta = space.project(self.anchor)
         slope = sums.gradient + sums.hessian @ (theta - self.anchor)
@@ -108,7 +127,11 @@ class Fit:
 
     def _solve(self, stacks: Stacks) -> Solution:
         model, basis = self.model, self.space.basis
-        sums = model.evaluate_at(self.anchor, stacks)
+        sums = (
+            model.evaluate_at(self.anchor, stacks)
+            if model.is_quadratic
+            else self.at_anchor.of(stacks)
+        )
         self.curvature = curvature = Curvature(model, stacks, sums.hessian, basis)
         if not model.is_quadratic:
             theta = np.tile(self.anchor, (len(stacks), 1))

@@ -68,6 +68,24 @@ class Likelihood(ABC):
     def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
         """Return each row's share of the gradient at one theta: shape (coefficients, rows)."""
 
+    def by_block(self, theta: Array, rows: Rows, hessian: Hessian) -> list[Array]:
+        """Return `sums` at one theta for each of the m + 1 blocks."""
+        totals = [
+            np.zeros((rows.m + 1, *theta.shape * order))
+            for order in range(2 + (hessian is not Hessian.NONE))
+        ]
+        for position, block in rows.blocks.items():
+            for total, part in zip(
+                totals, self.sums(theta[None], rows, block, hessian), strict=True
+            ):
+                total[position] = part[0]
+        return totals
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected."""
+        return True
+
     def expected_information(self, theta: Array, rows: Rows, block: slice) -> Array:
         return self.sums(theta, rows, block, Hessian.EXPECTED)[2]
 

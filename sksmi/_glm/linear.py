@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from sksmi._core.rules import full_stack
 from sksmi._glm.families import LINEAR
-from sksmi._glm.model import Model, Sums
-from sksmi._glm.rows import Rows, block_grams, full_stack, stack_totals
+from sksmi._glm.model import Model, Snapshot, Sums
+from sksmi._glm.rank import explained
+from sksmi._glm.rows import Rows, block_grams, stack_totals
 from sksmi._typing import Array, Stacks
 
 _MOST_CANCELLATION, _LEAST_UNEXPLAINED = 50, 1e-4
@@ -76,6 +78,19 @@ class LinearModel(Model):
 
     def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
         return self.evaluate(theta[None], stacks)
+
+    def snapshot(self, theta: Array) -> Snapshot:
+        combination = np.append(self._fitted - theta, 1)
+        products = self._grams @ combination
+        return Snapshot(
+            theta, Sums(products @ combination / 2, -products[:, :-1], self._grams[:, :-1, :-1])
+        )
+
+    def unbiased_dispersion(self, theta: Array) -> float:
+        """Return the mean of the copies' own residual sums of squares, over n - p."""
+        grams = self._grams[0] + self._grams[1:]
+        squares = grams[:, -1, -1] - explained(grams[:, :-1, :-1], grams[:, :-1, -1:])[:, 0, 0]
+        return max(float(squares.sum() / self.residual_df.sum()), self._least)
 
     def information(self, theta: Array, stacks: Stacks) -> Array:
         return stack_totals(stacks, self._grams[:, :-1, :-1])

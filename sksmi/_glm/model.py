@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from sksmi._core.rules import full_stack
 from sksmi._glm.likelihood import Hessian, Likelihood
 from sksmi._glm.rank import independent_columns
 from sksmi._glm.rows import (
@@ -33,6 +34,19 @@ class Sums:
     loss: Array
     gradient: Array
     hessian: Array | None = None
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Each block's sums at one theta, from which those of any stack follow."""
+
+    theta: Array
+    blocks: Sums
+
+    def of(self, stacks: Stacks) -> Sums:
+        counts, blocks = multiplicities(stacks), self.blocks
+        assert blocks.hessian is not None
+        return Sums(counts @ blocks.loss, counts @ blocks.gradient, combine(counts, blocks.hessian))
 
 
 class Model:
@@ -67,7 +81,7 @@ class Model:
         first = slice(source.edges[2])  # one imputation is enough
         self._typical = likelihood.typical(source.y[:, first], source.w[first])
         self.typical_curvature, self.eta_unit = self._typical.curvature, self._typical.eta_unit
-        self._anchor: tuple[Array, list[Array]] | None = None
+        self._latest: Snapshot | None = None
 
     @cached_property
     def rows(self) -> Rows:
@@ -88,6 +102,11 @@ class Model:
     def residual_df(self) -> Array:
         """Each imputation's complete-data degrees of freedom."""
         return self.likelihood.residual_df(self._source, self.size)
+
+    @property
+    def counted_rows(self) -> Array:
+        """Each imputation's number of rows with a positive weight."""
+        return self._source.per_imputation(self._source.w > 0)
 
     @property
     def mean_weight(self) -> float:
@@ -112,17 +131,30 @@ class Model:
 
     def evaluate_at(self, theta: Array, stacks: Stacks) -> Sums:
         """Evaluate all stacks at one theta: a single pass over the rows serves them all."""
-        rows, anchor = self.rows, self._anchor  # read once: threads may share the model
         with np.errstate(all="ignore"):
-            if anchor is None or not np.array_equal(anchor[0], theta):
-                parts = [
-                    self.likelihood.sums(theta[None], rows, block, Hessian.OBSERVED)
-                    for block in rows.blocks.values()
-                ]
-                anchor = theta.copy(), [np.concatenate(p) for p in zip(*parts, strict=True)]
-                self._anchor = anchor
-            counts = multiplicities(stacks)[:, list(rows.blocks)]
-            return Sums(*(combine(counts, part) for part in anchor[1]))
+            return self.snapshot(theta).of(stacks)
+
+    def snapshot(self, theta: Array) -> Snapshot:
+        latest = self._latest  # read once: threads may share the model
+        if latest is None or not np.array_equal(latest.theta, theta):
+            with np.errstate(all="ignore"):
+                latest = Snapshot(
+                    theta.copy(),
+                    Sums(*self.likelihood.by_block(theta, self.rows, Hessian.OBSERVED)),
+                )
+            self._latest = latest
+        return latest
+
+    def unbiased_dispersion(self, theta: Array) -> float:
+        """Return the dispersion of one imputation's data, at the full stack's theta."""
+        if not self.likelihood.has_dispersion:
+            return 1.0
+        stack = full_stack(self.m)
+        return float(
+            self.dispersion(theta[None], stack)[0]
+            * self.total_weight(stack)[0]
+            / self.residual_df.sum()
+        )
 
     def information(self, theta: Array, stacks: Stacks) -> Array:
         """Return the expected information."""

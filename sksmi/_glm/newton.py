@@ -76,6 +76,12 @@ class Curvature:
         moves = np.where(flat, 0, slopes / np.maximum(values, least))
         return Step(-np.einsum("spd,sd->sp", vectors, moves), np.sum(moves * slopes, axis=1), flat)
 
+    def inverse_root(self, which: int) -> Array:
+        """Return W such that W W' is a stack's inverse Hessian, with flat directions very large."""
+        values = self.values[which]
+        least = _FLAT * max(self._typical[which], values.max(initial=0))
+        return self.vectors[which] / np.sqrt(np.maximum(values, least))
+
     def solution(self, model: Model, theta: Array, loss: Array, flat: Array) -> Solution:
         return Solution(theta, loss, flat.sum(axis=1) > 0, self.blame(model, theta, flat))
 

@@ -7,6 +7,7 @@ from sksmi._typing import Array
 
 RANK_TOLERANCE = 1e-7
 """A column adds no rank if less than this share of its length is new, as in R's lm."""
+_GRAM_TOLERANCE = 1e-12
 
 
 def design_root(rows: Rows, gram: Array) -> Array:
@@ -46,3 +47,20 @@ def independent_columns(matrix: Array, lengths: Array | None = None) -> tuple[li
 def complement(basis: Array) -> Array:
     """Return an orthonormal basis of the directions orthogonal to ``basis``."""
     return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
+
+
+def inverse_root(grams: Array, size: Array | None = None) -> Array:
+    """Return W such that W W' is the pseudo-inverse of each of some Gram matrices.
+
+    A direction is left out if it is rounding beside ``size``, by default the largest eigenvalue.
+    """
+    values, vectors = np.linalg.eigh(grams)
+    size = values.max(axis=-1, initial=0) if size is None else size
+    kept = values > _GRAM_TOLERANCE * size[..., None]
+    return vectors * (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :]
+
+
+def explained(grams: Array, products: Array) -> Array:
+    """Return P' G⁺ P for each G and P: the cross products of what a basis explains."""
+    whitened = inverse_root(grams).swapaxes(-1, -2) @ products
+    return whitened.swapaxes(-1, -2) @ whitened

@@ -52,6 +52,11 @@ class Rows:
         edges = self.edges.tolist()
         return {b: slice(*edges[b : b + 2]) for b in np.flatnonzero(self.block_weights).tolist()}
 
+    def per_imputation(self, values: Array) -> Array:
+        """Sum one value for each row over each imputation."""
+        shared = self.edges[1]
+        return values[:shared].sum() + values[shared:].reshape(self.m, -1).sum(axis=1)
+
     def predictor(self, slopes: Array, part: slice) -> Array:
         """Return the linear predictor of some rows, for each row of ``slopes``."""
         eta = slopes @ self.X[:, part]
@@ -83,10 +88,6 @@ def stack_totals(stacks: Stacks, per_block: Array) -> Array:
 def combine(counts: Array, parts: Array) -> Array:
     """Return ``counts @ parts``, along the first axis of ``parts``."""
     return (counts @ parts.reshape(len(parts), -1)).reshape(len(counts), *parts.shape[1:])
-
-
-def full_stack(m: int) -> Stacks:
-    return np.ones((1, m), np.int16)
 
 
 def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | None = None) -> Array:

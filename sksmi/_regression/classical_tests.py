@@ -3,23 +3,32 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
+import numpy as np
+
+from sksmi._core.adaptive import Spectrum
+from sksmi._core.rules import full_stack
 from sksmi._data.checks import weight_warnings
 from sksmi._data.sample import Sample
 from sksmi._glm import statistics
+from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Solution
+from sksmi._glm.one_step import one_step
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation
 from sksmi._regression.data import RegressionData
 from sksmi._regression.hypothesis import Fits
 from sksmi._typing import Array, ColumnName, Stacks
 from sksmi.exceptions import SMIWarning
 
+Found = TypeVar("Found")
+
 
 @dataclass(frozen=True)
-class Evidence:
-    """A test's statistics, with the largest fit that it made for them."""
+class Evidence(Generic[Found]):
+    """What a test found, with the largest fit that it made for that."""
 
-    statistics: Array
+    found: Found
     fit: Solution
     flat_columns: frozenset[int] = frozenset()
     """Design columns on which some stack has no information, besides those that the fit found."""
@@ -33,8 +42,12 @@ class ClassicalTest(ABC):
     """Whether the fits must give theta to full accuracy, and not just the loss."""
 
     @abstractmethod
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
         """Return the statistic of each stack."""
+
+    @abstractmethod
+    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+        """Return what the adaptive test needs, from the full stack alone."""
 
     def warnings(self, sample: Sample) -> list[SMIWarning]:
         """Return doubts about using this test on a sample."""
@@ -48,33 +61,89 @@ class ClassicalTest(ABC):
         """Return the statistics of single copies as R gives them, given n / (n - p)."""
         return singles
 
+    def _spectrum(self, model: Model, z: Array, deviations: Array) -> Spectrum:
+        df, factor = self.covariance.reference_df(model, len(z))
+        return Spectrum.of(z * np.sqrt(factor), deviations, df)
+
+
+def departure(
+    fits: Fits, estimate: Array, snapshot: Snapshot, covariance: CovarianceEstimator
+) -> tuple[Array, Array]:
+    """Return z and the δ at the estimate, in units of the complete-data covariance."""
+    model, hypothesis = fits.model, fits.hypothesis
+    directions, stack = hypothesis.restriction.directions, full_stack(model.m)
+    steps = one_step(model, snapshot, directions, expected=covariance.is_model_based)
+    distance = estimate @ directions - hypothesis.null_point
+    if covariance.is_model_based:
+        scale = np.sqrt(model.unbiased_dispersion(snapshot.theta))
+        return steps.whiten(distance) / scale, steps.deviations / scale
+    within = model.m * fits.covariance_at(estimate[None], stack, covariance)[0]
+    whitening = np.linalg.inv(np.linalg.cholesky(within)).T
+    return distance @ whitening, steps.deviations @ steps.root @ whitening
+
 
 class LikelihoodRatioTest(ClassicalTest):
     title, needs_coefficients = "likelihood-ratio", False
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
         full = fits.full.solve(stacks)
         return Evidence(
             statistics.likelihood_ratio(fits.model, stacks, fits.null(stacks), full), full
         )
 
+    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+        model, (full, snapshot) = fits.model, fits.full.settled
+        z, deviations = departure(fits, full.theta[0], snapshot, self.covariance)
+        if not model.is_quadratic:  # whose Wald form is the exact F test
+            drop = max(fits.null(full_stack(model.m)).loss[0] - full.loss[0], 0)
+            length = np.sqrt(2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
+            direction = z if z.any() else np.ones(len(z))
+            z = direction * length / np.linalg.norm(direction)
+        return Evidence(self._spectrum(model, z, deviations), full)
+
 
 class ScoreTest(ClassicalTest):
     title, fits_full_model = "score", False
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
         null = fits.null(stacks)
         values, columns = statistics.score(fits.model, stacks, null)
         return Evidence(values, null, columns)
+
+    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+        model = fits.model
+        if model.is_quadratic:  # the larger fit is free, and gives the exact F test
+            return LikelihoodRatioTest().spectrum(fits)
+        null = fits.null(full_stack(model.m))
+        steps = one_step(
+            model,
+            model.snapshot(null.theta[0]),
+            fits.hypothesis.restriction.directions,
+            expected=True,
+        )
+        scale = np.sqrt(model.unbiased_dispersion(null.theta[0]))
+        return Evidence(
+            self._spectrum(model, steps.mean / scale, steps.deviations / scale),
+            null,
+            steps.flat_columns,
+        )
 
 
 class WaldTest(ClassicalTest):
     def __init__(self, covariance: CovarianceEstimator) -> None:
         self.covariance, self.title = covariance, covariance.title
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
         values = fits.estimates(stacks, self.covariance).wald(fits.hypothesis.null_point)
         return Evidence(values, fits.full.solve(stacks))
+
+    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+        full, snapshot = fits.full.settled
+        fits.require_finite(full, full_stack(fits.model.m))
+        return Evidence(
+            self._spectrum(fits.model, *departure(fits, full.theta[0], snapshot, self.covariance)),
+            full,
+        )
 
     def textbook_statistics(self, singles: Array, unbiased_factor: Callable[[], Array]) -> Array:
         return singles / unbiased_factor() if self.covariance.is_model_based else singles

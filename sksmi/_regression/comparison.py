@@ -3,15 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sksmi._core.adaptive import Spectrum
 from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.rules import full_stack
 from sksmi._glm.fit import Fit, NullPath, Solver
-from sksmi._glm.newton import Solution
-from sksmi._glm.rows import full_stack
+from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.subspace import Subspace
-from sksmi._regression.classical_tests import ClassicalTest
+from sksmi._regression.classical_tests import ClassicalTest, departure
+from sksmi._regression.covariance import require_residual_df
 from sksmi._regression.hypothesis import Fits, Hypothesis, naming_the_stack
 from sksmi._typing import Array, Stacks
-from sksmi.exceptions import DegenerateFitWarning
+from sksmi.exceptions import DegenerateFitWarning, StackError
 
 _FAR = 1e4
 """A side of an interval is unbounded if it is not rejected so many standard errors out."""
@@ -25,7 +27,7 @@ class Comparison(BoundDevice):
         test: ClassicalTest,
         tested: Hypothesis,
         *,
-        full: Solver | None = None,
+        full: Fit | None = None,
         null: Solver | None = None,
     ) -> None:
         super().__init__()
@@ -33,7 +35,7 @@ class Comparison(BoundDevice):
         self.k, self.varies = tested.k, tested.data.varies
         model, precise = self.model, test.needs_coefficients
         full = full or Fit(model, Subspace.whole(model), precise=precise)
-        guide = full if test.fits_full_model and isinstance(full, Fit) else None
+        guide = full if test.fits_full_model else None
         self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
         self.separating_columns: set[int] = set()
         """Design columns known to separate the outcome, which the test's fits cannot find out."""
@@ -53,7 +55,24 @@ class Comparison(BoundDevice):
         with naming_the_stack():
             evidence = self.test.evidence(self._fits, stacks)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
-        return evidence.statistics
+        return evidence.found
+
+    def spectrum(self, m: int) -> Spectrum:
+        require_residual_df(self.model, self.test.covariance)
+        with naming_the_stack():
+            evidence = self.test.spectrum(self._fits)
+        self._note_degeneracy(evidence.fit, evidence.flat_columns, full_stack(m))
+        return evidence.found
+
+    def odds_at_estimate(self) -> float | None:
+        full, covariance = self._fits.full, self.test.covariance
+        try:
+            require_residual_df(self.model, covariance)
+            snapshot = full.at_anchor  # close enough for a comparison, and already at hand
+            deviations = departure(self._fits, snapshot.theta, snapshot, covariance)[1]
+        except (NotConverged, StackError, np.linalg.LinAlgError):
+            return None
+        return float(np.sum(deviations**2) / (self.k * (self.model.m - 1)))
 
     def _note_degeneracy(self, fit: Solution, flat_columns: frozenset[int], stacks: Stacks) -> None:
         if columns := flat_columns | fit.flat_columns | self.separating_columns:

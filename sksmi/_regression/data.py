@@ -48,6 +48,7 @@ class RegressionData:
         sample.check_complete(self.X.variables)
         blocks = RowBlocks(sample, self.X.variables.values())
         self.varies = blocks.varies
+        self._separating: dict[ColumnName, set[int]] = {}
         self.design = build_design(self.X, blocks, intercept=specification.intercept, most=most)
         offset = None if sample.offset is None else blocks.expand(sample.offset)
         y = self.likelihood.prepare(*map(blocks.expand, response.columns))
@@ -101,19 +102,20 @@ class RegressionData:
 
     def separating_columns(self, terms: Iterable[ColumnName]) -> set[int]:
         """Return those columns of the terms that separate the outcome on their own."""
-        design, found = self.design, set()
-        if not design.intercept:
-            return set()
         for term in terms:
-            columns = list(design.terms[term])
-            found |= {j for j in columns if self._separates(design.matrix[j])}
-            if term in design.categorical and len(columns) > 1:
-                others = (
-                    design.scale[columns] @ design.matrix[columns] + design.centre[columns].sum()
+            if term not in self._separating:
+                self._separating[term] = (
+                    self._find_separating(term) if self.design.intercept else set()
                 )
-                if self._separates((others < 0.5).astype(float)):  # the reference level
-                    found.update(columns)
-        return found
+        return set().union(*(self._separating[term] for term in terms))
+
+    def _find_separating(self, term: ColumnName) -> set[int]:
+        design, columns = self.design, list(self.design.terms[term])
+        if term in design.categorical and len(columns) > 1:
+            others = design.scale[columns] @ design.matrix[columns] + design.centre[columns].sum()
+            if self._separates((others < 0.5).astype(float)):  # the reference level
+                return set(columns)
+        return {j for j in columns if self._separates(design.matrix[j])}
 
     def _separates(self, x: Array) -> bool:
         return self.likelihood.separates(x, self.models.rows)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sksmi._core.rules import describe_stack
 from sksmi._data.labelled import read_numbers
-from sksmi._glm.fit import NullPath, Solver
+from sksmi._glm.fit import Fit, NullPath, Solver
 from sksmi._glm.model import Model
 from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.statistics import Estimates
@@ -134,7 +134,7 @@ class Fits:
     """
 
     def __init__(
-        self, hypothesis: Hypothesis, full: Solver, path: NullPath, null: Solver | None
+        self, hypothesis: Hypothesis, full: Fit, path: NullPath, null: Solver | None
     ) -> None:
         self.hypothesis, self.model = hypothesis, hypothesis.model
         self.full, self._path, self._null = full, path, null
@@ -150,11 +150,18 @@ class Fits:
         if self._estimates is None or self._estimates[0] is not stacks:
             solution = self.full.solve(stacks)
             self.require_finite(solution, stacks)
-            directions = self.hypothesis.restriction.directions
-            found = covariance.estimates(self.model, stacks, solution.theta, directions)
-            self.require_regular(found.covariance, stacks)
-            self._estimates = stacks, found
+            mean = solution.theta @ self.hypothesis.restriction.directions
+            self._estimates = (
+                stacks,
+                Estimates(mean, self.covariance_at(solution.theta, stacks, covariance)),
+            )
         return self._estimates[1]
+
+    def covariance_at(self, theta: Array, stacks: Stacks, covariance: CovarianceEstimator) -> Array:
+        directions = self.hypothesis.restriction.directions
+        found = covariance.estimates(self.model, stacks, theta, directions).covariance
+        self._require_regular(found, stacks)
+        return found
 
     def require_finite(self, solution: Solution, stacks: Stacks) -> None:
         if solution.flat.any():
@@ -164,7 +171,7 @@ class Fits:
                 "LikelihoodRatio or Score (device='lr' or 'score'), or merge rare categories."
             )
 
-    def require_regular(self, covariances: Array, stacks: Stacks) -> None:
+    def _require_regular(self, covariances: Array, stacks: Stacks) -> None:
         spectrum = np.linalg.eigvalsh(covariances)
         singular = ~(spectrum[:, 0] > _SINGULAR * spectrum[:, -1])
         if singular.any():

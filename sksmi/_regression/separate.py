@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from sksmi._core.rules import full_stack
 from sksmi._glm import statistics
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution
-from sksmi._glm.rows import full_stack
 from sksmi._glm.statistics import Estimates
 from sksmi._glm.subspace import Subspace
-from sksmi._regression.covariance import CovarianceEstimator
+from sksmi._regression.covariance import (
+    CovarianceEstimator,
+    InverseInformation,
+    require_residual_df,
+)
 from sksmi._regression.data import RegressionData
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._typing import Array
@@ -28,11 +32,7 @@ class SeparateFits:
         """Return n / (n - p) where a dispersion is estimated, and otherwise 1."""
         if not self._model.likelihood.has_dispersion:
             return np.ones(self._model.m)
-        if np.any(self.residual_df <= 0):
-            raise StackError(
-                "The model has no residual degrees of freedom. Use fewer columns than rows, and "
-                "weights that are frequencies."
-            )
+        require_residual_df(self._model, InverseInformation())
         return 1 + self._model.size / self.residual_df
 
     def _solve(self, fit: Fit) -> Solution:

@@ -1,13 +1,13 @@
 """Tests of groups of terms against a current model, sharing that model's fit."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 from sksmi._core.bound import stacks_to_compute
-from sksmi._core.procedure import Procedure, SMIResult
+from sksmi._core.methods import AdaptiveProcedure, Method
+from sksmi._core.result import SMIResult
 from sksmi._core.rules import Plan
 from sksmi._glm.fit import Fit, Solved, lift
-from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._options import listing
@@ -20,49 +20,62 @@ from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._typing import ColumnName
 from sksmi.exceptions import SMIWarning
 
-Result = tuple[SMIResult | None, list[SMIWarning]]
+Results = dict[Hashable, SMIResult | None]
+_Tested = tuple[SMIResult | None, list[SMIWarning]]
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """How each group is tested."""
+
+    classical: ClassicalTest
+    method: Method
+    plan: Plan
+    check_odds: bool = False
+
+    def solve(self, fit: Fit, *, varies: bool) -> Solution:
+        """Fit a model on the stacks that the method needs."""
+        with naming_the_stack():
+            if isinstance(self.method, AdaptiveProcedure):
+                return fit.settled[0]
+            return fit.solve(stacks_to_compute(self.plan.stacks, varies=varies))
 
 
 @dataclass(frozen=True)
 class _Round:
-    """What the tests of one round share."""
+    """What the tests against one current model share."""
 
-    test: ClassicalTest
+    test: TermTest
     data: RegressionData
-    procedure: Procedure
-    plan: Plan
-    model: Model
+    fit: Fit
     solution: Solution | None
-    separating: set[int]
 
-    def finish(self, bound: Comparison) -> Result:
+    def run(self, bound: Comparison) -> _Tested:
         if bound.k == 0:
             return None, []
-        bound.separating_columns = self.separating & set(
-            self.data.design.columns(bound.tested.terms)
+        bound.separating_columns = self.test.classical.unseen_separation(
+            self.data, bound.tested.terms
         )
-        result = self.procedure.test(self.plan, bound)
+        result = self.test.method.test(self.test.plan, bound, check_odds=self.test.check_odds)
         return result, bound.warnings
 
 
-def _test_entry(shared: _Round, terms: list[ColumnName]) -> Result:
+def _test_entry(shared: _Round, terms: list[ColumnName]) -> _Tested:
     assert shared.solution is not None
-    data = shared.data
-    larger = data.models.model(shared.model.columns + data.design.columns(terms))
-    null = lift(shared.solution, shared.model, larger)
+    data, classical, current = shared.data, shared.test.classical, shared.fit.model
+    larger = data.models.model(current.columns + data.design.columns(terms))
+    null = lift(shared.solution, current, larger)
     full = Fit(
-        larger, Subspace.whole(larger), precise=shared.test.needs_coefficients, start=null.theta[0]
+        larger, Subspace.whole(larger), precise=classical.needs_coefficients, start=null.theta[0]
     )
-    return shared.finish(
-        Comparison(shared.test, Hypothesis(data, larger, terms), full=full, null=Solved(null))
+    return shared.run(
+        Comparison(classical, Hypothesis(data, larger, terms), full=full, null=Solved(null))
     )
 
 
-def _test_exit(shared: _Round, terms: list[ColumnName]) -> Result:
-    full = None if shared.solution is None else Solved(shared.solution)
-    return shared.finish(
-        Comparison(shared.test, Hypothesis(shared.data, shared.model, terms), full=full)
-    )
+def _test_exit(shared: _Round, terms: list[ColumnName]) -> _Tested:
+    hypothesis = Hypothesis(shared.data, shared.fit.model, terms)
+    return shared.run(Comparison(shared.test.classical, hypothesis, full=shared.fit))
 
 
 class TermTester:
@@ -73,35 +86,23 @@ class TermTester:
 
     def __init__(
         self,
-        test: ClassicalTest,
+        test: TermTest,
         data: RegressionData,
         groups: Groups,
-        procedure: Procedure,
-        plan: Plan,
         workers: Workers,
         quiet_below: float = 0.0,
     ) -> None:
-        self._quiet_below = quiet_below
-        self._classical, self._data, self._groups = test, data, groups
-        self._procedure, self._plan, self._workers = procedure, plan, workers
-        self._separating = test.unseen_separation(data, data.design.terms)
-        self._current: tuple[list[int], Model, Fit] | None = None
-        self._warned: dict[tuple[type[SMIWarning], str], dict[ColumnName, None]] = {}
+        self._test, self._data, self._groups = test, data, groups
+        self._workers, self._quiet_below = workers, quiet_below
+        self._current: Fit | None = None
+        self._warned: dict[tuple[type[SMIWarning], str], dict[Hashable, None]] = {}
 
-    def entries(
-        self, chosen: list[ColumnName], candidates: list[ColumnName], label: str
-    ) -> dict[ColumnName, SMIResult | None]:
-        return self._test(_test_entry, self._round(chosen, fitted=True), candidates, label)
+    def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
+        return self._each(_test_entry, self._round(chosen, fitted=True), candidates, label)
 
-    def exits(
-        self, chosen: list[ColumnName], candidates: list[ColumnName], label: str
-    ) -> dict[ColumnName, SMIResult | None]:
-        return self._test(
-            _test_exit,
-            self._round(chosen, fitted=self._classical.fits_full_model),
-            candidates,
-            label,
-        )
+    def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
+        shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
+        return self._each(_test_exit, shared, candidates, label)
 
     @property
     def warnings(self) -> list[SMIWarning]:
@@ -110,36 +111,30 @@ class TermTester:
             for (category, message), groups in self._warned.items()
         ]
 
-    def _round(self, chosen: Iterable[ColumnName], *, fitted: bool) -> _Round:
+    def _round(self, chosen: Iterable[Hashable], *, fitted: bool) -> _Round:
         data = self._data
         columns = data.model_columns(term for group in chosen for term in self._groups[group])
-        if self._current is None or self._current[0] != columns:
+        if self._current is None or self._current.model.columns != columns:
             model = data.models.model(columns)
-            self._current = (
-                columns,
-                model,
-                Fit(model, Subspace.whole(model), precise=self._classical.needs_coefficients),
+            self._current = Fit(
+                model, Subspace.whole(model), precise=self._test.classical.needs_coefficients
             )
-        _, model, fit = self._current
-        with naming_the_stack():
-            stacks = stacks_to_compute(self._plan.stacks, varies=data.varies)
-            solution = fit.solve(stacks) if fitted else None
-        return _Round(
-            self._classical, data, self._procedure, self._plan, model, solution, self._separating
-        )
+        solution = self._test.solve(self._current, varies=data.varies) if fitted else None
+        return _Round(self._test, data, self._current, solution)
 
-    def _test(
+    def _each(
         self,
-        func: Callable[[_Round, list[ColumnName]], Result],
+        func: Callable[[_Round, list[ColumnName]], _Tested],
         shared: _Round,
-        candidates: list[ColumnName],
+        candidates: list[Hashable],
         label: str,
-    ) -> dict[ColumnName, SMIResult | None]:
-        results: list[Result] = self._workers.map(
-            func, shared, [self._groups[g] for g in candidates], label
-        )
-        for group, (result, found) in zip(candidates, results, strict=True):
+    ) -> Results:
+        tested = self._workers.map(func, shared, [self._groups[g] for g in candidates], label)
+        for group, (result, found) in zip(candidates, tested, strict=True):
             doubts = result.warnings if result and result.pvalue >= self._quiet_below else ()
-            for warning in (*found, *doubts):
-                self._warned.setdefault((type(warning), str(warning)), {})[group] = None
-        return {group: result for group, (result, _) in zip(candidates, results, strict=True)}
+            self._note(group, [*found, *doubts])
+        return {group: result for group, (result, _) in zip(candidates, tested, strict=True)}
+
+    def _note(self, group: Hashable, found: Iterable[SMIWarning]) -> None:
+        for warning in found:
+            self._warned.setdefault((type(warning), str(warning)), {})[group] = None

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sksmi._core.procedure import SMIResult
 from sksmi._core.references import ShiftedF
+from sksmi._core.result import SMIResult
 from sksmi._regression.groups import Constraints
 from sksmi._regression.term_tester import TermTester
 from sksmi._typing import ColumnName

@@ -9,6 +9,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
 from sksmi._data.imputations import Imputations, wrap
@@ -19,7 +20,7 @@ from sksmi._options import check_integer, check_option, check_probability, one_s
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
-from sksmi._regression.term_tester import TermTester
+from sksmi._regression.term_tester import TermTest, TermTester
 from sksmi._selection.search import Search
 from sksmi._sklearn import (
     CopiesBypassMixin,
@@ -86,7 +87,7 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         A group leaves if its p-value is above this; by default ``alpha``.
     max_groups : int, optional
         The most groups to select, counting those in ``keep``.
-    rule, odds, reference, imputer, random_state
+    method, rule, odds, reference, imputer, random_state
         As for `StackedMITest`.
     n_jobs : int, optional
         Workers for the default imputer's chains, and for the candidates of a step.
@@ -122,6 +123,7 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         estimator: Estimator,
         device: Device | str = "lr",
         *,
+        method: str = "smi",
         groups: Grouping = None,
         keep: Columns = None,
         requires: Mapping[ColumnName, Any] | None = None,
@@ -139,6 +141,7 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
     ) -> None:
         self.estimator = estimator
         self.device = device
+        self.method = method
         self.groups = groups
         self.keep = keep
         self.requires = requires
@@ -170,9 +173,8 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         alpha_remove = self.alpha if self.alpha_remove is None else self.alpha_remove
         check_probability("alpha", self.alpha, allow_one=True)
         check_probability("alpha_remove", alpha_remove, allow_one=True)
-        procedure = Procedure(
-            self.rule, self.odds, self.reference, seed=one_seed(self.random_state)
-        )
+        paper = Procedure(self.rule, self.odds, self.reference, seed=one_seed(self.random_state))
+        procedure = make_method(self.method, paper)
         sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
         constraints = read_constraints(read_groups(self.groups, sample.X), self.keep, self.requires)
         limit = self._limit(constraints)
@@ -193,7 +195,9 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         }
         # The odds of a strong predictor are always biased, but cannot change the decision.
         decisive = min(self.alpha, alpha_remove) / 1000
-        tester = TermTester(device._test(), data, groups, procedure, plan, workers, decisive)
+        tester = TermTester(
+            TermTest(device._test(), procedure, plan), data, groups, workers, decisive
+        )
         search = Search(tester, constraints, self.alpha, alpha_remove, limit)
         search.run(self.direction)
 

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
+from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
 from sksmi._data.sample import Sample, read_sample
@@ -22,6 +23,8 @@ from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._base import Device
 from sksmi.devices._regression import RegressionDevice, resolve_device
 
+_EOMI_DRAWS = 20_000
+
 
 @dataclass(frozen=True)
 class PreparedTest:
@@ -29,13 +32,15 @@ class PreparedTest:
 
     device: Device
     sample: Sample
-    procedure: Procedure
+    procedure: Method
     plan: Plan
     estimator: Estimator
     workers: Workers
 
     def bind(self) -> BoundDevice:
-        return self.device._bind(self.sample, self.estimator, self.workers)
+        bound = self.device._bind(self.sample, self.estimator, self.workers)
+        bound.warnings[:0] = complete_data_warnings(self.sample)
+        return bound
 
 
 def prepare_test(
@@ -47,13 +52,14 @@ def prepare_test(
     device = resolve_device(test.device)
     device._check(test.estimator)
     seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
-    procedure = Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
+    procedure = make_method(
+        test.method, Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
+    )
     sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
     if needs_imputing(sample, device._columns(sample.X)):
         inside = InsideFit(test.imputer, test.estimator, seed, workers, device._weights_are_counts)
         procedure.plan(inside.n_imputations)
         sample, _ = inside.impute(sample, lambda filled: device._rehearse(filled, test.estimator))
-    emit(complete_data_warnings(sample))
     return PreparedTest(
         device, sample, procedure, procedure.plan(sample.m), test.estimator, workers
     )
@@ -70,6 +76,9 @@ class StackedMITest(BaseEstimator):
         pipeline that ends in one.
     device : Device or {"lr", "wald", "score"}, default="lr"
         The complete-data test, which carries the null hypothesis. See `sksmi.devices`.
+    method : {"smi", "adaptive"}, default="smi"
+        The paper's test, or the adaptive test, which weights each direction by its information
+        and measures the odds at the estimate. The next four parameters belong to "smi".
     rule : {"jackknife", "full", "pair"} or list of pairs, default="jackknife"
         Which stacks to compare. A list holds pairs of sets of imputation numbers, counted from
         1, or from 0 if any is 0. "pair" takes at most 300 imputations.
@@ -104,7 +113,7 @@ class StackedMITest(BaseEstimator):
         when m is 2.
     k_, n_imputations_ : int
     smi_statistics_ : ndarray
-        The T statistics of the rule.
+        The T statistics of the rule; for the adaptive test, the jackknife's at the estimate.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -124,6 +133,7 @@ class StackedMITest(BaseEstimator):
         estimator: Estimator = None,
         device: Device | str = "lr",
         *,
+        method: str = "smi",
         rule: Rule = "jackknife",
         odds: str = "moments",
         reference: str = "smi",
@@ -135,6 +145,7 @@ class StackedMITest(BaseEstimator):
     ) -> None:
         self.estimator = estimator
         self.device = device
+        self.method = method
         self.rule = rule
         self.odds = odds
         self.reference = reference
@@ -160,7 +171,7 @@ class StackedMITest(BaseEstimator):
         with each_warning_once() as raised:
             prepared = prepare_test(self, X, y, sample_weight, offset)
             bound = prepared.bind()
-            result = prepared.procedure.test(prepared.plan, bound)
+            result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
         record_features(self, prepared.sample)
         self._warnings = raised
@@ -200,7 +211,7 @@ class StackedMITest(BaseEstimator):
             With the attributes ``statistic`` and ``pvalue``.
         """
         check_is_fitted(self)
-        n_draws = (self._procedure.n_draws or 20_000) if n_draws is None else n_draws
+        n_draws = (self.n_draws or _EOMI_DRAWS) if n_draws is None else n_draws
         check_integer("n_draws", n_draws, 1)
         result, plan = self._result, self._procedure.plan(self._result.m)
         require_variance(plan, "The test of equal odds", "Use more imputations.")

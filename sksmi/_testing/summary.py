@@ -6,8 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from sksmi._core.procedure import Procedure, SMIResult
-from sksmi._core.references import REFERENCES, Simulated
+from sksmi._core.methods import Method
+from sksmi._core.procedure import Procedure
+from sksmi._core.references import REFERENCES, ShiftedF, Simulated
+from sksmi._core.result import SMIResult
 from sksmi._typing import Array
 
 _TITLE = "Stacked multiple imputation test"
@@ -48,11 +50,7 @@ class Summary(str):
         return f'<table class="{classes}"><caption>{_TITLE}</caption>{body}</table>'
 
 
-def summarise(
-    hypothesis: str, result: SMIResult, procedure: Procedure, warnings: list[str]
-) -> Summary:
-    rule = procedure.rule if isinstance(procedure.rule, str) else "custom"
-    method = f"{rule} rule, {procedure.odds} odds, {REFERENCES[procedure.reference]}"
+def summarise(hypothesis: str, result: SMIResult, method: Method, warnings: list[str]) -> Summary:
     rows = [
         ("Null hypothesis", hypothesis),
         ("D", f"{result.D:.4g}"),
@@ -61,15 +59,30 @@ def summarise(
         ("p-value", _format_pvalue(result)),
         ("Odds of missing information", f"{_numbers(result.r)} (mean {result.mean_r:.3f})"),
         ("Fractions of missing information", _numbers(result.r / (1 + result.r))),
-        ("Method", method if result.mean_r else "chi-squared, as no information is missing"),
     ]
+    if isinstance(method, Procedure):
+        rows += _about_the_papers_test(result, method)
+    else:
+        assert isinstance(result.reference, ShiftedF)
+        df = f"{result.reference.df1:.4g} and {result.reference.df2:.5g} degrees of freedom"
+        rows.append(("Method", f"adaptive, F with {df}"))
+    return Summary.of(rows + [("Warning", message) for message in warnings])
+
+
+def _about_the_papers_test(result: SMIResult, procedure: Procedure) -> list[tuple[str, str]]:
+    rule = procedure.rule if isinstance(procedure.rule, str) else "custom"
+    method = f"{rule} rule, {procedure.odds} odds, {REFERENCES[procedure.reference]}"
+    rows = [("Method", method if result.mean_r else "chi-squared, as no information is missing")]
     if procedure.odds == "moments" and _odds_look_unequal(result):
-        advice = "The odds look unequal, and then this test rejects too often. Try odds='spectral'."
+        advice = (
+            "The odds look unequal, and then this test rejects too often. Try method='adaptive', "
+            "or odds='spectral'."
+        )
         rows.append(("Note", advice))
     if result.m == 2 and result.mean_r > 0 and procedure.reference != "f":
         advice = "With 2 imputations this test rejects too often. Use more, or try reference='f'."
         rows.append(("Note", advice))
-    return Summary.of(rows + [("Warning", message) for message in warnings])
+    return rows
 
 
 def _odds_look_unequal(result: SMIResult) -> bool:

@@ -5,9 +5,9 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from sksmi._core.bound import BoundDevice
+from sksmi._core.rules import full_stack
 from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, read_sample, stack_sample
-from sksmi._glm.rows import full_stack
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit

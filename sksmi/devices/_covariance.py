@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.rules import full_stack
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.labelled import read_numbers
 from sksmi._data.sample import Sample
-from sksmi._glm.rows import block_grams, full_stack, stack_totals
+from sksmi._glm.rows import block_grams, stack_totals
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
 from sksmi._typing import Array, Estimator, Stacks, Table

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import rel_entr
 
 from sksmi._core.bound import BoundDevice
+from sksmi._core.rules import full_stack
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import as_categories
 from sksmi._data.sample import Sample
-from sksmi._glm.rows import chunks, full_stack, stack_totals
+from sksmi._glm.rows import chunks, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers

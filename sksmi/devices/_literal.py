@@ -14,10 +14,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sksmi._core.bound import BoundDevice, Location
-from sksmi._core.rules import describe_stack
+from sksmi._core.rules import describe_stack, full_stack
 from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, stack_sample
-from sksmi._glm.rows import full_stack
 from sksmi._options import check_integer
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector

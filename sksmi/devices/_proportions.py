@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
 from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.rules import full_stack
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
@@ -12,7 +13,7 @@ from sksmi._data.kinds import as_categories
 from sksmi._data.labelled import read_numbers
 from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
-from sksmi._glm.rows import full_stack, stack_totals
+from sksmi._glm.rows import stack_totals
 from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks

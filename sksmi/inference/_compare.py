@@ -1,7 +1,6 @@
 """The SMI tests beside the classical combining rules."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from sksmi._core import classical
+from sksmi._core.adaptive import Spectrum
 from sksmi._core.classical import FTest
-from sksmi._core.procedure import SMIResult
+from sksmi._core.methods import adaptive_results
+from sksmi._core.procedure import Procedure, distortion
+from sksmi._core.result import SMIResult
 from sksmi._core.rules import make_plan
 from sksmi._limits import MAX_PAIRED_IMPUTATIONS
 from sksmi._regression.comparison import Comparison
@@ -40,7 +42,7 @@ def compare_tests(
     sample_weight: Vector = None,
     offset: Vector = None,
 ) -> pd.DataFrame:
-    """Return the paper's T1 to T4, the spectral test, and the classical rules D1 to D4.
+    """Return the paper's T1 to T4, the spectral test, the rules D1 to D4, and the adaptive test.
 
     D2 and D4 combine the statistics of the test's device. D1 (Wald) and D3 (likelihood ratio)
     need a regression device, and are left out otherwise; so is D3 with survey weights. The
@@ -49,7 +51,7 @@ def compare_tests(
     Parameters
     ----------
     test : StackedMITest
-        Its ``odds`` and ``reference`` are replaced in each row.
+        Its ``method``, ``odds`` and ``reference`` are replaced in each row.
     X, y, sample_weight, offset
         As for `StackedMITest.fit`.
     complete_df : float or "auto", optional
@@ -71,7 +73,7 @@ def compare_tests(
     >>> from sksmi.inference import compare_tests
     >>> test = StackedMITest(device=Independence("care", "survival", "clinic"), random_state=0)
     >>> compare_tests(test, load_infant_care()).index.tolist()
-    ['T1', 'T2', 'T3', 'T4', 'spectral', 'D2', 'D4']
+    ['T1', 'T2', 'T3', 'T4', 'spectral', 'D2', 'D4', 'adaptive']
     """
     if not (
         complete_df in (None, "auto") or (isinstance(complete_df, Real) and float(complete_df) > 0)
@@ -94,21 +96,29 @@ def compare_tests(
         )
     plan = make_plan(test.rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
     statistics, k = bound.statistics(plan.stacks), bound.k
-    alone = np.flatnonzero(plan.sizes == 1)
-    if len(alone) == m:
-        singles = statistics[alone] @ plan.stacks[alone]
-    else:
-        singles = bound.statistics(np.eye(m, dtype=np.int16))
+    has_singles = np.sum(plan.sizes == 1) == m
+    singles = (
+        plan.singles(statistics) if has_singles else bound.statistics(np.eye(m, dtype=np.int16))
+    )
 
     def smi(odds: str, reference: str) -> SMIResult:
-        n_draws = prepared.procedure.n_draws if reference == "smi" else None
-        procedure = replace(prepared.procedure, odds=odds, reference=reference, n_draws=n_draws)
+        n_draws = test.n_draws if reference == "smi" else None
+        procedure = Procedure(test.rule, odds, reference, n_draws, prepared.procedure.seed)
         procedure.plan(m)
         return procedure.run(plan, statistics, k)
 
     makers: dict[str, Callable[[], SMIResult | FTest]] = {
         name: partial(smi, *options) for name, options in _SMI_TESTS.items()
     }
+
+    def adaptive() -> SMIResult:
+        if regression is None and plan.pair_triples is not None:
+            return adaptive_results(
+                Spectrum.from_pairs(plan.pair_matrix(statistics), singles, statistics[0], k)
+            )[0]
+        return adaptive_results(bound.spectrum(m))[0]
+
+    makers["adaptive"] = adaptive
     makers["D2"] = partial(classical.d2, singles, k)
     makers["D4"] = partial(classical.d4, singles.mean(), statistics[0] / m, k, m)
     if regression is not None and isinstance(bound, Comparison):
@@ -132,7 +142,8 @@ def compare_tests(
             rows[name] = (np.nan, k, np.nan, np.nan, np.nan, np.nan)
             continue
         rows[name] = _row(result)
-        found += result.warnings if isinstance(result, SMIResult) else ()
+        if isinstance(result, SMIResult):
+            found += result.warnings + (distortion(result, plan, bound) if name == "T4" else ())
     emit(found)
     columns = ["statistic", "k", "df", "pvalue", "log_pvalue", "riv"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="test"), columns)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._core.procedure import SMIResult
+from sksmi._core.bound import ImpossibleValue
+from sksmi._core.result import SMIResult
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Array, Data, Vector
 from sksmi._warnings import each_warning_once, emit
@@ -37,11 +38,10 @@ class PValueFunction:
     def result(self, value: Any) -> SMIResult | None:
         """Return the test at ``value``, or None if the data rule that value out."""
         self.bound.set_value(value)
-        prepared = self._prepared
-        statistics = self.bound.statistics(prepared.plan.stacks, allow_infinite=True)
-        if np.isinf(statistics).any():
+        try:
+            return self._prepared.procedure.test(self._prepared.plan, self.bound)
+        except ImpossibleValue:
             return None
-        return prepared.procedure.run(prepared.plan, statistics, self.bound.k)
 
     def __call__(self, value: Any, *, quiet_below: float = 0.0) -> float:
         """Return the p-value. Doubts about one below ``quiet_below`` are not kept."""

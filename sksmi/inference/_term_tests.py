@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from sksmi._impute.inside_fit import complete_data_warnings
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, read_groups
-from sksmi._regression.term_tester import TermTester
+from sksmi._regression.term_tester import TermTest, TermTester
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
@@ -57,12 +58,16 @@ def term_tests(
     data = RegressionData(test.estimator, prepared.sample)
     terms = read_groups(groups, data.X)
     tester = TermTester(
-        device._test(), data, terms, prepared.procedure, prepared.plan, prepared.workers
+        TermTest(device._test(), prepared.procedure, prepared.plan, check_odds=True),
+        data,
+        terms,
+        prepared.workers,
     )
     rows = [
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
         for o in tester.exits(list(terms), list(terms), "Terms").values()
     ]
-    emit([*device._test().warnings(prepared.sample), *tester.warnings])
+    sample = prepared.sample
+    emit(complete_data_warnings(sample) + device._test().warnings(sample) + tester.warnings)
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

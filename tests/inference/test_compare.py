@@ -21,7 +21,18 @@ def test_against_mitml(family):
     data, answers = r_example(family)
     expected = answers["tests"]
     lr = compare_tests(StackedMITest(MODELS[family], LikelihoodRatio(["b", "g"])), data, family)
-    assert lr.index.tolist() == ["T1", "T2", "T3", "T4", "spectral", "D1", "D2", "D3", "D4"]
+    assert lr.index.tolist() == [
+        "T1",
+        "T2",
+        "T3",
+        "T4",
+        "spectral",
+        "D1",
+        "D2",
+        "D3",
+        "D4",
+        "adaptive",
+    ]
     assert_equals_mitml(lr.loc["D1"], expected["D1"])
     assert_equals_mitml(lr.loc["D2"], expected["D2_lr"])
     assert_equals_mitml(lr.loc["D4"], expected["D4"])
@@ -68,7 +79,7 @@ def test_smi_rows_equal_separate_tests_and_each_stack_is_computed_once():
 
     device = FunctionDevice(zero_means, 2)
     table = compare_tests(StackedMITest(device=device), copies)
-    assert len(calls) == 11 + 10
+    assert len(calls) == 11 + 10 + 1  # the last checks that the device scales
     assert "D1" not in table.index and "D3" not in table.index
     for name, options in {
         "T1": {"reference": "chi2"},
@@ -76,6 +87,7 @@ def test_smi_rows_equal_separate_tests_and_each_stack_is_computed_once():
         "T3": {"reference": "shifted-chi2"},
         "T4": {},
         "spectral": {"odds": "spectral"},
+        "adaptive": {"method": "adaptive"},
     }.items():
         test = StackedMITest(device=device, **options).fit(copies)
         np.testing.assert_allclose(
