@@ -8,6 +8,8 @@ from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._typing import Array
 
+_FEW_CELLS = 200
+
 
 class RowBlocks:
     """Lays columns out as m + 1 blocks. Any stack is a weighted union of them."""
@@ -35,13 +37,14 @@ class RowBlocks:
         """Lay out a column, given as in ``Variable``, in ``out``."""
         out[: len(self._shared)] = values[self._shared]
         own = out[len(self._shared) :].reshape(self._m, -1)
-        own[:] = values[self._own]
-        slots = self._slots[rows]
-        if len(slots) < 200:
+        common, slots = values[self._own], self._slots[rows]
+        if len(slots) < _FEW_CELLS:
+            own[:] = common
             own[:, slots] = draws
         else:  # one imputation at a time stays in the cache
             for block, cells in zip(own, draws, strict=True):
-                block[slots] = cells
+                common[slots] = cells
+                block[:] = common
         return out
 
     def expand(self, variable: Variable) -> Array:

@@ -57,11 +57,13 @@ def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool, most: int) ->
     matrix[: int(intercept)] = 1
     for coder in coders:
         for j, column in zip(terms[coder.name], coder.code(X.variables[coder.name]), strict=True):
-            centre[j] = column.values.mean() if intercept else 0
+            centre[j] = column.values.sum() / len(X) if intercept else 0
             values, draws = column.values - centre[j], column.draws - centre[j]
-            spread = max(np.abs(values).max(), np.abs(draws).max(initial=0))
+            spread = max(values.max(), -values.min(), draws.max(initial=0), -draws.min(initial=0))
             factor = 1 / spread if spread > _CONSTANT * abs(centre[j]) else 0
             scale[j] = spread if factor else 1
-            blocks.fill(matrix[j], values * factor, column.rows, draws * factor)
+            values *= factor
+            draws *= factor
+            blocks.fill(matrix[j], values, column.rows, draws)
     dummies = frozenset(coder.name for coder in coders if coder.levels is not None and intercept)
     return Design(matrix, centre, scale, labels, terms, dummies, intercept)

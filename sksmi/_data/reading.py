@@ -9,7 +9,7 @@ from sksmi._data import layouts
 from sksmi._data.copies import Copies
 from sksmi._data.matching import match_rows
 from sksmi._data.tables import all_floats, as_table, columns_of, container_of
-from sksmi._data.variable import Variable, differing_cells
+from sksmi._data.variable import Variable, differing_cells, mark_differences
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi._warnings import emit
@@ -69,14 +69,7 @@ def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Var
         tables = [np.asarray(table) for table in tables]
         first = tables[0]
         # Columns of a C-ordered array are slow to scan one at a time.
-        columns, rows = np.nonzero(differing_cells(tables).T)
-        draws = np.empty((len(tables), len(rows)))
-        flat = rows * first.shape[1] + columns
-        for copy, table in zip(draws, tables, strict=True):
-            if table.flags.c_contiguous:
-                table.take(flat, out=copy, mode="clip")
-            else:
-                copy[:] = table[rows, columns]
+        columns, rows, draws = _differences(tables)
         edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
         return [
             Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)
@@ -84,6 +77,23 @@ def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Var
         ]
     versions = zip(*map(columns_of, tables), strict=True)
     return [Variable.from_columns(v, name) for v, name in zip(versions, names, strict=True)]
+
+
+def _differences(tables: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Return the columns and rows of the cells that differ, and each copy's values there."""
+    first, differs = tables[0], differing_cells(tables[:2])
+    # Two copies mostly show all such cells, and then each copy is fetched from memory only once.
+    while True:
+        columns, rows = np.divmod(np.flatnonzero(differs.T), len(first))
+        draws, flat = np.empty((len(tables), len(rows))), rows * first.shape[1] + columns
+        for copy, table in zip(draws, tables, strict=True):
+            mark_differences(first, table, differs)
+            if table.flags.c_contiguous:
+                table.take(flat, out=copy, mode="clip")
+            else:
+                copy[:] = table[rows, columns]
+        if np.count_nonzero(differs) == len(rows):
+            return columns, rows, draws
 
 
 def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -151,10 +151,13 @@ class Variable:
 
 
 def differing_cells(copies: Sequence[Array]) -> Array:
-    """Mark where numeric arrays of one dtype differ. Comparing bits makes NaN equal itself."""
-    bits = f"i{copies[0].itemsize}"
-    first = copies[0].view(bits)
-    differs, scratch = np.zeros_like(first, dtype=bool), np.empty_like(first, dtype=bool)
+    """Mark where numeric arrays of one dtype differ."""
+    differs = np.zeros_like(copies[0], dtype=bool)
     for copy in copies[1:]:
-        differs |= np.not_equal(first, copy.view(bits), out=scratch)
+        mark_differences(copies[0], copy, differs)
     return differs
+
+
+def mark_differences(first: Array, other: Array, differs: Array) -> None:
+    bits = f"i{first.itemsize}"  # comparing bits makes NaN equal itself
+    differs |= first.view(bits) != other.view(bits)

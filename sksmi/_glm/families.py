@@ -39,6 +39,14 @@ class Family(Likelihood):
     def observed_information(self, eta: Array, y: Array) -> Array:
         return self.information(eta, y)
 
+    def derivatives(self, eta: Array, y: Array, w: Array, hessian: Hessian) -> list[Array]:
+        """Return `loss_and_slope`, and then any second derivatives."""
+        if hessian is Hessian.NONE:
+            return list(self.loss_and_slope(eta, y, w))
+        observed = hessian is Hessian.OBSERVED
+        curvature = (self.observed_information if observed else self.information)(eta, y)
+        return [*self.loss_and_slope(eta, y, w), curvature]
+
     def squared_residuals(self, eta: Array, y: Array) -> Array:
         """Return each row's part in Pearson's χ², for a family that has a dispersion."""
         raise NotImplementedError
@@ -49,15 +57,11 @@ class Family(Likelihood):
 
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
         def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
-            second = []
-            if hessian is not Hessian.NONE:
-                observed = hessian is Hessian.OBSERVED
-                curvature = (self.observed_information if observed else self.information)(eta, y)
-                second = [weighted_grams(X, curvature * w)]
-            loss, slope = self.loss_and_slope(eta, y, w)
+            loss, slope, *curvature = self.derivatives(eta, y, w, hessian)
             if rows.weight is not None:
-                slope *= w
-            return [loss, (slope.reshape(-1, len(w)) @ X.T).reshape(theta.shape), *second]
+                slope, curvature = slope * w, [values * w for values in curvature]
+            gradient = (slope.reshape(-1, len(w)) @ X.T).reshape(theta.shape)
+            return [loss, gradient, *(weighted_grams(X, values) for values in curvature)]
 
         return self._in_chunks(terms, theta, rows, block)
 
@@ -124,6 +128,14 @@ class Binomial(Family):
     def information(self, eta: Array, y: Array) -> Array:
         odds = np.exp(-np.abs(eta))
         return (odds / (1 + odds) ** 2)[:, None]
+
+    def derivatives(self, eta: Array, y: Array, w: Array, hessian: Hessian) -> list[Array]:
+        loss, slope = self.loss_and_slope(eta, y, w)
+        if hessian is Hessian.NONE:
+            return [loss, slope]
+        curvature = y[0] - slope  # the slope is ±p, which spares a second exponential
+        curvature *= slope
+        return [loss, slope, curvature[:, None]]
 
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]

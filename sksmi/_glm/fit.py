@@ -21,6 +21,10 @@ from sksmi._typing import Array, Stacks
 _FOR_ANCHOR, _FOR_LOSS, _FOR_THETA = 0.1, 3e-7, 1e-14
 _SETTLED, _POLISHING_STEPS = 1e-6, 6
 """A step of the linear predictor that no longer changes a Hessian, and how many may lead to it."""
+_SETTLED_FOR_LOSS = 1e-3
+"""The same for many rows, if the Hessian bears only on the odds and not on the statistic."""
+_FOR_ONE_LOSS = 1e-5
+"""A limit on the decrement for each imputation, where no stacks' losses are subtracted."""
 _WARM_UP_ROWS = 20_000
 """With more rows than this, the first steps are taken on one imputation."""
 _NEAR = 0.1
@@ -82,16 +86,19 @@ class Fit:
 
     @cached_property
     def settled(self) -> tuple[Solution, Snapshot]:
-        """The full stack's solution, and the blocks' sums there, to within `_SETTLED`."""
+        """The full stack's solution in the whole space, and the blocks' sums very close to it."""
         model, stack, snapshot = self.model, full_stack(self.model.m), self.at_anchor
-        if model.is_quadratic:
-            return self.solve(stack), snapshot
+        if model.is_quadratic:  # the anchor is its minimum
+            loss = model.evaluate(snapshot.theta[None], stack, hessian=False).loss
+            return Solution(snapshot.theta[None], loss, np.zeros(1, bool), frozenset()), snapshot
+        rough = self.tolerance == _FOR_LOSS and model.rows.edges[-1] > _WARM_UP_ROWS
+        limit = (_SETTLED_FOR_LOSS if rough else _SETTLED) * model.eta_unit
         for _ in range(_POLISHING_STEPS):
             sums = snapshot.of(stack)
             curvature = Curvature(model, stack, sums.hessian, self.space.basis)
             step = curvature.step(sums.gradient)
             theta = snapshot.theta + step.change
-            if np.linalg.norm(step.change) < _SETTLED * model.eta_unit or step.flat.any():
+            if np.linalg.norm(step.change) < limit or step.flat.any():
                 break
             snapshot = model.snapshot(theta[0])
         return curvature.solution(model, theta, sums.loss - step.decrement / 2, step.flat), snapshot
@@ -105,6 +112,18 @@ class Fit:
         curvature = Curvature(model, full_stack(model.m), sums.hessian, space.basis)
         theta = theta + curvature.step(slope).change[0]
         return theta if np.linalg.norm(theta - self.anchor) < _NEAR * model.eta_unit else None
+
+    def least_loss(self, space: Subspace) -> float:
+        """Return the full stack's least loss in a subspace; if near, with no further Hessian."""
+        model, stack, guess = self.model, full_stack(self.model.m), self.guess(space)
+        if guess is not None:
+            curvature = Curvature(model, stack, self.at_anchor.of(stack).hessian, space.basis)
+            sums, limit = model.evaluate(guess[None], stack, hessian=False), _FOR_ONE_LOSS * model.m
+            with suppress(NotConverged):
+                return minimise(
+                    model, space.basis, stack, guess[None], sums, limit, curvature=curvature
+                ).loss[0]
+        return Fit(model, space, precise=False, start=guess).solve(stack).loss[0]
 
     def _warm_up(self, theta: Array) -> Array:
         """Take the first steps on one imputation, and one more with its Hessian: both are cheap."""

@@ -18,7 +18,7 @@ _MOST_CANCELLATION, _LEAST_UNEXPLAINED = 50, 1e-4
 class LinearModel(Model):
     """Keeps the cross products of the basis and of the full stack's residual.
 
-    ``grams`` are those of the design's columns and of ``response``, which is y less its
+    ``grams`` are those of the columns and of ``response``, which is y less its
     offset and less ``shift`` times the intercept column.
     """
 
@@ -39,7 +39,7 @@ class LinearModel(Model):
         everything = full_stack(self.m)
         weight = self.total_weight(everything)[0]
         change = np.zeros((grams.shape[1], self.size + 1))
-        change[[columns[j] for j in self.kept], :-1] = self.from_basis
+        change[self.kept, :-1] = self.from_basis
         total = stack_totals(everything, grams)[0] / weight
         fitted = total[-1] @ change[:, :-1]
         change[:, -1] = -change[:, :-1] @ fitted

@@ -54,7 +54,8 @@ class Model:
 
     It works on an orthonormal basis of those columns, so that scale and collinearity do not
     reach the solver. ``theta`` holds coefficients on that basis, in the likelihood's order.
-    With ``consume``, the basis overwrites the design.
+    ``root`` is a square root of the columns' mean cross products. With ``consume``, the basis
+    overwrites the design.
     """
 
     is_quadratic = False
@@ -70,16 +71,16 @@ class Model:
     ) -> None:
         self.likelihood, self.columns, self.m = likelihood, columns, source.m
         self._source, self._consume = source, consume
-        self.kept, basis = independent_columns(root[:, columns])
+        self.kept, basis = independent_columns(root)
         """Positions in ``columns`` of those that add rank."""
-        self.to_basis = basis.T @ root[:, columns]
+        self.to_basis = basis.T @ root
         """From coefficients of the columns to one predictor's theta."""
         self.from_basis = np.linalg.inv(self.to_basis[:, self.kept])
         """From one predictor's theta to coefficients of the kept columns."""
         self.size = len(likelihood.owners(len(self.kept)))
         self.block_weights = source.block_weights
-        first = slice(source.edges[2])  # one imputation is enough
-        self._typical = likelihood.typical(source.y[:, first], source.w[first])
+        first = source.first_imputation
+        self._typical = likelihood.typical(first.y, first.w)
         self.typical_curvature, self.eta_unit = self._typical.curvature, self._typical.eta_unit
         self._latest: Snapshot | None = None
 
@@ -118,11 +119,11 @@ class Model:
     @cached_property
     def start(self) -> Array:
         """Return the theta closest to a model that predicts the mean of y everywhere."""
-        rows, w = self.rows, self._source.stacked_w
-        theta = np.outer(self._typical.link, np.einsum("jr,r->j", rows.X, w))
-        if rows.offset is not None:
-            theta -= np.einsum("jr,r->j", rows.X, w * rows.offset)
-        return np.append(theta, self._typical.ancillary)
+        rows = self.rows.first_imputation
+        weighted = rows.X * rows.w
+        eta = self._typical.link[:, None] - (0 * rows.w if rows.offset is None else rows.offset)
+        theta = np.linalg.lstsq(weighted @ rows.X.T, weighted @ eta.T, rcond=_ROUNDING)[0]
+        return np.append(theta.T, self._typical.ancillary)
 
     def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool) -> Sums:
         if hessian and len(stacks) == 1 and stacks.all():

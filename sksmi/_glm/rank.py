@@ -7,17 +7,24 @@ from sksmi._typing import Array
 
 RANK_TOLERANCE = 1e-7
 """A column adds no rank if less than this share of its length is new, as in R's lm."""
+CLEAR_SHARE = 1e-6
+"""A column of which this share of the squared length is new is clearly not collinear."""
 _GRAM_TOLERANCE = 1e-12
+
+
+def clear_root(gram: Array) -> Array | None:
+    """Return R such that R'R is ``gram``, or None if the columns are close to collinear."""
+    try:
+        root = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        return None
+    return root if np.all(np.diag(root) ** 2 > CLEAR_SHARE * np.diag(gram)) else None
 
 
 def design_root(rows: Rows, gram: Array) -> Array:
     """Return R such that R'R is ``gram``, the full stack's mean cross products."""
-    try:
-        root = np.linalg.cholesky(gram).T
-        if np.all(np.diag(root) ** 2 > 1e-6 * np.diag(gram)):
-            return root
-    except np.linalg.LinAlgError:
-        pass
+    if (clear := clear_root(gram)) is not None:
+        return clear
     # Cross products keep half the digits: too few to tell near collinearity from exact.
     root = np.zeros_like(gram)
     for part in chunks(0, rows.edges[-1], max(2048, 4 * len(gram))):

@@ -52,6 +52,13 @@ class Rows:
         edges = self.edges.tolist()
         return {b: slice(*edges[b : b + 2]) for b in np.flatnonzero(self.block_weights).tolist()}
 
+    @cached_property
+    def first_imputation(self) -> "Rows":
+        """The rows of one imputation, which are enough for a starting value or a basis."""
+        part = slice(self.edges[2])
+        weight, offset = (None if v is None else v[part] for v in (self.weight, self.offset))
+        return Rows(self.X[:, part], self.y[:, part], weight, offset, self.edges[:3])
+
     def per_imputation(self, values: Array) -> Array:
         """Sum one value for each row over each imputation."""
         shared = self.edges[1]
@@ -68,6 +75,7 @@ class Rows:
         """Return the same rows with other columns, keeping what has been worked out."""
         rows = copy(self)
         rows.X = X
+        vars(rows).pop("first_imputation", None)
         return rows
 
 
@@ -92,14 +100,23 @@ def combine(counts: Array, parts: Array) -> Array:
 
 def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | None = None) -> Array:
     """Return each block's weighted cross products of the columns, ``extra`` being the last."""
-    q = len(X)
+    q, shared = len(X), edges[1]
+    if X.size < CACHE_CELLS:  # a loop over the blocks would cost more than the products
+        X = X if extra is None else np.concatenate([X, extra[None]])
+        X = X if weight is None else X * np.sqrt(weight)
+        own = X[:, shared:].reshape(len(X), len(edges) - 2, edges[2] - shared).swapaxes(0, 1)
+        return np.concatenate([[X[:, :shared] @ X[:, :shared].T], own @ own.swapaxes(1, 2)])
     grams = np.zeros((len(edges) - 1, *[q + (extra is not None)] * 2))
     for gram, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
         for rows in chunks(start, stop, max(512, CACHE_CELLS // max(q, 1))):
-            part = X[:, rows] if extra is None else np.concatenate([X[:, rows], extra[None, rows]])
-            if weight is not None:
-                part = part * np.sqrt(weight[rows])
-            gram += part @ part.T
+            root = 1.0 if weight is None else np.sqrt(weight[rows])
+            part = X[:, rows] if weight is None else X[:, rows] * root
+            gram[:q, :q] += part @ part.T
+            if extra is not None:
+                last = extra[rows] * root
+                gram[q, :q] += part @ last
+                gram[q, q] += last @ last
+    grams[:, :q, q:] = grams[:, q:, :q].swapaxes(1, 2)
     return grams
 
 

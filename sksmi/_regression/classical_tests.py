@@ -95,7 +95,7 @@ class LikelihoodRatioTest(ClassicalTest):
         model, (full, snapshot) = fits.model, fits.full.settled
         z, deviations = departure(fits, full.theta[0], snapshot, self.covariance)
         if not model.is_quadratic:  # whose Wald form is the exact F test
-            drop = max(fits.null(full_stack(model.m)).loss[0] - full.loss[0], 0)
+            drop = max(fits.null_loss() - full.loss[0], 0)
             length = np.sqrt(2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
             direction = z if z.any() else np.ones(len(z))
             z = direction * length / np.linalg.norm(direction)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sksmi._core.rules import describe_stack
+from sksmi._core.rules import describe_stack, full_stack
 from sksmi._data.labelled import read_numbers
 from sksmi._glm.fit import Fit, NullPath, Solver
 from sksmi._glm.model import Model
@@ -144,6 +144,12 @@ class Fits:
         if self._null:
             return self._null.solve(stacks)
         return self._path.solve(self.hypothesis.space, stacks)
+
+    def null_loss(self) -> float:
+        """Return the full stack's loss under the hypothesis."""
+        if self._null:
+            return self._null.solve(full_stack(self.model.m)).loss[0]
+        return self.full.least_loss(self.hypothesis.space)
 
     def estimates(self, stacks: Stacks, covariance: CovarianceEstimator) -> Estimates:
         """Return each stack's estimate of what is tested, and its covariance."""
