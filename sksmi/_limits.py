@@ -6,6 +6,8 @@ MAX_CLASSES = 100
 """Of y."""
 MAX_COEFFICIENTS = 5000
 """Of one model."""
+MAX_CANDIDATES = 50_000
+"""Columns that a forward search chooses from, dummies included."""
 MAX_PREDICTORS = 10_000
 """Of a table to impute, dummies included."""
 MAX_TESTED = 2000

@@ -1,4 +1,4 @@
-"""Copies of the scikit-learn contract that all the estimators share."""
+"""Parts of the scikit-learn contract that all the estimators share."""
 
 import numpy as np
 import pandas as pd
@@ -38,12 +38,14 @@ def record_features(estimator: Estimator, sample: Sample) -> None:
     estimator._role_columns = sample.role_columns
 
 
-def read_features(estimator: Estimator, X: Data) -> Copies:
-    """Read new data, without any column that served as y, weights or offset, and check it."""
+def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copies:
+    """Read new data, without any column that served in a role, and check it against fit's."""
     check_is_fitted(estimator)
     data = read_data(X)
     if data.is_named or len(data.variables) > estimator.n_features_in_:
         data = data.setting_aside(estimator._role_columns)
+    if not check and data.is_named:  # a formula finds its columns by name
+        return data
     validate_data(estimator, _header(data), reset=False, skip_check_array=True)
     expected = estimator._fit_columns
     if data.is_named and expected is not None and list(data.variables) != expected:
@@ -91,3 +93,16 @@ def fit_with_routing(estimator: Estimator, X: Table, y: Array | None, weight: Ar
     except UnsetMetadataPassedError:  # some step has not said, so none is taken to have
         return False
     return True
+
+
+def needs_y(formula: str | None) -> bool:
+    return not (isinstance(formula, str) and formula.partition("~")[0].strip() and "~" in formula)
+
+
+def check_offset(was_fitted_with: bool, offset: Vector) -> None:
+    if offset is not None and not was_fitted_with:
+        raise ValueError("The model was fitted without an offset, so predict takes none.")
+    if offset is None and was_fitted_with:
+        raise ValueError(
+            "The model was fitted with an offset. Pass offset= here too; it may be zeros."
+        )

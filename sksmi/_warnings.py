@@ -8,6 +8,7 @@ from contextvars import ContextVar
 
 _LIBRARIES = ("sksmi", "sklearn", "joblib", "contextlib")
 _RAISED: ContextVar[list[str] | None] = ContextVar("raised", default=None)
+_HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
@@ -21,8 +22,22 @@ def each_warning_once() -> Iterator[list[str]]:
         _RAISED.reset(token)
 
 
+@contextmanager
+def holding_warnings() -> Iterator[list[Warning]]:
+    """Within this, `emit` only collects. Unlike a filter, that is safe in threads."""
+    held: list[Warning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def emit(found: Iterable[Warning]) -> None:
     """Raise each distinct warning at the user's line, even from inside a pipeline."""
+    if (held := _HELD.get()) is not None:
+        held.extend(found)
+        return
     raised = _RAISED.get()
     raised = [] if raised is None else raised
     for warning in found:

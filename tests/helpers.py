@@ -15,6 +15,7 @@ from sklearn.linear_model import (
 )
 
 from sksmi import Imputations, MultipleImputer
+from sksmi.models import CoxRegression, OrdinalRegression
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -28,11 +29,17 @@ MODELS = {
     "inverse-gaussian": TweedieRegressor(power=3, alpha=0),
     "identity-gamma": TweedieRegressor(power=2, link="identity", alpha=0),
 }
+COX, ORDINAL = CoxRegression(), OrdinalRegression()
+ALL_MODELS = MODELS | {"cox": COX, "ordinal": ORDINAL}
 LINEAR, LOGISTIC, POISSON = MODELS["linear"], MODELS["logistic"], MODELS["poisson"]
 
 
 def outcome(family, eta, rng):
     n, mean = len(eta), np.exp(eta)
+    if family == "cox":
+        return survival(eta, rng)
+    if family == "ordinal":
+        return np.digitize(eta + rng.logistic(size=n), [-1, 0.2, 1.2])
     if family == "linear":
         return eta + rng.normal(size=n)
     if family == "logistic":
@@ -89,3 +96,18 @@ def r_example(family):
 
 def quick(m=3, **options):
     return MultipleImputer(m, **{"max_iter": 2, "random_state": 0, **options})
+
+
+def r_models():
+    """Return three copies of a clustered survey, and R's answers for them."""
+    long = pd.read_csv(ROOT / "tests/r/models.csv")
+    frames = [f.drop(columns=".imp").reset_index(drop=True) for _, f in long.groupby(".imp")]
+    return frames, json.loads((ROOT / "tests/r/models.json").read_text())
+
+
+def survival(eta, rng, decimals=1):
+    """Return censored times with ties, as a structured array."""
+    time, end = rng.exponential(np.exp(-eta)), rng.exponential(3, len(eta))
+    y = np.empty(len(eta), dtype=[("event", bool), ("time", float)])
+    y["event"], y["time"] = time < end, np.minimum(time, end).round(decimals)
+    return y

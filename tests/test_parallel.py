@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector
 from sksmi._parallel import Workers
 from sksmi.devices import FunctionDevice
+from sksmi.inference import selection_stability
 from tests.helpers import LOGISTIC, ROOT, make_copies, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
@@ -29,7 +30,10 @@ def everything(n_jobs):
     copies = imputer.fit_transform(X, y)
     selector = StepwiseSMISelector(LOGISTIC, direction="both", n_jobs=n_jobs).fit(copies, y)
     test = StackedMITest(device=FunctionDevice(zero_mean, 1), n_jobs=n_jobs).fit(make_copies()[0])
-    return copies.to_long(), imputer.transform(X).to_long(), selector.history_, test.pvalue_
+    wide = StepwiseSMISelector(LOGISTIC, "score", method="adaptive", formula="a + I(a**2) + b + g")
+    stability = selection_stability(wide, copies, y, n_resamples=4, n_jobs=n_jobs, random_state=0)
+    tables = copies.to_long(), imputer.transform(X).to_long(), selector.history_
+    return *tables, test.pvalue_, stability.selections
 
 
 def assert_equals_serial(result):
@@ -39,6 +43,7 @@ def assert_equals_serial(result):
     assert_frame_equal(result[1], expected[1], check_exact=True)
     assert_frame_equal(result[2], expected[2], rtol=1e-9)
     assert result[3] == pytest.approx(expected[3], rel=1e-12)
+    assert_frame_equal(result[4], expected[4])
 
 
 def blas_threads(*_):

@@ -40,6 +40,7 @@ ESTIMATORS = [
     SELECTOR,
     StepwiseSMISelector(LOGISTIC, "score", direction="both", imputer=IMPUTER),
     IMPUTER,
+    StepwiseSMISelector(LINEAR, "score", method="adaptive", control="fdr", imputer=IMPUTER),
     StackedTransformer(StandardScaler()),
     PooledEstimator(Ridge()),
     PooledEstimator(LogisticRegression()),

@@ -3,14 +3,34 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.linalg import helmert
 from scipy.stats import logistic
 from sklearn.linear_model import LinearRegression
 
 from sksmi import StackedMITest
+from sksmi._core.adaptive import Spectrum, adaptive_statistic
 from sksmi.devices import Wald
 
-_COUNT = 1e10
+_COUNT, _BATCH = 1e10, 2000
+CONFIGURATIONS = {
+    "0.3": [0.3],
+    "1": [1],
+    "3": [3],
+    "3, 0": [3, 0],
+    "1.5 × 2": [1.5] * 2,
+    "0.9 × 2, 0 × 2": [0.9, 0.9, 0, 0],
+    "3 × 4": [3] * 4,
+    "3, 0.05 × 4": [3, *[0.05] * 4],
+    "0.9 to 0.1, k = 6": list(np.linspace(0.9, 0.1, 6)),
+    "1.2, 0 × 6": [1.2, *[0] * 6],
+    "3 to 0, k = 9": list(np.linspace(3, 0, 9)),
+    "3, 0.3 × 11": [3, *[0.3] * 11],
+    "3 × 2, 0.05 × 13": [3, 3, *[0.05] * 13],
+    "3, 0 × 29": [3, *[0] * 29],
+    "1 × 30": [1] * 30,
+}
+"""Odds of missing information. "3, 0.05 × 4" is one of 3 and four of 0.05."""
 
 
 def fit_in_the_limit(r: Any, normal: np.ndarray, **options: Any) -> StackedMITest:
@@ -59,3 +79,13 @@ def autoregressive(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
     """Draw standard normals whose correlation halves with each step between columns."""
     correlation = 0.5 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
     return rng.standard_normal((n, p)) @ np.linalg.cholesky(correlation).T
+
+
+def adaptive_in_the_limit(rng: np.random.Generator, odds: list[float], m: int) -> np.ndarray:
+    """Return the true nulls rejected at 5% and at 1%, in %, as z and the δ become normal."""
+    draws = rng.standard_normal((_BATCH, m, len(odds))) * np.sqrt(odds)
+    mean = draws.mean(axis=1)
+    z = mean + rng.standard_normal(mean.shape) * np.sqrt(np.add(odds, 1))
+    test = adaptive_statistic(Spectrum.of(z, draws - mean[:, None]))
+    pvalues = stats.f.sf(test.D, test.numerator_df, test.denominator_df)
+    return 100 * np.mean(pvalues[:, None] < [0.05, 0.01], axis=0)

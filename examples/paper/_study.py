@@ -19,7 +19,8 @@ STYLES = {
     "T2": ("tab:orange", "--", "^"),
     "T3": ("0.6", "-.", "x"),
     "T4": ("tab:blue", "-", "s"),
-    "spectral": ("black", "-", "o"),
+    "spectral": ("tab:green", "-.", "D"),
+    "adaptive": ("black", "-", "o"),
 }
 
 

@@ -3,32 +3,17 @@
 The numerator of D is independent of the estimated odds, so each draw of the imputations gives
 an exact probability of rejection. The draws are scrambled Sobol points, and standard errors
 come from independent scrambles. "plug-in" is the spectral odds without the small-m correction.
+The adaptive test has no such independence, and is simulated plainly, as in adaptive_test.py.
 """
 
 import numpy as np
-from _models import fit_in_the_limit
+from _models import CONFIGURATIONS, adaptive_in_the_limit, fit_in_the_limit
 from _study import STYLES, Study, panels
 from scipy.stats import qmc
 
 from sksmi import NullDistribution
 
-CONFIGURATIONS = {
-    "0.3": [0.3],
-    "1": [1],
-    "3": [3],
-    "3, 0": [3, 0],
-    "1.5 × 2": [1.5] * 2,
-    "0.9 × 2, 0 × 2": [0.9, 0.9, 0, 0],
-    "3 × 4": [3] * 4,
-    "3, 0.05 × 4": [3, *[0.05] * 4],
-    "0.9 to 0.1, k = 6": list(np.linspace(0.9, 0.1, 6)),
-    "1.2, 0 × 6": [1.2, *[0] * 6],
-    "3 to 0, k = 9": list(np.linspace(3, 0, 9)),
-    "3, 0.3 × 11": [3, *[0.3] * 11],
-    "3 × 2, 0.05 × 13": [3, 3, *[0.05] * 13],
-    "3, 0 × 29": [3, *[0] * 29],
-    "1 × 30": [1] * 30,
-}
+LABELS = {"adaptive": "adaptive", "T4": "the paper's", "T2": "usual F"}
 POINTS = {5: 256, 10: 64, 30: 16}
 COLUMNS = ["T2", "T4", "plug-in", "spectral", "T4 at 1%", "spectral at 1%"]
 
@@ -61,21 +46,32 @@ def main() -> None:
         for name in list(CONFIGURATIONS)[:: 7 if study.quick else 1]:
             runs = np.array(study.replicate(sizes, 4, name, m, 1 if study.quick else points))
             error = runs[:, 3].std(ddof=1) / np.sqrt(len(runs))
+            odds = list(map(float, CONFIGURATIONS[name]))
+            adaptive = np.mean(study.replicate(adaptive_in_the_limit, 50, odds, m), axis=0)[0]
             rows.append(
                 {
                     "m": m,
                     "odds": name,
                     **dict(zip(COLUMNS, runs.mean(axis=0), strict=True)),
                     "s.e.": error,
+                    "adaptive": adaptive,
                 }
             )
     table = study.table("asymptotic_size", rows, 2)
     figure, axes = panels(3, sharex=True, sharey=True)
     for ax, (m, part) in zip(axes, table.groupby("m"), strict=True):
         ax.axvspan(4.5, 5.5, color="0.9")
-        for name in ("T2", "T4", "spectral"):
+        for name in ("adaptive", "T4", "T2"):
             color, _, marker = STYLES[name]
-            ax.plot(part[name], part["odds"], marker, color=color, ms=5, label=name)
+            ax.plot(
+                part[name],
+                part["odds"],
+                marker,
+                color=color,
+                ms=5,
+                label=LABELS[name],
+                zorder=2 + (name == "adaptive"),
+            )
         ax.set(title=f"m = {m}", xlabel="true nulls rejected at 5% (%)")
     axes[0].set_ylabel("odds of missing information")
     axes[-1].legend(loc="lower right")

@@ -23,6 +23,7 @@ TESTS: dict[str, dict[str, Any]] = {
     "T3": {"reference": "shifted-chi2"},
     "T4": {},
     "spectral": {"odds": "spectral"},
+    "adaptive": {"method": "adaptive"},
 }
 
 

@@ -5,19 +5,26 @@ from collections.abc import Iterable
 import numpy as np
 
 from sksmi._data.sample import Sample
-from sksmi._data.variable import Variable
+from sksmi._data.variable import Variable, differing_cells
 from sksmi._typing import Array
 
 _FEW_CELLS = 200
 
 
 class RowBlocks:
-    """Lays columns out as m + 1 blocks. Any stack is a weighted union of them."""
+    """Lays columns out as m + 1 blocks. Any stack is a weighted union of them.
 
-    def __init__(self, sample: Sample, variables: Iterable[Variable]) -> None:
+    Without ``share``, the first block is empty and each of the others is a whole copy.
+    """
+
+    def __init__(
+        self, sample: Sample, variables: Iterable[Variable], *, share: bool = True
+    ) -> None:
         varies = np.zeros(len(sample.X), dtype=bool)
         for variable in (*variables, *sample.vectors.values()):
             varies[variable.rows] = True
+        self.varies = bool(varies.any())
+        varies |= not share
         self._m, self._weight = sample.m, sample.sample_weight
         self._shared, self._own = np.flatnonzero(~varies), np.flatnonzero(varies)
         self._slots = np.cumsum(varies) - 1
@@ -30,8 +37,9 @@ class RowBlocks:
         return int(self.edges[-1])
 
     @property
-    def varies(self) -> bool:
-        return len(self._own) > 0
+    def source_rows(self) -> Array:
+        """For each row of the blocks, its row in the data."""
+        return np.append(self._shared, np.tile(self._own, self._m))
 
     def fill(self, out: Array, values: Array, rows: Array, draws: Array) -> Array:
         """Lay out a column, given as in ``Variable``, in ``out``."""
@@ -50,6 +58,13 @@ class RowBlocks:
     def expand(self, variable: Variable) -> Array:
         out = np.empty(len(self), variable.values.dtype)
         return self.fill(out, variable.values, variable.rows, variable.draws)
+
+    def collapse(self, laid_out: Array) -> Variable:
+        """Undo `expand` for a column of floats."""
+        own, values = laid_out[len(self._shared) :].reshape(self._m, -1), np.empty(len(self._slots))
+        values[self._shared], values[self._own] = laid_out[: len(self._shared)], own[0]
+        differs = differing_cells(list(own))
+        return Variable.of_floats(values, self._own[differs], own[:, differs])
 
     def weights(self) -> Array | None:
         return None if self._weight is None else self.expand(self._weight)

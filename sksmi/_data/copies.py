@@ -76,6 +76,16 @@ class Copies:
         aside = {name: v for name, v in self.variables.items() if name in names}
         return self.replace(variables=kept, carried=aside | self.carried)
 
+    def has(self, name: ColumnName) -> bool:
+        """Tell whether `column` can return it."""
+        return name in self.variables or name in self.carried or name in self.index.names
+
+    def imputation(self, number: int) -> "Copies":
+        """Return one of the copies, as a single copy."""
+        variables = {name: v.imputation(number) for name, v in self.variables.items()}
+        carried = {name: v.imputation(number) for name, v in self.carried.items()}
+        return self.replace(variables=variables, carried=carried, m=1)
+
     def column(self, name: ColumnName) -> Variable:
         """Return a feature, a carried column or a level of the index."""
         if name in self.variables:

@@ -1,6 +1,6 @@
 """The design matrix, in row blocks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,22 +25,22 @@ class Design:
     scale: Array
     """Column j holds ``(x - centre[j]) / scale[j]``."""
     labels: list[str]
-    terms: dict[ColumnName, range]
-    """The columns of each feature."""
-    categorical: frozenset[ColumnName]
-    """The terms that were dummy-coded against a reference level."""
+    terms: Mapping[ColumnName, Sequence[int]]
+    """The columns of each feature, or of each term of a formula."""
     intercept: bool
 
     def columns(self, terms: Iterable[ColumnName]) -> list[int]:
         return [column for term in terms for column in self.terms[term]]
 
 
-def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool, most: int) -> Design:
-    """Code the features. Without an intercept, categories keep all their levels.
+def build_design(
+    X: Copies, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
+) -> Design:
+    """Code the features. Unless they may be ``centred``, categories keep all their levels.
 
     More than ``most`` columns are refused.
     """
-    coders = [ColumnCoder.learn(name, v, reference=intercept) for name, v in X.variables.items()]
+    coders = [ColumnCoder.learn(name, v, reference=centred) for name, v in X.variables.items()]
     labels, terms = ["Intercept"] if intercept else [], {}
     for coder in coders:
         terms[coder.name] = range(len(labels), len(labels) + len(coder.labels))
@@ -57,7 +57,7 @@ def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool, most: int) ->
     matrix[: int(intercept)] = 1
     for coder in coders:
         for j, column in zip(terms[coder.name], coder.code(X.variables[coder.name]), strict=True):
-            centre[j] = column.values.sum() / len(X) if intercept else 0
+            centre[j] = column.values.sum() / len(X) if centred else 0
             values, draws = column.values - centre[j], column.draws - centre[j]
             spread = max(values.max(), -values.min(), draws.max(initial=0), -draws.min(initial=0))
             factor = 1 / spread if spread > _CONSTANT * abs(centre[j]) else 0
@@ -65,5 +65,4 @@ def build_design(X: Copies, blocks: RowBlocks, *, intercept: bool, most: int) ->
             values *= factor
             draws *= factor
             blocks.fill(matrix[j], values, column.rows, draws)
-    dummies = frozenset(coder.name for coder in coders if coder.levels is not None and intercept)
-    return Design(matrix, centre, scale, labels, terms, dummies, intercept)
+    return Design(matrix, centre, scale, labels, terms, intercept)

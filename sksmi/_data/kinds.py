@@ -74,7 +74,7 @@ def is_usable(variable: Variable) -> bool:
         return False
     if kind_of(variable) is Kind.NUMBER:
         return not np.isinf(variable.values).any()
-    return not (_holds_dates(variable) or _objection(variable, variable.categorical().levels))
+    return not (_holds_dates(variable) or _objection(variable, variable.used_levels))
 
 
 def _holds_dates(variable: Variable) -> bool:

@@ -1,7 +1,8 @@
 """Everything that a test is fitted on: features, outcome, weights and offset."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,27 @@ from sklearn.exceptions import DataConversionWarning
 from sksmi._data.checks import check_finite, check_weights
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.filling import stand_in, with_stand_ins
+from sksmi._data.formula import Formula
 from sksmi._data.imputations import Imputations, read_data
 from sksmi._data.matching import in_row_order
+from sksmi._data.survival import FORMS, as_survival, require_known, split_survival, structured
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
 from sksmi._options import is_integer
-from sksmi._typing import Array, Column, ColumnName, Data, Table, Vector
+from sksmi._typing import Array, Column, ColumnName, Columns, Data, Table, Vector
 from sksmi._warnings import emit
+
+OUTCOME_ROLES = ("y", "event")
+"""With an event, y is a survival time."""
+
+
+class Aside(StrEnum):
+    """What a model or a design may name columns for. The values are used in messages."""
+
+    STRATA = "strata"
+    CLUSTER = "the design's cluster"
+    DESIGN_STRATA = "the design's strata"
+    REPLICATES = "the design's replicate_weights"
 
 
 @dataclass(frozen=True)
@@ -24,9 +39,11 @@ class Sample:
     X: Copies
     """The features: X without the columns that serve in another role."""
     vectors: dict[str, Variable]
-    """The per-row inputs that were given, by role: "y", "sample_weight", "offset"."""
+    """The per-row inputs that were given, by role: "y", "event", "sample_weight", "offset"."""
     role_columns: tuple[ColumnName, ...] = ()
-    """The columns of X that serve in a role."""
+    """The columns of X that serve in a role, or are set aside."""
+    aside: Mapping[Aside, list[ColumnName]] = field(default_factory=dict)
+    formula: Formula | None = None
 
     @property
     def m(self) -> int:
@@ -37,12 +54,44 @@ class Sample:
         return self.vectors.get("y")
 
     @property
+    def event(self) -> Variable | None:
+        return self.vectors.get("event")
+
+    @property
+    def has_design(self) -> bool:
+        return bool(self.aside.keys() - {Aside.STRATA})
+
+    @property
     def sample_weight(self) -> Variable | None:
         return self.vectors.get("sample_weight")
 
     @property
     def offset(self) -> Variable | None:
         return self.vectors.get("offset")
+
+    def setting_aside(self, named: Mapping[Aside, Columns]) -> "Sample":
+        """Take the columns that a model or a design names out of the features."""
+        aside = {
+            use: _resolve_aside(self.X, columns, use)
+            for use, columns in named.items()
+            if columns is not None
+        }
+        if not aside:
+            return self
+        names = [name for own in aside.values() for name in own]
+        return replace(
+            self,
+            X=self.X.setting_aside([name for name in names if name not in self.X.carried]),
+            role_columns=tuple(dict.fromkeys([*self.role_columns, *names])),
+            aside={**self.aside, **aside},
+        )
+
+    def columns_for(self, use: Aside) -> dict[ColumnName, Variable]:
+        return {name: _role_column(self.X, name) for name in self.aside.get(use, ())}
+
+    def imputation(self, number: int) -> "Sample":
+        vectors = {role: vector.imputation(number) for role, vector in self.vectors.items()}
+        return replace(self, X=self.X.imputation(number), vectors=vectors)
 
     def take(self, rows: Array) -> "Sample":
         vectors = {role: vector.take(rows) for role, vector in self.vectors.items()}
@@ -61,7 +110,9 @@ class Sample:
     def check_complete(self, columns: Iterable[ColumnName], *, with_y: bool = True) -> None:
         """Refuse missing or infinite values in the given columns and in the vectors."""
         for name in columns:
-            check_finite(self.X.variables[name], repr(name), "the column with Imputations.select()")
+            check_finite(self.X.column(name), repr(name), "the column with Imputations.select()")
+        if self.y is not None and self.event is not None:
+            require_known(self.y, self.event)
         if with_y and self.y is not None:
             check_finite(self.y, "y", "those rows")
 
@@ -70,6 +121,8 @@ def read_sample(X: Data, **roles: Vector) -> Sample:
     """Read X, and a vector or the name of a column for each role that is not None."""
     data = read_data(X)
     given = {role: value for role, value in roles.items() if value is not None}
+    if survival := split_survival(given.get("y"), data):
+        given |= dict(zip(OUTCOME_ROLES, survival, strict=True))
     m = max((_count_vectors(value, len(data)) for value in given.values()), default=0)
     if data.m == 1 and m > 1:  # only the vectors were imputed
         data = data.repeated(m).replace(by_position=False)
@@ -82,7 +135,9 @@ def read_sample(X: Data, **roles: Vector) -> Sample:
         role: _role_column(data, named[role]) if role in named else _read_vector(value, role, data)
         for role, value in given.items()
     }
-    if "y" in vectors:
+    if survival:
+        vectors["y"], vectors["event"] = as_survival(vectors["y"], vectors["event"])
+    elif "y" in vectors:
         vectors["y"] = _as_imputed_earlier(vectors["y"], data)
     for role in ("sample_weight", "offset"):
         if role in vectors:
@@ -92,6 +147,17 @@ def read_sample(X: Data, **roles: Vector) -> Sample:
         check_weights(vectors["sample_weight"])
     features = data.setting_aside([name for name in named.values() if name not in data.carried])
     return Sample(features, vectors, tuple(named.values()))
+
+
+def _resolve_aside(data: Copies, columns: Columns, use: Aside) -> list[ColumnName]:
+    if np.ndim(columns) > 1 or (np.ndim(columns) and len(columns) == len(data) > len(data.names)):  # type: ignore[arg-type]
+        raise ValueError(
+            f"{use} takes names of columns, not their values, so that it follows the rows through "
+            "cross-validation. Put the values in X, and name them."
+        )
+    if not (names := data.resolve_any(columns, use)):
+        raise ValueError(f"{use} is empty. Name a column, or leave it None.")
+    return names
 
 
 def _role_column(data: Copies, name: ColumnName) -> Variable:
@@ -157,9 +223,11 @@ def _one_vector(vector: Column, role: str, data: Copies, imputation: int | None)
         vector = vector.iloc[:, 0] if isinstance(vector, pd.DataFrame) else vector[:, 0]
     if vector.shape != (n,):
         where = "" if imputation is None else f" of imputation {imputation + 1}"
+        is_pair = role == "y" and vector.shape == (n, 2)
+        survival = f" A survival outcome is {FORMS}." if is_pair else ""
         raise ValueError(
             f"{role}{where} has shape {vector.shape}, but X has {n} rows. Pass one value for each "
-            "row, or the name of a column of X."
+            f"row, or the name of a column of X.{survival}"
         )
     return in_row_order(vector, role, data, imputation)
 
@@ -169,4 +237,6 @@ def stack_sample(
 ) -> tuple[Table, dict[str, Array]]:
     """Return the features and the vectors of the given copies, one below the other."""
     vectors = {role: np.asarray(v.stacked(imputations)) for role, v in sample.vectors.items()}
+    if "event" in vectors:
+        vectors["y"] = structured(vectors["y"], vectors.pop("event"))
     return sample.X.stack(imputations, replacements), vectors

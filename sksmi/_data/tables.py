@@ -133,7 +133,7 @@ def _from_polars(series: Column) -> Column:
     import polars
 
     if series.dtype == polars.Enum:
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     if series.dtype == polars.Categorical:
         return pd.Categorical(series.to_list())
     if series.dtype.is_integer() and series.null_count():

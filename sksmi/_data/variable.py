@@ -1,6 +1,6 @@
 """One column across all imputations, with what the copies share stored once."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,6 +75,12 @@ class Variable:
         values[self.rows] = self.draws[imputation]
         return values
 
+    def imputation(self, number: int) -> "Variable":
+        """Return one imputation's column, as a single copy."""
+        return Variable(
+            self.encoded(number), self.rows[:0], self.draws[:1, :0], self.levels, self.dtype
+        )
+
     def decode(self, values: Array) -> Column:
         """Turn numbers or codes back into an array of the original dtype."""
         return decode(values, self.levels, self.dtype)
@@ -128,6 +134,11 @@ class Variable:
         dtype = pd.CategoricalDtype(levels)
         return Variable(recode(self.values), self.rows, recode(self.draws), levels, dtype)
 
+    @property
+    def used_levels(self) -> pd.Index:
+        """The sorted values that occur in any imputation."""
+        return self.categorical().levels
+
     def numeric(self, role: str, *, read_text: bool = False) -> "Variable":
         """Return the column as floats, reading booleans and numeric categories as numbers."""
         if self.levels is None:
@@ -148,6 +159,15 @@ class Variable:
             )
         lookup = np.append(numbers, np.nan)
         return Variable.of_floats(lookup[self.values], self.rows, lookup[self.draws])
+
+
+def joint_codes(variables: Iterable[Variable], n: int, imputation: int = 0) -> Array:
+    """Number the combinations of values that one imputation has in some columns, from 0."""
+    codes = np.zeros(n, dtype=np.int64)
+    for variable in variables:
+        own, levels = pd.factorize(variable.encoded(imputation))
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    return codes
 
 
 def differing_cells(copies: Sequence[Array]) -> Array:

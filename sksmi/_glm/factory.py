@@ -9,7 +9,7 @@ from sksmi._glm.linear import LinearModel
 from sksmi._glm.model import Model
 from sksmi._glm.rank import clear_root, design_root
 from sksmi._glm.rows import Rows, block_grams, stack_totals
-from sksmi._limits import MAX_CELLS, check_limit
+from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, MAX_COEFFICIENTS, check_limit
 from sksmi._typing import Array
 
 _NARROW = 200
@@ -38,10 +38,13 @@ class ModelFactory:
             response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
             self._shift = float(response @ rows.w / rows.block_weights.sum()) if intercept else 0.0
             self._response = response - self._shift
+        likelihood.absorb(rows)
         self._latest: _Products | None = None
 
     def model(self, columns: list[int], *, consume: bool = False) -> Model:
         """Return the model on ``columns``. With ``consume``, it is the last one to be made."""
+        size = self.likelihood.n_predictors * len(columns)
+        check_limit("coefficients", size, MAX_COEFFICIENTS, FEWER_COLUMNS)
         products = self._products(columns)
         position = {column: j for j, column in enumerate(products.columns)}
         own = [position[column] for column in columns]

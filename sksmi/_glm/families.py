@@ -103,7 +103,7 @@ class Family(Likelihood):
 
 
 class Binomial(Family):
-    name = "logistic"
+    name, ratio = "logistic", "odds ratio"
 
     def prepare(self, y: Array) -> Array:
         return np.where(y, -1.0, 1.0)[None]  # the loss is log(1 + exp(sign * eta))
@@ -146,7 +146,7 @@ class Multinomial(Family):
     """Log odds of each class against the first."""
 
     n_classes: int
-    name = "multinomial logistic"
+    name, ratio = "multinomial logistic", "odds ratio"
 
     @property
     def n_predictors(self) -> int:
@@ -199,6 +199,12 @@ class Tweedie(Family):
         link = "log" if self.log_link else "identity"
         default = f"Tweedie (power {self.power:g}, {link} link)"
         return named.get((self.power, self.log_link), default)  # type: ignore[arg-type]
+
+    @property
+    def ratio(self) -> str | None:
+        if not self.log_link:
+            return None
+        return "rate ratio" if self.power == 1 else "ratio of means"
 
     def prepare(self, y: Array) -> Array:
         p = self.power

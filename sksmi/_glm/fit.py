@@ -71,9 +71,9 @@ class Fit:
     def anchor(self) -> Array:
         """A theta close to the full stack's minimum."""
         model = self.model
-        theta = self.space.project(model.start if self._start is None else self._start)
         if model.is_quadratic:
-            return theta
+            return self.space.project(model.start)
+        theta = self.space.project(model.start if self._start is None else self._start)
         edges = model.rows.edges
         if self._start is None and edges[-1] > max(_WARM_UP_ROWS, 2 * edges[2]):
             with suppress(NotConverged):

@@ -5,6 +5,7 @@ parameters, such as thresholds. The loss is the negative log likelihood, up to a
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -36,13 +37,33 @@ class Typical:
     ancillary: Array = field(default_factory=lambda: np.empty(0))
 
 
+@dataclass(frozen=True)
+class Published:
+    """The coefficients as a table shows them."""
+
+    labels: list[str]
+    """Those of one predictor."""
+    matrix: Array | None = None
+    """From the coefficients of the design's columns to these, unless they are the same."""
+    thresholds: Sequence[str] = ()
+
+
 class Likelihood(ABC):
     """All that the solver, the devices, the selector and the pooled table know of a model."""
 
     name: str
+    degeneracy = "a category is absent there, or there is separation of y"
+    """Why a coefficient may have no finite estimate."""
     has_dispersion = False
+    has_baseline = False
+    """Whether it has no intercept, and yet is blind to a shift of any column."""
     shares_rows = True
     """Whether rows count separately, so that those which all copies share can be one block."""
+
+    @property
+    def ratio(self) -> str | None:
+        """What the exponential of a slope is called, if it is a ratio."""
+        return None
 
     @property
     def n_predictors(self) -> int:
@@ -100,6 +121,16 @@ class Likelihood(ABC):
     def residual_df(self, rows: Rows, size: int) -> Array:
         """Return each imputation's complete-data degrees of freedom; weights are frequencies."""
         return rows.block_weights[0] + rows.block_weights[1:] - size
+
+    def counted_rows(self, rows: Rows) -> Array:
+        """Return each imputation's number of informative rows, whatever their weights."""
+        return rows.per_imputation(rows.w > 0)
+
+    def absorb(self, rows: Rows) -> None:  # noqa: B027
+        """Take out of the columns, in place, what a baseline explains: it adds no rank."""
+
+    def published(self, labels: Sequence[str], classes: Sequence[Hashable]) -> Published:
+        return Published(list(labels))
 
     def owners(self, width: int) -> Array:
         """Return the column to which each coefficient belongs, or -1 for an ancillary one."""

@@ -59,6 +59,16 @@ class LinearModel(Model):
         residual = stack_totals(everything, self._grams[:, -1, -1])[0] / weight
         self._least = 1e-13 * residual + 1e-22 * total[-1, -1] + 1e-28 * shift**2 + 1e-200
 
+    def reweighted(self, weight: Array) -> Model:
+        model, rows = super().reweighted(weight), self.rows
+        assert isinstance(model, LinearModel)
+        model._grams = block_grams(rows.X, weight, rows.edges, self._residuals)
+        return model
+
+    @cached_property
+    def _residuals(self) -> Array:
+        return self.rows.y[0] - self.rows.predictor(self._fitted, slice(None))
+
     @property
     def least_dispersion(self) -> float:
         return self._least

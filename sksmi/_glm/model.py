@@ -1,7 +1,8 @@
 """A likelihood on row blocks: the loss of many stacks at once, and its derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -106,8 +107,15 @@ class Model:
 
     @property
     def counted_rows(self) -> Array:
-        """Each imputation's number of rows with a positive weight."""
-        return self._source.per_imputation(self._source.w > 0)
+        """Each imputation's number of informative rows, whatever their weights."""
+        return self.likelihood.counted_rows(self._source)
+
+    def reweighted(self, weight: Array) -> "Model":
+        """Return the model with other weights, and with the same meaning of theta."""
+        model = copy(self)
+        model._source = model.rows = replace(self.rows, weight=weight)
+        model.block_weights, model._latest = model.rows.block_weights, None
+        return model
 
     @property
     def mean_weight(self) -> float:

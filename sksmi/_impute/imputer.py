@@ -134,7 +134,8 @@ class MultipleImputer(
     def fit_transform(self, X: Data, y: Vector = None) -> Imputations:
         """Return completed copies of X, imputed with y in the model.
 
-        If y names a column of X, that column is completed too and stays in the result.
+        If y names a column of X, that column is completed too and stays in the result. A survival
+        outcome enters as its event and its Nelson-Aalen cumulative hazard.
         """
         with each_warning_once():
             sample = read_sample(_one_table(X), y=y)

@@ -8,10 +8,12 @@ from sklearn.base import clone, is_classifier
 
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import is_usable
+from sksmi._data.left_side import with_formula
 from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import examples
 from sksmi._impute.foreign import impute_with
+from sksmi._impute.formula_terms import nonlinear_terms
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._impute.outcome import Extra, outcome_columns
 from sksmi._limits import MAX_PREDICTORS, check_limit
@@ -24,10 +26,18 @@ from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 _FOREIGN_IMPUTATIONS = 20
 _MOST_EXPANDED = 100_000
 """A table of counts is expanded to at most so many rows, or to twice its own."""
+_IGNORES_THE_DESIGN = ImputationWarning(
+    "The missing values are imputed by a model that ignores the design's clusters and strata, so "
+    "the standard errors may be too small. Prefer imputations that were made with the design."
+)
 
 
 def needs_imputing(sample: Sample, used: Iterable[ColumnName]) -> bool:
-    variables = (*(sample.X.variables[name] for name in used), *sample.vectors.values())
+    """Tell whether one table has holes in the ``used`` columns, or in those of its formula."""
+    used = list(sample.formula.columns if sample.formula else used)
+    if not all(map(sample.X.has, used)):  # the imputer derives one
+        return True
+    variables = (*map(sample.X.column, used), *sample.vectors.values())
     return sample.m == 1 and any(variable.has_missing for variable in variables)
 
 
@@ -84,10 +94,26 @@ class InsideFit:
         is called first, with stand-ins in the gaps, to refuse bad settings before the slow part.
         """
         check_limit("columns", len(sample.X.variables), MAX_PREDICTORS, "Impute fewer.")
+        if sample.has_design:
+            emit([_IGNORES_THE_DESIGN])
         if rehearse is not None:
             filled = self._with_derived(sample.with_stand_ins())
             if not needs_imputing(filled, filled.X.names):  # else the imputer names the column
                 rehearse(filled)
+        formula = sample.formula
+        if formula and len(formula.outcome) == 1 and len(formula.outcome_columns) > 1:
+            # An outcome such as I(after - before) must agree with its parts, so they are imputed.
+            parts = {name: sample.X.column(name) for name in formula.outcome_columns}
+            X = sample.X.replace(
+                variables=sample.X.variables | parts,
+                carried={name: v for name, v in sample.X.carried.items() if name not in parts},
+            )
+            vectors = {role: v for role, v in sample.vectors.items() if role != "y"}
+            completed, imputer = self._impute(replace(sample, X=X, vectors=vectors))
+            return with_formula(completed, formula), imputer
+        return self._impute(sample)
+
+    def _impute(self, sample: Sample) -> tuple[Sample, MultipleImputer | None]:
         sample = self._expanded(sample)
         weight = sample.sample_weight
         counted = np.arange(len(sample.X)) if weight is None else np.flatnonzero(weight.values)
@@ -99,11 +125,12 @@ class InsideFit:
             X, y = X.take(donors), y and y.take(donors)
         repeated = sample.repeated(X.m)
         vectors = repeated.vectors | ({"y": y} if y else {})
-        X = repeated.X.replace(variables=X.variables, container=X.container)
+        X = repeated.X.replace(variables=repeated.X.variables | X.variables, container=X.container)
         return replace(repeated, X=X, vectors=vectors), imputer
 
     def for_new_rows(self, sample: Sample) -> MultipleImputer | None:
         """Return an imputer for holes in later rows, if one can be made of a complete table."""
+        sample = _without_useless_helpers(sample)
         imputer, variables = self._own_imputer(), sample.X.variables.values()
         if (
             imputer is None
@@ -113,7 +140,7 @@ class InsideFit:
             return None
         if sample.sample_weight is not None:
             sample = sample.take(np.flatnonzero(sample.sample_weight.values))
-        imputer._fit(sample, [])
+        imputer._fit(sample, [], _declared_categories(sample))
         return imputer
 
     def _with_derived(self, sample: Sample) -> Sample:
@@ -130,10 +157,12 @@ class InsideFit:
         for role in ("sample_weight", "offset"):
             if role in sample.vectors and np.ptp(sample.vectors[role].values):
                 extras.append(Extra(role, sample.vectors[role]))
+        extras += self._formula_columns(sample)
+        sample, categorical = _without_useless_helpers(sample), _declared_categories(sample)
         if imputer := self._own_imputer():
-            X, completed = imputer._fit(sample, extras)
+            X, completed = imputer._fit(sample, extras, categorical)
         else:
-            features = [Extra(name, variable) for name, variable in sample.X.variables.items()]
+            features = [Extra(n, v, n in categorical) for n, v in sample.X.variables.items()]
             seeds = draw_seeds(self.seed, _FOREIGN_IMPUTATIONS)
             completed = impute_with(self.imputer, features + extras, seeds, self.workers)
             variables = dict(zip(sample.X.names, completed, strict=False))
@@ -142,6 +171,19 @@ class InsideFit:
                 completed[len(features) :],
             )
         return X, completed[0] if sample.y is not None and sample.y.has_missing else None, imputer
+
+    def _formula_columns(self, sample: Sample) -> list[Extra]:
+        if sample.formula is None:
+            return []
+        incomplete = {name for name, variable in sample.X.variables.items() if variable.has_missing}
+        imputer = self._own_imputer()
+        if incomplete:
+            incomplete.update(getattr(imputer, "derived", None) or ())
+        filled = self._with_derived(sample.with_stand_ins()).X
+        extras, doubts = nonlinear_terms(sample.formula, filled, incomplete)
+        if imputer is None or imputer.estimator is None:  # a user's regressor may have curves
+            emit(doubts)
+        return extras
 
     def _expanded(self, sample: Sample) -> Sample:
         """Give each unit of a table of counts its own row, and so its own draws."""
@@ -164,3 +206,21 @@ class InsideFit:
         expanded = sample.take(rows)
         ones = Variable.shared(np.ones(len(rows)), 1)
         return replace(expanded, vectors=expanded.vectors | {"sample_weight": ones})
+
+
+def _declared_categories(sample: Sample) -> list[ColumnName]:
+    named = sample.formula.categorical if sample.formula else []
+    return [name for name in named if name in sample.X.variables]
+
+
+def _without_useless_helpers(sample: Sample) -> Sample:
+    """Drop columns such as names and dates, unless the analysis uses them."""
+    if sample.formula is None:
+        return sample
+    used = {*sample.formula.columns, *sample.formula.outcome_columns}
+    kept = {
+        name: variable
+        for name, variable in sample.X.variables.items()
+        if is_usable(variable) or (name in used and variable.has_missing)
+    }
+    return replace(sample, X=sample.X.replace(variables=kept))

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sksmi._data.sample import Sample
-from sksmi._data.variable import Variable
+from sksmi._data.kinds import is_usable
+from sksmi._data.sample import Aside, Sample
+from sksmi._data.survival import require_known
+from sksmi._data.variable import Variable, joint_codes
+from sksmi._glm.risk_sets import RiskSets
 from sksmi._typing import ColumnName
 
 _MAX_OUTCOME_CLASSES = 10
@@ -24,7 +27,24 @@ def outcome_columns(sample: Sample, *, classifier: bool = False) -> list[Extra]:
     """Return what stands for y. If y has missing values, it comes first."""
     if sample.y is None:
         return []
+    if sample.event is not None:
+        return _survival_columns(sample, sample.y, sample.event)
     return [Extra("y", sample.y, classifier or _has_few_classes(sample.y))]
+
+
+def _survival_columns(sample: Sample, time: Variable, event: Variable) -> list[Extra]:
+    """Under a Cox model, a covariate depends on the time through the cumulative hazard.
+
+    So the Nelson-Aalen estimate of that stands for the time (White and Royston, 2009).
+    """
+    require_known(time, event)
+    strata, n = sample.columns_for(Aside.STRATA), len(sample.X)
+    sets = RiskSets(time.values, event.values, joint_codes(strata.values(), n), efron=False)
+    hazard = np.empty(n)
+    hazard[sets.order] = sets.exposure(1 / sets.at_risk(np.ones(n)))
+    extras = [Extra("event", event), Extra("cumulative hazard", Variable.shared(hazard, 1))]
+    coded = {name: variable.categorical() for name, variable in strata.items()}
+    return extras + [Extra(name, v, categorical=True) for name, v in coded.items() if is_usable(v)]
 
 
 def _has_few_classes(y: Variable) -> bool:

@@ -7,27 +7,38 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.checks import weight_warnings
-from sksmi._data.copies import Copies
-from sksmi._data.sample import Sample, read_sample
+from sksmi._data.imputations import read_data
+from sksmi._data.left_side import with_formula
+from sksmi._data.levels import find_levels
+from sksmi._data.sample import Aside, Sample, read_sample
+from sksmi._data.subpopulation import ignoring_outsiders
+from sksmi._data.term_columns import TermColumns
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
-from sksmi._options import check_probability, listing, one_seed
+from sksmi._options import one_seed
 from sksmi._parallel import Workers
+from sksmi._pooling.coefficients import fit_coefficients
 from sksmi._pooling.copy_model import fit_copy, log_link_power, respond, with_rows
 from sksmi._pooling.exact import exact_estimators
 from sksmi._pooling.features import FeatureCoder
-from sksmi._pooling.table import PooledCoefficients, fit_coefficients
+from sksmi._pooling.new_rows import NewRows, may_take_holes
+from sksmi._pooling.own_models import fit_own_models, is_own_model, own_response
 from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_classes
-from sksmi._regression.estimators import specify, split_pipeline
-from sksmi._sklearn import read_features, record_features
+from sksmi._regression.analysis import Cov, check_cov, for_analysis
+from sksmi._regression.estimators import specify, split_pipeline, with_last_step
+from sksmi._regression.table import CoefficientTable
+from sksmi._sklearn import check_offset, needs_y, read_features, record_features
 from sksmi._typing import Array, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
+from sksmi.models._concordance import concordance
+from sksmi.models._cox import CoxRegression
 
 
 def _estimator_has(method: str) -> Callable[["PooledEstimator"], bool]:
@@ -44,8 +55,12 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
 
     Parameters
     ----------
-    estimator : classifier or regressor
+    estimator : classifier, regressor or survival model
         Any, with or without a penalty.
+    formula : str, optional
+        As for `StackedMITest`. New rows need only the columns that its terms use.
+    cov : {"model", "robust"} or SurveyDesign, default="model"
+        The covariance behind `summary`, as for `devices.Wald`.
     n_jobs : int, optional
         Copies to fit at once.
     random_state : int, RandomState or Generator, optional
@@ -75,44 +90,56 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, estimator: Estimator, *, n_jobs: int | None = None, random_state: Seed = None
+        self,
+        estimator: Estimator,
+        *,
+        formula: str | None = None,
+        cov: Cov = "model",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
+        self.formula = formula
+        self.cov = cov
         self.n_jobs = n_jobs
         self.random_state = random_state
 
     @each_warning_once()
     def fit(
-        self, X: Data, y: Vector, *, sample_weight: Vector = None, offset: Vector = None
+        self, X: Data, y: Vector = None, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Self:
         """Fit each copy. The arguments are those of `StackedMITest.fit`.
 
-        An offset needs a linear model or a log link, and must be given to `predict` as well.
+        An offset needs a linear model, a log link or a model of `sksmi.models`, and must be given
+        to `predict` as well.
         """
-        if y is None:
+        check_cov(self.cov)
+        given = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
+        given = for_analysis(given, self.estimator, self.cov, self.formula)
+        if given.y is None:
             raise ValueError("PooledEstimator requires y to be passed, but the target y is None.")
-        sample, workers = (
-            read_sample(X, y=y, sample_weight=sample_weight, offset=offset),
-            Workers(self.n_jobs),
-        )
-        if offset is not None:
+        if offset is not None and not is_own_model(self.estimator):
             log_link_power(self.estimator)
-        given, self._imputer = sample, None
-        inside = InsideFit(None, self.estimator, one_seed(self.random_state), workers, True)
+        if given.event is not None:  # a GLM's own error would not name the cause
+            self._rehearse(given)
+        workers, takes_holes = Workers(self.n_jobs), may_take_holes(self.estimator)
+        seed, sample, imputer = one_seed(self.random_state), given, None
+        inside = InsideFit(None, self.estimator, seed, workers, self.cov == "model")
         if needs_imputing(sample, sample.X.names):
-            sample, self._imputer = inside.impute(sample, self._rehearse)
-        sample.check_complete([])
-        self._fit_copies(sample, workers)
-        if sample.m == 1 and not _may_take_holes(self.estimator):
-            self._imputer = inside.for_new_rows(sample)
+            sample, imputer = inside.impute(sample, self._rehearse)
+        sample.check_complete(sample.formula.columns if sample.formula else [])
+        terms = TermColumns(sample.formula, sample.X) if sample.formula else None
+        built = replace(sample, X=terms.build(sample.X), formula=None) if terms else sample
+        coder = self._fit_copies(self._estimator_for(sample), built, workers)
+        if sample.m == 1 and not takes_holes:
+            imputer = inside.for_new_rows(sample)
+        self._new_rows = NewRows(imputer, terms, coder, takes_holes)
         if is_classifier(self):
-            self.classes_ = np.unique(
-                np.concatenate([model.classes_ for model in self.estimators_])
-            )
-        self._has_offset = offset is not None
-        self._doubts = complete_data_warnings(sample, "table") + weight_warnings(
-            sample.sample_weight
-        )
+            self.classes_ = self._classes(sample)
+        self._has_offset, self._formula = offset is not None, sample.formula
+        self._doubts = complete_data_warnings(sample, "table")
+        if self.cov == "model":
+            self._doubts += weight_warnings(sample.sample_weight)
         record_features(self, given)
         return self
 
@@ -121,25 +148,50 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         if specification is not None:
             specification.read_response(sample)
 
-    def _fit_copies(self, sample: Sample, workers: Workers) -> None:
-        self._coder = FeatureCoder(self.estimator, sample.X)
-        coded, exact = replace(sample, X=self._coder(sample.X)), None
-        self._coefficients: PooledCoefficients | None = None
+    def _estimator_for(self, sample: Sample) -> Estimator:
+        """Return the estimator, without its intercept if the formula takes that away."""
+        if sample.formula is None or sample.formula.intercept:
+            return self.estimator
+        model = clone(split_pipeline(self.estimator)[1]).set_params(fit_intercept=False)
+        return with_last_step(self.estimator, model)
+
+    def _fit_copies(self, estimator: Estimator, sample: Sample, workers: Workers) -> FeatureCoder:
+        coder = FeatureCoder(estimator, sample.X)
+        coded, exact = replace(sample, X=coder(sample.X)), None
+        self._table: CoefficientTable | None = None
         self._refusal = ""
         try:
-            fits = fit_coefficients(self.estimator, sample)
+            data, coefficients = fit_coefficients(estimator, sample, self.cov)
         except (ValueError, MemoryError) as error:  # predicting needs no table
             self._refusal = str(error)
         else:
-            self._coefficients = fits.pooled
-            if sample.X.variables:
-                exact = exact_estimators(fits.data, fits.coefficients, coded)
-        self.estimators_ = exact or workers.map(
-            fit_copy, (self.estimator, coded), range(sample.m), "Copies"
-        )
+            self._table = coefficients.table
+            if sample.X.variables and not is_own_model(estimator):
+                exact = exact_estimators(data, coefficients.estimates, coded)
+        if is_own_model(estimator):
+            exact = fit_own_models(estimator, coded, workers)
+        copies = range(sample.m)
+        self.estimators_ = exact or workers.map(fit_copy, (estimator, coded), copies, "Copies")
+        return coder
 
-    def summary(self, confidence_level: float = 0.95) -> pd.DataFrame:
-        """Return the coefficients of a GLM without a penalty, pooled by Rubin's rules.
+    def _classes(self, sample: Sample) -> Array:
+        classes = np.unique(np.concatenate([model.classes_ for model in self.estimators_]))
+        levels = sample.vectors["y"].levels
+        if is_own_model(self.estimator) and getattr(sample.vectors["y"].dtype, "ordered", False):
+            return classes[np.argsort(find_levels(pd.Index(classes), levels))]
+        return classes
+
+    def summary(
+        self, confidence_level: float = 0.95, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Return the coefficients of a model without a penalty, pooled by Rubin's rules.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+        exponentiate : bool, default=False
+            Give ``estimate``, ``ci_low`` and ``ci_high`` as odds, rate or hazard ratios.
+            ``std_error`` stays on the log scale.
 
         Returns
         -------
@@ -151,37 +203,34 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
             ``event`` and the ``reference``, as the header does unless they are 1 and 0.
         """
         check_is_fitted(self)
-        check_probability("confidence_level", confidence_level)
-        if self._coefficients is None:
+        if self._table is None:
             raise ValueError(f"There is no table of coefficients. {self._refusal}")
+        table = self._table
+        if self._formula is not None:
+            table = table.of_outcome(self._formula.left)
+        frame = table.frame(confidence_level, exponentiate)
         emit(self._doubts)
-        return self._coefficients.table(confidence_level)
+        return frame
 
-    def _features(self, X: Data) -> Copies:
-        data = read_features(self, X)
-        holes = [name for name, variable in data.variables.items() if variable.has_missing]
-        if holes and self._imputer is not None and data.m == 1:
-            data = self._imputer._impute(data)
-        elif holes and not _may_take_holes(self.estimator):
-            raise ValueError(
-                f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "
-                "for them. Put one before it: make_pipeline(MultipleImputer(), "
-                "PooledEstimator(...))."
-            )
-        return self._coder(data)
-
-    def _responses(self, X: Data) -> Responses:
+    def _responses(
+        self, X: Data, offset: Vector = None, times: ArrayLike | None = None
+    ) -> Responses:
         """Pair copy l with fit l; or, if their numbers differ, every copy with every fit."""
-        data = self._features(X)
+        check_is_fitted(self)
+        data = read_features(self, X, check=self._formula is None)
+        check_offset(self._has_offset, offset)
+        data, own = self._new_rows(data), is_own_model(self.estimator)
+        shift = _mean_offset(X, offset) if own and offset is not None else 0.0
 
         def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
+            paired = data.m == len(self.estimators_)
             for copy in range(data.m):
-                table, paired = (
-                    with_rows(data.table(copy), len(data)),
-                    data.m == len(self.estimators_),
-                )
+                rows = data.imputation(copy) if own else with_rows(data.table(copy), len(data))
                 for model in [self.estimators_[copy]] if paired else self.estimators_:
-                    yield model, respond(model, method, table)
+                    if own:
+                        yield model, own_response(model, method, rows, shift, times)
+                    else:
+                        yield model, respond(model, method, rows)
 
         return responses
 
@@ -190,30 +239,20 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
 
         A classifier's own threshold is kept, and so is a class that every copy predicts.
         """
-        responses = self._responses(X)
-        if offset is not None and not self._has_offset:
-            raise ValueError("The model was fitted without an offset, so predict takes none.")
+        responses = self._responses(X, offset)
         if is_classifier(self):
             return predict_classes(self.estimators_, responses, self.classes_)
-        return self._with_offset(mean(values for _, values in responses("predict")), X, offset)
-
-    def _with_offset(self, predictions: Array, X: Data, offset: Vector) -> Array:
-        if not self._has_offset:
+        predictions = mean(values for _, values in responses("predict"))
+        if offset is None or is_own_model(self.estimator):
             return predictions
-        if offset is None:
-            raise ValueError(
-                "The model was fitted with an offset. Pass offset= here too; it may be zeros."
-            )
-        vector = read_sample(X, offset=offset).vectors["offset"]
-        offsets = (vector.encoded(i) for i in range(len(vector.draws)))
         if log_link_power(self.estimator) is None:
-            return predictions + mean(offsets)
-        return predictions * mean(map(np.exp, offsets))
+            return predictions + _mean_offset(X, offset)
+        return predictions * _mean_offset(X, offset, np.exp)
 
     @available_if(_estimator_has("predict_proba"))
-    def predict_proba(self, X: Data) -> Array:
+    def predict_proba(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean class probabilities."""
-        return mean_probabilities(self._responses(X), self.classes_)
+        return mean_probabilities(self._responses(X, offset), self.classes_)
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
@@ -225,25 +264,40 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
             )
         return mean(scores for _, scores in responses)
 
+    @available_if(lambda self: isinstance(split_pipeline(self.estimator)[1], CoxRegression))
+    def predict_survival_function(
+        self, X: Data, times: ArrayLike | None = None, *, offset: Vector = None
+    ) -> pd.DataFrame:
+        """Return the mean survival curves, as `models.CoxRegression` lays them out."""
+        check_is_fitted(self)
+        if times is None:
+            each = (split_pipeline(model)[1].event_times_ for model in self.estimators_)
+            times = np.unique(np.concatenate(list(each)))
+        curves = mean(values for _, values in self._responses(X, offset, times)("survival"))
+        return pd.DataFrame(
+            curves, read_data(X).index, pd.Index(np.ravel(times), float, name="time")
+        )
+
     def score(
-        self, X: Data, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
+        self, X: Data, y: Vector = None, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
-        """Return a classifier's accuracy, or a regressor's R², averaged over y's copies."""
-        predictions, metric = (
-            self.predict(X, offset=offset),
-            accuracy_score if is_classifier(self) else r2_score,
-        )
+        """Return the accuracy, R² or concordance, averaged over y's copies."""
+        predictions = self.predict(X, offset=offset)
         sample = read_sample(X, y=y, sample_weight=sample_weight)
+        if self._formula is not None:
+            sample = with_formula(sample, self._formula)
+        if sample.y is None:
+            raise ValueError("score requires y to be passed, but the target y is None.")
+        sample = ignoring_outsiders(sample, with_levels=False)
+        if sample.event is not None:
+            strata = getattr(split_pipeline(self.estimator)[1], "strata", None)
+            return concordance(sample.setting_aside({Aside.STRATA: strata}), predictions)
         sample.check_complete([])
-        copies = (
-            {role: np.asarray(v.stacked([i])) for role, v in sample.vectors.items()}
-            for i in range(sample.m)
-        )
-        return float(
-            np.mean(
-                [metric(c["y"], predictions, sample_weight=c.get("sample_weight")) for c in copies]
-            )
-        )
+        metric, scores = accuracy_score if is_classifier(self) else r2_score, []
+        for copy in range(sample.m):
+            own = {role: np.asarray(v.stacked([copy])) for role, v in sample.vectors.items()}
+            scores.append(metric(own["y"], predictions, sample_weight=own.get("sample_weight")))
+        return float(np.mean(scores))
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), deepcopy(get_tags(self.estimator))
@@ -251,13 +305,14 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         tags.classifier_tags = inner.classifier_tags and replace(
             inner.classifier_tags, multi_label=False
         )
-        tags.target_tags.required = True
+        tags.target_tags.required = needs_y(self.formula)
         tags.target_tags.positive_only = inner.target_tags.positive_only
         tags.input_tags.allow_nan = True
         return tags
 
 
-def _may_take_holes(estimator: Estimator) -> bool:
-    """Tags do not show an imputing step, so an estimator with parts speaks for itself."""
-    parts = estimator.get_params().values()
-    return get_tags(estimator).input_tags.allow_nan or any(hasattr(part, "fit") for part in parts)
+def _mean_offset(
+    X: Data, offset: Vector, transform: Callable[[Array], Array] = np.asarray
+) -> Array:
+    vector = read_sample(X, offset=offset).vectors["offset"]
+    return mean(transform(vector.encoded(i)) for i in range(len(vector.draws)))

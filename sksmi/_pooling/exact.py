@@ -4,18 +4,17 @@ Their own solvers stop early on unscaled columns, and would predict from another
 one in the table.
 """
 
-from copy import copy, deepcopy
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression
-from sklearn.pipeline import Pipeline
 
 from sksmi._data.sample import Sample, stack_sample
 from sksmi._pooling.copy_model import fit_table
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import split_pipeline
+from sksmi._regression.estimators import split_pipeline, with_last_step
 from sksmi._typing import Array, Estimator, Table
 
 
@@ -24,8 +23,9 @@ def exact_estimators(
 ) -> list[Estimator] | None:
     """Return a fitted estimator for each copy, or None if its columns are not the design's.
 
-    ``coefficients`` has shape (m, predictors, design columns), with NaN for redundant ones.
+    ``coefficients`` has one row for each copy, with NaN for redundant columns.
     """
+    coefficients = coefficients.reshape(coded.m, data.likelihood.n_predictors, -1)
     transformer, model = split_pipeline(data.estimator)
 
     def inputs(imputation: int) -> tuple[Table, dict[str, Array]]:
@@ -44,7 +44,7 @@ def exact_estimators(
         # Among redundant columns, least squares has a choice of its own that is as exact.
         if blank is not None or not np.isnan(own).any():
             _set_coefficients(one, np.nan_to_num(own), intercept)
-        fitted.append(_with_last_step(data.estimator, one))
+        fitted.append(with_last_step(data.estimator, one))
     return fitted
 
 
@@ -68,12 +68,3 @@ def _set_coefficients(model: Estimator, coefficients: Array, intercept: int) -> 
     model.coef_, model.intercept_ = (
         (slopes, level) if is_classifier(model) else (slopes[0], level[0])
     )
-
-
-def _with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
-    if not isinstance(estimator, Pipeline):
-        return model
-    *steps, (name, last) = estimator.steps
-    pipeline = copy(estimator)
-    pipeline.steps = [*steps, (name, _with_last_step(last, model))]
-    return pipeline

@@ -38,6 +38,7 @@ class ClassicalTest(ABC):
     title: str
     covariance: CovarianceEstimator = InverseInformation()
     fits_full_model = True
+    compares_losses = False
     needs_coefficients = True
     """Whether the fits must give theta to full accuracy, and not just the loss."""
 
@@ -82,8 +83,15 @@ def departure(
     return distance @ whitening, steps.deviations @ steps.root @ whitening
 
 
+def with_length(z: Array, statistic: Array | float) -> Array:
+    """Keep the direction of z, along its last axis, and give it this squared length."""
+    direction = np.where(z.any(axis=-1, keepdims=True), z, 1)
+    length = np.sqrt(np.maximum(statistic, 0))[..., None]
+    return direction * length / np.linalg.norm(direction, axis=-1, keepdims=True)
+
+
 class LikelihoodRatioTest(ClassicalTest):
-    title, needs_coefficients = "likelihood-ratio", False
+    title, compares_losses, needs_coefficients = "likelihood-ratio", True, False
 
     def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
         full = fits.full.solve(stacks)
@@ -95,10 +103,8 @@ class LikelihoodRatioTest(ClassicalTest):
         model, (full, snapshot) = fits.model, fits.full.settled
         z, deviations = departure(fits, full.theta[0], snapshot, self.covariance)
         if not model.is_quadratic:  # whose Wald form is the exact F test
-            drop = max(fits.null_loss() - full.loss[0], 0)
-            length = np.sqrt(2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
-            direction = z if z.any() else np.ones(len(z))
-            z = direction * length / np.linalg.norm(direction)
+            drop = fits.null_loss() - full.loss[0]
+            z = with_length(z, 2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
         return Evidence(self._spectrum(model, z, deviations), full)
 
 

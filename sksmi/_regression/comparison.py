@@ -52,6 +52,8 @@ class Comparison(BoundDevice):
         return self.tested.value_names
 
     def compute(self, stacks: Stacks) -> Array:
+        for doubt in self.test.covariance.doubts_about_chi2(self.model, self.k):
+            self.warn(doubt)
         with naming_the_stack():
             evidence = self.test.evidence(self._fits, stacks)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
@@ -59,6 +61,7 @@ class Comparison(BoundDevice):
 
     def spectrum(self, m: int) -> Spectrum:
         require_residual_df(self.model, self.test.covariance)
+        self.test.covariance.reference_df(self.model, self.k)  # which refuses too few clusters
         with naming_the_stack():
             evidence = self.test.spectrum(self._fits)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, full_stack(m))

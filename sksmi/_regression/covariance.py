@@ -6,9 +6,8 @@ import numpy as np
 
 from sksmi._glm.model import Model
 from sksmi._glm.statistics import Estimates
-from sksmi._options import check_option
 from sksmi._typing import Array, Stacks
-from sksmi.exceptions import StackError
+from sksmi.exceptions import SMIWarning, StackError
 
 
 class CovarianceEstimator(ABC):
@@ -32,6 +31,10 @@ class CovarianceEstimator(ABC):
     def reference_df(self, model: Model, k: int) -> tuple[float, float]:
         """Return the denominator df of a complete-data F test, and a factor for its statistic."""
         return self.complete_df(model) if model.likelihood.has_dispersion else np.inf, 1.0
+
+    def doubts_about_chi2(self, model: Model, k: int) -> list[SMIWarning]:
+        """Warn if a test of k coefficients cannot take this covariance as known."""
+        return []
 
     @abstractmethod
     def _covariances(
@@ -59,19 +62,21 @@ class Sandwich(CovarianceEstimator):
         return solved.transpose(0, 2, 1) @ self._meat(model, stacks, theta) @ solved
 
     def complete_df(self, model: Model) -> float:
-        return float(model.counted_rows.min() - model.size)  # the weights are no frequencies
+        least = 0 if model.likelihood.has_dispersion else 1
+        return float(
+            max(model.counted_rows.min() - model.size, least)
+        )  # weights are no frequencies
 
     def _meat(self, model: Model, stacks: Stacks, theta: Array) -> Array:
         return model.squared_scores(theta, stacks)
 
 
-def read_covariance(cov: str) -> CovarianceEstimator:
-    check_option("cov", cov, ("model", "robust"))
-    return InverseInformation() if cov == "model" else Sandwich()
+def has_residual_df(model: Model, covariance: CovarianceEstimator) -> bool:
+    return not model.likelihood.has_dispersion or covariance.complete_df(model) > 0
 
 
 def require_residual_df(model: Model, covariance: CovarianceEstimator) -> None:
-    if model.likelihood.has_dispersion and covariance.complete_df(model) <= 0:
+    if not has_residual_df(model, covariance):
         raise StackError(
             "The model has no residual degrees of freedom. Use fewer columns than rows, and "
             "weights that are frequencies."

@@ -5,15 +5,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.design import build_design
+from sksmi._data.copies import Copies
+from sksmi._data.design import Design, build_design
+from sksmi._data.formula import Formula
 from sksmi._data.sample import Sample
+from sksmi._data.term_columns import TermColumns
 from sksmi._glm.factory import ModelFactory
 from sksmi._glm.rows import Rows
-from sksmi._limits import FEWER_COLUMNS, MAX_COEFFICIENTS, check_limit
+from sksmi._limits import FEWER_COLUMNS, MAX_CANDIDATES, MAX_COEFFICIENTS, check_limit
 from sksmi._options import is_integer, listing
 from sksmi._regression.estimators import read_estimator
 from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
@@ -21,39 +25,69 @@ from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
+_DIGITS = 9
+"""Sums of standardised columns that agree in so many digits are equal."""
+
 
 class RegressionData:
-    """What all tests of one estimator on one sample have in common."""
+    """What all tests of one estimator on one sample have in common.
 
-    def __init__(self, estimator: Estimator, sample: Sample) -> None:
+    With ``wide``, no model will have all the columns, so there may be more of them.
+    """
+
+    def __init__(self, estimator: Estimator, sample: Sample, *, wide: bool = False) -> None:
         self.estimator = clone(estimator) if isinstance(estimator, Pipeline) else estimator
         """With its transformers fitted."""
         specification = read_estimator(self.estimator)
-        if sample.y is None:
-            raise ValueError(
-                "A regression test requires y to be passed, but the target y is None. Pass a "
-                "vector, a list of m vectors, or the name of a column of X."
-            )
-        if len(sample.X) < 2:
-            raise ValueError("X has 1 sample, and a test needs more. Pass one row for each unit.")
-        sample.check_complete([])
+        _require_outcome(sample)
         response = specification.read_response(sample)
-        self.likelihood, self.classes = response.likelihood, response.classes
+        self.sample, self.likelihood, self.classes = sample, response.likelihood, response.classes
+        self.term_columns, intercept = None, specification.intercept
+        if sample.formula is not None:
+            sample.check_complete(sample.formula.columns)
+            self.term_columns = TermColumns(sample.formula, sample.X)
+            sample = replace(sample, X=self.term_columns.build(sample.X))
+            intercept = intercept and self.term_columns.formula.intercept
         self._inputs, self._transformer = sample.X, specification.transformer
         if specification.transformer is not None:
             sample = _transformed(specification.transformer, sample)
         self.X = sample.X
-        most = MAX_COEFFICIENTS // self.likelihood.n_predictors
+        most = MAX_CANDIDATES if wide else MAX_COEFFICIENTS // self.likelihood.n_predictors
         check_limit("columns", len(self.X.variables), most, FEWER_COLUMNS)
         sample.check_complete(self.X.variables)
-        blocks = RowBlocks(sample, self.X.variables.values())
-        self.varies = blocks.varies
+        aside = [v for use in sample.aside for v in sample.columns_for(use).values()]
+        self.blocks = blocks = RowBlocks(
+            sample, [*self.X.variables.values(), *aside], share=self.likelihood.shares_rows
+        )
+        self.varies, self._is_centred = blocks.varies, intercept or self.likelihood.has_baseline
         self._separating: dict[ColumnName, set[int]] = {}
-        self.design = build_design(self.X, blocks, intercept=specification.intercept, most=most)
+        self.design = build_design(
+            self.X, blocks, intercept=intercept, centred=self._is_centred, most=most
+        )
+        if self.term_columns is not None:
+            self.design = self._by_term(self.term_columns)
         offset = None if sample.offset is None else blocks.expand(sample.offset)
         y = self.likelihood.prepare(*map(blocks.expand, response.columns))
         rows = Rows(self.design.matrix, y, blocks.weights(), offset, blocks.edges)
-        self.models = ModelFactory(self.likelihood, rows, intercept=self.design.intercept)
+        self.models = ModelFactory(self.likelihood, rows, intercept=intercept)
+
+    def _by_term(self, built: TermColumns) -> Design:
+        """Return the design with a formula's terms in place of their single columns."""
+        if (traced := self._traced()) is None:
+            raise ValueError(
+                "The estimator's pipeline changes the columns that the formula builds, so its "
+                "terms cannot be told apart. Put the transformations in the formula."
+            )
+        terms: dict[ColumnName, list[int]] = {
+            name: self.design.columns(traced[label] for label in labels)
+            for name, labels in built.labels.items()
+        }
+        return replace(self.design, terms=terms)
+
+    @property
+    def features(self) -> Copies | Formula:
+        """What knows the terms by name."""
+        return self.sample.formula or self.X
 
     def resolve(self, terms: Any, argument: str) -> list[ColumnName]:
         """Return the features that ``terms`` names."""
@@ -61,7 +95,7 @@ class RegressionData:
         if not self._inputs.is_named and self.X.is_named:  # a pipeline has named an array's columns
             terms = [terms] if isinstance(terms, str) or is_integer(terms) else terms
             terms = [names[t] if is_integer(t) and 0 <= t < len(names) else t for t in terms]
-        resolved = self.X.resolve(terms, argument)
+        resolved = self.features.resolve(terms, argument)
         if not resolved:
             fix = f"Name at least one of {listing(names)}" if names else "Give X some features"
             raise ValueError(f"{argument} is empty. {fix}.")
@@ -69,7 +103,10 @@ class RegressionData:
 
     @cached_property
     def term_of_input(self) -> dict[ColumnName, ColumnName] | None:
-        """The term that stands for each input column, or None if a pipeline mixes them."""
+        """The term for each input column or term of a formula; None if a pipeline mixes them."""
+        return self._traced() if self.term_columns is None else {t: t for t in self.design.terms}
+
+    def _traced(self) -> dict[ColumnName, ColumnName] | None:
         inputs, terms = self._inputs.names, self.design.terms
         if self._transformer is not None and not self.X.is_named:
             traced = trace_columns(self._transformer, self._inputs)
@@ -81,6 +118,7 @@ class RegressionData:
         """Warn if positions that could be those of X are those of a pipeline's other columns."""
         if (
             self.X.is_named
+            or self.term_columns is not None
             or self._transformer is None
             or len(self.X.names) != len(self._inputs.names)
         ):
@@ -104,16 +142,14 @@ class RegressionData:
         """Return those columns of the terms that separate the outcome on their own."""
         for term in terms:
             if term not in self._separating:
-                self._separating[term] = (
-                    self._find_separating(term) if self.design.intercept else set()
-                )
+                self._separating[term] = self._find_separating(term) if self._is_centred else set()
         return set().union(*(self._separating[term] for term in terms))
 
     def _find_separating(self, term: ColumnName) -> set[int]:
         design, columns = self.design, list(self.design.terms[term])
-        if term in design.categorical and len(columns) > 1:
-            others = design.scale[columns] @ design.matrix[columns] + design.centre[columns].sum()
-            if self._separates((others < 0.5).astype(float)):  # the reference level
+        if len(columns) > 1:  # the sum of dummies marks the reference level
+            total = design.scale[columns] @ design.matrix[columns]
+            if self._separates(np.round(total / design.scale[columns].max(), _DIGITS)):
                 return set(columns)
         return {j for j in columns if self._separates(design.matrix[j])}
 
@@ -126,8 +162,19 @@ class RegressionData:
         culprit = f"column {listing(owners)}" if owners else "the intercept"
         return (
             f"The coefficients of {culprit} have no finite, unique estimate in some imputations: "
-            "a category is absent there, or there is separation of y."
+            f"{self.likelihood.degeneracy}."
         )
+
+
+def _require_outcome(sample: Sample) -> None:
+    if sample.y is None:
+        raise ValueError(
+            "A regression requires y to be passed, but the target y is None. Pass a vector, a "
+            "list of m vectors or the name of a column of X; or give the formula a left side."
+        )
+    if len(sample.X) < 2:
+        raise ValueError("X has 1 sample, and a model needs more. Pass one row for each unit.")
+    sample.check_complete([])
 
 
 def _transformed(transformer: Estimator, sample: Sample) -> Sample:

@@ -4,6 +4,7 @@ Each kind of estimator has one entry here, or beside its class: ``@specify.regis
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
 
@@ -15,11 +16,12 @@ from sksmi._data.sample import Sample
 from sksmi._glm.families import LINEAR, Poisson, Tweedie
 from sksmi._options import check_option
 from sksmi._regression.response import Response, read_amounts, read_classes
-from sksmi._typing import Estimator
+from sksmi._typing import Columns, Estimator
 
 _SUPPORTED = (
     "LinearRegression(), LogisticRegression(C=np.inf), PoissonRegressor(alpha=0), "
-    "GammaRegressor(alpha=0), TweedieRegressor(alpha=0), or a Pipeline that ends in one"
+    "GammaRegressor(alpha=0), TweedieRegressor(alpha=0), a model of sksmi.models, or a Pipeline "
+    "that ends in one"
 )
 
 
@@ -35,6 +37,7 @@ class Specification:
     """The link and the variance of a model for numbers."""
     transformer: Pipeline | None = None
     """The steps of a pipeline before the model."""
+    strata: Columns = None
 
 
 def read_estimator(estimator: Estimator) -> Specification:
@@ -63,6 +66,16 @@ def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
         estimator = estimator.steps[-1][1]
     named = [(f"step{i}", step) for i, step in enumerate(steps)]
     return Pipeline(named) if steps else None, estimator
+
+
+def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
+    """Return a pipeline with the very same steps but its last."""
+    if not isinstance(estimator, Pipeline):
+        return model
+    *steps, (name, last) = estimator.steps
+    pipeline = copy(estimator)
+    pipeline.steps = [*steps, (name, with_last_step(last, model))]
+    return pipeline
 
 
 def read_family(estimator: Estimator) -> Tweedie | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._data.copies import Copies
+from sksmi._data.formula import Formula
 from sksmi._options import listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 
@@ -16,9 +17,9 @@ Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Array | None
 Groups = dict[ColumnName, list[ColumnName]]
 
 
-def read_groups(groups: Grouping, X: Copies) -> Groups:
-    """Return every group's columns, with the groups in the order of their first columns."""
-    names = list(X.variables)
+def read_groups(groups: Grouping, X: Copies | Formula) -> Groups:
+    """Return every group's columns or terms, with the groups in the order of their first ones."""
+    names = X.names
     if groups is None or isinstance(groups, Mapping):
         labels = _labels_from_mapping(groups or {}, X)
     elif (
@@ -48,7 +49,7 @@ def read_groups(groups: Grouping, X: Copies) -> Groups:
 
 
 def _labels_from_mapping(
-    groups: Mapping[ColumnName, Any], X: Copies
+    groups: Mapping[ColumnName, Any], X: Copies | Formula
 ) -> dict[ColumnName, ColumnName]:
     labels: dict[ColumnName, ColumnName] = {}
     for group, columns in groups.items():
@@ -61,8 +62,9 @@ def _labels_from_mapping(
                     f"Column {name!r} is in the groups {labels[name]!r} and {group!r}. Put it in "
                     "one, and use requires= to tie the other to it."
                 )
+    names = set(X.names)
     for group in groups:
-        if group in X.variables and group not in labels:
+        if group in names and group not in labels:
             raise ValueError(
                 f"Group {group!r} has the name of a column that is in no group. Rename the "
                 "group, or add the column to it."
@@ -91,11 +93,27 @@ class Constraints:
         return [column for group in chosen for column in self.groups[group]]
 
 
-def read_constraints(groups: Groups, keep: Columns, requires: Any) -> Constraints:
+def hierarchy(groups: Groups, formula: Formula | None) -> dict[ColumnName, list[ColumnName]]:
+    """Return the groups that each needs, because they hold main effects of its interactions."""
+    if formula is None:
+        return {}
+    owner = {term: group for group, terms in groups.items() for term in terms}
+    lower = {
+        g: [owner[t] for term in terms for t in formula.lower_terms(term)]
+        for g, terms in groups.items()
+    }
+    return {g: [need for need in dict.fromkeys(needs) if need != g] for g, needs in lower.items()}
+
+
+def read_constraints(
+    groups: Groups, keep: Columns, requires: Any, formula: Formula | None
+) -> Constraints:
     def resolve(names: Any, argument: str) -> list[ColumnName]:
         names = (
             [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
         )
+        if formula is not None:
+            names = [n if n in groups else formula.resolve(n, argument)[0] for n in names]
         for name in names:
             if name not in groups:
                 raise ValueError(
@@ -112,6 +130,8 @@ def read_constraints(groups: Groups, keep: Columns, requires: Any) -> Constraint
     needs = {
         resolve([g], "requires")[0]: resolve(v, "requires") for g, v in (requires or {}).items()
     }
+    for group, lower in hierarchy(groups, formula).items():
+        needs[group] = [*needs.get(group, ()), *lower]
     try:
         TopologicalSorter(needs).prepare()
     except CycleError as error:

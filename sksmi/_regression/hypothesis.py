@@ -107,10 +107,9 @@ class Hypothesis:
         if self._contrast is not None:
             return [f"contrast {i + 1}" for i in range(len(self._contrast))]
         names = [f"coefficient of {label}" for label in self._labels]
-        classes = self.data.classes[1:]
-        return (
-            [f"{name} for class {c}" for c in classes for name in names] if classes[1:] else names
-        )
+        if self.model.likelihood.n_predictors == 1:
+            return names
+        return [f"{name} for class {c}" for c in self.data.classes[1:] for name in names]
 
     @property
     def null_point(self) -> Array:

@@ -23,8 +23,17 @@ class Response:
     classes: list[Hashable] = field(default_factory=list)
 
 
+def plain_outcome(sample: Sample) -> Variable:
+    if sample.event is not None:
+        raise ValueError(
+            "y is a survival outcome, and this model would ignore the censoring. Use "
+            "sksmi.models.CoxRegression()."
+        )
+    return sample.vectors["y"]
+
+
 def read_amounts(family: Tweedie, sample: Sample) -> Response:
-    y = sample.vectors["y"].numeric(f"y of a {family.name} model")
+    y = plain_outcome(sample).numeric(f"y of a {family.name} model")
     if family.power >= 1:
         rule, is_bad = (
             ("positive", np.less_equal) if family.power >= 2 else ("non-negative", np.less)
@@ -39,7 +48,7 @@ def read_amounts(family: Tweedie, sample: Sample) -> Response:
 
 
 def read_classes(sample: Sample) -> Response:
-    y, classes = class_codes(sample.vectors["y"], "a logistic model")
+    y, classes = class_codes(plain_outcome(sample), "a logistic model")
     return Response(Binomial() if len(classes) == 2 else Multinomial(len(classes)), [y], classes)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sksmi._core.rules import full_stack
+from sksmi._data.design import Design
 from sksmi._glm import statistics
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
@@ -20,20 +21,27 @@ from sksmi._typing import Array
 from sksmi.exceptions import StackError
 
 
+def raw_units(design: Design, model: Model) -> Array:
+    """Return the map from the full model's theta to the coefficients of its kept columns."""
+    kept = [model.columns[j] for j in model.kept]
+    to_raw = model.from_basis / design.scale[kept, None]
+    if design.intercept:
+        to_raw[0] -= design.centre[kept] @ to_raw
+    return model.likelihood.extend(to_raw)
+
+
 class SeparateFits:
     def __init__(self, data: RegressionData, model: Model) -> None:
         self._data, self._model = data, model
         self._singles = np.eye(model.m, dtype=np.int16)
         self._full = Fit(model, Subspace.whole(model), precise=True)
-        self.residual_df = model.residual_df
-        """n - p for each imputation, counting weights as frequencies."""
 
     def unbiased_factor(self) -> Array:
         """Return n / (n - p) where a dispersion is estimated, and otherwise 1."""
         if not self._model.likelihood.has_dispersion:
             return np.ones(self._model.m)
         require_residual_df(self._model, InverseInformation())
-        return 1 + self._model.size / self.residual_df
+        return 1 + self._model.size / self._model.residual_df
 
     def _solve(self, fit: Fit) -> Solution:
         with naming_the_stack():
@@ -47,17 +55,15 @@ class SeparateFits:
 
     def _estimates(self, directions: Array, covariance: CovarianceEstimator) -> Estimates:
         theta = self._solve(self._full).theta
-        found = covariance.estimates(self._model, self._singles, theta, directions)
+        with naming_the_stack():
+            found = covariance.estimates(self._model, self._singles, theta, directions)
         factor = self.unbiased_factor()[:, None, None] if covariance.is_model_based else 1
         return Estimates(found.mean, found.covariance * factor)
 
     def coefficients(self, covariance: CovarianceEstimator) -> Estimates:
         """Return the coefficients of the model's kept columns, in the units of the data."""
-        design, model = self._data.design, self._model
-        to_raw = model.from_basis / design.scale[model.kept, None]
-        if design.intercept:
-            to_raw[0] -= design.centre[model.kept] @ to_raw
-        return self._estimates(model.likelihood.extend(to_raw).T, covariance)
+        to_raw = raw_units(self._data.design, self._model)
+        return self._estimates(to_raw.T, covariance)
 
     def departures(
         self, tested: Hypothesis, covariance: CovarianceEstimator

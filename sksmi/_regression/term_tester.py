@@ -14,9 +14,11 @@ from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._regression.classical_tests import ClassicalTest
 from sksmi._regression.comparison import Comparison
+from sksmi._regression.covariance import has_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Groups
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
+from sksmi._regression.scan import scan
 from sksmi._typing import ColumnName
 from sksmi.exceptions import SMIWarning
 
@@ -64,6 +66,9 @@ def _test_entry(shared: _Round, terms: list[ColumnName]) -> _Tested:
     assert shared.solution is not None
     data, classical, current = shared.data, shared.test.classical, shared.fit.model
     larger = data.models.model(current.columns + data.design.columns(terms))
+    is_adaptive = isinstance(shared.test.method, AdaptiveProcedure)
+    if is_adaptive and not has_residual_df(larger, classical.covariance):
+        return None, []  # the search has used up the rows
     null = lift(shared.solution, current, larger)
     full = Fit(
         larger, Subspace.whole(larger), precise=classical.needs_coefficients, start=null.theta[0]
@@ -98,7 +103,22 @@ class TermTester:
         self._warned: dict[tuple[type[SMIWarning], str], dict[Hashable, None]] = {}
 
     def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
-        return self._each(_test_entry, self._round(chosen, fitted=True), candidates, label)
+        shared, results = self._round(chosen, fitted=True), dict[Hashable, SMIResult | None]()
+        if isinstance(self._test.method, AdaptiveProcedure):
+            results |= self._scanned(shared, candidates)
+        rest = [group for group in candidates if group not in results]
+        results |= self._each(_test_entry, shared, rest, label)
+        return {group: results[group] for group in candidates}
+
+    def _scanned(self, shared: _Round, candidates: list[Hashable]) -> Results:
+        assert shared.solution is not None
+        data, classical = self._data, self._test.classical
+        columns = {
+            group: data.design.columns(self._groups[group])
+            for group in candidates
+            if not classical.unseen_separation(data, self._groups[group])
+        }
+        return dict(scan(classical, shared.fit.model, shared.solution, data.models.rows.X, columns))
 
     def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared = self._round(chosen, fitted=self._test.classical.fits_full_model)

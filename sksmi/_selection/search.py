@@ -1,5 +1,6 @@
 """The stepwise search over groups."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sksmi._core.references import ShiftedF
 from sksmi._core.result import SMIResult
 from sksmi._regression.groups import Constraints
 from sksmi._regression.term_tester import TermTester
+from sksmi._selection.levels import Levels
 from sksmi._typing import ColumnName
 
 _HISTORY = {
@@ -19,6 +21,7 @@ _HISTORY = {
     "pvalue": float,
     "log_pvalue": float,
     "action": object,
+    "threshold": float,
 }
 
 
@@ -29,12 +32,11 @@ class Search:
         self,
         tester: TermTester,
         constraints: Constraints,
-        alpha: float,
-        alpha_remove: float,
+        levels: Levels,
         limit: int,
     ) -> None:
         self._tester, self._constraints, self._limit = tester, constraints, limit
-        self._log_alpha, self._log_alpha_remove = np.log(alpha), np.log(alpha_remove)
+        self._levels = levels
         self.chosen = list(constraints.keep)
         self._visited: set[frozenset[ColumnName]] = set()
         self._rows: list[tuple[Any, ...]] = []
@@ -42,7 +44,8 @@ class Search:
 
     @property
     def history(self) -> pd.DataFrame:
-        return pd.DataFrame(self._rows, columns=list(_HISTORY), dtype=object).astype(_HISTORY)
+        table = pd.DataFrame(self._rows, columns=list(_HISTORY), dtype=object).astype(_HISTORY)
+        return table if self._levels.controls_fdr else table.drop(columns="threshold")
 
     def run(self, direction: str) -> None:
         if direction == "backward":
@@ -67,8 +70,12 @@ class Search:
         if not results:
             return False
         best = _first_least({group: _rank(result) for group, result in results.items()})
-        enters = results[best].log_pvalue < self._log_alpha
-        self._record(results, {best: "added"} if enters else {})
+        kept = len(self._constraints.keep)
+        threshold = self._levels.to_enter(
+            len(self.chosen) - kept + 1, len(self._constraints.groups) - kept
+        )
+        enters = results[best].log_pvalue < np.log(threshold)
+        self._record(results, {best: "added"} if enters else {}, threshold)
         if enters:
             self.chosen.append(best)
         return enters
@@ -83,22 +90,28 @@ class Search:
         result = results[worst]
         leaves = (
             result is None
-            or result.log_pvalue > self._log_alpha_remove
+            or result.log_pvalue > np.log(self._levels.alpha_remove)
             or len(self.chosen) > self._limit
         )
         self._record(
             {g: o for g, o in results.items() if o or g == worst},
             {worst: "removed"} if leaves else {},
+            self._levels.alpha_remove,
         )
         if leaves:
             self.chosen.remove(worst)
         return leaves
 
-    def _record(self, results: Any, actions: dict[ColumnName, str]) -> None:
+    def _record(
+        self,
+        results: Mapping[ColumnName, SMIResult | None],
+        actions: dict[ColumnName, str],
+        threshold: float,
+    ) -> None:
         self._step += 1
         for group, o in results.items():
             result = (o.k, o.D, o.pvalue, o.log_pvalue) if o else (0, 0.0, 1.0, 0.0)
-            self._rows.append((self._step, group, *result, actions.get(group, "none")))
+            self._rows.append((self._step, group, *result, actions.get(group, "none"), threshold))
 
 
 def _rank(result: SMIResult) -> float:

@@ -1,66 +1,39 @@
 """Stepwise selection of groups of columns by SMI p-values."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
 from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
-from sksmi._data.copies import Copies
 from sksmi._data.imputations import Imputations, wrap
-from sksmi._data.sample import read_sample
-from sksmi._data.tables import is_polars
+from sksmi._data.sample import Sample, read_sample
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
-from sksmi._options import check_integer, check_option, check_probability, one_seed
+from sksmi._options import check_integer, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester
+from sksmi._selection.levels import read_levels
 from sksmi._selection.search import Search
+from sksmi._selection.transform import TableSelector
 from sksmi._sklearn import (
     CopiesBypassMixin,
     copy_target_range,
-    read_features,
+    needs_y,
     record_features,
 )
-from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Rule, Seed, Vector
+from sksmi._typing import ColumnName, Columns, Data, Estimator, Rule, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._base import Device
-from sksmi.devices._regression import resolve_regression_device
+from sksmi.devices._regression import RegressionDevice, resolve_regression_device
 from sksmi.exceptions import EmptySelectionWarning
 
 
-class _TableSelector(SelectorMixin, BaseEstimator):
-    """Selects from one table, keeping its dtypes and missing values."""
-
-    support_: Array
-    _fit_columns: list[ColumnName] | None
-
-    def _get_support_mask(self) -> Array:
-        check_is_fitted(self)
-        return self.support_
-
-    def _selected(self, X: Data) -> tuple[Copies, list[ColumnName]]:
-        data = read_features(self, X)
-        return data, data.resolve(self.support_, "support_")
-
-    def transform(self, X: Data) -> Data:
-        _, names = self._selected(X)
-        if not hasattr(X, "columns"):
-            return np.asanyarray(X)[:, names]
-        selected = X.select(names) if is_polars(X) else X[names].copy()
-        if self._fit_columns is None and all(isinstance(name, str) for name in names):
-            # Fit saw no names, so these cannot be checked and differ from those promised.
-            selected.columns = list(self.get_feature_names_out())
-        return selected
-
-
-class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
+class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
     """Stepwise selection of groups of columns for a GLM, on incomplete or imputed data.
 
     The p-values that guide the search are not valid inference for the model that it chooses.
@@ -68,10 +41,18 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
     Parameters
     ----------
     estimator : estimator
-        A GLM without a penalty, as for `StackedMITest`. A pipeline must keep the columns, as a
+        A model without a penalty, as for `StackedMITest`. A pipeline must keep the columns, as a
         scaler does; put other transformers before the selector, in a `StackedTransformer`.
     device : {"lr", "wald", "score"} or such a device, default="lr"
-        For example ``Wald(cov="robust")``. With "score", a forward step fits only one model.
+        For example ``Wald(cov="robust")``. With "score", a forward step fits only one model,
+        which with ``method="adaptive"`` is the choice for many candidates.
+    formula : str, optional
+        As for `StackedMITest`. Each term is a group, and an interaction requires its main
+        effects. ``groups``, ``keep`` and ``requires`` then name terms, and `transform` returns the
+        chosen terms' columns.
+    control : {None, "fdr"}, default=None
+        With "fdr", ``alpha`` is the false discovery rate of a forward search: of G candidates,
+        the i-th enters if its p-value is below ``alpha i / (G + 1 - i (1 - alpha))``.
     groups : mapping or array-like, optional
         From each group's name to its columns, or one label for each column. A column in no
         group is its own group, under its own name.
@@ -97,11 +78,14 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
     Attributes
     ----------
     support_ : ndarray of bool, shape (n_features,)
+        The columns of X that the chosen groups use.
+    formula_ : str or None
+        The chosen model, if there is a formula.
     selected_groups_ : list
         In order of entry, ``keep`` first.
     history_ : DataFrame
         One row for each test: ``step``, ``group``, ``k``, ``D``, ``pvalue``, ``log_pvalue`` and
-        ``action`` ("added", "removed" or "none").
+        ``action`` ("added", "removed" or "none"). With ``control``, also the step's ``threshold``.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -124,6 +108,8 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         device: Device | str = "lr",
         *,
         method: str = "smi",
+        formula: str | None = None,
+        control: str | None = None,
         groups: Grouping = None,
         keep: Columns = None,
         requires: Mapping[ColumnName, Any] | None = None,
@@ -142,6 +128,8 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         self.estimator = estimator
         self.device = device
         self.method = method
+        self.formula = formula
+        self.control = control
         self.groups = groups
         self.keep = keep
         self.requires = requires
@@ -159,9 +147,12 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
 
     @each_warning_once()
     def fit(
-        self, X: Data, y: Vector, *, sample_weight: Vector = None, offset: Vector = None
+        self, X: Data, y: Vector = None, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Self:
         """Search for the groups to select. The arguments are those of `StackedMITest.fit`."""
+        return self._fit(self._read(X, y, sample_weight, offset))
+
+    def _device(self) -> RegressionDevice:
         device = resolve_regression_device(self.device, "StepwiseSMISelector")
         if device.terms is not None or device.contrast is not None or np.any(device.value):
             raise ValueError(
@@ -169,50 +160,59 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
                 "not set terms, value or contrast. Use groups= to say what belongs together."
             )
         device._check(self.estimator)
-        check_option("direction", self.direction, ("forward", "backward", "both"))
-        alpha_remove = self.alpha if self.alpha_remove is None else self.alpha_remove
-        check_probability("alpha", self.alpha, allow_one=True)
-        check_probability("alpha_remove", alpha_remove, allow_one=True)
-        paper = Procedure(self.rule, self.odds, self.reference, seed=one_seed(self.random_state))
-        procedure = make_method(self.method, paper)
-        sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
-        constraints = read_constraints(read_groups(self.groups, sample.X), self.keep, self.requires)
-        limit = self._limit(constraints)
+        return device
 
-        workers = Workers(self.n_jobs, self.verbose)
+    def _read(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Sample:
+        device, sample = (
+            self._device(),
+            read_sample(X, y=y, sample_weight=sample_weight, offset=offset),
+        )
+        return device._prepare(sample, self.estimator, self.formula, self.imputer)
+
+    def _constraints(self, sample: Sample) -> Constraints:
+        groups = read_groups(self.groups, sample.formula or sample.X)
+        return read_constraints(groups, self.keep, self.requires, sample.formula)
+
+    def _fit(self, sample: Sample) -> Self:
+        device, seed = self._device(), one_seed(self.random_state)
+        levels = read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
+        method = make_method(
+            self.method, Procedure(self.rule, self.odds, self.reference, seed=seed)
+        )
+        constraints, workers = self._constraints(sample), Workers(self.n_jobs, self.verbose)
+        limit = self._limit(constraints)
+        read = partial(RegressionData, self.estimator, wide=self.direction != "backward")
         if needs_imputing(sample, sample.X.names):
             inside = InsideFit(
-                self.imputer, self.estimator, procedure.seed, workers, device._weights_are_counts
+                self.imputer, self.estimator, seed, workers, device._weights_are_counts
             )
-            procedure.plan(inside.n_imputations)
-            sample, _ = inside.impute(
-                sample, lambda filled: _terms_of(RegressionData(self.estimator, filled))
-            )
-        plan, data = procedure.plan(sample.m), RegressionData(self.estimator, sample)
-        terms = _terms_of(data)
-        groups = {
-            group: [terms[c] for c in columns] for group, columns in constraints.groups.items()
-        }
-        # The odds of a strong predictor are always biased, but cannot change the decision.
-        decisive = min(self.alpha, alpha_remove) / 1000
-        tester = TermTester(
-            TermTest(device._test(), procedure, plan), data, groups, workers, decisive
-        )
-        search = Search(tester, constraints, self.alpha, alpha_remove, limit)
+            method.plan(inside.n_imputations)
+            sample, _ = inside.impute(sample, lambda filled: _terms_of(read(filled)))
+        plan, data = method.plan(sample.m), read(sample)
+        terms, classical = _terms_of(data), device._test(data)
+        groups = {group: [terms[c] for c in own] for group, own in constraints.groups.items()}
+        test = TermTest(classical, method, plan)
+        tester = TermTester(test, data, groups, workers, levels.decisive(len(groups)))
+        search = Search(tester, constraints, levels, limit)
         search.run(self.direction)
 
-        found = complete_data_warnings(sample) + device._test().warnings(sample) + tester.warnings
+        found = complete_data_warnings(sample) + classical.warnings(sample) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."
             )
             found.append(EmptySelectionWarning(message))
         emit(found)
-        record_features(self, sample)
-        selected = set(constraints.columns(search.chosen))
-        self.support_ = np.array([name in selected for name in sample.X.variables], dtype=bool)
+        self._record(data, constraints.columns(search.chosen))
         self.selected_groups_, self.history_ = search.chosen, search.history
         return self
+
+    def _record(self, data: RegressionData, chosen: list[ColumnName]) -> None:
+        record_features(self, data.sample)
+        self._terms = data.term_columns and data.term_columns.only(chosen)
+        self.formula_ = self._terms.formula.text() if self._terms else None
+        used = set(self._terms.formula.columns if self._terms else chosen)
+        self.support_ = np.array([name in used for name in data.sample.X.variables], dtype=bool)
 
     def _limit(self, constraints: Constraints) -> int:
         if self.max_groups is None:
@@ -226,13 +226,12 @@ class StepwiseSMISelector(CopiesBypassMixin, _TableSelector):
         return self.max_groups
 
     def _transform_copies(self, X: Data) -> Imputations:
-        data, names = self._selected(X)
-        return wrap(data.select(names))
+        return wrap(self._selected(X))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.target_tags.required = True
+        tags.target_tags.required = needs_y(self.formula)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         copy_target_range(self.estimator, tags)
         return tags

@@ -16,7 +16,7 @@ from sksmi._data.sample import Sample, read_sample
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
-from sksmi._sklearn import copy_target_range, record_features
+from sksmi._sklearn import copy_target_range, needs_y, record_features
 from sksmi._testing.summary import Summary, summarise
 from sksmi._typing import Data, Estimator, Rule, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
@@ -56,6 +56,7 @@ def prepare_test(
         test.method, Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
     )
     sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
+    sample = device._prepare(sample, test.estimator, test.formula, test.imputer)
     if needs_imputing(sample, device._columns(sample.X)):
         inside = InsideFit(test.imputer, test.estimator, seed, workers, device._weights_are_counts)
         procedure.plan(inside.n_imputations)
@@ -72,13 +73,18 @@ class StackedMITest(BaseEstimator):
     ----------
     estimator : estimator, optional
         The model of a regression device: ``LinearRegression``, ``LogisticRegression``,
-        ``PoissonRegressor``, ``GammaRegressor`` or ``TweedieRegressor`` without a penalty, or a
-        pipeline that ends in one.
+        ``PoissonRegressor``, ``GammaRegressor`` or ``TweedieRegressor`` without a penalty, a
+        model of `sksmi.models`, or a pipeline that ends in one.
     device : Device or {"lr", "wald", "score"}, default="lr"
         The complete-data test, which carries the null hypothesis. See `sksmi.devices`.
     method : {"smi", "adaptive"}, default="smi"
         The paper's test, or the adaptive test, which weights each direction by its information
-        and measures the odds at the estimate. The next four parameters belong to "smi".
+        and measures the odds at the estimate. ``rule``, ``odds``, ``reference`` and ``n_draws``
+        belong to "smi".
+    formula : str, optional
+        The model's terms, and perhaps its outcome: ``"y ~ cr(age, df=4) + sex * C(stage)"``.
+        Other columns only help to impute. A formula is run as Python code, so never take one from
+        a source that you do not trust.
     rule : {"jackknife", "full", "pair"} or list of pairs, default="jackknife"
         Which stacks to compare. A list holds pairs of sets of imputation numbers, counted from
         1, or from 0 if any is 0. "pair" takes at most 300 imputations.
@@ -134,6 +140,7 @@ class StackedMITest(BaseEstimator):
         device: Device | str = "lr",
         *,
         method: str = "smi",
+        formula: str | None = None,
         rule: Rule = "jackknife",
         odds: str = "moments",
         reference: str = "smi",
@@ -146,6 +153,7 @@ class StackedMITest(BaseEstimator):
         self.estimator = estimator
         self.device = device
         self.method = method
+        self.formula = formula
         self.rule = rule
         self.odds = odds
         self.reference = reference
@@ -166,7 +174,8 @@ class StackedMITest(BaseEstimator):
             Completed copies of the same rows. One table is imputed here if it has missing values.
         y, sample_weight, offset : vector, list of m vectors, or column name, optional
             A column that is named is no longer a feature. Weights are frequencies; survey
-            weights need ``Wald(cov="robust")``.
+            weights need a `Wald` device with ``cov="robust"`` or a design. A survival outcome is
+            a pair of names ``(time, event)``, or a structured array.
         """
         with each_warning_once() as raised:
             prepared = prepare_test(self, X, y, sample_weight, offset)
@@ -224,6 +233,8 @@ class StackedMITest(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.target_tags.required = isinstance(self.device, str | RegressionDevice)
+        tags.target_tags.required = needs_y(self.formula) and isinstance(
+            self.device, str | RegressionDevice
+        )
         copy_target_range(self.estimator, tags)
         return tags

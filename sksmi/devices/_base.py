@@ -78,6 +78,21 @@ class Device(BaseEstimator):
     def _check(self, estimator: Estimator) -> None:
         """Refuse bad settings, before any data are read."""
 
+    def _prepare(
+        self,
+        sample: Sample,
+        estimator: Estimator,
+        formula: str | None = None,
+        imputer: Estimator = None,
+    ) -> Sample:
+        """Return the sample as this device needs it, before any imputing."""
+        if formula is not None:
+            raise ValueError(
+                f"formula builds the model of a LikelihoodRatio, Wald or Score device, and "
+                f"{type(self).__name__} has no use for it. Leave it out."
+            )
+        return sample
+
     @property
     def _weights_are_counts(self) -> bool | None:
         """None if only the device's author knows."""
@@ -104,14 +119,18 @@ class BlockDevice(Device):
         self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
     ) -> float:
         """Return the test statistic of one complete data set."""
-        bound = self._bind(read_sample(X, y=y, **vectors), estimator, Workers())
+        bound = self._bind_table(X, estimator, y=y, **vectors)
         value = float(bound.statistics(full_stack(1))[0])
         emit(bound.warnings)
         return value
 
     def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
         """Return k for one complete data set."""
-        return self._bind(read_sample(X, y=y), estimator, Workers()).k
+        return self._bind_table(X, estimator, y=y).k
+
+    def _bind_table(self, X: Data, estimator: Estimator, **vectors: Vector) -> BoundDevice:
+        self._check(estimator)
+        return self._bind(self._prepare(read_sample(X, **vectors), estimator), estimator, Workers())
 
     @property
     def _weights_are_counts(self) -> bool:

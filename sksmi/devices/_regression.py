@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from sksmi._data.sample import Sample
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
+from sksmi._regression.analysis import Cov, check_cov, for_analysis, read_covariance
 from sksmi._regression.classical_tests import (
     ClassicalTest,
     LikelihoodRatioTest,
@@ -12,7 +13,6 @@ from sksmi._regression.classical_tests import (
     WaldTest,
 )
 from sksmi._regression.comparison import Comparison
-from sksmi._regression.covariance import read_covariance
 from sksmi._regression.data import RegressionData
 from sksmi._regression.estimators import read_estimator
 from sksmi._regression.hypothesis import Hypothesis
@@ -30,7 +30,7 @@ class RegressionDevice(BlockDevice):
         self.value = value
         self.contrast = contrast
 
-    def _test(self) -> ClassicalTest:
+    def _test(self, data: RegressionData) -> ClassicalTest:
         raise NotImplementedError
 
     def describe(self) -> str:
@@ -41,15 +41,28 @@ class RegressionDevice(BlockDevice):
 
     def _check(self, estimator: Estimator) -> None:
         read_estimator(estimator)
-        self._test()
+        check_cov(self._cov)
+
+    @property
+    def _cov(self) -> Cov:
+        return "model"
 
     @property
     def _weights_are_counts(self) -> bool:
-        return self._test().covariance.is_model_based
+        return self._cov == "model"
+
+    def _prepare(
+        self,
+        sample: Sample,
+        estimator: Estimator,
+        formula: str | None = None,
+        imputer: Estimator = None,
+    ) -> Sample:
+        return for_analysis(sample, estimator, self._cov, formula, imputer)
 
     def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> Comparison:
-        test, data = self._test(), RegressionData(estimator, sample)
-        everything = list(data.design.terms)
+        data = RegressionData(estimator, sample)
+        test, everything = self._test(data), list(data.design.terms)
         terms = data.resolve(everything if self.terms is None else self.terms, "terms")
         if self.terms is not None:
             data.warn_if_renumbered(terms)
@@ -75,8 +88,8 @@ class LikelihoodRatio(RegressionDevice):
     ----------
     terms : list of column names, optional
         Positions if the columns have no names; a pipeline's output names if the estimator is
-        one. By default, all features. A categorical column has one coefficient for each level
-        but the first.
+        one; terms if there is a formula. By default, all features. A categorical column has one
+        coefficient for each level but the first.
     value : float or array-like, default=0
         The null value: one number, or one for each coefficient or row of ``contrast``. In a
         multinomial model it applies to every class, or has one row for each class but the first.
@@ -96,7 +109,7 @@ class LikelihoodRatio(RegressionDevice):
     True
     """
 
-    def _test(self) -> ClassicalTest:
+    def _test(self, data: RegressionData) -> ClassicalTest:
         return LikelihoodRatioTest()
 
 
@@ -106,7 +119,7 @@ class Score(RegressionDevice):
     It fits only the smaller model. The parameters are those of `LikelihoodRatio`.
     """
 
-    def _test(self) -> ClassicalTest:
+    def _test(self, data: RegressionData) -> ClassicalTest:
         return ScoreTest()
 
 
@@ -117,8 +130,9 @@ class Wald(RegressionDevice):
     ----------
     terms, value, contrast
         As for `LikelihoodRatio`.
-    cov : {"model", "robust"}, default="model"
-        The inverse information, or the HC0 sandwich. Survey weights need "robust".
+    cov : {"model", "robust"} or SurveyDesign, default="model"
+        The inverse information, the HC0 sandwich, or the covariance under a design. Survey
+        weights need one of the last two.
     """
 
     def __init__(
@@ -126,13 +140,17 @@ class Wald(RegressionDevice):
         terms: Columns = None,
         value: ArrayLike = 0,
         contrast: ArrayLike | None = None,
-        cov: str = "model",
+        cov: Cov = "model",
     ) -> None:
         super().__init__(terms, value, contrast)
         self.cov = cov
 
-    def _test(self) -> ClassicalTest:
-        return WaldTest(read_covariance(self.cov))
+    @property
+    def _cov(self) -> Cov:
+        return self.cov
+
+    def _test(self, data: RegressionData) -> ClassicalTest:
+        return WaldTest(read_covariance(self.cov, data))
 
 
 _BY_NAME = {"lr": LikelihoodRatio, "wald": Wald, "score": Score}

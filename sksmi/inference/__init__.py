@@ -1,17 +1,24 @@
-"""Answers built from repeated tests. Each function imputes at most once."""
+"""Answers built from repeated tests and fits."""
 
 from sksmi.inference._compare import compare_tests
 from sksmi.inference._interval import ConfidenceInterval, confidence_interval
+from sksmi.inference._pool import JointTest, PooledResults, pool
 from sksmi.inference._pvalue_function import pvalue_function
 from sksmi.inference._region import ConfidenceRegion, confidence_region
+from sksmi.inference._stability import SelectionStability, selection_stability
 from sksmi.inference._term_tests import term_tests
 
 __all__ = [
     "ConfidenceInterval",
     "ConfidenceRegion",
+    "JointTest",
+    "PooledResults",
+    "SelectionStability",
     "compare_tests",
     "confidence_interval",
     "confidence_region",
+    "pool",
     "pvalue_function",
+    "selection_stability",
     "term_tests",
 ]

@@ -45,8 +45,8 @@ def compare_tests(
     """Return the paper's T1 to T4, the spectral test, the rules D1 to D4, and the adaptive test.
 
     D2 and D4 combine the statistics of the test's device. D1 (Wald) and D3 (likelihood ratio)
-    need a regression device, and are left out otherwise; so is D3 with survey weights. The
-    classical rules divide variances by n - p, as R does.
+    need a regression device, and are left out otherwise; so is D3 with survey weights or
+    a design. The classical rules divide variances by n - p, as R does.
 
     Parameters
     ----------
@@ -122,13 +122,16 @@ def compare_tests(
     makers["D2"] = partial(classical.d2, singles, k)
     makers["D4"] = partial(classical.d4, singles.mean(), statistics[0] / m, k, m)
     if regression is not None and isinstance(bound, Comparison):
-        df: Any = regression.residual_df.min() if complete_df == "auto" else complete_df
+        df: Any = complete_df
+        if complete_df == "auto":
+            df = bound.test.covariance.complete_df(bound.model)
         makers["D1"] = lambda: classical.d1(
             *regression.departures(bound.tested, bound.test.covariance), df
         )
         makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.tested.space), k, m)
-        if prepared.sample.sample_weight is not None and not bound.test.covariance.is_model_based:
-            del makers["D3"]  # a likelihood would take survey weights for counts
+        is_survey = prepared.sample.sample_weight is not None or prepared.sample.has_design
+        if is_survey and not bound.test.covariance.is_model_based:
+            del makers["D3"]  # a likelihood would take weights for counts, and rows for independent
         makers["D2"] = lambda: classical.d2(
             bound.test.textbook_statistics(singles, regression.unbiased_factor), k
         )

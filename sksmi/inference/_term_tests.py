@@ -5,10 +5,10 @@ import pandas as pd
 
 from sksmi._impute.inside_fit import complete_data_warnings
 from sksmi._regression.data import RegressionData
-from sksmi._regression.groups import Grouping, read_groups
-from sksmi._regression.term_tester import TermTest, TermTester
+from sksmi._regression.groups import Grouping, hierarchy, read_groups
+from sksmi._regression.term_tester import Results, TermTest, TermTester
 from sksmi._testing.estimator import StackedMITest, prepare_test
-from sksmi._typing import Data, Vector
+from sksmi._typing import ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device
 
@@ -24,6 +24,9 @@ def term_tests(
     offset: Vector = None,
 ) -> pd.DataFrame:
     """Test each term against zero, given all the others, like R's ``drop1``.
+
+    With a formula, a term is tested in the model without the interactions that contain it (a
+    "type II" test), so that its p-value does not depend on centres or reference levels.
 
     Parameters
     ----------
@@ -56,18 +59,26 @@ def term_tests(
         raise ValueError("term_tests tests each term against zero. Leave out value and contrast.")
     prepared = prepare_test(test, X, y, sample_weight, offset)
     data = RegressionData(test.estimator, prepared.sample)
-    terms = read_groups(groups, data.X)
+    classical, terms = device._test(data), read_groups(groups, data.features)
     tester = TermTester(
-        TermTest(device._test(), prepared.procedure, prepared.plan, check_odds=True),
+        TermTest(classical, prepared.procedure, prepared.plan, check_odds=True),
         data,
         terms,
         prepared.workers,
     )
+    needs = hierarchy(terms, data.sample.formula)
+    results: Results = {}
+    batches: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
+    for term in terms:
+        model = tuple(other for other in terms if term not in needs.get(other, ()))
+        batches.setdefault(model, []).append(term)
+    for model, tested in batches.items():
+        results |= tester.exits(list(model), tested, "Terms")
     rows = [
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
-        for o in tester.exits(list(terms), list(terms), "Terms").values()
+        for o in map(results.get, terms)
     ]
     sample = prepared.sample
-    emit(complete_data_warnings(sample) + device._test().warnings(sample) + tester.warnings)
+    emit(complete_data_warnings(sample) + classical.warnings(sample) + tester.warnings)
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

@@ -1,15 +1,18 @@
 """Plots, in the style of scikit-learn's displays. They need matplotlib."""
 
+from sksmi.plotting._forest import ForestDisplay
 from sksmi.plotting._imputation import ChainTraceDisplay, ImputedValuesDisplay
 from sksmi.plotting._null import NullDistributionDisplay
 from sksmi.plotting._pvalues import ConfidenceRegionDisplay, PValueCurveDisplay
-from sksmi.plotting._selection import SelectionPathDisplay
+from sksmi.plotting._selection import SelectionPathDisplay, SelectionStabilityDisplay
 
 __all__ = [
     "ChainTraceDisplay",
     "ConfidenceRegionDisplay",
+    "ForestDisplay",
     "ImputedValuesDisplay",
     "NullDistributionDisplay",
     "PValueCurveDisplay",
     "SelectionPathDisplay",
+    "SelectionStabilityDisplay",
 ]

@@ -1,4 +1,4 @@
-"""The plot of a selector's path."""
+"""The plots of a selector's path, and of its stability."""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -7,6 +7,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._selection.selector import StepwiseSMISelector
+from sksmi._typing import Data, Vector
+from sksmi.inference._stability import SelectionStability, selection_stability
 from sksmi.plotting._display import Display, legend_above, literal
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ class SelectionPathDisplay(Display):
     history : DataFrame
         A selector's ``history_``.
     alpha : float
-        The threshold to mark.
+        The threshold to mark, unless ``history`` has one for each step.
     """
 
     def __init__(self, history: pd.DataFrame, *, alpha: float) -> None:
@@ -58,7 +60,14 @@ class SelectionPathDisplay(Display):
                     s: f"{s}: {sign} {literal(g)}"
                     for s, g in zip(rows["step"], rows["group"], strict=True)
                 }
-        ax.axvline(-np.log10(self.alpha), color="0.3", linestyle="--", label=f"p = {self.alpha:g}")
+        line: dict[str, Any] = {"color": "0.3", "linestyle": "--"}
+        if "threshold" in history:
+            needed = -np.log10(history.groupby("step")["threshold"].first())
+            edges = (needed.index.to_numpy()[:, None] + [-0.5, 0.5]).ravel()
+            ax.plot(np.repeat(needed, 2), edges, label=f"threshold, FDR {self.alpha:g}", **line)
+            top = max([top, *needed])
+        else:
+            ax.axvline(-np.log10(self.alpha), label=f"p = {self.alpha:g}", **line)
         ax.set_xscale("symlog", linthresh=2)
         ticks = [
             t for power in range(8) for t in np.multiply([1, 2, 5], 10**power) if t < 1.4 * top
@@ -74,3 +83,39 @@ class SelectionPathDisplay(Display):
         )
         ax.grid(axis="y", color="0.9")
         legend_above(ax)
+
+
+class SelectionStabilityDisplay(Display):
+    """Each group's share of the resamples in which it was selected.
+
+    Parameters
+    ----------
+    stability : SelectionStability
+        From `inference.selection_stability`.
+    max_groups : int, default=30
+        How many of the most often selected groups to draw.
+    """
+
+    def __init__(self, stability: SelectionStability, *, max_groups: int = 30) -> None:
+        self.stability, self.max_groups = stability, max_groups
+
+    @classmethod
+    def from_estimator(
+        cls,
+        selector: StepwiseSMISelector,
+        X: Data,
+        y: Vector = None,
+        *,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> Self:
+        """Run `inference.selection_stability` with these options, and plot its result."""
+        return cls(selection_stability(selector, X, y, **options)).plot(ax)
+
+    def _draw(self, ax: "Axes") -> None:
+        shares = self.stability.frequencies.head(self.max_groups)
+        places = np.arange(len(shares))
+        ax.barh(places, shares, color="0.4")
+        ax.set_yticks(places, list(map(literal, shares.index)))
+        label = f"share of {len(self.stability.selections)} resamples that select it"
+        ax.set(xlabel=label, xlim=(0, 1), ylim=(len(shares) - 0.4, -0.6))

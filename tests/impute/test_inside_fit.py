@@ -22,6 +22,7 @@ def test_it_equals_imputing_first(family):
 
 
 @pytest.mark.parametrize("family", ["linear", "multinomial", "poisson", "gamma"])
+@pytest.mark.filterwarnings("ignore:The mean odds")
 def test_missing_y_is_imputed_within_its_range(family):
     X, y = make_incomplete(family)
     X = X[["a"]].assign(noise=np.arange(200) % 7, y=np.where(np.arange(200) % 2, np.nan, y))

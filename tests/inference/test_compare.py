@@ -96,7 +96,7 @@ def test_smi_rows_equal_separate_tests_and_each_stack_is_computed_once():
 
 
 def test_what_two_imputations_cannot_support_is_nan_with_a_reason():
-    with pytest.warns(SMIWarning, match="left as NaN.*at least 3 imputations"):
+    with pytest.warns(SMIWarning, match=r"left as NaN.*at least 3 imputations"):
         table = compare_tests(StackedMITest(LINEAR), *make_copies(m=2))
     assert table.index[table["pvalue"].isna()].tolist() == ["T3", "spectral"]
 

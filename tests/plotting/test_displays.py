@@ -5,10 +5,11 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
-from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector, plotting
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISelector, plotting
 from sksmi.devices import LikelihoodRatio
 from sksmi.inference import pvalue_function
-from tests.helpers import LINEAR, make_incomplete
+from sksmi.plotting import ForestDisplay, NullDistributionDisplay
+from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 NAME = r"$\bad{ $"  # fails to render as mathematics
@@ -84,3 +85,33 @@ def test_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="needs matplotlib"):
         DISPLAYS["trace"]()
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "multinomial", "cox", "ordinal"])
+def test_a_forest_plot_draws_the_slopes_as_ratios_where_they_are(family):
+    model = PooledEstimator(ALL_MODELS[family]).fit(*make_frames(family))
+    ax = ForestDisplay.from_estimator(model).ax_
+    ax.figure.canvas.draw()
+    table = model.summary(exponentiate=family != "linear")
+    slopes = table[~table.index.get_level_values(-1).str.contains(r"Intercept|\|")]
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), slopes["estimate"])
+    np.testing.assert_allclose(
+        np.array(ax.collections[0].get_segments())[:, :, 0], slopes[["ci_low", "ci_high"]]
+    )
+    assert ax.get_xscale() == ("linear" if family == "linear" else "log")
+
+
+def test_the_exponentials_of_differences_draw_a_warning():
+    frames, y = make_frames()
+    with pytest.warns(UserWarning, match="no ratios"):
+        PooledEstimator(LINEAR).fit(frames, y).summary(exponentiate=True)
+    model = PooledEstimator(LINEAR, formula="np.log(y) ~ a").fit(
+        [f.assign(y=np.exp(y)) for f in frames]
+    )
+    assert model.summary(exponentiate=True).attrs["ratio"] == "ratio of geometric means"
+
+
+def test_the_null_distribution_of_the_adaptive_test():
+    test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), method="adaptive").fit(*make_copies())
+    lines = NullDistributionDisplay.from_estimator(test).ax_.lines
+    assert any(np.allclose(line.get_xdata(), test.D_) for line in lines)

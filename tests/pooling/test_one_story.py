@@ -132,7 +132,10 @@ def test_the_table_names_the_event_and_agrees_with_the_decision_function():
     labels = pd.Categorical.from_codes(y, ["well", "sick"])
     pooled = PooledEstimator(LOGISTIC).fit(copies, labels)
     table, X = pooled.summary(), copies[0]
-    assert table.attrs == {"event": "well", "reference": "sick"} and "'well' against" in str(table)
+    assert table.attrs.items() >= {
+        "event": "well",
+        "reference": "sick",
+    }.items() and "'well' against" in str(table)
     scores = table["estimate"].iloc[0] + X @ table["estimate"].iloc[1:]
     np.testing.assert_allclose(pooled.decision_function(X), scores)
     np.testing.assert_allclose(pooled.predict_proba(X)[:, 1], expit(scores), atol=0.02)

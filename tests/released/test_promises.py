@@ -18,6 +18,8 @@ CURRENT = signatures()
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_signature_gains_only_optional_keywords(name):
     old, new = RELEASED[name], CURRENT[name]
+    # A parameter that was required may have gained a default.
+    new = [[*p[:2], None] if [*p[:2], None] in old else p for p in new]
     assert [parameter for parameter in new if parameter in old] == old
     for parameter in (parameter for parameter in new if parameter not in old):
         assert parameter[1] == "KEYWORD_ONLY" and parameter[2] is not None

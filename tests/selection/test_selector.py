@@ -26,6 +26,8 @@ from tests.helpers import (
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 GROUPS = {"a": ["a"], "bc": ["b", "c"], "d": ["d"], "g": ["g"]}
 
+STRONG_EFFECTS = pytest.mark.filterwarnings("ignore:The mean odds")  # from the plain loop
+
 
 def plain_loop(model, device, frames, y, direction, alpha, odds="moments", **vectors):
     chosen, rows = [] if direction == "forward" else list(GROUPS), []
@@ -55,6 +57,7 @@ def assert_equals_loop(selector, chosen, rows):
 @pytest.mark.parametrize(
     "family", ["linear", "logistic", "multinomial", "poisson", "gamma", "tweedie"]
 )
+@STRONG_EFFECTS
 def test_the_path_equals_a_plain_loop(family, device, direction):
     frames, y = make_frames(family)
     vectors = {"sample_weight": np.arange(200) % 3, "offset": np.linspace(0, 0.3, 200)}
@@ -67,6 +70,7 @@ def test_the_path_equals_a_plain_loop(family, device, direction):
     )
 
 
+@STRONG_EFFECTS
 def test_spectral_odds_and_robust_errors():
     frames, y = make_frames("poisson")
     selector = StepwiseSMISelector(
@@ -232,7 +236,7 @@ def test_groups_leave_by_alpha_remove():
 
 
 def test_doubts_are_reported_where_they_could_change_a_decision():
-    with pytest.warns(SMIWarning, match="In the test of .*: The rule estimates"):
+    with pytest.warns(SMIWarning, match=r"In the test of .*: The rule estimates"):
         StepwiseSMISelector(LINEAR, rule=[([1], [2])], keep=[0], alpha=0.01).fit(
             *make_copies(effect=0)
         )

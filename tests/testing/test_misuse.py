@@ -31,7 +31,7 @@ def test_a_forgotten_cluster():
 
     frames = [pd.DataFrame({"school": np.arange(200) // 5, "x": c[:, 3] + 0.2}) for c in COPIES]
     StackedMITest(device=FunctionDevice(mean_is_zero, 1, cluster="school")).fit(frames)
-    with pytest.warns(SMIWarning, match="does not scale.*cluster="):
+    with pytest.warns(SMIWarning, match=r"does not scale.*cluster="):
         StackedMITest(device=FunctionDevice(mean_is_zero, 1)).fit(frames)
 
 

@@ -1,0 +1,58 @@
+"""Take the outcome from a formula's left side."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sksmi._data.copies import Copies
+from sksmi._data.formula import Factor, Formula, Term
+from sksmi._data.sample import OUTCOME_ROLES, Sample
+from sksmi._data.survival import as_survival
+from sksmi._data.term_columns import TermColumns, require_columns
+from sksmi._data.variable import Variable
+
+
+def with_formula(sample: Sample, formula: Formula) -> Sample:
+    """Return the sample with a formula, and with the outcome that it names."""
+    sample, sources = replace(sample, formula=formula), formula.outcome_columns
+    given = [sample.vectors[role] for role in OUTCOME_ROLES if role in sample.vectors]
+    is_plain = all(factor.is_column for factor in formula.outcome)
+    if not sources or (given and is_plain and not any(map(sample.X.has, sources))):
+        return sample
+    require_columns(sample.X, sources)
+    outcome = [_evaluate(factor, sample.X) for factor in formula.outcome]
+    if len(outcome) == 2:
+        outcome = list(as_survival(*outcome))
+    if given and not (len(given) == len(outcome) and all(map(_agree, given, outcome))):
+        raise ValueError(
+            f"y differs from the formula's left side, {formula.left}. Leave out one of the two."
+        )
+    aside = [name for name in sources if name not in formula.columns]
+    return replace(
+        sample,
+        X=sample.X.setting_aside(aside),
+        vectors=sample.vectors | dict(zip(OUTCOME_ROLES, outcome, strict=False)),
+        role_columns=tuple(dict.fromkeys([*sample.role_columns, *aside])),
+    )
+
+
+def _evaluate(factor: Factor, X: Copies) -> Variable:
+    if factor.is_column:
+        return X.column(*factor.columns.values())
+    columns = TermColumns(Formula("", (), {factor.name: Term((factor,))}, intercept=False), X)
+    if columns.is_stateful or len(columns.names) != 1:
+        raise ValueError(
+            f"The left side {factor.name} must give one number for each row, from that row "
+            "alone. Compute the outcome beforehand, and name its column."
+        )
+    [outcome] = columns.build(X).variables.values()
+    return outcome
+
+
+def _agree(given: Variable, named: Variable) -> bool:
+    """Compare two outcomes wherever the given one is known; an imputer may have filled the rest."""
+    known = ~given.is_missing(given.values) & ~named.is_missing(named.values)
+    first, second = (np.asarray(v.decode(v.values[known])) for v in (given, named))
+    if given.levels is None and named.levels is None:
+        return bool(np.allclose(first, second, atol=0))
+    return first.tolist() == second.tolist()

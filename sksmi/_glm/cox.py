@@ -1,0 +1,114 @@
+"""Cox's partial likelihood. Each copy has its own risk sets, so a stack's is a sum over copies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sksmi._glm.likelihood import Hessian, Likelihood, Typical
+from sksmi._glm.risk_sets import RiskSets
+from sksmi._glm.rows import Rows
+from sksmi._typing import Array
+
+_ROUNDING = 1e-11
+"""Of columns, which lie within ±1 or so."""
+
+
+class Cox(Likelihood):
+    name, ratio = "Cox", "hazard ratio"
+    shares_rows, has_baseline = False, True
+    degeneracy = "a category is absent there or has no events, or the likelihood is monotone"
+
+    def __init__(self, risk_sets: Sequence[RiskSets]) -> None:
+        self.risk_sets = risk_sets
+
+    def prepare(self, y: Array) -> Array:
+        return y[None]  # the events; the risk sets know the times
+
+    def typical(self, y: Array, w: Array) -> Typical:
+        return Typical(np.zeros(1), float(y[0] @ w / w.sum()))
+
+    def _sets(self, block: slice) -> RiskSets:
+        return self.risk_sets[block.start // (block.stop - block.start)]
+
+    def absorb(self, rows: Rows) -> None:
+        for block in rows.blocks.values():
+            sets, X = self._sets(block), rows.X[:, block]
+            w = rows.w[block][sets.order]
+            totals = sets.by_stratum(np.add, w)
+            shares, back = w / np.where(totals > 0, totals, 1), np.argsort(sets.order)
+            for column in X:
+                column -= sets.by_stratum(np.add, shares * column[sets.order])[back]
+        for column in rows.X:
+            if np.abs(column[rows.w > 0]).max() < _ROUNDING:
+                column[:] = 0
+
+    def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
+        sets, X, w = self._sets(block), rows.X[:, block], rows.w[block]
+        risks = _Risks(sets, rows.predictor(theta, block).T[sets.order], w[sets.order])
+        slopes = np.empty_like(risks.expected)
+        slopes[sets.order] = risks.expected
+        slopes -= (rows.y[0, block] * w)[:, None]
+        sums = [risks.loss, (X @ slopes).T]
+        if hessian is not Hessian.NONE:
+            ordered = X.T[sets.order]
+            sums.append(np.array([risks.hessian(ordered, i) for i in range(len(theta))]))
+        return sums
+
+    def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
+        """Return minus the weighted score residuals."""
+        sets = self._sets(block)
+        X, w = rows.X[:, block].T[sets.order], rows.w[block][sets.order]
+        risks = _Risks(sets, rows.predictor(theta[None], block).T[sets.order], w)
+        means = risks.means(X, 0)
+        ordered = X * risks.expected - risks.weighted * sets.exposure(means * risks.hazards)
+        ordered[sets.events] -= w[sets.events, None] * (X[sets.events] - sets.tie_means(means))
+        scores = np.empty_like(ordered)
+        scores[sets.order] = ordered
+        return scores.T
+
+    def separates(self, x: Array, rows: Rows) -> bool:
+        """Tell whether every event has the largest x of its risk set, or every one the least."""
+        for block in rows.blocks.values():
+            sets = self._sets(block)
+            both = np.where(rows.w[block] > 0, [x[block], -x[block]], -np.inf).T[sets.order]
+            beaten = np.any(sets.largest_at_risk(both) > both[sets.events] + _ROUNDING, axis=0)
+            if beaten.sum() == 1:
+                return True
+        return False
+
+    def residual_df(self, rows: Rows, size: int) -> Array:
+        return np.maximum(rows.per_imputation(rows.y[0] * rows.w) - size, 1)
+
+    def counted_rows(self, rows: Rows) -> Array:
+        return rows.per_imputation(rows.y[0] * rows.w > 0)
+
+
+def log_hazards(sets: RiskSets, eta: Array, w: Array) -> Array:
+    """Return the log of the baseline hazard's jump at each of ``sets.events``."""
+    risks = _Risks(sets, eta[sets.order, None], w[sets.order])
+    return (np.log(risks.hazards) - risks.shift[sets.events])[:, 0]
+
+
+class _Risks:
+    """For sorted rows, and one column for each linear predictor."""
+
+    def __init__(self, sets: RiskSets, eta: Array, w: Array) -> None:
+        self._sets, counted = sets, np.where(w[:, None] > 0, eta, -np.inf)
+        self.shift = np.nan_to_num(sets.by_stratum(np.maximum, counted), neginf=0)
+        self.weighted = np.exp(counted - self.shift) * w[:, None]
+        self._events = sets.tie_means(w[sets.events])
+        self._totals = sets.at_risk(self.weighted)
+        self._totals[self._events == 0] = 1  # an event that a replicate leaves out
+        self.hazards = self._events[:, None] / self._totals
+        self.expected = self.weighted * sets.exposure(self.hazards)
+        own = w[sets.events] @ (eta - self.shift)[sets.events]
+        self.loss = self._events @ np.log(self._totals) - own
+
+    def means(self, X: Array, which: int) -> Array:
+        """Return the mean of the columns over each risk set."""
+        return self._sets.at_risk(X * self.weighted[:, which, None]) / self._totals[:, which, None]
+
+    def hessian(self, X: Array, which: int) -> Array:
+        whole = X * np.sqrt(self.expected[:, which, None])
+        explained = self.means(X, which) * np.sqrt(self._events[:, None])
+        return whole.T @ whole - explained.T @ explained

@@ -1,0 +1,59 @@
+"""What a formula's interactions and curves mean for the imputation model, which is linear."""
+
+import numpy as np
+
+from sksmi._data.coding import ColumnCoder
+from sksmi._data.copies import Copies
+from sksmi._data.formula import Formula
+from sksmi._data.kinds import Kind, is_usable, kind_of
+from sksmi._data.term_columns import TermColumns
+from sksmi._data.variable import Variable
+from sksmi._impute.outcome import Extra
+from sksmi._options import listing
+from sksmi._typing import Array, ColumnName
+from sksmi.exceptions import ImputationWarning
+
+_ROUNDING = 1e-7
+
+
+def nonlinear_terms(
+    formula: Formula, filled: Copies, incomplete: set[ColumnName]
+) -> tuple[list[Extra], list[ImputationWarning]]:
+    """Return those of complete columns as predictors, and a warning of the others.
+
+    ``filled`` has stand-ins in its gaps.
+    """
+    columns = TermColumns(formula, filled)
+    built, extras, lacking = columns.build(filled).variables, [], []
+    for name, term in formula.terms.items():
+        if len(term.factors) == 1 and (term.factors[0].is_column or term.factors[0].is_category):
+            continue
+        main = [np.ones(len(filled))]
+        for source in term.columns:
+            main += _coded(source, filled.column(source), source in formula.categorical)
+        curved = [label for label in columns.labels[name] if _is_new(built[label].values, main)]
+        if not incomplete.intersection(term.columns):
+            extras += [Extra(label, built[label]) for label in curved]
+        elif curved:
+            lacking.append(name)
+    message = (
+        f"The formula has interactions or curves in incomplete columns ({listing(lacking)}), but "
+        "the imputation model lacks them, so their effects shrink towards zero. Impute within "
+        "each group or with a flexible MultipleImputer(estimator=...), and pass the copies."
+    )
+    return extras, [ImputationWarning(message)] if lacking else []
+
+
+def _coded(name: ColumnName, variable: Variable, is_category: bool) -> list[Array]:
+    """Return a column as an imputation model has it."""
+    if not is_usable(variable):
+        return []
+    is_number = not is_category and kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN)
+    coder = ColumnCoder(name, None if is_number else variable.used_levels, reference=True)
+    return [column.values - column.values.mean() for column in coder.code(variable)]
+
+
+def _is_new(values: Array, columns: list[Array]) -> bool:
+    basis = np.transpose([column / (np.linalg.norm(column) or 1) for column in columns])
+    residual = values - basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+    return bool(np.ptp(values) and residual.std() > _ROUNDING * values.std())

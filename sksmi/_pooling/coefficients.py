@@ -1,0 +1,46 @@
+"""Fit a model exactly on each copy, and pool its coefficients by Rubin's rules."""
+
+from dataclasses import replace
+
+import pandas as pd
+from sklearn.base import is_classifier
+
+from sksmi._data.sample import Sample
+from sksmi._data.variable import Variable
+from sksmi._pooling.own_models import is_own_model
+from sksmi._regression.analysis import Cov, read_covariance
+from sksmi._regression.covariance import require_residual_df
+from sksmi._regression.data import RegressionData
+from sksmi._regression.estimators import read_estimator
+from sksmi._regression.separate import SeparateFits
+from sksmi._regression.table import Coefficients, publish
+from sksmi._typing import Estimator
+
+_ALWAYS_TRIED = 500
+"""So many columns cost little, and may be mostly redundant even if rows are fewer."""
+
+
+def fit_coefficients(
+    estimator: Estimator, sample: Sample, cov: Cov
+) -> tuple[RegressionData, Coefficients]:
+    read_estimator(estimator)
+    if (width := len(sample.X.variables)) > max(len(sample.X), _ALWAYS_TRIED):
+        raise ValueError(f"X has more columns ({width}) than rows. Select some first.")
+    if is_classifier(estimator) and not is_own_model(estimator):
+        y = _in_sorted_order(sample.vectors["y"])
+        sample = replace(sample, vectors=sample.vectors | {"y": y})
+    data = RegressionData(estimator, sample)
+    covariance = read_covariance(cov, data)
+    model = data.models.model(data.model_columns(data.design.terms), consume=True)
+    require_residual_df(model, covariance)
+    found = SeparateFits(data, model).coefficients(covariance)
+    return data, publish(data, model, found, covariance.complete_df(model))
+
+
+def _in_sorted_order(y: Variable) -> Variable:
+    """Order the classes as scikit-learn's classifiers do, whatever the order of a category."""
+    if y.levels is None or y.levels.is_monotonic_increasing:
+        return y
+    levels = y.levels.sort_values()
+    codes = levels.get_indexer(y.levels)
+    return Variable(codes[y.values], y.rows, codes[y.draws], levels, pd.CategoricalDtype(levels))

@@ -1,0 +1,198 @@
+"""The public description of a sampling design, and its reading against a sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from sksmi._data.sample import Aside, Sample
+from sksmi._data.variable import Variable, joint_codes
+from sksmi._options import check_option, listing
+from sksmi._typing import Array, ColumnName, Columns
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
+
+_SCALES = (
+    "For R replicates it is (R - 1) / R for the jackknife, 1 / R for BRR, 1 / (R (1 - ρ)²) for "
+    "Fay's method, and 1 / (R - 1) for the bootstrap."
+)
+_UNLIKE = 0.1
+"""The mean replicate weight may be off from the weight by this share, besides chance."""
+
+
+class SurveyDesign(BaseEstimator):
+    """How the rows were sampled: the ``cov`` of `devices.Wald` or of `PooledEstimator`.
+
+    The weights are ``fit``'s ``sample_weight``. Rows of weight zero stay in the design but lie
+    outside the analysis, which is how a subpopulation is analysed. The columns that are named
+    here are no features, and are never imputed. They may be levels of the index.
+
+    Parameters
+    ----------
+    cluster : column name or list of them, optional
+        The primary sampling unit, subject or centre. Its labels may repeat between strata. By
+        default each row is its own cluster.
+    strata : column name or list of them, optional
+    replicate_weights : list of column names, optional
+        Full weights, not multipliers. They take the place of ``cluster`` and ``strata``.
+    scale : float or array-like, optional
+        Needed with replicate weights: one number, or one for each. The variance is
+        ``Σ scale (θ_replicate − θ)²``.
+    lonely : {"error", "adjust", "remove"}, default="error"
+        What a stratum of one cluster adds to the variance: "adjust" measures it from the mean
+        of all clusters, and "remove" adds nothing.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sksmi import StackedMITest, SurveyDesign
+    >>> from sksmi.devices import Wald
+    >>> rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 10)
+    >>> frame = pd.DataFrame({"school": school, "private": school % 2})
+    >>> scores = rng.normal(size=40)[school] + rng.normal(size=(5, 400))
+    >>> device = Wald(cov=SurveyDesign(cluster="school"))
+    >>> test = StackedMITest(LinearRegression(), device, method="adaptive")
+    >>> test.fit(frame, list(scores)).pvalue_ > 0.05
+    True
+    """
+
+    def __init__(
+        self,
+        cluster: Columns = None,
+        strata: Columns = None,
+        replicate_weights: Columns = None,
+        scale: ArrayLike | None = None,
+        lonely: str = "error",
+    ) -> None:
+        self.cluster = cluster
+        self.strata = strata
+        self.replicate_weights = replicate_weights
+        self.scale = scale
+        self.lonely = lonely
+
+
+def check_design(design: SurveyDesign) -> None:
+    check_option("lonely", design.lonely, ("error", "adjust", "remove"))
+    if design.replicate_weights is None:
+        if design.scale is not None:
+            raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")
+    elif design.cluster is not None or design.strata is not None:
+        raise ValueError(
+            "The design has replicate_weights together with a cluster or strata, but replicate "
+            "weights already stand for those. Give one or the other."
+        )
+    elif design.scale is None:
+        raise ValueError(f"replicate_weights need the scale that the survey documents. {_SCALES}")
+
+
+def design_columns(design: SurveyDesign) -> dict[Aside, Columns]:
+    return {
+        Aside.CLUSTER: design.cluster,
+        Aside.DESIGN_STRATA: design.strata,
+        Aside.REPLICATES: design.replicate_weights,
+    }
+
+
+@dataclass(frozen=True)
+class Clusters:
+    of_row: Array
+    strata: Array
+    """Of each cluster."""
+    lonely: str
+
+
+@dataclass(frozen=True)
+class Replicates:
+    weights: dict[ColumnName, Variable]
+    scale: Array
+
+
+def read_design(design: SurveyDesign, sample: Sample) -> Clusters | Replicates:
+    """Check a design against a sample from which its columns have been set aside."""
+    if design.replicate_weights is None:
+        return _read_clusters(design, sample)
+    return _read_replicates(design, sample)
+
+
+def _read_clusters(design: SurveyDesign, sample: Sample) -> Clusters:
+    n, strata, units = len(sample.X), *map(sample.columns_for, (Aside.DESIGN_STRATA, Aside.CLUSTER))
+    for name, variable in (strata | units).items():
+        _require_known(name, variable.has_missing)
+        if not np.all(variable.draws == variable.draws[:1]):
+            raise ValueError(
+                f"The design column {name!r} differs between the imputations, so it seems to have "
+                "been imputed. Give every copy the same clusters and strata."
+            )
+    of_row = joint_codes([*strata.values(), *units.values()], n) if units else np.arange(n)
+    first_rows = np.unique(of_row, return_index=True)[1]
+    codes = joint_codes(strata.values(), n)[first_rows]
+    if len(codes) == codes.max() + 1:
+        raise ValueError(
+            f"The design has {len(codes)} cluster(s) in as many strata, so it cannot give a "
+            "variance. Check that cluster and strata name the right columns, or merge strata."
+        )
+    alone = first_rows[np.bincount(codes)[codes] == 1]
+    if len(alone) and design.lonely == "error":
+        labels = zip(
+            *(variable.decode(variable.values[alone]).tolist() for variable in strata.values()),
+            strict=True,
+        )
+        raise ValueError(
+            f"The stratum {listing(own[0] if len(own) == 1 else own for own in labels)} has only "
+            "one cluster. For a subpopulation, keep all rows and give the others weight zero. "
+            "Otherwise merge strata, or set lonely='adjust' or lonely='remove'."
+        )
+    return Clusters(of_row, codes, design.lonely)
+
+
+def _read_replicates(design: SurveyDesign, sample: Sample) -> Replicates:
+    columns, weight = sample.columns_for(Aside.REPLICATES), sample.sample_weight
+    try:
+        scale = np.broadcast_to(np.asarray(design.scale, dtype=float), len(columns))
+    except (TypeError, ValueError):
+        scale = np.array([np.nan])
+    if not (np.isfinite(scale).all() and np.all(scale >= 0) and scale.any()):
+        raise ValueError(
+            f"scale must be one positive number, or one for each of the {len(columns)} "
+            f"replicates; got {design.scale!r}. {_SCALES}"
+        )
+    if len(columns) < 2:
+        raise ValueError("replicate_weights names one column. Pass a list of them all.")
+    main = np.array(
+        [np.ones(len(sample.X)) if weight is None else weight.encoded(i) for i in range(sample.m)]
+    )
+    counted, weights = np.flatnonzero(main.any(axis=0)), {}
+    for name, variable in columns.items():
+        weights[name] = variable.numeric(f"The replicate weight {name!r}")
+        cells = weights[name].take(counted).cells()
+        _require_known(name, bool(np.isnan(cells).any()))
+        if np.isinf(cells).any() or cells.min() < 0:
+            raise ValueError(
+                f"The replicate weight {name!r} has negative or infinite values. Correct them."
+            )
+    inside = main[0] > 0
+    _warn_if_unlike(np.array([v.values[inside] for v in weights.values()]) / main[0, inside])
+    return Replicates(weights, scale)
+
+
+def _require_known(name: ColumnName, has_missing: bool) -> None:
+    if has_missing:
+        raise ValueError(
+            f"The design column {name!r} has missing values (NaN), and a design is never imputed. "
+            "Fill them in from the survey's records, or drop those rows."
+        )
+
+
+def _warn_if_unlike(ratios: Array) -> None:
+    """Each row's replicate weights should scatter about its weight, up to a common factor."""
+    means = ratios.mean(axis=0)
+    chance = ratios.var(axis=0).mean() / (len(ratios) - 1)
+    if means.var() > 4 * chance + (_UNLIKE * means.mean()) ** 2:
+        message = (
+            "The replicate weights do not scatter about sample_weight, so the standard errors are "
+            "wrong. Pass the survey's main weight as sample_weight; and if the replicates are "
+            "multipliers, multiply them by it."
+        )
+        emit([SMIWarning(message)])

@@ -1,0 +1,126 @@
+"""The proportional-odds model for an ordered outcome."""
+
+import numpy as np
+from pandas.api import types
+from scipy.special import expit
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+
+from sksmi._data.dtypes import NUMBERS
+from sksmi._data.sample import Sample, read_sample, stack_sample
+from sksmi._data.variable import Variable
+from sksmi._glm.ordinal import ProportionalOdds
+from sksmi._options import listing
+from sksmi._regression.data import RegressionData
+from sksmi._regression.estimators import Specification, specify
+from sksmi._regression.response import Response, class_codes, plain_outcome
+from sksmi._typing import Array, Table, Vector
+from sksmi.models._base import EngineModel
+
+
+class OrdinalRegression(ClassifierMixin, EngineModel):
+    """Proportional-odds logistic regression, without a penalty.
+
+    As in R's ``polr``, logit P(y ≤ j) = ``thresholds_[j] - X @ coef_``, so a positive coefficient
+    moves y towards its higher classes. y holds whole numbers, or is an ordered category.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        From the lowest to the highest. For labels that is not the alphabetical order, which
+        scikit-learn's metrics of probabilities and ``cross_val_predict`` assume: give those
+        ``y.cat.codes``.
+    coef_ : ndarray
+        Log odds ratios, in the order of `summary`; zero for a redundant column.
+    thresholds_ : ndarray of shape (n_classes - 1,)
+    covariance_ : ndarray
+        Of the coefficients and then the thresholds: the inverse observed information.
+    log_likelihood_ : float
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sksmi.models import OrdinalRegression
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(1000, 1))
+    >>> y = np.digitize(2 * X[:, 0] + rng.logistic(size=1000), [-1, 1])
+    >>> model = OrdinalRegression().fit(X, y)
+    >>> model.coef_.round(), model.thresholds_.round()
+    (array([2.]), array([-1.,  1.]))
+    """
+
+    def _finish(self, data: RegressionData, ancillary: Array) -> None:
+        y = data.sample.vectors["y"]
+        lowest_first = np.unique(
+            class_codes(_in_order(y), "an ordinal model")[0].values, return_index=True
+        )[1]
+        self.classes_, self.thresholds_ = np.asarray(y.decode(y.values[lowest_first])), ancillary
+
+    def predict_proba(self, X: Table, *, offset: Vector = None) -> Array:
+        """Return the probability of each of ``classes_``."""
+        return self._predict_proba(self._read(X, offset)[1])
+
+    def _predict_proba(self, eta: Array) -> Array:
+        eta = eta[:, None]
+        lower, upper = np.append(-np.inf, self.thresholds_), np.append(self.thresholds_, np.inf)
+        # A product keeps the digits of small probabilities, which a difference would lose.
+        return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
+
+    def predict(self, X: Table, *, offset: Vector = None) -> Array:
+        """Return the most probable class."""
+        return self._predict(self._read(X, offset)[1])
+
+    def _predict(self, eta: Array) -> Array:
+        return self.classes_[self._predict_proba(eta).argmax(axis=1)]
+
+    def score(
+        self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
+    ) -> float:
+        """Return the accuracy."""
+        _, vectors = stack_sample(read_sample(X, y=y, sample_weight=sample_weight), [0])
+        predictions = self.predict(X, offset=offset)
+        return float(
+            accuracy_score(vectors["y"], predictions, sample_weight=vectors.get("sample_weight"))
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on classes that have no order
+        return tags
+
+
+@specify.register(OrdinalRegression)
+def _specification(model: OrdinalRegression) -> Specification:
+    return Specification(_read_ranks, intercept=True)
+
+
+def _read_ranks(sample: Sample) -> Response:
+    y, classes = class_codes(_in_order(plain_outcome(sample)), "an ordinal model")
+    for copy in range(sample.m):
+        weights = sample.sample_weight.encoded(copy) if sample.sample_weight else None
+        counts = np.bincount(y.encoded(copy), weights, len(classes))
+        # The thresholds about an empty class would cross.
+        if absent := [c for c, count in zip(classes[1:-1], counts[1:-1], strict=True) if not count]:
+            where = f"imputation {copy + 1}" if sample.m > 1 else "the data"
+            raise ValueError(
+                f"Class {listing(absent)} of y has no rows of positive weight in {where}, so its "
+                "thresholds cannot be estimated. Merge it with a neighbour."
+            )
+    return Response(ProportionalOdds(len(classes)), [y], classes)
+
+
+def _in_order(y: Variable) -> Variable:
+    """Return y so that its codes rise with its classes, or refuse it."""
+    if y.levels is None or getattr(y.dtype, "ordered", False):
+        return y
+    if types.infer_dtype(y.levels) in (*NUMBERS, "boolean"):
+        return y if y.levels.is_monotonic_increasing else y.numeric("y")
+    if len(levels := y.used_levels) > 2:
+        raise ValueError(
+            f"y has the labels {listing(levels)}, whose order is not known. Give it one, as in "
+            "pandas.Categorical(y, ['low', 'middle', 'high'], ordered=True), or use whole numbers."
+        )
+    return y

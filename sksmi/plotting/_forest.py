@@ -1,0 +1,84 @@
+"""The forest plot of a table of coefficients."""
+
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+
+from sksmi._regression.estimators import split_pipeline
+from sksmi._typing import Estimator
+from sksmi.plotting._display import Display, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NARROW_SPAN, _WIDE_SPAN = 6, 300
+"""Ratios of an axis's ends, between which ticks at 1, 2 and 5 times a power of ten suit it."""
+
+
+class ForestDisplay(Display):
+    """Each coefficient with its confidence interval. Ratios get a logarithmic axis.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From a ``summary()``, or some rows of it. Intercepts and thresholds are not drawn.
+    """
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Estimator,
+        *,
+        confidence_level: float = 0.95,
+        exponentiate: bool | None = None,
+        ax: "Axes | None" = None,
+    ) -> Self:
+        """Plot a fitted `PooledEstimator` or model, or what `inference.pool` returns.
+
+        By default, a model that has odds, rate or hazard ratios is shown as those.
+        """
+        estimator = split_pipeline(estimator)[1]
+        if exponentiate is None:
+            exponentiate = getattr(getattr(estimator, "_table", None), "ratio", None) is not None
+        return cls(estimator.summary(confidence_level, exponentiate=exponentiate)).plot(ax)
+
+    def _draw(self, ax: "Axes") -> None:
+        from matplotlib import ticker
+
+        attrs, terms = self.table.attrs, self.table.index.get_level_values(-1)
+        table, ratio = self.table[~terms.isin(attrs.get("baseline", ()))], attrs.get("ratio")
+        if table.empty:
+            raise ValueError("The table has no slopes to draw. Fit a model with some columns.")
+        estimate, low, high = (table[key].to_numpy() for key in ("estimate", "ci_low", "ci_high"))
+        places = np.arange(len(table))
+        ax.axvline(1 if ratio else 0, color="0.6", linestyle="--")
+        ax.hlines(places, low, high, color="black")
+        ax.plot(estimate, places, "s", color="black")
+        names = [": ".join(map(str, n)) if isinstance(n, tuple) else n for n in table.index]
+        ax.set_yticks(places, list(map(literal, names)))
+        numbers = ax.secondary_yaxis("right")
+        rows = zip(estimate, low, high, strict=True)
+        texts = [
+            "redundant" if np.isnan(e) else f"{e:#.3g} ({a:#.3g} to {b:#.3g})" for e, a, b in rows
+        ]
+        numbers.set_yticks(places, [text.replace("-", "−") for text in texts])
+        numbers.tick_params(length=0)
+        if ratio:
+            ax.set_xscale("log")
+            span = np.divide(*ax.get_xlim()[::-1])
+            steps = (1, 2, 5) if span < _WIDE_SPAN else (1,)
+            ax.xaxis.set_major_locator(
+                ticker.MaxNLocator(5) if span < _NARROW_SPAN else ticker.LogLocator(subs=steps)
+            )
+            ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+            ax.xaxis.set_minor_locator(ticker.NullLocator())
+        level = (
+            f" ({attrs['confidence_level'] * 100:g}% interval)"
+            if "confidence_level" in attrs
+            else ""
+        )
+        ax.set(xlabel=f"{ratio or 'coefficient'}{level}", ylim=(len(table) - 0.4, -0.6))
