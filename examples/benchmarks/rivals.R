@@ -1,6 +1,6 @@
 # The R side of the benchmarks: Rscript rivals.R TASK PATH ARGUMENTS...
 # Each task prints its median seconds, then its answer.
-suppressMessages({library(mice); library(mitml)})
+suppressMessages({library(mice); library(mitml); library(survey); library(mitools); library(survival)})
 args <- commandArgs(trailingOnly = TRUE)
 
 read_copies <- function() {
@@ -55,5 +55,35 @@ if (args[1] == "impute") {
   timed(function() {
     mice(data, m = as.integer(args[4]), maxit = as.integer(args[5]), printFlag = FALSE,
          defaultMethod = c(args[3], "logreg", "polyreg", "polr"))$m
+  })
+}
+
+if (args[1] == "quickpred") {
+  data <- read.csv(args[2], na.strings = "")
+  timed(function() {
+    mice(data, m = as.integer(args[3]), maxit = as.integer(args[4]), method = "norm", printFlag = FALSE,
+         predictorMatrix = quickpred(data, include = "y"))$m
+  })
+}
+
+if (args[1] == "cox") {  # the last two columns are the time and the event
+  copies <- read_copies()
+  p <- ncol(copies[[1]]) - 2
+  formula <- reformulate(paste0("x", seq_len(p)), sprintf("Surv(x%d, y)", p + 1))
+  timed(function() mean(sapply(copies, function(copy) coef(coxph(formula, copy))[[1]])))
+}
+
+if (args[1] == "replicates") {  # the features, the weight, the replicate weights, and y
+  copies <- read_copies()
+  p <- as.integer(args[7])
+  formula <- reformulate(paste0("x", seq_len(p)), "y")
+  family <- if (args[6] == "linear") gaussian() else quasibinomial()
+  timed(function() {
+    fits <- lapply(copies, function(copy) {
+      design <- svrepdesign(data = copy[c(seq_len(p), ncol(copy))], weights = copy[[p + 1]],
+                            repweights = copy[(p + 2):(ncol(copy) - 1)], type = "Fay", rho = 0.5, mse = TRUE)
+      svyglm(formula, design, family = family)
+    })
+    sqrt(vcov(MIcombine(fits))[2, 2])
   })
 }

@@ -3,13 +3,14 @@
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, PoissonRegressor
 from workloads import K
 
 SCRIPT = Path(__file__).with_name("rivals.R")
@@ -55,7 +56,7 @@ def statsmodels_fits(family: str, copies: list[np.ndarray], y: np.ndarray) -> No
 
 @cache
 def r_blas() -> str | None:
-    """Return the BLAS that R uses, or None without R, mice and mitml."""
+    """Return the BLAS that R uses, or None without R and its packages."""
     if not shutil.which("Rscript"):
         return None
     run = subprocess.run(["Rscript", SCRIPT, "blas"], capture_output=True, text=True, check=False)
@@ -78,3 +79,10 @@ def in_r(task: str, data: pd.DataFrame | np.ndarray, *arguments: object) -> tupl
             command, capture_output=True, text=True, check=True
         ).stdout.split()
     return float(seconds), output
+
+
+def lasso(X: np.ndarray, y: np.ndarray) -> LogisticRegressionCV:
+    """Fit the cross-validated lasso with its defaults, and the faster of its two solvers."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # scikit-learn is renaming these options
+        return LogisticRegressionCV(penalty="l1", solver="liblinear").fit(X, y)

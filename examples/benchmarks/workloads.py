@@ -33,7 +33,10 @@ class Workload:
         rng = np.random.default_rng(0)
         X = rng.standard_normal((self.n, self.p))
         eta = 0.2 + self.effect * X[:, : min(self.real, self.p - K)].sum(axis=1)
-        if self.family == "linear":
+        if self.family == "Cox":
+            time, end = rng.exponential(np.exp(-eta)), rng.exponential(2, self.n)
+            y = np.rec.fromarrays([time < end, np.minimum(time, end).round(3)], names="event,time")
+        elif self.family == "linear":
             y = eta + rng.standard_normal(self.n)
         else:
             y = (
@@ -47,4 +50,16 @@ class Workload:
         copies = [X.copy() for _ in range(self.m)]
         for copy in copies:
             copy[gaps] = 0.5 * X[gaps] + 0.87 * rng.standard_normal(gaps.sum())
-        return copies, y.astype(float)
+        return copies, y if y.dtype.names else y.astype(float)
+
+
+def with_y(copies: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+    return np.array([np.column_stack([copy, y]) for copy in copies])
+
+
+def wide_table(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a table with 5% of its cells missing, and a binary y that depends on ten columns."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    y = rng.random(n) < expit(0.4 * X[:, :10].sum(axis=1))
+    return np.where(rng.random(X.shape) < 0.05, np.nan, X), 1 * y

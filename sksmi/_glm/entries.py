@@ -5,6 +5,7 @@ model's, followed by the coefficients of the candidate's columns as the design h
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sksmi._core.rules import full_stack
 from sksmi._glm.families import Family
 from sksmi._glm.likelihood import Hessian
 from sksmi._glm.model import Model
-from sksmi._glm.rows import chunks, multiplicities, weighted_grams
+from sksmi._glm.rows import chunks, multiplicities, pair_products, weighted_grams
 from sksmi._typing import Array
 
 _CLEAR = 1e-5
@@ -21,9 +22,11 @@ _LEAST_CURVATURE = 1e-6
 """Likewise if its curvature falls to this share of what it was, as under separation."""
 _SETTLED, _MOST_STEPS, _LONGEST = 1e-6, 12, 10
 """The length of a step that ends a fit; and the number and length of steps that give it up."""
-_NEAR, _FAR = 1e-3, 0.1
+_MANY_ROWS, _SETTLED_FOR_MANY = 10_000, 1e-4
+"""With more rows, a last pass that would change only the fifth digit is left out."""
+_NEAR, _FAR = 5e-3, 0.1
 """After a step whose length lies between these, the old Hessian serves once more."""
-_GENERAL_WIDTH = 32
+_GENERAL_WIDTH, _MOST_PAIRED_CELLS = 32, 2**24
 
 
 @dataclass
@@ -146,12 +149,13 @@ class Entries:
         # To measure a step in the linear predictor, as the current model's basis does.
         unit = self.model.typical_curvature * self.model.total_weight(full_stack(self.model.m))[0]
         lengths = np.sqrt(np.diagonal(start, axis1=1, axis2=2) * self.model.m / unit)
+        settled = _SETTLED_FOR_MANY if columns.shape[2] > _MANY_ROWS else _SETTLED
         is_fresh = np.ones(len(columns), dtype=bool)
         for _ in range(_MOST_STEPS):
             step = sums.step()
             length = np.linalg.norm(step * lengths, axis=1)
             sums.give_up(~(length < _LONGEST))
-            moving = np.flatnonzero(sums.usable & ~(is_fresh & (length < _SETTLED)))
+            moving = np.flatnonzero(sums.usable & ~(is_fresh & (length < settled)))
             if not moving.size:
                 break
             sums.theta[moving] += step[moving]
@@ -161,7 +165,8 @@ class Entries:
             )
             for fresh in (False, True):
                 if (which := moving[is_fresh[moving] == fresh]).size:
-                    self._update(sums, which, columns[which], hessian=fresh)
+                    own = columns if len(which) == len(columns) else columns[which]
+                    self._update(sums, which, own, hessian=fresh)
             finite = np.isfinite(sums.loss) & np.isfinite(sums.hessian).all(axis=(1, 2))
             sums.give_up(~finite)
             sums.give_up(
@@ -173,10 +178,24 @@ class Entries:
             sums.give_up(np.isin(np.arange(len(columns)), moving))
         return sums
 
+    @cached_property
+    def _stacked_weight(self) -> Array:
+        return self._rows.stacked_w * (self._counts @ self._rows.block_weights)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        return pair_products(self._rows.X)
+
+    def _current_hessians(self, weights: Array) -> Array:
+        if len(self._rows.X) ** 2 * self._rows.edges[-1] > _MOST_PAIRED_CELLS:
+            return weighted_grams(self._rows.X, weights)
+        products, slots = self._pairs
+        return (weights[:, 0, 0] @ products.T)[:, slots]
+
     def _update(self, sums: Enlarged, which: Array, columns: Array, *, hessian: bool) -> None:
         assert self._family is not None
         rows, size, theta = self._rows, len(self.theta), sums.theta[which]
-        weight = rows.stacked_w * (self._counts @ rows.block_weights)
+        weight = self._stacked_weight
         eta = rows.predictor(theta[:, :size], slice(None))[:, None]
         eta += theta[:, None, size:] @ columns
         wanted = Hessian.OBSERVED if hessian else Hessian.NONE
@@ -195,8 +214,8 @@ class Entries:
                 weighted = columns * weights[:, 0]
                 flat = weighted.reshape(-1, len(weight))
                 cross = (flat @ rows.X.T).reshape(*columns.shape[:2], size)
-                own = np.einsum("gir,gjr->gij", weighted, columns)
-                current = weighted_grams(rows.X, weights)
+                own = weighted @ columns.swapaxes(1, 2)
+                current = self._current_hessians(weights)
                 sums.hessian[which] = np.block([[current, cross.swapaxes(1, 2)], [cross, own]])
 
 

@@ -6,9 +6,9 @@ from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution, minimise
 from sksmi._typing import Array
 
-_TOLERANCE = 1e-8
-"""Of the decrement, in units of one row's weight. With the last step, the error of an estimate
-is then about a millionth of its standard error."""
+_TOLERANCE = 1e-6
+"""Of the decrement, in units of one row's weight. With the last step, a standard error then has
+about six correct digits."""
 
 
 def refit(model: Model, weight: Array, start: Array) -> Solution:

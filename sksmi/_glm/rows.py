@@ -11,6 +11,8 @@ from sksmi._typing import Array, Stacks
 
 CACHE_CELLS = 2**16
 """Numbers in one temporary array. Larger ones leave the cache, and smaller ones cost calls."""
+_MOST_PAIRED = 48
+"""Columns whose products in pairs are worth holding."""
 
 
 @dataclass
@@ -120,17 +122,23 @@ def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | Non
     return grams
 
 
+def pair_products(X: Array) -> tuple[Array, Array]:
+    """Return the product of each pair of columns, and which of them each cell of X X' sums."""
+    q, start = len(X), 0
+    products, slots = np.empty((q * (q + 1) // 2, X.shape[1])), np.empty((q, q), int)
+    for j in range(q):
+        np.multiply(X[j], X[j:], out=products[start : start + q - j])
+        slots[j, j:] = slots[j:, j] = range(start, start + q - j)
+        start += q - j
+    return products, slots
+
+
 def weighted_grams(X: Array, weights: Array) -> Array:
     """Return Σ weights ⊗ x x' for each stack; weights have shape (stacks, C, C, rows)."""
     (S, C, _, n), q = weights.shape, len(X)
     flat = weights.reshape(-1, n)
-    if 2 * len(flat) > q and q <= 48:
-        # Form the products of columns once, and serve all stacks by one matrix product.
-        products, slots, start = np.empty((q * (q + 1) // 2, n)), np.empty((q, q), int), 0
-        for j in range(q):
-            np.multiply(X[j], X[j:], out=products[start : start + q - j])
-            slots[j, j:] = slots[j:, j] = range(start, start + q - j)
-            start += q - j
+    if 2 * len(flat) > q and q <= _MOST_PAIRED:
+        products, slots = pair_products(X)  # so that one matrix product serves all stacks
         grams = (flat @ products.T)[:, slots]
     elif C == 1 and flat.min() >= 0:  # a product of a matrix with itself takes half the work
         grams = np.array([root @ root.T for root in (X * row for row in np.sqrt(flat))])

@@ -5,6 +5,8 @@ import numpy as np
 from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
+_EARLY_ROWS = 32
+
 
 def splits(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) -> bool:
     """Tell whether a threshold on ``x`` splits off the ``event`` rows in any one imputation.
@@ -12,6 +14,8 @@ def splits(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) ->
     With ``at_one_point``, those rows must also share one value of x.
     """
     counted, shared = rows.w > 0, rows.edges[1]
+    if _overlap_early(x, event, counted, rows):
+        return False
 
     def extremes(mask: Array) -> tuple[Array, Array]:
         both = np.where(mask & counted, [x, -x], np.inf)
@@ -25,3 +29,13 @@ def splits(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) ->
     if at_one_point:
         split &= low == high
     return bool(split.any())
+
+
+def _overlap_early(x: Array, event: Array, counted: Array, rows: Rows) -> bool:
+    """Tell whether a few of each imputation's own rows already rule a threshold out."""
+    x, event, counted = (
+        v[rows.edges[1] :].reshape(rows.m, -1)[:, :_EARLY_ROWS] for v in (x, event, counted)
+    )
+    above = (x[:, :, None] > x[:, None]) & counted[:, :, None] & counted[:, None]
+    mixed = event[:, :, None] & ~event[:, None]
+    return all((above & pairs).any(axis=(1, 2)).all() for pairs in (mixed, mixed.swapaxes(1, 2)))

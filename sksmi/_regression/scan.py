@@ -20,8 +20,8 @@ from sksmi._glm.rows import chunks
 from sksmi._regression.classical_tests import ClassicalTest, with_length
 from sksmi._typing import Array
 
-_BATCH_CELLS = 2**19
-"""Candidates are taken in batches whose columns, and whose Hessians, hold so many numbers."""
+_BATCH_CELLS, _FITTING_CELLS = 2**20, 2**18
+"""Candidates are taken in batches of so many numbers; fewer if they are visited again and again."""
 _RIDGE = 1e-13
 """This share of the mean information makes a copy's solvable where it lacks a category."""
 _LEAST_UNEXPLAINED = 1e-6
@@ -39,7 +39,7 @@ def scan(
         return
     entries = Entries(model, current.theta[0])
     fits = test.fits_full_model and not model.is_quadratic
-    if fits and not (entries.can_fit and X.shape[1] <= _BATCH_CELLS):
+    if fits and not (entries.can_fit and X.shape[1] <= _FITTING_CELLS):
         return
     by_width: dict[int, list[Hashable]] = {}
     for group, own in candidates.items():
@@ -50,7 +50,9 @@ def scan(
             continue
         cells = max(width * X.shape[1], (model.m + 1) * (model.size + k) ** 2)
         found = []
-        for part in chunks(0, len(groups), max(_BATCH_CELLS // cells, 1)):
+        for part in chunks(
+            0, len(groups), max((_FITTING_CELLS if fits else _BATCH_CELLS) // cells, 1)
+        ):
             columns = X[[candidates[group] for group in groups[part]]]
             found.append(_departures(test, entries, columns, k, fits=fits))
         z, deviations, usable = map(np.concatenate, zip(*found, strict=True))

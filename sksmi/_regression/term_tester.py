@@ -8,6 +8,7 @@ from sksmi._core.methods import AdaptiveProcedure, Method
 from sksmi._core.result import SMIResult
 from sksmi._core.rules import Plan
 from sksmi._glm.fit import Fit, Solved, lift
+from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._options import listing
@@ -19,7 +20,7 @@ from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Groups
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._regression.scan import scan
-from sksmi._typing import ColumnName
+from sksmi._typing import Array, ColumnName
 from sksmi.exceptions import SMIWarning
 
 Results = dict[Hashable, SMIResult | None]
@@ -136,11 +137,21 @@ class TermTester:
         columns = data.model_columns(term for group in chosen for term in self._groups[group])
         if self._current is None or self._current.model.columns != columns:
             model = data.models.model(columns)
+            precise = self._test.classical.needs_coefficients
             self._current = Fit(
-                model, Subspace.whole(model), precise=self._test.classical.needs_coefficients
+                model, Subspace.whole(model), precise=precise, start=self._start(model)
             )
         solution = self._test.solve(self._current, varies=data.varies) if fitted else None
         return _Round(self._test, data, self._current, solution)
+
+    def _start(self, model: Model) -> Array | None:
+        """Return the last model's estimate, if this one only adds to it."""
+        last = self._current
+        if last is None or not isinstance(self._test.method, AdaptiveProcedure):
+            return None
+        if not set(last.model.columns) <= set(model.columns) or last.settled[0].flat.any():
+            return None
+        return lift(last.settled[0], last.model, model).theta[0]
 
     def _each(
         self,

@@ -1,0 +1,70 @@
+"""Benchmarks of the imputer."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import rivals
+from sklearn.datasets import load_diabetes
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.impute import IterativeImputer
+from sklearn.pipeline import make_pipeline
+from timing import Settings, Table, peak_megabytes, show
+from workloads import MODELS, wide_table
+
+from sksmi import MultipleImputer, PooledEstimator, StepwiseSMISelector
+
+
+def imputation(settings: Settings) -> Table:
+    yield ["data", "sksmi", "mice"]
+    rng, (n, m, iterations) = (
+        np.random.default_rng(0),
+        (200, 2, 1) if settings.quick else (5000, 5, 5),
+    )
+    numeric = pd.DataFrame(rng.standard_normal((n, 20)) + rng.standard_normal((n, 1))).add_prefix(
+        "x"
+    )
+    numeric = numeric.mask(rng.random(numeric.shape) < 0.1)
+    cases = [
+        (f"{n:,} × 20, normal", numeric, "normal", "norm"),
+        (f"{n:,} × 20, pmm", numeric, "pmm", "pmm"),
+    ]
+    if settings.census:
+        cases.append(("census, multinomial", pd.read_csv(settings.census), "pmm", "pmm"))
+    for name, data, method, r_method in cases:
+        imputer = MultipleImputer(m, method=method, max_iter=iterations, random_state=0)
+        ours, _ = settings.time(partial(imputer.fit_transform, data), 3)
+        in_r, _ = rivals.in_r("impute", data, r_method, m, iterations, settings.rival_repeats)
+        yield [name, show(ours), show(in_r, ours)]
+
+
+def wide_imputation(settings: Settings) -> Table:
+    yield ["data", "sksmi", "peak memory", "mice with quickpred"]
+    n, p, m, iterations = (100, 30, 2, 1) if settings.quick else (2000, 1000, 10, 2)
+    X, y = wide_table(n, p)
+    fit = partial(MultipleImputer(m, max_iter=iterations, random_state=0).fit_transform, X, y)
+    ours = settings.time(fit, 1)[0]
+    in_r, _ = rivals.in_r(
+        "quickpred", pd.DataFrame(X).add_prefix("x").assign(y=y), m, iterations, 1
+    )
+    yield [f"{n:,} × {p:,}", show(ours), peak_megabytes(fit), show(in_r, ours)]
+
+
+def serving(settings: Settings) -> Table:
+    """Predict one row with a hole, by the README's pipeline and by scikit-learn's own steps."""
+    yield ["training rows", "sksmi", "stock pipeline"]
+    rng, model = np.random.default_rng(0), MODELS["linear"]
+    for copies in (1,) if settings.quick else (1, 100):
+        X, y = (
+            pd.concat([part] * copies, ignore_index=True)
+            for part in load_diabetes(return_X_y=True, as_frame=True)
+        )
+        X = (X + rng.normal(0, 0.005, X.shape)).mask(rng.random(X.shape) < 0.1)
+        selector = StepwiseSMISelector(model, method="adaptive")
+        ours = make_pipeline(MultipleImputer(5, random_state=0), selector, PooledEstimator(model))
+        stock = make_pipeline(IterativeImputer(tol=0.1), SelectKBest(f_regression, k=5), model)
+        row = X[X["bmi"].isna()].head(1)
+        tasks = (partial(pipeline.fit(X, y).predict, row) for pipeline in (ours, stock))
+        seconds, other = settings.race(*tasks, repeats=11)
+        yield [f"{len(X):,}", show(seconds), show(other, seconds)]
