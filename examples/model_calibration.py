@@ -3,7 +3,7 @@
     python examples/model_calibration.py [--scale 1] [--only NAME ...]
 
 Cox and ordinal: the tested column is correlated 0.6 with a real predictor, both are missing at
-random, and fit imputes 10 copies. Clusters: 30 of 20 rows, in which y has an intraclass
+random, and 10 copies are imputed. Clusters: 30 of 20 rows, in which y has an intraclass
 correlation of 0.2. The tested columns have one of 0.2 or 0.5, or are constant within clusters. A
 quarter of y is missing, and 10 copies are drawn from a model with the clusters' effects.
 """
@@ -40,14 +40,12 @@ def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
     seen = (frame["y"] - frame["y"].mean()) / frame["y"].std()
     frame["tested"] = frame["tested"].mask(rng.random(ROWS) < expit(-0.5 + 0.5 * seen + 0.3 * z))
     frame["real"] = frame["real"].mask(rng.random(ROWS) < expit(-1 - 0.5 * z))
-    options = {
-        "method": "adaptive",
-        "imputer": MultipleImputer(M, max_iter=5, random_state=int(rng.integers(2**31))),
+    copies = MultipleImputer(M, max_iter=5, random_state=rng).fit_transform(frame, y)
+    tests = {
+        d.__name__: StackedMITest(estimator, d("tested"), method="adaptive")
+        for d in (LikelihoodRatio, Wald, Score)
     }
-    return {
-        device.__name__: StackedMITest(estimator, device("tested"), **options).fit(frame, y).pvalue_
-        for device in (LikelihoodRatio, Wald, Score)
-    }
+    return {name: test.fit(copies, y).pvalue_ for name, test in tests.items()}
 
 
 def clustered(rng: np.random.Generator, within: float) -> dict[str, float]:

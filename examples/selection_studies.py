@@ -30,7 +30,7 @@ from sksmi.inference import selection_stability
 
 ROWS, M, RATE = 500, 10, 0.1
 MODELS = {"linear": LinearRegression(), "logistic": LogisticRegression(C=np.inf)}
-SLOPES = {"linear": 0.3, "logistic": 0.7}
+SLOPES = {"linear": 0.25, "logistic": 0.55}
 Scores = dict[tuple[str, str], float]
 
 
@@ -58,7 +58,8 @@ def selector(family: str, **options: Any) -> StepwiseSMISelector:
 
 
 def imputer(rng: np.random.Generator) -> MultipleImputer:
-    return MultipleImputer(M, max_iter=2, random_state=int(rng.integers(2**31)))
+    """One round after the start is enough here, where no column predicts another closely."""
+    return MultipleImputer(M, max_iter=1, random_state=int(rng.integers(2**31)))
 
 
 def judge(name: str, chosen: Any, p: int) -> Scores:

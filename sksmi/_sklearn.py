@@ -44,10 +44,10 @@ def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copie
     data = read_data(X)
     if data.is_named or len(data.variables) > estimator.n_features_in_:
         data = data.setting_aside(estimator._role_columns)
-    if not check and data.is_named:  # a formula finds its columns by name
+    expected = estimator._fit_columns
+    if data.is_named and (not check or data.names == expected):  # a formula goes by name
         return data
     validate_data(estimator, _header(data), reset=False, skip_check_array=True)
-    expected = estimator._fit_columns
     if data.is_named and expected is not None and list(data.variables) != expected:
         raise ValueError(
             f"X has the columns {listing(data.variables)}, but fit saw {listing(expected)}. "

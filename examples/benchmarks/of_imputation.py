@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import rivals
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.feature_selection import SelectKBest, f_regression
@@ -53,7 +54,7 @@ def wide_imputation(settings: Settings) -> Table:
 
 def serving(settings: Settings) -> Table:
     """Predict one row with a hole, by the README's pipeline and by scikit-learn's own steps."""
-    yield ["training rows", "sksmi", "stock pipeline"]
+    yield ["training rows", "holes in the row", "stock pipeline", "sksmi"]
     rng, model = np.random.default_rng(0), MODELS["linear"]
     for copies in (1,) if settings.quick else (1, 100):
         X, y = (
@@ -63,8 +64,10 @@ def serving(settings: Settings) -> Table:
         X = (X + rng.normal(0, 0.005, X.shape)).mask(rng.random(X.shape) < 0.1)
         selector = StepwiseSMISelector(model, method="adaptive")
         ours = make_pipeline(MultipleImputer(5, random_state=0), selector, PooledEstimator(model))
-        stock = make_pipeline(IterativeImputer(tol=0.1), SelectKBest(f_regression, k=5), model)
-        row = X[X["bmi"].isna()].head(1)
-        tasks = (partial(pipeline.fit(X, y).predict, row) for pipeline in (ours, stock))
-        seconds, other = settings.race(*tasks, repeats=11)
-        yield [f"{len(X):,}", show(seconds), show(other, seconds)]
+        stock = make_pipeline(IterativeImputer(), SelectKBest(f_regression, k=5), clone(model))
+        pipelines = stock.fit(X, y), ours.fit(X, y)
+        for holes in (1, 3):
+            row = X[X.isna().sum(axis=1) == holes].head(1)
+            tasks = (partial(pipeline.predict, row) for pipeline in pipelines)
+            other, seconds = settings.race(*tasks, repeats=11)
+            yield [f"{len(X):,}", str(holes), show(other), show(seconds, other)]

@@ -45,6 +45,7 @@ def main() -> None:
     args = parser.parse_args()
     settings = Settings(args.quick, args.census, 1 if args.quick else args.rival_repeats)
     warnings.filterwarnings("ignore", ".*The mean (of the T statistics|odds)")
+    warnings.filterwarnings("ignore", ".*Early stopping criterion")  # of the stock imputer
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(f"{os.cpu_count()} cores; NumPy {np.__version__} on {blas['internal_api']}", end=" ")
     print(f"({blas.get('architecture')} kernels); R's BLAS: {rivals.r_blas() or 'R not found'}")

@@ -15,6 +15,8 @@ from sksmi._impute.state import Incomplete, State
 from sksmi._parallel import one_blas_thread
 from sksmi._typing import Array
 
+_FEW_ROWS = 16
+
 
 class Server:
     def __init__(
@@ -69,9 +71,14 @@ class Server:
     ) -> dict[int, Array]:
         self._draw_models(copy, [(j, part) for _, j, part in steps])
         keys = _scramble(keys ^ np.uint64(self._seeds[copy]))
-        for number, j, part in steps:
-            counter = 2 * (number * len(self.training) + j)
-            uniforms = _uniforms(keys[part.rows], counter)
+        counters = np.array([2 * (number * len(self.training) + j) for number, j, _ in steps])
+        # For a few rows, one call for all the steps costs much less than a call for each.
+        at_once = _uniforms(keys, counters) if len(keys) <= _FEW_ROWS else None
+        for i, (_, j, part) in enumerate(steps):
+            if at_once is None:
+                [uniforms] = _uniforms(keys[part.rows], counters[i : i + 1])
+            else:
+                uniforms = at_once[i].take(part.rows, axis=1)
             state.draw(
                 j, part, self._models[copy, j, part.columns], state.predictors(part), uniforms
             )
@@ -112,7 +119,7 @@ def _hash_rows(matrix: Array) -> Array:
     return _scramble((cells.view(np.uint32) + places) * _GOLDEN).sum(axis=0)
 
 
-def _uniforms(keys: Array, counter: int) -> Array:
-    """Return two numbers strictly between 0 and 1 for each key."""
-    bits = _scramble(keys + np.array([[counter + 1], [counter + 2]], dtype=np.uint64) * _GOLDEN)
+def _uniforms(keys: Array, counters: Array) -> Array:
+    """Return numbers strictly between 0 and 1, with shape (counters, 2, keys)."""
+    bits = _scramble(keys + np.add.outer(counters, [[1], [2]]).astype(np.uint64) * _GOLDEN)
     return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52

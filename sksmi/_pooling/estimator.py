@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -26,7 +28,7 @@ from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.coefficients import fit_coefficients
 from sksmi._pooling.copy_model import fit_copy, log_link_power, respond, with_rows
-from sksmi._pooling.exact import exact_estimators
+from sksmi._pooling.exact import as_array, exact_estimators, respond_to_array
 from sksmi._pooling.features import FeatureCoder
 from sksmi._pooling.new_rows import NewRows, may_take_holes
 from sksmi._pooling.own_models import fit_own_models, is_own_model, own_response
@@ -168,6 +170,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
             self._table = coefficients.table
             if sample.X.variables and not is_own_model(estimator):
                 exact = exact_estimators(data, coefficients.estimates, coded)
+        self._takes_arrays = exact is not None and not isinstance(estimator, Pipeline)
         if is_own_model(estimator):
             exact = fit_own_models(estimator, coded, workers)
         copies = range(sample.m)
@@ -222,15 +225,20 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         data, own = self._new_rows(data), is_own_model(self.estimator)
         shift = _mean_offset(X, offset) if own and offset is not None else 0.0
 
+        def respond_to(copy: int, method: str) -> Callable[[Estimator], Array]:
+            if own:
+                rows = data.imputation(copy)
+                return partial(own_response, method=method, X=rows, offset=shift, times=times)
+            if self._takes_arrays:
+                return partial(respond_to_array, method=method, X=as_array(data, copy))
+            return partial(respond, method=method, data=with_rows(data.table(copy), len(data)))
+
         def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
             paired = data.m == len(self.estimators_)
             for copy in range(data.m):
-                rows = data.imputation(copy) if own else with_rows(data.table(copy), len(data))
+                answer = respond_to(copy, method)
                 for model in [self.estimators_[copy]] if paired else self.estimators_:
-                    if own:
-                        yield model, own_response(model, method, rows, shift, times)
-                    else:
-                        yield model, respond(model, method, rows)
+                    yield model, answer(model)
 
         return responses
 

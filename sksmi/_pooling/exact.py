@@ -4,13 +4,14 @@ Their own solvers stop early on unscaled columns, and would predict from another
 one in the table.
 """
 
-from copy import deepcopy
+from copy import copy, deepcopy
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression
 
+from sksmi._data.copies import Copies
 from sksmi._data.sample import Sample, stack_sample
 from sksmi._pooling.copy_model import fit_table
 from sksmi._regression.data import RegressionData
@@ -68,3 +69,17 @@ def _set_coefficients(model: Estimator, coefficients: Array, intercept: int) -> 
     model.coef_, model.intercept_ = (
         (slopes, level) if is_classifier(model) else (slopes[0], level[0])
     )
+
+
+def as_array(coded: Copies, imputation: int) -> Array:
+    columns = coded.variables.items()
+    return np.transpose(
+        [v.numeric(f"Column {name!r}", read_text=True).encoded(imputation) for name, v in columns]
+    )
+
+
+def respond_to_array(model: Estimator, method: str, X: Array) -> Array:
+    """Spare a GLM the checks of a frame, which were made already and take most of its time."""
+    nameless = copy(model)
+    vars(nameless).pop("feature_names_in_", None)
+    return getattr(nameless, method)(X)
