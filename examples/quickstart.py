@@ -26,7 +26,8 @@ def impute(infants: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
 def main() -> None:
     infants, rng = load_infant_care(), np.random.default_rng(0)
     copies = [impute(infants, rng) for _ in range(50)]
-    test = StackedMITest(device=Independence("care", "survival", given="clinic")).fit(copies)
+    device = Independence("care", "survival", given="clinic")
+    test = StackedMITest(device=device, method="adaptive").fit(copies)
     print(test.summary())
 
 

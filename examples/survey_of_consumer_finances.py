@@ -4,7 +4,8 @@
 
 PATH is the summary extract of the 2019 Survey of Consumer Finances as CSV (SCFP2019.csv), from
 the Board of Governors of the Federal Reserve System. It holds five imputations of each household.
-The sandwich variance allows for the weights, but not for the survey's strata and clusters.
+The sandwich variance allows for the weights, but not for the survey's strata and clusters:
+docs/surveys.md has the design for its replicate weights, which come in another file.
 """
 
 import argparse
@@ -28,7 +29,9 @@ def main() -> None:
     long[["INCOME", "NETWORTH"]] = np.arcsinh(long[["INCOME", "NETWORTH"]] / 1000)
 
     households = Imputations.from_long(long, imputation="imputation", id="YY1")
-    test = StackedMITest(LogisticRegression(C=np.inf), Wald(["EDCL"], cov="robust"))
+    test = StackedMITest(
+        LogisticRegression(C=np.inf), Wald(["EDCL"], cov="robust"), method="adaptive"
+    )
     print(test.fit(households, "LATE", sample_weight="WGT").summary())
 
 

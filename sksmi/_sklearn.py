@@ -13,6 +13,8 @@ from sksmi._data.imputations import Imputations, holds_copies, read_data
 from sksmi._data.sample import Sample
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
+from sksmi._warnings import emit, is_called_from
+from sksmi.exceptions import SMIWarning
 
 
 def _header(X: Copies) -> Table:
@@ -106,3 +108,17 @@ def check_offset(was_fitted_with: bool, offset: Vector) -> None:
         raise ValueError(
             "The model was fitted with an offset. Pass offset= here too; it may be zeros."
         )
+
+
+def warn_if_scored_out_of_order(classes: Array) -> None:
+    """scikit-learn's scorers take probabilities to be in the order of the sorted labels."""
+    if (
+        len(classes) > 2
+        and np.any(classes[1:] < classes[:-1])
+        and is_called_from("sklearn.metrics")
+    ):
+        message = (
+            f"The classes are in the order {listing(classes)}, but scikit-learn's scores of "
+            "probabilities assume sorted labels, so this score is wrong. Pass y.cat.codes as y."
+        )
+        emit([SMIWarning(message)])

@@ -22,8 +22,9 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
         ("survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),
         ("census", "census1994.csv.gz", r"(.*k = 6.*: rejected\n){3}"),
         ("own_tests/scipy_test", None, "kruskal"),
-        ("own_tests/cox_model", None, "marker_matters"),
-        ("own_tests/clustered_model", None, "treatment_matters"),
+        ("low_back_pain", "lbpmilr.csv.gz", r"Chronic ~ .*Pain"),
+        ("low_back_pain", "lbpmicox.csv.gz", r"Status\) ~ .*Function"),
+        ("mixed_model", None, r"arm: F.*p = \d.*e-0"),
         ("own_tests/two_studies", None, "combined: 95% interval"),
     ],
 )

@@ -18,6 +18,9 @@ class Carried(Enum):
     """Names of carried columns that cannot clash with a user's."""
 
     IMPUTED_Y = auto()
+    Y = auto()
+    """From the left side of an earlier step's formula; and so is the next."""
+    EVENT = auto()
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ class Copies:
     def resolve_any(self, columns: Columns, argument: str) -> list[ColumnName]:
         """Like `resolve`, for anything that `column` can return."""
         others = [*self.carried, *self.index.names]
-        extra = dict.fromkeys(n for n in others if n is not None and n is not Carried.IMPUTED_Y)
+        extra = dict.fromkeys(n for n in others if n is not None and not isinstance(n, Carried))
         if isinstance(columns, Iterator):
             columns = list(columns)
         try:

@@ -47,8 +47,11 @@ class Factor:
     @property
     def source(self) -> str:
         """How to write it in a formula."""
-        if not self.is_column or self.name.isidentifier():
-            return self.name if self.is_column or self.name.endswith(")") else f"{{{self.name}}}"
+        if not self.is_column:
+            is_call = isinstance(ast.parse(self.code, mode="eval").body, ast.Call)
+            return self.name if is_call and self.code[0] != "(" else f"{{{self.name}}}"
+        if self.name.isidentifier():
+            return self.name
         return f"Q({self.name!r})" if "`" in self.name else f"`{self.name}`"
 
 
@@ -201,6 +204,10 @@ class _Reader:
             if term != "1"
         ]
         by_name = {term.name: term for term in terms}
+        if both := [factor.name for factor in outcome if factor.name in by_name]:
+            raise ValueError(
+                f"The formula has {listing(both)} on both sides. Take it off the right."
+            )
         return Formula(self._restored(left), outcome, by_name, len(terms) < len(parsed))
 
     def _sides(self) -> tuple[str, str]:

@@ -1,15 +1,18 @@
 """Take the outcome from a formula's left side."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Carried, Copies
 from sksmi._data.formula import Factor, Formula, Term
 from sksmi._data.sample import OUTCOME_ROLES, Sample
 from sksmi._data.survival import as_survival
 from sksmi._data.term_columns import TermColumns, require_columns
 from sksmi._data.variable import Variable
+
+_CARRIED = Carried.Y, Carried.EVENT
 
 
 def with_formula(sample: Sample, formula: Formula) -> Sample:
@@ -20,9 +23,7 @@ def with_formula(sample: Sample, formula: Formula) -> Sample:
     if not sources or (given and is_plain and not any(map(sample.X.has, sources))):
         return sample
     require_columns(sample.X, sources)
-    outcome = [_evaluate(factor, sample.X) for factor in formula.outcome]
-    if len(outcome) == 2:
-        outcome = list(as_survival(*outcome))
+    outcome = _outcome(formula, sample.X)
     if given and not (len(given) == len(outcome) and all(map(_agree, given, outcome))):
         raise ValueError(
             f"y differs from the formula's left side, {formula.left}. Leave out one of the two."
@@ -34,6 +35,27 @@ def with_formula(sample: Sample, formula: Formula) -> Sample:
         vectors=sample.vectors | dict(zip(OUTCOME_ROLES, outcome, strict=False)),
         role_columns=tuple(dict.fromkeys([*sample.role_columns, *aside])),
     )
+
+
+def carrying_outcome(built: Copies, X: Copies, formula: Formula) -> Copies:
+    """Let the columns that were built from X take its outcome to a later step that gets no y."""
+    if not all(map(X.has, formula.outcome_columns)):
+        return built
+    return built.replace(
+        carried=built.carried | dict(zip(_CARRIED, _outcome(formula, X), strict=False))
+    )
+
+
+def with_carried_outcome(sample: Sample) -> Sample:
+    carried = [sample.X.carried[name] for name in _CARRIED if name in sample.X.carried]
+    if sample.y is not None or not carried:
+        return sample
+    return replace(sample, vectors=sample.vectors | dict(zip(OUTCOME_ROLES, carried, strict=False)))
+
+
+def _outcome(formula: Formula, X: Copies) -> Sequence[Variable]:
+    outcome = [_evaluate(factor, X) for factor in formula.outcome]
+    return as_survival(*outcome) if len(outcome) == 2 else outcome
 
 
 def _evaluate(factor: Factor, X: Copies) -> Variable:

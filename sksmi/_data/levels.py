@@ -99,7 +99,7 @@ def label_doubts(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
     stray = stray_text(levels)
     spellings: dict[str, list[str]] = {}
     for label in levels:
-        spellings.setdefault(_plain(label), []).append(label)
+        spellings.setdefault(_plain(label).rstrip(".") or label, []).append(label)
     alike = [label for group in spellings.values() if len(group) > 1 for label in group]
     blank = [label for label in levels if _BLANK.fullmatch(_plain(label))]
     if stray is not None and len(levels) > 2:
@@ -108,7 +108,7 @@ def label_doubts(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
         )
         fix = "Read it with na_values= or decimal=, or convert it with pandas.to_numeric"
     elif alike:
-        found = f"labels that differ only in case or spaces ({listing(alike)})"
+        found = f"labels that differ only in full stops, case or spaces ({listing(alike)})"
         fix = "Clean it with .str.strip().str.lower()"
     elif blank:
         found, fix = f"a code for missing values ({listing(blank)})", "Replace it by NaN"

@@ -15,6 +15,7 @@ from sksmi._regression.estimators import read_estimator
 from sksmi._regression.separate import SeparateFits
 from sksmi._regression.table import Coefficients, publish
 from sksmi._typing import Estimator
+from sksmi.exceptions import SMIWarning
 
 _ALWAYS_TRIED = 500
 """So many columns cost little, and may be mostly redundant even if rows are fewer."""
@@ -22,7 +23,8 @@ _ALWAYS_TRIED = 500
 
 def fit_coefficients(
     estimator: Estimator, sample: Sample, cov: Cov
-) -> tuple[RegressionData, Coefficients]:
+) -> tuple[RegressionData, Coefficients, list[SMIWarning]]:
+    """Return the data as the engine has them, the coefficients, and doubts about their errors."""
     read_estimator(estimator)
     if (width := len(sample.X.variables)) > max(len(sample.X), _ALWAYS_TRIED):
         raise ValueError(f"X has more columns ({width}) than rows. Select some first.")
@@ -34,7 +36,8 @@ def fit_coefficients(
     model = data.models.model(data.model_columns(data.design.terms), consume=True)
     require_residual_df(model, covariance)
     found = SeparateFits(data, model).coefficients(covariance)
-    return data, publish(data, model, found, covariance.complete_df(model))
+    doubts = data.doubts_about_lone_columns(covariance.lone_columns)
+    return data, publish(data, model, found, covariance.complete_df(model)), doubts
 
 
 def _in_sorted_order(y: Variable) -> Variable:

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.checks import weight_warnings
 from sksmi._data.imputations import read_data
-from sksmi._data.left_side import with_formula
+from sksmi._data.left_side import with_carried_outcome, with_formula
 from sksmi._data.levels import find_levels
 from sksmi._data.sample import Aside, Sample, read_sample
 from sksmi._data.subpopulation import ignoring_outsiders
@@ -36,9 +36,16 @@ from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_cl
 from sksmi._regression.analysis import Cov, check_cov, for_analysis
 from sksmi._regression.estimators import specify, split_pipeline, with_last_step
 from sksmi._regression.table import CoefficientTable
-from sksmi._sklearn import check_offset, needs_y, read_features, record_features
+from sksmi._sklearn import (
+    check_offset,
+    needs_y,
+    read_features,
+    record_features,
+    warn_if_scored_out_of_order,
+)
 from sksmi._typing import Array, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
+from sksmi.exceptions import SMIWarning
 from sksmi.models._concordance import concordance
 from sksmi.models._cox import CoxRegression
 
@@ -119,7 +126,10 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         given = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
         given = for_analysis(given, self.estimator, self.cov, self.formula)
         if given.y is None:
-            raise ValueError("PooledEstimator requires y to be passed, but the target y is None.")
+            raise ValueError(
+                "PooledEstimator requires y to be passed, but the target y is None. Pass a "
+                "vector or the name of a column, or give the formula a left side."
+            )
         if offset is not None and not is_own_model(self.estimator):
             log_link_power(self.estimator)
         if given.event is not None:  # a GLM's own error would not name the cause
@@ -139,7 +149,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         if is_classifier(self):
             self.classes_ = self._classes(sample)
         self._has_offset, self._formula = offset is not None, sample.formula
-        self._doubts = complete_data_warnings(sample, "table")
+        self._doubts += complete_data_warnings(sample, "table")
         if self.cov == "model":
             self._doubts += weight_warnings(sample.sample_weight)
         record_features(self, given)
@@ -161,9 +171,9 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         coder = FeatureCoder(estimator, sample.X)
         coded, exact = replace(sample, X=coder(sample.X)), None
         self._table: CoefficientTable | None = None
-        self._refusal = ""
+        self._refusal, self._doubts = "", list[SMIWarning]()
         try:
-            data, coefficients = fit_coefficients(estimator, sample, self.cov)
+            data, coefficients, self._doubts = fit_coefficients(estimator, sample, self.cov)
         except (ValueError, MemoryError) as error:  # predicting needs no table
             self._refusal = str(error)
         else:
@@ -260,7 +270,9 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
     @available_if(_estimator_has("predict_proba"))
     def predict_proba(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean class probabilities."""
-        return mean_probabilities(self._responses(X, offset), self.classes_)
+        responses = self._responses(X, offset)
+        warn_if_scored_out_of_order(self.classes_)
+        return mean_probabilities(responses, self.classes_)
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
@@ -294,7 +306,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         sample = read_sample(X, y=y, sample_weight=sample_weight)
         if self._formula is not None:
             sample = with_formula(sample, self._formula)
-        if sample.y is None:
+        if (sample := with_carried_outcome(sample)).y is None:
             raise ValueError("score requires y to be passed, but the target y is None.")
         sample = ignoring_outsiders(sample, with_levels=False)
         if sample.event is not None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sksmi._data.formula import read_formula
-from sksmi._data.left_side import with_formula
+from sksmi._data.left_side import with_carried_outcome, with_formula
 from sksmi._data.sample import Aside, Sample
 from sksmi._data.subpopulation import ignoring_outsiders
 from sksmi._options import suggestion
@@ -66,6 +66,7 @@ def for_analysis(
             parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
         )
         sample = with_formula(sample, replace(parsed, intercept=bool(intercept)))
+    sample = with_carried_outcome(sample)
     return ignoring_outsiders(
         sample, with_levels=formula is not None or isinstance(cov, SurveyDesign)
     )

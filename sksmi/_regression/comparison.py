@@ -37,6 +37,8 @@ class Comparison(BoundDevice):
         full = full or Fit(model, Subspace.whole(model), precise=precise)
         guide = full if test.fits_full_model else None
         self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
+        lone = test.covariance.lone_columns.intersection(self.data.design.columns(tested.terms))
+        self.warnings += self.data.doubts_about_lone_columns(lone)
         self.separating_columns: set[int] = set()
         """Design columns known to separate the outcome, which the test's fits cannot find out."""
 

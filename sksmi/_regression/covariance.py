@@ -15,6 +15,8 @@ class CovarianceEstimator(ABC):
     """What a Wald test with this covariance is called."""
     is_model_based = False
     """If so, weights are frequencies, and the covariance is proportional to the dispersion."""
+    lone_columns: frozenset[int] = frozenset()
+    """Design columns that mark rows of a single cluster, whose variance it cannot see."""
 
     def estimates(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Estimates:
         """Return each stack's ``theta @ directions``, with its covariance."""

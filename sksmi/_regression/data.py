@@ -1,6 +1,6 @@
 """The data of a sample, coded for the engine."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,7 @@ from sksmi._regression.estimators import read_estimator
 from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
 from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit
-from sksmi.exceptions import SMIWarning
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning
 
 _DIGITS = 9
 """Sums of standardised columns that agree in so many digits are equal."""
@@ -155,6 +155,16 @@ class RegressionData:
 
     def _separates(self, x: Array) -> bool:
         return self.likelihood.separates(x, self.models.rows)
+
+    def doubts_about_lone_columns(self, columns: Collection[int]) -> list[SMIWarning]:
+        if not columns:
+            return []
+        message = (
+            f"{listing(self.design.labels[j] for j in sorted(columns))} differs from the rest in "
+            "only one cluster, so the design cannot measure its variance, and its p-value is too "
+            "small. Merge it with other levels, or keep it only as an adjustment."
+        )
+        return [DegenerateFitWarning(message)]
 
     def degeneracy(self, columns: Iterable[int]) -> str:
         """Describe a fit that has no finite, unique coefficients for some design columns."""

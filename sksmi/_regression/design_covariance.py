@@ -58,6 +58,8 @@ class ClusterSandwich(_DesignBased, Sandwich):
         self._alone = sizes[strata] == 1
         factors = sizes[strata] / np.maximum(sizes[strata] - 1, 1)
         self._root = np.sqrt(np.where(self._alone, clusters.lonely == "adjust", factors))[:, None]
+        if len(strata) < len(clusters.of_row):
+            self.lone_columns = _lone_columns(rows.first_imputation, of_row)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
         present = (weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1))
         self.df = min(int(own.sum()) - len(np.unique(strata[own])) for own in present)
@@ -86,6 +88,18 @@ class ClusterSandwich(_DesignBased, Sandwich):
             self._totals[block]
             @ model.likelihood.scores(theta, model.rows, model.rows.blocks[block]).T
         )
+
+
+def _lone_columns(rows: Rows, of_row: Array) -> frozenset[int]:
+    counted = np.flatnonzero(rows.w)
+    clusters, found = of_row[counted], set()
+    # Of two rows in different clusters, one has the value that the column has elsewhere.
+    for other in counted[[clusters.argmin(), clusters.argmax()]]:
+        for j, column in enumerate(rows.X):
+            marked = clusters[column[counted] != column[other]]
+            if marked.size and marked.min() == marked.max():
+                found.add(j)
+    return frozenset(found)
 
 
 def _summing(codes: Array, count: int) -> sparse.csr_array:

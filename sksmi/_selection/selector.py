@@ -9,7 +9,8 @@ from sklearn.utils import Tags
 
 from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
-from sksmi._data.imputations import Imputations, wrap
+from sksmi._data.imputations import Imputations, read_data, wrap
+from sksmi._data.left_side import carrying_outcome
 from sksmi._data.sample import Sample, read_sample
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import check_integer, one_seed
@@ -226,7 +227,10 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         return self.max_groups
 
     def _transform_copies(self, X: Data) -> Imputations:
-        return wrap(self._selected(X))
+        selected = self._selected(X)
+        if self._terms is not None:
+            selected = carrying_outcome(selected, read_data(X), self._terms.formula)
+        return wrap(selected)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

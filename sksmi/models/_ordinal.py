@@ -15,6 +15,7 @@ from sksmi._options import listing
 from sksmi._regression.data import RegressionData
 from sksmi._regression.estimators import Specification, specify
 from sksmi._regression.response import Response, class_codes, plain_outcome
+from sksmi._sklearn import warn_if_scored_out_of_order
 from sksmi._typing import Array, Table, Vector
 from sksmi.models._base import EngineModel
 
@@ -61,7 +62,9 @@ class OrdinalRegression(ClassifierMixin, EngineModel):
 
     def predict_proba(self, X: Table, *, offset: Vector = None) -> Array:
         """Return the probability of each of ``classes_``."""
-        return self._predict_proba(self._read(X, offset)[1])
+        eta = self._read(X, offset)[1]
+        warn_if_scored_out_of_order(self.classes_)
+        return self._predict_proba(eta)
 
     def _predict_proba(self, eta: Array) -> Array:
         eta = eta[:, None]

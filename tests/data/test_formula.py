@@ -92,6 +92,11 @@ def test_a_dot_arrays_polars_and_outcomes_that_are_expressions():
     )
 
 
+def test_the_chosen_formula_can_be_read_again():
+    formula = "y ~ 0 + {a**2} + {(a + b) * np.exp(c)} + I(g == 'u'):d"
+    assert StepwiseSMISelector(LINEAR, formula=formula, alpha=1).fit(FRAMES).formula_ == formula
+
+
 def test_a_formula_may_remove_the_intercept():
     model = PooledEstimator(LINEAR, formula="y ~ 0 + C(code)").fit(FRAMES)
     means = FRAMES[0].groupby("code")["y"].mean()
@@ -132,8 +137,9 @@ def test_the_selector_respects_the_hierarchy_and_returns_built_columns():
         built.loc[[5, 6]], [[2, 1, 0, 2, 0], [np.nan, 0, 1, np.nan, np.nan]]
     )
     direct = PooledEstimator(LINEAR, formula=selector.formula_).fit(frames)
-    pipeline = make_pipeline(selector, PooledEstimator(LINEAR)).fit(frames, "y")
+    pipeline = make_pipeline(selector, PooledEstimator(LINEAR)).fit(frames)
     pd.testing.assert_frame_equal(pipeline[-1].summary(), direct.summary())
+    assert pipeline.score(frames) == pytest.approx(direct.score(frames))
     history = (
         selector.set_params(direction="forward", alpha=1, keep="cr(b,df=3)").fit(frames).history_
     )
@@ -163,6 +169,7 @@ def test_term_tests_leave_out_the_interactions_that_contain_a_term():
         ("scale(y) ~ b", "from that row alone"),
         ("Surv(a, b, code) ~ b", "right-censored"),
         ("a + b", "requires y"),
+        ("y ~ a + y", "on both sides"),
         ("z ~ a", "X lacks 'z'"),
     ],
 )

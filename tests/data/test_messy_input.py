@@ -38,6 +38,7 @@ def with_column(values, dtype=object):
         (["10%", "20%", "35%"], "numbers stored as text"),
         (["1", "2", "3", "4", "5", "approx 3"], "'approx 3'"),
         (["yes", "Yes", "no"], "case or spaces .'Yes', 'yes'"),
+        (["north", "north.", "south"], "full stops"),
         (["a b", "a\xa0b ", "c"], "case or spaces"),
         (["u", "v", "."], "code for missing values"),
         (["2020-01-01", "2020-02-01"], "dates or times"),

@@ -114,6 +114,9 @@ def test_an_incomplete_ordered_outcome_and_cross_validation():
     selector = StepwiseSMISelector(ORDINAL, method="adaptive", alpha=0.01, imputer=quick(5))
     assert set(selector.fit(X, labels.mask(X.index % 9 == 0)).selected_groups_) == {"a", "b"}
     assert cross_val_score(ORDINAL, X[["a"]], labels, cv=3).mean() > 0.33
+    with pytest.warns(UserWarning, match="assume sorted labels"):
+        cross_val_score(ORDINAL, X[["a"]], labels, cv=2, scoring="neg_log_loss")
+    assert cross_val_score(ORDINAL, X[["a"]], y, cv=2, scoring="neg_log_loss").mean() > -np.log(4)
 
 
 @parametrize_with_checks(

@@ -180,6 +180,16 @@ def test_bad_designs(design, change, message, method):
         test.fit([frame.assign(**change) for frame in COPIES.datasets], sample_weight="w")
 
 
+def test_a_column_that_marks_one_cluster_draws_a_warning_where_its_error_is_used():
+    options = {"formula": "linear ~ a + I((stratum == 2) & (psu == 3))", "method": "adaptive"}
+    StackedMITest(LINEAR, Wald("a", cov=NESTED), **options).fit(COPIES)
+    with pytest.warns(SMIWarning, match="in only one cluster"):
+        StackedMITest(LINEAR, Wald(cov=NESTED), **options).fit(COPIES)
+    model = PooledEstimator(LINEAR, formula=options["formula"], cov=NESTED).fit(COPIES)
+    with pytest.warns(SMIWarning, match="in only one cluster"):
+        model.summary()
+
+
 def test_warnings():
     options = {"formula": "linear ~ a + b + g", "imputer": quick()}
     with pytest.warns(SMIWarning, match="do not scatter about sample_weight"):
