@@ -16,7 +16,8 @@ from formulaic.parser.types import Term as ParsedTerm
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import check_no_infinity
 from sksmi._data.copies import Copies
-from sksmi._data.formula import Factor, Formula, Term, explaining_errors
+from sksmi._data.formula import Factor, Formula, Term
+from sksmi._data.formula_reader import explaining_errors
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import match_levels
 from sksmi._data.sample import Sample

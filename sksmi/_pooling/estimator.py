@@ -1,9 +1,8 @@
 """An estimator fitted to each imputed copy, with pooled predictions and coefficients."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -19,23 +17,19 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._data.checks import weight_warnings
 from sksmi._data.imputations import read_data
 from sksmi._data.left_side import with_carried_outcome, with_formula
-from sksmi._data.levels import find_levels
 from sksmi._data.sample import Aside, Sample, read_sample
 from sksmi._data.subpopulation import ignoring_outsiders
 from sksmi._data.term_columns import TermColumns
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
-from sksmi._pooling.coefficients import fit_coefficients
-from sksmi._pooling.copy_model import fit_copy, log_link_power, respond, with_rows
-from sksmi._pooling.exact import as_array, exact_estimators, respond_to_array
-from sksmi._pooling.features import FeatureCoder
+from sksmi._pooling.copy_model import log_link_power
+from sksmi._pooling.fits import CopyFits
 from sksmi._pooling.new_rows import NewRows, may_take_holes
-from sksmi._pooling.own_models import fit_own_models, is_own_model, own_response
+from sksmi._pooling.own_models import is_own_model
 from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_classes
 from sksmi._regression.analysis import Cov, check_cov, for_analysis
 from sksmi._regression.estimators import specify, split_pipeline, with_last_step
-from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
     check_offset,
     needs_y,
@@ -45,7 +39,6 @@ from sksmi._sklearn import (
 )
 from sksmi._typing import Array, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
-from sksmi.exceptions import SMIWarning
 from sksmi.models._concordance import concordance
 from sksmi.models._cox import CoxRegression
 
@@ -142,14 +135,20 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         sample.check_complete(sample.formula.columns if sample.formula else [])
         terms = TermColumns(sample.formula, sample.X) if sample.formula else None
         built = replace(sample, X=terms.build(sample.X), formula=None) if terms else sample
-        coder = self._fit_copies(self._estimator_for(sample), built, workers)
+        self._fits = fits = CopyFits(self._estimator_for(sample), built, self.cov, workers)
         if sample.m == 1 and not takes_holes:
             imputer = inside.for_new_rows(sample)
-        self._new_rows = NewRows(imputer, terms, coder, takes_holes)
+        self.estimators_, self._new_rows = (
+            fits.models,
+            NewRows(imputer, terms, fits.coder, takes_holes),
+        )
         if is_classifier(self):
-            self.classes_ = self._classes(sample)
+            self.classes_ = fits.classes(sample.vectors["y"])
         self._has_offset, self._formula = offset is not None, sample.formula
-        self._doubts += complete_data_warnings(sample, "table")
+        self._table = fits.table
+        if fits.table is not None and sample.formula is not None:
+            self._table = fits.table.of_outcome(sample.formula.left)
+        self._doubts = complete_data_warnings(sample, "table") + fits.doubts
         if self.cov == "model":
             self._doubts += weight_warnings(sample.sample_weight)
         record_features(self, given)
@@ -166,33 +165,6 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
             return self.estimator
         model = clone(split_pipeline(self.estimator)[1]).set_params(fit_intercept=False)
         return with_last_step(self.estimator, model)
-
-    def _fit_copies(self, estimator: Estimator, sample: Sample, workers: Workers) -> FeatureCoder:
-        coder = FeatureCoder(estimator, sample.X)
-        coded, exact = replace(sample, X=coder(sample.X)), None
-        self._table: CoefficientTable | None = None
-        self._refusal, self._doubts = "", list[SMIWarning]()
-        try:
-            data, coefficients, self._doubts = fit_coefficients(estimator, sample, self.cov)
-        except (ValueError, MemoryError) as error:  # predicting needs no table
-            self._refusal = str(error)
-        else:
-            self._table = coefficients.table
-            if sample.X.variables and not is_own_model(estimator):
-                exact = exact_estimators(data, coefficients.estimates, coded)
-        self._takes_arrays = exact is not None and not isinstance(estimator, Pipeline)
-        if is_own_model(estimator):
-            exact = fit_own_models(estimator, coded, workers)
-        copies = range(sample.m)
-        self.estimators_ = exact or workers.map(fit_copy, (estimator, coded), copies, "Copies")
-        return coder
-
-    def _classes(self, sample: Sample) -> Array:
-        classes = np.unique(np.concatenate([model.classes_ for model in self.estimators_]))
-        levels = sample.vectors["y"].levels
-        if is_own_model(self.estimator) and getattr(sample.vectors["y"].dtype, "ordered", False):
-            return classes[np.argsort(find_levels(pd.Index(classes), levels))]
-        return classes
 
     def summary(
         self, confidence_level: float = 0.95, *, exponentiate: bool = False
@@ -217,40 +189,19 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         if self._table is None:
-            raise ValueError(f"There is no table of coefficients. {self._refusal}")
-        table = self._table
-        if self._formula is not None:
-            table = table.of_outcome(self._formula.left)
-        frame = table.frame(confidence_level, exponentiate)
+            raise ValueError(f"There is no table of coefficients. {self._fits.refusal}")
+        frame = self._table.frame(confidence_level, exponentiate)
         emit(self._doubts)
         return frame
 
     def _responses(
         self, X: Data, offset: Vector = None, times: ArrayLike | None = None
     ) -> Responses:
-        """Pair copy l with fit l; or, if their numbers differ, every copy with every fit."""
         check_is_fitted(self)
         data = read_features(self, X, check=self._formula is None)
         check_offset(self._has_offset, offset)
-        data, own = self._new_rows(data), is_own_model(self.estimator)
-        shift = _mean_offset(X, offset) if own and offset is not None else 0.0
-
-        def respond_to(copy: int, method: str) -> Callable[[Estimator], Array]:
-            if own:
-                rows = data.imputation(copy)
-                return partial(own_response, method=method, X=rows, offset=shift, times=times)
-            if self._takes_arrays:
-                return partial(respond_to_array, method=method, X=as_array(data, copy))
-            return partial(respond, method=method, data=with_rows(data.table(copy), len(data)))
-
-        def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
-            paired = data.m == len(self.estimators_)
-            for copy in range(data.m):
-                answer = respond_to(copy, method)
-                for model in [self.estimators_[copy]] if paired else self.estimators_:
-                    yield model, answer(model)
-
-        return responses
+        shift = _mean_offset(X, offset) if self._fits.is_own and offset is not None else 0.0
+        return self._fits.responses(self._new_rows(data), shift, times)
 
     def predict(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean prediction, or the class with the highest mean probability.

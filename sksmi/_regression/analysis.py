@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from sksmi._data.formula import read_formula
+from sksmi._data.formula_reader import read_formula
 from sksmi._data.left_side import with_carried_outcome, with_formula
 from sksmi._data.sample import Aside, Sample
 from sksmi._data.subpopulation import ignoring_outsiders

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
-from sksmi._data.formula import read_formula
+from sksmi._data.formula_reader import read_formula
 from sksmi._data.imputations import read_data
 from sksmi._data.term_columns import TermColumns
 from sksmi.devices import Independence, LikelihoodRatio, Wald
