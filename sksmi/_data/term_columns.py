@@ -129,7 +129,8 @@ class TermColumns:
             rows = np.append(rows, len(frame) - 1)
             alone = np.asarray(_evaluate(self._spec, frame.iloc[rows]), dtype=float)
             size = np.abs(np.nan_to_num(matrix, posinf=0, neginf=0)).max(axis=0)
-            same = np.isclose(alone, matrix[rows], atol=1e-9 * size, equal_nan=True).all(axis=0)
+            unit = np.where(size > 0, size, 1)
+            same = np.isclose(alone / unit, matrix[rows] / unit, equal_nan=True).all(axis=0)
             for name, term in self.formula.terms.items():
                 if not same[self._spec.term_indices[_parsed(term)]].all():
                     raise ValueError(

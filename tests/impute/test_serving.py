@@ -98,7 +98,7 @@ def test_the_dtype_of_a_batch_does_not_change_its_draws(dtype):
 
 
 def test_a_polars_row_of_nulls():
-    train = pl.from_pandas(X)
+    train = pl.DataFrame(X.astype(object).where(X.notna(), None).to_dict("list"))
     served = quick().fit(train, Y).transform(pl.DataFrame([dict.fromkeys(X.columns)]))
     expected = FITTED.transform(X[:1].mask(np.ones((1, 5), bool)))
     assert served.datasets[0].row(0) == tuple(expected.datasets[0].iloc[0])

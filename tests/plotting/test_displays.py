@@ -11,7 +11,7 @@ from sksmi.inference import pvalue_function
 from sksmi.plotting import ForestDisplay, NullDistributionDisplay
 from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The mean (of the T|odds)")
 NAME = r"$\bad{ $"  # fails to render as mathematics
 X, Y = make_incomplete()
 X = X.rename(columns={"b": NAME}).replace({"g": {"u": NAME}})

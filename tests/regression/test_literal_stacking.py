@@ -15,6 +15,8 @@ from sksmi.devices import LikelihoodRatio, Score, Wald
 from tests.helpers import LINEAR, LOGISTIC, MODELS, POISSON, make_copies, outcome
 from tests.literal import assert_matches, glm, regression_device
 
+# These null values are far from the truth, and the numbers must be exact all the same.
+pytestmark = pytest.mark.filterwarnings("ignore:The mean (of the T|odds)")
 DEVICES = {
     "lr": LikelihoodRatio,
     "wald": Wald,
@@ -25,7 +27,6 @@ RULES = ["jackknife", "full", "pair", [([1], [2, 3]), ([1, 2], [2, 3]), ([2], [3
 LAST_TWO = np.eye(4)[2:]
 
 
-@pytest.mark.filterwarnings("ignore:The mean of the T")
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", MODELS)
 def test_every_family_device_and_rule(family, kind):
@@ -93,7 +94,6 @@ def test_data_larger_than_a_chunk(kind):
     assert_matches(test, regression_device("logistic", kind, copies, y, LAST_TWO), 3)
 
 
-@pytest.mark.filterwarnings("ignore:The mean of the T")
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_strong_effects_and_wild_imputations(family):
     copies, _ = make_copies(family, m=3)
@@ -103,7 +103,6 @@ def test_strong_effects_and_wild_imputations(family):
     assert_matches(test, regression_device(family, "lr", copies, y, LAST_TWO), 3)
 
 
-@pytest.mark.filterwarnings("ignore:The mean of the T")
 @given(
     family=st.sampled_from(["linear", "logistic", "poisson", "gamma"]),
     kind=st.sampled_from(list(DEVICES)),
