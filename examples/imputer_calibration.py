@@ -5,7 +5,8 @@
 The tested term never has an effect, but is correlated with a real predictor. In the first five
 scenarios both are missing at random, given y and a complete covariate: the tested term in about
 40% of rows, and the real predictor in about 30%. The others are described by their functions.
-scikit-learn's stock posterior sampler runs on the same data.
+Both tests run on the same copies. scikit-learn's stock posterior sampler runs on the same data,
+with the paper's test.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.stats import logistic
+from sklearn.base import clone
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -114,8 +116,8 @@ SCENARIOS: dict[str, Callable[[np.random.Generator], Data]] = {
 }
 
 
-def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, bool]:
-    """Return our p-value, the stock sampler's, and whether our imputer warned."""
+def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, float, bool]:
+    """Return the p-values (adaptive, the paper's, the stock sampler's), and whether we warned."""
     X, y = SCENARIOS[scenario](np.random.default_rng([list(SCENARIOS).index(scenario), seed]))
     model = LogisticRegression(C=np.inf) if scenario.startswith("logistic") else LinearRegression()
     analysed = [name for name in ("covariate", "real", "tested") if name in X]
@@ -124,14 +126,16 @@ def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, bool
         warnings.simplefilter("always")
         # Further iterations change nothing where only one column is incomplete.
         imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
-        ours = test.fit(imputer.fit_transform(X, y).select(analysed), y).pvalue_
+        copies = imputer.fit_transform(X, y).select(analysed)
+        adaptive = clone(test).set_params(method="adaptive").fit(copies, y).pvalue_
+        papers = test.fit(copies, y).pvalue_
         warned = any(warning.category is ImputationWarning for warning in caught)
         if not stock:
-            return ours, np.nan, warned
+            return adaptive, papers, np.nan, warned
         test.set_params(
             imputer=IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5)
         )
-        return ours, test.fit(X[analysed], y).pvalue_, warned
+        return adaptive, papers, test.fit(X[analysed], y).pvalue_, warned
 
 
 def rejection_rate(pvalues: np.ndarray) -> str:
@@ -149,14 +153,14 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     print("Rejections in % at nominal 5%, with standard errors.\n")
-    print("| scenario | MultipleImputer | stock sampler | warned |\n|---|---|---|---|")
+    print("| scenario | adaptive | the paper's | stock sampler | warned |\n|---|---|---|---|---|")
     for scenario in args.only:
         tasks = (
             delayed(replicate)(scenario, i, i < args.stock_replicates)
             for i in range(args.replicates)
         )
-        ours, stock, warned = np.transpose(Parallel(args.jobs)(tasks))
-        cells = [scenario, rejection_rate(ours), rejection_rate(stock), f"{warned.mean():.1%}"]
+        *pvalues, warned = np.transpose(Parallel(args.jobs)(tasks))
+        cells = [scenario, *map(rejection_rate, pvalues), f"{warned.mean():.1%}"]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
