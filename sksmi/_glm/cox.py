@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmi._glm.likelihood import Hessian, Likelihood, Typical
 from sksmi._glm.risk_sets import RiskSets
-from sksmi._glm.rows import Rows
+from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, gram
 from sksmi._typing import Array
 
 _ROUNDING = 1e-11
@@ -33,25 +33,22 @@ class Cox(Likelihood):
     def absorb(self, rows: Rows) -> None:
         for block in rows.blocks.values():
             sets, X = self._sets(block), rows.X[:, block]
-            w = rows.w[block][sets.order]
-            totals = sets.by_stratum(np.add, w)
-            shares, back = w / np.where(totals > 0, totals, 1), np.argsort(sets.order)
+            means = sets.stratum_means(rows.w[block])
             for column in X:
-                column -= sets.by_stratum(np.add, shares * column[sets.order])[back]
+                column -= (means @ column).take(sets.strata)
         for column in rows.X:
-            if np.abs(column[rows.w > 0]).max() < _ROUNDING:
+            counted = column if rows.weight is None else column[rows.weight > 0]
+            if max(counted.max(), -counted.min()) < _ROUNDING:
                 column[:] = 0
 
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
         sets, X, w = self._sets(block), rows.X[:, block], rows.w[block]
         risks = _Risks(sets, rows.predictor(theta, block).T[sets.order], w[sets.order])
-        slopes = np.empty_like(risks.expected)
-        slopes[sets.order] = risks.expected
-        slopes -= (rows.y[0, block] * w)[:, None]
-        sums = [risks.loss, (X @ slopes).T]
+        expected = sets.unsorted(risks.expected)
+        sums = [risks.loss, (X @ (expected - (rows.y[0, block] * w)[:, None])).T]
         if hessian is not Hessian.NONE:
-            ordered = X.T[sets.order]
-            sums.append(np.array([risks.hessian(ordered, i) for i in range(len(theta))]))
+            hessians = [gram(X, own) - risks.explained(X, i) for i, own in enumerate(expected.T)]
+            sums.append(np.array(hessians))
         return sums
 
     def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
@@ -62,9 +59,7 @@ class Cox(Likelihood):
         means = risks.means(X, 0)
         ordered = X * risks.expected - risks.weighted * sets.exposure(means * risks.hazards)
         ordered[sets.events] -= w[sets.events, None] * (X[sets.events] - sets.tie_means(means))
-        scores = np.empty_like(ordered)
-        scores[sets.order] = ordered
-        return scores.T
+        return sets.unsorted(ordered).T
 
     def separates(self, x: Array, rows: Rows) -> bool:
         """Tell whether every event has the largest x of its risk set, or every one the least."""
@@ -108,7 +103,10 @@ class _Risks:
         """Return the mean of the columns over each risk set."""
         return self._sets.at_risk(X * self.weighted[:, which, None]) / self._totals[:, which, None]
 
-    def hessian(self, X: Array, which: int) -> Array:
-        whole = X * np.sqrt(self.expected[:, which, None])
-        explained = self.means(X, which) * np.sqrt(self._events[:, None])
-        return whole.T @ whole - explained.T @ explained
+    def explained(self, X: Array, which: int) -> Array:
+        """Return the cross products of the risk sets' means. X is (columns, rows), unsorted."""
+        means = np.empty((len(X), len(self._events)))
+        # Sorting reads at random, which is fast only for as many columns as stay in the cache.
+        for part in chunks(0, len(X), max(1, CACHE_CELLS // X.shape[1])):
+            means[part] = self.means(X[part].take(self._sets.order, axis=1).T, which).T
+        return gram(means, self._events)

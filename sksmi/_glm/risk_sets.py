@@ -25,6 +25,9 @@ class RiskSets:
         self._starts = np.flatnonzero(np.diff(strata, prepend=-1))
         self._sizes = np.diff(self._starts, append=len(time))
         self._layouts = _padded_layouts(self._starts, self._sizes)
+        self._back = np.argsort(self.order)
+        self.strata = self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
+        """Each row's stratum, numbered from 0, in the data's own order."""
 
         moment = strata[self.events] * (len(times) + 1) - rank[self.events]
         _, self._firsts, self._tie, self._counts = np.unique(
@@ -43,6 +46,16 @@ class RiskSets:
             (np.append(1 - gone, before), positions), shape=(len(first), len(time))
         )
         self._spread = self._pick.T.tocsr()
+
+    def unsorted(self, values: Array) -> Array:
+        """Put rows back in the data's own order."""
+        return values.take(self._back, axis=0)
+
+    def stratum_means(self, w: Array) -> sparse.csr_array:
+        """Return the matrix that takes each stratum's weighted mean of an unsorted column."""
+        totals = np.bincount(self.strata, w)
+        shares = w / np.where(totals > 0, totals, 1)[self.strata]
+        return sparse.csr_array((shares, (self.strata, np.arange(len(w)))))
 
     def at_risk(self, values: Array) -> Array:
         """Sum the rows' values over each event's risk set."""

@@ -109,17 +109,22 @@ def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | Non
         own = X[:, shared:].reshape(len(X), len(edges) - 2, edges[2] - shared).swapaxes(0, 1)
         return np.concatenate([[X[:, :shared] @ X[:, :shared].T], own @ own.swapaxes(1, 2)])
     grams = np.zeros((len(edges) - 1, *[q + (extra is not None)] * 2))
-    for gram, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
+    for total, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
         for rows in chunks(start, stop, max(512, CACHE_CELLS // max(q, 1))):
             root = 1.0 if weight is None else np.sqrt(weight[rows])
             part = X[:, rows] if weight is None else X[:, rows] * root
-            gram[:q, :q] += part @ part.T
+            total[:q, :q] += part @ part.T
             if extra is not None:
                 last = extra[rows] * root
-                gram[q, :q] += part @ last
-                gram[q, q] += last @ last
+                total[q, :q] += part @ last
+                total[q, q] += last @ last
     grams[:, :q, q:] = grams[:, q:, :q].swapaxes(1, 2)
     return grams
+
+
+def gram(X: Array, weight: Array) -> Array:
+    """Return the weighted cross products of the columns, over all the rows."""
+    return block_grams(X, weight, np.array([0, len(weight), len(weight)]))[0]
 
 
 def pair_products(X: Array) -> tuple[Array, Array]:
