@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sklearn.linear_model import LinearRegression
 
 from sksmi import MultipleImputer, StackedMITest, SurveyDesign
@@ -38,8 +38,10 @@ def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
         frame["y"] = np.digitize(eta + rng.logistic(size=ROWS), [-1, 0.2, 1.5])
         estimator, y = OrdinalRegression(), "y"
     seen = (frame["y"] - frame["y"].mean()) / frame["y"].std()
-    frame["tested"] = frame["tested"].mask(rng.random(ROWS) < expit(-0.5 + 0.5 * seen + 0.3 * z))
-    frame["real"] = frame["real"].mask(rng.random(ROWS) < expit(-1 - 0.5 * z))
+    frame["tested"] = frame["tested"].mask(
+        rng.random(ROWS) < special.expit(-0.5 + 0.5 * seen + 0.3 * z)
+    )
+    frame["real"] = frame["real"].mask(rng.random(ROWS) < special.expit(-1 - 0.5 * z))
     copies = MultipleImputer(M, max_iter=5, random_state=rng).fit_transform(frame, y)
     tests = {
         d.__name__: StackedMITest(estimator, d("tested"), method="adaptive")

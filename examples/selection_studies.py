@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.impute import IterativeImputer, SimpleImputer
@@ -47,9 +47,9 @@ def generate(
     y = (
         eta + rng.standard_normal(rows)
         if family == "linear"
-        else 1 * (rng.random(rows) < expit(eta))
+        else 1 * (rng.random(rows) < special.expit(eta))
     )
-    X[:, 1:][rng.random((rows, p - 1)) < 2 * missing * expit(X[:, :1])] = np.nan
+    X[:, 1:][rng.random((rows, p - 1)) < 2 * missing * special.expit(X[:, :1])] = np.nan
     return X, y
 
 
