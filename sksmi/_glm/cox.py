@@ -32,10 +32,7 @@ class Cox(Likelihood):
 
     def absorb(self, rows: Rows) -> None:
         for block in rows.blocks.values():
-            sets, X = self._sets(block), rows.X[:, block]
-            means = sets.stratum_means(rows.w[block])
-            for column in X:
-                column -= (means @ column).take(sets.strata)
+            self._sets(block).centre(rows.X[:, block], rows.w[block])
         for column in rows.X:
             counted = column if rows.weight is None else column[rows.weight > 0]
             if max(counted.max(), -counted.min()) < _ROUNDING:
@@ -89,7 +86,7 @@ class _Risks:
 
     def __init__(self, sets: RiskSets, eta: Array, w: Array) -> None:
         self._sets, counted = sets, np.where(w[:, None] > 0, eta, -np.inf)
-        self.shift = np.nan_to_num(sets.by_stratum(np.maximum, counted), neginf=0)
+        self.shift = np.nan_to_num(sets.largest_in_stratum(counted), neginf=0)
         self.weighted = np.exp(counted - self.shift) * w[:, None]
         self._events = sets.tie_means(w[sets.events])
         self._totals = sets.at_risk(self.weighted)

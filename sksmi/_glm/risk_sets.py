@@ -26,8 +26,6 @@ class RiskSets:
         self._sizes = np.diff(self._starts, append=len(time))
         self._layouts = _padded_layouts(self._starts, self._sizes)
         self._back = np.argsort(self.order)
-        self.strata = self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
-        """Each row's stratum, numbered from 0, in the data's own order."""
 
         moment = strata[self.events] * (len(times) + 1) - rank[self.events]
         _, self._firsts, self._tie, self._counts = np.unique(
@@ -51,11 +49,13 @@ class RiskSets:
         """Put rows back in the data's own order."""
         return values.take(self._back, axis=0)
 
-    def stratum_means(self, w: Array) -> sparse.csr_array:
-        """Return the matrix that takes each stratum's weighted mean of an unsorted column."""
-        totals = np.bincount(self.strata, w)
-        shares = w / np.where(totals > 0, totals, 1)[self.strata]
-        return sparse.csr_array((shares, (self.strata, np.arange(len(w)))))
+    def centre(self, X: Array, w: Array) -> None:
+        """Subtract each stratum's weighted mean, in place. X is (columns, rows), unsorted."""
+        strata = self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
+        totals = np.bincount(strata, w)
+        shares = w / np.where(totals > 0, totals, 1)[strata]
+        for column in X:
+            column -= np.bincount(strata, shares * column).take(strata)
 
     def at_risk(self, values: Array) -> Array:
         """Sum the rows' values over each event's risk set."""
@@ -74,9 +74,8 @@ class RiskSets:
             return values
         return (np.add.reduceat(values, self._firsts).T / self._counts).T[self._tie]
 
-    def by_stratum(self, operation: np.ufunc, values: Array) -> Array:
-        """Give each row the sum, or the maximum, of its stratum."""
-        return np.repeat(operation.reduceat(values, self._starts), self._sizes, axis=0)
+    def largest_in_stratum(self, values: Array) -> Array:
+        return np.repeat(np.maximum.reduceat(values, self._starts), self._sizes, axis=0)
 
     def _running(self, operation: np.ufunc, values: Array, step: int) -> Array:
         """Accumulate within each stratum. Differences of one long sum would lose small strata."""

@@ -40,8 +40,7 @@ def _survival_columns(sample: Sample, time: Variable, event: Variable) -> list[E
     require_known(time, event)
     strata, n = sample.columns_for(Aside.STRATA), len(sample.X)
     sets = RiskSets(time.values, event.values, joint_codes(strata.values(), n), efron=False)
-    hazard = np.empty(n)
-    hazard[sets.order] = sets.exposure(1 / sets.at_risk(np.ones(n)))
+    hazard = sets.unsorted(sets.exposure(1 / sets.at_risk(np.ones(n))))
     extras = [Extra("event", event), Extra("cumulative hazard", Variable.shared(hazard, 1))]
     coded = {name: variable.categorical() for name, variable in strata.items()}
     return extras + [Extra(name, v, categorical=True) for name, v in coded.items() if is_usable(v)]

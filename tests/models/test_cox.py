@@ -47,6 +47,16 @@ def test_against_coxph(ties, kind):
     np.testing.assert_allclose(robust["std_error"], expected["robust"], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:sample_weight has fractions", "ignore:X is one data set")
+def test_sums_taken_in_pieces_as_on_large_data_equal_coxph(monkeypatch):
+    monkeypatch.setattr("sksmi._glm.cox.CACHE_CELLS", 1)
+    monkeypatch.setattr("sksmi._glm.rows.CACHE_CELLS", 1)
+    X = FRAMES[0][[*COLUMNS, "stratum", "w", "o"]]
+    table = CoxRegression(strata="stratum").fit(X, Y, sample_weight="w", offset="o").summary()
+    for column in ("estimate", "std_error"):
+        np.testing.assert_allclose(table[column], R["cox"]["efron-full"][column], rtol=1e-7)
+
+
 def test_the_pooled_table_equals_mice():
     model = PooledEstimator(
         CoxRegression(strata="stratum"), formula="Surv(time, status) ~ a + b + g"
