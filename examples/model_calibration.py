@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import special
+from scipy import special  # a ufunc imported by name here cannot be sent to workers
 from sklearn.linear_model import LinearRegression
 
 from sksmi import MultipleImputer, StackedMITest, SurveyDesign

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import special
+from scipy import special  # a ufunc imported by name here cannot be sent to workers
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.impute import IterativeImputer, SimpleImputer
