@@ -3,11 +3,11 @@
 from importlib.metadata import version
 
 from sksmi import datasets, devices, exceptions, inference, models, plotting
+from sksmi._analysis.survey import SurveyDesign
 from sksmi._core.null_distribution import NullDistribution
-from sksmi._data.imputations import Imputations
 from sksmi._impute.imputer import MultipleImputer
+from sksmi._layouts.imputations import Imputations
 from sksmi._pooling.estimator import PooledEstimator
-from sksmi._regression.survey import SurveyDesign
 from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._testing.estimator import StackedMITest
 from sksmi._transformer import StackedTransformer

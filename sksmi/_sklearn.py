@@ -8,9 +8,9 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
-from sksmi._data.imputations import Imputations, holds_copies, read_data
-from sksmi._data.sample import Sample
+from sksmi._layouts.imputations import Imputations, holds_copies, read_data
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit, is_called_from
@@ -28,16 +28,16 @@ def _are_names(names: list[ColumnName]) -> bool:
     return bool(names) and all(isinstance(name, str) for name in names)
 
 
-def record_features(estimator: Estimator, sample: Sample) -> None:
+def record_features(estimator: Estimator, analysis: Analysis) -> None:
     """Set ``n_features_in_`` and ``feature_names_in_``."""
-    names = list(sample.X.variables)
+    names = list(analysis.X.variables)
     estimator.n_features_in_ = len(names)
     if _are_names(names):
         estimator.feature_names_in_ = np.array(names, dtype=object)
     elif hasattr(estimator, "feature_names_in_"):
         del estimator.feature_names_in_
-    estimator._fit_columns = names if sample.X.is_named else None
-    estimator._role_columns = sample.role_columns
+    estimator._fit_columns = names if analysis.X.is_named else None
+    estimator._role_columns = analysis.role_columns
 
 
 def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copies:

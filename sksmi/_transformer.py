@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._data.imputations import Imputations, wrap
-from sksmi._data.sample import read_sample
+from sksmi._analysis.analysis import read_sample
+from sksmi._layouts.imputations import Imputations, wrap
 from sksmi._regression.pipelines import fit_on_stack, transform_copies
 from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
 from sksmi._typing import Data, Estimator, Vector
@@ -63,9 +63,9 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
 
     def fit(self, X: Data, y: Vector = None) -> Self:
         """Fit the transformer on the stack of all copies."""
-        sample = read_sample(X, y=y)
-        self.transformer_ = fit_on_stack(clone(self.transformer), sample)
-        record_features(self, sample)
+        analysis = read_sample(X, y=y)
+        self.transformer_ = fit_on_stack(clone(self.transformer), analysis)
+        record_features(self, analysis)
         return self
 
     def _transform_copies(self, X: Data) -> Imputations:

@@ -13,6 +13,8 @@ LAYERS = [
     ["_core"],
     ["_glm"],
     ["_data"],
+    ["_layouts", "_formula"],
+    ["_analysis"],
     ["_sklearn"],
     ["_regression"],
     ["devices", "models", "_impute"],
@@ -20,6 +22,7 @@ LAYERS = [
     ["inference"],
     ["plotting"],
 ]
+DATA = ("sksmi._data", "sksmi._layouts")
 LEVEL = {package: level for level, packages in enumerate(LAYERS) for package in packages}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): (
@@ -58,11 +61,11 @@ def test_there_are_no_import_circles():
 
 
 def test_private_parts_of_the_data_layer_stay_there():
-    inside = "".join(text for name, text in SOURCES.items() if name.startswith("sksmi._data"))
+    inside = "".join(text for name, text in SOURCES.items() if name.startswith(DATA))
     private = set(re.findall(r"(?:self\.|    def )(_[a-z]\w*)", inside))
     assert "_copies" in private
     for name, text in SOURCES.items():
-        if not name.startswith("sksmi._data"):
+        if not name.startswith(DATA):
             assert not private & set(re.findall(r"(?<!self)(?<!sksmi)\.(_\w+)", text)), name
 
 

@@ -1,1 +1,1 @@
-"""Data: imputed copies, their layouts, and design matrices."""
+"""Columns and their imputed copies: what they hold, and how rows and levels are matched."""

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sksmi._data.sample import Sample
+from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable, differing_cells
 from sksmi._typing import Array
 
@@ -18,14 +18,19 @@ class RowBlocks:
     """
 
     def __init__(
-        self, sample: Sample, variables: Iterable[Variable], *, share: bool = True
+        self,
+        X: Copies,
+        variables: Iterable[Variable],
+        weight: Variable | None = None,
+        *,
+        share: bool = True,
     ) -> None:
-        varies = np.zeros(len(sample.X), dtype=bool)
-        for variable in (*variables, *sample.vectors.values()):
+        varies = np.zeros(len(X), dtype=bool)
+        for variable in variables:
             varies[variable.rows] = True
         self.varies = bool(varies.any())
         varies |= not share
-        self._m, self._weight = sample.m, sample.sample_weight
+        self._m, self._weight = X.m, weight
         self._shared, self._own = np.flatnonzero(~varies), np.flatnonzero(varies)
         self._slots = np.cumsum(varies) - 1
         self.edges: Array = np.append(

@@ -4,10 +4,10 @@ import numpy as np
 
 from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
-from sksmi._data.formula import Formula
 from sksmi._data.kinds import Kind, is_usable, kind_of
-from sksmi._data.term_columns import TermColumns
 from sksmi._data.variable import Variable
+from sksmi._formula.formula import Formula
+from sksmi._formula.term_columns import TermColumns
 from sksmi._impute.outcome import Extra
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName

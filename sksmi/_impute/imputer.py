@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
+from sksmi._analysis.analysis import Analysis, read_sample
 from sksmi._data.copies import Carried, Copies
-from sksmi._data.imputations import Imputations, holds_copies, read_data, wrap
 from sksmi._data.kinds import Kind, kind_of
-from sksmi._data.sample import Sample, read_sample
 from sksmi._data.variable import Variable
 from sksmi._impute.chain import Chains, Trace, unmixed, untie
 from sksmi._impute.coding import (
@@ -29,6 +28,7 @@ from sksmi._impute.outcome import Extra, outcome_columns
 from sksmi._impute.scheme import Scheme, by_missingness
 from sksmi._impute.serving import Server
 from sksmi._impute.state import Incomplete
+from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
 from sksmi._limits import MAX_CELLS, MAX_IMPUTATIONS, MAX_PREDICTORS, check_limit
 from sksmi._options import check_integer, check_option, draw_seeds, listing
 from sksmi._parallel import Workers, one_blas_thread
@@ -138,29 +138,29 @@ class MultipleImputer(
         outcome enters as its event and its Nelson-Aalen cumulative hazard.
         """
         with each_warning_once():
-            sample = read_sample(_one_table(X), y=y)
-            if sample.m > 1:
+            analysis = read_sample(_one_table(X), y=y)
+            if analysis.m > 1:
                 raise ValueError("y is already imputed. Pass one vector, with its missing values.")
-            features, outcome = self._fit(sample, outcome_columns(sample))
-        if sample.y is None:
+            features, outcome = self._fit(analysis, outcome_columns(analysis))
+        if analysis.y is None:
             return wrap(features)
-        if not sample.role_columns:  # a later step is given the same y, and needs it complete
-            carried = {Carried.IMPUTED_Y: outcome[0]} if sample.y.has_missing else {}
+        if not analysis.role_columns:  # a later step is given the same y, and needs it complete
+            carried = {Carried.IMPUTED_Y: outcome[0]} if analysis.y.has_missing else {}
             return wrap(features.replace(carried=features.carried | carried))
         variables = features.variables | features.carried
-        if sample.y.has_missing:
-            variables[sample.role_columns[0]] = outcome[0]
+        if analysis.y.has_missing:
+            variables[analysis.role_columns[0]] = outcome[0]
         names = [*read_data(X).names, *features.names]
         return wrap(
             features.replace(variables={name: variables[name] for name in names}, carried={})
         )
 
     def _fit(
-        self, sample: Sample, extras: Sequence[Extra], categorical: Collection[ColumnName] = ()
+        self, analysis: Analysis, extras: Sequence[Extra], categorical: Collection[ColumnName] = ()
     ) -> tuple[Copies, list[Variable]]:
         """Complete the features and the extras. ``categorical`` adds to the parameter."""
         self._check_options()
-        m, X = self.n_imputations, sample.X
+        m, X = self.n_imputations, analysis.X
         check_limit("columns", len(X.names), MAX_PREDICTORS, "Impute fewer.")
         self._derivation = None if self.derived is None else Derivation.learn(self.derived, X)
         self._appended = [name for name in self.derived or () if name not in X.variables]
@@ -196,7 +196,7 @@ class MultipleImputer(
         draws = {j: np.array([trace.last[j] for trace in traces]) for j in scheme.order}
         features, completed = table.completed(draws, m)
 
-        record_features(self, sample)
+        record_features(self, analysis)
         self._record(features, table, traces)
         imputed = {j: values for j, values in draws.items() if j < p}
         imputed |= {j: _encoded(codings[j], completed, table.gaps[j], m) for j in sources}

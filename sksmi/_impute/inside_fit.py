@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import clone, is_classifier
 
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.left_side import with_formula
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import is_usable
-from sksmi._data.left_side import with_formula
-from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import examples
 from sksmi._impute.foreign import impute_with
@@ -32,17 +32,17 @@ _IGNORES_THE_DESIGN = ImputationWarning(
 )
 
 
-def needs_imputing(sample: Sample, used: Iterable[ColumnName]) -> bool:
+def needs_imputing(analysis: Analysis, used: Iterable[ColumnName]) -> bool:
     """Tell whether one table has holes in the ``used`` columns, or in those of its formula."""
-    used = list(sample.formula.columns if sample.formula else used)
-    if not all(map(sample.X.has, used)):  # the imputer derives one
+    used = list(analysis.formula.columns if analysis.formula else used)
+    if not all(map(analysis.X.has, used)):  # the imputer derives one
         return True
-    variables = (*map(sample.X.column, used), *sample.vectors.values())
-    return sample.m == 1 and any(variable.has_missing for variable in variables)
+    variables = (*map(analysis.X.column, used), *analysis.vectors.values())
+    return analysis.m == 1 and any(variable.has_missing for variable in variables)
 
 
-def complete_data_warnings(sample: Sample, result: str = "test") -> list[SMIWarning]:
-    if sample.m > 1:
+def complete_data_warnings(analysis: Analysis, result: str = "test") -> list[SMIWarning]:
+    if analysis.m > 1:
         return []
     return [
         CompleteDataWarning(
@@ -85,115 +85,123 @@ class InsideFit:
         )
 
     def impute(
-        self, sample: Sample, rehearse: Callable[[Sample], object] | None = None
-    ) -> tuple[Sample, MultipleImputer | None]:
+        self, analysis: Analysis, rehearse: Callable[[Analysis], object] | None = None
+    ) -> tuple[Analysis, MultipleImputer | None]:
         """Return the completed sample, and the fitted imputer if it is ours.
 
         The outcome, the offset and the weights all bear on the analysis, so they all go into the
         imputation model. Rows of weight zero do not, so they stay out of it. ``rehearse``
         is called first, with stand-ins in the gaps, to refuse bad settings before the slow part.
         """
-        check_limit("columns", len(sample.X.variables), MAX_PREDICTORS, "Impute fewer.")
-        if sample.has_design:
+        check_limit("columns", len(analysis.X.variables), MAX_PREDICTORS, "Impute fewer.")
+        if analysis.has_design:
             emit([_IGNORES_THE_DESIGN])
         if rehearse is not None:
-            filled = self._with_derived(sample.with_stand_ins())
+            filled = self._with_derived(analysis.with_stand_ins())
             if not needs_imputing(filled, filled.X.names):  # else the imputer names the column
                 rehearse(filled)
-        formula = sample.formula
+        formula = analysis.formula
         if formula and len(formula.outcome) == 1 and len(formula.outcome_columns) > 1:
             # An outcome such as I(after - before) must agree with its parts, so they are imputed.
-            parts = {name: sample.X.column(name) for name in formula.outcome_columns}
-            X = sample.X.replace(
-                variables=sample.X.variables | parts,
-                carried={name: v for name, v in sample.X.carried.items() if name not in parts},
+            parts = {name: analysis.X.column(name) for name in formula.outcome_columns}
+            X = analysis.X.replace(
+                variables=analysis.X.variables | parts,
+                carried={name: v for name, v in analysis.X.carried.items() if name not in parts},
             )
-            vectors = {role: v for role, v in sample.vectors.items() if role != "y"}
-            completed, imputer = self._impute(replace(sample, X=X, vectors=vectors))
+            vectors = {role: v for role, v in analysis.vectors.items() if role != "y"}
+            completed, imputer = self._impute(replace(analysis, X=X, vectors=vectors))
             return with_formula(completed, formula), imputer
-        return self._impute(sample)
+        return self._impute(analysis)
 
-    def _impute(self, sample: Sample) -> tuple[Sample, MultipleImputer | None]:
-        sample = self._expanded(sample)
-        weight = sample.sample_weight
-        counted = np.arange(len(sample.X)) if weight is None else np.flatnonzero(weight.values)
-        training = sample if len(counted) == len(sample.X) else sample.take(counted)
+    def _impute(self, analysis: Analysis) -> tuple[Analysis, MultipleImputer | None]:
+        analysis = self._expanded(analysis)
+        weight = analysis.sample_weight
+        counted = np.arange(len(analysis.X)) if weight is None else np.flatnonzero(weight.values)
+        training = analysis if len(counted) == len(analysis.X) else analysis.take(counted)
         X, y, imputer = self._complete(training)
-        if training is not sample:  # the other rows get any values, which their weight cancels
-            donors = np.resize(np.arange(len(counted)), len(sample.X))
+        if training is not analysis:  # the other rows get any values, which their weight cancels
+            donors = np.resize(np.arange(len(counted)), len(analysis.X))
             donors[counted] = np.arange(len(counted))
             X, y = X.take(donors), y and y.take(donors)
-        repeated = sample.repeated(X.m)
+        repeated = analysis.repeated(X.m)
         vectors = repeated.vectors | ({"y": y} if y else {})
         X = repeated.X.replace(variables=repeated.X.variables | X.variables, container=X.container)
         return replace(repeated, X=X, vectors=vectors), imputer
 
-    def for_new_rows(self, sample: Sample) -> MultipleImputer | None:
+    def for_new_rows(self, analysis: Analysis) -> MultipleImputer | None:
         """Return an imputer for holes in later rows, if one can be made of a complete table."""
-        sample = _without_useless_helpers(sample)
-        imputer, variables = self._own_imputer(), sample.X.variables.values()
+        analysis = _without_useless_helpers(analysis)
+        imputer, variables = self._own_imputer(), analysis.X.variables.values()
         if (
             imputer is None
             or not 0 < len(variables) <= MAX_PREDICTORS
             or not all(map(is_usable, variables))
         ):
             return None
-        if sample.sample_weight is not None:
-            sample = sample.take(np.flatnonzero(sample.sample_weight.values))
-        imputer._fit(sample, [], _declared_categories(sample))
+        if analysis.sample_weight is not None:
+            analysis = analysis.take(np.flatnonzero(analysis.sample_weight.values))
+        imputer._fit(analysis, [], _declared_categories(analysis))
         return imputer
 
-    def _with_derived(self, sample: Sample) -> Sample:
+    def _with_derived(self, analysis: Analysis) -> Analysis:
         derived = getattr(self._own_imputer(), "derived", None)
         if not derived:
-            return sample
-        variables = sample.X.variables | examples(derived, sample.X)
-        return replace(sample, X=sample.X.replace(variables=variables))
+            return analysis
+        variables = analysis.X.variables | examples(derived, analysis.X)
+        return replace(analysis, X=analysis.X.replace(variables=variables))
 
-    def _complete(self, sample: Sample) -> tuple[Copies, Variable | None, MultipleImputer | None]:
+    def _complete(
+        self, analysis: Analysis
+    ) -> tuple[Copies, Variable | None, MultipleImputer | None]:
         """Return the completed features, y if it had holes, and our imputer."""
         classifier = hasattr(self.estimator, "__sklearn_tags__") and is_classifier(self.estimator)
-        extras = outcome_columns(sample, classifier=classifier)
+        extras = outcome_columns(analysis, classifier=classifier)
         for role in ("sample_weight", "offset"):
-            if role in sample.vectors and np.ptp(sample.vectors[role].values):
-                extras.append(Extra(role, sample.vectors[role]))
-        extras += self._formula_columns(sample)
-        sample, categorical = _without_useless_helpers(sample), _declared_categories(sample)
+            if role in analysis.vectors and np.ptp(analysis.vectors[role].values):
+                extras.append(Extra(role, analysis.vectors[role]))
+        extras += self._formula_columns(analysis)
+        analysis, categorical = _without_useless_helpers(analysis), _declared_categories(analysis)
         if imputer := self._own_imputer():
-            X, completed = imputer._fit(sample, extras, categorical)
+            X, completed = imputer._fit(analysis, extras, categorical)
         else:
-            features = [Extra(n, v, n in categorical) for n, v in sample.X.variables.items()]
+            features = [Extra(n, v, n in categorical) for n, v in analysis.X.variables.items()]
             seeds = draw_seeds(self.seed, _FOREIGN_IMPUTATIONS)
             completed = impute_with(self.imputer, features + extras, seeds, self.workers)
-            variables = dict(zip(sample.X.names, completed, strict=False))
+            variables = dict(zip(analysis.X.names, completed, strict=False))
             X, completed = (
-                sample.X.repeated(len(seeds)).replace(variables=variables),
+                analysis.X.repeated(len(seeds)).replace(variables=variables),
                 completed[len(features) :],
             )
-        return X, completed[0] if sample.y is not None and sample.y.has_missing else None, imputer
+        return (
+            X,
+            completed[0] if analysis.y is not None and analysis.y.has_missing else None,
+            imputer,
+        )
 
-    def _formula_columns(self, sample: Sample) -> list[Extra]:
-        if sample.formula is None:
+    def _formula_columns(self, analysis: Analysis) -> list[Extra]:
+        if analysis.formula is None:
             return []
-        incomplete = {name for name, variable in sample.X.variables.items() if variable.has_missing}
+        incomplete = {
+            name for name, variable in analysis.X.variables.items() if variable.has_missing
+        }
         imputer = self._own_imputer()
         if incomplete:
             incomplete.update(getattr(imputer, "derived", None) or ())
-        filled = self._with_derived(sample.with_stand_ins()).X
-        extras, doubts = nonlinear_terms(sample.formula, filled, incomplete)
+        filled = self._with_derived(analysis.with_stand_ins()).X
+        extras, doubts = nonlinear_terms(analysis.formula, filled, incomplete)
         if imputer is None or imputer.estimator is None:  # a user's regressor may have curves
             emit(doubts)
         return extras
 
-    def _expanded(self, sample: Sample) -> Sample:
+    def _expanded(self, analysis: Analysis) -> Analysis:
         """Give each unit of a table of counts its own row, and so its own draws."""
-        weight = sample.sample_weight
+        weight = analysis.sample_weight
         if weight is None or self.weights_are_counts is False:
-            return sample
+            return analysis
         if np.any(weight.values % 1) or weight.values.max() <= 1:
-            return sample
+            return analysis
         if not self.weights_are_counts or weight.values.sum() > max(
-            _MOST_EXPANDED, 2 * len(sample.X)
+            _MOST_EXPANDED, 2 * len(analysis.X)
         ):
             message = (
                 f"sample_weight counts {weight.values.sum():,.0f} units, but each row is imputed "
@@ -201,26 +209,26 @@ class InsideFit:
                 "are counts, repeat the rows first. If they are survey weights, use cov='robust'."
             )
             emit([ImputationWarning(message)])
-            return sample
-        rows = np.repeat(np.arange(len(sample.X)), weight.values.astype(int))
-        expanded = sample.take(rows)
+            return analysis
+        rows = np.repeat(np.arange(len(analysis.X)), weight.values.astype(int))
+        expanded = analysis.take(rows)
         ones = Variable.shared(np.ones(len(rows)), 1)
         return replace(expanded, vectors=expanded.vectors | {"sample_weight": ones})
 
 
-def _declared_categories(sample: Sample) -> list[ColumnName]:
-    named = sample.formula.categorical if sample.formula else []
-    return [name for name in named if name in sample.X.variables]
+def _declared_categories(analysis: Analysis) -> list[ColumnName]:
+    named = analysis.formula.categorical if analysis.formula else []
+    return [name for name in named if name in analysis.X.variables]
 
 
-def _without_useless_helpers(sample: Sample) -> Sample:
+def _without_useless_helpers(analysis: Analysis) -> Analysis:
     """Drop columns such as names and dates, unless the analysis uses them."""
-    if sample.formula is None:
-        return sample
-    used = {*sample.formula.columns, *sample.formula.outcome_columns}
+    if analysis.formula is None:
+        return analysis
+    used = {*analysis.formula.columns, *analysis.formula.outcome_columns}
     kept = {
         name: variable
-        for name, variable in sample.X.variables.items()
+        for name, variable in analysis.X.variables.items()
         if is_usable(variable) or (name in used and variable.has_missing)
     }
-    return replace(sample, X=sample.X.replace(variables=kept))
+    return replace(analysis, X=analysis.X.replace(variables=kept))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.survival import require_known
 from sksmi._data.kinds import is_usable
-from sksmi._data.sample import Aside, Sample
-from sksmi._data.survival import require_known
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._typing import ColumnName
@@ -23,22 +23,22 @@ class Extra:
     categorical: bool = False
 
 
-def outcome_columns(sample: Sample, *, classifier: bool = False) -> list[Extra]:
+def outcome_columns(analysis: Analysis, *, classifier: bool = False) -> list[Extra]:
     """Return what stands for y. If y has missing values, it comes first."""
-    if sample.y is None:
+    if analysis.y is None:
         return []
-    if sample.event is not None:
-        return _survival_columns(sample, sample.y, sample.event)
-    return [Extra("y", sample.y, classifier or _has_few_classes(sample.y))]
+    if analysis.event is not None:
+        return _survival_columns(analysis, analysis.y, analysis.event)
+    return [Extra("y", analysis.y, classifier or _has_few_classes(analysis.y))]
 
 
-def _survival_columns(sample: Sample, time: Variable, event: Variable) -> list[Extra]:
+def _survival_columns(analysis: Analysis, time: Variable, event: Variable) -> list[Extra]:
     """Under a Cox model, a covariate depends on the time through the cumulative hazard.
 
     So the Nelson-Aalen estimate of that stands for the time (White and Royston, 2009).
     """
     require_known(time, event)
-    strata, n = sample.columns_for(Aside.STRATA), len(sample.X)
+    strata, n = analysis.columns_for(Role.STRATA), len(analysis.X)
     sets = RiskSets(time.values, event.values, joint_codes(strata.values(), n), efron=False)
     hazard = sets.unsorted(sets.exposure(1 / sets.at_risk(np.ones(n))))
     extras = [Extra("event", event), Extra("cumulative hazard", Variable.shared(hazard, 1))]

@@ -5,13 +5,13 @@ from dataclasses import replace
 import pandas as pd
 from sklearn.base import is_classifier
 
-from sksmi._data.sample import Sample
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import read_estimator
 from sksmi._data.variable import Variable
 from sksmi._pooling.own_models import is_own_model
 from sksmi._regression.analysis import Cov, read_covariance
 from sksmi._regression.covariance import require_residual_df
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import read_estimator
 from sksmi._regression.separate import SeparateFits
 from sksmi._regression.table import Coefficients, publish
 from sksmi._typing import Estimator
@@ -22,16 +22,16 @@ _ALWAYS_TRIED = 500
 
 
 def fit_coefficients(
-    estimator: Estimator, sample: Sample, cov: Cov
+    estimator: Estimator, analysis: Analysis, cov: Cov
 ) -> tuple[RegressionData, Coefficients, list[SMIWarning]]:
     """Return the data as the engine has them, the coefficients, and doubts about their errors."""
     read_estimator(estimator)
-    if (width := len(sample.X.variables)) > max(len(sample.X), _ALWAYS_TRIED):
+    if (width := len(analysis.X.variables)) > max(len(analysis.X), _ALWAYS_TRIED):
         raise ValueError(f"X has more columns ({width}) than rows. Select some first.")
     if is_classifier(estimator) and not is_own_model(estimator):
-        y = _in_sorted_order(sample.vectors["y"])
-        sample = replace(sample, vectors=sample.vectors | {"y": y})
-    data = RegressionData(estimator, sample)
+        y = _in_sorted_order(analysis.vectors["y"])
+        analysis = replace(analysis, vectors=analysis.vectors | {"y": y})
+    data = RegressionData(estimator, analysis)
     covariance = read_covariance(cov, data)
     model = data.models.model(data.model_columns(data.design.terms), consume=True)
     require_residual_df(model, covariance)

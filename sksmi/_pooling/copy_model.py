@@ -6,9 +6,9 @@ from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.pipeline import Pipeline
 
-from sksmi._data.sample import Sample, stack_sample
+from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.estimators import read_family, split_pipeline
 from sksmi._glm.families import LINEAR
-from sksmi._regression.estimators import read_family, split_pipeline
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, Estimator, Table
 
@@ -27,11 +27,11 @@ def log_link_power(estimator: Estimator) -> float | None:
     )
 
 
-def fit_copy(shared: tuple[Estimator, Sample], imputation: int) -> Estimator:
-    estimator, sample = shared
-    X, vectors = stack_sample(sample, [imputation])
-    if not sample.X.variables:  # a selector chose nothing
-        return fit_table(estimator, with_rows(X, len(sample.X)), vectors, constant=True)
+def fit_copy(shared: tuple[Estimator, Analysis], imputation: int) -> Estimator:
+    estimator, analysis = shared
+    X, vectors = stacked_rows(analysis, [imputation])
+    if not analysis.X.variables:  # a selector chose nothing
+        return fit_table(estimator, with_rows(X, len(analysis.X)), vectors, constant=True)
     return fit_table(estimator, X, vectors)
 
 

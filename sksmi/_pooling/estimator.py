@@ -14,13 +14,14 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from sksmi._analysis.analysis import Analysis, Role, read_sample
+from sksmi._analysis.estimators import specify, split_pipeline, with_last_step
+from sksmi._analysis.left_side import with_carried_outcome, with_formula
+from sksmi._analysis.subpopulation import ignoring_outsiders
 from sksmi._data.checks import weight_warnings
-from sksmi._data.imputations import read_data
-from sksmi._data.left_side import with_carried_outcome, with_formula
-from sksmi._data.sample import Aside, Sample, read_sample
-from sksmi._data.subpopulation import ignoring_outsiders
-from sksmi._data.term_columns import TermColumns
+from sksmi._formula.term_columns import TermColumns
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
+from sksmi._layouts.imputations import read_data
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.copy_model import log_link_power
@@ -29,7 +30,6 @@ from sksmi._pooling.new_rows import NewRows, may_take_holes
 from sksmi._pooling.own_models import is_own_model
 from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_classes
 from sksmi._regression.analysis import Cov, check_cov, for_analysis
-from sksmi._regression.estimators import specify, split_pipeline, with_last_step
 from sksmi._sklearn import (
     check_offset,
     needs_y,
@@ -128,40 +128,40 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         if given.event is not None:  # a GLM's own error would not name the cause
             self._rehearse(given)
         workers, takes_holes = Workers(self.n_jobs), may_take_holes(self.estimator)
-        seed, sample, imputer = one_seed(self.random_state), given, None
+        seed, analysis, imputer = one_seed(self.random_state), given, None
         inside = InsideFit(None, self.estimator, seed, workers, self.cov == "model")
-        if needs_imputing(sample, sample.X.names):
-            sample, imputer = inside.impute(sample, self._rehearse)
-        sample.check_complete(sample.formula.columns if sample.formula else [])
-        terms = TermColumns(sample.formula, sample.X) if sample.formula else None
-        built = replace(sample, X=terms.build(sample.X), formula=None) if terms else sample
-        self._fits = fits = CopyFits(self._estimator_for(sample), built, self.cov, workers)
-        if sample.m == 1 and not takes_holes:
-            imputer = inside.for_new_rows(sample)
+        if needs_imputing(analysis, analysis.X.names):
+            analysis, imputer = inside.impute(analysis, self._rehearse)
+        analysis.check_complete(analysis.formula.columns if analysis.formula else [])
+        terms = TermColumns(analysis.formula, analysis.X) if analysis.formula else None
+        built = replace(analysis, X=terms.build(analysis.X), formula=None) if terms else analysis
+        self._fits = fits = CopyFits(self._estimator_for(analysis), built, self.cov, workers)
+        if analysis.m == 1 and not takes_holes:
+            imputer = inside.for_new_rows(analysis)
         self.estimators_, self._new_rows = (
             fits.models,
             NewRows(imputer, terms, fits.coder, takes_holes),
         )
         if is_classifier(self):
-            self.classes_ = fits.classes(sample.vectors["y"])
-        self._has_offset, self._formula = offset is not None, sample.formula
+            self.classes_ = fits.classes(analysis.vectors["y"])
+        self._has_offset, self._formula = offset is not None, analysis.formula
         self._table = fits.table
-        if fits.table is not None and sample.formula is not None:
-            self._table = fits.table.of_outcome(sample.formula.left)
-        self._doubts = complete_data_warnings(sample, "table") + fits.doubts
+        if fits.table is not None and analysis.formula is not None:
+            self._table = fits.table.of_outcome(analysis.formula.left)
+        self._doubts = complete_data_warnings(analysis, "table") + fits.doubts
         if self.cov == "model":
-            self._doubts += weight_warnings(sample.sample_weight)
+            self._doubts += weight_warnings(analysis.sample_weight)
         record_features(self, given)
         return self
 
-    def _rehearse(self, sample: Sample) -> None:
+    def _rehearse(self, analysis: Analysis) -> None:
         specification = specify(split_pipeline(self.estimator)[1])
         if specification is not None:
-            specification.read_response(sample)
+            specification.read_response(analysis)
 
-    def _estimator_for(self, sample: Sample) -> Estimator:
+    def _estimator_for(self, analysis: Analysis) -> Estimator:
         """Return the estimator, without its intercept if the formula takes that away."""
-        if sample.formula is None or sample.formula.intercept:
+        if analysis.formula is None or analysis.formula.intercept:
             return self.estimator
         model = clone(split_pipeline(self.estimator)[1]).set_params(fit_intercept=False)
         return with_last_step(self.estimator, model)
@@ -254,19 +254,19 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
     ) -> float:
         """Return the accuracy, R² or concordance, averaged over y's copies."""
         predictions = self.predict(X, offset=offset)
-        sample = read_sample(X, y=y, sample_weight=sample_weight)
+        analysis = read_sample(X, y=y, sample_weight=sample_weight)
         if self._formula is not None:
-            sample = with_formula(sample, self._formula)
-        if (sample := with_carried_outcome(sample)).y is None:
+            analysis = with_formula(analysis, self._formula)
+        if (analysis := with_carried_outcome(analysis)).y is None:
             raise ValueError("score requires y to be passed, but the target y is None.")
-        sample = ignoring_outsiders(sample, with_levels=False)
-        if sample.event is not None:
+        analysis = ignoring_outsiders(analysis, with_levels=False)
+        if analysis.event is not None:
             strata = getattr(split_pipeline(self.estimator)[1], "strata", None)
-            return concordance(sample.setting_aside({Aside.STRATA: strata}), predictions)
-        sample.check_complete([])
+            return concordance(analysis.setting_aside({Role.STRATA: strata}), predictions)
+        analysis.check_complete([])
         metric, scores = accuracy_score if is_classifier(self) else r2_score, []
-        for copy in range(sample.m):
-            own = {role: np.asarray(v.stacked([copy])) for role, v in sample.vectors.items()}
+        for copy in range(analysis.m):
+            own = {role: np.asarray(v.stacked([copy])) for role, v in analysis.vectors.items()}
             scores.append(metric(own["y"], predictions, sample_weight=own.get("sample_weight")))
         return float(np.mean(scores))
 

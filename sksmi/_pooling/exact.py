@@ -11,16 +11,16 @@ import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.linear_model import LinearRegression
 
+from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.estimators import split_pipeline, with_last_step
 from sksmi._data.copies import Copies
-from sksmi._data.sample import Sample, stack_sample
 from sksmi._pooling.copy_model import fit_table
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import split_pipeline, with_last_step
 from sksmi._typing import Array, Estimator, Table
 
 
 def exact_estimators(
-    data: RegressionData, coefficients: Array, coded: Sample
+    data: RegressionData, coefficients: Array, coded: Analysis
 ) -> list[Estimator] | None:
     """Return a fitted estimator for each copy, or None if its columns are not the design's.
 
@@ -30,7 +30,7 @@ def exact_estimators(
     transformer, model = split_pipeline(data.estimator)
 
     def inputs(imputation: int) -> tuple[Table, dict[str, Array]]:
-        X, vectors = stack_sample(coded, [imputation])
+        X, vectors = stacked_rows(coded, [imputation])
         return X if transformer is None else transformer.transform(X), vectors
 
     example, intercept = inputs(0)[0], int(data.design.intercept)

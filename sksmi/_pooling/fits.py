@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
 from sksmi._data.levels import find_levels
-from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._parallel import Workers
 from sksmi._pooling.coefficients import fit_coefficients
@@ -27,28 +27,30 @@ from sksmi.exceptions import SMIWarning
 
 
 class CopyFits:
-    def __init__(self, estimator: Estimator, sample: Sample, cov: Cov, workers: Workers) -> None:
-        self.coder, self.is_own = FeatureCoder(estimator, sample.X), is_own_model(estimator)
+    def __init__(
+        self, estimator: Estimator, analysis: Analysis, cov: Cov, workers: Workers
+    ) -> None:
+        self.coder, self.is_own = FeatureCoder(estimator, analysis.X), is_own_model(estimator)
         self.table: CoefficientTable | None = None
         self.refusal = ""
         """Why there is no table."""
         self.doubts: list[SMIWarning] = []
         """About the table."""
-        coded, exact = replace(sample, X=self.coder(sample.X)), None
+        coded, exact = replace(analysis, X=self.coder(analysis.X)), None
         try:
-            data, coefficients, self.doubts = fit_coefficients(estimator, sample, cov)
+            data, coefficients, self.doubts = fit_coefficients(estimator, analysis, cov)
         except (ValueError, MemoryError) as error:  # predicting needs no table
             self.refusal = str(error)
         else:
             self.table = coefficients.table
-            if sample.X.variables and not self.is_own:
+            if analysis.X.variables and not self.is_own:
                 exact = exact_estimators(data, coefficients.estimates, coded)
         self._takes_arrays = exact is not None and not isinstance(estimator, Pipeline)
         if self.is_own:
             self.models = fit_own_models(estimator, coded, workers)
         else:
             self.models = exact or workers.map(
-                fit_copy, (estimator, coded), range(sample.m), "Copies"
+                fit_copy, (estimator, coded), range(analysis.m), "Copies"
             )
 
     def classes(self, y: Variable) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.utils import get_tags
 
 from sksmi._data.copies import Copies
-from sksmi._data.term_columns import TermColumns, require_columns
 from sksmi._data.variable import Variable
+from sksmi._formula.term_columns import TermColumns, require_columns
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._options import listing
 from sksmi._pooling.features import FeatureCoder

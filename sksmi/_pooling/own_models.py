@@ -5,10 +5,10 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import split_pipeline, with_last_step
 from sksmi._data.copies import Copies
-from sksmi._data.sample import Sample
 from sksmi._parallel import Workers
-from sksmi._regression.estimators import split_pipeline, with_last_step
 from sksmi._regression.pipelines import fit_on_stack, transform_copies
 from sksmi._typing import Array, Estimator
 from sksmi._warnings import emit, holding_warnings
@@ -19,23 +19,23 @@ def is_own_model(estimator: Estimator) -> bool:
     return isinstance(split_pipeline(estimator)[1], EngineModel)
 
 
-def fit_own_models(estimator: Estimator, sample: Sample, workers: Workers) -> list[Estimator]:
+def fit_own_models(estimator: Estimator, analysis: Analysis, workers: Workers) -> list[Estimator]:
     estimator = clone(estimator)
     transformer, model = split_pipeline(estimator)
     if transformer is not None:
-        X = transform_copies(fit_on_stack(transformer, sample), sample.X, named=False)
-        sample = replace(sample, X=X)
-    fits = workers.map(_fit_copy, (model, sample), range(sample.m), "Copies")
+        X = transform_copies(fit_on_stack(transformer, analysis), analysis.X, named=False)
+        analysis = replace(analysis, X=X)
+    fits = workers.map(_fit_copy, (model, analysis), range(analysis.m), "Copies")
     emit(warning for _, found in fits for warning in found)
     return [with_last_step(estimator, one) for one, _ in fits]
 
 
 def _fit_copy(
-    shared: tuple[EngineModel, Sample], imputation: int
+    shared: tuple[EngineModel, Analysis], imputation: int
 ) -> tuple[EngineModel, list[Warning]]:
-    model, sample = shared
+    model, analysis = shared
     with holding_warnings() as found:  # a worker's would be lost
-        return clone(model)._fit(sample.imputation(imputation)), found
+        return clone(model)._fit(analysis.imputation(imputation)), found
 
 
 def own_response(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 
-from sksmi._regression.estimators import split_pipeline
+from sksmi._analysis.estimators import split_pipeline
 from sksmi._typing import Array, Estimator
 
 Responses = Callable[[str], Iterator[tuple[Estimator, Array]]]

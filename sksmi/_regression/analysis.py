@@ -3,22 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from sksmi._data.formula_reader import read_formula
-from sksmi._data.left_side import with_carried_outcome, with_formula
-from sksmi._data.sample import Aside, Sample
-from sksmi._data.subpopulation import ignoring_outsiders
-from sksmi._options import suggestion
-from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
-from sksmi._regression.data import RegressionData
-from sksmi._regression.design_covariance import ClusterSandwich, ReplicateCovariance
-from sksmi._regression.estimators import specify, split_pipeline
-from sksmi._regression.survey import (
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.estimators import specify, split_pipeline
+from sksmi._analysis.left_side import with_carried_outcome, with_formula
+from sksmi._analysis.subpopulation import ignoring_outsiders
+from sksmi._analysis.survey import (
     Clusters,
     SurveyDesign,
     check_design,
     design_columns,
     read_design,
 )
+from sksmi._formula.reader import read_formula
+from sksmi._options import suggestion
+from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
+from sksmi._regression.data import RegressionData
+from sksmi._regression.design_covariance import ClusterSandwich, ReplicateCovariance
 from sksmi._typing import Estimator
 
 Cov = str | SurveyDesign
@@ -37,36 +37,38 @@ def check_cov(cov: Cov) -> None:
 def read_covariance(cov: Cov, data: RegressionData) -> CovarianceEstimator:
     if not isinstance(cov, SurveyDesign):
         return InverseInformation() if cov == "model" else Sandwich()
-    layout = read_design(cov, data.sample)
+    layout = read_design(cov, data.analysis)
     if isinstance(layout, Clusters):
         return ClusterSandwich(layout, data.blocks, data.models.rows)
     return ReplicateCovariance(layout, data.blocks, data.models.rows)
 
 
 def for_analysis(
-    sample: Sample,
+    analysis: Analysis,
     estimator: Estimator,
     cov: Cov = "model",
     formula: str | None = None,
     imputer: Estimator = None,
-) -> Sample:
+) -> Analysis:
     """Set aside the columns that are no features, and read the formula."""
     model = split_pipeline(estimator)[1]
     specification = specify(model)
-    sample = sample.setting_aside({Aside.STRATA: specification.strata if specification else None})
+    analysis = analysis.setting_aside(
+        {Role.STRATA: specification.strata if specification else None}
+    )
     if isinstance(cov, SurveyDesign):
-        sample = sample.setting_aside(design_columns(cov))
-        read_design(cov, sample)  # to refuse it before any imputing
+        analysis = analysis.setting_aside(design_columns(cov))
+        read_design(cov, analysis)  # to refuse it before any imputing
     if formula is not None:
         derived = getattr(imputer, "derived", None)
-        promised = derived if isinstance(derived, Mapping) and sample.m == 1 else ()
-        parsed = read_formula(formula, sample.X, promised)
+        promised = derived if isinstance(derived, Mapping) and analysis.m == 1 else ()
+        parsed = read_formula(formula, analysis.X, promised)
         # A model that has no choice about its intercept codes categories as if it had one.
         intercept = (
             parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
         )
-        sample = with_formula(sample, replace(parsed, intercept=bool(intercept)))
-    sample = with_carried_outcome(sample)
+        analysis = with_formula(analysis, replace(parsed, intercept=bool(intercept)))
+    analysis = with_carried_outcome(analysis)
     return ignoring_outsiders(
-        sample, with_levels=formula is not None or isinstance(cov, SurveyDesign)
+        analysis, with_levels=formula is not None or isinstance(cov, SurveyDesign)
     )

@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
 from sksmi._data.checks import weight_warnings
-from sksmi._data.sample import Sample
 from sksmi._glm import statistics
 from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Solution
@@ -50,9 +50,9 @@ class ClassicalTest(ABC):
     def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
         """Return what the adaptive test needs, from the full stack alone."""
 
-    def warnings(self, sample: Sample) -> list[SMIWarning]:
+    def warnings(self, analysis: Analysis) -> list[SMIWarning]:
         """Return doubts about using this test on a sample."""
-        return weight_warnings(sample.sample_weight) if self.covariance.is_model_based else []
+        return weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""

@@ -9,17 +9,16 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from sksmi._data.blocks import RowBlocks
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import read_estimator
 from sksmi._data.copies import Copies
-from sksmi._data.design import Design, build_design
-from sksmi._data.formula import Formula
-from sksmi._data.sample import Sample
-from sksmi._data.term_columns import TermColumns
+from sksmi._formula.formula import Formula
+from sksmi._formula.term_columns import TermColumns
 from sksmi._glm.factory import ModelFactory
 from sksmi._glm.rows import Rows
 from sksmi._limits import FEWER_COLUMNS, MAX_CANDIDATES, MAX_COEFFICIENTS, check_limit
 from sksmi._options import is_integer, listing
-from sksmi._regression.estimators import read_estimator
+from sksmi._regression.design import Design, build_design
 from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
 from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit
@@ -35,29 +34,33 @@ class RegressionData:
     With ``wide``, no model will have all the columns, so there may be more of them.
     """
 
-    def __init__(self, estimator: Estimator, sample: Sample, *, wide: bool = False) -> None:
+    def __init__(self, estimator: Estimator, analysis: Analysis, *, wide: bool = False) -> None:
         self.estimator = clone(estimator) if isinstance(estimator, Pipeline) else estimator
         """With its transformers fitted."""
         specification = read_estimator(self.estimator)
-        _require_outcome(sample)
-        response = specification.read_response(sample)
-        self.sample, self.likelihood, self.classes = sample, response.likelihood, response.classes
+        _require_outcome(analysis)
+        response = specification.read_response(analysis)
+        self.analysis, self.likelihood, self.classes = (
+            analysis,
+            response.likelihood,
+            response.classes,
+        )
         self.term_columns, intercept = None, specification.intercept
-        if sample.formula is not None:
-            sample.check_complete(sample.formula.columns)
-            self.term_columns = TermColumns(sample.formula, sample.X)
-            sample = replace(sample, X=self.term_columns.build(sample.X))
+        if analysis.formula is not None:
+            analysis.check_complete(analysis.formula.columns)
+            self.term_columns = TermColumns(analysis.formula, analysis.X)
+            analysis = replace(analysis, X=self.term_columns.build(analysis.X))
             intercept = intercept and self.term_columns.formula.intercept
-        self._inputs, self._transformer = sample.X, specification.transformer
+        self._inputs, self._transformer = analysis.X, specification.transformer
         if specification.transformer is not None:
-            sample = _transformed(specification.transformer, sample)
-        self.X = sample.X
+            analysis = _transformed(specification.transformer, analysis)
+        self.X = analysis.X
         most = MAX_CANDIDATES if wide else MAX_COEFFICIENTS // self.likelihood.n_predictors
         check_limit("columns", len(self.X.variables), most, FEWER_COLUMNS)
-        sample.check_complete(self.X.variables)
-        aside = [v for use in sample.aside for v in sample.columns_for(use).values()]
-        self.blocks = blocks = RowBlocks(
-            sample, [*self.X.variables.values(), *aside], share=self.likelihood.shares_rows
+        analysis.check_complete(self.X.variables)
+        aside = [v for use in analysis.aside for v in analysis.columns_for(use).values()]
+        self.blocks = blocks = analysis.blocks(
+            [*self.X.variables.values(), *aside], share=self.likelihood.shares_rows
         )
         self.varies, self._is_centred = blocks.varies, intercept or self.likelihood.has_baseline
         self._separating: dict[ColumnName, set[int]] = {}
@@ -66,7 +69,7 @@ class RegressionData:
         )
         if self.term_columns is not None:
             self.design = self._by_term(self.term_columns)
-        offset = None if sample.offset is None else blocks.expand(sample.offset)
+        offset = None if analysis.offset is None else blocks.expand(analysis.offset)
         y = self.likelihood.prepare(*map(blocks.expand, response.columns))
         rows = Rows(self.design.matrix, y, blocks.weights(), offset, blocks.edges)
         self.models = ModelFactory(self.likelihood, rows, intercept=intercept)
@@ -87,7 +90,7 @@ class RegressionData:
     @property
     def features(self) -> Copies | Formula:
         """What knows the terms by name."""
-        return self.sample.formula or self.X
+        return self.analysis.formula or self.X
 
     def resolve(self, terms: Any, argument: str) -> list[ColumnName]:
         """Return the features that ``terms`` names."""
@@ -176,22 +179,22 @@ class RegressionData:
         )
 
 
-def _require_outcome(sample: Sample) -> None:
-    if sample.y is None:
+def _require_outcome(analysis: Analysis) -> None:
+    if analysis.y is None:
         raise ValueError(
             "A regression requires y to be passed, but the target y is None. Pass a vector, a "
             "list of m vectors or the name of a column of X; or give the formula a left side."
         )
-    if len(sample.X) < 2:
+    if len(analysis.X) < 2:
         raise ValueError("X has 1 sample, and a model needs more. Pass one row for each unit.")
-    sample.check_complete([])
+    analysis.check_complete([])
 
 
-def _transformed(transformer: Estimator, sample: Sample) -> Sample:
+def _transformed(transformer: Estimator, analysis: Analysis) -> Analysis:
     try:
-        X = transform_copies(fit_on_stack(transformer, sample), sample.X, named=True)
-        replace(sample, X=X).check_complete(X.variables)
+        X = transform_copies(fit_on_stack(transformer, analysis), analysis.X, named=True)
+        replace(analysis, X=X).check_complete(X.variables)
     except ValueError:
-        sample.check_complete(sample.X.variables)  # name the input column, if it is the cause
+        analysis.check_complete(analysis.X.variables)  # name the input column, if it is the cause
         raise
-    return replace(sample, X=X)
+    return replace(analysis, X=X)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse, stats
 
+from sksmi._analysis.survey import Clusters, Replicates
 from sksmi._data.blocks import RowBlocks
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
@@ -10,7 +11,6 @@ from sksmi._glm.replicates import refit
 from sksmi._glm.rows import Rows, combine
 from sksmi._glm.subspace import Subspace
 from sksmi._regression.covariance import CovarianceEstimator, Sandwich
-from sksmi._regression.survey import Clusters, Replicates
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._data.copies import Copies
-from sksmi._data.formula import Formula
+from sksmi._formula.formula import Formula
 from sksmi._options import listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 

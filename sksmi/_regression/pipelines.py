@@ -11,9 +11,9 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
+from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._data.copies import Copies
-from sksmi._data.reading import read_copies
-from sksmi._data.sample import Sample, stack_sample
+from sksmi._layouts.reading import read_copies
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
 from sksmi._warnings import emit
@@ -22,11 +22,11 @@ from sksmi.exceptions import SMIWarning
 _PROBE_ROWS = 200
 
 
-def fit_on_stack(transformer: Estimator, sample: Sample) -> Estimator:
+def fit_on_stack(transformer: Estimator, analysis: Analysis) -> Estimator:
     """Fit a transformer in place, on all the copies; or on one, if they are identical."""
-    columns = (*sample.X.variables.values(), *sample.vectors.values())
+    columns = (*analysis.X.variables.values(), *analysis.vectors.values())
     varies = any(len(variable.rows) for variable in columns)
-    X, vectors = stack_sample(sample, range(sample.m if varies else 1))
+    X, vectors = stacked_rows(analysis, range(analysis.m if varies else 1))
     y = vectors.get("y")
     if not fit_with_routing(transformer, X, y, vectors.get("sample_weight")):
         transformer.fit(X, y)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sksmi._core.rules import full_stack
-from sksmi._data.design import Design
 from sksmi._glm import statistics
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
@@ -16,6 +15,7 @@ from sksmi._regression.covariance import (
     require_residual_df,
 )
 from sksmi._regression.data import RegressionData
+from sksmi._regression.design import Design
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._typing import Array
 from sksmi.exceptions import StackError

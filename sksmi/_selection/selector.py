@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
+from sksmi._analysis.analysis import Analysis, read_sample
+from sksmi._analysis.left_side import carrying_outcome
 from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
-from sksmi._data.imputations import Imputations, read_data, wrap
-from sksmi._data.left_side import carrying_outcome
-from sksmi._data.sample import Sample, read_sample
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
+from sksmi._layouts.imputations import Imputations, read_data, wrap
 from sksmi._options import check_integer, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
@@ -163,33 +163,33 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         device._check(self.estimator)
         return device
 
-    def _read(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Sample:
-        device, sample = (
+    def _read(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
+        device, analysis = (
             self._device(),
             read_sample(X, y=y, sample_weight=sample_weight, offset=offset),
         )
-        return device._prepare(sample, self.estimator, self.formula, self.imputer)
+        return device._prepare(analysis, self.estimator, self.formula, self.imputer)
 
-    def _constraints(self, sample: Sample) -> Constraints:
-        groups = read_groups(self.groups, sample.formula or sample.X)
-        return read_constraints(groups, self.keep, self.requires, sample.formula)
+    def _constraints(self, analysis: Analysis) -> Constraints:
+        groups = read_groups(self.groups, analysis.formula or analysis.X)
+        return read_constraints(groups, self.keep, self.requires, analysis.formula)
 
-    def _fit(self, sample: Sample) -> Self:
+    def _fit(self, analysis: Analysis) -> Self:
         device, seed = self._device(), one_seed(self.random_state)
         levels = read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
         method = make_method(
             self.method, Procedure(self.rule, self.odds, self.reference, seed=seed)
         )
-        constraints, workers = self._constraints(sample), Workers(self.n_jobs, self.verbose)
+        constraints, workers = self._constraints(analysis), Workers(self.n_jobs, self.verbose)
         limit = self._limit(constraints)
         read = partial(RegressionData, self.estimator, wide=self.direction != "backward")
-        if needs_imputing(sample, sample.X.names):
+        if needs_imputing(analysis, analysis.X.names):
             inside = InsideFit(
                 self.imputer, self.estimator, seed, workers, device._weights_are_counts
             )
             method.plan(inside.n_imputations)
-            sample, _ = inside.impute(sample, lambda filled: _terms_of(read(filled)))
-        plan, data = method.plan(sample.m), read(sample)
+            analysis, _ = inside.impute(analysis, lambda filled: _terms_of(read(filled)))
+        plan, data = method.plan(analysis.m), read(analysis)
         terms, classical = _terms_of(data), device._test(data)
         groups = {group: [terms[c] for c in own] for group, own in constraints.groups.items()}
         test = TermTest(classical, method, plan)
@@ -197,7 +197,7 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         search = Search(tester, constraints, levels, limit)
         search.run(self.direction)
 
-        found = complete_data_warnings(sample) + classical.warnings(sample) + tester.warnings
+        found = complete_data_warnings(analysis) + classical.warnings(analysis) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."
@@ -209,11 +209,11 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         return self
 
     def _record(self, data: RegressionData, chosen: list[ColumnName]) -> None:
-        record_features(self, data.sample)
+        record_features(self, data.analysis)
         self._terms = data.term_columns and data.term_columns.only(chosen)
         self.formula_ = self._terms.formula.text() if self._terms else None
         used = set(self._terms.formula.columns if self._terms else chosen)
-        self.support_ = np.array([name in used for name in data.sample.X.variables], dtype=bool)
+        self.support_ = np.array([name in used for name in data.analysis.X.variables], dtype=bool)
 
     def _limit(self, constraints: Constraints) -> int:
         if self.max_groups is None:

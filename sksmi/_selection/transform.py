@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.copies import Copies
 from sksmi._data.tables import is_polars
-from sksmi._data.term_columns import TermColumns
+from sksmi._formula.term_columns import TermColumns
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table
 

@@ -7,12 +7,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sksmi._analysis.analysis import Analysis, read_sample
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
-from sksmi._data.sample import Sample, read_sample
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
@@ -31,15 +31,15 @@ class PreparedTest:
     """A test's options and its completed data."""
 
     device: Device
-    sample: Sample
+    analysis: Analysis
     procedure: Method
     plan: Plan
     estimator: Estimator
     workers: Workers
 
     def bind(self) -> BoundDevice:
-        bound = self.device._bind(self.sample, self.estimator, self.workers)
-        bound.warnings[:0] = complete_data_warnings(self.sample)
+        bound = self.device._bind(self.analysis, self.estimator, self.workers)
+        bound.warnings[:0] = complete_data_warnings(self.analysis)
         return bound
 
 
@@ -55,14 +55,16 @@ def prepare_test(
     procedure = make_method(
         test.method, Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
     )
-    sample = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
-    sample = device._prepare(sample, test.estimator, test.formula, test.imputer)
-    if needs_imputing(sample, device._columns(sample.X)):
+    analysis = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
+    analysis = device._prepare(analysis, test.estimator, test.formula, test.imputer)
+    if needs_imputing(analysis, device._columns(analysis.X)):
         inside = InsideFit(test.imputer, test.estimator, seed, workers, device._weights_are_counts)
         procedure.plan(inside.n_imputations)
-        sample, _ = inside.impute(sample, lambda filled: device._rehearse(filled, test.estimator))
+        analysis, _ = inside.impute(
+            analysis, lambda filled: device._rehearse(filled, test.estimator)
+        )
     return PreparedTest(
-        device, sample, procedure, procedure.plan(sample.m), test.estimator, workers
+        device, analysis, procedure, procedure.plan(analysis.m), test.estimator, workers
     )
 
 
@@ -182,7 +184,7 @@ class StackedMITest(BaseEstimator):
             bound = prepared.bind()
             result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
-        record_features(self, prepared.sample)
+        record_features(self, prepared.analysis)
         self._warnings = raised
         self._result, self._procedure, self._hypothesis = (
             result,

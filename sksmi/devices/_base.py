@@ -4,10 +4,10 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from sksmi._analysis.analysis import Analysis, read_sample, stacked_rows
 from sksmi._core.bound import BoundDevice
 from sksmi._core.rules import full_stack
 from sksmi._data.copies import Copies
-from sksmi._data.sample import Sample, read_sample, stack_sample
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit
@@ -80,36 +80,36 @@ class Device(BaseEstimator):
 
     def _prepare(
         self,
-        sample: Sample,
+        analysis: Analysis,
         estimator: Estimator,
         formula: str | None = None,
         imputer: Estimator = None,
-    ) -> Sample:
+    ) -> Analysis:
         """Return the sample as this device needs it, before any imputing."""
         if formula is not None:
             raise ValueError(
                 f"formula builds the model of a LikelihoodRatio, Wald or Score device, and "
                 f"{type(self).__name__} has no use for it. Leave it out."
             )
-        return sample
+        return analysis
 
     @property
     def _weights_are_counts(self) -> bool | None:
         """None if only the device's author knows."""
         return None
 
-    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
+    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
         """Refuse what would fail after imputing, given the data with stand-ins in their gaps."""
 
     def _columns(self, X: Copies) -> list[ColumnName]:
         """Return the columns that the device reads."""
         return list(X.variables)
 
-    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
-        return stack_sample(sample, imputations)
+    def _stack(self, analysis: Analysis, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
+        return stacked_rows(analysis, imputations)
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
-        return LiteralStacking(self, sample, estimator, workers)
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+        return LiteralStacking(self, analysis, estimator, workers)
 
 
 class BlockDevice(Device):
@@ -136,11 +136,11 @@ class BlockDevice(Device):
     def _weights_are_counts(self) -> bool:
         return True
 
-    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
-        self._bind(sample, estimator, Workers())
+    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
+        self._bind(analysis, estimator, Workers())
 
-    def _refuse_offset(self, sample: Sample) -> None:
-        if sample.offset is not None:
+    def _refuse_offset(self, analysis: Analysis) -> None:
+        if analysis.offset is not None:
             raise ValueError(f"{type(self).__name__} has no use for an offset. Leave it out.")
 
 

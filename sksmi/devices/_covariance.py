@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import full_stack
-from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.labelled import read_numbers
-from sksmi._data.sample import Sample
 from sksmi._glm.rows import block_grams, stack_totals
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
@@ -44,20 +43,20 @@ class Covariance(BlockDevice):
         """Return the null hypothesis in words."""
         return "the covariance matrix equals the given value"
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
-        self._refuse_offset(sample)
-        return _BoundCovariance(self, sample)
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+        self._refuse_offset(analysis)
+        return _BoundCovariance(self, analysis)
 
 
 class _BoundCovariance(BoundDevice):
-    def __init__(self, device: Covariance, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample.sample_weight)
-        self._names, self._named = list(sample.X.variables), sample.X.is_named
-        sample.check_complete(self._names, with_y=False)
+    def __init__(self, device: Covariance, analysis: Analysis) -> None:
+        self.warnings = weight_warnings(analysis.sample_weight)
+        self._names, self._named = list(analysis.X.variables), analysis.X.is_named
+        analysis.check_complete(self._names, with_y=False)
         tested = len(self._names) * (len(self._names) + 1) // 2
         check_limit("tested variances and covariances", tested, MAX_TESTED, "Use fewer columns.")
-        variables = [v.numeric(f"Column {name!r}") for name, v in sample.X.variables.items()]
-        blocks = RowBlocks(sample, variables)
+        variables = [v.numeric(f"Column {name!r}") for name, v in analysis.X.variables.items()]
+        blocks = analysis.blocks(variables)
         centred = np.array([blocks.expand(v) - v.values.mean() for v in variables])
         self._grams = block_grams(centred, blocks.weights(), blocks.edges, np.ones(len(blocks)))
         self.k = tested

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._core.bound import BoundDevice
-from sksmi._data.sample import Sample, stack_sample
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi.devices._base import Device
@@ -59,11 +59,11 @@ class FunctionDevice(Device):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
-    def _rehearse(self, sample: Sample, estimator: Estimator) -> None:
+    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
         if not callable(self.func):
             raise TypeError(f"func must be a function of the data; got {self.func!r}.")
-        keywords = dict.fromkeys(sample.vectors.keys() - {"y"})
-        arguments = ["X", "y"] if sample.y is not None else ["X"]
+        keywords = dict.fromkeys(analysis.vectors.keys() - {"y"})
+        arguments = ["X", "y"] if analysis.y is not None else ["X"]
         try:
             inspect.signature(self.func).bind(*arguments, **keywords)
         except ValueError:  # a built-in without a signature
@@ -75,17 +75,17 @@ class FunctionDevice(Device):
                 "Give it those parameters, or change what is passed to fit."
             ) from error
         if self.cluster is not None:
-            sample.X.resolve([self.cluster], "cluster")
+            analysis.X.resolve([self.cluster], "cluster")
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
-        self._rehearse(sample, estimator)
-        return super()._bind(sample, estimator, workers)
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+        self._rehearse(analysis, estimator)
+        return super()._bind(analysis, estimator, workers)
 
-    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
+    def _stack(self, analysis: Analysis, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
         if self.cluster is None:
-            return stack_sample(sample, imputations)
-        [name] = sample.X.resolve([self.cluster], "cluster")
-        ids = sample.X.variables[name].categorical()
+            return stacked_rows(analysis, imputations)
+        [name] = analysis.X.resolve([self.cluster], "cluster")
+        ids = analysis.X.variables[name].categorical()
         assert ids.levels is not None
         labels = [ids.encoded(i) + len(ids.levels) * copy for copy, i in enumerate(imputations)]
-        return stack_sample(sample, imputations, {name: np.concatenate(labels)})
+        return stacked_rows(analysis, imputations, {name: np.concatenate(labels)})

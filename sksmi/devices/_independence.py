@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import rel_entr
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._core.bound import BoundDevice
 from sksmi._core.rules import full_stack
-from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import as_categories
-from sksmi._data.sample import Sample
 from sksmi._glm.rows import chunks, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
@@ -65,32 +64,32 @@ class Independence(BlockDevice):
     def _columns(self, X: Copies) -> list[ColumnName]:
         return X.resolve([self.a, self.b, *self._given], "Independence")
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
         check_option("method", self.method, ("lr", "pearson"))
-        self._refuse_offset(sample)
-        return _BoundIndependence(self, sample)
+        self._refuse_offset(analysis)
+        return _BoundIndependence(self, analysis)
 
 
 class _BoundIndependence(BoundDevice):
-    def __init__(self, device: Independence, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample.sample_weight)
-        names = device._columns(sample.X)
-        sample.check_complete(names, with_y=False)
-        variables = [as_categories(sample.X.variables[name], name) for name in names]
-        blocks = RowBlocks(sample, variables)
+    def __init__(self, device: Independence, analysis: Analysis) -> None:
+        self.warnings = weight_warnings(analysis.sample_weight)
+        names = device._columns(analysis.X)
+        analysis.check_complete(names, with_y=False)
+        variables = [as_categories(analysis.X.variables[name], name) for name in names]
+        blocks = analysis.blocks(variables)
         a, b, *given = map(blocks.expand, variables)
         stratum = np.zeros_like(a)
         for codes in given:
             stratum = np.unique(stratum * (codes.max() + 1) + codes, return_inverse=True)[1]
         shape = (stratum.max() + 1, a.max() + 1, b.max() + 1)
-        size = (sample.m + 1) * math.prod(map(int, shape))
+        size = (analysis.m + 1) * math.prod(map(int, shape))
         check_limit("cells of a table", size, MAX_CELLS // 8, "Merge levels or strata.")
         cells = np.ravel_multi_index((stratum, a, b), shape)
         self._counts = blocks.count(cells, int(np.prod(shape))).reshape(-1, *shape)
         self._pearson = device.method == "pearson"
         self.hypothesis, self.varies = device.describe(), blocks.varies
 
-        table = stack_totals(full_stack(sample.m), self._counts)[0] / sample.m
+        table = stack_totals(full_stack(analysis.m), self._counts)[0] / analysis.m
         n_a, n_b = table.any(axis=2).sum(axis=1), table.any(axis=1).sum(axis=1)
         self.k = int(np.maximum(n_a - 1, 0) @ np.maximum(n_b - 1, 0))
         if self.k == 0:

@@ -13,10 +13,10 @@ from scipy.special import chdtri
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import describe_stack, full_stack
 from sksmi._data.copies import Copies
-from sksmi._data.sample import Sample, stack_sample
 from sksmi._options import check_integer
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector
@@ -45,7 +45,9 @@ class StackableDevice(Protocol):
 
     def _columns(self, X: Copies) -> list[ColumnName]: ...
 
-    def _stack(self, sample: Sample, imputations: list[int]) -> tuple[Table, dict[str, Array]]: ...
+    def _stack(
+        self, analysis: Analysis, imputations: list[int]
+    ) -> tuple[Table, dict[str, Array]]: ...
 
 
 @contextmanager
@@ -57,10 +59,10 @@ def _convergence_is_required() -> Iterator[None]:
         yield
 
 
-def _evaluate(job: tuple[StackableDevice, Sample, Any], stack: Array) -> tuple[float, float]:
+def _evaluate(job: tuple[StackableDevice, Analysis, Any], stack: Array) -> tuple[float, float]:
     """Return a stack's statistic, and the p-value that came with it or else NaN."""
-    device, sample, estimator = job
-    X, vectors = device._stack(sample, np.repeat(np.arange(len(stack)), stack).tolist())
+    device, analysis, estimator = job
+    X, vectors = device._stack(analysis, np.repeat(np.arange(len(stack)), stack).tolist())
     y, estimator = vectors.pop("y", None), clone(estimator, safe=False)
     try:
         with _convergence_is_required():
@@ -80,28 +82,28 @@ class LiteralStacking(BoundDevice):
     """Builds each stack and hands it to the device."""
 
     def __init__(
-        self, device: StackableDevice, sample: Sample, estimator: Estimator, workers: Workers
+        self, device: StackableDevice, analysis: Analysis, estimator: Estimator, workers: Workers
     ) -> None:
         super().__init__()
-        sample.check_complete(device._columns(sample.X))
-        self._device, self._sample, self._estimator, self._workers = (
+        analysis.check_complete(device._columns(analysis.X))
+        self._device, self._analysis, self._estimator, self._workers = (
             device,
-            sample,
+            analysis,
             estimator,
             workers,
         )
-        X, vectors = stack_sample(sample, [0])
+        X, vectors = stacked_rows(analysis, [0])
         self.k = device.degrees_of_freedom(
             X, vectors.get("y"), estimator=clone(estimator, safe=False)
         )
         check_integer("k", self.k, 1)
         self.hypothesis, self._scaling_is_checked = device.describe(), False
         self.varies = any(
-            len(v.rows) for v in (*sample.X.variables.values(), *sample.vectors.values())
+            len(v.rows) for v in (*analysis.X.variables.values(), *analysis.vectors.values())
         )
 
     def compute(self, stacks: Stacks) -> Array:
-        job = self._device, self._sample, self._estimator
+        job = self._device, self._analysis, self._estimator
         with _convergence_is_required():  # so that threads restore the filters in any order
             values, pvalues = np.transpose(
                 self._workers.map(_evaluate, job, list(stacks), "Stacks")
@@ -128,7 +130,7 @@ class LiteralStacking(BoundDevice):
         self._scaling_is_checked = True
         try:
             doubled, _ = _evaluate(
-                (self._device, self._sample, self._estimator), 2 * stacks[chosen]
+                (self._device, self._analysis, self._estimator), 2 * stacks[chosen]
             )
         except StackError:  # the test does not need this stack
             return
@@ -152,12 +154,12 @@ class LiteralStacking(BoundDevice):
                 f"The device's value must have k = {self.k} element(s) to search over; "
                 f"it has {start.size}."
             )
-        stack = full_stack(self._sample.m)
+        stack = full_stack(self._analysis.m)
 
         def statistic(point: Array) -> float:
             self.set_value(point.reshape(start.shape)[()])
             try:
-                return self.statistics(stack)[0] / self._sample.m
+                return self.statistics(stack)[0] / self._analysis.m
             except StackError:  # outside the parameter's support
                 return np.inf
 

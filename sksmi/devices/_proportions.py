@@ -4,14 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import full_stack
-from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import as_categories
 from sksmi._data.labelled import read_numbers
-from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._glm.rows import stack_totals
 from sksmi._options import listing
@@ -58,9 +57,9 @@ class Proportions(BlockDevice):
     def _columns(self, X: Copies) -> list[ColumnName]:
         return X.resolve([self.by], "by")
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> BoundDevice:
-        self._refuse_offset(sample)
-        return _BoundProportions(self, sample)
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+        self._refuse_offset(analysis)
+        return _BoundProportions(self, analysis)
 
 
 def _successes(y: Variable | None) -> Variable:
@@ -79,15 +78,15 @@ def _successes(y: Variable | None) -> Variable:
 
 
 class _BoundProportions(BoundDevice):
-    def __init__(self, device: Proportions, sample: Sample) -> None:
-        self.warnings = weight_warnings(sample.sample_weight)
-        [name] = device._columns(sample.X)
-        sample.check_complete([name])
-        groups = as_categories(sample.X.variables[name], name)
+    def __init__(self, device: Proportions, analysis: Analysis) -> None:
+        self.warnings = weight_warnings(analysis.sample_weight)
+        [name] = device._columns(analysis.X)
+        analysis.check_complete([name])
+        groups = as_categories(analysis.X.variables[name], name)
         assert groups.levels is not None
-        blocks = RowBlocks(sample, [groups])
+        blocks = analysis.blocks([groups])
         self._by, self._groups, self.k = name, groups.levels, len(groups.levels)
-        cells = 2 * blocks.expand(groups) + blocks.expand(_successes(sample.y)).astype(int)
+        cells = 2 * blocks.expand(groups) + blocks.expand(_successes(analysis.y)).astype(int)
         self._counts = blocks.count(cells, 2 * self.k).reshape(-1, self.k, 2)
         self.hypothesis, self.varies = device.describe(), blocks.varies
         if not (self._counts[0] + self._counts[1:]).any(axis=2).all():

@@ -2,7 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from sksmi._data.sample import Sample
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import read_estimator
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
 from sksmi._regression.analysis import Cov, check_cov, for_analysis, read_covariance
@@ -14,7 +15,6 @@ from sksmi._regression.classical_tests import (
 )
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import read_estimator
 from sksmi._regression.hypothesis import Hypothesis
 from sksmi._typing import Columns, Estimator
 from sksmi.devices._base import BlockDevice, Device
@@ -53,15 +53,15 @@ class RegressionDevice(BlockDevice):
 
     def _prepare(
         self,
-        sample: Sample,
+        analysis: Analysis,
         estimator: Estimator,
         formula: str | None = None,
         imputer: Estimator = None,
-    ) -> Sample:
-        return for_analysis(sample, estimator, self._cov, formula, imputer)
+    ) -> Analysis:
+        return for_analysis(analysis, estimator, self._cov, formula, imputer)
 
-    def _bind(self, sample: Sample, estimator: Estimator, workers: Workers) -> Comparison:
-        data = RegressionData(estimator, sample)
+    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> Comparison:
+        data = RegressionData(estimator, analysis)
         test, everything = self._test(data), list(data.design.terms)
         terms = data.resolve(everything if self.terms is None else self.terms, "terms")
         if self.terms is not None:
@@ -77,7 +77,7 @@ class RegressionDevice(BlockDevice):
             )
         bound.set_value(self.value)
         bound.separating_columns = separating
-        bound.warnings += test.warnings(sample)
+        bound.warnings += test.warnings(analysis)
         return bound
 
 

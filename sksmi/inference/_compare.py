@@ -82,7 +82,7 @@ def compare_tests(
             f"complete_df must be None, 'auto' or a positive number; got {complete_df!r}."
         )
     prepared = prepare_test(test, X, y, sample_weight, offset)
-    m = prepared.sample.m
+    m = prepared.analysis.m
     if m == 1:
         raise ValueError(
             "X is one complete data set, so there are no imputations to combine. Pass the "
@@ -129,7 +129,7 @@ def compare_tests(
             *regression.departures(bound.tested, bound.test.covariance), df
         )
         makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.tested.space), k, m)
-        is_survey = prepared.sample.sample_weight is not None or prepared.sample.has_design
+        is_survey = prepared.analysis.sample_weight is not None or prepared.analysis.has_design
         if is_survey and not bound.test.covariance.is_model_based:
             del makers["D3"]  # a likelihood would take weights for counts, and rows for independent
         makers["D2"] = lambda: classical.d2(

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmi._data.labelled import read_numbers
-from sksmi._data.reading import require_several
+from sksmi._layouts.reading import require_several
 from sksmi._options import listing
 from sksmi._typing import Array
 from sksmi._warnings import emit

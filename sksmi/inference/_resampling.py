@@ -4,36 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._data.sample import Aside, Sample
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.survey import Clusters
 from sksmi._data.variable import Variable
-from sksmi._regression.survey import Clusters
 from sksmi._typing import Array
 
 
-def draw_rows(sample: Sample, fraction: float, rng: np.random.Generator, *, counts: bool) -> Sample:
+def draw_rows(
+    analysis: Analysis, fraction: float, rng: np.random.Generator, *, counts: bool
+) -> Analysis:
     """Draw without replacement. If the weights are ``counts``, it is their units that are drawn."""
-    weight = sample.sample_weight
+    weight = analysis.sample_weight
     if counts and weight is not None and not len(weight.rows) and not np.any(weight.values % 1):
         drawn = rng.binomial(weight.values.astype(np.int64), fraction).astype(float)
-        vectors = sample.vectors | {"sample_weight": Variable.shared(drawn, sample.m)}
-        return replace(sample, vectors=vectors).take(np.flatnonzero(drawn))
-    return sample.take(np.flatnonzero(_chosen(np.zeros(len(sample.X), int), fraction, rng)))
+        vectors = analysis.vectors | {"sample_weight": Variable.shared(drawn, analysis.m)}
+        return replace(analysis, vectors=vectors).take(np.flatnonzero(drawn))
+    return analysis.take(np.flatnonzero(_chosen(np.zeros(len(analysis.X), int), fraction, rng)))
 
 
 def draw_clusters(
-    sample: Sample, clusters: Clusters, fraction: float, rng: np.random.Generator
-) -> Sample:
+    analysis: Analysis, clusters: Clusters, fraction: float, rng: np.random.Generator
+) -> Analysis:
     """Draw clusters within strata. Strata that are left with one are merged, to give a variance."""
     chosen, strata = _chosen(clusters.strata, fraction, rng), clusters.strata.copy()
     sizes = np.bincount(strata[chosen], minlength=strata.max() + 1)
     lonely = np.flatnonzero(sizes == 1)
     if len(lonely):
         strata[np.isin(strata, lonely)] = lonely[0] if len(lonely) > 1 else np.argmax(sizes)
-    codes = {Aside.CLUSTER: clusters.of_row, Aside.DESIGN_STRATA: strata[clusters.of_row]}
-    columns = {(use,): Variable.shared(values, sample.m) for use, values in codes.items()}
-    X = sample.X.replace(carried={**sample.X.carried, **columns})
-    aside = {**sample.aside, **{use: [(use,)] for use in codes}}
-    return replace(sample, X=X, aside=aside).take(np.flatnonzero(chosen[clusters.of_row]))  # type: ignore[arg-type]
+    codes = {Role.CLUSTER: clusters.of_row, Role.DESIGN_STRATA: strata[clusters.of_row]}
+    columns = {(use,): Variable.shared(values, analysis.m) for use, values in codes.items()}
+    X = analysis.X.replace(carried={**analysis.X.carried, **columns})
+    aside = {**analysis.aside, **{use: [(use,)] for use in codes}}
+    return replace(analysis, X=X, aside=aside).take(np.flatnonzero(chosen[clusters.of_row]))  # type: ignore[arg-type]
 
 
 def _chosen(strata: Array, fraction: float, rng: np.random.Generator) -> Array:

@@ -58,7 +58,7 @@ def term_tests(
     if device.contrast is not None or np.any(device.value):
         raise ValueError("term_tests tests each term against zero. Leave out value and contrast.")
     prepared = prepare_test(test, X, y, sample_weight, offset)
-    data = RegressionData(test.estimator, prepared.sample)
+    data = RegressionData(test.estimator, prepared.analysis)
     classical, terms = device._test(data), read_groups(groups, data.features)
     tester = TermTester(
         TermTest(classical, prepared.procedure, prepared.plan, check_odds=True),
@@ -66,7 +66,7 @@ def term_tests(
         terms,
         prepared.workers,
     )
-    needs = hierarchy(terms, data.sample.formula)
+    needs = hierarchy(terms, data.analysis.formula)
     results: Results = {}
     batches: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
     for term in terms:
@@ -78,7 +78,7 @@ def term_tests(
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
         for o in map(results.get, terms)
     ]
-    sample = prepared.sample
-    emit(complete_data_warnings(sample) + classical.warnings(sample) + tester.warnings)
+    analysis = prepared.analysis
+    emit(complete_data_warnings(analysis) + classical.warnings(analysis) + tester.warnings)
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

@@ -8,16 +8,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sksmi._analysis.analysis import Analysis, read_sample
 from sksmi._core.rules import full_stack
 from sksmi._data.checks import check_finite, weight_warnings
 from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
-from sksmi._data.imputations import holds_copies
-from sksmi._data.sample import Sample, read_sample
 from sksmi._glm.fit import Fit
 from sksmi._glm.newton import Curvature
 from sksmi._glm.statistics import Estimates
 from sksmi._glm.subspace import Subspace
+from sksmi._layouts.imputations import holds_copies
 from sksmi._options import listing
 from sksmi._regression.analysis import for_analysis
 from sksmi._regression.data import RegressionData
@@ -46,18 +46,20 @@ class EngineModel(BaseEstimator):
         y, sample_weight, offset : vector or column name
             Weights are frequencies. An offset must be given to the predicting methods as well.
         """
-        sample = for_analysis(read_sample(X, y=y, sample_weight=sample_weight, offset=offset), self)
-        holes = [name for name, variable in sample.X.variables.items() if variable.has_missing]
-        if sample.m > 1 or holes:
+        analysis = for_analysis(
+            read_sample(X, y=y, sample_weight=sample_weight, offset=offset), self
+        )
+        holes = [name for name, variable in analysis.X.variables.items() if variable.has_missing]
+        if analysis.m > 1 or holes:
             found = f"missing values (NaN) in {listing(holes)}" if holes else "several imputations"
             raise ValueError(
                 f"The data have {found}, and this model fits one complete table. Wrap it: "
                 f"PooledEstimator({type(self).__name__}())."
             )
-        return self._fit(sample)
+        return self._fit(analysis)
 
-    def _fit(self, sample: Sample) -> Self:
-        data, stack = RegressionData(self, sample), full_stack(1)
+    def _fit(self, analysis: Analysis) -> Self:
+        data, stack = RegressionData(self, analysis), full_stack(1)
         model = data.models.model(data.model_columns(data.design.terms), consume=True)
         with naming_the_stack():
             solution = Fit(model, Subspace.whole(model), precise=True).solve(stack)
@@ -80,14 +82,14 @@ class EngineModel(BaseEstimator):
         self.covariance_[np.ix_(rows, rows)] = found.covariances[0]
         self.log_likelihood_, self._table = -float(solution.loss[0]), found.table
         self._coders = [
-            ColumnCoder.learn(n, v, reference=True) for n, v in sample.X.variables.items()
+            ColumnCoder.learn(n, v, reference=True) for n, v in analysis.X.variables.items()
         ]
         self._has_offset, self._doubts = (
-            sample.offset is not None,
-            weight_warnings(sample.sample_weight),
+            analysis.offset is not None,
+            weight_warnings(analysis.sample_weight),
         )
         self.coef_ = estimates[: len(data.design.labels) - data.design.intercept]
-        record_features(self, sample)
+        record_features(self, analysis)
         self._finish(data, estimates[len(self.coef_) :])
         return self
 

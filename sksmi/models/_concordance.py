@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from sksmi._data.sample import Aside, Sample
-from sksmi._data.survival import FORMS
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.survival import FORMS
 from sksmi._data.variable import joint_codes
 from sksmi._typing import Array
 
 
-def concordance(sample: Sample, risk: Array) -> float:
+def concordance(analysis: Analysis, risk: Array) -> float:
     """Return the share of comparable pairs in which the higher risk fails first."""
-    if sample.event is None:
+    if analysis.event is None:
         raise ValueError(f"y must be a survival outcome: {FORMS}.")
-    sample.check_complete([])
-    return float(np.mean([_of_one_copy(sample.imputation(i), risk) for i in range(sample.m)]))
+    analysis.check_complete([])
+    return float(np.mean([_of_one_copy(analysis.imputation(i), risk) for i in range(analysis.m)]))
 
 
-def _of_one_copy(sample: Sample, risk: Array) -> float:
+def _of_one_copy(analysis: Analysis, risk: Array) -> float:
     """A pair is comparable if it is in one stratum, and one fails while the other is followed."""
-    time, event, n = sample.vectors["y"].values, sample.vectors["event"].values > 0, len(risk)
-    weight = np.ones(n) if sample.sample_weight is None else sample.sample_weight.values
-    strata = joint_codes(sample.columns_for(Aside.STRATA).values(), n)
+    time, event, n = analysis.vectors["y"].values, analysis.vectors["event"].values > 0, len(risk)
+    weight = np.ones(n) if analysis.sample_weight is None else analysis.sample_weight.values
+    strata = joint_codes(analysis.columns_for(Role.STRATA).values(), n)
     # In order of stratum and time, with an event before a censoring at the same time.
     moment = (strata * n + np.unique(time, return_inverse=True)[1]) * 2 + ~event
     order = np.argsort(moment)

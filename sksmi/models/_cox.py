@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from sksmi._analysis.analysis import Analysis, Role, read_sample
+from sksmi._analysis.estimators import Specification, specify
+from sksmi._analysis.response import Response
+from sksmi._analysis.survival import FORMS, require_known
 from sksmi._data.copies import Copies
 from sksmi._data.levels import find_levels
-from sksmi._data.sample import Aside, Sample, read_sample
-from sksmi._data.survival import FORMS, require_known
 from sksmi._data.variable import joint_codes
 from sksmi._glm.cox import Cox, log_hazards
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._options import check_option, listing
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import Specification, specify
-from sksmi._regression.response import Response
 from sksmi._typing import Array, Columns, Table, Vector
 from sksmi.models._base import EngineModel
 from sksmi.models._concordance import concordance
@@ -64,15 +64,17 @@ class CoxRegression(EngineModel):
         self.strata = strata
 
     def _finish(self, data: RegressionData, ancillary: Array) -> None:
-        sample = data.sample
+        analysis = data.analysis
         assert isinstance(data.likelihood, Cox)
-        [sets], strata = data.likelihood.risk_sets, sample.columns_for(Aside.STRATA)
-        eta = self._linear_predictor(sample.X) + (sample.offset.values if sample.offset else 0)
+        [sets], strata = data.likelihood.risk_sets, analysis.columns_for(Role.STRATA)
+        eta = self._linear_predictor(analysis.X) + (
+            analysis.offset.values if analysis.offset else 0
+        )
         jumps = log_hazards(sets, eta, data.models.rows.w)[::-1]
         rows = sets.order[sets.events][::-1]  # in order of time, within each stratum
-        times = sample.vectors["y"].values[rows]
+        times = analysis.vectors["y"].values[rows]
         self._strata = {name: variable.used_levels for name, variable in strata.items()}
-        keys = self._stratum_keys(sample.X)
+        keys = self._stratum_keys(analysis.X)
         # A stratum without events has no hazard.
         self._baselines = dict.fromkeys(keys, (times[:0], jumps[:0]))
         for key, own in (
@@ -86,7 +88,7 @@ class CoxRegression(EngineModel):
             name for name in self._strata if name not in X.carried and name not in X.index.names
         ]:
             raise ValueError(f"X lacks the strata column {listing(absent)}. Pass it as in fit.")
-        columns = Sample(X, {}, aside={Aside.STRATA: list(self._strata)}).columns_for(Aside.STRATA)
+        columns = Analysis(X, {}, aside={Role.STRATA: list(self._strata)}).columns_for(Role.STRATA)
         codes = [[0] * len(X)]
         for name, known in self._strata.items():
             coded = columns[name].categorical()
@@ -136,9 +138,9 @@ class CoxRegression(EngineModel):
         self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
         """Return Harrell's concordance index, over the pairs within each stratum."""
-        sample = read_sample(X, y=y, sample_weight=sample_weight)
+        analysis = read_sample(X, y=y, sample_weight=sample_weight)
         return concordance(
-            sample.setting_aside({Aside.STRATA: self.strata}), self.predict(X, offset=offset)
+            analysis.setting_aside({Role.STRATA: self.strata}), self.predict(X, offset=offset)
         )
 
 
@@ -149,12 +151,12 @@ def _specification(model: CoxRegression) -> Specification:
     return Specification(read, intercept=False, strata=model.strata)
 
 
-def _read_survival(sample: Sample, *, efron: bool) -> Response:
-    if sample.y is None or sample.event is None:
+def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
+    if analysis.y is None or analysis.event is None:
         raise ValueError(f"A Cox model needs a survival outcome as y: {FORMS}.")
-    time, event, weight = sample.y, sample.event, sample.sample_weight
+    time, event, weight = analysis.y, analysis.event, analysis.sample_weight
     require_known(time, event)
-    strata = sample.columns_for(Aside.STRATA)
+    strata = analysis.columns_for(Role.STRATA)
     for name, variable in strata.items():
         if variable.has_missing:
             raise ValueError(
@@ -173,5 +175,7 @@ def _read_survival(sample: Sample, *, efron: bool) -> Response:
         return RiskSets(time.encoded(copy), seen, codes, efron=efron)
 
     varies = any(len(v.rows) for v in (time, event, weight, *strata.values()) if v is not None)
-    sets = [risk_sets(copy) for copy in range(sample.m)] if varies else [risk_sets(0)] * sample.m
+    sets = (
+        [risk_sets(copy) for copy in range(analysis.m)] if varies else [risk_sets(0)] * analysis.m
+    )
     return Response(Cox(sets), [event])

@@ -7,14 +7,14 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
+from sksmi._analysis.analysis import Analysis, read_sample, stacked_rows
+from sksmi._analysis.estimators import Specification, specify
+from sksmi._analysis.response import Response, class_codes, plain_outcome
 from sksmi._data.dtypes import NUMBERS
-from sksmi._data.sample import Sample, read_sample, stack_sample
 from sksmi._data.variable import Variable
 from sksmi._glm.ordinal import ProportionalOdds
 from sksmi._options import listing
 from sksmi._regression.data import RegressionData
-from sksmi._regression.estimators import Specification, specify
-from sksmi._regression.response import Response, class_codes, plain_outcome
 from sksmi._sklearn import warn_if_scored_out_of_order
 from sksmi._typing import Array, Table, Vector
 from sksmi.models._base import EngineModel
@@ -54,7 +54,7 @@ class OrdinalRegression(ClassifierMixin, EngineModel):
     """
 
     def _finish(self, data: RegressionData, ancillary: Array) -> None:
-        y = data.sample.vectors["y"]
+        y = data.analysis.vectors["y"]
         lowest_first = np.unique(
             class_codes(_in_order(y), "an ordinal model")[0].values, return_index=True
         )[1]
@@ -83,7 +83,7 @@ class OrdinalRegression(ClassifierMixin, EngineModel):
         self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
         """Return the accuracy."""
-        _, vectors = stack_sample(read_sample(X, y=y, sample_weight=sample_weight), [0])
+        _, vectors = stacked_rows(read_sample(X, y=y, sample_weight=sample_weight), [0])
         predictions = self.predict(X, offset=offset)
         return float(
             accuracy_score(vectors["y"], predictions, sample_weight=vectors.get("sample_weight"))
@@ -100,14 +100,14 @@ def _specification(model: OrdinalRegression) -> Specification:
     return Specification(_read_ranks, intercept=True)
 
 
-def _read_ranks(sample: Sample) -> Response:
-    y, classes = class_codes(_in_order(plain_outcome(sample)), "an ordinal model")
-    for copy in range(sample.m):
-        weights = sample.sample_weight.encoded(copy) if sample.sample_weight else None
+def _read_ranks(analysis: Analysis) -> Response:
+    y, classes = class_codes(_in_order(plain_outcome(analysis)), "an ordinal model")
+    for copy in range(analysis.m):
+        weights = analysis.sample_weight.encoded(copy) if analysis.sample_weight else None
         counts = np.bincount(y.encoded(copy), weights, len(classes))
         # The thresholds about an empty class would cross.
         if absent := [c for c, count in zip(classes[1:-1], counts[1:-1], strict=True) if not count]:
-            where = f"imputation {copy + 1}" if sample.m > 1 else "the data"
+            where = f"imputation {copy + 1}" if analysis.m > 1 else "the data"
             raise ValueError(
                 f"Class {listing(absent)} of y has no rows of positive weight in {where}, so its "
                 "thresholds cannot be estimated. Merge it with a neighbour."

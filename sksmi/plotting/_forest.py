@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from sksmi._regression.estimators import split_pipeline
+from sksmi._analysis.estimators import split_pipeline
 from sksmi._typing import Estimator
 from sksmi.plotting._display import Display, literal
 

@@ -16,13 +16,12 @@ from formulaic.parser.types import Term as ParsedTerm
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import check_no_infinity
 from sksmi._data.copies import Copies
-from sksmi._data.formula import Factor, Formula, Term
-from sksmi._data.formula_reader import explaining_errors
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import match_levels
-from sksmi._data.sample import Sample
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
+from sksmi._formula.formula import Factor, Formula, Term
+from sksmi._formula.reader import explaining_errors
 from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, MAX_PREDICTORS, check_limit
 from sksmi._options import listing
 from sksmi._typing import Array, Column, ColumnName
@@ -170,7 +169,7 @@ class TermColumns:
         return X.replace(variables=variables, container=Container(library))
 
     def _blocks(self, X: Copies) -> RowBlocks:
-        return RowBlocks(Sample(X, {}), map(X.column, self.formula.columns))
+        return RowBlocks(X, map(X.column, self.formula.columns))
 
     def _frame(
         self, factors: list[Factor], X: Copies, lay_out: Callable[[Variable], Array]

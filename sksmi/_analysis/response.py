@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.checks import first_offence
 from sksmi._data.kinds import warn_of_labels
-from sksmi._data.sample import Sample
 from sksmi._data.variable import Variable
 from sksmi._glm.families import Binomial, Multinomial, Tweedie
 from sksmi._glm.likelihood import Likelihood
@@ -23,17 +23,17 @@ class Response:
     classes: list[Hashable] = field(default_factory=list)
 
 
-def plain_outcome(sample: Sample) -> Variable:
-    if sample.event is not None:
+def plain_outcome(analysis: Analysis) -> Variable:
+    if analysis.event is not None:
         raise ValueError(
             "y is a survival outcome, and this model would ignore the censoring. Use "
             "sksmi.models.CoxRegression()."
         )
-    return sample.vectors["y"]
+    return analysis.vectors["y"]
 
 
-def read_amounts(family: Tweedie, sample: Sample) -> Response:
-    y = plain_outcome(sample).numeric(f"y of a {family.name} model")
+def read_amounts(family: Tweedie, analysis: Analysis) -> Response:
+    y = plain_outcome(analysis).numeric(f"y of a {family.name} model")
     if family.power >= 1:
         rule, is_bad = (
             ("positive", np.less_equal) if family.power >= 2 else ("non-negative", np.less)
@@ -47,8 +47,8 @@ def read_amounts(family: Tweedie, sample: Sample) -> Response:
     return Response(family, [y])
 
 
-def read_classes(sample: Sample) -> Response:
-    y, classes = class_codes(plain_outcome(sample), "a logistic model")
+def read_classes(analysis: Analysis) -> Response:
+    y, classes = class_codes(plain_outcome(analysis), "a logistic model")
     return Response(Binomial() if len(classes) == 2 else Multinomial(len(classes)), [y], classes)
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data import layouts
 from sksmi._data.copies import Copies
-from sksmi._data.long import require_column
-from sksmi._data.reading import require_several
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable
+from sksmi._layouts import markers
+from sksmi._layouts.long import require_column
+from sksmi._layouts.reading import require_several
 from sksmi._options import listing, suggestion
 from sksmi._typing import ColumnName, Data
 
@@ -24,16 +24,16 @@ def read_wide(
     frame = as_table(data, "The wide frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_wide needs a data frame, whose columns have names.")
-    frame = layouts.without_blank_rows(frame)
-    names, dropped = frame.columns.tolist(), layouts.bookkeeping(frame)
+    frame = markers.without_blank_rows(frame)
+    names, dropped = frame.columns.tolist(), markers.bookkeeping(frame)
     if id is None:
-        ids = layouts.find(names, *layouts.ID_COLUMNS)[:1]
+        ids = markers.find(names, *markers.ID_COLUMNS)[:1]
     else:
         ids = [require_column(names, name, "id") for name in (id if isinstance(id, list) else [id])]
     if ids:
         frame, dropped = frame.set_index(ids, drop=False), dropped + ids
     # Stata leaves its column of imputation numbers, all zero, in some wide files.
-    dropped += [name for name in layouts.imputation_columns(names) if frame[name].nunique() == 1]
+    dropped += [name for name in markers.imputation_columns(names) if frame[name].nunique() == 1]
     if columns is None:
         columns, originals = _recognise(frame)
         dropped += originals
@@ -60,7 +60,7 @@ def read_wide(
 def _recognise(frame: pd.DataFrame) -> tuple[dict[ColumnName, list[ColumnName]], list[ColumnName]]:
     """Return each imputed column's versions, and the columns that hold the original data."""
     names = [name for name in frame.columns if isinstance(name, str)]
-    for pattern in (layouts.STATA_WIDE, layouts.MICE_WIDE):
+    for pattern in (markers.STATA_WIDE, markers.MICE_WIDE):
         found: dict[ColumnName, dict[int, ColumnName]] = {}
         for match in filter(None, map(pattern.fullmatch, names)):
             found.setdefault(match["name"], {})[int(match["number"])] = match[0]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.copies import Copies
-from sksmi._data.reading import read_copies
 from sksmi._data.variable import Variable
+from sksmi._layouts.reading import read_copies
 from sksmi._options import listing
 from sksmi._typing import Array, Table
 from sksmi._warnings import emit

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from sksmi._data.sample import Aside, Sample
+from sksmi._analysis.analysis import Analysis, Role
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._options import check_option, listing
 from sksmi._typing import Array, ColumnName, Columns
@@ -87,11 +87,11 @@ def check_design(design: SurveyDesign) -> None:
         raise ValueError(f"replicate_weights need the scale that the survey documents. {_SCALES}")
 
 
-def design_columns(design: SurveyDesign) -> dict[Aside, Columns]:
+def design_columns(design: SurveyDesign) -> dict[Role, Columns]:
     return {
-        Aside.CLUSTER: design.cluster,
-        Aside.DESIGN_STRATA: design.strata,
-        Aside.REPLICATES: design.replicate_weights,
+        Role.CLUSTER: design.cluster,
+        Role.DESIGN_STRATA: design.strata,
+        Role.REPLICATES: design.replicate_weights,
     }
 
 
@@ -109,15 +109,18 @@ class Replicates:
     scale: Array
 
 
-def read_design(design: SurveyDesign, sample: Sample) -> Clusters | Replicates:
+def read_design(design: SurveyDesign, analysis: Analysis) -> Clusters | Replicates:
     """Check a design against a sample from which its columns have been set aside."""
     if design.replicate_weights is None:
-        return _read_clusters(design, sample)
-    return _read_replicates(design, sample)
+        return _read_clusters(design, analysis)
+    return _read_replicates(design, analysis)
 
 
-def _read_clusters(design: SurveyDesign, sample: Sample) -> Clusters:
-    n, strata, units = len(sample.X), *map(sample.columns_for, (Aside.DESIGN_STRATA, Aside.CLUSTER))
+def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
+    n, strata, units = (
+        len(analysis.X),
+        *map(analysis.columns_for, (Role.DESIGN_STRATA, Role.CLUSTER)),
+    )
     for name, variable in (strata | units).items():
         _require_known(name, variable.has_missing)
         if not np.all(variable.draws == variable.draws[:1]):
@@ -147,8 +150,8 @@ def _read_clusters(design: SurveyDesign, sample: Sample) -> Clusters:
     return Clusters(of_row, codes, design.lonely)
 
 
-def _read_replicates(design: SurveyDesign, sample: Sample) -> Replicates:
-    columns, weight = sample.columns_for(Aside.REPLICATES), sample.sample_weight
+def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:
+    columns, weight = analysis.columns_for(Role.REPLICATES), analysis.sample_weight
     try:
         scale = np.broadcast_to(np.asarray(design.scale, dtype=float), len(columns))
     except (TypeError, ValueError):
@@ -161,7 +164,10 @@ def _read_replicates(design: SurveyDesign, sample: Sample) -> Replicates:
     if len(columns) < 2:
         raise ValueError("replicate_weights names one column. Pass a list of them all.")
     main = np.array(
-        [np.ones(len(sample.X)) if weight is None else weight.encoded(i) for i in range(sample.m)]
+        [
+            np.ones(len(analysis.X)) if weight is None else weight.encoded(i)
+            for i in range(analysis.m)
+        ]
     )
     counted, weights = np.flatnonzero(main.any(axis=0)), {}
     for name, variable in columns.items():

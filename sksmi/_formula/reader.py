@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from sksmi._data.copies import Copies
-from sksmi._data.formula import Factor, Formula, Term
+from sksmi._formula.formula import Factor, Formula, Term
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import ColumnName
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from sksmi._data import layouts
 from sksmi._data.copies import Copies
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
+from sksmi._layouts import markers
 from sksmi._typing import Array, Column, Table
 
 
@@ -31,7 +31,7 @@ def _ids(index: pd.Index, rows: Array) -> dict[str, Column]:
     columns = {".id": rows}
     for position, name in enumerate(index.names):
         if index.nlevels > 1 or name is not None:
-            label = f"{layouts.INDEX_PREFIX}{position if name is None else name}"
+            label = f"{markers.INDEX_PREFIX}{position if name is None else name}"
             columns[label] = pd.Series(index.get_level_values(position)[rows]).to_numpy()
     return columns
 

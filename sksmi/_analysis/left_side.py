@@ -5,35 +5,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from sksmi._analysis.analysis import OUTCOME_ROLES, Analysis
+from sksmi._analysis.survival import as_survival
 from sksmi._data.copies import Carried, Copies
-from sksmi._data.formula import Factor, Formula, Term
-from sksmi._data.sample import OUTCOME_ROLES, Sample
-from sksmi._data.survival import as_survival
-from sksmi._data.term_columns import TermColumns, require_columns
 from sksmi._data.variable import Variable
+from sksmi._formula.formula import Factor, Formula, Term
+from sksmi._formula.term_columns import TermColumns, require_columns
 
 _CARRIED = Carried.Y, Carried.EVENT
 
 
-def with_formula(sample: Sample, formula: Formula) -> Sample:
+def with_formula(analysis: Analysis, formula: Formula) -> Analysis:
     """Return the sample with a formula, and with the outcome that it names."""
-    sample, sources = replace(sample, formula=formula), formula.outcome_columns
-    given = [sample.vectors[role] for role in OUTCOME_ROLES if role in sample.vectors]
+    analysis, sources = replace(analysis, formula=formula), formula.outcome_columns
+    given = [analysis.vectors[role] for role in OUTCOME_ROLES if role in analysis.vectors]
     is_plain = all(factor.is_column for factor in formula.outcome)
-    if not sources or (given and is_plain and not any(map(sample.X.has, sources))):
-        return sample
-    require_columns(sample.X, sources)
-    outcome = _outcome(formula, sample.X)
+    if not sources or (given and is_plain and not any(map(analysis.X.has, sources))):
+        return analysis
+    require_columns(analysis.X, sources)
+    outcome = _outcome(formula, analysis.X)
     if given and not (len(given) == len(outcome) and all(map(_agree, given, outcome))):
         raise ValueError(
             f"y differs from the formula's left side, {formula.left}. Leave out one of the two."
         )
     aside = [name for name in sources if name not in formula.columns]
     return replace(
-        sample,
-        X=sample.X.setting_aside(aside),
-        vectors=sample.vectors | dict(zip(OUTCOME_ROLES, outcome, strict=False)),
-        role_columns=tuple(dict.fromkeys([*sample.role_columns, *aside])),
+        analysis,
+        X=analysis.X.setting_aside(aside),
+        vectors=analysis.vectors | dict(zip(OUTCOME_ROLES, outcome, strict=False)),
+        role_columns=tuple(dict.fromkeys([*analysis.role_columns, *aside])),
     )
 
 
@@ -46,11 +46,13 @@ def carrying_outcome(built: Copies, X: Copies, formula: Formula) -> Copies:
     )
 
 
-def with_carried_outcome(sample: Sample) -> Sample:
-    carried = [sample.X.carried[name] for name in _CARRIED if name in sample.X.carried]
-    if sample.y is not None or not carried:
-        return sample
-    return replace(sample, vectors=sample.vectors | dict(zip(OUTCOME_ROLES, carried, strict=False)))
+def with_carried_outcome(analysis: Analysis) -> Analysis:
+    carried = [analysis.X.carried[name] for name in _CARRIED if name in analysis.X.carried]
+    if analysis.y is not None or not carried:
+        return analysis
+    return replace(
+        analysis, vectors=analysis.vectors | dict(zip(OUTCOME_ROLES, carried, strict=False))
+    )
 
 
 def _outcome(formula: Formula, X: Copies) -> Sequence[Variable]:

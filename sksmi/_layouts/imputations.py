@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.copies import Copies
-from sksmi._data.long import read_long
-from sksmi._data.mapping import map_copies
 from sksmi._data.matching import in_row_order
-from sksmi._data.reading import read_copies, read_single, require_several
-from sksmi._data.wide import read_wide
-from sksmi._data.writing import write_long
+from sksmi._layouts.long import read_long
+from sksmi._layouts.mapping import map_copies
+from sksmi._layouts.reading import read_copies, read_single, require_several
+from sksmi._layouts.wide import read_wide
+from sksmi._layouts.writing import write_long
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns, Data, Dtype, Table
 

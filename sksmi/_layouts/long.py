@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data import layouts
 from sksmi._data.copies import Copies
 from sksmi._data.matching import match_rows
-from sksmi._data.reading import require_several, warn_if_shuffled
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable, encode
+from sksmi._layouts import markers
+from sksmi._layouts.reading import require_several, warn_if_shuffled
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Data
 from sksmi._warnings import emit
@@ -24,13 +24,13 @@ def read_long(
     frame = as_table(data, "The long frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_long needs a data frame, whose columns have names.")
-    frame = layouts.without_blank_rows(frame)
+    frame = markers.without_blank_rows(frame)
     names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
     imputation = _imputation_column(names, imputation)
     ids = _id_columns(names, imputation, id)
-    levels = [name for name in names if str(name).startswith(layouts.INDEX_PREFIX)]
-    markers = [imputation, *ids, *levels, *layouts.bookkeeping(frame)]
-    features = [name for name in frame.columns if name not in markers]
+    levels = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
+    marks = [imputation, *ids, *levels, *markers.bookkeeping(frame)]
+    features = [name for name in frame.columns if name not in marks]
 
     blocks = _blocks(_key(frame, imputation))
     original = _pop_original(frame, features, blocks, imputation)
@@ -39,7 +39,7 @@ def read_long(
         keys = [_key(frame, name) for name in ids]
         labels = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
         positions = _match_ids(labels, blocks)
-        if original is not None and layouts.find([imputation], layouts.STATA_IMPUTATION):
+        if original is not None and markers.find([imputation], markers.STATA_IMPUTATION):
             positions = _fill_from_original(frame, labels, positions, original)
     else:
         labels = frame.index
@@ -74,7 +74,7 @@ def _in_order(labels: pd.Index, rows: Array, index: pd.Index, *, by_id: bool) ->
 
 def _stored_index(rows: pd.DataFrame, columns: list[ColumnName]) -> pd.Index:
     """Rebuild an index that `write_long` spread over columns."""
-    names = [str(name).removeprefix(layouts.INDEX_PREFIX) for name in columns]
+    names = [str(name).removeprefix(markers.INDEX_PREFIX) for name in columns]
     index = rows.set_index(columns).index
     return index.set_names([None if name.isdecimal() else name for name in names])
 
@@ -87,7 +87,7 @@ def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
 def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
     spelling = str(name).lower()
     alike = (
-        [name] if name in names else layouts.find(names, spelling, layouts.INDEX_PREFIX + spelling)
+        [name] if name in names else markers.find(names, spelling, markers.INDEX_PREFIX + spelling)
     )
     if len(alike) != 1:
         raise ValueError(
@@ -100,13 +100,13 @@ def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str)
 def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) -> ColumnName:
     if given is not None:
         return require_column(names, given, "imputation")
-    found = list(dict.fromkeys(layouts.imputation_columns(names)))
+    found = list(dict.fromkeys(markers.imputation_columns(names)))
     if len(found) != 1:
         problem = (
             f"several imputation columns, {listing(found)}"
             if found
             else (
-                f"no known imputation column ({listing(layouts.IMPUTATION_COLUMNS)}, in any case)"
+                f"no known imputation column ({listing(markers.IMPUTATION_COLUMNS)}, in any case)"
             )
         )
         raise ValueError(
@@ -125,8 +125,8 @@ def _id_columns(
             require_column(names, name, "id")
             for name in (given if isinstance(given, list) else [given])
         ]
-    nhanes = layouts.find([imputation], layouts.NHANES_IMPUTATION)
-    return layouts.find(names, *layouts.ID_COLUMNS, *([layouts.NHANES_ID] if nhanes else []))[:1]
+    nhanes = markers.find([imputation], markers.NHANES_IMPUTATION)
+    return markers.find(names, *markers.ID_COLUMNS, *([markers.NHANES_ID] if nhanes else []))[:1]
 
 
 def _key(frame: pd.DataFrame, name: Hashable) -> pd.Index:
@@ -164,11 +164,11 @@ def _pop_original(
     gaps = (frame[name].isna().to_numpy() for name in features)
     if (
         key != 0
-        or layouts.find([imputation], layouts.STATA_IMPUTATION)
+        or markers.find([imputation], markers.STATA_IMPUTATION)
         or any(gap[rows].sum() > gap[other].sum() for gap in gaps)
     ):
         return blocks.pop(key)
-    if layouts.imputation_columns([imputation]):
+    if markers.imputation_columns([imputation]):
         message = (
             f"Block 0 of {imputation!r} has no more missing values than the others, so it was "
             "taken for an imputation. If it is the original data, with codes such as -99 for "
@@ -228,7 +228,7 @@ def _fill_from_original(
     repeated = labels[original].isin(labels[positions[0]])
     if repeated.all():
         return positions
-    for flag in layouts.find(frame.columns, layouts.STATA_INCOMPLETE):
+    for flag in markers.find(frame.columns, markers.STATA_INCOMPLETE):
         lost = original[
             ~repeated & (frame[flag].iloc[original] == 1).to_numpy(bool, na_value=False)
         ]

@@ -12,10 +12,10 @@ import numpy as np
 from sklearn import linear_model
 from sklearn.pipeline import Pipeline
 
-from sksmi._data.sample import Sample
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.response import Response, read_amounts, read_classes
 from sksmi._glm.families import LINEAR, Poisson, Tweedie
 from sksmi._options import check_option
-from sksmi._regression.response import Response, read_amounts, read_classes
 from sksmi._typing import Columns, Estimator
 
 _SUPPORTED = (
@@ -29,7 +29,7 @@ _SUPPORTED = (
 class Specification:
     """The model of an estimator."""
 
-    read_response: Callable[[Sample], Response]
+    read_response: Callable[[Analysis], Response]
     intercept: bool
     objection: str | None = None
     """What makes a classical test invalid, such as a penalty, and how to mend it."""

@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
-from sksmi._data.formula_reader import read_formula
-from sksmi._data.imputations import read_data
-from sksmi._data.term_columns import TermColumns
+from sksmi._formula.reader import read_formula
+from sksmi._formula.term_columns import TermColumns
+from sksmi._layouts.imputations import read_data
 from sksmi.devices import Independence, LikelihoodRatio, Wald
 from sksmi.exceptions import ImputationWarning, SMIWarning
 from sksmi.inference import term_tests

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
+from sksmi._analysis.survival import FORMS, as_survival, require_known, split_survival, structured
+from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import check_finite, check_weights
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.filling import stand_in, with_stand_ins
-from sksmi._data.formula import Formula
-from sksmi._data.imputations import Imputations, read_data
 from sksmi._data.matching import in_row_order
-from sksmi._data.survival import FORMS, as_survival, require_known, split_survival, structured
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
+from sksmi._formula.formula import Formula
+from sksmi._layouts.imputations import Imputations, read_data
 from sksmi._options import is_integer
 from sksmi._typing import Array, Column, ColumnName, Columns, Data, Table, Vector
 from sksmi._warnings import emit
@@ -25,7 +26,7 @@ OUTCOME_ROLES = ("y", "event")
 """With an event, y is a survival time."""
 
 
-class Aside(StrEnum):
+class Role(StrEnum):
     """What a model or a design may name columns for. The values are used in messages."""
 
     STRATA = "strata"
@@ -35,14 +36,14 @@ class Aside(StrEnum):
 
 
 @dataclass(frozen=True)
-class Sample:
+class Analysis:
     X: Copies
     """The features: X without the columns that serve in another role."""
     vectors: dict[str, Variable]
     """The per-row inputs that were given, by role: "y", "event", "sample_weight", "offset"."""
     role_columns: tuple[ColumnName, ...] = ()
     """The columns of X that serve in a role, or are set aside."""
-    aside: Mapping[Aside, list[ColumnName]] = field(default_factory=dict)
+    aside: Mapping[Role, list[ColumnName]] = field(default_factory=dict)
     formula: Formula | None = None
 
     @property
@@ -59,7 +60,7 @@ class Sample:
 
     @property
     def has_design(self) -> bool:
-        return bool(self.aside.keys() - {Aside.STRATA})
+        return bool(self.aside.keys() - {Role.STRATA})
 
     @property
     def sample_weight(self) -> Variable | None:
@@ -69,7 +70,7 @@ class Sample:
     def offset(self) -> Variable | None:
         return self.vectors.get("offset")
 
-    def setting_aside(self, named: Mapping[Aside, Columns]) -> "Sample":
+    def setting_aside(self, named: Mapping[Role, Columns]) -> "Analysis":
         """Take the columns that a model or a design names out of the features."""
         aside = {
             use: _resolve_aside(self.X, columns, use)
@@ -86,23 +87,28 @@ class Sample:
             aside={**self.aside, **aside},
         )
 
-    def columns_for(self, use: Aside) -> dict[ColumnName, Variable]:
+    def columns_for(self, use: Role) -> dict[ColumnName, Variable]:
         return {name: _role_column(self.X, name) for name in self.aside.get(use, ())}
 
-    def imputation(self, number: int) -> "Sample":
+    def blocks(self, variables: Iterable[Variable], *, share: bool = True) -> RowBlocks:
+        """Return the row blocks in which these columns and the vectors can be laid out."""
+        every = (*variables, *self.vectors.values())
+        return RowBlocks(self.X, every, self.sample_weight, share=share)
+
+    def imputation(self, number: int) -> "Analysis":
         vectors = {role: vector.imputation(number) for role, vector in self.vectors.items()}
         return replace(self, X=self.X.imputation(number), vectors=vectors)
 
-    def take(self, rows: Array) -> "Sample":
+    def take(self, rows: Array) -> "Analysis":
         vectors = {role: vector.take(rows) for role, vector in self.vectors.items()}
         return replace(self, X=self.X.take(rows), vectors=vectors)
 
-    def repeated(self, m: int) -> "Sample":
+    def repeated(self, m: int) -> "Analysis":
         """Return a single copy as m identical ones."""
         vectors = {role: vector.repeated(m) for role, vector in self.vectors.items()}
         return replace(self, X=self.X.repeated(m), vectors=vectors)
 
-    def with_stand_ins(self) -> "Sample":
+    def with_stand_ins(self) -> "Analysis":
         """Fill the gaps with any observed values, to check a model before imputing."""
         vectors = {role: stand_in(vector) for role, vector in self.vectors.items()}
         return replace(self, X=with_stand_ins(self.X), vectors=vectors)
@@ -117,7 +123,7 @@ class Sample:
             check_finite(self.y, "y", "those rows")
 
 
-def read_sample(X: Data, **roles: Vector) -> Sample:
+def read_sample(X: Data, **roles: Vector) -> Analysis:
     """Read X, and a vector or the name of a column for each role that is not None."""
     data = read_data(X)
     given = {role: value for role, value in roles.items() if value is not None}
@@ -146,10 +152,10 @@ def read_sample(X: Data, **roles: Vector) -> Sample:
     if "sample_weight" in vectors:
         check_weights(vectors["sample_weight"])
     features = data.setting_aside([name for name in named.values() if name not in data.carried])
-    return Sample(features, vectors, tuple(named.values()))
+    return Analysis(features, vectors, tuple(named.values()))
 
 
-def _resolve_aside(data: Copies, columns: Columns, use: Aside) -> list[ColumnName]:
+def _resolve_aside(data: Copies, columns: Columns, use: Role) -> list[ColumnName]:
     if np.ndim(columns) > 1 or (np.ndim(columns) and len(columns) == len(data) > len(data.names)):  # type: ignore[arg-type]
         raise ValueError(
             f"{use} takes names of columns, not their values, so that it follows the rows through "
@@ -232,11 +238,13 @@ def _one_vector(vector: Column, role: str, data: Copies, imputation: int | None)
     return in_row_order(vector, role, data, imputation)
 
 
-def stack_sample(
-    sample: Sample, imputations: Sequence[int], replacements: dict[ColumnName, Array] | None = None
+def stacked_rows(
+    analysis: Analysis,
+    imputations: Sequence[int],
+    replacements: dict[ColumnName, Array] | None = None,
 ) -> tuple[Table, dict[str, Array]]:
     """Return the features and the vectors of the given copies, one below the other."""
-    vectors = {role: np.asarray(v.stacked(imputations)) for role, v in sample.vectors.items()}
+    vectors = {role: np.asarray(v.stacked(imputations)) for role, v in analysis.vectors.items()}
     if "event" in vectors:
         vectors["y"] = structured(vectors["y"], vectors.pop("event"))
-    return sample.X.stack(imputations, replacements), vectors
+    return analysis.X.stack(imputations, replacements), vectors

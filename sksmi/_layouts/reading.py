@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sksmi._data import layouts
 from sksmi._data.copies import Copies
 from sksmi._data.matching import match_rows
 from sksmi._data.tables import all_floats, as_table, columns_of, container_of
 from sksmi._data.variable import Variable, differing_cells, mark_differences
+from sksmi._layouts import markers
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi._warnings import emit
@@ -29,8 +29,8 @@ def read_single(data: Data) -> Copies:
     """Read one table, as a single copy."""
     table = as_table(data)
     names, index = _labels(table)
-    layouts.refuse_layout(names)
-    layouts.warn_if_long(table)
+    markers.refuse_layout(names)
+    markers.warn_if_long(table)
     variables = [Variable.shared(column, 1) for column in columns_of(table)]
     return Copies(
         dict(zip(names, variables, strict=True)), index, 1, container_of(data), by_position=True
@@ -101,15 +101,15 @@ def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     cleaned = []
     for position, frame in enumerate(frames):
         names = frame.columns.tolist()
-        markers = [name for name in layouts.imputation_columns(names) if frame[name].nunique() <= 1]
-        known = layouts.find(names, *layouts.IMPUTATION_COLUMNS)
-        if known and known[0] not in markers:
+        marks = [name for name in markers.imputation_columns(names) if frame[name].nunique() <= 1]
+        known = markers.find(names, *markers.IMPUTATION_COLUMNS)
+        if known and known[0] not in marks:
             raise ValueError(
                 f"Imputation {position + 1} holds several values of {known[0]!r}, so it is a long "
                 "file. Pass Imputations.from_long(frame)."
             )
-        unwanted = markers + layouts.bookkeeping(frame)
-        if ids := layouts.find(names, *layouts.ID_COLUMNS):
+        unwanted = marks + markers.bookkeeping(frame)
+        if ids := markers.find(names, *markers.ID_COLUMNS):
             frame = frame.set_index(ids[0], drop=False)
         cleaned.append(frame.drop(columns=unwanted) if unwanted else frame)
     return cleaned

@@ -1,0 +1,1 @@
+"""Formulas: their text, their terms, and the columns that those give."""
