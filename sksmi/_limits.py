@@ -22,6 +22,10 @@ MAX_CELLS = 2**30
 FEWER_COLUMNS = "Use fewer columns or levels, or let StepwiseSMISelector search them forward."
 
 
+class TooLarge(ValueError):
+    """A job is beyond one of these limits."""
+
+
 def check_limit(what: str, size: int, limit: int, fix: str) -> None:
     if size > limit:
-        raise ValueError(f"This takes {size:,} {what}, and the limit is {limit:,}. {fix}")
+        raise TooLarge(f"This takes {size:,} {what}, and the limit is {limit:,}. {fix}")

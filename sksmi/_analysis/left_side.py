@@ -9,8 +9,8 @@ from sksmi._analysis.analysis import OUTCOME_ROLES, Analysis
 from sksmi._analysis.survival import as_survival
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.variable import Variable
+from sksmi._formula.coder import Coder, require_columns
 from sksmi._formula.formula import Factor, Formula, Term
-from sksmi._formula.term_columns import TermColumns, require_columns
 
 _CARRIED = Carried.Y, Carried.EVENT
 
@@ -63,7 +63,7 @@ def _outcome(formula: Formula, X: Copies) -> Sequence[Variable]:
 def _evaluate(factor: Factor, X: Copies) -> Variable:
     if factor.is_column:
         return X.column(*factor.columns.values())
-    columns = TermColumns(Formula("", (), {factor.name: Term((factor,))}, intercept=False), X)
+    columns = Coder(Formula("", (), {factor.name: Term((factor,))}, intercept=False), X)
     if columns.is_stateful or len(columns.names) != 1:
         raise ValueError(
             f"The left side {factor.name} must give one number for each row, from that row "

@@ -6,8 +6,8 @@ from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, is_usable, kind_of
 from sksmi._data.variable import Variable
+from sksmi._formula.coder import Coder
 from sksmi._formula.formula import Formula
-from sksmi._formula.term_columns import TermColumns
 from sksmi._impute.outcome import Extra
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
@@ -23,7 +23,7 @@ def nonlinear_terms(
 
     ``filled`` has stand-ins in its gaps.
     """
-    columns = TermColumns(formula, filled)
+    columns = Coder(formula, filled)
     built, extras, lacking = columns.build(filled).variables, [], []
     for name, term in formula.terms.items():
         if len(term.factors) == 1 and (term.factors[0].is_column or term.factors[0].is_category):

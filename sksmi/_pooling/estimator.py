@@ -19,7 +19,7 @@ from sksmi._analysis.estimators import specify, split_pipeline, with_last_step
 from sksmi._analysis.left_side import with_carried_outcome, with_formula
 from sksmi._analysis.subpopulation import ignoring_outsiders
 from sksmi._data.checks import weight_warnings
-from sksmi._formula.term_columns import TermColumns
+from sksmi._formula.coder import Coder
 from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
 from sksmi._layouts.imputations import read_data
 from sksmi._options import one_seed
@@ -133,7 +133,7 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         if needs_imputing(analysis, analysis.X.names):
             analysis, imputer = inside.impute(analysis, self._rehearse)
         analysis.check_complete(analysis.formula.columns if analysis.formula else [])
-        terms = TermColumns(analysis.formula, analysis.X) if analysis.formula else None
+        terms = Coder(analysis.formula, analysis.X) if analysis.formula else None
         built = replace(analysis, X=terms.build(analysis.X), formula=None) if terms else analysis
         self._fits = fits = CopyFits(self._estimator_for(analysis), built, self.cov, workers)
         if analysis.m == 1 and not takes_holes:

@@ -7,7 +7,7 @@ from sklearn.utils import get_tags
 
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
-from sksmi._formula.term_columns import TermColumns, require_columns
+from sksmi._formula.coder import Coder, require_columns
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._options import listing
 from sksmi._pooling.features import FeatureCoder
@@ -17,7 +17,7 @@ from sksmi._typing import Estimator
 @dataclass(frozen=True)
 class NewRows:
     imputer: MultipleImputer | None
-    terms: TermColumns | None
+    terms: Coder | None
     coder: FeatureCoder
     takes_holes: bool
 

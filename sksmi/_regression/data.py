@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import read_estimator
 from sksmi._data.copies import Copies
+from sksmi._formula.coder import Coder
 from sksmi._formula.formula import Formula
-from sksmi._formula.term_columns import TermColumns
 from sksmi._glm.factory import ModelFactory
 from sksmi._glm.rows import Rows
 from sksmi._limits import FEWER_COLUMNS, MAX_CANDIDATES, MAX_COEFFICIENTS, check_limit
@@ -48,7 +48,7 @@ class RegressionData:
         self.term_columns, intercept = None, specification.intercept
         if analysis.formula is not None:
             analysis.check_complete(analysis.formula.columns)
-            self.term_columns = TermColumns(analysis.formula, analysis.X)
+            self.term_columns = Coder(analysis.formula, analysis.X)
             analysis = replace(analysis, X=self.term_columns.build(analysis.X))
             intercept = intercept and self.term_columns.formula.intercept
         self._inputs, self._transformer = analysis.X, specification.transformer
@@ -74,7 +74,7 @@ class RegressionData:
         rows = Rows(self.design.matrix, y, blocks.weights(), offset, blocks.edges)
         self.models = ModelFactory(self.likelihood, rows, intercept=intercept)
 
-    def _by_term(self, built: TermColumns) -> Design:
+    def _by_term(self, built: Coder) -> Design:
         """Return the design with a formula's terms in place of their single columns."""
         if (traced := self._traced()) is None:
             raise ValueError(

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.copies import Copies
 from sksmi._data.tables import is_polars
-from sksmi._formula.term_columns import TermColumns
+from sksmi._formula.coder import Coder
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table
 
@@ -18,7 +18,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
     support_: Array
     _fit_columns: list[ColumnName] | None
-    _terms: TermColumns | None
+    _terms: Coder | None
     """With a formula, the builder of the chosen terms."""
 
     def _get_support_mask(self) -> Array:

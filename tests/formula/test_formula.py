@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
+from sksmi._formula.coder import Coder
 from sksmi._formula.reader import read_formula
-from sksmi._formula.term_columns import TermColumns
 from sksmi._layouts.imputations import read_data
 from sksmi.devices import Independence, LikelihoodRatio, Wald
 from sksmi.exceptions import ImputationWarning, SMIWarning
@@ -49,7 +49,7 @@ def test_a_formula_equals_its_columns_built_on_the_stack(term, method):
 
 def test_shared_rows_are_stored_once():
     X = read_data(FRAMES)
-    built = TermColumns(read_formula("cr(a, df=3) + a:d", X), X).build(X).variables
+    built = Coder(read_formula("cr(a, df=3) + a:d", X), X).build(X).variables
     assert [len(v.rows) for v in built.values()] == [0, 0, len(X.variables["d"].rows)]
 
 

@@ -1,7 +1,7 @@
 """The numeric columns of a formula's terms: learnt once for all copies, and built for any rows."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,7 @@ from formulaic.parser.types import Term as ParsedTerm
 
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import check_no_infinity
+from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import match_levels
@@ -53,10 +54,11 @@ _FUNCTIONS = {
 }
 
 
-class TermColumns:
+class Coder:
     """Builds the columns of each term. A cell is missing where one of its sources is."""
 
-    def __init__(self, formula: Formula, X: Copies) -> None:
+    def __init__(self, formula: Formula, X: Copies, counts: Array | None = None) -> None:
+        """Knots and centres are learnt as if each row stood ``counts`` times."""
         self.formula = formula
         self._levels: dict[ColumnName, pd.Index] = {}
         """Of the columns that are used as categories and in no other way."""
@@ -67,7 +69,8 @@ class TermColumns:
         state: dict[str, object] = {}
         for factor in formula.factors:
             if not (factor.is_column or factor.is_category):
-                state |= self._learn_factor(factor, X)
+                units = X if counts is None else X.take(np.repeat(np.arange(len(X)), counts))
+                state |= self._learn_factor(factor, units)
         self.is_stateful = bool(state)
         blocks = self._blocks(X)
         frame = self._frame(formula.factors, X, blocks.expand)[0]
@@ -138,7 +141,7 @@ class TermColumns:
                         "scale() or a spline, which are learnt once; or write the number out."
                     )
 
-    def only(self, terms: Collection[ColumnName]) -> "TermColumns":
+    def only(self, terms: Collection[ColumnName]) -> "Coder":
         """Return the builder of some terms, which needs only their sources."""
         kept = {name: term for name, term in self.formula.terms.items() if name in terms}
         smaller = copy(self)
@@ -167,6 +170,15 @@ class TermColumns:
             variables.update(zip(self.labels[name], map(blocks.collapse, columns), strict=True))
         library = "polars" if X.container.library == "polars" else "pandas"
         return X.replace(variables=variables, container=Container(library))
+
+    def columns(self, X: Copies) -> Iterator[Variable]:
+        """Return one column for each of ``names``."""
+        return iter(self.build(X).variables.values())
+
+    @staticmethod
+    def of_columns(X: Copies, *, reference: bool, native: Collection[ColumnName] = ()) -> "Coder":
+        """Return the coder of a plain list of columns. ``native`` ones are left as they are."""
+        return _Plain(X, reference, native)
 
     def _blocks(self, X: Copies) -> RowBlocks:
         return RowBlocks(X, map(X.column, self.formula.columns))
@@ -201,6 +213,29 @@ class TermColumns:
         if kind_of(variable) is Kind.BOOLEAN:
             return np.append(variable.levels.to_numpy(bool), False)[cells]
         return variable.decode(np.maximum(cells, 0))
+
+
+class _Plain(Coder):
+    def __init__(self, X: Copies, reference: bool, native: Collection[ColumnName]) -> None:
+        self._coders = {
+            name: None if name in native else ColumnCoder.learn(name, v, reference=reference)
+            for name, v in X.variables.items()
+        }
+        self.labels = {
+            name: [f"{'' if X.is_named else 'x'}{label}" for label in c.labels] if c else [name]
+            for name, c in self._coders.items()
+        }
+
+    def columns(self, X: Copies) -> Iterator[Variable]:
+        for coder, variable in zip(self._coders.values(), X.variables.values(), strict=True):
+            yield from coder.code(variable) if coder else [variable]
+
+    def build(self, X: Copies) -> Copies:
+        if all(coder is None or coder.levels is None for coder in self._coders.values()):
+            return X
+        changed = [name for name, c in zip(X.names, self._coders.values(), strict=True) if c]
+        built = X.with_variables(dict(zip(self.names, self.columns(X), strict=True)))
+        return built.replace(container=X.container.forgetting(changed))
 
 
 def require_columns(X: Copies, names: list[ColumnName]) -> None:
