@@ -3,7 +3,7 @@
 from importlib.metadata import version
 
 from sksmi import datasets, devices, exceptions, inference, models, plotting
-from sksmi._analysis.survey import SurveyDesign
+from sksmi._analysis.design import SurveyDesign
 from sksmi._core.null_distribution import NullDistribution
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._layouts.imputations import Imputations

@@ -1,5 +1,8 @@
 """Parts of the scikit-learn contract that all the estimators share."""
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 import pandas as pd
 from sklearn import get_config
@@ -8,12 +11,11 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
-from sksmi._layouts.imputations import Imputations, holds_copies, read_data
+from sksmi._layouts.imputations import holds_copies, read_data, wrap
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
-from sksmi._warnings import emit, is_called_from
+from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 
@@ -28,16 +30,15 @@ def _are_names(names: list[ColumnName]) -> bool:
     return bool(names) and all(isinstance(name, str) for name in names)
 
 
-def record_features(estimator: Estimator, analysis: Analysis) -> None:
-    """Set ``n_features_in_`` and ``feature_names_in_``."""
-    names = list(analysis.X.variables)
-    estimator.n_features_in_ = len(names)
-    if _are_names(names):
-        estimator.feature_names_in_ = np.array(names, dtype=object)
+def record_features(estimator: Estimator, X: Copies, others: Sequence[ColumnName] = ()) -> None:
+    """Set ``n_features_in_`` and ``feature_names_in_``. New rows may have the ``others`` too."""
+    estimator.n_features_in_ = len(X.names)
+    if _are_names(X.names):
+        estimator.feature_names_in_ = np.array(X.names, dtype=object)
     elif hasattr(estimator, "feature_names_in_"):
         del estimator.feature_names_in_
-    estimator._fit_columns = names if analysis.X.is_named else None
-    estimator._role_columns = analysis.role_columns
+    estimator._fit_columns, estimator._role_columns = X.names if X.is_named else None, others
+    estimator._feature_keys = X.names
 
 
 def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copies:
@@ -50,6 +51,9 @@ def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copie
     if data.is_named and (not check or data.names == expected):  # a formula goes by name
         return data
     validate_data(estimator, _header(data), reset=False, skip_check_array=True)
+    if not (check or data.is_named):  # an array's columns are numbered as they were in fit
+        keys = estimator._feature_keys
+        return data.replace(variables=dict(zip(keys, data.variables.values(), strict=True)))
     if data.is_named and expected is not None and list(data.variables) != expected:
         raise ValueError(
             f"X has the columns {listing(data.variables)}, but fit saw {listing(expected)}. "
@@ -65,13 +69,13 @@ class CopiesBypassMixin:
     scikit-learn does not wrap these methods.
     """
 
-    def _transform_copies(self, X: Data) -> Imputations:
+    def _transform_copies(self, X: Copies) -> Copies:
         raise NotImplementedError
 
     def transform(self, X: Data) -> Data:
         """Transform one table into a table, or imputed copies into `Imputations`."""
         if holds_copies(X):
-            return self._transform_copies(X)
+            return wrap(self._transform_copies(read_data(X)))
         return super().transform(X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
@@ -110,15 +114,22 @@ def check_offset(was_fitted_with: bool, offset: Vector) -> None:
         )
 
 
-def warn_if_scored_out_of_order(classes: Array) -> None:
-    """scikit-learn's scorers take probabilities to be in the order of the sorted labels."""
-    if (
-        len(classes) > 2
-        and np.any(classes[1:] < classes[:-1])
-        and is_called_from("sklearn.metrics")
-    ):
-        message = (
-            f"The classes are in the order {listing(classes)}, but scikit-learn's scores of "
-            "probabilities assume sorted labels, so this score is wrong. Pass y.cat.codes as y."
-        )
-        emit([SMIWarning(message)])
+class OrderedClassesMixin:
+    """scikit-learn's searches and cross-validation score clones, and take classes to be sorted."""
+
+    classes_: Array
+    _is_clone = False
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()  # type: ignore[misc]
+        twin._is_clone = True
+        return twin
+
+    def _warn_if_out_of_order(self) -> None:
+        classes = self.classes_
+        if self._is_clone and len(classes) > 2 and np.any(classes[1:] < classes[:-1]):
+            message = (
+                f"The probabilities are in the order {listing(classes)}, but scikit-learn's "
+                "scores of them assume sorted labels, and would be wrong. Pass y.cat.codes as y."
+            )
+            emit([SMIWarning(message)])

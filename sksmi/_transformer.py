@@ -7,8 +7,8 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import read_sample
-from sksmi._layouts.imputations import Imputations, wrap
+from sksmi._analysis.reader import read_analysis
+from sksmi._data.copies import Copies
 from sksmi._regression.pipelines import fit_on_stack, transform_copies
 from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
 from sksmi._typing import Data, Estimator, Vector
@@ -63,14 +63,17 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
 
     def fit(self, X: Data, y: Vector = None) -> Self:
         """Fit the transformer on the stack of all copies."""
-        analysis = read_sample(X, y=y)
+        analysis = read_analysis(X, y, all_rows=True)
         self.transformer_ = fit_on_stack(clone(self.transformer), analysis)
-        record_features(self, analysis)
+        record_features(self, analysis.X, analysis.role_columns)
         return self
 
-    def _transform_copies(self, X: Data) -> Imputations:
-        data = read_features(self, X)
-        return wrap(transform_copies(self.transformer_, data, named=data.is_named))
+    def _transform_copies(self, X: Copies) -> Copies:
+        def step(copies: Copies) -> Copies:
+            data = read_features(self, copies)
+            return transform_copies(self.transformer_, data, named=data.is_named)
+
+        return X.then(step, renames=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

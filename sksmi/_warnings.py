@@ -48,10 +48,3 @@ def emit(found: Iterable[Warning]) -> None:
         while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
             level, frame = level + 1, frame.f_back
         warnings.warn(warning, stacklevel=level)
-
-
-def is_called_from(package: str) -> bool:
-    frame = inspect.currentframe()
-    while frame and not frame.f_globals.get("__name__", "").startswith(package):
-        frame = frame.f_back
-    return frame is not None

@@ -1,34 +1,33 @@
-"""Everything that a test is fitted on: features, outcome, weights and offset."""
+"""The one account of an analysis. `reader.read_analysis` writes it, and all else asks it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
-import pandas as pd
-from sklearn.exceptions import DataConversionWarning
 
-from sksmi._analysis.survival import FORMS, as_survival, require_known, split_survival, structured
+from sksmi._analysis.design import Clusters, Cov, Replicates
+from sksmi._analysis.survival import require_known, structured
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.checks import check_finite, check_weights
-from sksmi._data.copies import Carried, Copies
-from sksmi._data.filling import stand_in, with_stand_ins
-from sksmi._data.matching import in_row_order
-from sksmi._data.tables import as_vector
+from sksmi._data.checks import check_finite
+from sksmi._data.copies import Copies
+from sksmi._data.filling import stand_in
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
-from sksmi._layouts.imputations import Imputations, read_data
-from sksmi._options import is_integer
-from sksmi._typing import Array, Column, ColumnName, Columns, Data, Table, Vector
-from sksmi._warnings import emit
+from sksmi._typing import Array, ColumnName, Estimator, Table
 
-OUTCOME_ROLES = ("y", "event")
+OUTCOME_VECTORS = ("y", "event")
 """With an event, y is a survival time."""
+_MOST_UNITS = 1_000_000
+"""Beyond this, knots and centres are learnt from counts that are scaled down."""
 
 
 class Role(StrEnum):
-    """What a model or a design may name columns for. The values are used in messages."""
+    """What a column may serve as, besides being a term or a helper. Messages use the values."""
 
+    OUTCOME = "y"
+    WEIGHT = "sample_weight"
+    OFFSET = "offset"
     STRATA = "strata"
     CLUSTER = "the design's cluster"
     DESIGN_STRATA = "the design's strata"
@@ -37,14 +36,19 @@ class Role(StrEnum):
 
 @dataclass(frozen=True)
 class Analysis:
+    """A column may have several roles, and may be in the frame or in its index."""
+
     X: Copies
-    """The features: X without the columns that serve in another role."""
+    """The rows that count. A column that has a role is carried, unless it is a feature too."""
     vectors: dict[str, Variable]
-    """The per-row inputs that were given, by role: "y", "event", "sample_weight", "offset"."""
-    role_columns: tuple[ColumnName, ...] = ()
-    """The columns of X that serve in a role, or are set aside."""
-    aside: Mapping[Role, list[ColumnName]] = field(default_factory=dict)
+    """Those of "y", "event", "sample_weight" and "offset" that were given."""
+    roles: Mapping[Role, list[ColumnName]] = field(default_factory=dict)
     formula: Formula | None = None
+    estimator: Estimator = None
+    cov: Cov | None = "model"
+    """None where a user's device decides what the weights and the rows mean."""
+    design: Clusters | Replicates | None = None
+    """It also knows the clusters that have no rows that count."""
 
     @property
     def m(self) -> int:
@@ -59,10 +63,6 @@ class Analysis:
         return self.vectors.get("event")
 
     @property
-    def has_design(self) -> bool:
-        return bool(self.aside.keys() - {Role.STRATA})
-
-    @property
     def sample_weight(self) -> Variable | None:
         return self.vectors.get("sample_weight")
 
@@ -70,48 +70,65 @@ class Analysis:
     def offset(self) -> Variable | None:
         return self.vectors.get("offset")
 
-    def setting_aside(self, named: Mapping[Role, Columns]) -> "Analysis":
-        """Take the columns that a model or a design names out of the features."""
-        aside = {
-            use: _resolve_aside(self.X, columns, use)
-            for use, columns in named.items()
-            if columns is not None
-        }
-        if not aside:
-            return self
-        names = [name for own in aside.values() for name in own]
-        return replace(
-            self,
-            X=self.X.setting_aside([name for name in names if name not in self.X.carried]),
-            role_columns=tuple(dict.fromkeys([*self.role_columns, *names])),
-            aside={**self.aside, **aside},
-        )
+    @property
+    def model_columns(self) -> list[ColumnName]:
+        """The columns that the model's terms use. Any other feature only helps to impute."""
+        return self.formula.columns if self.formula else self.X.names
 
-    def columns_for(self, use: Role) -> dict[ColumnName, Variable]:
-        return {name: _role_column(self.X, name) for name in self.aside.get(use, ())}
+    @property
+    def outcome_columns(self) -> list[ColumnName]:
+        """The columns that tell a row's outcome, and that a prediction must never read."""
+        return self.roles.get(Role.OUTCOME, [])
+
+    @property
+    def role_columns(self) -> list[ColumnName]:
+        """The columns that have a role, and are no features."""
+        names = dict.fromkeys(name for own in self.roles.values() for name in own)
+        return [name for name in names if name not in self.X.variables or name in self.X.carried]
+
+    def columns_for(self, role: Role) -> dict[ColumnName, Variable]:
+        return {name: self.X.role_column(name) for name in self.roles.get(role, ())}
+
+    @property
+    def counts(self) -> Array | None:
+        """For how many units each row stands, if the weights are frequencies and some exceed 1."""
+        weight = self.sample_weight
+        if weight is None or self.cov != "model" or np.any(weight.cells() % 1):
+            return None
+        mean = np.mean([weight.encoded(i) for i in range(self.m)], axis=0)
+        counts = np.ceil(mean * min(1, _MOST_UNITS / mean.sum())).astype(int)
+        return counts if counts.max() > 1 else None
 
     def blocks(self, variables: Iterable[Variable], *, share: bool = True) -> RowBlocks:
         """Return the row blocks in which these columns and the vectors can be laid out."""
         every = (*variables, *self.vectors.values())
         return RowBlocks(self.X, every, self.sample_weight, share=share)
 
+    def with_vectors(self, **vectors: Variable) -> "Analysis":
+        return replace(self, vectors=self.vectors | vectors)
+
     def imputation(self, number: int) -> "Analysis":
-        vectors = {role: vector.imputation(number) for role, vector in self.vectors.items()}
+        vectors = {key: vector.imputation(number) for key, vector in self.vectors.items()}
         return replace(self, X=self.X.imputation(number), vectors=vectors)
 
     def take(self, rows: Array) -> "Analysis":
-        vectors = {role: vector.take(rows) for role, vector in self.vectors.items()}
-        return replace(self, X=self.X.take(rows), vectors=vectors)
+        vectors = {key: vector.take(rows) for key, vector in self.vectors.items()}
+        design = self.design and self.design.take(rows)
+        return replace(self, X=self.X.take(rows), vectors=vectors, design=design)
 
     def repeated(self, m: int) -> "Analysis":
         """Return a single copy as m identical ones."""
-        vectors = {role: vector.repeated(m) for role, vector in self.vectors.items()}
-        return replace(self, X=self.X.repeated(m), vectors=vectors)
+        vectors = {key: vector.repeated(m) for key, vector in self.vectors.items()}
+        design = self.design and self.design.repeated(m)
+        return replace(self, X=self.X.repeated(m), vectors=vectors, design=design)
 
-    def with_stand_ins(self) -> "Analysis":
-        """Fill the gaps with any observed values, to check a model before imputing."""
-        vectors = {role: stand_in(vector) for role, vector in self.vectors.items()}
-        return replace(self, X=with_stand_ins(self.X), vectors=vectors)
+    def with_stand_ins(self, where: Array | None = None) -> "Analysis":
+        """Fill the gaps with any observed values; or those in a mask of shape (m, rows)."""
+        used = [*self.X.names, *self.model_columns, *self.outcome_columns]
+        used += self.roles.get(Role.STRATA, []) if where is not None else []
+        columns = {name: stand_in(self.X.column(name), where) for name in filter(self.X.has, used)}
+        vectors = {key: stand_in(vector, where) for key, vector in self.vectors.items()}
+        return replace(self, X=self.X.updated(columns), vectors=vectors)
 
     def check_complete(self, columns: Iterable[ColumnName], *, with_y: bool = True) -> None:
         """Refuse missing or infinite values in the given columns and in the vectors."""
@@ -121,121 +138,6 @@ class Analysis:
             require_known(self.y, self.event)
         if with_y and self.y is not None:
             check_finite(self.y, "y", "those rows")
-
-
-def read_sample(X: Data, **roles: Vector) -> Analysis:
-    """Read X, and a vector or the name of a column for each role that is not None."""
-    data = read_data(X)
-    given = {role: value for role, value in roles.items() if value is not None}
-    if survival := split_survival(given.get("y"), data):
-        given |= dict(zip(OUTCOME_ROLES, survival, strict=True))
-    m = max((_count_vectors(value, len(data)) for value in given.values()), default=0)
-    if data.m == 1 and m > 1:  # only the vectors were imputed
-        data = data.repeated(m).replace(by_position=False)
-    named = {
-        role: data.resolve_any(value, role)[0]
-        for role, value in given.items()
-        if names_column(value)
-    }
-    vectors = {
-        role: _role_column(data, named[role]) if role in named else _read_vector(value, role, data)
-        for role, value in given.items()
-    }
-    if survival:
-        vectors["y"], vectors["event"] = as_survival(vectors["y"], vectors["event"])
-    elif "y" in vectors:
-        vectors["y"] = _as_imputed_earlier(vectors["y"], data)
-    for role in ("sample_weight", "offset"):
-        if role in vectors:
-            vectors[role] = vectors[role].numeric(role)
-            check_finite(vectors[role], role, "those rows")
-    if "sample_weight" in vectors:
-        check_weights(vectors["sample_weight"])
-    features = data.setting_aside([name for name in named.values() if name not in data.carried])
-    return Analysis(features, vectors, tuple(named.values()))
-
-
-def _resolve_aside(data: Copies, columns: Columns, use: Role) -> list[ColumnName]:
-    if np.ndim(columns) > 1 or (np.ndim(columns) and len(columns) == len(data) > len(data.names)):  # type: ignore[arg-type]
-        raise ValueError(
-            f"{use} takes names of columns, not their values, so that it follows the rows through "
-            "cross-validation. Put the values in X, and name them."
-        )
-    if not (names := data.resolve_any(columns, use)):
-        raise ValueError(f"{use} is empty. Name a column, or leave it None.")
-    return names
-
-
-def _role_column(data: Copies, name: ColumnName) -> Variable:
-    # A carried column comes first, since an array's features may have taken over its number.
-    return data.carried[name] if name in data.carried else data.column(name)
-
-
-def _as_imputed_earlier(y: Variable, data: Copies) -> Variable:
-    """Swap a y with holes for its completion, if the imputer that made the copies saw this y."""
-    completed = data.carried.get(Carried.IMPUTED_Y)
-    if completed is None or not y.has_missing:
-        return y
-    seen = ~y.is_missing(y.values)
-    same = np.array_equal(np.flatnonzero(~seen), completed.imputed_rows) and np.array_equal(
-        np.asarray(y.decode(y.values[seen])), np.asarray(completed.decode(completed.values[seen]))
-    )
-    return completed if same else y
-
-
-def names_column(value: Vector) -> bool:
-    return isinstance(value, str) or is_integer(value)
-
-
-def _count_vectors(value: Vector, n: int) -> int:
-    """Return how many vectors a list of them holds; zero for anything else."""
-    if isinstance(value, Imputations):
-        return value.n_imputations
-    if not (isinstance(value, list | tuple) and value and np.ndim(value[0])):
-        return 0
-    return 0 if len(value) == n and len(value[0]) != n else len(value)  # not the rows of a matrix
-
-
-def _read_vector(value: Vector, role: str, data: Copies) -> Variable:
-    n, m = len(data), data.m
-    if isinstance(value, Imputations):
-        if value.shape[1] != 1:
-            raise ValueError(f"{role} has {value.shape[1]} columns. Choose one with .select().")
-        value = [
-            copy.iloc[:, 0] if isinstance(copy, pd.DataFrame) else as_vector(copy)[:, 0]
-            for copy in value.datasets
-        ]
-    if not _count_vectors(value, n):
-        value = as_vector(value)
-        if not (isinstance(value, np.ndarray) and value.shape == (m, n) and m > 1):
-            return Variable.shared(_one_vector(value, role, data, None), m)
-    if len(value) != m:
-        raise ValueError(
-            f"{role} holds {len(value)} vectors, but X has {m} imputation(s). Pass one vector of "
-            f"{n} values, one for each imputation, or the name of a column of X."
-        )
-    return Variable.from_columns(
-        [_one_vector(as_vector(vector), role, data, i) for i, vector in enumerate(value)], role
-    )
-
-
-def _one_vector(vector: Column, role: str, data: Copies, imputation: int | None) -> Column:
-    """Check a vector's shape, and put it in the order of the rows of X."""
-    n = len(data)
-    if vector.ndim == 2 and vector.shape[1] == 1:
-        if role == "y":
-            message = "A column-vector y was passed when a 1d array was expected. Pass shape (n,)."
-            emit([DataConversionWarning(message)])
-        vector = vector.iloc[:, 0] if isinstance(vector, pd.DataFrame) else vector[:, 0]
-    if vector.shape != (n,):
-        where = "" if imputation is None else f" of imputation {imputation + 1}"
-        is_pair = role == "y" and vector.shape == (n, 2)
-        survival = f" A survival outcome is {FORMS}." if is_pair else ""
-        raise ValueError(
-            f"{role}{where} has shape {vector.shape}, but X has {n} rows. Pass one value for each "
-            f"row, or the name of a column of X.{survival}"
-        )
-    return in_row_order(vector, role, data, imputation)
 
 
 def stacked_rows(

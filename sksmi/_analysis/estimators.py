@@ -38,24 +38,32 @@ class Specification:
     transformer: Pipeline | None = None
     """The steps of a pipeline before the model."""
     strata: Columns = None
+    is_survival: bool = False
 
 
 def read_estimator(estimator: Estimator) -> Specification:
     """Return the specification of an estimator that has classical tests, or refuse it."""
-    if estimator is None:
-        raise ValueError(f"This device needs an estimator for its model. Pass {_SUPPORTED}.")
+    if objection := objection_to(estimator):
+        raise ValueError(objection)
     transformer, model = split_pipeline(estimator)
-    if isinstance(model, type):
-        raise ValueError(f"estimator is a class. Pass an instance: {model.__name__}().")
     specification = specify(model)
-    if specification is None:
-        raise ValueError(
+    assert specification is not None
+    return replace(specification, transformer=transformer)
+
+
+def objection_to(estimator: Estimator) -> str | None:
+    """Say why an estimator has no classical tests, if it has none."""
+    model = split_pipeline(estimator)[1]
+    if estimator is None:
+        return f"This device needs an estimator for its model. Pass {_SUPPORTED}."
+    if isinstance(model, type):
+        return f"estimator is a class. Pass an instance: {model.__name__}()."
+    if (specification := specify(model)) is None:
+        return (
             f"{type(model).__name__} is not a GLM without a penalty, so it has no classical test. "
             f"Pass {_SUPPORTED}; or bring your own test as a FunctionDevice."
         )
-    if specification.objection:
-        raise ValueError(f"{type(model).__name__} {specification.objection}")
-    return replace(specification, transformer=transformer)
+    return specification.objection and f"{type(model).__name__} {specification.objection}"
 
 
 def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
@@ -85,6 +93,11 @@ def read_family(estimator: Estimator) -> Tweedie | None:
         return LINEAR
     specification = specify(model)
     return specification.family if specification else None
+
+
+def is_cox(estimator: Estimator) -> bool:
+    specification = specify(split_pipeline(estimator)[1])
+    return specification is not None and specification.is_survival
 
 
 @singledispatch

@@ -1,90 +1,17 @@
-"""The public description of a sampling design, and its reading against a sample."""
-
-from dataclasses import dataclass
+"""Read a sampling design against the table, before any row is left out."""
 
 import numpy as np
-from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from sksmi._analysis.analysis import Analysis, Role
-from sksmi._data.variable import Variable, joint_codes
-from sksmi._options import check_option, listing
+from sksmi._analysis.design import SCALES, Clusters, Replicates, SurveyDesign
+from sksmi._data.variable import joint_codes
+from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
-_SCALES = (
-    "For R replicates it is (R - 1) / R for the jackknife, 1 / R for BRR, 1 / (R (1 - ρ)²) for "
-    "Fay's method, and 1 / (R - 1) for the bootstrap."
-)
 _UNLIKE = 0.1
 """The mean replicate weight may be off from the weight by this share, besides chance."""
-
-
-class SurveyDesign(BaseEstimator):
-    """How the rows were sampled: the ``cov`` of `devices.Wald` or of `PooledEstimator`.
-
-    The weights are ``fit``'s ``sample_weight``. Rows of weight zero stay in the design but lie
-    outside the analysis, which is how a subpopulation is analysed. The columns that are named
-    here are no features, and are never imputed. They may be levels of the index.
-
-    Parameters
-    ----------
-    cluster : column name or list of them, optional
-        The primary sampling unit, subject or centre. Its labels may repeat between strata. By
-        default each row is its own cluster.
-    strata : column name or list of them, optional
-    replicate_weights : list of column names, optional
-        Full weights, not multipliers. They take the place of ``cluster`` and ``strata``.
-    scale : float or array-like, optional
-        Needed with replicate weights: one number, or one for each. The variance is
-        ``Σ scale (θ_replicate − θ)²``.
-    lonely : {"error", "adjust", "remove"}, default="error"
-        What a stratum of one cluster adds to the variance: "adjust" measures it from the mean
-        of all clusters, and "remove" adds nothing.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd
-    >>> from sklearn.linear_model import LinearRegression
-    >>> from sksmi import StackedMITest, SurveyDesign
-    >>> from sksmi.devices import Wald
-    >>> rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 10)
-    >>> frame = pd.DataFrame({"school": school, "private": school % 2})
-    >>> scores = rng.normal(size=40)[school] + rng.normal(size=(5, 400))
-    >>> device = Wald(cov=SurveyDesign(cluster="school"))
-    >>> test = StackedMITest(LinearRegression(), device, method="adaptive")
-    >>> test.fit(frame, list(scores)).pvalue_ > 0.05
-    True
-    """
-
-    def __init__(
-        self,
-        cluster: Columns = None,
-        strata: Columns = None,
-        replicate_weights: Columns = None,
-        scale: ArrayLike | None = None,
-        lonely: str = "error",
-    ) -> None:
-        self.cluster = cluster
-        self.strata = strata
-        self.replicate_weights = replicate_weights
-        self.scale = scale
-        self.lonely = lonely
-
-
-def check_design(design: SurveyDesign) -> None:
-    check_option("lonely", design.lonely, ("error", "adjust", "remove"))
-    if design.replicate_weights is None:
-        if design.scale is not None:
-            raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")
-    elif design.cluster is not None or design.strata is not None:
-        raise ValueError(
-            "The design has replicate_weights together with a cluster or strata, but replicate "
-            "weights already stand for those. Give one or the other."
-        )
-    elif design.scale is None:
-        raise ValueError(f"replicate_weights need the scale that the survey documents. {_SCALES}")
 
 
 def design_columns(design: SurveyDesign) -> dict[Role, Columns]:
@@ -95,22 +22,7 @@ def design_columns(design: SurveyDesign) -> dict[Role, Columns]:
     }
 
 
-@dataclass(frozen=True)
-class Clusters:
-    of_row: Array
-    strata: Array
-    """Of each cluster."""
-    lonely: str
-
-
-@dataclass(frozen=True)
-class Replicates:
-    weights: dict[ColumnName, Variable]
-    scale: Array
-
-
 def read_design(design: SurveyDesign, analysis: Analysis) -> Clusters | Replicates:
-    """Check a design against a sample from which its columns have been set aside."""
     if design.replicate_weights is None:
         return _read_clusters(design, analysis)
     return _read_replicates(design, analysis)
@@ -147,7 +59,7 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
             "one cluster. For a subpopulation, keep all rows and give the others weight zero. "
             "Otherwise merge strata, or set lonely='adjust' or lonely='remove'."
         )
-    return Clusters(of_row, codes, design.lonely)
+    return Clusters(of_row, codes, design.lonely, are_rows=len(codes) == n)
 
 
 def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:
@@ -159,7 +71,7 @@ def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:
     if not (np.isfinite(scale).all() and np.all(scale >= 0) and scale.any()):
         raise ValueError(
             f"scale must be one positive number, or one for each of the {len(columns)} "
-            f"replicates; got {design.scale!r}. {_SCALES}"
+            f"replicates; got {design.scale!r}. {SCALES}"
         )
     if len(columns) < 2:
         raise ValueError("replicate_weights names one column. Pass a list of them all.")

@@ -34,10 +34,9 @@ def check_finite(variable: Variable, label: str, what_to_drop: str) -> None:
     ):
         return
     if offence := first_offence(variable, variable.is_missing):
-        fix = "Fill them in" if label in ("sample_weight", "offset") else "Impute them"
+        fix = f"{'Fill them in' if label == 'offset' else 'Impute them'}, or drop {what_to_drop}."
         raise ValueError(
-            f"{offence[0]} still has missing values (NaN) in {label} ({offence[1]} rows). "
-            f"{fix}, or drop {what_to_drop}."
+            f"{offence[0]} still has missing values (NaN) in {label} ({offence[1]} rows). {fix}"
         )
     check_no_infinity(variable, label)
 
@@ -51,6 +50,13 @@ def check_no_infinity(variable: Variable, label: str) -> None:
 
 
 def check_weights(weights: Variable) -> None:
+    if offence := first_offence(weights, np.isnan):
+        raise ValueError(
+            f"{offence[0]} has missing values (NaN) in sample_weight ({offence[1]} rows). If those "
+            "rows lie outside a subsample, keep them and give them weight zero, as with "
+            ".fillna(0): dropping them could drop clusters from a design."
+        )
+    check_no_infinity(weights, "sample_weight")
     if offence := first_offence(weights, lambda values: values < 0):
         raise ValueError(
             f"{offence[0]} has negative values in sample_weight ({offence[1]} rows). Weights "

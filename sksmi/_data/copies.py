@@ -1,6 +1,6 @@
 """The internal type for m copies of a table, which `Imputations` wraps."""
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sksmi._data.origin import Origin
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._options import is_integer, listing, suggestion
@@ -21,6 +22,9 @@ class Carried(Enum):
     Y = auto()
     """From the left side of an earlier step's formula; and so is the next."""
     EVENT = auto()
+
+    def __repr__(self) -> str:
+        return "'event'" if self is Carried.EVENT else "'y'"
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Copies:
     """Whether vectors match these rows by position: so for one table, and what is made of it."""
     carried: dict[ColumnName, Variable] = field(default_factory=dict)
     """Columns that are no features, but that a later step of a pipeline may name, such as y."""
+    origin: Origin | None = None
+    """How the copies were made, if that was here."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -65,7 +71,26 @@ class Copies:
     def take(self, rows: Array) -> "Copies":
         variables = {name: variable.take(rows) for name, variable in self.variables.items()}
         carried = {name: variable.take(rows) for name, variable in self.carried.items()}
-        return self.replace(variables=variables, index=self.index[rows], carried=carried)
+        origin = self.origin and self.origin.take(rows)
+        index = self.index[rows]
+        return self.replace(variables=variables, index=index, carried=carried, origin=origin)
+
+    def updated(self, columns: Mapping[ColumnName, Variable]) -> "Copies":
+        """Replace features, carried columns or levels of the index. Append any others."""
+        aside = {n: v for n, v in columns.items() if n not in self.variables and self.has(n)}
+        features = {name: v for name, v in columns.items() if name not in aside}
+        return self.replace(variables=self.variables | features, carried=self.carried | aside)
+
+    def then(self, step: Callable[["Copies"], "Copies"], *, renames: bool = False) -> "Copies":
+        """Apply a step that a user asked for, and add it to the record of the copies."""
+        result = step(self)
+        if self.origin is None or result.origin is None:
+            return result
+        origin, redraw = result.origin, self.origin.redraw
+        again = redraw and (lambda hidden: step(redraw(hidden)))
+        return replace(
+            result, origin=replace(origin, redraw=again, renamed=origin.renamed or renames)
+        )
 
     def repeated(self, m: int) -> "Copies":
         """Return a single copy as m identical ones."""
@@ -96,6 +121,10 @@ class Copies:
         if name in self.carried:
             return self.carried[name]
         return Variable.shared(self.index.get_level_values(name).to_series(), self.m)
+
+    def role_column(self, name: ColumnName) -> Variable:
+        """A carried column comes first, since an array's features may have taken its number."""
+        return self.carried[name] if name in self.carried else self.column(name)
 
     def resolve_any(self, columns: Columns, argument: str) -> list[ColumnName]:
         """Like `resolve`, for anything that `column` can return."""

@@ -91,19 +91,17 @@ def _filled(variable: Variable, rows: Array, draws: Array) -> Variable:
 
 
 def stand_in(variable: Variable, where: Array | None = None) -> Variable:
-    """Fill a column's gaps, or those among the rows ``where``, with its other values in turn."""
-    gaps = variable.is_missing(variable.values)
-    seen = variable.values[~gaps]
-    if not seen.size or not variable.has_missing:
+    """Fill a column's gaps with its other values in turn; or those in a mask of shape (m, rows)."""
+    if not variable.has_missing:
         return variable
-    where = np.ones(len(gaps), dtype=bool) if where is None else where
-    spare = np.resize(seen, len(gaps))
-    hidden = variable.is_missing(variable.draws) & where[variable.rows]
-    return replace(
-        variable,
-        values=np.where(gaps & where, spare, variable.values),
-        draws=np.where(hidden, spare[variable.rows], variable.draws),
-    )
+    cells = np.array([variable.encoded(i) for i in range(len(variable.draws))])
+    gaps = variable.is_missing(cells)
+    seen = cells[~gaps if where is None else ~gaps & ~where]
+    if seen.size:
+        cells = np.where(
+            gaps if where is None else gaps & where, np.resize(seen, len(gaps.T)), cells
+        )
+    return Variable.from_encoded(list(cells), variable.levels, variable.dtype)
 
 
 def with_stand_ins(X: Copies) -> Copies:

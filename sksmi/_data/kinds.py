@@ -48,6 +48,8 @@ def as_categories(variable: Variable, name: ColumnName, *, meant: bool = False) 
     """
     coded = variable.categorical()
     assert coded.levels is not None
+    if kind_of(variable) is Kind.DATE and not meant:
+        raise ValueError(f"Column {name!r} holds dates or times. {_AS_NUMBER}, or drop it.")
     if objection := _objection(variable, coded.levels):
         raise ValueError(f"Column {name!r} {objection}")
     if not meant:

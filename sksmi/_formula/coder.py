@@ -77,7 +77,9 @@ class Coder:
         self._check_size(len(frame))
         matrix = _evaluate(_specification(formula, state), frame)
         self._spec = matrix.model_spec
-        self.labels = {name: self._labels_of(term) for name, term in formula.terms.items()}
+        self.labels: dict[Any, list[Any]] = {
+            name: self._labels_of(term) for name, term in formula.terms.items()
+        }
         """The names of each term's columns."""
         self._check_row_by_row(frame, np.asarray(matrix, dtype=float))
 

@@ -27,6 +27,12 @@ class Cox(Likelihood):
     def typical(self, y: Array, w: Array) -> Typical:
         return Typical(np.zeros(1), float(y[0] @ w / w.sum()))
 
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        return eta  # the log of the relative hazard
+
+    def without_data(self) -> "Cox":
+        return Cox([])
+
     def _sets(self, block: slice) -> RiskSets:
         return self.risk_sets[block.start // (block.stop - block.start)]
 

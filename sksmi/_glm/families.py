@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from sksmi._glm.likelihood import Hessian, Likelihood, Typical
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
@@ -137,6 +137,9 @@ class Binomial(Family):
         curvature *= slope
         return [loss, slope, curvature[:, None]]
 
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        return expit([-eta[0], eta[0]])
+
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]
 
@@ -180,6 +183,10 @@ class Multinomial(Family):
         for c in range(self.n_predictors):
             information[:, c, c] += shares[:, c]
         return information
+
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        shares, normaliser = self.probabilities(eta[None])
+        return np.vstack([np.exp(-normaliser), shares[0]])
 
     def events(self, y: Array) -> list[Array]:
         return [y.sum(axis=0) == 0, *(y > 0)]
@@ -226,6 +233,9 @@ class Tweedie(Family):
     @property
     def is_canonical(self) -> bool:
         return self.log_link == self.power
+
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        return np.exp(eta) if self.log_link else eta
 
     def _mean(self, eta: Array) -> Array:
         if self.log_link:

@@ -89,6 +89,17 @@ class Likelihood(ABC):
     def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
         """Return each row's share of the gradient at one theta: shape (coefficients, rows)."""
 
+    @abstractmethod
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        """Return the mean of y, or each class's probability, from ``eta``: (predictors, rows).
+
+        The result has one row for each of those.
+        """
+
+    def without_data(self) -> "Likelihood":
+        """Return what a fitted model may keep."""
+        return self
+
     def by_block(self, theta: Array, rows: Rows, hessian: Hessian) -> list[Array]:
         """Return `sums` at one theta for each of the m + 1 blocks."""
         totals = [

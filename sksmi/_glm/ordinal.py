@@ -40,6 +40,12 @@ class ProportionalOdds(Likelihood):
         cuts = logit(np.cumsum(shares)[:-1])
         return Typical(-cuts[:1], (1 - np.sum(shares**3)) / 3, ancillary=cuts[1:] - cuts[0])
 
+    def predict(self, eta: Array, ancillary: Array) -> Array:
+        cuts = np.concatenate([[-np.inf, 0], ancillary, [np.inf]])[:, None]
+        lower, upper = cuts[:-1], cuts[1:]
+        # A product keeps the digits of small probabilities, which a difference would lose.
+        return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
+
     def _distances(self, theta: Array, rows: Rows, part: slice) -> tuple[Array, Array, Array]:
         """Return each row's -a and b, and each inner class's gap."""
         width, ones = len(rows.X), np.ones((len(theta), 1))

@@ -137,22 +137,20 @@ class LabelCoding(Coding):
         return [fill_labels(variable, rows, draws.astype(int), self.levels, self.dtype)]
 
 
-def choose_coding(
-    name: ColumnName, position: int, variable: Variable, method: str, *, categorical: bool
-) -> Coding:
-    """Decide how to impute a column. ``method`` may be "auto", and applies to numbers."""
+def choose_coding(name: ColumnName, position: int, variable: Variable, method: str) -> Coding:
+    """Decide how to impute a column. A numeric ``method``, or "auto", applies only to numbers."""
     if variable.is_missing(variable.values).all():
         raise ValueError(
             f"Column {name!r} is missing in every row, so there is nothing to impute it from. "
             "Drop it."
         )
     check_no_infinity(variable, repr(name))
-    if not categorical and kind_of(variable) is Kind.NUMBER:
+    if method != CATEGORICAL and kind_of(variable) is Kind.NUMBER:
         observed = variable.numeric(repr(name)).values
         observed = observed[~np.isnan(observed)]
         if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
             return _number_coding(name, position, observed, method, variable.dtype)
-    levels = as_categories(variable, name, meant=categorical).levels
+    levels = as_categories(variable, name, meant=method == CATEGORICAL).levels
     return LabelCoding(name, (position,), levels, variable.dtype)
 
 

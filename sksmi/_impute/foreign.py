@@ -6,49 +6,85 @@ import numpy as np
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.coding import indicators
+from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
-from sksmi._impute.coding import Coding, choose_coding, complete_all, encode_all
+from sksmi._impute.codebook import blank
+from sksmi._impute.coding import CATEGORICAL, Coding, choose_coding, complete_all, encode_all
+from sksmi._impute.formula_terms import nonlinear_terms
 from sksmi._impute.numeric import seeded
-from sksmi._impute.outcome import Extra
-from sksmi._options import listing
+from sksmi._impute.plan import Extra, Plan
+from sksmi._options import draw_seeds, listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array, ColumnName, Estimator
+from sksmi._typing import Array, ColumnName, Estimator, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _ADVICE = "so p-values will be too small. Use sksmi.MultipleImputer."
 
 
-def impute_with(
-    imputer: Estimator, columns: Sequence[Extra], seeds: list[int], workers: Workers
-) -> list[Variable]:
-    """Complete each column. Categories are one-hot for the imputer."""
-    if not hasattr(imputer, "fit_transform"):
-        raise TypeError(f"imputer must be a scikit-learn imputer; got {imputer!r}.")
-    variables = [column.variable for column in columns]
-    codings = [
-        choose_coding(column.name, j, column.variable, "normal", categorical=column.categorical)
-        for j, column in enumerate(columns)
-    ]
-    encoded, blocks = encode_all(codings, variables), []
-    for coding, codes in zip(codings, encoded, strict=True):
-        if coding.n_levels > 2:
-            codes = np.where(
-                np.isnan(codes), np.nan, indicators(codes, coding.n_levels, reference=False)
-            )
-        blocks.append(np.atleast_2d(codes))
-    filled = np.array(workers.map(_fill, (imputer, np.vstack(blocks).T), seeds, "Imputations"))
+class ForeignImputer:
+    """Categories are one-hot for the imputer. For new rows, y and the like are missing."""
 
-    gaps, draws, start = np.isnan(encoded), {}, 0
-    for j in np.flatnonzero(gaps.any(axis=1)).tolist():
-        stop = start + gaps[j].sum() * len(blocks[j])
-        draws[j] = _as_codes(
-            codings[j], filled[:, start:stop].reshape(len(seeds), len(blocks[j]), -1)
-        )
-        start = stop
-    emit(_doubts(imputer, filled, [codings[j].name for j in draws if codings[j].n_levels]))
-    return complete_all(codings, variables, gaps, draws, len(seeds))
+    n_imputations = 20
+
+    def __init__(self, imputer: Estimator, seed: int, workers: Workers) -> None:
+        if not hasattr(imputer, "fit_transform"):
+            raise TypeError(f"imputer must be a scikit-learn imputer; got {imputer!r}.")
+        self._imputer, self._seed, self._workers = imputer, seed, workers
+
+    def _fit(self, analysis: Analysis) -> Analysis:
+        plan = Plan.of(analysis)
+        self._names, self._outcome = plan.X.names, analysis.outcome_columns
+        columns = [Extra(name, v, name in plan.categorical) for name, v in plan.X.variables.items()]
+        columns += plan.extras + nonlinear_terms(plan, {}, warn=True)
+        self._codings = [
+            choose_coding(own.name, j, own.variable, CATEGORICAL if own.categorical else "normal")
+            for j, own in enumerate(columns)
+        ]
+        variables = [column.variable for column in columns]
+        matrix, seeds = self._matrix(variables), draw_seeds(self._seed, self.n_imputations)
+        found = self._workers.map(_fit_one, (self._imputer, matrix), seeds, "Imputations")
+        self._runs, filled = [run for run, _ in found], np.array([cells for _, cells in found])
+        self.first = self._runs[0]
+        rounded = [
+            c.name
+            for c, v in zip(self._codings, variables, strict=True)
+            if c.n_levels and v.has_missing
+        ]
+        emit(_doubts(self._imputer, filled, rounded) if filled.size else [])
+        completed = self._completed(variables, filled)
+        X = plan.X.repeated(len(seeds)).updated(dict(zip(self._names, completed, strict=False)))
+        return plan.completed(X, completed[len(self._names) :])
+
+    def _impute(self, X: Copies) -> Copies:
+        known = {n: X.column(n) for n in filter(X.has, self._names) if n not in self._outcome}
+        variables = [known.get(name, blank(len(X))) for name in self._names]
+        variables += [blank(len(X))] * (len(self._codings) - len(variables))
+        matrix = self._matrix(variables)
+        filled = np.array([_cells(run, run.transform(matrix.copy()), matrix) for run in self._runs])
+        completed = dict(zip(self._names, self._completed(variables, filled), strict=False))
+        return X.repeated(len(filled)).updated({name: completed[name] for name in known})
+
+    def _matrix(self, variables: Sequence[Variable]) -> Array:
+        blocks = []
+        for coding, codes in zip(self._codings, encode_all(self._codings, variables), strict=True):
+            if coding.n_levels > 2:
+                dummies = indicators(codes, coding.n_levels, reference=False)
+                codes = np.where(np.isnan(codes), np.nan, dummies)
+            blocks.append(codes)
+        return np.vstack(blocks).T
+
+    def _completed(self, variables: Sequence[Variable], filled: Array) -> list[Variable]:
+        gaps, draws, start = np.array([v.is_missing(v.values) for v in variables]), {}, 0
+        for j in np.flatnonzero(gaps.any(axis=1)).tolist():
+            coding = self._codings[j]
+            width = coding.n_levels if coding.n_levels > 2 else 1
+            stop = start + gaps[j].sum() * width
+            draws[j] = _as_codes(coding, filled[:, start:stop].reshape(len(filled), width, -1))
+            start = stop
+        return complete_all(self._codings, variables, gaps, draws, len(filled))
 
 
 def _as_codes(coding: Coding, draws: Array) -> Array:
@@ -59,10 +95,14 @@ def _as_codes(coding: Coding, draws: Array) -> Array:
     return coding.plausible(draws[:, 0])
 
 
-def _fill(shared: tuple[Estimator, Array], seed: int) -> Array:
+def _fit_one(shared: tuple[Estimator, Array], seed: int) -> tuple[Estimator, Array]:
+    imputer, matrix = seeded(shared[0], seed), shared[1]
+    return imputer, _cells(imputer, imputer.fit_transform(matrix.copy()), matrix)
+
+
+def _cells(imputer: Estimator, output: Table, matrix: Array) -> Array:
     """Return the imputed cells, column by column."""
-    imputer, matrix = shared
-    out = np.asarray(seeded(imputer, seed).fit_transform(matrix.copy()), dtype=float)
+    out = np.asarray(output, dtype=float)
     gaps = np.isnan(matrix)
     out = out[:, : matrix.shape[1]]  # without any missingness indicators
     if out.shape != matrix.shape or not np.allclose(out[~gaps], matrix[~gaps]):

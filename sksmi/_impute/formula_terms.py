@@ -3,26 +3,26 @@
 import numpy as np
 
 from sksmi._data.coding import ColumnCoder
-from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, is_usable, kind_of
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
-from sksmi._formula.formula import Formula
-from sksmi._impute.outcome import Extra
+from sksmi._impute.derived import Functions, examples
+from sksmi._impute.plan import Extra, Plan
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
+from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _ROUNDING = 1e-7
 
 
-def nonlinear_terms(
-    formula: Formula, filled: Copies, incomplete: set[ColumnName]
-) -> tuple[list[Extra], list[ImputationWarning]]:
-    """Return those of complete columns as predictors, and a warning of the others.
-
-    ``filled`` has stand-ins in its gaps.
-    """
+def nonlinear_terms(plan: Plan, derived: Functions, *, warn: bool) -> list[Extra]:
+    """Return those of complete columns as predictors, and warn of the others."""
+    if (formula := plan.analysis.formula) is None or plan.analysis.y is None:
+        return []
+    incomplete = {name for name, variable in plan.X.variables.items() if variable.has_missing}
+    incomplete.update(derived if incomplete else ())
+    filled = plan.analysis.with_stand_ins().X.updated(examples(derived, plan.X))
     columns = Coder(formula, filled)
     built, extras, lacking = columns.build(filled).variables, [], []
     for name, term in formula.terms.items():
@@ -41,7 +41,8 @@ def nonlinear_terms(
         "the imputation model lacks them, so their effects shrink towards zero. Impute within "
         "each group or with a flexible MultipleImputer(estimator=...), and pass the copies."
     )
-    return extras, [ImputationWarning(message)] if lacking else []
+    emit([ImputationWarning(message)] if lacking and warn else [])
+    return extras
 
 
 def _coded(name: ColumnName, variable: Variable, is_category: bool) -> list[Array]:

@@ -1,43 +1,28 @@
 """The public multiple imputer."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis, read_sample
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Carried, Copies
-from sksmi._data.kinds import Kind, kind_of
-from sksmi._data.variable import Variable
-from sksmi._impute.chain import Chains, Trace, unmixed, untie
-from sksmi._impute.coding import (
-    CATEGORICAL,
-    NUMERIC_METHODS,
-    Coding,
-    LabelCoding,
-    choose_coding,
-    encode_all,
-)
-from sksmi._impute.derived import Derivation, Functions, examples
-from sksmi._impute.one_hot import OneHotCoding, merge_one_hot
-from sksmi._impute.outcome import Extra, outcome_columns
-from sksmi._impute.scheme import Scheme, by_missingness
-from sksmi._impute.serving import Server
-from sksmi._impute.state import Incomplete
+from sksmi._impute.derived import Functions
+from sksmi._impute.fitted import run
+from sksmi._impute.options import Options
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
-from sksmi._limits import MAX_CELLS, MAX_IMPUTATIONS, MAX_PREDICTORS, check_limit
-from sksmi._options import check_integer, check_option, draw_seeds, listing
-from sksmi._parallel import Workers, one_blas_thread
+from sksmi._options import check_option
 from sksmi._sklearn import read_features, record_features
-from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Table, Vector
-from sksmi._warnings import each_warning_once, emit
-from sksmi.exceptions import ImputationWarning
+from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Vector
+from sksmi._warnings import each_warning_once
 
-_METHODS = ("auto", *NUMERIC_METHODS)
+_LARGEST_OUTCOME = 2
+"""Columns: a time and an event."""
 
 
 class MultipleImputer(
@@ -101,6 +86,9 @@ class MultipleImputer(
     <Imputations: 5 copies of 970 rows and 3 columns; imputed: 'clinic'>
     """
 
+    _feature_keys: list[ColumnName]
+    _fit_columns: list[ColumnName] | None
+
     def __init__(
         self,
         n_imputations: int = 20,
@@ -137,204 +125,75 @@ class MultipleImputer(
         If y names a column of X, that column is completed too and stays in the result. A survival
         outcome enters as its event and its Nelson-Aalen cumulative hazard.
         """
+        data = _one_table(X)
         with each_warning_once():
-            analysis = read_sample(_one_table(X), y=y)
+            analysis = read_analysis(data, y, cov=None, all_rows=True)
             if analysis.m > 1:
                 raise ValueError("y is already imputed. Pass one vector, with its missing values.")
-            features, outcome = self._fit(analysis, outcome_columns(analysis))
-        if analysis.y is None:
-            return wrap(features)
-        if not analysis.role_columns:  # a later step is given the same y, and needs it complete
-            carried = {Carried.IMPUTED_Y: outcome[0]} if analysis.y.has_missing else {}
-            return wrap(features.replace(carried=features.carried | carried))
-        variables = features.variables | features.carried
-        if analysis.y.has_missing:
-            variables[analysis.role_columns[0]] = outcome[0]
-        names = [*read_data(X).names, *features.names]
-        return wrap(
-            features.replace(variables={name: variables[name] for name in names}, carried={})
-        )
+            completed = self._fit(analysis)
+        X, y = completed.X, completed.y
+        columns = {name: X.column(name) for name in (*data.names, *X.names)}
+        carried = {}
+        if y is not None and analysis.vectors["y"].has_missing:
+            if analysis.role_columns:
+                columns[analysis.role_columns[0]] = y
+            else:  # a later step is given the same y, and needs it complete
+                carried[Carried.IMPUTED_Y] = y
+        return wrap(X.replace(variables=columns, carried=carried))
 
-    def _fit(
-        self, analysis: Analysis, extras: Sequence[Extra], categorical: Collection[ColumnName] = ()
-    ) -> tuple[Copies, list[Variable]]:
-        """Complete the features and the extras. ``categorical`` adds to the parameter."""
-        self._check_options()
-        m, X = self.n_imputations, analysis.X
-        check_limit("columns", len(X.names), MAX_PREDICTORS, "Impute fewer.")
-        self._derivation = None if self.derived is None else Derivation.learn(self.derived, X)
-        self._appended = [name for name in self.derived or () if name not in X.variables]
-        self._codings, variables = self._code_features(X, categorical), self._variables(X)
-        p, method = len(self._codings), self._default_method()
-        codings = self._codings + [
-            choose_coding(
-                extra.name,
-                len(variables) + i,
-                extra.variable,
-                method,
-                categorical=extra.categorical,
-            )
-            for i, extra in enumerate(extras)
-        ]
-        table = self._table(X, variables + [extra.variable for extra in extras], codings)
-        check_limit("imputed cells", m * int(table.gaps.sum()), MAX_CELLS, "Lower n_imputations.")
-        seeds, sources = draw_seeds(self.random_state, 2 * m + 1), self._sources(X)
-        incomplete = (
-            j for j in np.flatnonzero(table.gaps.any(axis=1)).tolist() if j not in sources
-        )
-        with one_blas_thread():
-            scheme = Scheme(codings, self.estimator, sources).drawing(
-                by_missingness(table.gaps, incomplete),
-                table.matrix,
-                range(p, len(codings)),
-                self.max_predictors,
-            )
-            scheme = untie(table, scheme, seeds[-1])
-        traces = Chains(table, scheme, self.max_iter).run(
-            seeds[:m], Workers(self.n_jobs, self.verbose)
-        )
-        draws = {j: np.array([trace.last[j] for trace in traces]) for j in scheme.order}
-        features, completed = table.completed(draws, m)
+    def _options(self) -> Options:
+        return Options(**self.get_params(deep=False))
 
-        record_features(self, analysis)
-        self._record(features, table, traces)
-        imputed = {j: values for j, values in draws.items() if j < p}
-        imputed |= {j: _encoded(codings[j], completed, table.gaps[j], m) for j in sources}
-        bare = Scheme(self._codings, self.estimator, sources)
-        self._server = Server(
-            bare, table.matrix[:p].copy(), imputed, seeds[m:-1], self.max_iter, self.max_predictors
-        )
-        self._warn_unmixed([codings[j].name for j in unmixed(scheme, traces)])
-        return features, completed[len(variables) :]
+    def _fit(self, analysis: Analysis) -> Analysis:
+        """Return the analysis on completed copies."""
+        completed, self._fitted = run(analysis, self._options())
+        record_features(self, analysis.X, analysis.role_columns)
+        self._by_name, self._outcome = analysis.formula is not None, analysis.outcome_columns
+        self._knows_outcome = analysis.y is not None
+        self.methods_, self.chain_means_ = self._fitted.methods, self._fitted.chain_means
+        self.n_iter_ = self.max_iter
+        return completed
 
     def transform(self, X: Data) -> Imputations:
         """Return completed copies of new rows, imputed from the training features without y.
 
-        A row's result depends on that row alone, so identical rows get identical draws.
+        A row's result depends on that row alone, so identical rows get identical draws. The rows
+        need not have the outcome. If ``fit`` got no y, that may be any column, or two.
         """
-        return wrap(self._impute(read_features(self, _one_table(X))))
+        check_is_fitted(self)
+        data = _one_table(X)
+        kept = [name for name in self._feature_keys if name in data.variables]
+        absent = {*self._feature_keys} - {*kept, *self._outcome}
+        spare = 0 if self._knows_outcome else _LARGEST_OUTCOME
+        is_subset = data.is_named and bool(kept) and kept == data.names and len(absent) <= spare
+        data = read_features(self, data, check=not (self._by_name or is_subset))
+        return wrap(self._impute(data))
 
     def _impute(self, X: Copies) -> Copies:
-        return self._server.impute(self._table(X, self._variables(X), self._codings))
+        if X.is_named == (self._fit_columns is not None) and (
+            X.is_named or X.names == self._feature_keys
+        ):
+            return self._fitted.impute(X)
+        # The columns go by position, and get their own names back.
+        own = dict(zip(self._feature_keys, X.names, strict=True))
+        found = self._fitted.impute(
+            X.replace(variables=dict(zip(own, X.variables.values(), strict=True)))
+        )
+        return found.then(
+            lambda Z: Z.replace(variables={own.get(n, n): v for n, v in Z.variables.items()}),
+            renames=True,
+        )
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the features, and then of derived columns that X lacks."""
-        names = super().get_feature_names_out(input_features)
-        return np.append(names, np.array(self._appended, dtype=object))
+        names, book = super().get_feature_names_out(input_features), self._fitted.book
+        return np.append(names, np.array(book.names[len(book.given) :], dtype=object))
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: the copies in `Imputations` are the kind of table that X was."""
         if transform is not None:
             check_option("transform", transform, ("default", "pandas", "polars"))
         return self
-
-    def _default_method(self) -> str:
-        method = "auto" if isinstance(self.method, Mapping) else self.method
-        check_option("method", method, _METHODS)
-        return "bootstrap" if self.method == "auto" and self.estimator is not None else method
-
-    def _check_options(self) -> None:
-        check_integer("n_imputations", self.n_imputations, 2)
-        check_limit("imputations", self.n_imputations, MAX_IMPUTATIONS, "Lower n_imputations.")
-        check_integer("max_iter", self.max_iter, 1)
-        if self.max_predictors is not None:
-            check_integer("max_predictors", self.max_predictors, 1)
-
-    def _methods(self, X: Copies, categorical: Collection[ColumnName]) -> dict[ColumnName, str]:
-        """Return the method that the options give each column of X."""
-        given = self.method if isinstance(self.method, Mapping) else {}
-        by_column = dict(zip(X.resolve(list(given), "method"), given.values(), strict=True))
-        declared = [] if self.categorical is None else X.resolve(self.categorical, "categorical")
-        for name, method in by_column.items():
-            check_option(f"method[{name!r}]", method, (*_METHODS, CATEGORICAL))
-            is_number = name not in declared and kind_of(X.variables[name]) is Kind.NUMBER
-            if method in NUMERIC_METHODS and not is_number:
-                raise ValueError(
-                    f"Column {name!r} is categorical, so method {method!r} cannot impute it. "
-                    "Leave it out of the mapping."
-                )
-        default = self._default_method()
-        if ("bootstrap" in (default, *by_column.values())) != (self.estimator is not None):
-            raise ValueError(
-                "method='bootstrap' and estimator go together. Give a regressor as estimator "
-                "and use 'bootstrap' for some column, or leave out both."
-            )
-        return (
-            dict.fromkeys(X.names, default)
-            | by_column
-            | dict.fromkeys([*declared, *categorical], CATEGORICAL)
-        )
-
-    def _code_features(self, X: Copies, categorical: Collection[ColumnName]) -> list[Coding]:
-        methods, columns, derived = self._methods(X, categorical), X.variables, self.derived or {}
-        if derived:  # these may have no observed values to be judged by
-            columns = columns | examples(derived, X)
-            methods |= dict.fromkeys(derived, "normal")
-        codings = [
-            choose_coding(name, j, v, methods[name], categorical=methods[name] == CATEGORICAL)
-            for j, (name, v) in enumerate(columns.items())
-        ]
-        spare = [j for j, name in enumerate(columns) if name in derived]
-        return merge_one_hot(codings, list(columns.values()), spare)
-
-    def _variables(self, X: Copies) -> list[Variable]:
-        blank = Variable.shared(np.full(len(X), np.nan), 1)
-        return [*X.variables.values(), *[blank] * len(self._appended)]
-
-    def _table(self, X: Copies, variables: list[Variable], codings: list[Coding]) -> Incomplete:
-        return Incomplete(X, variables, codings, encode_all(codings, variables), self._derivation)
-
-    def _sources(self, X: Copies) -> dict[int, frozenset[int]]:
-        names = [*X.names, *self._appended]
-        row = {names[c]: j for j, coding in enumerate(self._codings) for c in coding.columns}
-        sources = self._derivation.sources if self._derivation else {}
-        return {
-            row[name]: frozenset(row[source] for source in own) for name, own in sources.items()
-        }
-
-    def _record(self, features: Copies, table: Incomplete, traces: list[Trace]) -> None:
-        names, self.n_iter_ = features.names, self.max_iter
-        methods = {names[c]: coding.method for coding in self._codings for c in coding.columns}
-        self.methods_ = {name: methods[name] for name in names} | dict.fromkeys(
-            self.derived or (), "derived"
-        )
-        self.chain_means_ = {}
-        for j, coding in enumerate(self._codings):
-            if j in traces[0].means:
-                means = np.array([trace.means[j] for trace in traces])
-                for i, column in enumerate(coding.columns):
-                    if table.variables[column].has_missing:
-                        self.chain_means_[names[column]] = means[:, :, i]
-
-    def _warn_unmixed(self, names: list[ColumnName]) -> None:
-        if names:
-            message = (
-                f"The chains have not mixed for {listing(names)}: the imputed cells stay close to "
-                "where they started, so p-values may be wrong. Raise max_iter, drop columns that "
-                "nearly repeat others, or declare them with derived=."
-            )
-            emit([ImputationWarning(message)])
-
-    def _observed_and_imputed(
-        self, column: ColumnName
-    ) -> tuple[Array, Array, list[Hashable] | None]:
-        """Return a training column's values, as codes if it has the levels that come third."""
-        position = list(self.methods_).index(column)
-        j, coding = next((j, c) for j, c in enumerate(self._codings) if position in c.columns)
-        values = self._server.training[j]
-        observed, imputed = values[~np.isnan(values)], self._server.imputed[j]
-        if isinstance(coding, OneHotCoding):
-            level = coding.columns.index(position)
-            return (
-                1 * (observed == level),
-                1 * (imputed == level),
-                coding.members[level].levels.tolist(),
-            )
-        return (
-            observed,
-            imputed,
-            coding.levels.tolist() if isinstance(coding, LabelCoding) else None,
-        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -343,20 +202,10 @@ class MultipleImputer(
         return tags
 
 
-def _one_table(X: Data) -> Table:
+def _one_table(X: Data) -> Copies:
     if holds_copies(X):
         raise ValueError(
             "X is already imputed: it holds several copies. Pass one table with its missing "
             "values, or leave MultipleImputer out."
         )
-    return X
-
-
-def _encoded(coding: Coding, variables: list[Variable], gaps: Array, m: int) -> Array:
-    """Return what each copy has in a column's gaps, in the imputer's terms."""
-    [position] = coding.columns
-    part = variables[position].take(np.flatnonzero(gaps))
-    alone = replace(coding, columns=(0,))  # type: ignore[type-var]
-    return np.array(
-        [alone.encode([replace(part, values=part.encoded(i))], quiet=True) for i in range(m)]
-    )
+    return read_data(X)

@@ -141,7 +141,8 @@ class Imputations:
             )
         if isinstance(key, pd.Series) and key.dtype.kind == "b" and len(key) == len(self):
             key = in_row_order(key, "mask", self._copies.replace())
-        return wrap(self._copies.take(np.atleast_1d(np.arange(len(self))[key])))
+        rows = np.atleast_1d(np.arange(len(self))[key])
+        return wrap(self._copies.then(lambda copies: copies.take(rows)))
 
     def __iter__(self) -> NoReturn:
         raise TypeError("Imputations cannot be iterated over. Loop over .datasets for the copies.")
@@ -152,11 +153,12 @@ class Imputations:
 
     def select(self, columns: Columns) -> "Imputations":
         """Return the given columns, by name or by boolean mask. An id in the index counts too."""
-        return wrap(self._copies.select(self._copies.resolve_any(columns, "columns")))
+        names = self._copies.resolve_any(columns, "columns")
+        return wrap(self._copies.then(lambda X: X.select(names), renames=not self._copies.is_named))
 
     def map(self, func: Callable[[Table], Table]) -> "Imputations":
         """Apply ``func`` to each copy, and collect the tables that it returns."""
-        return wrap(map_copies(func, self._copies))
+        return wrap(self._copies.then(lambda X: map_copies(func, X), renames=True))
 
     def to_long(self, *, include_original: bool = False) -> Table:
         """Return one frame with the columns ``.imp`` (from 1) and ``.id``, then the data.
@@ -208,6 +210,8 @@ def holds_copies(X: Data) -> bool:
 
 def read_data(X: Data) -> Copies:
     """Read any form of X. One table becomes a single copy."""
+    if isinstance(X, Copies):
+        return X
     if isinstance(X, Imputations):
         return X._copies.replace()  # its copies are already in order
     return Imputations(X)._copies if holds_copies(X) else read_single(X)

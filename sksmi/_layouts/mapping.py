@@ -35,7 +35,8 @@ def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
         )
         emit([ImputationWarning(message)])
     carried = {name: v.take(rows) for name, v in X.carried.items() if name not in result.variables}
-    return replace(result, by_position=X.by_position, carried=carried)
+    origin = X.origin and X.origin.take(rows)
+    return replace(result, by_position=X.by_position, carried=carried, origin=origin)
 
 
 def _origins(result: Copies, X: Copies) -> Array | None:

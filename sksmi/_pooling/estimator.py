@@ -8,50 +8,46 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis, Role, read_sample
-from sksmi._analysis.estimators import specify, split_pipeline, with_last_step
-from sksmi._analysis.left_side import with_carried_outcome, with_formula
-from sksmi._analysis.subpopulation import ignoring_outsiders
-from sksmi._data.checks import weight_warnings
-from sksmi._formula.coder import Coder
-from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.design import Cov, check_cov
+from sksmi._analysis.estimators import is_cox, specify, split_pipeline
+from sksmi._analysis.reader import read_analysis
+from sksmi._data.copies import Copies
+from sksmi._impute.inside_fit import complete, doubts_about_copies, for_new_rows
 from sksmi._layouts.imputations import read_data
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
-from sksmi._pooling.copy_model import log_link_power
-from sksmi._pooling.fits import CopyFits
+from sksmi._pooling.by_clones import ByClones
+from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.new_rows import NewRows, may_take_holes
-from sksmi._pooling.own_models import is_own_model
-from sksmi._pooling.votes import Responses, mean, mean_probabilities, predict_classes
-from sksmi._regression.analysis import Cov, check_cov, for_analysis
+from sksmi._pooling.offsets import log_link_power, mean_offset
+from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
+    OrderedClassesMixin,
     check_offset,
     needs_y,
     read_features,
     record_features,
-    warn_if_scored_out_of_order,
 )
 from sksmi._typing import Array, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
-from sksmi.models._concordance import concordance
-from sksmi.models._cox import CoxRegression
+from sksmi.models._scores import score
 
 
 def _estimator_has(method: str) -> Callable[["PooledEstimator"], bool]:
     return lambda self: hasattr(self.estimator, method)
 
 
-class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
+class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     """Fit an estimator on each imputed copy, and average its predictions.
 
     Text and category columns are dummy-coded, unless the estimator is a pipeline or takes
-    categories itself. One table with missing values is imputed by a default `MultipleImputer`.
+    categories itself. One table with missing values is imputed first.
     A GLM without a penalty is fitted exactly, so that it predicts from the coefficients of
     `summary`. With no columns at all, it predicts the mean of y, or the class frequencies.
 
@@ -63,6 +59,8 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         As for `StackedMITest`. New rows need only the columns that its terms use.
     cov : {"model", "robust"} or SurveyDesign, default="model"
         The covariance behind `summary`, as for `devices.Wald`.
+    imputer : imputer, optional
+        As for `StackedMITest`. It also fills the holes of new rows, never from their outcome.
     n_jobs : int, optional
         Copies to fit at once.
     random_state : int, RandomState or Generator, optional
@@ -72,6 +70,10 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
     ----------
     estimators_ : list
         One fitted clone for each copy.
+    imputer_ : imputer or None
+        The fitted one, if X was one table. Of another library's, the first of its 20 runs.
+    coef_, intercept_
+        Their means over the copies, if the estimator has them.
     classes_ : ndarray
         For a classifier, the classes in any copy.
     n_features_in_, feature_names_in_
@@ -97,12 +99,14 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         *,
         formula: str | None = None,
         cov: Cov = "model",
+        imputer: Estimator = None,
         n_jobs: int | None = None,
         random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
         self.formula = formula
         self.cov = cov
+        self.imputer = imputer
         self.n_jobs = n_jobs
         self.random_state = random_state
 
@@ -116,55 +120,61 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         to `predict` as well.
         """
         check_cov(self.cov)
-        given = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
-        given = for_analysis(given, self.estimator, self.cov, self.formula)
+        given = read_analysis(
+            X,
+            y,
+            sample_weight,
+            offset,
+            estimator=self.estimator,
+            formula=self.formula,
+            cov=self.cov,
+            imputer=self.imputer,
+        )
         if given.y is None:
             raise ValueError(
                 "PooledEstimator requires y to be passed, but the target y is None. Pass a "
                 "vector or the name of a column, or give the formula a left side."
             )
-        if offset is not None and not is_own_model(self.estimator):
+        if offset is not None:
             log_link_power(self.estimator)
         if given.event is not None:  # a GLM's own error would not name the cause
-            self._rehearse(given)
-        workers, takes_holes = Workers(self.n_jobs), may_take_holes(self.estimator)
-        seed, analysis, imputer = one_seed(self.random_state), given, None
-        inside = InsideFit(None, self.estimator, seed, workers, self.cov == "model")
-        if needs_imputing(analysis, analysis.X.names):
-            analysis, imputer = inside.impute(analysis, self._rehearse)
-        analysis.check_complete(analysis.formula.columns if analysis.formula else [])
-        terms = Coder(analysis.formula, analysis.X) if analysis.formula else None
-        built = replace(analysis, X=terms.build(analysis.X), formula=None) if terms else analysis
-        self._fits = fits = CopyFits(self._estimator_for(analysis), built, self.cov, workers)
-        if analysis.m == 1 and not takes_holes:
-            imputer = inside.for_new_rows(analysis)
-        self.estimators_, self._new_rows = (
-            fits.models,
-            NewRows(imputer, terms, fits.coder, takes_holes),
-        )
+            _check_outcome(given, given.m)
+        seed, workers = one_seed(self.random_state), Workers(self.n_jobs)
+        analysis, imputer = complete(given, self.imputer, seed, workers, _check_outcome)
+        found = fit_by_engine(analysis)
+        self._fits = found if isinstance(found, ByEngine) else ByClones(analysis, workers, found)
+        if analysis.m == 1 and (self.imputer is not None or not may_take_holes(self.estimator)):
+            imputer = for_new_rows(given, self.imputer, seed, workers)
+        self.imputer_ = getattr(imputer, "first", imputer)
+        self._new_rows = NewRows(given, analysis, imputer)
         if is_classifier(self):
-            self.classes_ = fits.classes(analysis.vectors["y"])
+            self.classes_ = self._fits.classes
         self._has_offset, self._formula = offset is not None, analysis.formula
-        self._table = fits.table
-        if fits.table is not None and analysis.formula is not None:
-            self._table = fits.table.of_outcome(analysis.formula.left)
-        self._doubts = complete_data_warnings(analysis, "table") + fits.doubts
-        if self.cov == "model":
-            self._doubts += weight_warnings(analysis.sample_weight)
-        record_features(self, given)
+        self._doubts = doubts_about_copies(analysis, "table") if self._table else []
+        record_features(self, given.X, given.role_columns)
         return self
 
-    def _rehearse(self, analysis: Analysis) -> None:
-        specification = specify(split_pipeline(self.estimator)[1])
-        if specification is not None:
-            specification.read_response(analysis)
+    @property
+    def estimators_(self) -> list[Estimator]:
+        return self._fits.estimators
 
-    def _estimator_for(self, analysis: Analysis) -> Estimator:
-        """Return the estimator, without its intercept if the formula takes that away."""
-        if analysis.formula is None or analysis.formula.intercept:
-            return self.estimator
-        model = clone(split_pipeline(self.estimator)[1]).set_params(fit_intercept=False)
-        return with_last_step(self.estimator, model)
+    @property
+    def coef_(self) -> Array:
+        return self._mean_of("coef_")
+
+    @property
+    def intercept_(self) -> Array:
+        return self._mean_of("intercept_")
+
+    def _mean_of(self, name: str) -> Array:
+        values = [getattr(split_pipeline(model)[1], name) for model in self.estimators_]
+        if len({np.shape(own) for own in values}) > 1:
+            raise AttributeError(f"The copies' {name} differ in shape. Read them in estimators_.")
+        return np.mean(values, axis=0)
+
+    @property
+    def _table(self) -> CoefficientTable | None:
+        return self._fits.exact.table if isinstance(self._fits, ByEngine) else None
 
     def summary(
         self, confidence_level: float = 0.95, *, exponentiate: bool = False
@@ -191,84 +201,62 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         if self._table is None:
             raise ValueError(f"There is no table of coefficients. {self._fits.refusal}")
         frame = self._table.frame(confidence_level, exponentiate)
-        emit(self._doubts)
+        emit([*self._doubts, *self._fits.doubts])
         return frame
 
-    def _responses(
-        self, X: Data, offset: Vector = None, times: ArrayLike | None = None
-    ) -> Responses:
+    def _read(self, X: Data, offset: Vector) -> tuple[Copies, Array | float]:
+        """Return new rows, complete and free of their outcome, and their offset."""
         check_is_fitted(self)
-        data = read_features(self, X, check=self._formula is None)
+        data = self._new_rows.without_outcome(read_data(X))
+        data = self._new_rows.completed(read_features(self, data, check=self._formula is None))
         check_offset(self._has_offset, offset)
-        shift = _mean_offset(X, offset) if self._fits.is_own and offset is not None else 0.0
-        return self._fits.responses(self._new_rows(data), shift, times)
+        if offset is None:
+            return data, 0.0
+        return data, mean_offset(self.estimator, read_analysis(X, offset=offset, all_rows=True))
 
     def predict(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean prediction, or the class with the highest mean probability.
 
         A classifier's own threshold is kept, and so is a class that every copy predicts.
         """
-        responses = self._responses(X, offset)
-        if is_classifier(self):
-            return predict_classes(self.estimators_, responses, self.classes_)
-        predictions = mean(values for _, values in responses("predict"))
-        if offset is None or is_own_model(self.estimator):
-            return predictions
-        if log_link_power(self.estimator) is None:
-            return predictions + _mean_offset(X, offset)
-        return predictions * _mean_offset(X, offset, np.exp)
+        data, shift = self._read(X, offset)
+        return self._fits.predict(data, shift)
 
     @available_if(_estimator_has("predict_proba"))
     def predict_proba(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean class probabilities."""
-        responses = self._responses(X, offset)
-        warn_if_scored_out_of_order(self.classes_)
-        return mean_probabilities(responses, self.classes_)
+        data, shift = self._read(X, offset)
+        self._warn_if_out_of_order()
+        return self._fits.predict_proba(data, shift)
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
         """Return the mean decision function."""
-        responses = self._responses(X)("decision_function")
-        if any(len(model.classes_) < len(self.classes_) for model in self.estimators_):
-            raise ValueError(
-                "Some copies of y lack a class, so their scores do not line up. Use predict_proba."
-            )
-        return mean(scores for _, scores in responses)
+        data, _ = self._read(X, None)
+        return self._fits.decision_function(data)
 
-    @available_if(lambda self: isinstance(split_pipeline(self.estimator)[1], CoxRegression))
+    @available_if(lambda self: is_cox(self.estimator))
     def predict_survival_function(
         self, X: Data, times: ArrayLike | None = None, *, offset: Vector = None
     ) -> pd.DataFrame:
         """Return the mean survival curves, as `models.CoxRegression` lays them out."""
-        check_is_fitted(self)
-        if times is None:
-            each = (split_pipeline(model)[1].event_times_ for model in self.estimators_)
-            times = np.unique(np.concatenate(list(each)))
-        curves = mean(values for _, values in self._responses(X, offset, times)("survival"))
-        return pd.DataFrame(
-            curves, read_data(X).index, pd.Index(np.ravel(times), float, name="time")
-        )
+        data, shift = self._read(X, offset)
+        assert isinstance(self._fits, ByEngine)
+        return self._fits.exact.survival(data, shift, times)
 
     def score(
         self, X: Data, y: Vector = None, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
         """Return the accuracy, R² or concordance, averaged over y's copies."""
-        predictions = self.predict(X, offset=offset)
-        analysis = read_sample(X, y=y, sample_weight=sample_weight)
-        if self._formula is not None:
-            analysis = with_formula(analysis, self._formula)
-        if (analysis := with_carried_outcome(analysis)).y is None:
-            raise ValueError("score requires y to be passed, but the target y is None.")
-        analysis = ignoring_outsiders(analysis, with_levels=False)
-        if analysis.event is not None:
-            strata = getattr(split_pipeline(self.estimator)[1], "strata", None)
-            return concordance(analysis.setting_aside({Role.STRATA: strata}), predictions)
-        analysis.check_complete([])
-        metric, scores = accuracy_score if is_classifier(self) else r2_score, []
-        for copy in range(analysis.m):
-            own = {role: np.asarray(v.stacked([copy])) for role, v in analysis.vectors.items()}
-            scores.append(metric(own["y"], predictions, sample_weight=own.get("sample_weight")))
-        return float(np.mean(scores))
+        check_is_fitted(self)
+        data = self._new_rows.without_outcome(read_data(X))
+        analysis = read_analysis(
+            data, y, sample_weight, offset, estimator=self.estimator, formula=self._formula
+        )
+        rows = analysis.X.replace(origin=None)
+        if data.m == 1:  # only y may have copies
+            rows = rows.imputation(0)
+        return score(analysis, self.predict(rows, offset=analysis.offset))
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), deepcopy(get_tags(self.estimator))
@@ -282,8 +270,6 @@ class PooledEstimator(MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
-def _mean_offset(
-    X: Data, offset: Vector, transform: Callable[[Array], Array] = np.asarray
-) -> Array:
-    vector = read_sample(X, offset=offset).vectors["offset"]
-    return mean(transform(vector.encoded(i)) for i in range(len(vector.draws)))
+def _check_outcome(analysis: Analysis, m: int) -> None:
+    if specification := specify(split_pipeline(analysis.estimator)[1]):
+        specification.read_response(analysis)

@@ -1,48 +1,59 @@
-"""From the rows that a user asks about to the columns that the fitted models take."""
-
-from dataclasses import dataclass
+"""Complete the rows that a user asks about, and keep their outcome out of it."""
 
 import numpy as np
 from sklearn.utils import get_tags
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
-from sksmi._data.variable import Variable
-from sksmi._formula.coder import Coder, require_columns
-from sksmi._impute.imputer import MultipleImputer
+from sksmi._formula.coder import require_columns
+from sksmi._impute.inside_fit import FittedImputer, added_columns
 from sksmi._options import listing
-from sksmi._pooling.features import FeatureCoder
 from sksmi._typing import Estimator
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
+
+_LEAK = ImputationWarning(
+    "The holes of these rows were filled from their own outcome, so their predictions are too "
+    "good. Put the imputer in the pipeline or in PooledEstimator(imputer=...), so that it is "
+    "fitted on the training rows alone, and predict from the table with its holes."
+)
 
 
-@dataclass(frozen=True)
 class NewRows:
-    imputer: MultipleImputer | None
-    terms: Coder | None
-    coder: FeatureCoder
-    takes_holes: bool
+    def __init__(self, given: Analysis, completed: Analysis, imputer: FittedImputer | None) -> None:
+        self._imputer, self._outcome = imputer, given.outcome_columns
+        self._added = added_columns(given, completed)
+        terms = [name for name in given.model_columns if name not in self._added]
+        self._terms = terms if given.formula else None
+        self._takes_holes = may_take_holes(given.estimator)
+        self._fitted_rows = given.X.origin.rows if given.X.origin else np.empty(0, int)
 
-    def __call__(self, X: Copies) -> Copies:
-        used = X.names if self.terms is None else self.terms.formula.columns
+    def without_outcome(self, X: Copies) -> Copies:
+        """Have an earlier step impute the rows again, if it read their outcome."""
+        origin = X.origin and X.origin.knowing(self._outcome)
+        if origin is None or not origin.outcome:
+            return X
+        if origin.redraw is not None:
+            return origin.redraw(origin.outcome)
+        is_new = ~np.isin(origin.rows, self._fitted_rows)  # the others get their fitted values
+        used = X.names if self._terms is None else filter(X.has, self._terms)
+        if any(is_new[X.column(name).rows].any() for name in used if name not in self._outcome):
+            emit([_LEAK])
+        return X
+
+    def completed(self, X: Copies) -> Copies:
+        used = X.names if self._terms is None else self._terms
         require_columns(X, used)
         holes = [name for name in used if X.column(name).has_missing]
-        if holes and self.imputer is not None and X.m == 1:
-            X = self._imputed(self.imputer, X)
-        elif holes and not self.takes_holes:
+        if (holes or self._added) and self._imputer is not None and X.m == 1:
+            return self._imputer._impute(X)
+        if holes and not self._takes_holes:
             raise ValueError(
                 f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "
                 "for them. Put one before it: make_pipeline(MultipleImputer(), "
                 "PooledEstimator(...))."
             )
-        return self.coder(X if self.terms is None else self.terms.build(X))
-
-    def _imputed(self, imputer: MultipleImputer, X: Copies) -> Copies:
-        if self.terms is None:
-            return imputer._impute(X)
-        # Columns outside the formula help if they are there.
-        blank = Variable.shared(np.full(len(X), np.nan), 1)
-        known = {name: X.variables.get(name, blank) for name in imputer.methods_}
-        completed = imputer._impute(X.replace(variables=known))
-        return completed.replace(variables=X.repeated(completed.m).variables | completed.variables)
+        return X
 
 
 def may_take_holes(estimator: Estimator) -> bool:

@@ -1,28 +1,16 @@
 """From the copies' scores and predictions to one class for each row."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from sklearn.model_selection import FixedThresholdClassifier, TunedThresholdClassifierCV
 
 from sksmi._analysis.estimators import split_pipeline
+from sksmi._regression.exact import mean
 from sksmi._typing import Array, Estimator
 
 Responses = Callable[[str], Iterator[tuple[Estimator, Array]]]
 """From a method's name to each fitted model with what that method returns."""
-
-
-def mean(arrays: Iterable[Array]) -> Array:
-    """Average arrays, so that identical ones come back to the last bit."""
-    arrays = iter(arrays)
-    first = next(arrays)
-    total, count = np.zeros(first.shape), 1
-    for array in arrays:
-        total += np.subtract(
-            array, first, where=array != first, out=np.zeros(first.shape), dtype=float
-        )
-        count += 1
-    return first + total / count
 
 
 def mean_probabilities(responses: Responses, classes: Array) -> Array:

@@ -56,7 +56,7 @@ class ClassicalTest(ABC):
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""
-        return set() if self.fits_full_model else data.separating_columns(terms)
+        return set() if self.fits_full_model else data.degeneracy.separating_columns(terms)
 
     def textbook_statistics(self, singles: Array, unbiased_factor: Callable[[], Array]) -> Array:
         """Return the statistics of single copies as R gives them, given n / (n - p)."""

@@ -38,7 +38,7 @@ class Comparison(BoundDevice):
         guide = full if test.fits_full_model else None
         self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
         lone = test.covariance.lone_columns.intersection(self.data.design.columns(tested.terms))
-        self.warnings += self.data.doubts_about_lone_columns(lone)
+        self.warnings += self.data.degeneracy.doubts_about_lone_columns(lone)
         self.separating_columns: set[int] = set()
         """Design columns known to separate the outcome, which the test's fits cannot find out."""
 
@@ -83,8 +83,8 @@ class Comparison(BoundDevice):
         if columns := flat_columns | fit.flat_columns | self.separating_columns:
             self.warn(
                 DegenerateFitWarning(
-                    f"{self.data.degeneracy(columns)} The test goes on, but its large-sample "
-                    "p-value may be inaccurate. Consider merging rare categories."
+                    f"{self.data.degeneracy.describe(columns)} The test goes on, but its "
+                    "large-sample p-value may be inaccurate. Consider merging rare categories."
                 )
             )
         least = self.model.least_dispersion * self.model.total_weight(stacks)

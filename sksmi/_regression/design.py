@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.coding import ColumnCoder
-from sksmi._data.copies import Copies
 from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, check_limit
+from sksmi._regression.encoding import Terms
 from sksmi._typing import Array, ColumnName
 
 _CONSTANT = 1e-14
@@ -34,17 +33,11 @@ class Design:
 
 
 def build_design(
-    X: Copies, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
+    terms: Terms, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
 ) -> Design:
-    """Code the features. Unless they may be ``centred``, categories keep all their levels.
-
-    More than ``most`` columns are refused.
-    """
-    coders = [ColumnCoder.learn(name, v, reference=centred) for name, v in X.variables.items()]
-    labels, terms = ["Intercept"] if intercept else [], {}
-    for coder in coders:
-        terms[coder.name] = range(len(labels), len(labels) + len(coder.labels))
-        labels += coder.labels if X.is_named else [f"x{label}" for label in coder.labels]
+    """Lay out the terms' columns. More than ``most`` are refused."""
+    coder = terms.encoding.coder
+    labels = ["Intercept"] * intercept + list(map(str, coder.names))
     width = len(labels)
     check_limit("columns, dummies included", width, most, FEWER_COLUMNS)
     check_limit(
@@ -55,14 +48,14 @@ def build_design(
     )
     matrix, centre, scale = np.empty((width, len(blocks))), np.zeros(width), np.ones(width)
     matrix[: int(intercept)] = 1
-    for coder in coders:
-        for j, column in zip(terms[coder.name], coder.code(X.variables[coder.name]), strict=True):
-            centre[j] = column.values.sum() / len(X) if centred else 0
-            values, draws = column.values - centre[j], column.draws - centre[j]
-            spread = max(values.max(), -values.min(), draws.max(initial=0), -draws.min(initial=0))
-            factor = 1 / spread if spread > _CONSTANT * abs(centre[j]) else 0
-            scale[j] = spread if factor else 1
-            values *= factor
-            draws *= factor
-            blocks.fill(matrix[j], values, column.rows, draws)
-    return Design(matrix, centre, scale, labels, terms, intercept)
+    for j, column in enumerate(coder.columns(terms.X), intercept):
+        centre[j] = column.values.sum() / len(terms.X) if centred else 0
+        values, draws = column.values - centre[j], column.draws - centre[j]
+        spread = max(values.max(), -values.min(), draws.max(initial=0), -draws.min(initial=0))
+        factor = 1 / spread if spread > _CONSTANT * abs(centre[j]) else 0
+        scale[j] = spread if factor else 1
+        values *= factor
+        draws *= factor
+        blocks.fill(matrix[j], values, column.rows, draws)
+    columns = {term: [j + intercept for j in own] for term, own in terms.positions.items()}
+    return Design(matrix, centre, scale, labels, columns, intercept)

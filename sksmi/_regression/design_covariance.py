@@ -3,20 +3,31 @@
 import numpy as np
 from scipy import sparse, stats
 
-from sksmi._analysis.survey import Clusters, Replicates
+from sksmi._analysis.design import Clusters, Replicates
 from sksmi._data.blocks import RowBlocks
 from sksmi._glm.fit import Fit
 from sksmi._glm.model import Model
 from sksmi._glm.replicates import refit
 from sksmi._glm.rows import Rows, combine
 from sksmi._glm.subspace import Subspace
-from sksmi._regression.covariance import CovarianceEstimator, Sandwich
+from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
+from sksmi._regression.data import RegressionData
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 
 _LEVEL, _MOST_SIZE = 0.05, 0.1
 """A χ² reference draws a warning if it would reject so many true nulls at this level."""
 _RANK_TOLERANCE = 1e-10
+
+
+def covariance_of(data: RegressionData) -> CovarianceEstimator:
+    """Return the covariance that the analysis asks for."""
+    design = data.analysis.design
+    if isinstance(design, Clusters):
+        return ClusterSandwich(design, data.blocks, data.models.rows)
+    if isinstance(design, Replicates):
+        return ReplicateCovariance(design, data.blocks, data.models.rows)
+    return InverseInformation() if data.analysis.cov == "model" else Sandwich()
 
 
 class _DesignBased(CovarianceEstimator):
@@ -58,7 +69,7 @@ class ClusterSandwich(_DesignBased, Sandwich):
         self._alone = sizes[strata] == 1
         factors = sizes[strata] / np.maximum(sizes[strata] - 1, 1)
         self._root = np.sqrt(np.where(self._alone, clusters.lonely == "adjust", factors))[:, None]
-        if len(strata) < len(clusters.of_row):
+        if not clusters.are_rows:
             self.lone_columns = _lone_columns(rows.first_imputation, of_row)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
         present = (weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1))

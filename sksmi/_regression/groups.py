@@ -3,11 +3,10 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from sksmi._data.copies import Copies
 from sksmi._formula.formula import Formula
 from sksmi._options import listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
@@ -17,7 +16,16 @@ Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Array | None
 Groups = dict[ColumnName, list[ColumnName]]
 
 
-def read_groups(groups: Grouping, X: Copies | Formula) -> Groups:
+class Named(Protocol):
+    """Columns or terms, known by name."""
+
+    @property
+    def names(self) -> list[ColumnName]: ...
+
+    def resolve(self, names: Columns, argument: str, /) -> list[ColumnName]: ...
+
+
+def read_groups(groups: Grouping, X: Named) -> Groups:
     """Return every group's columns or terms, with the groups in the order of their first ones."""
     names = X.names
     if groups is None or isinstance(groups, Mapping):
@@ -49,7 +57,7 @@ def read_groups(groups: Grouping, X: Copies | Formula) -> Groups:
 
 
 def _labels_from_mapping(
-    groups: Mapping[ColumnName, Any], X: Copies | Formula
+    groups: Mapping[ColumnName, Any], X: Named
 ) -> dict[ColumnName, ColumnName]:
     labels: dict[ColumnName, ColumnName] = {}
     for group, columns in groups.items():

@@ -171,8 +171,8 @@ class Fits:
     def require_finite(self, solution: Solution, stacks: Stacks) -> None:
         if solution.flat.any():
             raise StackError(
-                f"{self.hypothesis.data.degeneracy(solution.flat_columns)} There is no Wald test "
-                f"on {describe_stack(stacks[np.flatnonzero(solution.flat)[-1]])}. Use "
+                f"{self.hypothesis.data.degeneracy.describe(solution.flat_columns)} There is no "
+                f"Wald test on {describe_stack(stacks[np.flatnonzero(solution.flat)[-1]])}. Use "
                 "LikelihoodRatio or Score (device='lr' or 'score'), or merge rare categories."
             )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._data.copies import Copies
+from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_copies
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
@@ -24,6 +26,9 @@ _PROBE_ROWS = 200
 
 def fit_on_stack(transformer: Estimator, analysis: Analysis) -> Estimator:
     """Fit a transformer in place, on all the copies; or on one, if they are identical."""
+    if (counts := analysis.counts) is not None:
+        units = analysis.take(np.repeat(np.arange(len(counts)), counts))
+        analysis = units.with_vectors(sample_weight=Variable.shared(np.ones(len(units.X)), units.m))
     columns = (*analysis.X.variables.values(), *analysis.vectors.values())
     varies = any(len(variable.rows) for variable in columns)
     X, vectors = stacked_rows(analysis, range(analysis.m if varies else 1))
@@ -80,25 +85,38 @@ def _dense(table: Table) -> Table:
     return table.toarray() if sparse.issparse(table) else table
 
 
-def trace_columns(transformer: Estimator, X: Copies) -> list[ColumnName] | None:
-    """Return the input behind each output column, or None unless they pair off one to one."""
-    X = X.take(np.unique(np.linspace(0, len(X) - 1, _PROBE_ROWS).astype(int)))
+def trace_columns(
+    transformer: Estimator, X: Copies, output: Copies
+) -> dict[ColumnName, ColumnName] | None:
+    """Return the output column of each input, or None unless they pair off one to one.
 
-    def output(data: Copies) -> Array:
-        return np.asarray(_dense(transformer.transform(data.table(0))), dtype=object)
-
-    before, shifted = output(X), np.roll(np.arange(len(X)), 1)
-    if before.shape[1] != len(X.variables):
+    Names cannot tell, since a step may keep them and yet mix the columns. So for each bit of an
+    input's position, the inputs that have it are shuffled, and then the others.
+    """
+    inputs, outputs = X.names, output.names
+    if len(inputs) != len(outputs):
         return None
-    found: dict[int, ColumnName] = {}
-    for name, variable in X.variables.items():
-        after = output(X.replace(variables=X.variables | {name: variable.take(shifted)}))
-        moved = np.flatnonzero((after != before).any(axis=0)).tolist()
-        if len(moved) > 1 or found.keys() & moved:
+    X = X.take(np.unique(np.linspace(0, len(X) - 1, _PROBE_ROWS).astype(int)))
+    shifted = {name: v.take(np.roll(np.arange(len(X)), 1)) for name, v in X.variables.items()}
+
+    def result(moved: Array) -> Array:
+        table = X.updated({name: shifted[name] for name in compress(inputs, moved)}).table(0)
+        return np.asarray(_dense(transformer.transform(table)), dtype=object)
+
+    positions = np.arange(len(inputs))
+    before, source, moves = result(positions < 0), 0 * positions, positions < 0
+    for bit in 2 ** np.arange(max(len(inputs) - 1, 1).bit_length()):
+        clear, has = ((result(positions & bit == own) != before).any(axis=0) for own in (0, bit))
+        if np.any(clear & has):
             return None
-        found.update(dict.fromkeys(moved, name))
-    constant = iter(name for name in X.names if name not in found.values())
-    return [found[j] if j in found else next(constant) for j in range(len(X.variables))]
+        source, moves = source + bit * has, moves | clear | has
+    found = {inputs[source[j]]: outputs[j] for j in np.flatnonzero(moves)}
+    if len(found) < moves.sum():
+        return None
+    constant = list(compress(outputs, ~moves))  # in these rows; they go by name, or else by order
+    found |= {name: name for name in constant if output.is_named and name in X.variables}
+    spare = (name for name in constant if name not in found.values())
+    return {name: found[name] if name in found else next(spare) for name in inputs}
 
 
 def output_names(transformer: Estimator) -> Array | None:
@@ -123,7 +141,9 @@ def transform_copies(transformer: Estimator, X: Copies, *, named: bool) -> Copie
         return out.set_axis(X.index) if isinstance(out, pd.DataFrame) else out
 
     copies = [apply(data) for data in map(X.table, range(X.m))]
-    result = read_copies(copies).replace(by_position=X.by_position, carried=X.carried)
+    result = read_copies(copies).replace(
+        by_position=X.by_position, carried=X.carried, origin=X.origin
+    )
     if names is None or not isinstance(copies[0], np.ndarray):
         return result.replace(index=X.index)
     library = "pandas" if container.library == "numpy" else container.library

@@ -15,19 +15,17 @@ from sksmi._regression.covariance import (
     require_residual_df,
 )
 from sksmi._regression.data import RegressionData
-from sksmi._regression.design import Design
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._typing import Array
 from sksmi.exceptions import StackError
 
 
-def raw_units(design: Design, model: Model) -> Array:
-    """Return the map from the full model's theta to the coefficients of its kept columns."""
-    kept = [model.columns[j] for j in model.kept]
-    to_raw = model.from_basis / design.scale[kept, None]
-    if design.intercept:
-        to_raw[0] -= design.centre[kept] @ to_raw
-    return model.likelihood.extend(to_raw)
+def require_finite(data: RegressionData, solution: Solution) -> None:
+    if solution.flat.any():
+        raise StackError(
+            f"{data.degeneracy.describe(solution.flat_columns)} Such estimates cannot be "
+            "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
+        )
 
 
 class SeparateFits:
@@ -43,39 +41,33 @@ class SeparateFits:
         require_residual_df(self._model, InverseInformation())
         return 1 + self._model.size / self._model.residual_df
 
-    def _solve(self, fit: Fit) -> Solution:
+    def solve(self, fit: Fit | None = None) -> Solution:
+        """Return each copy's solution, finite or not; by default in the whole space."""
         with naming_the_stack():
-            solution = fit.solve(self._singles)
-        if solution.flat.any():
-            raise StackError(
-                f"{self._data.degeneracy(solution.flat_columns)} Such estimates cannot be "
-                "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
-            )
+            return (fit or self._full).solve(self._singles)
+
+    def _finite(self, fit: Fit) -> Solution:
+        require_finite(self._data, solution := self.solve(fit))
         return solution
 
-    def _estimates(self, directions: Array, covariance: CovarianceEstimator) -> Estimates:
-        theta = self._solve(self._full).theta
+    def estimates(self, directions: Array, covariance: CovarianceEstimator) -> Estimates:
+        theta = self._finite(self._full).theta
         with naming_the_stack():
             found = covariance.estimates(self._model, self._singles, theta, directions)
         factor = self.unbiased_factor()[:, None, None] if covariance.is_model_based else 1
         return Estimates(found.mean, found.covariance * factor)
 
-    def coefficients(self, covariance: CovarianceEstimator) -> Estimates:
-        """Return the coefficients of the model's kept columns, in the units of the data."""
-        to_raw = raw_units(self._data.design, self._model)
-        return self._estimates(to_raw.T, covariance)
-
     def departures(
         self, tested: Hypothesis, covariance: CovarianceEstimator
     ) -> tuple[Array, Array]:
         """Return each estimate's distance from the null value, and its covariance."""
-        found = self._estimates(tested.restriction.directions, covariance)
+        found = self.estimates(tested.restriction.directions, covariance)
         return found.mean - tested.null_point, found.covariance
 
     def likelihood_ratios(self, space: Subspace) -> tuple[float, float]:
         """Return the mean likelihood ratio at each copy's own estimates, and at their means."""
         model, singles, stack = self._model, self._singles, full_stack(self._model.m)
-        null, full = self._solve(Fit(model, space, precise=True)), self._solve(self._full)
+        null, full = self._finite(Fit(model, space, precise=True)), self._finite(self._full)
         own = statistics.likelihood_ratio(model, singles, null, full).mean()
         null_loss, full_loss = (
             model.evaluate(s.theta.mean(axis=0)[None], stack, hessian=False).loss[0] / model.m

@@ -1,14 +1,13 @@
 """The table of coefficients that goes into a paper."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from sksmi._core.classical import Pooled, rubins_rules
-from sksmi._glm.model import Model
 from sksmi._glm.statistics import Estimates
 from sksmi._options import check_probability
 from sksmi._regression.data import RegressionData
@@ -29,11 +28,6 @@ class CoefficientTable:
     """The terms that are no slopes."""
     classes: Sequence[Hashable] = ()
     """Of a logistic model."""
-
-    def of_outcome(self, written: str) -> "CoefficientTable":
-        """Return the table for an outcome as a formula writes it, which may be a logarithm."""
-        is_log = written.startswith(("log(", "np.log(")) and self.ratio is None
-        return replace(self, ratio="ratio of geometric means") if is_log else self
 
     def frame(self, confidence_level: float, exponentiate: bool) -> pd.DataFrame:
         check_probability("confidence_level", confidence_level)
@@ -81,38 +75,38 @@ _NO_RATIOS = SMIWarning(
 )
 
 
-@dataclass(frozen=True)
-class Coefficients:
-    """Each copy's coefficients as a table lists them, with NaN for the redundant ones."""
+class Layout:
+    """Where a model's coefficients go in its table, which may leave out or combine some."""
 
-    estimates: Array
-    """Shape (m, coefficients)."""
-    covariances: Array
-    """Of those that are not redundant."""
-    table: CoefficientTable
+    def __init__(self, data: RegressionData, kept: Array) -> None:
+        """``kept`` marks the coefficients that are not redundant."""
+        likelihood, labels = data.likelihood, data.design.labels
+        published = likelihood.published(labels, data.classes)
+        self.rows, self._change = np.flatnonzero(kept), None
+        if published.matrix is not None:
+            self.rows = np.flatnonzero(published.matrix[:, kept].any(axis=1))
+            self._change = published.matrix[np.ix_(self.rows, kept)]
+        self.index = pd.Index(published.labels, name="term")
+        if likelihood.n_predictors > 1:
+            self.index = pd.MultiIndex.from_product(
+                [data.classes[1:], self.index], names=["class", "term"]
+            )
+        formula, self._ratio = data.analysis.formula, likelihood.ratio
+        if self._ratio is None and formula and formula.left.startswith(("log(", "np.log(")):
+            self._ratio = "ratio of geometric means"
+        self._baseline = published.thresholds or labels[: data.design.intercept]
+        self._classes = () if published.thresholds else data.classes
 
+    def published(self, found: Estimates) -> Estimates:
+        """Return each copy's estimates for ``rows``, given its kept coefficients."""
+        if (change := self._change) is None:
+            return found
+        return Estimates(found.mean @ change.T, change @ found.covariance @ change.T)
 
-def publish(data: RegressionData, model: Model, found: Estimates, df: float) -> Coefficients:
-    """Pool the coefficients of the full model's kept columns, in the units of the data."""
-    likelihood, labels = data.likelihood, data.design.labels
-    published, owners = likelihood.published(labels, data.classes), likelihood.owners(len(labels))
-    kept = np.isin(owners, [model.columns[j] for j in model.kept]) | (owners < 0)
-    rows, mean, covariances = np.flatnonzero(kept), found.mean, found.covariance
-    if published.matrix is not None:
-        rows = np.flatnonzero(published.matrix[:, kept].any(axis=1))
-        change = published.matrix[np.ix_(rows, kept)]
-        mean, covariances = mean @ change.T, change @ covariances @ change.T
-    index = pd.Index(published.labels, name="term")
-    if likelihood.n_predictors > 1:
-        index = pd.MultiIndex.from_product([data.classes[1:], index], names=["class", "term"])
-    estimates = np.full((len(mean), len(index)), np.nan)
-    estimates[:, rows] = mean
-    table = CoefficientTable(
-        rubins_rules(mean, np.diagonal(covariances, axis1=1, axis2=2), df),
-        index,
-        rows,
-        likelihood.ratio,
-        published.thresholds or labels[: data.design.intercept],
-        () if published.thresholds else data.classes,
-    )
-    return Coefficients(estimates, covariances, table)
+    def table(self, found: Estimates, df: float) -> CoefficientTable:
+        """Pool the copies' kept coefficients."""
+        found = self.published(found)
+        pooled = rubins_rules(found.mean, np.diagonal(found.covariance, axis1=1, axis2=2), df)
+        return CoefficientTable(
+            pooled, self.index, self.rows, self._ratio, self._baseline, self._classes
+        )

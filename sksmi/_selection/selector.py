@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
-from sksmi._analysis.analysis import Analysis, read_sample
-from sksmi._analysis.left_side import carrying_outcome
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.outcome import carrying_outcome
 from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
-from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
-from sksmi._layouts.imputations import Imputations, read_data, wrap
+from sksmi._data.copies import Copies
+from sksmi._formula.coder import Coder
+from sksmi._impute.inside_fit import complete, doubts_about_copies
 from sksmi._options import check_integer, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
@@ -160,35 +161,32 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
                 "The selector chooses the terms and tests them against zero, so its device must "
                 "not set terms, value or contrast. Use groups= to say what belongs together."
             )
-        device._check(self.estimator)
         return device
 
-    def _read(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
-        device, analysis = (
-            self._device(),
-            read_sample(X, y=y, sample_weight=sample_weight, offset=offset),
+    def _read(self, X: Data, *vectors: Vector) -> Analysis:
+        return self._device()._read(
+            X, *vectors, estimator=self.estimator, formula=self.formula, imputer=self.imputer
         )
-        return device._prepare(analysis, self.estimator, self.formula, self.imputer)
 
     def _constraints(self, analysis: Analysis) -> Constraints:
         groups = read_groups(self.groups, analysis.formula or analysis.X)
         return read_constraints(groups, self.keep, self.requires, analysis.formula)
 
-    def _fit(self, analysis: Analysis) -> Self:
+    def _fit(self, given: Analysis) -> Self:
         device, seed = self._device(), one_seed(self.random_state)
         levels = read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
         method = make_method(
             self.method, Procedure(self.rule, self.odds, self.reference, seed=seed)
         )
-        constraints, workers = self._constraints(analysis), Workers(self.n_jobs, self.verbose)
+        constraints, workers = self._constraints(given), Workers(self.n_jobs, self.verbose)
         limit = self._limit(constraints)
-        read = partial(RegressionData, self.estimator, wide=self.direction != "backward")
-        if needs_imputing(analysis, analysis.X.names):
-            inside = InsideFit(
-                self.imputer, self.estimator, seed, workers, device._weights_are_counts
-            )
-            method.plan(inside.n_imputations)
-            analysis, _ = inside.impute(analysis, lambda filled: _terms_of(read(filled)))
+        read = partial(RegressionData, wide=self.direction != "backward")
+
+        def rehearse(filled: Analysis, m: int) -> None:
+            method.plan(m)
+            _terms_of(read(filled))
+
+        analysis = complete(given, self.imputer, seed, workers, rehearse).analysis
         plan, data = method.plan(analysis.m), read(analysis)
         terms, classical = _terms_of(data), device._test(data)
         groups = {group: [terms[c] for c in own] for group, own in constraints.groups.items()}
@@ -197,23 +195,23 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         search = Search(tester, constraints, levels, limit)
         search.run(self.direction)
 
-        found = complete_data_warnings(analysis) + classical.warnings(analysis) + tester.warnings
+        found = doubts_about_copies(analysis) + classical.warnings(analysis) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."
             )
             found.append(EmptySelectionWarning(message))
         emit(found)
-        self._record(data, constraints.columns(search.chosen))
+        self._record(given, data.terms.of_formula, constraints.columns(search.chosen))
         self.selected_groups_, self.history_ = search.chosen, search.history
         return self
 
-    def _record(self, data: RegressionData, chosen: list[ColumnName]) -> None:
-        record_features(self, data.analysis)
-        self._terms = data.term_columns and data.term_columns.only(chosen)
+    def _record(self, given: Analysis, coder: Coder | None, chosen: list[ColumnName]) -> None:
+        record_features(self, given.X, given.role_columns)
+        self._terms, self._outcome_columns = coder and coder.only(chosen), given.outcome_columns
         self.formula_ = self._terms.formula.text() if self._terms else None
         used = set(self._terms.formula.columns if self._terms else chosen)
-        self.support_ = np.array([name in used for name in data.analysis.X.variables], dtype=bool)
+        self.support_ = np.array([name in used for name in given.X.variables], dtype=bool)
 
     def _limit(self, constraints: Constraints) -> int:
         if self.max_groups is None:
@@ -226,11 +224,15 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
             )
         return self.max_groups
 
-    def _transform_copies(self, X: Data) -> Imputations:
-        selected = self._selected(X)
-        if self._terms is not None:
-            selected = carrying_outcome(selected, read_data(X), self._terms.formula)
-        return wrap(selected)
+    def _transform_copies(self, X: Copies) -> Copies:
+        def step(copies: Copies) -> Copies:
+            selected = self._selected(copies)
+            if self._terms is not None:
+                selected = carrying_outcome(selected, copies, self._terms.formula)
+            origin = selected.origin and selected.origin.knowing(self._outcome_columns)
+            return selected.replace(origin=origin)
+
+        return X.then(step, renames=self._terms is not None or not X.is_named)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -243,7 +245,7 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
 
 def _terms_of(data: RegressionData) -> dict[ColumnName, ColumnName]:
     """Map each input column to its term, which a pipeline may have renamed."""
-    if (found := data.term_of_input) is None:
+    if (found := data.terms.of_inputs) is None:
         raise ValueError(
             "The estimator's pipeline changes the columns, so its terms cannot be selected from "
             "X. Put the transformers before the selector: make_pipeline(MultipleImputer(), "

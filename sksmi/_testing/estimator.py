@@ -7,13 +7,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis, read_sample
+from sksmi._analysis.analysis import Analysis
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
-from sksmi._impute.inside_fit import InsideFit, complete_data_warnings, needs_imputing
+from sksmi._impute.inside_fit import complete, doubts_about_copies
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
 from sksmi._sklearn import copy_target_range, needs_y, record_features
@@ -31,15 +31,15 @@ class PreparedTest:
     """A test's options and its completed data."""
 
     device: Device
+    given: Analysis
     analysis: Analysis
     procedure: Method
     plan: Plan
-    estimator: Estimator
     workers: Workers
 
     def bind(self) -> BoundDevice:
-        bound = self.device._bind(self.analysis, self.estimator, self.workers)
-        bound.warnings[:0] = complete_data_warnings(self.analysis)
+        bound = self.device._bind(self.analysis, self.workers)
+        bound.warnings[:0] = doubts_about_copies(self.analysis)
         return bound
 
 
@@ -50,22 +50,27 @@ def prepare_test(
     if not isinstance(test, StackedMITest):
         raise TypeError(f"test must be a StackedMITest; got {test!r}. Wrap it in one.")
     device = resolve_device(test.device)
-    device._check(test.estimator)
     seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
     procedure = make_method(
         test.method, Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
     )
-    analysis = read_sample(X, y=y, sample_weight=sample_weight, offset=offset)
-    analysis = device._prepare(analysis, test.estimator, test.formula, test.imputer)
-    if needs_imputing(analysis, device._columns(analysis.X)):
-        inside = InsideFit(test.imputer, test.estimator, seed, workers, device._weights_are_counts)
-        procedure.plan(inside.n_imputations)
-        analysis, _ = inside.impute(
-            analysis, lambda filled: device._rehearse(filled, test.estimator)
-        )
-    return PreparedTest(
-        device, analysis, procedure, procedure.plan(analysis.m), test.estimator, workers
+    given = device._read(
+        X,
+        y,
+        sample_weight,
+        offset,
+        estimator=test.estimator,
+        formula=test.formula,
+        imputer=test.imputer,
     )
+
+    def rehearse(filled: Analysis, m: int) -> None:
+        procedure.plan(m)
+        device._rehearse(filled)
+
+    used = given.model_columns if given.formula else device._columns(given.X)
+    analysis = complete(given, test.imputer, seed, workers, rehearse, used).analysis
+    return PreparedTest(device, given, analysis, procedure, procedure.plan(analysis.m), workers)
 
 
 class StackedMITest(BaseEstimator):
@@ -184,7 +189,7 @@ class StackedMITest(BaseEstimator):
             bound = prepared.bind()
             result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
-        record_features(self, prepared.analysis)
+        record_features(self, prepared.given.X)
         self._warnings = raised
         self._result, self._procedure, self._hypothesis = (
             result,

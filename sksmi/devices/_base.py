@@ -4,7 +4,9 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from sksmi._analysis.analysis import Analysis, read_sample, stacked_rows
+from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.design import Cov
+from sksmi._analysis.reader import read_analysis
 from sksmi._core.bound import BoundDevice
 from sksmi._core.rules import full_stack
 from sksmi._data.copies import Copies
@@ -75,30 +77,34 @@ class Device(BaseEstimator):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {type(self).__name__}"
 
-    def _check(self, estimator: Estimator) -> None:
+    def _check(self, estimator: Estimator, formula: str | None) -> None:
         """Refuse bad settings, before any data are read."""
-
-    def _prepare(
-        self,
-        analysis: Analysis,
-        estimator: Estimator,
-        formula: str | None = None,
-        imputer: Estimator = None,
-    ) -> Analysis:
-        """Return the sample as this device needs it, before any imputing."""
         if formula is not None:
             raise ValueError(
                 f"formula builds the model of a LikelihoodRatio, Wald or Score device, and "
                 f"{type(self).__name__} has no use for it. Leave it out."
             )
-        return analysis
 
     @property
-    def _weights_are_counts(self) -> bool | None:
-        """None if only the device's author knows."""
+    def _cov(self) -> Cov | None:
+        """None if only the device's author knows what the weights and the rows mean."""
         return None
 
-    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
+    def _read(
+        self,
+        X: Data,
+        *vectors: Vector,
+        estimator: Estimator,
+        formula: str | None = None,
+        imputer: Estimator = None,
+    ) -> Analysis:
+        """Check the settings, and describe the analysis. ``vectors`` are y, weights and offset."""
+        self._check(estimator, formula)
+        return read_analysis(
+            X, *vectors, estimator=estimator, formula=formula, cov=self._cov, imputer=imputer
+        )
+
+    def _rehearse(self, analysis: Analysis) -> None:
         """Refuse what would fail after imputing, given the data with stand-ins in their gaps."""
 
     def _columns(self, X: Copies) -> list[ColumnName]:
@@ -108,8 +114,8 @@ class Device(BaseEstimator):
     def _stack(self, analysis: Analysis, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
         return stacked_rows(analysis, imputations)
 
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
-        return LiteralStacking(self, analysis, estimator, workers)
+    def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
+        return LiteralStacking(self, analysis, workers)
 
 
 class BlockDevice(Device):
@@ -128,16 +134,22 @@ class BlockDevice(Device):
         """Return k for one complete data set."""
         return self._bind_table(X, estimator, y=y).k
 
-    def _bind_table(self, X: Data, estimator: Estimator, **vectors: Vector) -> BoundDevice:
-        self._check(estimator)
-        return self._bind(self._prepare(read_sample(X, **vectors), estimator), estimator, Workers())
+    def _bind_table(
+        self,
+        X: Data,
+        estimator: Estimator,
+        y: Vector,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+    ) -> BoundDevice:
+        return self._bind(self._read(X, y, sample_weight, offset, estimator=estimator), Workers())
 
     @property
-    def _weights_are_counts(self) -> bool:
-        return True
+    def _cov(self) -> Cov:
+        return "model"
 
-    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
-        self._bind(analysis, estimator, Workers())
+    def _rehearse(self, analysis: Analysis) -> None:
+        self._bind(analysis, Workers())
 
     def _refuse_offset(self, analysis: Analysis) -> None:
         if analysis.offset is not None:

@@ -11,7 +11,7 @@ from sksmi._data.labelled import read_numbers
 from sksmi._glm.rows import block_grams, stack_totals
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
-from sksmi._typing import Array, Estimator, Stacks, Table
+from sksmi._typing import Array, Stacks, Table
 from sksmi.devices._base import BlockDevice
 
 
@@ -43,7 +43,7 @@ class Covariance(BlockDevice):
         """Return the null hypothesis in words."""
         return "the covariance matrix equals the given value"
 
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+    def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
         self._refuse_offset(analysis)
         return _BoundCovariance(self, analysis)
 

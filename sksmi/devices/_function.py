@@ -59,7 +59,7 @@ class FunctionDevice(Device):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
-    def _rehearse(self, analysis: Analysis, estimator: Estimator) -> None:
+    def _rehearse(self, analysis: Analysis) -> None:
         if not callable(self.func):
             raise TypeError(f"func must be a function of the data; got {self.func!r}.")
         keywords = dict.fromkeys(analysis.vectors.keys() - {"y"})
@@ -77,9 +77,9 @@ class FunctionDevice(Device):
         if self.cluster is not None:
             analysis.X.resolve([self.cluster], "cluster")
 
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
-        self._rehearse(analysis, estimator)
-        return super()._bind(analysis, estimator, workers)
+    def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
+        self._rehearse(analysis)
+        return super()._bind(analysis, workers)
 
     def _stack(self, analysis: Analysis, imputations: list[int]) -> tuple[Table, dict[str, Array]]:
         if self.cluster is None:

@@ -16,7 +16,7 @@ from sksmi._glm.rows import chunks, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array, ColumnName, Estimator, Stacks
+from sksmi._typing import Array, ColumnName, Stacks
 from sksmi.devices._base import BlockDevice, absent_level_warning
 from sksmi.exceptions import SMIWarning
 
@@ -64,7 +64,7 @@ class Independence(BlockDevice):
     def _columns(self, X: Copies) -> list[ColumnName]:
         return X.resolve([self.a, self.b, *self._given], "Independence")
 
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+    def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
         check_option("method", self.method, ("lr", "pearson"))
         self._refuse_offset(analysis)
         return _BoundIndependence(self, analysis)

@@ -59,11 +59,11 @@ def _convergence_is_required() -> Iterator[None]:
         yield
 
 
-def _evaluate(job: tuple[StackableDevice, Analysis, Any], stack: Array) -> tuple[float, float]:
+def _evaluate(job: tuple[StackableDevice, Analysis], stack: Array) -> tuple[float, float]:
     """Return a stack's statistic, and the p-value that came with it or else NaN."""
-    device, analysis, estimator = job
+    device, analysis = job
     X, vectors = device._stack(analysis, np.repeat(np.arange(len(stack)), stack).tolist())
-    y, estimator = vectors.pop("y", None), clone(estimator, safe=False)
+    y, estimator = vectors.pop("y", None), clone(analysis.estimator, safe=False)
     try:
         with _convergence_is_required():
             result = device.statistic(X, y, estimator=estimator, **vectors)
@@ -81,20 +81,13 @@ def _evaluate(job: tuple[StackableDevice, Analysis, Any], stack: Array) -> tuple
 class LiteralStacking(BoundDevice):
     """Builds each stack and hands it to the device."""
 
-    def __init__(
-        self, device: StackableDevice, analysis: Analysis, estimator: Estimator, workers: Workers
-    ) -> None:
+    def __init__(self, device: StackableDevice, analysis: Analysis, workers: Workers) -> None:
         super().__init__()
         analysis.check_complete(device._columns(analysis.X))
-        self._device, self._analysis, self._estimator, self._workers = (
-            device,
-            analysis,
-            estimator,
-            workers,
-        )
+        self._device, self._analysis, self._workers = device, analysis, workers
         X, vectors = stacked_rows(analysis, [0])
         self.k = device.degrees_of_freedom(
-            X, vectors.get("y"), estimator=clone(estimator, safe=False)
+            X, vectors.get("y"), estimator=clone(analysis.estimator, safe=False)
         )
         check_integer("k", self.k, 1)
         self.hypothesis, self._scaling_is_checked = device.describe(), False
@@ -103,7 +96,7 @@ class LiteralStacking(BoundDevice):
         )
 
     def compute(self, stacks: Stacks) -> Array:
-        job = self._device, self._analysis, self._estimator
+        job = self._device, self._analysis
         with _convergence_is_required():  # so that threads restore the filters in any order
             values, pvalues = np.transpose(
                 self._workers.map(_evaluate, job, list(stacks), "Stacks")
@@ -129,9 +122,7 @@ class LiteralStacking(BoundDevice):
             return
         self._scaling_is_checked = True
         try:
-            doubled, _ = _evaluate(
-                (self._device, self._analysis, self._estimator), 2 * stacks[chosen]
-            )
+            doubled, _ = _evaluate((self._device, self._analysis), 2 * stacks[chosen])
         except StackError:  # the test does not need this stack
             return
         if abs(doubled / (2 * values[chosen]) - 1) > _SCALING_TOLERANCE:

@@ -15,7 +15,7 @@ from sksmi._data.variable import Variable
 from sksmi._glm.rows import stack_totals
 from sksmi._options import listing
 from sksmi._parallel import Workers
-from sksmi._typing import Array, ColumnName, Estimator, Stacks
+from sksmi._typing import Array, ColumnName, Stacks
 from sksmi.devices._base import BlockDevice, absent_level_warning
 
 
@@ -57,7 +57,7 @@ class Proportions(BlockDevice):
     def _columns(self, X: Copies) -> list[ColumnName]:
         return X.resolve([self.by], "by")
 
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> BoundDevice:
+    def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
         self._refuse_offset(analysis)
         return _BoundProportions(self, analysis)
 

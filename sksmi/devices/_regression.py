@@ -3,10 +3,10 @@
 from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.estimators import read_estimator
 from sksmi._options import check_option, listing
 from sksmi._parallel import Workers
-from sksmi._regression.analysis import Cov, check_cov, for_analysis, read_covariance
 from sksmi._regression.classical_tests import (
     ClassicalTest,
     LikelihoodRatioTest,
@@ -15,6 +15,7 @@ from sksmi._regression.classical_tests import (
 )
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.data import RegressionData
+from sksmi._regression.design_covariance import covariance_of
 from sksmi._regression.hypothesis import Hypothesis
 from sksmi._typing import Columns, Estimator
 from sksmi.devices._base import BlockDevice, Device
@@ -39,36 +40,22 @@ class RegressionDevice(BlockDevice):
         subject = "the" if self.contrast is None else "the contrasts of the"
         return f"{subject} coefficients of {terms} equal {self.value!r}"
 
-    def _check(self, estimator: Estimator) -> None:
+    def _check(self, estimator: Estimator, formula: str | None) -> None:
         read_estimator(estimator)
         check_cov(self._cov)
 
-    @property
-    def _cov(self) -> Cov:
-        return "model"
-
-    @property
-    def _weights_are_counts(self) -> bool:
-        return self._cov == "model"
-
-    def _prepare(
-        self,
-        analysis: Analysis,
-        estimator: Estimator,
-        formula: str | None = None,
-        imputer: Estimator = None,
-    ) -> Analysis:
-        return for_analysis(analysis, estimator, self._cov, formula, imputer)
-
-    def _bind(self, analysis: Analysis, estimator: Estimator, workers: Workers) -> Comparison:
-        data = RegressionData(estimator, analysis)
-        test, everything = self._test(data), list(data.design.terms)
-        terms = data.resolve(everything if self.terms is None else self.terms, "terms")
+    def _bind(self, analysis: Analysis, workers: Workers) -> Comparison:
+        data = RegressionData(analysis)
+        test, terms = self._test(data), data.terms.names
         if self.terms is not None:
-            data.warn_if_renumbered(terms)
+            terms = data.terms.resolve(self.terms, "terms")
+            data.terms.warn_if_renumbered(terms)
+        if not terms:
+            names = data.terms.names
+            fix = f"Name at least one of {listing(names)}" if names else "Give X some features"
+            raise ValueError(f"terms is empty. {fix}.")
         separating = test.unseen_separation(data, terms)
-        model = data.models.model(data.model_columns(everything), consume=True)
-        bound = Comparison(test, Hypothesis(data, model, terms, self.contrast))
+        bound = Comparison(test, Hypothesis(data, data.full_model(), terms, self.contrast))
         if bound.k == 0:
             raise ValueError(
                 f"There is nothing to test: {listing(terms)} add no rank to the model, being "
@@ -150,7 +137,7 @@ class Wald(RegressionDevice):
         return self.cov
 
     def _test(self, data: RegressionData) -> ClassicalTest:
-        return WaldTest(read_covariance(self.cov, data))
+        return WaldTest(covariance_of(data))
 
 
 _BY_NAME = {"lr": LikelihoodRatio, "wald": Wald, "score": Score}

@@ -129,7 +129,9 @@ def compare_tests(
             *regression.departures(bound.tested, bound.test.covariance), df
         )
         makers["D3"] = lambda: classical.d3(*regression.likelihood_ratios(bound.tested.space), k, m)
-        is_survey = prepared.analysis.sample_weight is not None or prepared.analysis.has_design
+        is_survey = (
+            prepared.analysis.sample_weight is not None or prepared.analysis.design is not None
+        )
         if is_survey and not bound.test.covariance.is_model_based:
             del makers["D3"]  # a likelihood would take weights for counts, and rows for independent
         makers["D2"] = lambda: classical.d2(

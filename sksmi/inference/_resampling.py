@@ -4,17 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._analysis.analysis import Analysis, Role
-from sksmi._analysis.survey import Clusters
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.design import Clusters
 from sksmi._data.variable import Variable
 from sksmi._typing import Array
 
 
-def draw_rows(
-    analysis: Analysis, fraction: float, rng: np.random.Generator, *, counts: bool
-) -> Analysis:
-    """Draw without replacement. If the weights are ``counts``, it is their units that are drawn."""
-    weight = analysis.sample_weight
+def draw_part(analysis: Analysis, fraction: float, rng: np.random.Generator) -> Analysis:
+    """Draw without replacement: clusters under a design, and units from a table of counts."""
+    if isinstance(analysis.design, Clusters):
+        return _draw_clusters(analysis, analysis.design, fraction, rng)
+    if analysis.design is not None:
+        raise ValueError(
+            "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
+            "SurveyDesign with cluster and strata."
+        )
+    weight, counts = analysis.sample_weight, analysis.cov == "model"
     if counts and weight is not None and not len(weight.rows) and not np.any(weight.values % 1):
         drawn = rng.binomial(weight.values.astype(np.int64), fraction).astype(float)
         vectors = analysis.vectors | {"sample_weight": Variable.shared(drawn, analysis.m)}
@@ -22,7 +27,7 @@ def draw_rows(
     return analysis.take(np.flatnonzero(_chosen(np.zeros(len(analysis.X), int), fraction, rng)))
 
 
-def draw_clusters(
+def _draw_clusters(
     analysis: Analysis, clusters: Clusters, fraction: float, rng: np.random.Generator
 ) -> Analysis:
     """Draw clusters within strata. Strata that are left with one are merged, to give a variance."""
@@ -31,11 +36,10 @@ def draw_clusters(
     lonely = np.flatnonzero(sizes == 1)
     if len(lonely):
         strata[np.isin(strata, lonely)] = lonely[0] if len(lonely) > 1 else np.argmax(sizes)
-    codes = {Role.CLUSTER: clusters.of_row, Role.DESIGN_STRATA: strata[clusters.of_row]}
-    columns = {(use,): Variable.shared(values, analysis.m) for use, values in codes.items()}
-    X = analysis.X.replace(carried={**analysis.X.carried, **columns})
-    aside = {**analysis.aside, **{use: [(use,)] for use in codes}}
-    return replace(analysis, X=X, aside=aside).take(np.flatnonzero(chosen[clusters.of_row]))  # type: ignore[arg-type]
+    # Only the chosen clusters are in the new design, so they and their strata are numbered afresh.
+    numbers, strata = np.cumsum(chosen) - 1, np.unique(strata[chosen], return_inverse=True)[1]
+    design = replace(clusters, of_row=numbers[clusters.of_row], strata=strata)
+    return replace(analysis, design=design).take(np.flatnonzero(chosen[clusters.of_row]))
 
 
 def _chosen(strata: Array, fraction: float, rng: np.random.Generator) -> Array:

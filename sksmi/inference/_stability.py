@@ -11,7 +11,6 @@ import pandas as pd
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._analysis.survey import Clusters, SurveyDesign, read_design
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
@@ -19,7 +18,7 @@ from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._typing import ColumnName, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit, holding_warnings
 from sksmi.exceptions import EmptySelectionWarning, SMIWarning
-from sksmi.inference._resampling import draw_clusters, draw_rows
+from sksmi.inference._resampling import draw_part
 
 _Draw = Callable[..., Analysis]
 _OFTEN = 0.1
@@ -125,23 +124,11 @@ def selection_stability(
     check_probability("fraction", fraction)
     analysis = selector._read(X, y, sample_weight, offset)
     groups = list(selector._constraints(analysis).groups)
-    shared = selector, partial(_drawer(selector, analysis), fraction=fraction)
+    shared = selector, partial(draw_part, analysis, fraction)
     workers = Workers(n_jobs, verbose or selector.verbose)
     runs = workers.map(_run, shared, draw_seeds(random_state, n_resamples), "Resamples")
     emit(_doubts(runs))
     return _tally([run.chosen for run in runs if run.error is None], groups)
-
-
-def _drawer(selector: StepwiseSMISelector, analysis: Analysis) -> _Draw:
-    cov = selector._device()._cov
-    if not isinstance(cov, SurveyDesign):
-        return partial(draw_rows, analysis, counts=cov == "model")
-    if not isinstance(clusters := read_design(cov, analysis), Clusters):
-        raise ValueError(
-            "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
-            "SurveyDesign with cluster and strata."
-        )
-    return partial(draw_clusters, analysis, clusters)
 
 
 def _run(shared: tuple[StepwiseSMISelector, _Draw], seed: int) -> _Run:

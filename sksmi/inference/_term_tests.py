@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sksmi._impute.inside_fit import complete_data_warnings
+from sksmi._impute.inside_fit import doubts_about_copies
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
 from sksmi._regression.term_tester import Results, TermTest, TermTester
@@ -58,8 +58,8 @@ def term_tests(
     if device.contrast is not None or np.any(device.value):
         raise ValueError("term_tests tests each term against zero. Leave out value and contrast.")
     prepared = prepare_test(test, X, y, sample_weight, offset)
-    data = RegressionData(test.estimator, prepared.analysis)
-    classical, terms = device._test(data), read_groups(groups, data.features)
+    data = RegressionData(prepared.analysis)
+    classical, terms = device._test(data), read_groups(groups, data.terms)
     tester = TermTester(
         TermTest(classical, prepared.procedure, prepared.plan, check_odds=True),
         data,
@@ -79,6 +79,6 @@ def term_tests(
         for o in map(results.get, terms)
     ]
     analysis = prepared.analysis
-    emit(complete_data_warnings(analysis) + classical.warnings(analysis) + tester.warnings)
+    emit(doubts_about_copies(analysis) + classical.warnings(analysis) + tester.warnings)
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

@@ -6,20 +6,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksmi._analysis.analysis import Analysis, Role, read_sample
+from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import Specification, specify
 from sksmi._analysis.response import Response
 from sksmi._analysis.survival import FORMS, require_known
-from sksmi._data.copies import Copies
-from sksmi._data.levels import find_levels
 from sksmi._data.variable import joint_codes
-from sksmi._glm.cox import Cox, log_hazards
+from sksmi._glm.cox import Cox
 from sksmi._glm.risk_sets import RiskSets
-from sksmi._options import check_option, listing
-from sksmi._regression.data import RegressionData
+from sksmi._options import check_option
+from sksmi._regression.exact import ExactFit
 from sksmi._typing import Array, Columns, Table, Vector
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 from sksmi.models._base import EngineModel
-from sksmi.models._concordance import concordance
+
+_EFRON_WEIGHTS = SMIWarning(
+    "Under Efron's ties, an event of weight 2 is one event, as in R's coxph, and not two tied "
+    "ones. So the result differs from that of repeated rows. If the weights are counts, repeat "
+    "the rows or use ties='breslow'."
+)
 
 
 class CoxRegression(EngineModel):
@@ -63,44 +68,12 @@ class CoxRegression(EngineModel):
         self.ties = ties
         self.strata = strata
 
-    def _finish(self, data: RegressionData, ancillary: Array) -> None:
-        analysis = data.analysis
-        assert isinstance(data.likelihood, Cox)
-        [sets], strata = data.likelihood.risk_sets, analysis.columns_for(Role.STRATA)
-        eta = self._linear_predictor(analysis.X) + (
-            analysis.offset.values if analysis.offset else 0
-        )
-        jumps = log_hazards(sets, eta, data.models.rows.w)[::-1]
-        rows = sets.order[sets.events][::-1]  # in order of time, within each stratum
-        times = analysis.vectors["y"].values[rows]
-        self._strata = {name: variable.used_levels for name, variable in strata.items()}
-        keys = self._stratum_keys(analysis.X)
-        # A stratum without events has no hazard.
-        self._baselines = dict.fromkeys(keys, (times[:0], jumps[:0]))
-        for key, own in (
-            pd.Series(times).groupby(pd.Series([keys[i] for i in rows])).indices.items()
-        ):
-            self._baselines[key] = times[own], np.logaddexp.accumulate(jumps[own])
-        self.event_times_ = np.unique(times)
-
-    def _stratum_keys(self, X: Copies) -> list[tuple[int, ...]]:
-        if absent := [
-            name for name in self._strata if name not in X.carried and name not in X.index.names
-        ]:
-            raise ValueError(f"X lacks the strata column {listing(absent)}. Pass it as in fit.")
-        columns = Analysis(X, {}, aside={Role.STRATA: list(self._strata)}).columns_for(Role.STRATA)
-        codes = [[0] * len(X)]
-        for name, known in self._strata.items():
-            coded = columns[name].categorical()
-            codes.append(np.append(find_levels(coded.levels, known), -1)[coded.values].tolist())
-        return list(zip(*codes, strict=True))
+    def _finish(self, fit: ExactFit) -> None:
+        self.event_times_ = fit.event_times
 
     def predict(self, X: Table, *, offset: Vector = None) -> Array:
         """Return the risk score: the log hazard, relative to a row of zeros."""
-        return self._predict(self._read(X, offset)[1])
-
-    def _predict(self, eta: Array) -> Array:
-        return eta
+        return self._predictions(X, offset)[0]
 
     def predict_survival_function(
         self, X: Table, times: ArrayLike | None = None, *, offset: Vector = None
@@ -113,42 +86,15 @@ class CoxRegression(EngineModel):
             One row for each of X, and one column for each time; by default ``event_times_``. A
             curve stays level after its stratum's last event.
         """
-        data, eta = self._read(X, offset)
-        return self._survival(data, eta, self.event_times_ if times is None else times)
-
-    def _survival(self, X: Copies, eta: Array, times: ArrayLike) -> pd.DataFrame:
-        times = np.atleast_1d(np.asarray(times, dtype=float))
-        if times.ndim != 1 or not np.all(times >= 0):
-            raise ValueError(f"times must be a vector of times, none negative; got {times!r}.")
-        keys, curves = self._stratum_keys(X), {}
-        for row, key in enumerate(keys):
-            if key not in self._baselines:
-                raise ValueError(
-                    f"Row {listing(X.index[row : row + 1])} has a value of {listing(self._strata)} "
-                    "that is missing or that fit did not see, so it has no baseline hazard."
-                )
-            if key not in curves:
-                known, logs = self._baselines[key]
-                curves[key] = np.append(-np.inf, logs)[np.searchsorted(known, times, side="right")]
-        with np.errstate(over="ignore"):
-            survival = np.exp(-np.exp(eta[:, None] + [curves[key] for key in keys]))
-        return pd.DataFrame(survival, X.index, pd.Index(times, name="time"))
-
-    def score(
-        self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
-    ) -> float:
-        """Return Harrell's concordance index, over the pairs within each stratum."""
-        analysis = read_sample(X, y=y, sample_weight=sample_weight)
-        return concordance(
-            analysis.setting_aside({Role.STRATA: self.strata}), self.predict(X, offset=offset)
-        )
+        data, shift = self._read(X, offset)
+        return self._exact.survival(data, shift, times)
 
 
 @specify.register(CoxRegression)
 def _specification(model: CoxRegression) -> Specification:
     check_option("ties", model.ties, ("efron", "breslow"))
     read = partial(_read_survival, efron=model.ties == "efron")
-    return Specification(read, intercept=False, strata=model.strata)
+    return Specification(read, intercept=False, strata=model.strata, is_survival=True)
 
 
 def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
@@ -163,6 +109,9 @@ def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
                 f"The strata column {name!r} has missing values (NaN). Impute it beforehand with "
                 "MultipleImputer, or drop those rows."
             )
+
+    if efron and (counts := analysis.counts) is not None and np.any(counts[event.values > 0] > 1):
+        emit([_EFRON_WEIGHTS])
 
     def risk_sets(copy: int) -> RiskSets:
         seen = (event.encoded(copy) > 0) & (weight is None or weight.encoded(copy) > 0)

@@ -2,25 +2,25 @@
 
 import numpy as np
 from pandas.api import types
-from scipy.special import expit
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
-from sksmi._analysis.analysis import Analysis, read_sample, stacked_rows
+from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import Specification, specify
 from sksmi._analysis.response import Response, class_codes, plain_outcome
 from sksmi._data.dtypes import NUMBERS
 from sksmi._data.variable import Variable
 from sksmi._glm.ordinal import ProportionalOdds
 from sksmi._options import listing
-from sksmi._regression.data import RegressionData
-from sksmi._sklearn import warn_if_scored_out_of_order
+from sksmi._regression.exact import ExactFit
+from sksmi._sklearn import OrderedClassesMixin
 from sksmi._typing import Array, Table, Vector
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 from sksmi.models._base import EngineModel
 
 
-class OrdinalRegression(ClassifierMixin, EngineModel):
+class OrdinalRegression(OrderedClassesMixin, ClassifierMixin, EngineModel):
     """Proportional-odds logistic regression, without a penalty.
 
     As in R's ``polr``, logit P(y ≤ j) = ``thresholds_[j] - X @ coef_``, so a positive coefficient
@@ -53,41 +53,22 @@ class OrdinalRegression(ClassifierMixin, EngineModel):
     (array([2.]), array([-1.,  1.]))
     """
 
-    def _finish(self, data: RegressionData, ancillary: Array) -> None:
-        y = data.analysis.vectors["y"]
-        lowest_first = np.unique(
-            class_codes(_in_order(y), "an ordinal model")[0].values, return_index=True
-        )[1]
-        self.classes_, self.thresholds_ = np.asarray(y.decode(y.values[lowest_first])), ancillary
+    def _finish(self, fit: ExactFit) -> None:
+        slopes, ancillary = fit.slopes(0)
+        self.classes_, self.thresholds_ = fit.classes, np.append(0, ancillary) - slopes[0, 0]
 
     def predict_proba(self, X: Table, *, offset: Vector = None) -> Array:
         """Return the probability of each of ``classes_``."""
-        eta = self._read(X, offset)[1]
-        warn_if_scored_out_of_order(self.classes_)
-        return self._predict_proba(eta)
-
-    def _predict_proba(self, eta: Array) -> Array:
-        eta = eta[:, None]
-        lower, upper = np.append(-np.inf, self.thresholds_), np.append(self.thresholds_, np.inf)
-        # A product keeps the digits of small probabilities, which a difference would lose.
-        return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
+        probabilities = self._predictions(X, offset).T
+        self._warn_if_out_of_order()
+        return probabilities
 
     def predict(self, X: Table, *, offset: Vector = None) -> Array:
         """Return the most probable class."""
-        return self._predict(self._read(X, offset)[1])
+        best = self._predictions(X, offset).argmax(axis=0)
+        return self.classes_[best]
 
-    def _predict(self, eta: Array) -> Array:
-        return self.classes_[self._predict_proba(eta).argmax(axis=1)]
-
-    def score(
-        self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
-    ) -> float:
-        """Return the accuracy."""
-        _, vectors = stacked_rows(read_sample(X, y=y, sample_weight=sample_weight), [0])
-        predictions = self.predict(X, offset=offset)
-        return float(
-            accuracy_score(vectors["y"], predictions, sample_weight=vectors.get("sample_weight"))
-        )
+    score = EngineModel.score  # which takes an offset
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -121,9 +102,11 @@ def _in_order(y: Variable) -> Variable:
         return y
     if types.infer_dtype(y.levels) in (*NUMBERS, "boolean"):
         return y if y.levels.is_monotonic_increasing else y.numeric("y")
-    if len(levels := y.used_levels) > 2:
-        raise ValueError(
-            f"y has the labels {listing(levels)}, whose order is not known. Give it one, as in "
-            "pandas.Categorical(y, ['low', 'middle', 'high'], ordered=True), or use whole numbers."
-        )
+    problem = (
+        f"y has the labels {listing(y.used_levels)}, whose order is not known. Give it one, as in "
+        "pandas.Categorical(y, ['low', 'middle', 'high'], ordered=True), or use whole numbers."
+    )
+    if len(y.used_levels) > 2:
+        raise ValueError(problem)
+    emit([SMIWarning(f"{problem} The second is taken to be the higher.")])
     return y

@@ -11,11 +11,22 @@ from sksmi._impute.coding import CATEGORICAL
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._layouts.imputations import Imputations, read_data
 from sksmi._options import listing
-from sksmi._typing import ColumnName, Data
+from sksmi._typing import ColumnName, Data, Estimator
 from sksmi.plotting._display import Display, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _fitted_imputer(estimator: Estimator) -> MultipleImputer:
+    check_is_fitted(estimator)
+    imputer = getattr(estimator, "imputer_", estimator)
+    if not isinstance(imputer, MultipleImputer):
+        raise ValueError(
+            f"This {type(estimator).__name__} holds no MultipleImputer. Pass the one that made the "
+            "copies, or a PooledEstimator that was fitted on the table with its holes."
+        )
+    return imputer
 
 
 def _imputed_column(column: ColumnName | None, imputed: Sequence[ColumnName]) -> ColumnName:
@@ -41,10 +52,10 @@ class ChainTraceDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, imputer: MultipleImputer, column: ColumnName | None = None, *, ax: "Axes | None" = None
+        cls, imputer: Estimator, column: ColumnName | None = None, *, ax: "Axes | None" = None
     ) -> Self:
-        """Plot a fitted imputer's chains for ``column``, by default the first incomplete one."""
-        check_is_fitted(imputer)
+        """Plot a column's chains, from a fitted imputer or `PooledEstimator`."""
+        imputer = _fitted_imputer(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
         what = "mean level code" if imputer.methods_[column] == CATEGORICAL else "mean"
         return cls(imputer.chain_means_[column], name=f"{what} of imputed {column}").plot(ax)
@@ -87,12 +98,12 @@ class ImputedValuesDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, imputer: MultipleImputer, column: ColumnName | None = None, *, ax: "Axes | None" = None
+        cls, imputer: Estimator, column: ColumnName | None = None, *, ax: "Axes | None" = None
     ) -> Self:
-        """Plot a fitted imputer's imputations, by default of the first incomplete column."""
-        check_is_fitted(imputer)
+        """Plot a column's imputed values, from a fitted imputer or `PooledEstimator`."""
+        imputer = _fitted_imputer(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
-        observed, imputed, levels = imputer._observed_and_imputed(column)
+        observed, imputed, levels = imputer._fitted.observed_and_imputed(column)
         return cls(observed, imputed, name=str(column), levels=levels).plot(ax)
 
     @classmethod

@@ -42,8 +42,6 @@ def with_column(values, dtype=object):
         (["a b", "a\xa0b ", "c"], "case or spaces"),
         (["u", "v", "."], "code for missing values"),
         (["2020-01-01", "2020-02-01"], "dates or times"),
-        ([datetime.date(2020, 1, 1), datetime.date(2020, 1, 5)], "dates or times"),
-        ([pd.Period("2020"), pd.Period("2021")], "dates or times"),
     ],
 )
 def test_doubtful_labels_warn_once_unless_they_are_a_category(labels, message):
@@ -53,6 +51,21 @@ def test_doubtful_labels_warn_once_unless_they_are_a_category(labels, message):
     with pytest.warns(SMIWarning, match=message):
         quick().fit(with_column(labels)[0])
     TEST.fit(with_column(labels, "category"), Y)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [datetime.date(2020, 1, 1), datetime.date(2020, 1, 5)],
+        [pd.Period("2020"), pd.Period("2021")],
+    ],
+)
+def test_date_objects_are_refused_unless_they_are_a_category(labels):
+    with pytest.raises(ValueError, match="'t' holds dates or times"):
+        TEST.fit(with_column(labels), Y)
+    assert (
+        StackedMITest(LINEAR, LikelihoodRatio("t")).fit(with_column(labels, "category"), Y).k_ == 1
+    )
 
 
 @pytest.mark.parametrize(

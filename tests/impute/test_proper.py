@@ -144,7 +144,7 @@ def test_derived_columns_are_computed_and_spare_their_sources():
             )
     assert imputer.get_feature_names_out().tolist() == [*X, "obese"]
     assert imputer.methods_["bmi"] == "derived"
-    assert imputer._server._scheme.predictors[0] == [1, 3]
+    assert imputer._fitted.server._scheme.predictors[0] == [1, 3]
     test = StackedMITest(LINEAR, Wald(["obese"]), imputer=imputer)
     assert test.fit(X, np.arange(300) % 7).k_ == 1
 

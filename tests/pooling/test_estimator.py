@@ -49,7 +49,11 @@ def test_predictions_are_averages():
     copies, y = make_copies("multinomial")
     weight, model = np.arange(200) % 3, make_pipeline(StandardScaler(), LogisticRegression())
     pooled = PooledEstimator(model).fit(copies, y, sample_weight=weight)
-    fits = [clone(model).fit(copy, y, logisticregression__sample_weight=weight) for copy in copies]
+    inside = weight > 0
+    fits = [
+        clone(model).fit(copy[inside], y[inside], logisticregression__sample_weight=weight[inside])
+        for copy in copies
+    ]
     paired = np.mean(
         [fit.predict_proba(copy) for fit, copy in zip(fits, copies, strict=True)], axis=0
     )

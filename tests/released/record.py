@@ -2,7 +2,7 @@
 
     python tests/released/record.py FOLDER
 
-Run it with that release installed. The files beside it come from commit 7a857ff.
+Run it with that release installed. Each folder beside it is named after a release's commit.
 """
 
 import inspect
@@ -46,6 +46,7 @@ def signatures():
         sksmi.devices,
         sksmi.exceptions,
         sksmi.inference,
+        sksmi.models,
         sksmi.plotting,
     ):
         for name in module.__all__:
@@ -69,7 +70,10 @@ def _parameters(item):
 
 
 if __name__ == "__main__":
+    from analyses import results
+
     folder = Path(sys.argv[1])
-    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in signatures().items())
-    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    for file, found in {"signatures": signatures(), "results": results()}.items():
+        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in found.items())
+        (folder / f"{file}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     sksmi.Imputations(stored_copies()).to_long().to_csv(folder / "format_1.csv", index=False)

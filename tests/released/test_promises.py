@@ -1,4 +1,4 @@
-"""Programs and files of the released version keep working."""
+"""Programs and files of the released versions keep working."""
 
 import json
 from pathlib import Path
@@ -8,16 +8,30 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from sksmi import Imputations
+from tests.released.analyses import results
 from tests.released.record import signatures, stored_copies
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "signatures.json").read_text(encoding="utf-8"))
+RELEASED = {
+    (path.parent.name, name): parameters
+    for path in sorted(HERE.glob("*/signatures.json"))
+    for name, parameters in json.loads(path.read_text(encoding="utf-8")).items()
+}
 CURRENT = signatures()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_signature_gains_only_optional_keywords(name):
-    old, new = RELEASED[name], CURRENT[name]
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
+def test_labels_and_numbers_on_given_copies_stay():
+    promised, found = json.loads((HERE / "65131a1/results.json").read_text("utf-8")), results()
+    assert found.keys() == promised.keys()
+    for name, (labels, numbers) in promised.items():
+        assert found[name][0] == labels, name
+        assert found[name][1] == pytest.approx(numbers, rel=1e-5, abs=1e-8, nan_ok=True), name
+
+
+@pytest.mark.parametrize(("release", "name"), RELEASED)
+def test_a_signature_gains_only_optional_keywords(release, name):
+    old, new = RELEASED[release, name], CURRENT[name]
     # A parameter that was required may have gained a default.
     new = [[*p[:2], None] if [*p[:2], None] in old else p for p in new]
     assert [parameter for parameter in new if parameter in old] == old
@@ -26,9 +40,9 @@ def test_a_signature_gains_only_optional_keywords(name):
 
 
 def test_format_1_opens_whole_and_is_still_written():
-    stored = pd.read_csv(HERE / "format_1.csv")
+    stored = pd.read_csv(HERE / "7a857ff/format_1.csv")
     data = Imputations.from_long(stored)
     for actual, expected in zip(data.datasets, stored_copies(), strict=True):
         assert_frame_equal(actual, expected.rename_axis(".id"), check_exact=True)
     written = Imputations(stored_copies()).to_long().to_csv(index=False)
-    assert written.splitlines() == (HERE / "format_1.csv").read_text("utf-8").splitlines()
+    assert written.splitlines() == (HERE / "7a857ff/format_1.csv").read_text("utf-8").splitlines()

@@ -26,6 +26,7 @@ def plain_loop(model, device, frames, y, steps, **vectors):
 @pytest.mark.parametrize(
     "family", ["linear", "logistic", "poisson", "gamma", "multinomial", "cox", "ordinal"]
 )
+@pytest.mark.filterwarnings("ignore:Under Efron")
 def test_the_path_equals_a_plain_loop(family, device):
     frames, y = make_frames(family)
     rng = np.random.default_rng(0)

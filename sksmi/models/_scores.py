@@ -1,23 +1,45 @@
-"""Harrell's concordance index, in n log² n operations."""
+"""The score of a model's predictions: accuracy, R² or Harrell's concordance index."""
+
+from dataclasses import replace
 
 import numpy as np
+from pandas.api import types
+from sklearn.base import is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.estimators import is_cox
 from sksmi._analysis.survival import FORMS
 from sksmi._data.variable import joint_codes
 from sksmi._typing import Array
 
 
-def concordance(analysis: Analysis, risk: Array) -> float:
-    """Return the share of comparable pairs in which the higher risk fails first."""
-    if analysis.event is None:
+def score(analysis: Analysis, predictions: Array) -> float:
+    """Return the mean score over the copies of y."""
+    if analysis.y is None:
+        raise ValueError("score requires y to be passed, but the target y is None.")
+    if analysis.event is None and is_cox(analysis.estimator):
         raise ValueError(f"y must be a survival outcome: {FORMS}.")
     analysis.check_complete([])
-    return float(np.mean([_of_one_copy(analysis.imputation(i), risk) for i in range(analysis.m)]))
+    bare = replace(analysis, X=analysis.X.replace(variables={}))
+    of_copy = _of_plain_outcome if analysis.event is None else _concordance
+    return float(np.mean([of_copy(bare.imputation(i), predictions) for i in range(analysis.m)]))
 
 
-def _of_one_copy(analysis: Analysis, risk: Array) -> float:
-    """A pair is comparable if it is in one stratum, and one fails while the other is followed."""
+def _of_plain_outcome(analysis: Analysis, predictions: Array) -> float:
+    vectors = {key: np.asarray(v.stacked([0])) for key, v in analysis.vectors.items()}
+    y, weight = vectors["y"], vectors.get("sample_weight")
+    if types.infer_dtype(y) == "interval":  # from pandas.cut, and unknown to scikit-learn
+        y, predictions = y.astype(str), predictions.astype(str)
+    metric = accuracy_score if is_classifier(analysis.estimator) else r2_score
+    return metric(y, predictions, sample_weight=weight)
+
+
+def _concordance(analysis: Analysis, risk: Array) -> float:
+    """Return the share of comparable pairs in which the higher risk fails first, in n log² n.
+
+    A pair is comparable if it is in one stratum, and one fails while the other is followed.
+    """
     time, event, n = analysis.vectors["y"].values, analysis.vectors["event"].values > 0, len(risk)
     weight = np.ones(n) if analysis.sample_weight is None else analysis.sample_weight.values
     strata = joint_codes(analysis.columns_for(Role.STRATA).values(), n)

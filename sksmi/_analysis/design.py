@@ -1,0 +1,122 @@
+"""How the rows were sampled: as a user says it, and as it lies over the rows."""
+
+from dataclasses import dataclass, replace
+
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from sksmi._data.variable import Variable
+from sksmi._options import check_option, suggestion
+from sksmi._typing import Array, ColumnName, Columns
+
+SCALES = (
+    "For R replicates it is (R - 1) / R for the jackknife, 1 / R for BRR, 1 / (R (1 - ρ)²) for "
+    "Fay's method, and 1 / (R - 1) for the bootstrap."
+)
+
+
+class SurveyDesign(BaseEstimator):
+    """How the rows were sampled: the ``cov`` of `devices.Wald` or of `PooledEstimator`.
+
+    The weights are ``fit``'s ``sample_weight``. Rows of weight zero stay in the design but lie
+    outside the analysis, which is how a subpopulation is analysed. The columns that are named
+    here are no features, and are never imputed. They may be levels of the index.
+
+    Parameters
+    ----------
+    cluster : column name or list of them, optional
+        The primary sampling unit, subject or centre. Its labels may repeat between strata. By
+        default each row is its own cluster.
+    strata : column name or list of them, optional
+    replicate_weights : list of column names, optional
+        Full weights, not multipliers. They take the place of ``cluster`` and ``strata``.
+    scale : float or array-like, optional
+        Needed with replicate weights: one number, or one for each. The variance is
+        ``Σ scale (θ_replicate − θ)²``.
+    lonely : {"error", "adjust", "remove"}, default="error"
+        What a stratum of one cluster adds to the variance: "adjust" measures it from the mean
+        of all clusters, and "remove" adds nothing.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sksmi import StackedMITest, SurveyDesign
+    >>> from sksmi.devices import Wald
+    >>> rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 10)
+    >>> frame = pd.DataFrame({"school": school, "private": school % 2})
+    >>> scores = rng.normal(size=40)[school] + rng.normal(size=(5, 400))
+    >>> device = Wald(cov=SurveyDesign(cluster="school"))
+    >>> test = StackedMITest(LinearRegression(), device, method="adaptive")
+    >>> test.fit(frame, list(scores)).pvalue_ > 0.05
+    True
+    """
+
+    def __init__(
+        self,
+        cluster: Columns = None,
+        strata: Columns = None,
+        replicate_weights: Columns = None,
+        scale: ArrayLike | None = None,
+        lonely: str = "error",
+    ) -> None:
+        self.cluster = cluster
+        self.strata = strata
+        self.replicate_weights = replicate_weights
+        self.scale = scale
+        self.lonely = lonely
+
+
+Cov = str | SurveyDesign
+
+
+def check_cov(cov: Cov) -> None:
+    if isinstance(cov, SurveyDesign):
+        _check_design(cov)
+    elif cov not in ("model", "robust"):
+        raise ValueError(
+            f"cov={cov!r} is not an option.{suggestion(cov, ('model', 'robust'))} Use 'model', "
+            "'robust' or a SurveyDesign, such as SurveyDesign(cluster='school')."
+        )
+
+
+def _check_design(design: SurveyDesign) -> None:
+    check_option("lonely", design.lonely, ("error", "adjust", "remove"))
+    if design.replicate_weights is None:
+        if design.scale is not None:
+            raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")
+    elif design.cluster is not None or design.strata is not None:
+        raise ValueError(
+            "The design has replicate_weights together with a cluster or strata, but replicate "
+            "weights already stand for those. Give one or the other."
+        )
+    elif design.scale is None:
+        raise ValueError(f"replicate_weights need the scale that the survey documents. {SCALES}")
+
+
+@dataclass(frozen=True)
+class Clusters:
+    of_row: Array
+    strata: Array
+    """Of each cluster."""
+    lonely: str
+    are_rows: bool
+    """Whether each row is its own cluster."""
+
+    def take(self, rows: Array) -> "Clusters":
+        return replace(self, of_row=self.of_row[rows])
+
+    def repeated(self, m: int) -> "Clusters":
+        return self
+
+
+@dataclass(frozen=True)
+class Replicates:
+    weights: dict[ColumnName, Variable]
+    scale: Array
+
+    def take(self, rows: Array) -> "Replicates":
+        return replace(self, weights={name: v.take(rows) for name, v in self.weights.items()})
+
+    def repeated(self, m: int) -> "Replicates":
+        return replace(self, weights={name: v.repeated(m) for name, v in self.weights.items()})

@@ -1,0 +1,125 @@
+"""Read the arguments of ``fit``. Nothing else decides a column's role, or which rows count."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.design import Cov, SurveyDesign
+from sksmi._analysis.estimators import specify, split_pipeline
+from sksmi._analysis.outcome import with_outcome
+from sksmi._analysis.survey import design_columns, read_design
+from sksmi._analysis.vectors import read_vectors
+from sksmi._data.checks import check_finite, check_weights
+from sksmi._data.copies import Copies
+from sksmi._formula.formula import Formula
+from sksmi._formula.reader import read_formula
+from sksmi._layouts.imputations import read_data
+from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
+
+_ROLES = {
+    "y": Role.OUTCOME,
+    "event": Role.OUTCOME,
+    "sample_weight": Role.WEIGHT,
+    "offset": Role.OFFSET,
+}
+
+
+def read_analysis(
+    X: Data,
+    y: Vector = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
+    *,
+    estimator: Estimator = None,
+    formula: str | Formula | None = None,
+    cov: Cov | None = "model",
+    imputer: Estimator = None,
+    all_rows: bool = False,
+) -> Analysis:
+    """Describe an analysis. A transformer, which hands every row on, asks for ``all_rows``."""
+    data, vectors, named = read_vectors(
+        read_data(X), y=y, sample_weight=sample_weight, offset=offset
+    )
+    roles: dict[Role, list[ColumnName]] = {}
+    for key, name in named.items():
+        roles.setdefault(_ROLES[key], []).append(name)
+    roles |= _resolve_roles(data, estimator, cov)
+    aside = [name for own in roles.values() for name in own if name not in data.carried]
+    analysis = Analysis(data.setting_aside(aside), vectors, roles, None, estimator, cov)
+    if formula is not None:
+        analysis = replace(analysis, formula=_parsed(formula, analysis, imputer))
+    if not all_rows:
+        analysis = _rows_that_count(_without_empty_rows(analysis))
+    if analysis.offset is not None:
+        analysis = analysis.with_vectors(offset=analysis.offset.numeric("offset"))
+        check_finite(analysis.vectors["offset"], "offset", "those rows")
+    return with_outcome(analysis)
+
+
+def _resolve_roles(
+    data: Copies, estimator: Estimator, cov: Cov | None
+) -> dict[Role, list[ColumnName]]:
+    """Return the columns that the model and the design name."""
+    specification = specify(split_pipeline(estimator)[1])
+    named = {Role.STRATA: specification.strata if specification else None}
+    named |= design_columns(cov) if isinstance(cov, SurveyDesign) else {}
+    return {role: _resolve(data, own, role) for role, own in named.items() if own is not None}
+
+
+def _resolve(data: Copies, columns: Columns, role: Role) -> list[ColumnName]:
+    if np.ndim(columns) > 1 or (np.ndim(columns) and len(columns) == len(data) > len(data.names)):  # type: ignore[arg-type]
+        raise ValueError(
+            f"{role} takes names of columns, not their values, so that it follows the rows through "
+            "cross-validation. Put the values in X, and name them."
+        )
+    if not (names := data.resolve_any(columns, role)):
+        raise ValueError(f"{role} is empty. Name a column, or leave it None.")
+    return names
+
+
+def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> Formula:
+    if isinstance(formula, Formula):
+        return formula
+    derived = getattr(imputer, "derived", None)
+    promised = derived if isinstance(derived, Mapping) and analysis.m == 1 else ()
+    parsed, model = (
+        read_formula(formula, analysis.X, promised),
+        split_pipeline(analysis.estimator)[1],
+    )
+    # A model that has no choice about its intercept codes categories as if it had one.
+    intercept = (
+        parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
+    )
+    return replace(parsed, intercept=bool(intercept))
+
+
+def _without_empty_rows(analysis: Analysis) -> Analysis:
+    """A row in which every cell is empty is no unit, whatever its weight."""
+    if analysis.m > 1:
+        return analysis
+    X, empty = analysis.X, np.ones(len(analysis.X), dtype=bool)
+    names = {*X.names, *X.carried, *analysis.role_columns, *analysis.model_columns}
+    names -= {*analysis.roles.get(Role.WEIGHT, ()), *analysis.roles.get(Role.OFFSET, ())}
+    outcome = [] if analysis.y is None else [analysis.y]
+    for variable in (*outcome, *map(X.column, filter(X.has, names))):
+        if not (empty := empty & variable.is_missing(variable.values)).any():
+            return analysis
+    return analysis if empty.all() else analysis.take(np.flatnonzero(~empty))
+
+
+def _rows_that_count(analysis: Analysis) -> Analysis:
+    """A row of weight zero bears on the design, and on nothing else."""
+    weight = analysis.sample_weight and analysis.sample_weight.numeric("sample_weight")
+    if weight is not None:
+        check_weights(weight)
+        analysis = analysis.with_vectors(sample_weight=weight)
+    if isinstance(analysis.cov, SurveyDesign):
+        analysis = replace(analysis, design=read_design(analysis.cov, analysis))
+    if weight is None or analysis.cov is None or weight.cells().all():
+        return analysis
+    outside = np.array([weight.encoded(i) == 0 for i in range(analysis.m)])
+    rows = np.flatnonzero(~outside.all(axis=0))
+    analysis, outside = analysis.take(rows), outside[:, rows]
+    return analysis.with_stand_ins(outside) if outside.any() else analysis

@@ -1,0 +1,53 @@
+"""How the columns of a plan are written in the imputer's matrix, in ``fit`` and for new rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sksmi._data.copies import Copies
+from sksmi._data.variable import Variable
+from sksmi._impute.coding import CATEGORICAL, Coding, choose_coding, encode_all
+from sksmi._impute.derived import Derivation, examples
+from sksmi._impute.one_hot import merge_one_hot
+from sksmi._impute.options import Options
+from sksmi._impute.plan import Extra, Plan
+from sksmi._impute.state import Incomplete
+
+
+class Codebook:
+    def __init__(self, plan: Plan, options: Options) -> None:
+        X, derived = plan.X, options.derived or {}
+        self.given = X.names
+        self._derivation = None if options.derived is None else Derivation.learn(derived, X)
+        self._default = options.default_method
+        methods = options.methods(plan.analysis.X) | dict.fromkeys(plan.categorical, CATEGORICAL)
+        methods |= dict.fromkeys(derived, "normal")
+        # Derived columns may have no observed values to be judged by.
+        columns = X.variables | (examples(derived, X) if derived else {})
+        self.names = list(columns)
+        """The given columns, and then the derived ones that X lacks."""
+        codings = [
+            choose_coding(name, j, v, methods.get(name, self._default))
+            for j, (name, v) in enumerate(columns.items())
+        ]
+        spare = [j for j, name in enumerate(columns) if name in derived]
+        self.codings = merge_one_hot(codings, list(columns.values()), spare)
+        self.row = {self.names[c]: j for j, own in enumerate(self.codings) for c in own.columns}
+        """Each column's coding, which is its row of the matrix."""
+        self.sources = {
+            self.row[name]: frozenset(self.row[source] for source in own)
+            for name, own in (self._derivation.sources.items() if self._derivation else ())
+        }
+
+    def table(self, X: Copies, extras: Sequence[Extra] = ()) -> Incomplete:
+        variables = [*X.variables.values(), *[blank(len(X))] * (len(self.names) - len(self.given))]
+        codings: list[Coding] = list(self.codings)
+        for extra in extras:
+            method = CATEGORICAL if extra.categorical else self._default
+            codings.append(choose_coding(extra.name, len(variables), extra.variable, method))
+            variables.append(extra.variable)
+        return Incomplete(X, variables, codings, encode_all(codings, variables), self._derivation)
+
+
+def blank(n: int) -> Variable:
+    return Variable.shared(np.full(n, np.nan), 1)

@@ -1,0 +1,156 @@
+"""One run of the imputer on an analysis, and what it keeps for new rows and for its displays."""
+
+import secrets
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._data.copies import Carried, Copies
+from sksmi._data.origin import Origin
+from sksmi._data.variable import Variable
+from sksmi._impute.chain import Chains, Trace, unmixed, untie
+from sksmi._impute.codebook import Codebook, blank
+from sksmi._impute.coding import Coding, LabelCoding
+from sksmi._impute.formula_terms import nonlinear_terms
+from sksmi._impute.one_hot import OneHotCoding
+from sksmi._impute.options import Options
+from sksmi._impute.plan import Plan
+from sksmi._impute.scheme import Scheme, by_missingness
+from sksmi._impute.serving import Server
+from sksmi._impute.state import Incomplete
+from sksmi._limits import MAX_CELLS, check_limit
+from sksmi._options import draw_seeds, listing
+from sksmi._parallel import Workers, one_blas_thread
+from sksmi._typing import Array, ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
+
+
+def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
+    """Return the analysis on completed copies, and the fitted imputer."""
+    plan, m = Plan.of(analysis), options.n_imputations
+    book = Codebook(plan, options)
+    curves = nonlinear_terms(plan, options.derived or {}, warn=options.estimator is None)
+    table = book.table(plan.X, plan.extras + curves)
+    check_limit("imputed cells", m * int(table.gaps.sum()), MAX_CELLS, "Lower n_imputations.")
+    seeds = draw_seeds(options.random_state, 2 * m + 1)
+    drawn = (j for j in np.flatnonzero(table.gaps.any(axis=1)).tolist() if j not in book.sources)
+    with one_blas_thread():
+        scheme = Scheme(table.codings, options.estimator, book.sources).drawing(
+            by_missingness(table.gaps, drawn),
+            table.matrix,
+            range(len(book.codings), len(table.codings)),
+            options.max_predictors,
+        )
+        scheme = untie(table, scheme, seeds[-1])
+    workers = Workers(options.n_jobs, options.verbose)
+    traces = Chains(table, scheme, options.max_iter).run(seeds[:m], workers)
+    _warn_unmixed([table.codings[j].name for j in unmixed(scheme, traces)])
+    draws = {j: np.array([trace.last[j] for trace in traces]) for j in scheme.order}
+    X, variables = table.completed(draws, m)
+    draws |= {j: _encoded(table.codings[j], variables, table.gaps[j], m) for j in book.sources}
+    completed = plan.completed(X, variables[len(book.names) :])
+    sources = plan.sources | set(book.names)
+    told = sources.intersection([Carried.Y, *analysis.outcome_columns])
+    origin = Origin(_row_numbers(len(X)), sources, told)
+    completed = replace(completed, X=completed.X.replace(origin=origin))
+    return completed, Fitted(book, table, draws, traces, seeds[m:-1], options, told)
+
+
+class Fitted:
+    """It keeps the training features and their imputations, but not y."""
+
+    def __init__(
+        self,
+        book: Codebook,
+        table: Incomplete,
+        draws: dict[int, Array],
+        traces: list[Trace],
+        seeds: list[int],
+        options: Options,
+        outcome: frozenset[ColumnName],
+    ) -> None:
+        self.book, self._outcome, p = book, outcome, len(book.codings)
+        self.server = Server(
+            Scheme(book.codings, options.estimator, book.sources),
+            table.matrix[:p].copy(),
+            {j: values for j, values in draws.items() if j < p},
+            seeds,
+            options.max_iter,
+            options.max_predictors,
+        )
+        self.methods = {name: book.codings[book.row[name]].method for name in book.names}
+        self.methods |= dict.fromkeys(options.derived or (), "derived")
+        self.chain_means = {
+            book.names[column]: np.array([trace.means[j] for trace in traces])[:, :, i]
+            for j, coding in enumerate(book.codings)
+            for i, column in enumerate(coding.columns)
+            if j in traces[0].means and table.variables[column].has_missing
+        }
+
+    def impute(self, X: Copies, hidden: Collection[ColumnName] = ()) -> Copies:
+        """Complete new rows without reading the outcome, or any ``hidden`` column.
+
+        A column that X lacks is drawn like any hole, and is not returned.
+        """
+        book, absent = self.book, {name for name in self.book.given if not X.has(name)}
+        rows = {book.row[name] for name in (*self._outcome, *hidden, *absent) if name in book.row}
+        rows |= {j for j, sources in book.sources.items() if sources & rows}
+        unread = {name for name in book.given if book.row[name] in rows}
+        completed = self._fill(X, unread | absent)
+        columns = {name: v for name, v in completed.variables.items() if name not in unread}
+        if holes := [name for name in unread - absent if X.column(name).has_missing]:
+            columns |= {name: self._fill(X, absent).variables[name] for name in holes}
+        origin = Origin(
+            _row_numbers(len(X)),
+            frozenset(book.names) - unread,
+            redraw=lambda hidden: self.impute(X, hidden),
+        )
+        return (
+            X.repeated(completed.m)
+            .updated(columns)
+            .replace(container=completed.container, origin=origin)
+        )
+
+    def _fill(self, X: Copies, unread: Collection[ColumnName]) -> Copies:
+        columns = {n: blank(len(X)) if n in unread else X.column(n) for n in self.book.given}
+        return self.server.impute(self.book.table(X.replace(variables=columns, carried={})))
+
+    def observed_and_imputed(self, name: ColumnName) -> tuple[Array, Array, list[Hashable] | None]:
+        """Return a training column's values, as codes if it has the levels that come third."""
+        j = self.book.row[name]
+        coding, values = self.book.codings[j], self.server.training[j]
+        observed, imputed = values[~np.isnan(values)], self.server.imputed[j]
+        if isinstance(coding, OneHotCoding):
+            level = coding.columns.index(self.book.names.index(name))
+            labels = coding.members[level].levels.tolist()
+            return 1 * (observed == level), 1 * (imputed == level), labels
+        return (
+            observed,
+            imputed,
+            coding.levels.tolist() if isinstance(coding, LabelCoding) else None,
+        )
+
+
+def _row_numbers(n: int) -> Array:
+    return secrets.randbits(62) + np.arange(n, dtype=np.int64)
+
+
+def _warn_unmixed(names: list[ColumnName]) -> None:
+    if names:
+        message = (
+            f"The chains have not mixed for {listing(names)}: the imputed cells stay close to "
+            "where they started, so p-values may be wrong. Raise max_iter, drop columns that "
+            "nearly repeat others, or declare them with derived=."
+        )
+        emit([ImputationWarning(message)])
+
+
+def _encoded(coding: Coding, variables: list[Variable], gaps: Array, m: int) -> Array:
+    """Return what each copy has in a column's gaps, in the imputer's terms."""
+    [position] = coding.columns
+    part = variables[position].take(np.flatnonzero(gaps))
+    alone = replace(coding, columns=(0,))  # type: ignore[type-var]
+    return np.array([alone.encode([part.imputation(i)], quiet=True) for i in range(m)])

@@ -1,0 +1,142 @@
+"""Any other estimator is cloned, and fitted on each copy by its own method."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+from sklearn.base import clone, is_classifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.pipeline import Pipeline
+
+from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.estimators import split_pipeline, with_last_step
+from sksmi._data.copies import Copies
+from sksmi._data.dtypes import declares_categories
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._formula.coder import Coder
+from sksmi._parallel import Workers
+from sksmi._pooling.offsets import log_link_power
+from sksmi._pooling.votes import Responses, mean_probabilities, predict_classes
+from sksmi._regression.exact import mean, paired
+from sksmi._sklearn import fit_with_routing
+from sksmi._typing import Array, ColumnName, Estimator, Table
+
+
+class ByClones:
+    doubts = ()
+
+    def __init__(self, analysis: Analysis, workers: Workers, refusal: str) -> None:
+        self.refusal = refusal
+        """Why there is no table."""
+        estimator, formula, X = analysis.estimator, analysis.formula, analysis.X
+        if formula is None:
+            reference = bool(estimator.get_params().get("fit_intercept", True))
+            self._coder = Coder.of_columns(X, reference=reference, native=_native(estimator, X))
+        else:
+            analysis.check_complete(formula.columns)
+            self._coder = Coder(formula, X, analysis.counts)
+            if not formula.intercept:
+                model = clone(split_pipeline(estimator)[1]).set_params(fit_intercept=False)
+                estimator = with_last_step(estimator, model)
+        self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
+        self.estimators = workers.map(_fit_copy, coded, range(analysis.m), "Copies")
+
+    def _coded(self, X: Copies) -> Copies:
+        X = self._coder.build(X)
+        sparse = {n: v for n, v in X.variables.items() if isinstance(v.dtype, pd.SparseDtype)}
+        return X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
+
+    @property
+    def classes(self) -> Array:
+        return np.unique(np.concatenate([model.classes_ for model in self.estimators]))
+
+    def _responses(self, X: Copies) -> Responses:
+        X = self._coded(X)
+
+        def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
+            for copy in range(X.m):
+                table = _table(X, copy)
+                for number in paired(copy, X.m, len(self.estimators)):
+                    yield self.estimators[number], _respond(self.estimators[number], method, table)
+
+        return responses
+
+    def predict(self, X: Copies, shift: Array | float) -> Array:
+        responses = self._responses(X)
+        if is_classifier(self._estimator):
+            return predict_classes(self.estimators, responses, self.classes)
+        found = mean(values for _, values in responses("predict"))
+        if not np.any(shift):
+            return found
+        return found + shift if log_link_power(self._estimator) is None else found * np.exp(shift)
+
+    def predict_proba(self, X: Copies, shift: Array | float) -> Array:
+        return mean_probabilities(self._responses(X), self.classes)
+
+    def decision_function(self, X: Copies) -> Array:
+        if any(len(model.classes_) < len(self.classes) for model in self.estimators):
+            raise ValueError(
+                "Some copies of y lack a class, so their scores do not line up. Use predict_proba."
+            )
+        return mean(scores for _, scores in self._responses(X)("decision_function"))
+
+
+def _fit_copy(analysis: Analysis, imputation: int) -> Estimator:
+    bare = replace(analysis, X=analysis.X.replace(variables={}))
+    estimator, vectors = analysis.estimator, stacked_rows(bare, [imputation])[1]
+    X, y, weight = _table(analysis.X, imputation), vectors["y"], vectors.get("sample_weight")
+    if (offset := vectors.get("offset")) is not None:
+        # An offset is the same as a change of y, and under a log link of the weights too.
+        power = log_link_power(estimator)
+        y = y - offset if power is None else y / np.exp(offset)
+        if power is not None:
+            weight = (1 if weight is None else weight) * np.exp((2 - power) * offset)
+    if not analysis.X.variables:  # a selector chose nothing
+        estimator = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
+    model = clone(estimator)
+    if weight is None:
+        model.fit(X, y)
+    elif not fit_with_routing(model, X, y, weight):
+        with config_context(enable_metadata_routing=False):
+            model.fit(X, y, **{_weight_parameter(model): weight})
+    return model
+
+
+def _table(X: Copies, imputation: int) -> Table:
+    """A polars frame without columns has no rows, so give an empty array instead."""
+    return X.table(imputation) if X.variables else np.empty((len(X), 0))
+
+
+def _weight_parameter(estimator: Estimator) -> str:
+    """Name the weights of a pipeline's last step, however deep it lies."""
+    if not isinstance(estimator, Pipeline):
+        return "sample_weight"
+    name, last = estimator.steps[-1]
+    return f"{name}__{_weight_parameter(last)}"
+
+
+def _respond(model: Estimator, method: str, data: Table) -> Array:
+    if isinstance(model, DummyClassifier) and method == "decision_function":
+        logs = np.log(model.predict_proba(data))
+        return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs
+    return np.asarray(getattr(model, method)(data))
+
+
+def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
+    """Return the columns that the estimator codes for itself."""
+    parameters = estimator.get_params()
+    if any(isinstance(part, Pipeline) for part in (estimator, *parameters.values())):
+        return X.variables
+    for key, value in parameters.items():
+        if key.split("__")[-1] != "categorical_features" or value is None:
+            continue
+        if isinstance(value, str):  # "from_dtype", which leaves text unread
+            labels = [
+                v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)
+            ]
+            return X.variables if all(declares_categories(v.dtype) for v in labels) else ()
+        # Dummies would shift the positions that a mask or a list of numbers refers to.
+        return list(value) if all(isinstance(name, str) for name in value) else X.variables
+    return ()

@@ -1,0 +1,147 @@
+"""Say one analysis in two ways, and get one answer."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.pipeline import make_pipeline
+
+from sksmi import PooledEstimator, SurveyDesign
+from tests.analysis.two_ways import CASES, MODELS, ROWS, assert_same
+from tests.helpers import quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
+FEW = settings(max_examples=10)
+
+
+@FEW
+@given(CASES)
+def test_a_formula_or_its_columns_built_by_hand(case):
+    copies = case.copies()
+    by_hand = [
+        pd.DataFrame({"a": f["a"], "g": f["g"], "square": f["b"] ** 2, "exp": np.exp(f["a"] / 2)})
+        for f in copies
+    ]
+    assert_same(
+        case.answer(f"{case.left} ~ a + g + I(b**2) + np.exp(a / 2)", copies),
+        case.answer(None, by_hand, case.vector(copies[0])),
+    )
+
+
+@FEW
+@given(CASES, st.sampled_from(["a", "b", "g", "y"]))
+def test_a_column_in_the_frame_or_in_the_index(case, name):
+    formula, holes = f"{case.left} ~ a + b + g", case.holes()
+    assert case.given(formula, holes) == case.given(formula, holes.set_index(name))
+    if name != "b":
+        indexed = [frame.set_index(name, append=True) for frame in case.copies()]
+        assert_same(case.answer(formula, case.copies()), case.answer(formula, indexed))
+
+
+@FEW
+@given(CASES)
+def test_y_by_name_as_a_vector_or_on_the_left_side(case):
+    holes = case.holes()
+    expected = case.answer(f"{case.left} ~ a * b", holes)
+    assert_same(case.answer("a * b", holes, case.names), expected)
+    assert_same(case.answer("a * b", holes[[*"abgsh"]], case.vector(holes)), expected)
+    assert_same(case.answer("a * b", holes, case.vector(holes)), expected)
+
+
+@FEW
+@given(CASES)
+def test_counts_or_repeated_rows(case):
+    counts = np.random.default_rng(case.seed).integers(0, 4, ROWS)
+    formula, rows = f"{case.left} ~ scale(a) + cr(b, df=3) + g", np.repeat(np.arange(ROWS), counts)
+    for tables in (case.copies(), [case.holes()]):
+        repeated = [frame.iloc[rows].reset_index(drop=True) for frame in tables]
+        first, second = (own if len(own) > 1 else own[0] for own in (tables, repeated))
+        assert_same(case.answer(formula, first, sample_weight=counts), case.answer(formula, second))
+
+
+@FEW
+@given(CASES, st.sampled_from(["model", "robust"]), st.booleans())
+def test_weight_zero_or_the_subset(case, cov, with_formula):
+    case, inside = case.under(cov), np.arange(ROWS) % 3 > 0
+    formula = "center(a) + b + g" if with_formula else None
+
+    def spoilt(frame):
+        g, y = frame["g"].where(inside, "other"), frame["y"].where(inside)
+        return frame.assign(a=frame["a"].where(inside, np.inf), g=g, y=y)
+
+    for tables, read in ((case.copies(), list), ([case.holes()], lambda own: own[0])):
+        assert_same(
+            case.answer(
+                formula, read(list(map(spoilt, tables))), case.names, sample_weight=1 * inside
+            ),
+            case.answer(formula, read([frame[inside] for frame in tables]), case.names),
+        )
+
+
+@FEW
+@given(CASES)
+def test_with_or_without_empty_rows(case):
+    formula, holes = f"{case.left} ~ a + b + g", case.holes()
+    assert_same(
+        case.answer(formula, holes.reindex(range(-9, ROWS + 9))), case.answer(formula, holes)
+    )
+
+
+@FEW
+@given(CASES)
+def test_imputing_inside_fit_or_as_a_step(case):
+    formula, holes = f"{case.left} ~ a + b + g", case.holes()
+    copies = quick().fit_transform(holes, case.names)
+    if case.family != "poisson":
+        assert_same(case.answer(formula, copies), case.answer(formula, holes))
+
+
+@FEW
+@given(CASES)
+def test_a_stratum_that_is_or_is_not_named_in_a_design(case):
+    formula, holes = f"{case.left} ~ a + b + C(s)", case.holes()
+    named = case.under(SurveyDesign(strata="s")).given(formula, holes)
+    assert named == case.under("robust").given(formula, holes)
+
+
+@FEW
+@given(CASES)
+def test_renamed_columns_and_levels_and_reordered_rows(case):
+    order = np.random.default_rng(case.seed).permutation(ROWS)
+
+    def renamed(frame):
+        frame = frame.assign(g=frame["g"] + " (é)").rename(columns={"b": "b 2", "g": "class"})
+        return frame.iloc[order, ::-1]
+
+    formula, other = f"{case.left} ~ a * b + g", f"{case.left} ~ a * `b 2` + `class`"
+    assert_same(
+        case.answer(formula, case.copies()), case.answer(other, list(map(renamed, case.copies())))
+    )
+    assert case.given(formula, case.holes()) == case.given(other, renamed(case.holes()))
+
+
+@FEW
+@given(CASES, st.sampled_from(["inside", "step", "selector", "vector", "step and vector"]))
+def test_any_change_to_the_outcome_of_new_rows(case, route):
+    holes, model = case.holes(), MODELS[case.family]
+    formula = "a + b" if "vector" in route else f"{case.left} ~ a + b"
+    pooled = PooledEstimator(model, formula=formula, imputer=quick())
+    selector = replace(case, kind="selector").estimator(formula).set_params(alpha=1)
+    steps = {
+        "inside": [pooled],
+        "vector": [pooled],
+        "selector": [quick(), selector, PooledEstimator(model)],
+    }
+    pipeline = make_pipeline(*steps.get(route, [quick(), pooled]))
+    pipeline.fit(holes[:80], case.vector(holes[:80]) if "vector" in route else None)
+    predict, new = getattr(pipeline, "predict_proba", pipeline.predict), holes[80:]
+    outcome = list(np.atleast_1d(case.names))
+    for other in (
+        new.assign(**{name: new[name].to_numpy()[::-1] for name in outcome}),
+        new.assign(y=np.nan),
+        new.drop(columns=outcome),
+    ):
+        np.testing.assert_array_equal(predict(other), predict(new))
