@@ -38,7 +38,8 @@ class Specification:
     transformer: Pipeline | None = None
     """The steps of a pipeline before the model."""
     strata: Columns = None
-    is_survival: bool = False
+    kind: str | None = None
+    """'Cox' or 'ordinal', for the models that scikit-learn lacks."""
 
 
 def read_estimator(estimator: Estimator) -> Specification:
@@ -97,7 +98,7 @@ def read_family(estimator: Estimator) -> Tweedie | None:
 
 def is_cox(estimator: Estimator) -> bool:
     specification = specify(split_pipeline(estimator)[1])
-    return specification is not None and specification.is_survival
+    return specification is not None and specification.kind == "Cox"
 
 
 @singledispatch

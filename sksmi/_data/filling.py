@@ -90,6 +90,18 @@ def _filled(variable: Variable, rows: Array, draws: Array) -> Variable:
     return replace(variable, values=values, rows=rows, draws=draws, gaps=rows)
 
 
+def fill_like(source: Variable, y: Variable, drawn: Variable) -> Variable:
+    """Fill the column of which y is a function, from the rows whose y is nearest to that drawn."""
+    lacking, unknown = source.is_missing(source.values), y.is_missing(y.values)
+    rows, seen = np.flatnonzero(lacking & unknown), np.flatnonzero(~lacking & ~unknown)
+    seen = seen[np.argsort(drawn.values[seen], kind="stable")]
+    known = drawn.values[seen].astype(float)
+    wanted = np.array([drawn.encoded(i)[rows] for i in range(len(drawn.draws))])
+    return _filled(
+        source, rows, source.values[seen[((known[1:] + known[:-1]) / 2).searchsorted(wanted)]]
+    )
+
+
 def stand_in(variable: Variable, where: Array | None = None) -> Variable:
     """Fill a column's gaps with its other values in turn; or those in a mask of shape (m, rows)."""
     if not variable.has_missing:

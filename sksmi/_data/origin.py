@@ -1,10 +1,16 @@
 """What copies remember of how they were made. It is never stored."""
 
+import secrets
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sksmi._typing import Array, ColumnName
+
+Curve = frozenset[ColumnName]
+"""The column that a term bends, or the columns that it joins."""
 
 
 @dataclass(frozen=True)
@@ -15,6 +21,13 @@ class Origin:
     """The columns from which the cells were imputed."""
     outcome: frozenset[ColumnName] = frozenset()
     """Those that are known to tell the outcome."""
+    family: str | None = None
+    """The kind of model that the cells were imputed under, unless it was a linear one."""
+    curves: frozenset[Curve] = frozenset()
+    is_flexible: bool = False
+    """Whether a user's regressor drew them, which may have found any curve."""
+    excuse: str = ""
+    """Why the imputer could not use the model that it was given."""
     renamed: bool = False
     """Whether a later step has made other columns of them."""
     redraw: Callable[[Collection[ColumnName]], Any] | None = None
@@ -29,3 +42,7 @@ class Origin:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"redraw": None}  # which holds the imputer, and so its training rows
+
+
+def row_numbers(n: int) -> Array:
+    return secrets.randbits(62) + np.arange(n, dtype=np.int64)

@@ -25,6 +25,11 @@ _LARGEST_EXPONENT = 700
 _SMALL_COUNT = 1000
 
 
+def softplus(z: Array) -> Array:
+    """Return log(1 + exp(z)), several times faster than logaddexp."""
+    return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+
+
 class Family(Likelihood):
     """A likelihood in which each row's loss depends on its linear predictors alone."""
 
@@ -140,6 +145,9 @@ class Binomial(Family):
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return expit([-eta[0], eta[0]])
 
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        return softplus(y[0] * eta[0])
+
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]
 
@@ -187,6 +195,10 @@ class Multinomial(Family):
     def predict(self, eta: Array, ancillary: Array) -> Array:
         shares, normaliser = self.probabilities(eta[None])
         return np.vstack([np.exp(-normaliser), shares[0]])
+
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        normaliser = self.probabilities(eta[None])[1][0]
+        return normaliser - np.einsum("c...r,cr->...r", eta, y)
 
     def events(self, y: Array) -> list[Array]:
         return [y.sum(axis=0) == 0, *(y > 0)]
@@ -242,17 +254,21 @@ class Tweedie(Family):
             return np.exp(eta)
         return eta if self.power == 0 else np.where(eta > 0, eta, np.nan)
 
+    def _loss(self, mean: Array, y: Array) -> Array:
+        if (p := self.power) == 0:
+            return (mean - y[0]) ** 2 / 2
+        if p == 1:
+            return mean - y[0] - y[0] * (np.log(mean) - y[1])
+        if p == 2:
+            return y[0] / mean - 1 + np.log(mean) - y[1]
+        return y[1] + mean ** (1 - p) * (mean / (2 - p) - y[0] / (1 - p))
+
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        return self._loss(self._mean(eta[0]), y)
+
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        p, mean = self.power, self._mean(eta)
-        if p == 0:
-            loss = (mean - y[0]) ** 2 / 2
-        elif p == 1:
-            loss = mean - y[0] - y[0] * (np.log(mean) - y[1])
-        elif p == 2:
-            loss = y[0] / mean - 1 + np.log(mean) - y[1]
-        else:
-            loss = y[1] + mean ** (1 - p) * (mean / (2 - p) - y[0] / (1 - p))
-        return loss[:, 0] @ w, (mean - y[0]) * mean ** (self.log_link - p)
+        mean = self._mean(eta)
+        return self._loss(mean, y)[:, 0] @ w, (mean - y[0]) * mean ** (self.log_link - self.power)
 
     def information(self, eta: Array, y: Array) -> Array:
         return (self._mean(eta) ** (2 * self.log_link - self.power))[:, None]
@@ -264,7 +280,11 @@ class Tweedie(Family):
 
     def squared_residuals(self, eta: Array, y: Array) -> Array:
         mean = self._mean(eta)[:, 0]
-        return (y[0] - mean) ** 2 / mean**self.power
+        return (y[0] - mean) ** 2 / self.variance(mean)
+
+    def variance(self, mean: Array) -> Array:
+        """Return the variance of y, in units of the dispersion."""
+        return mean**self.power
 
     def events(self, y: Array) -> list[Array]:
         return [y[0] > 0] if self.log_link and 1 <= self.power < 2 else []

@@ -96,6 +96,10 @@ class Likelihood(ABC):
         The result has one row for each of those.
         """
 
+    @abstractmethod
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        """Return each row's loss, up to a constant of the row, at ``eta``: (predictors, ..., rows)."""
+
     def without_data(self) -> "Likelihood":
         """Return what a fitted model may keep."""
         return self

@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit, logit
 
+from sksmi._glm.families import softplus
 from sksmi._glm.likelihood import Hessian, Likelihood, Published, Typical
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
 from sksmi._glm.separation import splits
@@ -45,6 +46,10 @@ class ProportionalOdds(Likelihood):
         lower, upper = cuts[:-1], cuts[1:]
         # A product keeps the digits of small probabilities, which a difference would lose.
         return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
+
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        cuts, codes = np.concatenate([[-np.inf, 0], ancillary, [np.inf]]), y.argmax(axis=0)
+        return softplus(eta[0] - cuts[codes + 1]) + softplus(cuts[codes] - eta[0])
 
     def _distances(self, theta: Array, rows: Rows, part: slice) -> tuple[Array, Array, Array]:
         """Return each row's -a and b, and each inner class's gap."""

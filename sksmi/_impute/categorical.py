@@ -39,10 +39,15 @@ class CategoricalDraws:
         np.subtract(Z, self._centre, out=design[1:])
         return design
 
-    def draw(self, Z: Array, uniforms: Array, allowed: Array | None = None) -> Array:
-        """Draw codes, among those ``allowed`` for each row: a mask of shape (levels, rows)."""
+    def logits(self, Z: Array) -> Array:
+        """Return the log odds of every level against the first: shape (levels, rows)."""
         eta = np.zeros((len(self.coefficients) + 1, Z.shape[1]))
         eta[1:] = self.coefficients @ self._design(Z)
+        return eta
+
+    def draw(self, Z: Array, uniforms: Array, allowed: Array | None = None) -> Array:
+        """Draw codes, among those ``allowed`` for each row: a mask of shape (levels, rows)."""
+        eta = self.logits(Z)
         if allowed is not None:
             eta[~allowed] = -np.inf
         totals = np.exp(eta - eta.max(axis=0)).cumsum(axis=0)

@@ -12,14 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from joblib import effective_n_jobs
+from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from sksmi._glm.rows import chunks
 from sksmi._impute.categorical import CategoricalDraws
-from sksmi._impute.scheme import Draws, Scheme
+from sksmi._impute.scheme import Draws, Part, Scheme
 from sksmi._impute.state import Incomplete, State
+from sksmi._impute.under_model.sampler import Sampler
+from sksmi._impute.under_model.setup import Setup
 from sksmi._parallel import Workers, one_blas_thread
 from sksmi._typing import Array
 
@@ -29,6 +32,8 @@ _STUCK = 0.5
 """Chains have not mixed if, beyond chance, they end this much closer to their own start than to
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
+_DRIFT, _RARE, _FEWEST_CHAINS = 0.75, 1e-4, 3
+"""A drift matters if it is this share of the spread between the chains, and so rare by chance."""
 _FEW_COLUMNS = 10
 """With more, it pays to spare IterativeImputer the copying of predictors that no step reads."""
 _BATCH_CELLS = 2**24
@@ -43,17 +48,23 @@ class Trace:
     last: dict[int, Array]
     means: dict[int, list[list[float]]]
     """For each round, the mean draw of each column of the coding."""
+    estimates: list[Array]
+    """For each sweep, the coefficients of the analysis model, if it is imputed under."""
 
 
 class Chains:
-    def __init__(self, table: Incomplete, scheme: Scheme, rounds: int) -> None:
-        self.table, self.scheme = table, scheme
+    def __init__(
+        self, table: Incomplete, scheme: Scheme, rounds: int, setup: Setup | None = None
+    ) -> None:
+        """With a ``setup``, the model's columns are drawn under it, once the chain has started."""
+        self.table, self.scheme, self.setup = table, scheme, setup
+        self.sweeps = setup.sweeps if setup else 1
         self.predictors = scheme.code(table.matrix)
         self.parts = {j: scheme.parts(j, table.gaps, starting=False) for j in scheme.order}
         self.starts = {j: scheme.parts(j, table.gaps, starting=True) for j in scheme.order}
         self.seen = {j: np.flatnonzero(~table.gaps[j]) for j in scheme.order}
-        self.needs_start = len(scheme.order) > 1 or bool(scheme.sources)
-        self.rounds = rounds + self.needs_start
+        self.needs_start = len(scheme.order) > 1 or bool(scheme.sources or setup)
+        self.rounds = rounds * self.sweeps + self.needs_start
 
     def run(self, seeds: list[int], workers: Workers) -> list[Trace]:
         """Run a chain for each seed. How they are batched does not change their draws."""
@@ -84,7 +95,7 @@ class Chains:
             n_nearest_features=1 if len(order) > _FEW_COLUMNS else None,
             random_state=0,
         )
-        with one_blas_thread(), suppress(_Finished), np.errstate(over="ignore"):
+        with one_blas_thread(), suppress(_Finished), np.errstate(all="ignore"):
             imputer.set_output(transform="default").fit(tagged)
             raise RuntimeError("IterativeImputer ended a chain early. Please report this.")
         return [chain.trace for chain in batch]
@@ -116,6 +127,17 @@ def unmixed(scheme: Scheme, traces: Sequence[Trace]) -> list[int]:
     return found
 
 
+def drifts(traces: Sequence[Trace]) -> bool:
+    """Tell whether the model's coefficients still move one way, in the last two thirds."""
+    paths = np.array([trace.estimates for trace in traces])
+    if (third := paths.shape[1] // 3) < 2 or len(paths) < _FEWEST_CHAINS:
+        return False
+    moves = paths[:, -third:].mean(axis=1) - paths[:, -2 * third : -third].mean(axis=1)
+    error = stats.t.isf(_RARE / paths.shape[2], len(paths) - 1) * stats.sem(moves)
+    spread = paths[:, -third:].std(axis=0, ddof=1).mean(axis=0)
+    return bool(np.any(np.abs(moves.mean(axis=0)) > np.maximum(error, _DRIFT * spread) + 1e-8))
+
+
 class _Finished(Exception):
     """Ends a chain after its last draw. Left to end it, IterativeImputer would warn that the
     draws did not settle, and a filter for that warning would not be safe in threads."""
@@ -126,12 +148,30 @@ class _Chain:
         self._chains, self._rng = chains, rng
         self._state = State(chains.table, chains.scheme, chains.predictors)
         self._models: dict[tuple[int, tuple[int, ...]], Draws] = {}
-        self.trace = Trace({}, self._state.draws, {j: [] for j in chains.scheme.order})
+        self._sampler: Sampler | None = None
+        self._sweeps_done = dict.fromkeys(chains.scheme.order, 0)
+        self.trace = Trace({}, self._state.draws, {j: [] for j in chains.scheme.order}, [])
 
     def draw(self, j: int, observed: Array) -> Array:
+        chains, state, setup = self._chains, self._state, self._chains.setup
+        if chains.needs_start and j not in state.draws:
+            self._draw_linearly(j, observed, chains.starts[j])
+            self.trace.first[j] = state.draws[j].copy()
+            return state.draws[j]
+        self._sweeps_done[j] += 1
+        ends_a_round = self._sweeps_done[j] % chains.sweeps == 0
+        if setup is not None and j in setup.steps:
+            self._sampler = self._sampler or Sampler(setup, state, self._rng, self.trace.estimates)
+            self._sampler.visit(j)
+        elif ends_a_round or (setup is not None and j in setup.tied):
+            self._draw_linearly(j, observed, chains.parts[j])
+        if ends_a_round:
+            self.trace.means[j].append(chains.scheme.codings[j].means(state.draws[j]))
+        return state.draws[j]
+
+    def _draw_linearly(self, j: int, observed: Array, parts: list[Part]) -> None:
         chains, state = self._chains, self._state
-        starting = chains.needs_start and j not in state.draws
-        for part in (chains.starts if starting else chains.parts)[j]:
+        for part in parts:
             Z, key = state.predictors(part), (j, part.columns)
             model = chains.scheme.fit(
                 j, Z.take(chains.seen[j], axis=1), observed, self._rng, self._models.get(key)
@@ -139,11 +179,6 @@ class _Chain:
             if isinstance(model, CategoricalDraws):
                 self._models[key] = model
             state.draw(j, part, model, Z, self._rng.random((2, len(part.rows))))
-        if starting:
-            self.trace.first[j] = state.draws[j].copy()
-        else:
-            self.trace.means[j].append(chains.scheme.codings[j].means(state.draws[j]))
-        return state.draws[j]
 
 
 class _Step(BaseEstimator):

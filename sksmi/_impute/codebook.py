@@ -6,19 +6,27 @@ import numpy as np
 
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
-from sksmi._impute.coding import CATEGORICAL, Coding, choose_coding, encode_all
+from sksmi._impute.coding import (
+    CATEGORICAL,
+    Coding,
+    NumberCoding,
+    ScoredCoding,
+    choose_coding,
+    encode_all,
+)
 from sksmi._impute.derived import Derivation, examples
 from sksmi._impute.one_hot import merge_one_hot
 from sksmi._impute.options import Options
 from sksmi._impute.plan import Extra, Plan
 from sksmi._impute.state import Incomplete
+from sksmi._impute.support import skew_of
 
 
 class Codebook:
     def __init__(self, plan: Plan, options: Options) -> None:
         X, derived = plan.X, options.derived or {}
         self.given = X.names
-        self._derivation = None if options.derived is None else Derivation.learn(derived, X)
+        self.derivation = None if options.derived is None else Derivation.learn(derived, X)
         self._default = options.default_method
         methods = options.methods(plan.analysis.X) | dict.fromkeys(plan.categorical, CATEGORICAL)
         methods |= dict.fromkeys(derived, "normal")
@@ -36,7 +44,7 @@ class Codebook:
         """Each column's coding, which is its row of the matrix."""
         self.sources = {
             self.row[name]: frozenset(self.row[source] for source in own)
-            for name, own in (self._derivation.sources.items() if self._derivation else ())
+            for name, own in (self.derivation.sources.items() if self.derivation else ())
         }
 
     def table(self, X: Copies, extras: Sequence[Extra] = ()) -> Incomplete:
@@ -44,9 +52,14 @@ class Codebook:
         codings: list[Coding] = list(self.codings)
         for extra in extras:
             method = CATEGORICAL if extra.categorical else self._default
-            codings.append(choose_coding(extra.name, len(variables), extra.variable, method))
+            coding = choose_coding(extra.name, len(variables), extra.variable, method)
+            if extra.is_outcome and isinstance(coding, NumberCoding):
+                values = extra.variable.numeric("y").values
+                observed = values[~np.isnan(values)]
+                coding = ScoredCoding.of(coding, observed) if skew_of(observed) else coding
+            codings.append(coding)
             variables.append(extra.variable)
-        return Incomplete(X, variables, codings, encode_all(codings, variables), self._derivation)
+        return Incomplete(X, variables, codings, encode_all(codings, variables), self.derivation)
 
 
 def blank(n: int) -> Variable:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from sksmi._data.checks import check_no_infinity
 from sksmi._data.coding import indicators
@@ -98,6 +99,39 @@ class NumberCoding(Coding):
             return np.rint(draws) if self.is_integer else draws
         return (
             self.support.nearest(draws) if self.method == "local" else self.support.bounded(draws)
+        )
+
+    def plausible_or_nan(self, draws: Array) -> Array:
+        """Like `plausible`, but refuse a draw that lies beyond the bounds."""
+        if self.support is None:
+            return self.plausible(draws)
+        rounded = self.support.rounded(draws)
+        return np.where(
+            (rounded < self.support.low) | (rounded > self.support.high), np.nan, rounded
+        )
+
+
+@dataclass(frozen=True)
+class ScoredCoding(NumberCoding):
+    """A skewed outcome, on which a covariate depends less linearly than on its normal scores."""
+
+    quantiles: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, coding: NumberCoding, observed: Array) -> "ScoredCoding":
+        ordered = np.sort(observed)
+        quantiles = np.unique(np.quantile(ordered, ndtr(np.linspace(-4, 4, 41)), method="nearest"))
+        ranks = (ordered.searchsorted(quantiles) + ordered.searchsorted(quantiles, "right")) / 2
+        return cls(**vars(coding), quantiles=quantiles, scores=ndtri(ranks / len(ordered)))
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    def predictors(self, values: Array) -> Array:
+        return np.vstack(
+            [super().predictors(values), np.interp(values, self.quantiles, self.scores)]
         )
 
 

@@ -1,25 +1,26 @@
 """One run of the imputer on an analysis, and what it keeps for new rows and for its displays."""
 
-import secrets
 from collections.abc import Collection, Hashable
 from dataclasses import replace
 
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Carried, Copies
-from sksmi._data.origin import Origin
+from sksmi._data.copies import Copies
+from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
-from sksmi._impute.chain import Chains, Trace, unmixed, untie
+from sksmi._impute.chain import Chains, Trace, drifts, unmixed, untie
+from sksmi._impute.choice import choose
 from sksmi._impute.codebook import Codebook, blank
 from sksmi._impute.coding import Coding, LabelCoding
-from sksmi._impute.formula_terms import nonlinear_terms
 from sksmi._impute.one_hot import OneHotCoding
 from sksmi._impute.options import Options
 from sksmi._impute.plan import Plan
 from sksmi._impute.scheme import Scheme, by_missingness
 from sksmi._impute.serving import Server
 from sksmi._impute.state import Incomplete
+from sksmi._impute.under_model.setup import Setup
+from sksmi._impute.under_model.target import Target
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import draw_seeds, listing
 from sksmi._parallel import Workers, one_blas_thread
@@ -27,13 +28,18 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
+_DRIFTS = ImputationWarning(
+    "The model's coefficients still drift at the end of the chains, so they may be biased. Raise "
+    "the imputer's max_iter."
+)
+
 
 def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     """Return the analysis on completed copies, and the fitted imputer."""
     plan, m = Plan.of(analysis), options.n_imputations
     book = Codebook(plan, options)
-    curves = nonlinear_terms(plan, options.derived or {}, warn=options.estimator is None)
-    table = book.table(plan.X, plan.extras + curves)
+    choice = choose(plan, book.derivation, may_use_model=options.estimator is None)
+    table = book.table(plan.X, plan.extras + choice.extras)
     check_limit("imputed cells", m * int(table.gaps.sum()), MAX_CELLS, "Lower n_imputations.")
     seeds = draw_seeds(options.random_state, 2 * m + 1)
     drawn = (j for j in np.flatnonzero(table.gaps.any(axis=1)).tolist() if j not in book.sources)
@@ -45,22 +51,36 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
             options.max_predictors,
         )
         scheme = untie(table, scheme, seeds[-1])
-    workers = Workers(options.n_jobs, options.verbose)
-    traces = Chains(table, scheme, options.max_iter).run(seeds[:m], workers)
+        setup = Setup(Target(*choice.model, book, table), table, scheme) if choice.model else None
+    scheme, workers = setup.scheme if setup else scheme, Workers(options.n_jobs, options.verbose)
+    traces = Chains(table, scheme, options.max_iter, setup).run(seeds[:m], workers)
+    emit([_DRIFTS] if setup and drifts(traces) else [])
     _warn_unmixed([table.codings[j].name for j in unmixed(scheme, traces)])
     draws = {j: np.array([trace.last[j] for trace in traces]) for j in scheme.order}
     X, variables = table.completed(draws, m)
     draws |= {j: _encoded(table.codings[j], variables, table.gaps[j], m) for j in book.sources}
-    completed = plan.completed(X, variables[len(book.names) :])
-    sources = plan.sources | set(book.names)
-    told = sources.intersection([Carried.Y, *analysis.outcome_columns])
-    origin = Origin(_row_numbers(len(X)), sources, told)
-    completed = replace(completed, X=completed.X.replace(origin=origin))
-    return completed, Fitted(book, table, draws, traces, seeds[m:-1], options, told)
+    completed = plan.completed(
+        X,
+        variables[len(book.names) :],
+        family=choice.family,
+        curves=choice.curves,
+        is_flexible=options.estimator is not None,
+        excuse=choice.excuse,
+    )
+    fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, analysis.outcome_columns)
+    fitted.under_model = {
+        book.names[c]
+        for j in (setup.target.drawn if setup else ())
+        for c in table.codings[j].columns
+    }
+    return completed, fitted
 
 
 class Fitted:
     """It keeps the training features and their imputations, but not y."""
+
+    under_model: set[ColumnName]
+    """The columns that were drawn under the analysis model."""
 
     def __init__(
         self,
@@ -70,7 +90,7 @@ class Fitted:
         traces: list[Trace],
         seeds: list[int],
         options: Options,
-        outcome: frozenset[ColumnName],
+        outcome: list[ColumnName],
     ) -> None:
         self.book, self._outcome, p = book, outcome, len(book.codings)
         self.server = Server(
@@ -104,7 +124,7 @@ class Fitted:
         if holes := [name for name in unread - absent if X.column(name).has_missing]:
             columns |= {name: self._fill(X, absent).variables[name] for name in holes}
         origin = Origin(
-            _row_numbers(len(X)),
+            row_numbers(len(X)),
             frozenset(book.names) - unread,
             redraw=lambda hidden: self.impute(X, hidden),
         )
@@ -132,10 +152,6 @@ class Fitted:
             imputed,
             coding.levels.tolist() if isinstance(coding, LabelCoding) else None,
         )
-
-
-def _row_numbers(n: int) -> Array:
-    return secrets.randbits(62) + np.arange(n, dtype=np.int64)
 
 
 def _warn_unmixed(names: list[ColumnName]) -> None:

@@ -10,9 +10,9 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._data.coding import indicators
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
+from sksmi._impute.choice import choose
 from sksmi._impute.codebook import blank
 from sksmi._impute.coding import CATEGORICAL, Coding, choose_coding, complete_all, encode_all
-from sksmi._impute.formula_terms import nonlinear_terms
 from sksmi._impute.numeric import seeded
 from sksmi._impute.plan import Extra, Plan
 from sksmi._options import draw_seeds, listing
@@ -22,6 +22,7 @@ from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _ADVICE = "so p-values will be too small. Use sksmi.MultipleImputer."
+_NO_MODEL = "Use sksmi.MultipleImputer, which imputes under the model."
 
 
 class ForeignImputer:
@@ -38,7 +39,8 @@ class ForeignImputer:
         plan = Plan.of(analysis)
         self._names, self._outcome = plan.X.names, analysis.outcome_columns
         columns = [Extra(name, v, name in plan.categorical) for name, v in plan.X.variables.items()]
-        columns += plan.extras + nonlinear_terms(plan, {}, warn=True)
+        choice = choose(plan, None, may_use_model=False)
+        columns += plan.extras + choice.extras
         self._codings = [
             choose_coding(own.name, j, own.variable, CATEGORICAL if own.categorical else "normal")
             for j, own in enumerate(columns)
@@ -56,7 +58,9 @@ class ForeignImputer:
         emit(_doubts(self._imputer, filled, rounded) if filled.size else [])
         completed = self._completed(variables, filled)
         X = plan.X.repeated(len(seeds)).updated(dict(zip(self._names, completed, strict=False)))
-        return plan.completed(X, completed[len(self._names) :])
+        return plan.completed(
+            X, completed[len(self._names) :], curves=choice.curves, excuse=_NO_MODEL
+        )
 
     def _impute(self, X: Copies) -> Copies:
         known = {n: X.column(n) for n in filter(X.has, self._names) if n not in self._outcome}

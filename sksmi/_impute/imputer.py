@@ -1,6 +1,7 @@
 """The public multiple imputer."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Carried, Copies
+from sksmi._data.filling import fill_like
+from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
 from sksmi._impute.fitted import run
 from sksmi._impute.options import Options
@@ -52,11 +55,20 @@ class MultipleImputer(
         From a column to a function of the table, such as ``{"bmi": lambda d: d.kg / d.m**2}``.
         Its missing cells are computed, never drawn, and it does not predict its own sources. A
         column that X lacks is appended.
+    model : estimator, optional
+        The model that will be fitted, as for `PooledEstimator`. Where a linear model of each
+        column would bias it, the columns are drawn under it: for log links, ordinal and Cox
+        models, and interactions or curves of incomplete columns. A survival outcome implies Cox.
+        Inside an estimator's ``fit``, that estimator's own model and formula are used.
+    formula : str, optional
+        That model's terms; by default every column. Its left side names the outcome, which new
+        rows may lack and which `transform` never reads. The other columns help to impute.
     max_predictors : int, optional
         Limit each column's model to so many of the most useful other columns, besides y. By
         default there is a limit only if the table is too wide for full models.
     max_iter : int, default=10
-        Rounds over the incomplete columns, in each chain.
+        Rounds over the incomplete columns, in each chain. Under the model, a round has three
+        sweeps if an incomplete column is skewed.
     n_jobs : int, optional
         Chains to run at once. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -97,6 +109,8 @@ class MultipleImputer(
         estimator: Estimator = None,
         categorical: Columns = None,
         derived: Functions | None = None,
+        model: Estimator = None,
+        formula: str | None = None,
         max_predictors: int | None = None,
         max_iter: int = 10,
         n_jobs: int | None = None,
@@ -108,6 +122,8 @@ class MultipleImputer(
         self.estimator = estimator
         self.categorical = categorical
         self.derived = derived
+        self.model = model
+        self.formula = formula
         self.max_predictors = max_predictors
         self.max_iter = max_iter
         self.n_jobs = n_jobs
@@ -127,22 +143,35 @@ class MultipleImputer(
         """
         data = _one_table(X)
         with each_warning_once():
-            analysis = read_analysis(data, y, cov=None, all_rows=True)
-            if analysis.m > 1:
-                raise ValueError("y is already imputed. Pass one vector, with its missing values.")
+            analysis = read_analysis(
+                data, y, estimator=self.model, formula=self.formula, imputer=self, all_rows=True
+            )
+            self._check_outcome(analysis)
             completed = self._fit(analysis)
-        X, y = completed.X, completed.y
+        outcome = [name for name in analysis.role_columns if name in analysis.outcome_columns]
+        record_features(self, data.setting_aside(outcome), outcome)
+        X, drawn = completed.X, _outcome_columns(analysis, completed)
         columns = {name: X.column(name) for name in (*data.names, *X.names)}
-        carried = {}
-        if y is not None and analysis.vectors["y"].has_missing:
-            if analysis.role_columns:
-                columns[analysis.role_columns[0]] = y
-            else:  # a later step is given the same y, and needs it complete
-                carried[Carried.IMPUTED_Y] = y
+        columns |= {name: v for name, v in drawn.items() if name in columns}
+        carried = {name: v for name, v in (X.carried | drawn).items() if name not in columns}
         return wrap(X.replace(variables=columns, carried=carried))
 
+    def _check_outcome(self, analysis: Analysis) -> None:
+        if analysis.m > 1:
+            raise ValueError("y is already imputed. Pass one vector, with its missing values.")
+        if self.model is not None and not hasattr(self.model, "__sklearn_tags__"):
+            raise TypeError(
+                f"model must be an estimator, such as LinearRegression(); got {self.model!r}."
+            )
+        if analysis.y is None and (self.model is not None or self.formula is not None):
+            raise ValueError(
+                "The imputer has a model or a formula, but no outcome. Pass y, or give the "
+                "formula a left side."
+            )
+
     def _options(self) -> Options:
-        return Options(**self.get_params(deep=False))
+        parameters = self.get_params(deep=False)
+        return Options(**{field.name: parameters[field.name] for field in fields(Options)})
 
     def _fit(self, analysis: Analysis) -> Analysis:
         """Return the analysis on completed copies."""
@@ -200,6 +229,24 @@ class MultipleImputer(
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+
+def _outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Variable]:
+    """Return the completion of a y that had holes, under the name that a later step looks for."""
+    y, drawn, formula = given.y, completed.y, given.formula
+    if y is None or drawn is None or not y.has_missing:
+        return {}
+    sources = [name for name in formula.outcome_columns if given.X.has(name)] if formula else []
+    if formula and sources and not formula.outcome[0].is_column:
+        [name, *parts] = sources
+        return {} if parts else {name: fill_like(given.X.column(name), y, drawn)}
+    # A later step may be given the same vector, and needs it complete.
+    twins = [name for name in given.outcome_columns if name not in given.role_columns]
+    named = dict.fromkeys(set(given.outcome_columns) - set(twins), drawn)
+    named |= {
+        n: fill_like(given.X.column(n), y, drawn) for n in twins if n not in given.model_columns
+    }
+    return named | {Carried.IMPUTED_Y: drawn}
 
 
 def _one_table(X: Data) -> Copies:

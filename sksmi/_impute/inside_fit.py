@@ -17,7 +17,7 @@ from sksmi._limits import MAX_PREDICTORS
 from sksmi._parallel import Workers
 from sksmi._typing import ColumnName, Estimator
 from sksmi._warnings import emit
-from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
+from sksmi.exceptions import ImputationWarning
 
 FittedImputer = MultipleImputer | ForeignImputer
 _MOST_EXPANDED = 100_000
@@ -81,16 +81,6 @@ def for_new_rows(
 def added_columns(given: Analysis, completed: Analysis) -> list[ColumnName]:
     """Return the columns of the model that the imputer made."""
     return [name for name in completed.model_columns if not given.X.has(name)]
-
-
-def doubts_about_copies(analysis: Analysis, result: str = "test") -> list[SMIWarning]:
-    if analysis.m > 1:
-        return []
-    message = (
-        "X is one data set with nothing missing, so this is the ordinary complete-data "
-        f"{result}. If it was imputed, pass all the imputed copies or the incomplete original."
-    )
-    return [CompleteDataWarning(message)]
 
 
 def _has_holes(analysis: Analysis, used: Iterable[ColumnName]) -> bool:

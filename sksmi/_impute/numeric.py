@@ -23,7 +23,7 @@ _ROWS_PER_PREDICTOR = 10
 """With fewer, least squares fits its own rows noticeably too well."""
 
 
-class _LeastSquares:
+class LeastSquares:
     """Least squares that tolerates collinearity, with a ridge prior if rows are few."""
 
     def __init__(self, Z: Array, y: Array) -> None:
@@ -48,15 +48,18 @@ class NormalDraws:
     """Bayesian linear regression, with a flat prior on the coefficients and on log σ."""
 
     def __init__(self, Z: Array, y: Array, rng: np.random.Generator) -> None:
-        self._model = model = _LeastSquares(Z, y)
-        self._sigma = np.sqrt(model.squares / rng.chisquare(model.df))
-        model.slopes = model.slopes + self._sigma * model.root @ rng.standard_normal(
+        self._model = model = LeastSquares(Z, y)
+        self.sigma = np.sqrt(model.squares / rng.chisquare(model.df))
+        model.slopes = model.slopes + self.sigma * model.root @ rng.standard_normal(
             model.root.shape[1]
         )
-        model.level += self._sigma * rng.standard_normal() / np.sqrt(model.n)
+        model.level += self.sigma * rng.standard_normal() / np.sqrt(model.n)
+
+    def means(self, Z: Array) -> Array:
+        return self._model.predict(Z)
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
-        return self._model.predict(Z) + self._sigma * ndtri(uniforms[0])
+        return self.means(Z) + self.sigma * ndtri(uniforms[0])
 
 
 class MatchedDraws:
@@ -76,7 +79,7 @@ class MatchedDraws:
         standard = (y[donors] - self._centre) / self._scale
         self._is_linear = estimator is None
         if estimator is None:
-            self._model = _LeastSquares(sample, standard)
+            self._model = LeastSquares(sample, standard)
         else:
             self._model = seeded(estimator, int(rng.integers(2**31 - 1))).fit(sample.T, standard)
         if estimator is not None or n < _ROWS_PER_PREDICTOR * p:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -11,6 +12,7 @@ from sksmi._analysis.outcome import evaluate_left_side
 from sksmi._analysis.survival import require_known
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.kinds import is_usable
+from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._limits import MAX_PREDICTORS, check_limit
@@ -27,6 +29,7 @@ class Extra:
     name: ColumnName
     variable: Variable
     categorical: bool = False
+    is_outcome: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,12 @@ class Plan:
             or (is_usable(v) and (name in used or name not in analysis.outcome_columns))
         }
         extras = _outcome_columns(analysis)
-        for key in ("sample_weight", "offset"):
-            if key in analysis.vectors and np.ptp(analysis.vectors[key].values):
-                extras.append(Extra(key, analysis.vectors[key]))
+        for role, vector in {
+            Role.WEIGHT: analysis.sample_weight,
+            Role.OFFSET: analysis.offset,
+        }.items():
+            if vector is not None and np.ptp(vector.values):
+                extras.append(Extra(role, vector))
         return cls(analysis, X.replace(variables=useful, carried={}), extras)
 
     @property
@@ -58,13 +64,15 @@ class Plan:
         """The columns that the formula declares to be categories."""
         return self.analysis.formula.categorical if self.analysis.formula else []
 
-    @property
-    def sources(self) -> frozenset[ColumnName]:
-        roles = (name for role in _IN_THE_MODEL for name in self.analysis.roles.get(role, ()))
-        return frozenset([*self.X.names, *roles, *(extra.name for extra in self.extras)])
+    def completed(self, X: Copies, extras: Sequence[Variable], **record: Any) -> Analysis:
+        """Return the analysis on m copies, given those of ``X`` and of the extras.
 
-    def completed(self, X: Copies, extras: Sequence[Variable]) -> Analysis:
-        """Return the analysis on m copies, given those of ``X`` and of the extras."""
+        ``record`` is what their `Origin` says of the imputation model.
+        """
+        roles = (name for role in _IN_THE_MODEL for name in self.analysis.roles.get(role, ()))
+        sources = frozenset([*X.names, *roles, *(extra.name for extra in self.extras)])
+        told = sources.intersection([Carried.Y, *self.analysis.outcome_columns])
+        origin = Origin(row_numbers(len(X)), sources, told, **record)
         analysis = self.analysis.repeated(X.m)
         drawn = {
             extra.name: variable
@@ -72,7 +80,9 @@ class Plan:
             if extra.variable.has_missing
         }
         y = drawn.pop(Carried.Y, None)
-        table = analysis.X.updated(X.variables | drawn).replace(container=X.container)
+        table = analysis.X.updated(X.variables | drawn).replace(
+            container=X.container, origin=origin
+        )
         if analysis.formula and _has_parts(self.analysis):
             [y] = evaluate_left_side(analysis.formula, table)
         analysis = replace(analysis, X=table)
@@ -95,9 +105,12 @@ def _outcome_columns(analysis: Analysis) -> list[Extra]:
     if analysis.formula and _has_parts(analysis):
         parts = (n for n in analysis.formula.outcome_columns if n not in analysis.model_columns)
         return [Extra(name, analysis.X.column(name)) for name in parts]
-    model = analysis.estimator
-    has_classes = hasattr(model, "__sklearn_tags__") and is_classifier(model)
-    return [Extra(Carried.Y, analysis.y, has_classes or _has_few_classes(analysis.y))]
+    has_classes = has_class_labels(analysis) or _has_few_classes(analysis.y)
+    return [Extra(Carried.Y, analysis.y, has_classes, is_outcome=True)]
+
+
+def has_class_labels(analysis: Analysis) -> bool:
+    return hasattr(analysis.estimator, "__sklearn_tags__") and is_classifier(analysis.estimator)
 
 
 def _survival_columns(analysis: Analysis, time: Variable, event: Variable) -> list[Extra]:

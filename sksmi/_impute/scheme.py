@@ -97,7 +97,7 @@ class Scheme:
         if starting:
             rank = self._rank
             ready = [k for k in columns if k not in self.sources and rank.get(k, -1) < rank[j]]
-            return [self._part(ready, rows, np.arange(len(rows)))]
+            return [self.part(ready, rows)]
         patterns: dict[tuple[int, ...], list[int] | range] = {(): range(len(rows))}
         if later:
             unique, which = np.unique(gaps[later][:, rows].T, axis=0, return_inverse=True)
@@ -106,15 +106,16 @@ class Scheme:
                 for i, pattern in enumerate(unique)
             }
         return [
-            self._part([k for k in columns if k not in absent], rows, np.array(cells))
+            self.part([k for k in columns if k not in absent], rows[cells])
             for absent, cells in patterns.items()
         ]
 
-    def _part(self, columns: list[int], rows: Array, cells: Array) -> "Part":
-        slots = np.concatenate([np.empty(0, int), *(self.slots[k] for k in columns)])
-        return Part(
-            tuple(columns), slots, cells, rows[cells], not self.sources.keys().isdisjoint(columns)
-        )
+    def slots_of(self, columns: Iterable[int]) -> Array:
+        return np.concatenate([np.empty(0, int), *(self.slots[k] for k in columns)])
+
+    def part(self, columns: list[int], rows: Array) -> "Part":
+        uses_derived = not self.sources.keys().isdisjoint(columns)
+        return Part(tuple(columns), self.slots_of(columns), rows, uses_derived)
 
     def fit(
         self, j: int, Z: Array, y: Array, rng: np.random.Generator, last: Draws | None = None
@@ -138,8 +139,6 @@ class Part:
     columns: tuple[int, ...]
     """The predicting columns."""
     slots: Array
-    cells: Array
-    """Positions among the column's gaps."""
     rows: Array
     uses_derived: bool
 

@@ -1,7 +1,7 @@
 """A table with holes in the imputer's terms, and one copy of it as it is being filled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,14 @@ class Incomplete:
     @cached_property
     def gaps(self) -> Array:
         return np.isnan(self.matrix)
+
+    @cached_property
+    def gap_rows(self) -> list[Array]:
+        return list(map(np.flatnonzero, self.gaps))
+
+    def take(self, rows: Array) -> "Incomplete":
+        variables = [variable.take(rows) for variable in self.variables]
+        return replace(self, X=self.X.take(rows), variables=variables, matrix=self.matrix[:, rows])
 
     @cached_property
     def allowed(self) -> list[Array | None]:
@@ -83,8 +91,12 @@ class State:
             values = model.draw(Z, uniforms, allowed[:, part.rows])
         else:
             values = coding.plausible(model.draw(Z, uniforms))
+        self.put(j, part.rows, values)
+
+    def put(self, j: int, rows: Array, values: Array) -> None:
+        gaps, scheme = self._table.gap_rows[j], self._scheme
         if j not in self.draws:
-            self.draws[j] = np.empty(self._table.gaps[j].sum())
-        self.draws[j][part.cells] = values
-        self.Z[self._scheme.slots[j][:, None], part.rows] = coding.predictors(values)
-        self._is_stale |= any(j in own for own in self._scheme.sources.values())
+            self.draws[j] = np.empty(len(gaps))
+        self.draws[j][slice(None) if len(rows) == len(gaps) else gaps.searchsorted(rows)] = values
+        self.Z[scheme.slots[j][:, None], rows] = scheme.codings[j].predictors(values)
+        self._is_stale |= any(j in own for own in scheme.sources.values())

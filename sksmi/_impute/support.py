@@ -51,10 +51,12 @@ class Support:
     def is_closed(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).all())
 
+    def rounded(self, draws: Array) -> Array:
+        return draws if self.decimals is None else draws.round(self.decimals)
+
     def bounded(self, draws: Array) -> Array:
         """Round draws as the observed values are, and keep them within the bounds."""
-        rounded = draws if self.decimals is None else draws.round(self.decimals)
-        return np.minimum(np.maximum(rounded, self.low), self.high)
+        return np.minimum(np.maximum(self.rounded(draws), self.low), self.high)
 
     @cached_property
     def _midpoints(self) -> Array:
@@ -77,13 +79,24 @@ def _is_bound(observed: Array, end: float, step: float) -> bool:
 
 def looks_normal(observed: Array, support: Support) -> bool:
     """Tell whether nothing speaks against normal draws: no bound, heap, skew or odd tails."""
-    n, z = len(observed), (observed - observed.mean()) / observed.std()
-    skew_error, kurtosis_error = np.sqrt(6 / n), np.sqrt(24 / n)
-    squares = z * z
     return bool(
         support.low < support.values[0]
         and support.high > support.values[-1]
-        and np.unique(observed, return_counts=True)[1].max() <= max(_EDGE_COUNT, _HEAP * n)
-        and abs(np.mean(squares * z)) < max(0.5, 2 * skew_error)
-        and -max(0.6, 2 * kurtosis_error) < np.mean(squares**2) - 3 < max(1.5, 2 * kurtosis_error)
+        and np.unique(observed, return_counts=True)[1].max()
+        <= max(_EDGE_COUNT, _HEAP * len(observed))
+        and has_normal_shape(observed)
     )
+
+
+def has_normal_shape(values: Array) -> bool:
+    z, error = (values - values.mean()) / (values.std() or 1), np.sqrt(24 / len(values))
+    return not skew_of(values) and bool(
+        -max(0.6, 2 * error) < np.mean((z * z) ** 2) - 3 < max(1.5, 2 * error)
+    )
+
+
+def skew_of(values: Array) -> float:
+    """Return the skewness, or zero if it is slight or could be chance."""
+    z = (values - values.mean()) / (values.std() or 1)
+    skew = float(np.mean(z * z * z))
+    return skew if abs(skew) >= max(0.5, 2 * np.sqrt(6 / len(values))) else 0.0

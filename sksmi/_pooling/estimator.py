@@ -18,7 +18,8 @@ from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.estimators import is_cox, specify, split_pipeline
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
-from sksmi._impute.inside_fit import complete, doubts_about_copies, for_new_rows
+from sksmi._impute.doubts import doubts_about_copies
+from sksmi._impute.inside_fit import complete, for_new_rows
 from sksmi._layouts.imputations import read_data
 from sksmi._options import one_seed
 from sksmi._parallel import Workers

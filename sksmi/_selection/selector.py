@@ -13,7 +13,9 @@ from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
 from sksmi._formula.coder import Coder
-from sksmi._impute.inside_fit import complete, doubts_about_copies
+from sksmi._impute.demands import is_too_wide
+from sksmi._impute.doubts import doubts_about_copies
+from sksmi._impute.inside_fit import complete
 from sksmi._options import check_integer, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
@@ -195,7 +197,9 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         search = Search(tester, constraints, levels, limit)
         search.run(self.direction)
 
-        found = doubts_about_copies(analysis) + classical.warnings(analysis) + tester.warnings
+        is_wide = analysis.m > 1 and is_too_wide(len(data.design.labels), len(analysis.X))
+        found = [] if is_wide else doubts_about_copies(analysis)  # no imputer could have that model
+        found += classical.warnings(analysis) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."

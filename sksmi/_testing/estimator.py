@@ -13,7 +13,8 @@ from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
-from sksmi._impute.inside_fit import complete, doubts_about_copies
+from sksmi._impute.doubts import doubts_about_copies
+from sksmi._impute.inside_fit import complete
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
 from sksmi._sklearn import copy_target_range, needs_y, record_features

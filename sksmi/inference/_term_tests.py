@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sksmi._impute.inside_fit import doubts_about_copies
+from sksmi._impute.doubts import doubts_about_copies
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
 from sksmi._regression.term_tester import Results, TermTest, TermTester

@@ -94,7 +94,7 @@ class CoxRegression(EngineModel):
 def _specification(model: CoxRegression) -> Specification:
     check_option("ties", model.ties, ("efron", "breslow"))
     read = partial(_read_survival, efron=model.ties == "efron")
-    return Specification(read, intercept=False, strata=model.strata, is_survival=True)
+    return Specification(read, intercept=False, strata=model.strata, kind="Cox")
 
 
 def _read_survival(analysis: Analysis, *, efron: bool) -> Response:

@@ -78,7 +78,7 @@ class OrdinalRegression(OrderedClassesMixin, ClassifierMixin, EngineModel):
 
 @specify.register(OrdinalRegression)
 def _specification(model: OrdinalRegression) -> Specification:
-    return Specification(_read_ranks, intercept=True)
+    return Specification(_read_ranks, intercept=True, kind="ordinal")
 
 
 def _read_ranks(analysis: Analysis) -> Response:

@@ -1,0 +1,104 @@
+"""What the chains share: which covariates and helpers each draw under the model looks at."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sksmi._impute.coding import NumberCoding
+from sksmi._impute.relations import Correlations
+from sksmi._impute.scheme import Part, Scheme
+from sksmi._impute.state import Incomplete
+from sksmi._impute.support import skew_of
+from sksmi._impute.under_model.target import Target
+from sksmi._typing import Array
+
+_ROWS_PER_HELPER, _MOST_HELPERS = 10, 100
+"""Beyond these, the helpers that are least correlated with what is drawn are left out."""
+_SWEEPS, _SWEEPS_IF_SKEWED = 1, 3
+"""For each of ``max_iter``. A long tail is filled slowly."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """The draw of some of a column's gaps."""
+
+    part: Part
+    """Its rows, and the other covariates."""
+    followers: list[int]
+    """Closely tied covariates that are missing there too, and that move with it."""
+    helpers: Array
+    """Positions among the helpers' slots. One that is tied and missing too is drawn afterwards."""
+
+
+class Setup:
+    def __init__(self, target: Target, table: Incomplete, scheme: Scheme) -> None:
+        self.target, self.table = target, table
+        own = [j for j in scheme.order if j in target.drawn]
+        own += [] if target.missing_y is None else [target.missing_y]
+        self.scheme = scheme = _model_first(scheme, own)
+        helpers = self._useful_helpers(own)
+        self.helper_slots = scheme.slots_of(helpers)
+        others = set(range(len(table.codings))) - set(target.helpers) - set(scheme.sources)
+        self.regressor_slots = scheme.slots_of(sorted(others))
+        self.informed = np.ones(len(target.y), dtype=bool)
+        """The rows whose y bears on their covariates. A missing one does only through helpers."""
+        if target.missing_y is not None and not helpers:
+            self.informed = ~table.gaps[target.missing_y]
+        self.steps = {
+            j: [
+                self._step(j, part, helpers) for part in scheme.parts(j, table.gaps, starting=False)
+            ]
+            for j in own
+        }
+        self.tied = {k for j in own for k in scheme.waits_for.get(j, ())}
+        self.origins = {j: found for j in target.covariates if (found := _origin(table, j))}
+        """For each skewed covariate, whence its logarithm is taken, and the least distance."""
+        self.sweeps = _SWEEPS_IF_SKEWED if self.origins.keys() & own else _SWEEPS
+
+    def _useful_helpers(self, own: list[int]) -> list[int]:
+        scheme, table = self.scheme, self.table
+        wanted = {k for j in own for k in scheme.predictors[j]}
+        helpers = [k for k in self.target.helpers if k in wanted]
+        most = min(len(self.target.y) // _ROWS_PER_HELPER, _MOST_HELPERS)
+        if len(scheme.slots_of(helpers)) > most:
+            found = Correlations(scheme.code(table.matrix), scheme.slots).matrix[
+                scheme.slots_of(own)
+            ]
+            helpers.sort(key=lambda k: -np.abs(found[:, scheme.slots[k]]).max())
+            widths = np.cumsum([len(scheme.slots[k]) for k in helpers])
+            helpers = helpers[: np.sum(widths <= most)]
+        return helpers
+
+    def _step(self, j: int, part: Part, helpers: list[int]) -> Step:
+        """Narrow a part of the linear chain to the covariates, and note what it leaves out."""
+        target, scheme, codings = self.target, self.scheme, self.table.codings
+        absent = [k for k in scheme.predictors[j] if k not in part.columns]
+        are_numbers = isinstance(codings[j], NumberCoding) and j in target.drawn
+        followers = [
+            k for k in absent if are_numbers and k in target.drawn and not codings[k].n_levels
+        ]
+        unwanted = {*target.helpers, *target.outcome, *followers}
+        narrow = scheme.part([k for k in scheme.predictors[j] if k not in unwanted], part.rows)
+        seen = scheme.slots_of(k for k in helpers if k not in absent)
+        return Step(narrow, followers, np.flatnonzero(np.isin(self.helper_slots, seen)))
+
+
+def _model_first(scheme: Scheme, own: list[int]) -> Scheme:
+    """Draw the model's columns first, so that a helper that is tied to one follows it."""
+    order = own + [j for j in scheme.order if j not in own]
+    waits_for: dict[int, list[int]] = {}
+    for j, later in scheme.waits_for.items():
+        for k in later:
+            first, second = sorted((j, k), key=order.index)
+            waits_for.setdefault(first, []).append(second)
+    return replace(scheme, order=order, waits_for=waits_for)
+
+
+def _origin(table: Incomplete, j: int) -> tuple[float, float] | None:
+    values = table.matrix[j, ~table.gaps[j]]
+    if table.codings[j].n_levels or len(values) < 3 or not (skew := skew_of(values)):
+        return None
+    end, near = np.quantile(values, [0, 0.05] if skew > 0 else [1, 0.95])
+    margin = near - end if near != end else np.sign(skew) * values.std() / 4
+    origin = max(end - margin, 0) if skew > 0 and end > 0 else end - margin
+    return origin, abs(end - origin) / 2
