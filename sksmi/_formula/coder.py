@@ -1,240 +1,290 @@
-"""The numeric columns of a formula's terms: learnt once for all copies, and built for any rows."""
+"""The one way from a table to numeric columns: learnt once for all copies, built for any rows."""
 
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from itertools import product
 
-import formulaic
 import numpy as np
-import pandas as pd
-from formulaic import FactorValues, ModelSpec, transforms
-from formulaic.parser.types import Factor as ParsedFactor
-from formulaic.parser.types import Term as ParsedTerm
 
 from sksmi._data.blocks import RowBlocks
 from sksmi._data.checks import check_no_infinity
-from sksmi._data.coding import ColumnCoder
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, kind_of
-from sksmi._data.levels import match_levels
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
+from sksmi._formula.aliases import quoted
+from sksmi._formula.factors import Categories, Coded, Rows, as_first
 from sksmi._formula.formula import Factor, Formula, Term
-from sksmi._formula.reader import explaining_errors
-from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, MAX_PREDICTORS, check_limit
+from sksmi._formula.learning import code_column, complete_rows, learn_expression, learn_sources
+from sksmi._formula.margins import Piece, joined, pieces_of
+from sksmi._formula.sources import Source
+from sksmi._limits import FEWER_COLUMNS, MAX_CANDIDATES, MAX_CELLS, MAX_PREDICTORS, check_limit
 from sksmi._options import listing
-from sksmi._typing import Array, Column, ColumnName
+from sksmi._typing import Array, ColumnName
 
-
-def _spanning_the_intercept(spline: Callable[..., Any]) -> Callable[..., Any]:
-    """Let formulaic drop the column of a cubic spline that an intercept makes redundant."""
-
-    def transform(x: Column, *args: object, _state: object = None, **options: object) -> Any:
-        values = spline(x, *args, _state=_state, **options)
-        if options.get("constraints") is not None:
-            return values
-        return FactorValues(values, spans_intercept=True, drop_field=1)
-
-    return transforms.stateful_transform(transform)
-
-
-@transforms.stateful_transform
-def _extending_b_spline(x: Column, *args: Any, _state: Any = None, **options: Any) -> Any:
-    options.setdefault("extrapolation", "extend")  # new rows may lie outside the training range
-    return transforms.basis_spline(x, *args, _state=_state, **options)
-
-
-_FUNCTIONS = {
-    "bs": _extending_b_spline,
-    "cc": _spanning_the_intercept(transforms.cyclic_cubic_spline),
-    "cr": _spanning_the_intercept(transforms.natural_cubic_spline),
-    "cs": _spanning_the_intercept(transforms.natural_cubic_spline),
-}
+_NUMBER = Source(Kind.NUMBER)
 
 
 class Coder:
     """Builds the columns of each term. A cell is missing where one of its sources is."""
 
+    labels: dict[ColumnName, list[str]]
+    """The names of each term's columns."""
+    _sources: dict[ColumnName, Source]
+    _coded: dict[str, Coded]
+    """By the code of each factor."""
+    _pieces: dict[ColumnName, list[Piece]]
+    """Of each term, but for a column of numbers, which is taken as it is."""
+    _unseen: dict[ColumnName, str]
+    """For each column that is used as a category, what becomes of a new label."""
+    _positions: dict[ColumnName, int] | None = None
+    """A plain list of columns finds them by position, among those that it was learnt from."""
+    _native: Collection[ColumnName] = ()
+    _reference = True
+
     def __init__(self, formula: Formula, X: Copies, counts: Array | None = None) -> None:
         """Knots and centres are learnt as if each row stood ``counts`` times."""
-        self.formula = formula
-        self._levels: dict[ColumnName, pd.Index] = {}
-        """Of the columns that are used as categories and in no other way."""
-        self._examples: dict[ColumnName, float] = {}
-        """For each column of numbers, one that can stand in for a missing one."""
-        for name in formula.columns:
-            self._learn_column(name, X.column(name))
-        state: dict[str, object] = {}
-        for factor in formula.factors:
-            if not (factor.is_column or factor.is_category):
-                units = X if counts is None else X.take(np.repeat(np.arange(len(X)), counts))
-                state |= self._learn_factor(factor, units)
-        self.is_stateful = bool(state)
-        blocks = self._blocks(X)
-        frame = self._frame(formula.factors, X, blocks.expand)[0]
-        self._check_size(len(frame))
-        matrix = _evaluate(_specification(formula, state), frame)
-        self._spec = matrix.model_spec
-        self.labels = {name: self._labels_of(term) for name, term in formula.terms.items()}
-        """The names of each term's columns."""
-        self._check_row_by_row(frame, np.asarray(matrix, dtype=float))
+        self._sources = learn_sources(formula, X)
+        self._expressions = {
+            factor.code: learn_expression(factor, self._sources, X, counts)
+            for factor in formula.factors
+            if not factor.is_column
+        }
+        self._arrange(formula)
+        cells = len(self.names) * len(RowBlocks(X, map(X.column, formula.columns)))
+        check_limit("cells of a design matrix", cells, MAX_CELLS, "Use fewer terms.")
 
-    def _learn_column(self, name: ColumnName, variable: Variable) -> None:
-        users = [factor for factor in self.formula.factors if name in factor.columns.values()]
-        is_number = kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN)
-        declared = name in self.formula.categorical
-        if variable.is_missing(variable.values).all():
-            raise ValueError(
-                f"Column {name!r} is missing in every row. Take it out of the formula."
-            )
-        if declared or (not is_number and any(factor.is_column for factor in users)):
-            levels = as_categories(variable, name, meant=declared).levels
-            if all(f.is_category or (f.is_column and not is_number) for f in users):
-                self._levels[name] = levels
-        if kind_of(variable) is Kind.NUMBER:
-            values = variable.numeric(repr(name)).values
-            self._examples[name] = values[~np.isnan(values)][0]
+    @classmethod
+    def of_columns(
+        cls, X: Copies, *, reference: bool, native: Collection[ColumnName] = ()
+    ) -> "Coder":
+        """Return the coder of a plain list of columns. ``native`` ones are left as they are."""
+        self, prefix = cls.__new__(cls), "" if X.is_named else "x"
+        self.labels, self._expressions, self._coded, self._pieces, self._unseen = {}, {}, {}, {}, {}
+        self._sources = dict.fromkeys(X.variables, _NUMBER)
+        self._positions = {name: position for position, name in enumerate(X.variables)}
+        self._native, self._reference = frozenset(native), reference
+        for name, variable in X.variables.items():
+            if name in self._native:
+                self.labels[name] = [name]  # type: ignore[list-item]
+            elif kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN):
+                self.labels[name] = [f"{prefix}{name}"]
+            else:
+                levels, code = as_categories(variable, name).levels, repr(name)
+                assert levels is not None
+                self._sources[name] = Source(Kind.LABEL, levels)
+                self._coded[code] = Categories(name, levels, list(levels))
+                self._pieces[name] = [((code, reference),)]
+                self._unseen[name] = "all their dummies are zero"
+                self.labels[name] = self._labels(name, {code: f"{prefix}{name}"})
+        return self
 
-    def _learn_factor(self, factor: Factor, X: Copies) -> dict[str, object]:
-        """Return knots and centres: of the full stack, or of one copy if they are all alike."""
-        varies = any(len(X.column(name).rows) for name in factor.columns.values())
-        copies = range(X.m if varies else 1)
-        frame, missing = self._frame(
-            [factor], X, lambda variable: np.concatenate([variable.encoded(i) for i in copies])
-        )
-        alone = Formula("", (), {factor.name: Term((factor,))}, intercept=False)
-        seen = frame[~np.any(list(missing.values()), axis=0)]
-        return dict(_evaluate(_specification(alone, {}), seen).model_spec.transform_state)
+    @cached_property
+    def formula(self) -> Formula:
+        """Given to the constructor; a plain list of columns writes its own when asked."""
+        factors = {
+            n: Factor(repr(n), str(n), quoted(str(n)), {repr(n): n}, True) for n in self.labels
+        }
+        return Formula("", (), {n: Term((f,)) for n, f in factors.items()}, self._reference)
 
-    def _check_size(self, rows: int) -> None:
-        width = sum(
-            math.prod(len(self._levels.get(name, "1")) for name in term.columns)
-            for term in self.formula.terms.values()
-        )
-        check_limit("columns, dummies included", width, MAX_PREDICTORS, FEWER_COLUMNS)
-        check_limit("cells of a design matrix", width * rows, MAX_CELLS, "Use fewer terms.")
-
-    def _labels_of(self, term: Term) -> list[str]:
-        labels = [self._spec.column_names[j] for j in self._spec.term_indices[_parsed(term)]]
-        for factor in term.factors:
-            labels = [label.replace(factor.code, factor.name, 1) for label in labels]
-        return labels
-
-    def _check_row_by_row(self, frame: pd.DataFrame, matrix: Array) -> None:
-        """Refuse an expression whose value in one row depends on the other rows."""
-        if all(factor.is_column or factor.is_category for factor in self.formula.factors):
-            return
-        ranks = frame.select_dtypes("number").to_numpy()
-        for rows in (ranks.argmin(axis=0), ranks.argmax(axis=0)):
-            rows = np.append(rows, len(frame) - 1)
-            alone = np.asarray(_evaluate(self._spec, frame.iloc[rows]), dtype=float)
-            size = np.abs(np.nan_to_num(matrix, posinf=0, neginf=0)).max(axis=0)
-            unit = np.where(size > 0, size, 1)
-            same = np.isclose(alone / unit, matrix[rows] / unit, equal_nan=True).all(axis=0)
-            for name, term in self.formula.terms.items():
-                if not same[self._spec.term_indices[_parsed(term)]].all():
-                    raise ValueError(
-                        f"The term {name!r} gives a row a value that depends on the other rows, so "
-                        "it would mean something else in each copy and in new data. Use center(), "
-                        "scale() or a spline, which are learnt once; or write the number out."
-                    )
-
-    def only(self, terms: Collection[ColumnName]) -> "Coder":
-        """Return the builder of some terms, which needs only their sources."""
-        kept = {name: term for name, term in self.formula.terms.items() if name in terms}
-        smaller = copy(self)
-        smaller.formula = replace(self.formula, terms=kept)
-        smaller.labels = {name: self.labels[name] for name in kept}
-        smaller._spec = self._spec.subset(formulaic.SimpleFormula(map(_parsed, kept.values())))
-        return smaller
+    @cached_property
+    def sources(self) -> dict[ColumnName, list[ColumnName]]:
+        """The columns of X that each term uses."""
+        return {name: term.columns for name, term in self.formula.terms.items()}
 
     @property
     def names(self) -> list[str]:
         return [label for labels in self.labels.values() for label in labels]
 
-    def build(self, X: Copies) -> Copies:
-        """Return the terms' columns in place of the features. Shared rows are evaluated once."""
-        require_columns(X, self.formula.columns)
-        variables: dict[ColumnName, Variable] = {}
-        if self.formula.terms:
-            blocks = self._blocks(X)
-            frame, missing = self._frame(self.formula.factors, X, blocks.expand)
-            matrix = np.array(_evaluate(self._spec, frame), dtype=float, order="F").T
-        for name, term in self.formula.terms.items():
-            columns = matrix[self._spec.term_indices[_parsed(term)]]
-            holes = np.any([missing[source] for source in term.columns], axis=0)
-            _check_finite(term, frame[~holes & ~np.isfinite(columns).all(axis=0)])
-            columns[:, holes] = np.nan
-            variables.update(zip(self.labels[name], map(blocks.collapse, columns), strict=True))
-        library = "polars" if X.container.library == "polars" else "pandas"
-        return X.replace(variables=variables, container=Container(library))
+    @property
+    def is_stateful(self) -> bool:
+        """Whether knots, centres or scales were learnt."""
+        return any(expression.is_stateful for expression, _ in self._expressions.values())
+
+    def _arrange(self, formula: Formula, *, overlapping: bool = False) -> None:
+        """Code the terms of a formula whose columns and expressions have been learnt."""
+        self.formula, factors = formula, formula.factors
+        self.sources = {name: term.columns for name, term in formula.terms.items()}
+        self._expressions = {f.code: self._expressions[f.code] for f in factors if not f.is_column}
+        computed = {c for f in factors if not f.is_category for c in f.columns.values()}
+        self._coded, self._unseen = {}, {}
+        for factor in factors:
+            expression, coded = self._expressions.get(factor.code, (None, None))
+            coded = coded or code_column(factor, expression, self._sources, computed)
+            self._coded[factor.code] = coded
+            if isinstance(coded, Categories) and (factor.is_column or factor.is_category):
+                self._unseen[coded.of] = as_first(self._sources[coded.of].levels)
+        self._sources = {
+            name: Source(source.kind) if source.is_number and name not in self._unseen else source
+            for name, source in ((name, self._sources[name]) for name in formula.columns)
+        }
+        self._pieces = self._new_pieces(overlapping)
+        names = {factor.code: factor.name for factor in factors}
+        labels = {name: self._labels(name, names) for name in formula.terms}
+        distinct = iter(_distinct([label for own in labels.values() for label in own]))
+        self.labels = {name: [next(distinct) for _ in own] for name, own in labels.items()}
+        for name, term in formula.terms.items():
+            is_plain = len(term.factors) == 1 and term.factors[0].is_column
+            if is_plain and term.columns[0] not in self._unseen:
+                del self._pieces[name]
+
+    def _new_pieces(self, overlapping: bool) -> dict[ColumnName, list[Piece]]:
+        """Return what each term adds to the earlier terms, or only to those that it contains."""
+        formula, new, width = self.formula, {}, 0
+        constant: set[frozenset[tuple[str, bool]]] = {frozenset()} if formula.intercept else set()
+        spanned, whole = set(constant), {}
+        for name, term in formula.terms.items():
+            whole[name] = pieces_of(term, self._coded)
+            if overlapping:
+                spanned = constant.union(*(whole[lower] for lower in formula.lower_terms(name)))
+            new[name] = [piece for key, piece in whole[name].items() if key not in spanned]
+            spanned.update(whole[name])
+            for piece in new[name]:
+                width += math.prod(self._coded[code].width(reduced=r) for code, r in piece)
+            most = MAX_CANDIDATES if overlapping else MAX_PREDICTORS
+            check_limit("columns or more, dummies included", width, most, FEWER_COLUMNS)
+        return {name: joined(pieces) for name, pieces in new.items()}
+
+    def _labels(self, term: ColumnName, names: Mapping[str, str]) -> list[str]:
+        labels = []
+        for piece in self._pieces[term]:
+            parts = [
+                [names[code] + suffix for suffix in self._coded[code].suffixes(reduced=reduced)]
+                for code, reduced in piece
+            ]
+            labels += [":".join(reversed(label)) for label in product(*reversed(parts))]
+        return labels
+
+    def only(self, terms: Collection[ColumnName]) -> "Coder":
+        """Return the coder that some of the terms have as a formula of their own."""
+        smaller, wanted = copy(self), set(terms)
+        kept = {name: term for name, term in self.formula.terms.items() if name in wanted}
+        if self._positions is None:
+            smaller._arrange(replace(self.formula, terms=kept))
+        else:
+            smaller.formula = replace(self.formula, terms=kept)
+            smaller.sources = {name: [name] for name in kept}
+            smaller.labels = {name: self.labels[name] for name in kept}
+        return smaller
+
+    def for_submodels(self) -> "Coder":
+        """Return a coder in which no term leans on another, except on those that it contains.
+
+        Any terms that respect the hierarchy then span what they do as a formula of their own.
+        Together their columns may be redundant: ``0 + h + g`` has every level of both.
+        """
+        if self._positions is not None:
+            return self
+        overlapping = copy(self)
+        overlapping._arrange(self.formula, overlapping=True)
+        return overlapping
+
+    def cells(self, name: ColumnName, variable: Variable) -> Array:
+        """Return the first copy of a source as `evaluate` takes it: floats, or codes of levels.
+
+        A number in C() counts as a label. A missing cell is NaN or -1.
+        """
+        source, (own, variable) = self._sources[name], self._read(name, variable)
+        if source.levels is None:
+            return variable.values if own is source else np.asarray(own.values(variable.values))
+        unseen = len(source.levels) if self._positions else 0
+        return np.where(variable.values < len(source.levels), variable.values, unseen)
+
+    def evaluate(self, cells: Mapping[ColumnName, Array], terms: Iterable[ColumnName]) -> Array:
+        """Return the terms' columns, shape (columns, rows), from complete `cells` of their sources.
+
+        A result that is not finite is returned as it is.
+        """
+        return self._evaluate(Rows(cells, self._sources), list(terms))
+
+    def _evaluate(self, rows: Rows, terms: list[ColumnName]) -> Array:
+        n = len(next(iter(rows.cells.values()), ()))
+        out, start = np.empty((sum(len(self.labels[term]) for term in terms), n)), 0
+        factors: dict[tuple[str, bool], Array] = {}
+        for term in terms:
+            if term not in self._pieces:
+                out[start] = rows.cells[self.sources[term][0]]
+                start += 1
+            for piece in self._pieces.get(term, ()):
+                for code, reduced in piece:
+                    if (code, reduced) not in factors:
+                        factors[code, reduced] = self._coded[code].columns(rows, reduced=reduced)
+                columns = _crossed([factors[part] for part in piece])
+                out[start : start + len(columns)] = columns
+                start += len(columns)
+        return out
 
     def columns(self, X: Copies) -> Iterator[Variable]:
-        """Return one column for each of ``names``."""
-        return iter(self.build(X).variables.values())
+        """Yield one column for each of ``names``."""
+        if self._positions is None:
+            yield from self._term_columns(X)
+            return
+        for name, variable in zip(self.labels, self._by_position(X).values(), strict=True):
+            variable = self._read(name, variable)[1]
+            if name not in self._pieces:
+                yield variable
+                continue
+            values, draws = (self._dummies(name, c) for c in (variable.values, variable.draws))
+            for dummy, own in zip(values, draws, strict=True):
+                yield Variable.of_floats(dummy, variable.rows, own)
 
-    @staticmethod
-    def of_columns(X: Copies, *, reference: bool, native: Collection[ColumnName] = ()) -> "Coder":
-        """Return the coder of a plain list of columns. ``native`` ones are left as they are."""
-        return _Plain(X, reference, native)
-
-    def _blocks(self, X: Copies) -> RowBlocks:
-        return RowBlocks(X, map(X.column, self.formula.columns))
-
-    def _frame(
-        self, factors: list[Factor], X: Copies, lay_out: Callable[[Variable], Array]
-    ) -> tuple[pd.DataFrame, dict[ColumnName, Array]]:
-        """Return the sources as formulaic takes them, and where each has a stand-in for a hole."""
-        sources = {code: name for factor in factors for code, name in factor.columns.items()}
-        columns, missing = {}, {}
-        for code, name in sources.items():
-            variable = X.column(name)
-            check_no_infinity(variable, repr(name))
-            if name in self._levels:
-                variable = variable.categorical()
-            elif name in self._examples:
-                variable = variable.numeric(f"Column {name!r}", read_text=True)
-            cells = lay_out(variable)
-            missing[name] = variable.is_missing(cells)
-            columns[code] = self._decoded(name, variable, cells, missing[name])
-        return pd.DataFrame(columns), missing
-
-    def _decoded(self, name: ColumnName, variable: Variable, cells: Array, holes: Array) -> Column:
-        if name in self._levels:
-            known = self._levels[name]
-            codes = match_levels(
-                name, variable.levels, known, f"they are taken as {listing(known[:1])}"
+    def _by_position(self, X: Copies) -> Mapping[ColumnName, Variable]:
+        """Return the columns of a plain list. X has just those, or all that fit saw."""
+        assert self._positions is not None
+        if len(X.variables) == len(self.labels):
+            return X.variables
+        if len(X.variables) != len(self._positions):
+            raise ValueError(
+                f"X has {len(X.variables)} columns, but fit saw {len(self._positions)}. Pass a "
+                "table with the columns that fit saw."
             )
-            return pd.Categorical.from_codes(np.append(codes, 0).clip(min=0)[cells], known)
-        if variable.levels is None:
-            return np.where(holes, self._examples.get(name, 0), cells)
-        if kind_of(variable) is Kind.BOOLEAN:
-            return np.append(variable.levels.to_numpy(bool), False)[cells]
-        return variable.decode(np.maximum(cells, 0))
+        columns = list(X.variables.items())
+        return dict(columns[self._positions[name]] for name in self.labels)
 
+    def _dummies(self, name: ColumnName, codes: Array) -> Array:
+        dummies = self._evaluate(Rows({name: codes.ravel()}, self._sources), [name])
+        if codes.min(initial=0) < 0:
+            dummies[:, codes.ravel() < 0] = np.nan
+        return dummies.reshape(len(dummies), *codes.shape)
 
-class _Plain(Coder):
-    def __init__(self, X: Copies, reference: bool, native: Collection[ColumnName]) -> None:
-        self._coders = {
-            name: None if name in native else ColumnCoder.learn(name, v, reference=reference)
-            for name, v in X.variables.items()
-        }
-        self.labels = {
-            name: [f"{'' if X.is_named else 'x'}{label}" for label in c.labels] if c else [name]
-            for name, c in self._coders.items()
-        }
+    def _read(self, name: ColumnName, variable: Variable) -> tuple[Source, Variable]:
+        if name in self._native:
+            return self._sources[name], variable
+        return self._sources[name].read(name, variable, self._unseen.get(name))
 
-    def columns(self, X: Copies) -> Iterator[Variable]:
-        for coder, variable in zip(self._coders.values(), X.variables.values(), strict=True):
-            yield from coder.code(variable) if coder else [variable]
+    def _term_columns(self, X: Copies) -> Iterator[Variable]:
+        require_columns(X, list(self._sources))
+        sources, variables = {}, {}
+        for name in self._sources:
+            check_no_infinity(column := X.column(name), repr(name))
+            sources[name], variables[name] = self._read(name, column)
+        for term, names in self.sources.items():
+            if term not in self._pieces:
+                yield variables[names[0]]
+                continue
+            own = {name: variables[name] for name in names}
+            blocks = RowBlocks(X, own.values())  # shared rows are evaluated once
+            cells, complete = complete_rows(own, blocks.expand)
+            columns = np.full((len(self.labels[term]), len(blocks)), np.nan)
+            if complete.any():
+                rows = Rows(cells, sources, warns=True)
+                columns[:, complete] = _finite(term, self._evaluate(rows, [term]), rows)
+            yield from map(blocks.collapse, columns)
 
     def build(self, X: Copies) -> Copies:
-        if all(coder is None or coder.levels is None for coder in self._coders.values()):
+        """Return the terms' columns in place of the features."""
+        if self._positions is None:
+            library = "polars" if X.container.library == "polars" else "pandas"
+            variables = dict[ColumnName, Variable](zip(self.names, self.columns(X), strict=True))
+            return X.replace(variables=variables, container=Container(library))
+        if len(X.variables) == len(self.labels) and self._pieces.keys().isdisjoint(self.labels):
             return X
-        changed = [name for name, c in zip(X.names, self._coders.values(), strict=True) if c]
-        built = X.with_variables(dict(zip(self.names, self.columns(X), strict=True)))
+        given = zip(self._by_position(X), self.labels, strict=True)
+        changed = [own for own, name in given if name not in self._native]
+        built = X.with_variables(dict(zip(_distinct(self.names), self.columns(X), strict=True)))
         return built.replace(container=X.container.forgetting(changed))
 
 
@@ -246,31 +296,34 @@ def require_columns(X: Copies, names: list[ColumnName]) -> None:
         )
 
 
-def _parsed(term: Term) -> ParsedTerm:
-    return ParsedTerm(
-        ParsedFactor(factor.code, eval_method="lookup" if factor.is_column else "python")
-        for factor in term.factors
-    )
+def _crossed(factors: list[Array]) -> Array:
+    """Return every product of one column of each factor; the first factor's vary fastest."""
+    columns = factors[0]
+    for factor in factors[1:]:
+        with np.errstate(all="ignore"):
+            products = factor[:, None] * columns
+        columns = products.reshape(len(factor) * len(columns), products.shape[-1])
+    return columns
 
 
-def _specification(formula: Formula, state: dict[str, object]) -> ModelSpec:
-    constant = [ParsedTerm([ParsedFactor("1", eval_method="literal")])] if formula.intercept else []
-    terms = formulaic.SimpleFormula([*constant, *map(_parsed, formula.terms.values())])
-    return ModelSpec(terms, na_action="ignore", output="numpy", transform_state=state)
+def _distinct(labels: list[str]) -> list[str]:
+    """Number the repeats of a label, as when a column is named like another's dummy."""
+    taken, found = set(labels), dict[str, None]()
+    for label in labels:
+        name, number = label, 1
+        while name in found or (number > 1 and name in taken):
+            number += 1
+            name = f"{label} ({number})"
+        found[name] = None
+    return list(found)
 
 
-def _evaluate(spec: ModelSpec, frame: pd.DataFrame) -> Any:
-    if not len(frame.columns):  # a formula without terms
-        frame = pd.DataFrame(index=range(1))
-    with explaining_errors(), np.errstate(all="ignore"):
-        return spec.get_model_matrix(frame.reset_index(drop=True), context=_FUNCTIONS)
-
-
-def _check_finite(term: Term, offenders: pd.DataFrame) -> None:
-    if len(offenders):
-        sources = {code: name for factor in term.factors for code, name in factor.columns.items()}
-        cells = ", ".join(f"{name} = {offenders[code].iloc[0]}" for code, name in sources.items())
+def _finite(term: ColumnName, columns: Array, rows: Rows) -> Array:
+    if not np.isfinite(columns).all():
+        row = rows.take(list(rows.cells), [np.argmin(np.isfinite(columns).all(axis=0))])
+        cells = ", ".join(f"{n} = {row.sources[n].values(c)[0]}" for n, c in row.cells.items())
         raise ValueError(
-            f"The term {term.name!r} is not a finite number in some rows, such as where {cells}. "
+            f"The term {term!r} is not a finite number in some rows, such as where {cells}. "
             "Correct those cells, impute them within their range, or change the term."
         )
+    return columns

@@ -1,12 +1,16 @@
 """A formula that has been read: its outcome, its terms, and the columns that each of them uses."""
 
-import ast
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any
 
 from sksmi._options import listing, suggestion
 from sksmi._typing import ColumnName, Columns
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 
 
 @dataclass(frozen=True)
@@ -14,24 +18,16 @@ class Factor:
     """A column or an expression: one part of a term."""
 
     code: str
-    """As formulaic knows it, with an alias for each quoted name."""
+    """As Python, with an alias for each column."""
     name: str
     """As the formula writes it; a plain column goes by its name."""
-    columns: Mapping[str, ColumnName]
-    """The columns that it uses, by their names in ``code``."""
+    source: str
+    """How to write it in a formula."""
+    columns: Mapping[str, ColumnName] = field(hash=False)
+    """The columns that it uses, by their aliases in ``code``."""
     is_column: bool
     is_category: bool = False
     """Whether it is C(column)."""
-
-    @property
-    def source(self) -> str:
-        """How to write it in a formula."""
-        if not self.is_column:
-            is_call = isinstance(ast.parse(self.code, mode="eval").body, ast.Call)
-            return self.name if is_call and self.code[0] != "(" else f"{{{self.name}}}"
-        if self.name.isidentifier():
-            return self.name
-        return f"Q({self.name!r})" if "`" in self.name else f"`{self.name}`"
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,7 @@ class Term:
     def columns(self) -> list[ColumnName]:
         return list(dict.fromkeys(c for factor in self.factors for c in factor.columns.values()))
 
-    @property
+    @cached_property
     def key(self) -> frozenset[str]:
         return frozenset(factor.code for factor in self.factors)
 
@@ -57,7 +53,8 @@ class Formula:
     """As written; empty if there is none."""
     outcome: tuple[Factor, ...]
     """y; or a time and an event; or nothing."""
-    terms: dict[str, Term]
+    terms: Mapping[Any, Term]
+    """By name; in a plain list of columns, by the column."""
     intercept: bool
 
     @property
@@ -81,10 +78,16 @@ class Formula:
         """The columns that C() declares to be categories."""
         return [c for factor in self.factors if factor.is_category for c in factor.columns.values()]
 
+    @cached_property
+    def _places(self) -> dict[frozenset[str], tuple[int, ColumnName]]:
+        return {term.key: (i, name) for i, (name, term) in enumerate(self.terms.items())}
+
     def lower_terms(self, name: ColumnName) -> list[ColumnName]:
         """Return the main effects and smaller interactions that a term contains."""
-        key = self.terms[str(name)].key
-        return [other for other, term in self.terms.items() if term.key < key]
+        key, places = self.terms[name].key, self._places
+        subsets = (frozenset(s) for size in range(len(key)) for s in combinations(key, size))
+        lower = subsets if 2 ** len(key) < len(places) else (k for k in places if k < key)
+        return [other for _, other in sorted(places[k] for k in lower if k in places)]
 
     def resolve(self, terms: Columns, argument: str) -> list[ColumnName]:
         """Return the terms that a user named, whatever the spacing or the order of factors."""
@@ -95,8 +98,8 @@ class Formula:
         return found
 
     def _find(self, wanted: str, argument: str) -> ColumnName:
-        def plain(name: str) -> list[str]:
-            return sorted(re.sub(r"[\s`]", "", name).replace('"', "'").split(":"))
+        def plain(name: object) -> list[str]:
+            return sorted(re.sub(r"[\s`]", "", str(name)).replace('"', "'").split(":"))
 
         if wanted in self.terms:
             return wanted
@@ -114,3 +117,24 @@ class Formula:
         terms = [":".join(factor.source for factor in term.factors) for term in self.terms.values()]
         right = " + ".join((terms or ["1"]) if self.intercept else ["0", *terms])
         return f"{self.left} ~ {right}" if self.left else right
+
+
+def warn_of_outcome_terms(formula: Formula, outcome_columns: Iterable[ColumnName] = ()) -> None:
+    """Warn of terms that are built from the left side, or from a column that serves as y.
+
+    One part of an outcome that has several may be a term, as in ``I(after - before) ~ before``.
+    """
+    whole = {*formula.outcome_columns, *outcome_columns}
+    alone = {term.columns[0] for term in formula.terms.values() if len(term.columns) == 1}
+    for parts in (set(factor.columns.values()) for factor in formula.outcome):
+        if len(parts) > 1 and not parts <= alone:
+            whole -= parts
+    if found := [name for name, term in formula.terms.items() if whole.intersection(term.columns)]:
+        message = (
+            f"The formula builds {listing(found)} from the outcome "
+            f"({listing(c for c in formula.columns if c in whole)}), which then explains itself, "
+            "so the estimates and p-values mean nothing. Take such terms out. A Cox term with the "
+            "survival time is no time-varying effect: fit that on start-stop data in another "
+            "library, and use inference.pool."
+        )
+        emit([SMIWarning(message)])

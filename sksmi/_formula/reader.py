@@ -3,22 +3,24 @@
 import ast
 import builtins
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from keyword import iskeyword
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
 
-import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Token
 
 from sksmi._data.copies import Copies
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._formula.algebra import ONE_PART, Expansion
+from sksmi._formula.aliases import Aliases, quoted
+from sksmi._formula.expression import FUNCTIONS, called
 from sksmi._formula.formula import Factor, Formula, Term
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import SMIWarning
 
-_STRING = r'"(?:[^"\\]|\\.)*"' r"|'(?:[^'\\]|\\.)*'"
-_QUOTED = re.compile(rf"`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<called>{_STRING})\s*\)|{_STRING}")
-_ALIAS = re.compile(r"_quoted\d+_")
 _ELSEWHERE = {
     "offset": "Pass it as fit(..., offset=).",
     "strata": "Name the column in CoxRegression(strata=).",
@@ -28,163 +30,218 @@ _ELSEWHERE = {
     "rcs": "Write cr(...) for a restricted cubic spline.",
 }
 """What R users write, and what to do here."""
-
-
-@contextmanager
-def explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except (FormulaicError, SyntaxError) as error:
-        first_line = str(error).strip().splitlines()[0]
-        raise ValueError(
-            f"The formula cannot be used: {_ALIAS.sub('`...`', first_line)} Correct it; a name "
-            "with spaces or signs goes in backticks."
-        ) from error
+_BACKTICKS = "A name with spaces or signs goes in backticks"
 
 
 def read_formula(text: str, X: Copies, promised: Iterable[ColumnName] = ()) -> Formula:
     """Parse a formula. It may name the ``promised`` columns, which X does not have yet."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ a + C(b)'; got {text!r}.")
-    with explaining_errors():
-        return _Reader(text, X, promised).formula()
+    aliases = Aliases("")
+    try:
+        aliases = Aliases(text)
+        return _Reader(aliases, X, promised).formula()
+    except (FormulaicError, SyntaxError) as error:
+        cause = aliases.written(str(error).strip().splitlines()[0])
+        raise ValueError(
+            f"The formula cannot be used: {cause} Correct it. {_BACKTICKS}."
+        ) from error
 
 
 class _Reader:
-    """Quoted names get aliases, so that no column's name is ever evaluated as code."""
+    """In the code of a factor each column has a number, so that no name is ever evaluated."""
 
-    def __init__(self, text: str, X: Copies, promised: Iterable[ColumnName]) -> None:
-        self._features = X.names
+    def __init__(self, aliases: Aliases, X: Copies, promised: Iterable[ColumnName]) -> None:
+        self._aliases, self._X = aliases, X
         names = [*(n for n in X.index.names if n is not None), *X.carried, *promised, *X.names]
         self._known: dict[str, ColumnName] = {f"x{n}": n for n in names if is_integer(n)}
         self._known |= {str(name): name for name in names}
-        self._quoted: dict[str, tuple[str, str]] = {}
-        """For each alias, the column's name and how the formula writes it."""
-        self._code = _QUOTED.sub(self._alias, text)
-
-    def _alias(self, match: re.Match[str]) -> str:
-        if match["ticked"] is None and match["called"] is None:
-            return match[0]
-        name = match["ticked"] if match["called"] is None else ast.literal_eval(match["called"])
-        if name.isidentifier() and name in self._known and not iskeyword(name):
-            return name
-        if self._code_name(name) == name:
-            self._quoted[f"_quoted{len(self._quoted)}_"] = name, match[0]
-        return self._code_name(name)
-
-    def _code_name(self, name: str) -> str:
-        return next((alias for alias, (own, _) in self._quoted.items() if own == name), name)
+        self._known |= {name: name for name in names if isinstance(name, str)}  # "1" before 1
+        self._codes: dict[ColumnName, str] = {}
+        self._factors: dict[str, Factor] = {}
+        self._unknown: dict[str, str] = {}
+        """For the code of each factor with a name that is no column, that name."""
 
     def formula(self) -> Formula:
         left, right = self._sides()
+        if re.search(r"(^|\+)\s*\([^()]*\|", right):
+            raise ValueError(ONE_PART)
         outcome = self._outcome(left) if left else ()
-        spare = [
-            self._code_name(f"x{name}" if is_integer(name) else str(name))
-            for name in self._features
-            if name not in Term(outcome).columns
-        ]
-        is_mixed_model = re.search(r"(^|\+)\s*\([^()]*\|", right)
-        context = {"__formulaic_variables_available__": spare}
-        parsed = None if is_mixed_model else formulaic.Formula.from_spec(right, context=context)
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise ValueError(
-                "The formula must have at most one '~', and no '|'. For clusters, use "
-                "Wald(cov=SurveyDesign(cluster=...)), or pool mixed models with inference.pool."
-            )
-        terms = [
-            Term(tuple(self._factor(f.expr, f.eval_method.value == "lookup") for f in term.factors))
-            for term in parsed
-            if term != "1"
-        ]
-        by_name = {term.name: term for term in terms}
-        if both := [factor.name for factor in outcome if factor.name in by_name]:
+        expansion = Expansion(right, self._factor, lambda: self._others(Term(outcome).columns))
+        for factor in (*outcome, *(f for term in expansion.terms for f in term.factors)):
+            if factor.code in self._unknown:
+                raise ValueError(self._no_column(self._unknown[factor.code], "in the formula"))
+        plain = {term.key for term in expansion.terms}
+        if both := [factor.name for factor in outcome if frozenset([factor.code]) in plain]:
             raise ValueError(
                 f"The formula has {listing(both)} on both sides. Take it off the right."
             )
-        return Formula(self._restored(left), outcome, by_name, len(terms) < len(parsed))
+        unknown = [self._no_column(name, "after a minus sign") for name in self._unknown.values()]
+        emit(map(SMIWarning, unknown + expansion.doubts))
+        terms = _by_name(expansion.terms)
+        return Formula(self._aliases.written(left), outcome, terms, expansion.intercept)
+
+    def _no_column(self, name: str, where: str) -> str:
+        return (
+            f"{name!r}, {where}, is not a column of X.{suggestion(name, self._known)} The columns "
+            f"are {listing(self._X.names)}. {_BACKTICKS}, and a constant is written out."
+        )
 
     def _sides(self) -> tuple[str, str]:
-        depth = 0
-        for token in re.finditer(rf"{_STRING}|[~()\[\]{{}}]", self._code):
-            depth += (token[0] in "([{") - (token[0] in ")]}")
-            if token[0] == "~" and depth == 0:
-                return self._code[: token.start()].strip(), self._code[token.end() :]
-        return "", self._code
+        code, depth = self._aliases.code, 0
+        for position, sign in enumerate(code):
+            depth += (sign in "([{") - (sign in ")]}")
+            if sign == "~" and depth == 0:
+                return code[:position].strip(), code[position + 1 :]
+        return "", code
+
+    def _others(self, outcome: list[ColumnName]) -> list[Factor]:
+        """Return what a dot stands for."""
+        return [
+            self._column(f"x{name}" if self._known.get(f"x{name}") == name else str(name))
+            for name in self._X.names
+            if name not in outcome
+        ]
 
     def _outcome(self, left: str) -> tuple[Factor, ...]:
         if re.fullmatch(r"[\w.]+", left):
-            # Its column may be absent, if y is passed on its own.
-            name = self._quoted.get(left, (left,))[0]
-            return (Factor(left, name, {left: self._known.get(name, name)}, is_column=True),)
-        node = ast.parse(left, mode="eval").body
-        if _called(node) in ("Surv", "C"):
-            assert isinstance(node, ast.Call)
-            parts = [*node.args, *(keyword.value for keyword in node.keywords)]
-            if [keyword.arg for keyword in node.keywords] == ["event", "time"]:
-                parts.reverse()
-            if len(parts) != (2 if _called(node) == "Surv" else 1):
-                raise ValueError(
-                    f"The left side {self._restored(left)} is not supported. Write Surv(time, "
-                    "event) for right-censored times, or the name of one column."
-                )
-            codes = [
-                ast.unparse(p) if isinstance(p, ast.Name) else f"I({ast.unparse(p)})" for p in parts
-            ]
-            return tuple(self._outcome(code)[0] for code in codes)
-        if not isinstance(node, ast.Call | ast.Set):
+            name = self._aliases.name(left)
+            column = self._known.get(name, name)  # it may be absent, if y is passed on its own
+            code = self._code(column)
+            return (Factor(code, name, quoted(name), {code: column}, is_column=True),)
+        node, written = ast.parse(left, mode="eval").body, self._aliases.written(left)
+        if isinstance(node, ast.Set):
+            return (self._expression(left[1:-1]),)
+        if not isinstance(node, ast.Call):
             raise ValueError(
-                f"The left side {self._restored(left)} must be one outcome. Wrap arithmetic in I()."
+                f"The left side {written} must be one outcome. Wrap arithmetic in I()."
             )
-        return (
-            self._factor(ast.unparse(node.elts[0] if isinstance(node, ast.Set) else node), False),
+        if called(node) not in ("Surv", "C"):
+            return (self._expression(left),)
+        parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if [keyword.arg for keyword in node.keywords] == ["event", "time"]:
+            parts.reverse()
+        if len(parts) != (2 if called(node) == "Surv" else 1):
+            raise ValueError(
+                f"The left side {written} is not supported. Write Surv(time, event) for "
+                "right-censored times, or the name of one column."
+            )
+        return tuple(
+            self._outcome(
+                part.id
+                if isinstance(part, ast.Name)
+                else f"I({ast.get_source_segment(left, part)})"
+            )[0]
+            for part in parts
         )
 
-    def _factor(self, code: str, is_column: bool) -> Factor:
-        if is_column:
-            return Factor(
-                code, self._quoted.get(code, (code,))[0], {code: self._column(code)}, True
-            )
-        tree = ast.parse(code, mode="eval").body
-        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        for function in filter(None, map(_called, calls)):
-            if function not in TRANSFORMS and not hasattr(builtins, function):
-                fix = _ELSEWHERE.get(
-                    function, "Use NumPy's, as np.sqrt(x), or add the column to X."
-                )
-                raise ValueError(f"The formula calls {function}(), which it does not know. {fix}")
-        functions = [call.func for call in calls]
-        names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in functions]
-        columns = {
-            name: self._column(name)
-            for name in names
-            if name in self._known or not (name in TRANSFORMS or hasattr(builtins, name))
-        }
-        if not columns:
-            raise ValueError(f"{code!r}, in the formula, uses no column. Remove it.")
-        of_column = _called(tree) == "C" and isinstance(calls[0].args[0], ast.Name)
-        return Factor(code, self._restored(self._as_written(code)), columns, False, of_column)
-
-    def _column(self, code: str) -> ColumnName:
-        name = self._quoted.get(code, (code,))[0]
-        if name not in self._known:
+    def _factor(self, token: Token) -> Factor:
+        if token.kind is Token.Kind.PYTHON:
+            text = token.source[token.source_start : token.source_end + 1]
+            factor = self._expression(text.removeprefix("{"))
+        elif token.kind is Token.Kind.NAME and token.token not in self._aliases.strings:
+            factor = self._column(self._aliases.name(token.token))
+        else:
             raise ValueError(
-                f"{name!r}, in the formula, is not a column of X.{suggestion(name, self._known)} "
-                f"The columns are {listing(self._features)}. A name with spaces or signs goes in "
-                "backticks, and a constant is written out."
+                f"The formula cannot be used: {self._aliases.written(token.token)} is a constant. "
+                "Put a column's name in backticks, and arithmetic in I()."
             )
-        return self._known[name]
+        return self._factors.setdefault(factor.code, factor)
 
-    def _as_written(self, code: str) -> str:
-        """Undo formulaic's changes of spaces and quotes."""
-        tokens = re.findall(r"\w+|\S", code)
-        pattern = r"\s*".join("['\"]" if token in "'\"" else re.escape(token) for token in tokens)
-        found = re.search(pattern, self._code)
-        return found[0] if found else code
+    def _code(self, column: ColumnName) -> str:
+        return self._codes.setdefault(column, f"_column{len(self._codes)}_")
 
-    def _restored(self, code: str) -> str:
-        return _ALIAS.sub(lambda alias: self._quoted[alias[0]][1], code)
+    def _column(self, name: str) -> Factor:
+        if name not in self._known:
+            self._unknown[repr(name)] = name
+            return Factor(repr(name), name, quoted(name), {}, is_column=True)
+        code = self._code(self._known[name])
+        return Factor(code, name, quoted(name), {code: self._known[name]}, is_column=True)
+
+    def _expression(self, text: str) -> Factor:
+        text = text.strip()
+        tree = ast.parse(text, mode="eval").body
+        name = self._name(ast.get_source_segment(text, tree) or text, ast.unparse(tree))
+        if any(map(self._is_power, ast.walk(tree))):
+            tree = ast.parse(text.replace("^", "**"), mode="eval").body
+        is_call = isinstance(tree, ast.Call) and re.fullmatch(r"[\w.]+", ast.unparse(tree.func))
+        nodes = self._column_nodes(tree)
+        factors = [self._column(self._aliases.name(node.id)) for node in nodes]
+        if not factors:
+            raise ValueError(f"{name!r}, in the formula, uses no column. Remove it.")
+        for node, factor in zip(nodes, factors, strict=True):
+            node.id = factor.code
+        code = self._aliases.written(ast.unparse(tree), standard_quotes=True)
+        if unknown := [factor.name for factor in factors if not factor.columns]:
+            self._unknown[code] = unknown[0]
+        columns = {key: column for factor in factors for key, column in factor.columns.items()}
+        of_column = called(tree) == "C" and any(a in nodes for a in getattr(tree, "args", [])[:1])
+        return Factor(code, name, name if is_call else f"{{{name}}}", columns, False, of_column)
+
+    def _name(self, text: str, standard: str) -> str:
+        """Name an expression as it is written, if only its spaces and quotes are not standard."""
+        # Python would drop the brackets of (a + b)^2, where it reads a logical operator.
+        if "^" in text or "".join(text.split()) == "".join(standard.split()):
+            return self._aliases.written(text)
+        return self._aliases.written(standard, standard_quotes=True)
+
+    def _is_power(self, node: ast.AST) -> bool:
+        """Tell whether this is a ^ of numbers, as in R, and not Python's exclusive or."""
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+            return False
+        return self._is_number(node.left) or self._is_number(node.right)
+
+    def _is_number(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Constant(value):
+                return value != 1  # flag ^ 1 negates
+            case ast.Name(code):
+                column = self._known.get(self._aliases.name(code))
+                is_there = column is not None and self._X.has(column)
+                return not (is_there and kind_of(self._X.column(column)) is Kind.BOOLEAN)
+            case ast.BinOp(op=operator) | ast.UnaryOp(op=operator):
+                return not isinstance(operator, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
+        return False
+
+    def _column_nodes(self, tree: ast.expr) -> list[ast.Name]:
+        """Return the names that stand for columns. A column hides no function of its name."""
+        functions: list[ast.AST] = []
+        for node in ast.walk(tree):
+            match node:
+                case ast.Attribute(value=ast.Name("np" | "contr") as module):
+                    functions.append(module)
+                case ast.Call(func=ast.Name(name) as function, args=args, keywords=keywords):
+                    if not _is_function(name):
+                        fix = "Use NumPy's, as np.sqrt(x), or add the column to X."
+                        raise ValueError(
+                            f"The formula calls {self._aliases.written(name)}(), which it does "
+                            f"not know. {_ELSEWHERE.get(name, fix)}"
+                        )
+                    options = [*args[1:], *(k.value for k in keywords)] if name == "C" else []
+                    functions += [function, *(o for o in options if ast.unparse(o) in FUNCTIONS)]
+        return [
+            node
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name)
+            and node not in functions
+            and node.id not in self._aliases.strings
+            and (node.id in self._known or not _is_function(node.id))
+        ]
 
 
-def _called(node: ast.AST) -> str | None:
-    is_plain_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return node.func.id if is_plain_call else None  # type: ignore[attr-defined]
+def _is_function(name: str) -> bool:
+    return name in FUNCTIONS or hasattr(builtins, name)
+
+
+def _by_name(terms: list[Term]) -> dict[str, Term]:
+    """Name the terms. Where two would be alike, as `a:b` and a:b, a column keeps its quotes."""
+    counts = Counter(term.name for term in terms)
+    alike = {f.code for term in terms if counts[term.name] > 1 for f in term.factors if f.is_column}
+    if alike:
+        terms = [
+            Term(tuple(replace(f, name=f.source) if f.code in alike else f for f in term.factors))
+            for term in terms
+        ]
+    if twice := [name for name, count in Counter(t.name for t in terms).items() if count > 1]:
+        raise ValueError(f"Two terms have the name {listing(twice)}. Rename one of their columns.")
+    return {term.name: term for term in terms}
