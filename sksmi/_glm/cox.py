@@ -31,7 +31,7 @@ class Cox(Likelihood):
         return eta  # the log of the relative hazard
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        """Given the baseline, rows count separately. So y has a second row: its cumulative hazard."""
+        """Given the baseline, rows count separately. Here y also has their cumulative hazard."""
         return y[1] * np.exp(eta[0]) - y[0] * eta[0]
 
     def without_data(self) -> "Cox":

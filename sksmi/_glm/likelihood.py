@@ -98,7 +98,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        """Return each row's loss, up to a constant of the row, at ``eta``: (predictors, ..., rows)."""
+        """Return each row's loss, less a constant of its own. ``eta`` is (predictors, ..., rows)."""
 
     def without_data(self) -> "Likelihood":
         """Return what a fitted model may keep."""

@@ -28,6 +28,7 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
+UNDER_MODEL = "model"
 _DRIFTS = ImputationWarning(
     "The model's coefficients still drift at the end of the chains, so they may be biased. Raise "
     "the imputer's max_iter."
@@ -68,19 +69,13 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
         excuse=choice.excuse,
     )
     fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, analysis.outcome_columns)
-    fitted.under_model = {
-        book.names[c]
-        for j in (setup.target.drawn if setup else ())
-        for c in table.codings[j].columns
-    }
+    for j in setup.target.drawn if setup else ():
+        fitted.methods |= {book.names[c]: UNDER_MODEL for c in table.codings[j].columns}
     return completed, fitted
 
 
 class Fitted:
     """It keeps the training features and their imputations, but not y."""
-
-    under_model: set[ColumnName]
-    """The columns that were drawn under the analysis model."""
 
     def __init__(
         self,

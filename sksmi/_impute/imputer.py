@@ -78,7 +78,8 @@ class MultipleImputer(
     Attributes
     ----------
     methods_ : dict
-        The method of each column; "logistic" for categories, and "derived".
+        The method of each column; also "logistic" for categories, "derived", and "model" for a
+        column that was drawn under the analysis model.
     chain_means_ : dict
         For each incomplete column, an array of shape (n_imputations, max_iter) with the mean
         of its imputed cells; for categories, of their codes from 0.

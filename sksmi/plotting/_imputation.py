@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._impute.coding import CATEGORICAL
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._layouts.imputations import Imputations, read_data
 from sksmi._options import listing
@@ -57,7 +56,8 @@ class ChainTraceDisplay(Display):
         """Plot a column's chains, from a fitted imputer or `PooledEstimator`."""
         imputer = _fitted_imputer(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
-        what = "mean level code" if imputer.methods_[column] == CATEGORICAL else "mean"
+        levels = imputer._fitted.observed_and_imputed(column)[2]
+        what = "mean" if levels is None else "mean level code"
         return cls(imputer.chain_means_[column], name=f"{what} of imputed {column}").plot(ax)
 
     def _draw(self, ax: "Axes") -> None:

@@ -13,6 +13,8 @@ from sksmi._impute.under_model.setup import Setup, Step
 from sksmi._typing import Array
 
 _CANDIDATES = 8
+_START_BEYOND = 0.5
+"""A chain starts at most this share of a column's observed range outside it."""
 _CORRELATIONS = 0.0, 0.95
 """Of the candidates with the current value: one step goes anywhere, and one stays near."""
 
@@ -32,6 +34,13 @@ class Sampler:
             self._matrix[j, table.gap_rows[j]] = draws
         self._numbers: dict[int, NumberModel] = {}
         self._categories: dict[tuple[int, tuple[int, ...]], CategoricalDraws] = {}
+        for j in self._target.drawn:
+            # One start that is far out would pin the coefficients, and so keep itself there.
+            seen, rows = table.matrix[j, ~table.gaps[j]], table.gap_rows[j]
+            reach = _START_BEYOND * np.ptp(seen) * np.array([-1, 1]) + [seen.min(), seen.max()]
+            if isinstance(coding := table.codings[j], NumberCoding):
+                self._matrix[j, rows] = coding.plausible(self._matrix[j, rows].clip(*reach))
+                state.put(j, rows, self._matrix[j, rows])
         for j in self._target.drawn:
             self._rebuild([j], table.gap_rows[j])
             if isinstance(coding := table.codings[j], NumberCoding):
@@ -83,7 +92,7 @@ class Sampler:
         return np.vstack([self._state.predictors(part), *logs])
 
     def _draw_number(self, j: int, step: Step) -> None:
-        """Choose by likelihood among the current value and candidates that are exchangeable with it.
+        """Choose by likelihood among the current value and candidates exchangeable with it.
 
         That leaves the target invariant, and needs no bound on the likelihood.
         """
@@ -210,6 +219,8 @@ class Sampler:
 
 
 def choose(losses: Array, rng: np.random.Generator) -> Array:
-    """Draw a candidate for each row, in proportion to exp(-loss). If none will do, take the first."""
-    totals = np.nan_to_num(np.exp(losses.min(axis=0) - losses)).cumsum(axis=0)
+    """Draw a candidate for each row, in proportion to exp(-loss); if none will do, the first."""
+    totals = np.exp(losses.min(axis=0) - losses)
+    for i in range(1, len(totals)):  # quicker than cumsum along so short an axis
+        totals[i] += totals[i - 1]
     return np.sum(totals < rng.random(losses.shape[1]) * totals[-1], axis=0)
