@@ -1,6 +1,8 @@
 """Expand the operators of a formula's right side into terms, counting them on the way."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
@@ -86,8 +88,11 @@ class Expansion:
             )
         if len(base) == 1 and int(order) > 1:
             self._doubt_power(base, order)
-        terms = base
-        for _ in range(min(int(order), len(base)) - 1):
+        terms, highest = base, min(int(order), len(base))
+        singles = sum(len(key) == 1 for key in base)
+        for least in accumulate(math.comb(singles, k) for k in range(1, highest + 1)):
+            _check_count(least)
+        for _ in range(highest - 1):
             terms = _distinct(_products(terms, base))
         return terms
 
@@ -127,9 +132,13 @@ def _distinct(terms: Iterable[Term]) -> Terms:
     found: Terms = {}
     for term in terms:
         found.setdefault(term.key, term)
-        if len(found) > MAX_CANDIDATES:  # a later minus may still bring fewer within the limit
-            raise TooLarge(
-                f"This takes over {MAX_CANDIDATES:,} terms, and the limit is {MAX_PREDICTORS:,}. "
-                f"{_FEWER_TERMS}"
-            )
+        _check_count(len(found))
     return found
+
+
+def _check_count(least: int) -> None:
+    if least > MAX_CANDIDATES:  # a later minus may still bring fewer within the limit
+        raise TooLarge(
+            f"This takes over {MAX_CANDIDATES:,} terms, and the limit is {MAX_PREDICTORS:,}. "
+            f"{_FEWER_TERMS}"
+        )
