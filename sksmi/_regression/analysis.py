@@ -14,6 +14,7 @@ from sksmi._analysis.survey import (
     design_columns,
     read_design,
 )
+from sksmi._formula.formula import warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._options import suggestion
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
@@ -63,6 +64,7 @@ def for_analysis(
         derived = getattr(imputer, "derived", None)
         promised = derived if isinstance(derived, Mapping) and analysis.m == 1 else ()
         parsed = read_formula(formula, analysis.X, promised)
+        warn_of_outcome_terms(parsed)
         # A model that has no choice about its intercept codes categories as if it had one.
         intercept = (
             parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True

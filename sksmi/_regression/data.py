@@ -31,10 +31,18 @@ _DIGITS = 9
 class RegressionData:
     """What all tests of one estimator on one sample have in common.
 
-    With ``wide``, no model will have all the columns, so there may be more of them.
+    With ``wide``, no model will have all the columns, so there may be more of them. With
+    ``submodels``, a formula's terms are coded so that any of them may be left out.
     """
 
-    def __init__(self, estimator: Estimator, analysis: Analysis, *, wide: bool = False) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        analysis: Analysis,
+        *,
+        wide: bool = False,
+        submodels: bool = False,
+    ) -> None:
         self.estimator = clone(estimator) if isinstance(estimator, Pipeline) else estimator
         """With its transformers fitted."""
         specification = read_estimator(self.estimator)
@@ -49,6 +57,8 @@ class RegressionData:
         if analysis.formula is not None:
             analysis.check_complete(analysis.formula.columns)
             self.term_columns = Coder(analysis.formula, analysis.X)
+            if submodels:
+                self.term_columns = self.term_columns.for_submodels()
             analysis = replace(analysis, X=self.term_columns.build(analysis.X))
             intercept = intercept and self.term_columns.formula.intercept
         self._inputs, self._transformer = analysis.X, specification.transformer

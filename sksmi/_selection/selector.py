@@ -182,7 +182,9 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         )
         constraints, workers = self._constraints(analysis), Workers(self.n_jobs, self.verbose)
         limit = self._limit(constraints)
-        read = partial(RegressionData, self.estimator, wide=self.direction != "backward")
+        read = partial(
+            RegressionData, self.estimator, wide=self.direction != "backward", submodels=True
+        )
         if needs_imputing(analysis, analysis.X.names):
             inside = InsideFit(
                 self.imputer, self.estimator, seed, workers, device._weights_are_counts

@@ -8,13 +8,14 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from sksmi import PooledEstimator, StepwiseSMISelector
+from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
 from sksmi._formula.formula import warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
+from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from tests.formula.test_coder import TABLE, built, learn
-from tests.helpers import LINEAR
+from tests.helpers import LINEAR, LOGISTIC
 
 A, B, FLAG, OTHER = (TABLE[name].astype(float) for name in ("a", "b", "flag", "other"))
 
@@ -155,6 +156,34 @@ def test_terms_that_look_alike_stay_apart():
     assert coder.names[:3] == ["`a:b`", "I(g == 'ab')", "I(g == 'a b')"]
     assert np.linalg.matrix_rank(built(coder, table)) == 6
     assert learn(coder.formula.text(), table).labels == coder.labels
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.EmptySelectionWarning")
+@pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
+@pytest.mark.parametrize("method", ["smi", "adaptive"])
+@pytest.mark.parametrize(("model", "left"), [(LINEAR, "y"), (LOGISTIC, "flag")])
+@pytest.mark.parametrize(("start", "terms"), [("0", ["h", "g"]), ("1", ["b:h", "b:g"])])
+def test_a_search_tests_each_model_as_its_own_formula(device, method, model, left, start, terms):
+    copies = [TABLE.assign(b=B + i * (B > 1)) for i in range(3)]
+    options = {"method": method, "random_state": 0}
+    for direction, alpha in (("forward", 1), ("backward", 1e-9)):
+        formula = f"{left} ~ {' + '.join([start, *terms])}"
+        selector = StepwiseSMISelector(
+            model, device(), formula=formula, direction=direction, alpha=alpha, **options
+        )
+        history = selector.fit(copies).history_
+        assert len(history) == 3
+        for row in history.itertuples():
+            is_alone = (row.step == 1) == (direction == "forward")
+            present = [row.group] if is_alone else [*set(terms) - {row.group}, row.group]
+            own = f"{left} ~ {' + '.join([start, *present])}"
+            test = StackedMITest(model, device(row.group), formula=own, **options).fit(copies)
+            assert (row.k, row.pvalue) == pytest.approx((test.k_, test.pvalue_), rel=1e-4)
+
+
+def test_a_fit_warns_of_a_term_that_is_built_from_its_outcome():
+    with pytest.warns(SMIWarning, match="from the outcome"):
+        PooledEstimator(LINEAR, formula="y ~ a:y").fit([TABLE, TABLE.assign(a=A + (A > 1))])
 
 
 AWKWARD = ["1", "0", ".", "", "in", "class", "None", "C", "np", "Sum", "center", "I", "Q", "__a__"]
