@@ -52,7 +52,9 @@ class Scenario:
     def formula(self) -> str:
         return f"{'Surv(y, event)' if self.family == 'cox' else 'y'} ~ {self.terms}"
 
-    def table(self, rng: np.random.Generator, rows: int = 800, *, complete: bool = False) -> pd.DataFrame:
+    def table(
+        self, rng: np.random.Generator, rows: int = 800, *, complete: bool = False
+    ) -> pd.DataFrame:
         b, noise, exposure = rng.standard_normal((3, rows))
         a = 0.5 * b + 0.75**0.5 * noise
         frame = pd.DataFrame({"a": np.exp(0.6 * a) / 0.8 if self.skewed else a, "b": b})
@@ -102,16 +104,24 @@ COVERAGE = {
         "linear", "a + I(a**2) + b", lambda d: d.a + 0.5 * d.a**2 + d.b, "I(a**2)", 0.5
     ),
     "logistic-product": Scenario(
-        "logistic", "a * treated + b", lambda d: 0.5 * d.a + d.a * d.treated + 0.3 * d.b, "a:treated", 1
+        "logistic",
+        "a * treated + b",
+        lambda d: 0.5 * d.a + d.a * d.treated + 0.3 * d.b,
+        "a:treated",
+        1,
     ),
     "poisson": Scenario("poisson", "a + b", lambda d: 0.5 + 0.8 * d.a + 0.2 * d.b, "a", 0.8),
     "gamma-null": Scenario("gamma", "a + b", lambda d: 0.8 * d.a, "b", 0),
     "cox": Scenario("cox", "a + b", lambda d: 1.2 * d.a + 0.3 * d.b, "a", 1.2),
     "cox-skewed": Scenario("cox", "a + b", lambda d: 1.2 * d.a + 0.3 * d.b, "a", 1.2, skewed=True),
-    "poisson-skewed": Scenario("poisson", "a + b", lambda d: 0.4 * d.a + 0.2 * d.b, "a", 0.4, skewed=True),
+    "poisson-skewed": Scenario(
+        "poisson", "a + b", lambda d: 0.4 * d.a + 0.2 * d.b, "a", 0.4, skewed=True
+    ),
     "linear-product-skewed": Scenario("linear", "a * b", product, "a:b", 0.5, skewed=True),
     # |a| a / 2 is a quadratic spline. Its last coefficient is its rise from -2 to 2.
-    "spline": Scenario("linear", f"{SPLINE} + b", lambda d: d.a * d.a.abs() / 2 + d.b, f"{SPLINE}[3]", 4),
+    "spline": Scenario(
+        "linear", f"{SPLINE} + b", lambda d: d.a * d.a.abs() / 2 + d.b, f"{SPLINE}[3]", 4
+    ),
     "category-product": Scenario(
         "linear", "g * b", lambda d: d.b + (d.g == "v") * (0.5 + d.b), "g[T.v]:b", 1, holes=("g",)
     ),

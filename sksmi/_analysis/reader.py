@@ -13,7 +13,7 @@ from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
 from sksmi._data.checks import check_finite, check_weights
 from sksmi._data.copies import Copies
-from sksmi._formula.formula import Formula
+from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
 from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
@@ -92,6 +92,7 @@ def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> F
     intercept = (
         parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
     )
+    warn_of_outcome_terms(parsed, analysis.outcome_columns)
     return replace(parsed, intercept=bool(intercept))
 
 

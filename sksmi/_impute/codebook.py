@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Carried, Copies
 from sksmi._data.variable import Variable
 from sksmi._impute.coding import (
     CATEGORICAL,
@@ -30,12 +30,22 @@ class Codebook:
         self._default = options.default_method
         methods = options.methods(plan.analysis.X) | dict.fromkeys(plan.categorical, CATEGORICAL)
         methods |= dict.fromkeys(derived, "normal")
+        bounds = options.limits(plan.analysis.X)
+        formula, outcome = plan.analysis.formula, plan.analysis.role_columns
+        if plan.analysis.event is None and not (
+            formula and formula.outcome and not formula.outcome[0].is_column
+        ):
+            # What is said of the column that is named as y holds for y.
+            for name in set(outcome) & set(plan.analysis.outcome_columns):
+                bounds |= {Carried.Y: bounds[name]} if name in bounds else {}
+                methods |= {Carried.Y: methods[name]} if name in methods else {}
+        self._methods, self._bounds = methods, bounds
         # Derived columns may have no observed values to be judged by.
         columns = X.variables | (examples(derived, X) if derived else {})
         self.names = list(columns)
         """The given columns, and then the derived ones that X lacks."""
         codings = [
-            choose_coding(name, j, v, methods.get(name, self._default))
+            choose_coding(name, j, v, methods.get(name, self._default), bounds.get(name))
             for j, (name, v) in enumerate(columns.items())
         ]
         spare = [j for j, name in enumerate(columns) if name in derived]
@@ -51,8 +61,12 @@ class Codebook:
         variables = [*X.variables.values(), *[blank(len(X))] * (len(self.names) - len(self.given))]
         codings: list[Coding] = list(self.codings)
         for extra in extras:
-            method = CATEGORICAL if extra.categorical else self._default
-            coding = choose_coding(extra.name, len(variables), extra.variable, method)
+            method = (
+                CATEGORICAL if extra.categorical else self._methods.get(extra.name, self._default)
+            )
+            coding = choose_coding(
+                extra.name, len(variables), extra.variable, method, self._bounds.get(extra.name)
+            )
             if extra.is_outcome and isinstance(coding, NumberCoding):
                 values = extra.variable.numeric("y").values
                 observed = values[~np.isnan(values)]

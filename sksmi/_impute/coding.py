@@ -24,6 +24,8 @@ from sksmi._typing import Array, ColumnName, Dtype
 
 NUMERIC_METHODS = ("normal", "pmm", "local", "bootstrap")
 CATEGORICAL = "logistic"
+Bounds = tuple[float, float]
+"""The least and the greatest value, as the user declares them. Either may be infinite."""
 
 
 class Coding(ABC):
@@ -67,6 +69,10 @@ class Coding(ABC):
     def plausible(self, draws: Array) -> Array:
         return draws
 
+    def plausible_or_nan(self, draws: Array) -> Array:
+        """Like `plausible`, but refuse a draw that lies beyond the bounds."""
+        return draws
+
     def means(self, draws: Array) -> list[float]:
         """Return the mean draw of each of its columns."""
         return [draws.mean()]
@@ -102,7 +108,6 @@ class NumberCoding(Coding):
         )
 
     def plausible_or_nan(self, draws: Array) -> Array:
-        """Like `plausible`, but refuse a draw that lies beyond the bounds."""
         if self.support is None:
             return self.plausible(draws)
         rounded = self.support.rounded(draws)
@@ -171,7 +176,9 @@ class LabelCoding(Coding):
         return [fill_labels(variable, rows, draws.astype(int), self.levels, self.dtype)]
 
 
-def choose_coding(name: ColumnName, position: int, variable: Variable, method: str) -> Coding:
+def choose_coding(
+    name: ColumnName, position: int, variable: Variable, method: str, bounds: Bounds | None = None
+) -> Coding:
     """Decide how to impute a column. A numeric ``method``, or "auto", applies only to numbers."""
     if variable.is_missing(variable.values).all():
         raise ValueError(

@@ -89,7 +89,7 @@ class Curves:
         by_sources: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
         for term in self.positions:
             by_sources.setdefault(tuple(self.sources(term)), []).append(term)
-        found = {}
+        found: dict[ColumnName, list[int]] = {}
         for sources, terms in by_sources.items():
             rows = [j for term in terms for j in self.positions[term]]
             new = set(

@@ -63,6 +63,16 @@ class MultipleImputer(
     formula : str, optional
         That model's terms; by default every column. Its left side names the outcome, which new
         rows may lack and which `transform` never reads. The other columns help to impute.
+    cluster : column name, optional
+        A column or a level of the index, which passes through unchanged. A column that is constant
+        within clusters is drawn once for each. The other columns' models get a random intercept.
+        Inside ``fit``, it is by default the cluster of the design.
+    bounds : mapping, optional
+        From a numeric column to ``(low, high)``; either may be None. Draws are truncated there.
+    passthrough : list of columns, optional
+        Columns that are neither imputed nor predictors, such as identifiers, of any dtype.
+    add_indicator : bool, default=False
+        Append a column ``missingindicator_<name>`` for each feature that had holes in ``fit``.
     max_predictors : int, optional
         Limit each column's model to so many of the most useful other columns, besides y. By
         default there is a limit only if the table is too wide for full models.
@@ -112,6 +122,10 @@ class MultipleImputer(
         derived: Functions | None = None,
         model: Estimator = None,
         formula: str | None = None,
+        cluster: ColumnName | None = None,
+        bounds: Mapping[ColumnName, tuple[float | None, float | None]] | None = None,
+        passthrough: Columns = None,
+        add_indicator: bool = False,
         max_predictors: int | None = None,
         max_iter: int = 10,
         n_jobs: int | None = None,
@@ -125,6 +139,10 @@ class MultipleImputer(
         self.derived = derived
         self.model = model
         self.formula = formula
+        self.cluster = cluster
+        self.bounds = bounds
+        self.passthrough = passthrough
+        self.add_indicator = add_indicator
         self.max_predictors = max_predictors
         self.max_iter = max_iter
         self.n_jobs = n_jobs

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
 
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
-from sksmi._impute.coding import CATEGORICAL, NUMERIC_METHODS
+from sksmi._impute.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
 from sksmi._impute.derived import Functions
 from sksmi._limits import MAX_IMPUTATIONS, check_limit
 from sksmi._options import check_integer, check_option
@@ -21,6 +24,10 @@ class Options:
     estimator: Estimator
     categorical: Columns
     derived: Functions | None
+    cluster: ColumnName | None
+    bounds: Mapping[ColumnName, tuple[float | None, float | None]] | None
+    passthrough: Columns
+    add_indicator: bool
     max_predictors: int | None
     max_iter: int
     n_jobs: int | None
@@ -63,3 +70,25 @@ class Options:
                 "and use 'bootstrap' for some column, or leave out both."
             )
         return by_column | dict.fromkeys(declared, CATEGORICAL)
+
+    def limits(self, X: Copies) -> dict[ColumnName, Bounds]:
+        """Return the declared bounds of each column that has any."""
+        given = {} if self.bounds is None else self.bounds
+        if not isinstance(given, Mapping):
+            raise ValueError(
+                f"bounds must map columns to (low, high), as {{'age': (18, None)}}; got {given!r}."
+            )
+        names = X.resolve_any(list(given), "bounds")
+        return {
+            name: _read_bounds(name, pair) for name, pair in zip(names, given.values(), strict=True)
+        }
+
+
+def _read_bounds(name: ColumnName, pair: tuple[float | None, float | None]) -> Bounds:
+    if np.shape(pair) == (2,) and all(end is None or isinstance(end, Real) for end in pair):
+        low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        if low < high:
+            return float(low), float(high)
+    raise ValueError(
+        f"bounds[{name!r}] must be (low, high), with low below high and None for no bound; got {pair!r}."
+    )

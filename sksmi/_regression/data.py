@@ -20,10 +20,11 @@ from sksmi._typing import ColumnName
 class RegressionData:
     """What all tests and fits of one analysis have in common.
 
-    With ``wide``, no model will have all the columns, so there may be more of them.
+    With ``wide``, no model will have all the columns, so there may be more of them. With
+    ``submodels``, a formula's terms are coded so that any of them may be left out.
     """
 
-    def __init__(self, analysis: Analysis, *, wide: bool = False) -> None:
+    def __init__(self, analysis: Analysis, *, wide: bool = False, submodels: bool = False) -> None:
         estimator, formula = analysis.estimator, analysis.formula
         self.estimator = clone(estimator) if isinstance(estimator, Pipeline) else estimator
         """With its transformers fitted."""
@@ -36,7 +37,7 @@ class RegressionData:
         centred = intercept or self.likelihood.has_baseline
         most = MAX_CANDIDATES if wide else MAX_COEFFICIENTS // self.likelihood.n_predictors
         self.terms = terms = Terms(
-            analysis, specification.transformer, reference=centred, most=most
+            analysis, specification.transformer, reference=centred, most=most, submodels=submodels
         )
 
         sources = formula.columns if formula and not specification.transformer else terms.X.names

@@ -42,7 +42,13 @@ class Terms:
     """Learns an analysis's encoding, and knows its terms by the names that a user gives them."""
 
     def __init__(
-        self, analysis: Analysis, steps: Pipeline | None, *, reference: bool, most: int
+        self,
+        analysis: Analysis,
+        steps: Pipeline | None,
+        *,
+        reference: bool,
+        most: int,
+        submodels: bool = False,
     ) -> None:
         """``steps`` are fitted in place. More than ``most`` columns are refused."""
         self._formula, self._steps, self._inputs = analysis.formula, steps, analysis.X
@@ -50,6 +56,7 @@ class Terms:
         if self._formula is not None:
             analysis.check_complete(self._formula.columns)
             self.of_formula = Coder(self._formula, analysis.X, analysis.counts)
+            self.of_formula = self.of_formula.for_submodels() if submodels else self.of_formula
         self.X, coder = analysis.X, self.of_formula
         """The table that the last coder takes."""
         if steps is not None:

@@ -182,7 +182,7 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         )
         constraints, workers = self._constraints(given), Workers(self.n_jobs, self.verbose)
         limit = self._limit(constraints)
-        read = partial(RegressionData, wide=self.direction != "backward")
+        read = partial(RegressionData, wide=self.direction != "backward", submodels=True)
 
         def rehearse(filled: Analysis, m: int) -> None:
             method.plan(m)

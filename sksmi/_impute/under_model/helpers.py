@@ -17,7 +17,7 @@ class HelperModel:
 
     def __init__(self, helpers: Array, regressors: Array, rng: np.random.Generator) -> None:
         both = np.vstack([regressors, helpers])
-        w = rng.standard_exponential(both.shape[1])
+        w = np.asarray(rng.standard_exponential(both.shape[1]))
         self._centre = both @ w / w.sum()
         both = (both - self._centre[:, None]) * np.sqrt(w / w.sum())
         gram, p = both @ both.T + _RIDGE * np.eye(len(both)), len(regressors)

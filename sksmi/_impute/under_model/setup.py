@@ -66,7 +66,7 @@ class Setup:
             ]
             helpers.sort(key=lambda k: -np.abs(found[:, scheme.slots[k]]).max())
             widths = np.cumsum([len(scheme.slots[k]) for k in helpers])
-            helpers = helpers[: np.sum(widths <= most)]
+            helpers = helpers[: np.count_nonzero(widths <= most)]
         return helpers
 
     def _step(self, j: int, part: Part, helpers: list[int]) -> Step:
