@@ -32,6 +32,8 @@ class Role(StrEnum):
     CLUSTER = "the design's cluster"
     DESIGN_STRATA = "the design's strata"
     REPLICATES = "the design's replicate_weights"
+    IMPUTER_CLUSTER = "cluster"
+    PASSTHROUGH = "passthrough"
 
 
 @dataclass(frozen=True)

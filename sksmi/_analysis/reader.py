@@ -12,7 +12,7 @@ from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
 from sksmi._data.checks import check_finite, check_weights
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Copies, indicator_name
 from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
@@ -37,15 +37,19 @@ def read_analysis(
     cov: Cov | None = "model",
     imputer: Estimator = None,
     all_rows: bool = False,
+    others: Mapping[Role, Columns] | None = None,
 ) -> Analysis:
-    """Describe an analysis. A transformer, which hands every row on, asks for ``all_rows``."""
+    """Describe an analysis. A transformer, which hands every row on, asks for ``all_rows``.
+
+    ``others`` are further columns that are no features.
+    """
     data, vectors, named = read_vectors(
         read_data(X), y=y, sample_weight=sample_weight, offset=offset
     )
     roles: dict[Role, list[ColumnName]] = {}
     for key, name in named.items():
         roles.setdefault(_ROLES[key], []).append(name)
-    roles |= _resolve_roles(data, estimator, cov)
+    roles |= _resolve_roles(data, estimator, cov, others or {})
     aside = [name for own in roles.values() for name in own if name not in data.carried]
     analysis = Analysis(data.setting_aside(aside), vectors, roles, None, estimator, cov)
     if formula is not None:
@@ -59,11 +63,11 @@ def read_analysis(
 
 
 def _resolve_roles(
-    data: Copies, estimator: Estimator, cov: Cov | None
+    data: Copies, estimator: Estimator, cov: Cov | None, others: Mapping[Role, Columns]
 ) -> dict[Role, list[ColumnName]]:
     """Return the columns that the model and the design name."""
     specification = specify(split_pipeline(estimator)[1])
-    named = {Role.STRATA: specification.strata if specification else None}
+    named = {Role.STRATA: specification.strata if specification else None, **others}
     named |= design_columns(cov) if isinstance(cov, SurveyDesign) else {}
     return {role: _resolve(data, own, role) for role, own in named.items() if own is not None}
 
@@ -83,7 +87,9 @@ def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> F
     if isinstance(formula, Formula):
         return formula
     derived = getattr(imputer, "derived", None)
-    promised = derived if isinstance(derived, Mapping) and analysis.m == 1 else ()
+    promised = list(derived) if isinstance(derived, Mapping) and analysis.m == 1 else []
+    if getattr(imputer, "add_indicator", False) and hasattr(imputer, "passthrough"):
+        promised += [indicator_name(n) for n, v in analysis.X.variables.items() if v.has_missing]
     parsed, model = (
         read_formula(formula, analysis.X, promised),
         split_pipeline(analysis.estimator)[1],

@@ -185,3 +185,8 @@ def resolve_names(
     if len(set(wanted)) < len(wanted):
         raise ValueError(f"{argument} names a column twice: {listing(wanted)}. Name each once.")
     return wanted
+
+
+def indicator_name(name: ColumnName) -> str:
+    """Name the column that says where another was missing, as scikit-learn's imputers do."""
+    return f"missingindicator_{name}"

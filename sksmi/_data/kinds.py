@@ -60,7 +60,7 @@ def as_categories(variable: Variable, name: ColumnName, *, meant: bool = False) 
 def warn_of_labels(variable: Variable, name: ColumnName) -> None:
     if variable.levels is None or declares_categories(variable.dtype):
         return
-    if _holds_dates(variable):
+    if holds_dates(variable):
         message = (
             f"Column {name!r} holds dates or times, and is read as {len(variable.levels)} "
             f"categories. {_AS_NUMBER}; or give it the dtype 'category' if you mean them."
@@ -76,10 +76,10 @@ def is_usable(variable: Variable) -> bool:
         return False
     if kind_of(variable) is Kind.NUMBER:
         return not np.isinf(variable.values).any()
-    return not (_holds_dates(variable) or _objection(variable, variable.used_levels))
+    return not (holds_dates(variable) or _objection(variable, variable.used_levels))
 
 
-def _holds_dates(variable: Variable) -> bool:
+def holds_dates(variable: Variable) -> bool:
     kind = kind_of(variable)
     return kind is Kind.DATE or (
         kind is Kind.LABEL
@@ -91,7 +91,7 @@ def _holds_dates(variable: Variable) -> bool:
 def _objection(variable: Variable, levels: pd.Index) -> str | None:
     n = len(variable.values)
     too_many = len(levels) > min(MAX_LEVELS, max(_FEW_LEVELS, n / 2))
-    if variable.dtype.kind in "mM" or (too_many and _holds_dates(variable)):
+    if variable.dtype.kind in "mM" or (too_many and holds_dates(variable)):
         return f"holds dates or times. {_AS_NUMBER}, or drop it."
     if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
         text = [level for level in levels if isinstance(level, str)] or list(levels)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.variable import Variable
+from sksmi._impute.clusters import Clustering
 from sksmi._impute.coding import (
     CATEGORICAL,
     Coding,
@@ -45,7 +46,13 @@ class Codebook:
         self.names = list(columns)
         """The given columns, and then the derived ones that X lacks."""
         codings = [
-            choose_coding(name, j, v, methods.get(name, self._default), bounds.get(name))
+            choose_coding(
+                name,
+                j,
+                _one_for_each(v, plan.clustering),
+                methods.get(name, self._default),
+                bounds.get(name),
+            )
             for j, (name, v) in enumerate(columns.items())
         ]
         spare = [j for j, name in enumerate(columns) if name in derived]
@@ -57,7 +64,9 @@ class Codebook:
             for name, own in (self.derivation.sources.items() if self.derivation else ())
         }
 
-    def table(self, X: Copies, extras: Sequence[Extra] = ()) -> Incomplete:
+    def table(
+        self, X: Copies, extras: Sequence[Extra] = (), clustering: Clustering | None = None
+    ) -> Incomplete:
         variables = [*X.variables.values(), *[blank(len(X))] * (len(self.names) - len(self.given))]
         codings: list[Coding] = list(self.codings)
         for extra in extras:
@@ -65,7 +74,11 @@ class Codebook:
                 CATEGORICAL if extra.categorical else self._methods.get(extra.name, self._default)
             )
             coding = choose_coding(
-                extra.name, len(variables), extra.variable, method, self._bounds.get(extra.name)
+                extra.name,
+                len(variables),
+                _one_for_each(extra.variable, clustering),
+                method,
+                self._bounds.get(extra.name),
             )
             if extra.is_outcome and isinstance(coding, NumberCoding):
                 values = extra.variable.numeric("y").values
@@ -74,6 +87,18 @@ class Codebook:
             codings.append(coding)
             variables.append(extra.variable)
         return Incomplete(X, variables, codings, encode_all(codings, variables), self.derivation)
+
+
+def _one_for_each(variable: Variable, clustering: Clustering | None) -> Variable:
+    """Judge a clusters' column by one value for each, or its repeats would look like heaps."""
+    if (
+        clustering is None
+        or variable.levels is not None
+        or not clustering.is_constant(variable.values)
+    ):
+        return variable
+    rows = np.flatnonzero(~variable.is_missing(variable.values))
+    return variable.take(rows[np.unique(clustering.codes[rows], return_index=True)[1]])
 
 
 def blank(n: int) -> Variable:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
@@ -13,12 +14,15 @@ from sksmi._impute.chain import Chains, Trace, drifts, unmixed, untie
 from sksmi._impute.choice import choose
 from sksmi._impute.codebook import Codebook, blank
 from sksmi._impute.coding import Coding, LabelCoding
+from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._impute.one_hot import OneHotCoding
 from sksmi._impute.options import Options
-from sksmi._impute.plan import Plan
+from sksmi._impute.plan import INDICATOR, Plan
 from sksmi._impute.scheme import Scheme, by_missingness
+from sksmi._impute.screening import doubts_about_features
 from sksmi._impute.serving import Server
 from sksmi._impute.state import Incomplete
+from sksmi._impute.summary import summarise
 from sksmi._impute.under_model.setup import Setup
 from sksmi._impute.under_model.target import Target
 from sksmi._limits import MAX_CELLS, check_limit
@@ -37,10 +41,16 @@ _DRIFTS = ImputationWarning(
 
 def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     """Return the analysis on completed copies, and the fitted imputer."""
-    plan, m = Plan.of(analysis), options.n_imputations
+    m, spared = options.n_imputations, options.spared(analysis.X)
+    indicators = choose_indicators(analysis.X, spared) if options.add_indicator else {}
+    analysis = replace(analysis, X=analysis.X.updated(indicator_columns(analysis.X, indicators)))
+    reasons = dict.fromkeys(spared, "passthrough") | dict.fromkeys(indicators.values(), INDICATOR)
+    plan = Plan.of(analysis, reasons, options.cluster_in(analysis.X))
     book = Codebook(plan, options)
+    features = set(analysis.model_columns) - set(options.derived or ())
+    emit(doubts_about_features({n: v for n, v in plan.X.variables.items() if n in features}))
     choice = choose(plan, book.derivation, may_use_model=options.estimator is None)
-    table = book.table(plan.X, plan.extras + choice.extras)
+    table = book.table(plan.X, plan.extras + choice.extras, plan.clustering)
     check_limit("imputed cells", m * int(table.gaps.sum()), MAX_CELLS, "Lower n_imputations.")
     seeds = draw_seeds(options.random_state, 2 * m + 1)
     drawn = (j for j in np.flatnonzero(table.gaps.any(axis=1)).tolist() if j not in book.sources)
@@ -71,11 +81,15 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, analysis.outcome_columns)
     for j in setup.target.drawn if setup else ():
         fitted.methods |= {book.names[c]: UNDER_MODEL for c in table.codings[j].columns}
+    fitted.indicators, fitted.summary = indicators, summarise(plan, table, fitted.methods)
     return completed, fitted
 
 
 class Fitted:
     """It keeps the training features and their imputations, but not y."""
+
+    indicators: dict[ColumnName, ColumnName]
+    summary: pd.DataFrame
 
     def __init__(
         self,
@@ -115,12 +129,16 @@ class Fitted:
         rows |= {j for j, sources in book.sources.items() if sources & rows}
         unread = {name for name in book.given if book.row[name] in rows}
         completed = self._fill(X, unread | absent)
+        marks = indicator_columns(
+            X, self.indicators, unread | {n for n in self.indicators if not X.has(n)}
+        )
         columns = {name: v for name, v in completed.variables.items() if name not in unread}
+        columns |= {name: v.repeated(completed.m) for name, v in marks.items()}
         if holes := [name for name in unread - absent if X.column(name).has_missing]:
             columns |= {name: self._fill(X, absent).variables[name] for name in holes}
         origin = Origin(
             row_numbers(len(X)),
-            frozenset(book.names) - unread,
+            frozenset([*book.names, *marks]) - unread,
             redraw=lambda hidden: self.impute(X, hidden),
         )
         return (

@@ -5,14 +5,15 @@ from dataclasses import fields
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.reader import read_analysis
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.copies import Carried, Copies, indicator_name
 from sksmi._data.filling import fill_like
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
@@ -161,9 +162,20 @@ class MultipleImputer(
         outcome enters as its event and its Nelson-Aalen cumulative hazard.
         """
         data = _one_table(X)
+        options = self._options()
+        others = {
+            Role.IMPUTER_CLUSTER: options.cluster_in(data),
+            Role.PASSTHROUGH: options.spared(data) or None,
+        }
         with each_warning_once():
             analysis = read_analysis(
-                data, y, estimator=self.model, formula=self.formula, imputer=self, all_rows=True
+                data,
+                y,
+                estimator=self.model,
+                formula=self.formula,
+                imputer=self,
+                all_rows=True,
+                others=others,
             )
             self._check_outcome(analysis)
             completed = self._fit(analysis)
@@ -233,9 +245,24 @@ class MultipleImputer(
         )
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the features, and then of derived columns that X lacks."""
+        """Return the names of the features, and of derived columns that X lacks, and of indicators."""
         names, book = super().get_feature_names_out(input_features), self._fitted.book
-        return np.append(names, np.array(book.names[len(book.given) :], dtype=object))
+        given = dict(zip(self._feature_keys, names, strict=True))
+        marks = [indicator_name(given.get(name, name)) for name in self._fitted.indicators]
+        return np.append(names, np.array([*book.names[len(book.given) :], *marks], dtype=object))
+
+    def summary(self) -> pd.DataFrame:
+        """Return what was decided about each column.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by column, with the share ``missing``, the ``method`` as in ``methods_``, the
+            ``low`` and ``high`` bound of its draws, its ``level`` ("row" or "cluster") if there
+            are clusters, and why it was ``left_out`` of the models, if it was.
+        """
+        check_is_fitted(self)
+        return self._fitted.summary.copy()
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Do nothing: the copies in `Imputations` are the kind of table that X was."""

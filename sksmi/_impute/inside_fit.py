@@ -8,23 +8,26 @@ import numpy as np
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.design import Replicates
 from sksmi._data.kinds import is_usable
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, examples
 from sksmi._impute.foreign import ForeignImputer
 from sksmi._impute.imputer import MultipleImputer
+from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._limits import MAX_PREDICTORS
 from sksmi._parallel import Workers
 from sksmi._typing import ColumnName, Estimator
-from sksmi._warnings import emit
+from sksmi._warnings import emit, holding_warnings
 from sksmi.exceptions import ImputationWarning
 
 FittedImputer = MultipleImputer | ForeignImputer
 _MOST_EXPANDED = 100_000
 """A table of counts is expanded to at most so many rows, or to twice its own."""
 _IGNORES_THE_DESIGN = ImputationWarning(
-    "The missing values are imputed by a model that ignores the design's clusters and strata, so "
-    "the standard errors may be too small. Prefer imputations that were made with the design."
+    "The imputer does not know the design's clusters, so the standard errors may be too small. "
+    "If the table has them, pass imputer=MultipleImputer(cluster=...). Otherwise prefer "
+    "imputations that were made with the design."
 )
 
 
@@ -50,17 +53,20 @@ def complete(
         return Completed(analysis)
     X, derived = analysis.X, getattr(imputer, "derived", None) or {}
     used = list(analysis.model_columns if used is None else used)
-    if adds := bool(derived) and (used == X.names or not all(map(X.has, used))):
+    if adds := (bool(derived) and used == X.names) or not all(map(X.has, used)):
         used = [*X.names, *filter(X.has, used)]  # any of them may be a source
     if not _has_holes(analysis, used):
         return Completed(
             replace(analysis, X=Derivation(derived, {}).apply(X)) if adds else analysis
         )
     imputer = _unfitted(imputer, seed, workers)
-    if analysis.design is not None:
-        emit([_IGNORES_THE_DESIGN])
-    filled = analysis.with_stand_ins()
-    filled = replace(filled, X=filled.X.updated(examples(derived, X))) if derived else filled
+    is_ours = isinstance(imputer, MultipleImputer)
+    is_hidden = isinstance(analysis.design, Replicates) or (not is_ours and analysis.design)
+    emit([_IGNORES_THE_DESIGN] if is_hidden and getattr(imputer, "cluster", None) is None else [])
+    filled, added = analysis.with_stand_ins(), examples(derived, X) if derived else {}
+    if getattr(imputer, "add_indicator", False) and analysis.formula:
+        added |= indicator_columns(X, choose_indicators(X, ()))
+    filled = replace(filled, X=filled.X.updated(added))
     if not _has_holes(filled, filled.model_columns):  # else the imputer names the empty column
         rehearse(filled, imputer.n_imputations)
     return Completed(imputer._fit(_as_units(analysis)), imputer)
@@ -74,7 +80,8 @@ def for_new_rows(
     used = [X.column(name) for name in filter(X.has, analysis.model_columns)]
     if not 0 < len(X.variables) <= MAX_PREDICTORS or not all(map(is_usable, used)):
         return None
-    imputer._fit(replace(analysis, vectors={}))
+    with holding_warnings():  # about columns that may never be imputed
+        imputer._fit(replace(analysis, vectors={}))
     return imputer
 
 

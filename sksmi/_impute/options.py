@@ -38,6 +38,8 @@ class Options:
         check_integer("n_imputations", self.n_imputations, 2)
         check_limit("imputations", self.n_imputations, MAX_IMPUTATIONS, "Lower n_imputations.")
         check_integer("max_iter", self.max_iter, 1)
+        if not isinstance(self.add_indicator, bool | np.bool_):
+            raise ValueError(f"add_indicator must be True or False; got {self.add_indicator!r}.")
         if self.max_predictors is not None:
             check_integer("max_predictors", self.max_predictors, 1)
 
@@ -71,6 +73,20 @@ class Options:
             )
         return by_column | dict.fromkeys(declared, CATEGORICAL)
 
+    def spared(self, X: Copies) -> list[ColumnName]:
+        return [] if self.passthrough is None else X.resolve_any(self.passthrough, "passthrough")
+
+    def cluster_in(self, X: Copies) -> ColumnName | None:
+        if self.cluster is None:
+            return None
+        names = X.resolve_any(self.cluster, "cluster")
+        if len(names) != 1:
+            raise ValueError(
+                f"cluster must name one column; got {self.cluster!r}. If its labels restart in "
+                "each region, join the two into one column."
+            )
+        return names[0]
+
     def limits(self, X: Copies) -> dict[ColumnName, Bounds]:
         """Return the declared bounds of each column that has any."""
         given = {} if self.bounds is None else self.bounds
@@ -85,10 +101,12 @@ class Options:
 
 
 def _read_bounds(name: ColumnName, pair: tuple[float | None, float | None]) -> Bounds:
-    if np.shape(pair) == (2,) and all(end is None or isinstance(end, Real) for end in pair):
+    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
+    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
         low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
         if low < high:
             return float(low), float(high)
     raise ValueError(
-        f"bounds[{name!r}] must be (low, high), with low below high and None for no bound; got {pair!r}."
+        f"bounds[{name!r}] must be (low, high), with low below high and None for no bound; "
+        f"got {pair!r}."
     )

@@ -1,7 +1,8 @@
 """What an imputation model takes from an analysis, and how its draws go back there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,15 @@ from sksmi._data.kinds import is_usable
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.risk_sets import RiskSets
+from sksmi._impute.clusters import Clustering
+from sksmi._impute.screening import reason_to_leave_out
 from sksmi._limits import MAX_PREDICTORS, check_limit
 from sksmi._typing import ColumnName
 
+INDICATOR = "an indicator"
+_UNREAD = Role.PASSTHROUGH, Role.REPLICATES
 _MAX_OUTCOME_CLASSES = 10
-_IN_THE_MODEL = Role.OUTCOME, Role.WEIGHT, Role.OFFSET, Role.STRATA
+_ROWS_PER_STRATUM, _MOST_STRATA = 10, 50
 
 
 @dataclass(frozen=True)
@@ -38,18 +43,37 @@ class Plan:
     X: Copies
     """Every column of the model, whatever other role it has, and the helpers that can help."""
     extras: list[Extra]
+    left_out: dict[ColumnName, str]
+    """Why each other column is."""
+    cluster_columns: dict[ColumnName, Variable]
+    """Those that together name a row's cluster."""
 
     @classmethod
-    def of(cls, analysis: Analysis) -> "Plan":
+    def of(
+        cls,
+        analysis: Analysis,
+        spared: Mapping[ColumnName, str] | None = None,
+        cluster: ColumnName | None = None,
+    ) -> "Plan":
+        """``spared`` says why some columns are not touched. ``cluster`` overrides a design's."""
         X, used = analysis.X, dict.fromkeys(filter(analysis.X.has, analysis.model_columns))
         check_limit("columns", len(X.variables), MAX_PREDICTORS, "Impute fewer.")
         columns = {name: X.column(name) for name in dict.fromkeys([*X.names, *used])}
-        useful = {
-            name: v
+        reasons = {name: str(role) for role, names in analysis.roles.items() for name in names}
+        reasons |= {} if cluster is None else {cluster: str(Role.IMPUTER_CLUSTER)}
+        reasons |= {
+            name: "it repeats y" if name in analysis.outcome_columns else reason
             for name, v in columns.items()
-            if (name in used and (v.has_missing or not analysis.formula))
-            or (is_usable(v) and (name in used or name not in analysis.outcome_columns))
+            if name not in used and (reason := reasons.get(name) or reason_to_leave_out(v))
         }
+        reasons = {name: reason for name, reason in reasons.items() if name not in used}
+        if analysis.formula:  # whose expressions may make numbers of such columns
+            reasons |= {
+                name: "neither numbers nor labels"
+                for name in used
+                if not (is_usable(columns[name]) or columns[name].has_missing)
+            }
+        reasons |= spared or {}
         extras = _outcome_columns(analysis)
         for role, vector in {
             Role.WEIGHT: analysis.sample_weight,
@@ -57,7 +81,16 @@ class Plan:
         }.items():
             if vector is not None and np.ptp(vector.values):
                 extras.append(Extra(role, vector))
-        return cls(analysis, X.replace(variables=useful, carried={}), extras)
+        strata, clusters = _groups(analysis, cluster)
+        useful = {name: v for name, v in columns.items() if name not in reasons}
+        return cls(
+            analysis, X.replace(variables=useful, carried={}), extras + strata, reasons, clusters
+        )
+
+    @cached_property
+    def clustering(self) -> Clustering | None:
+        codes = joint_codes(self.cluster_columns.values(), len(self.X))
+        return Clustering(codes) if 1 < codes.max() + 1 < len(codes) else None
 
     @property
     def categorical(self) -> list[ColumnName]:
@@ -69,8 +102,10 @@ class Plan:
 
         ``record`` is what their `Origin` says of the imputation model.
         """
-        roles = (name for role in _IN_THE_MODEL for name in self.analysis.roles.get(role, ()))
-        sources = frozenset([*X.names, *roles, *(extra.name for extra in self.extras)])
+        roles = (n for role, own in self.analysis.roles.items() if role not in _UNREAD for n in own)
+        indicators = [name for name, reason in self.left_out.items() if reason == INDICATOR]
+        extras_read = (extra.name for extra in self.extras if extra.name is Carried.Y)
+        sources = frozenset([*X.names, *roles, *indicators, *extras_read, *self.cluster_columns])
         told = sources.intersection([Carried.Y, *self.analysis.outcome_columns])
         origin = Origin(row_numbers(len(X)), sources, told, **record)
         analysis = self.analysis.repeated(X.m)
@@ -82,6 +117,11 @@ class Plan:
         y = drawn.pop(Carried.Y, None)
         table = analysis.X.updated(X.variables | drawn).replace(
             container=X.container, origin=origin
+        )
+        table = table.replace(
+            variables={
+                n: table.variables[n] for n in sorted(table.names, key=set(indicators).__contains__)
+            }
         )
         if analysis.formula and _has_parts(self.analysis):
             [y] = evaluate_left_side(analysis.formula, table)
@@ -122,11 +162,35 @@ def _survival_columns(analysis: Analysis, time: Variable, event: Variable) -> li
     strata, n = analysis.columns_for(Role.STRATA), len(analysis.X)
     sets = RiskSets(time.values, event.values, joint_codes(strata.values(), n), efron=False)
     hazard = sets.unsorted(sets.exposure(1 / sets.at_risk(np.ones(n))))
-    extras = [Extra(Carried.EVENT, event), Extra(Carried.Y, Variable.shared(hazard, 1))]
-    coded = {
-        name: v.categorical() for name, v in strata.items() if name not in analysis.model_columns
-    }
-    return extras + [Extra(name, v, categorical=True) for name, v in coded.items() if is_usable(v)]
+    return [Extra(Carried.EVENT, event), Extra(Carried.Y, Variable.shared(hazard, 1))]
+
+
+def _groups(
+    analysis: Analysis, cluster: ColumnName | None
+) -> tuple[list[Extra], dict[ColumnName, Variable]]:
+    """Return the strata that get dummies, and the columns that name the clusters.
+
+    Strata that are too small or too many for dummies serve as clusters, if nothing else does.
+    """
+    n, strata, clusters = len(analysis.X), [], analysis.columns_for(Role.CLUSTER)
+    clusters = clusters and analysis.columns_for(Role.DESIGN_STRATA) | clusters
+    if cluster is not None:
+        clusters = {cluster: analysis.X.role_column(cluster)}
+        if clusters[cluster].has_missing:
+            raise ValueError(
+                f"The cluster column {cluster!r} has missing values (NaN), and it is never "
+                "imputed. Fill them in, or give each such row a cluster of its own."
+            )
+    for role in (Role.STRATA, Role.DESIGN_STRATA):
+        columns = analysis.columns_for(role)
+        if set(columns) <= set(analysis.model_columns):
+            continue
+        codes = joint_codes(columns.values(), n)
+        if codes.max() < min(n / _ROWS_PER_STRATUM, _MOST_STRATA):
+            strata.append(Extra(role, Variable.shared(codes, 1), categorical=True))
+        else:
+            clusters = clusters or columns
+    return strata, clusters
 
 
 def _has_few_classes(y: Variable) -> bool:

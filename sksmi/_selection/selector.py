@@ -56,7 +56,8 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         chosen terms' columns.
     control : {None, "fdr"}, default=None
         With "fdr", ``alpha`` is the false discovery rate of a forward search: of G candidates,
-        the i-th enters if its p-value is below ``alpha i / (G + 1 - i (1 - alpha))``.
+        the i-th enters if its p-value is below ``alpha i / (G + 1 - i (1 - alpha))``. At the
+        end, the weakest of i groups leaves while its p-value is above that threshold.
     groups : mapping or array-like, optional
         From each group's name to its columns, or one label for each column. A column in no
         group is its own group, under its own name.

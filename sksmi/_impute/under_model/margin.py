@@ -91,7 +91,7 @@ def _with_long_right_tail(z: Array, x: Array, ordered: Array) -> Array:
     scaled = ((x - origin) / (x[-1] - origin)) ** _POWERS
     centred = scaled - scaled.mean(axis=1, keepdims=True)
     best = np.argmax(centred @ z / np.maximum(np.linalg.norm(centred, axis=1), 1e-300))
-    t, back = scaled[best], min(3, len(z) - 1)
+    t, back = scaled[best], min(len(z) // 2 + 2, len(z) - 1)
     lower = t[0] - _TAIL[::-1] * (t[back] - t[0]) / (z[back] - z[0])
     upper = t[-1] + _TAIL * (t[-1] - t[-1 - back]) / (z[-1] - z[-1 - back])
     lower, upper = (
