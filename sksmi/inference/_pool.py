@@ -1,10 +1,9 @@
 """Rubin's rules and the adaptive test, for models that were fitted elsewhere."""
 
-import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,14 @@ from sksmi._core.classical import rubins_rules
 from sksmi._core.methods import adaptive_results
 from sksmi._core.references import ShiftedF
 from sksmi._data.labelled import read_numbers
-from sksmi._options import listing, suggestion
+from sksmi._options import listing
 from sksmi._regression.table import CoefficientTable
 from sksmi._typing import Array, Columns
-from sksmi.inference._outside_fits import read_fits
+from sksmi.inference._outside.df import read_complete_df
+from sksmi.inference._outside.fits import line_up, list_fits
+from sksmi.inference._outside.reading import Fit
+from sksmi.inference._outside.scales import ancillary_positions, variance_positions
+from sksmi.inference._outside.terms import find_terms, terms_of_labels
 
 _SINGULAR = 1e-12
 _INTERCEPTS = ("Intercept", "const", "(Intercept)")
@@ -44,6 +47,10 @@ class PooledResults:
     estimates: pd.DataFrame
     covariances: Array
     complete_df: float
+    _terms: Mapping[Hashable, str] = field(default_factory=dict)
+    _ancillary: Sequence[int] = ()
+    """The positions of thresholds, and of the random effects' variances and covariances."""
+    _variances: Sequence[int] = ()
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self.estimates)} fits of {listing(self.estimates.columns)}>"
@@ -51,15 +58,24 @@ class PooledResults:
     def summary(
         self, confidence_level: float = 0.95, *, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """Return Rubin's table, as `PooledEstimator.summary` does."""
+        """Return Rubin's table, as `PooledEstimator.summary` does.
+
+        A random effect's variance has limits from the log scale, and no test against zero.
+        """
         names, variances = self.estimates.columns, np.diagonal(self.covariances, axis1=1, axis2=2)
         rows = np.flatnonzero(np.isfinite(self.estimates).all())
         known = np.where(variances > 0, variances, np.nan)
         pooled = rubins_rules(self.estimates.to_numpy()[:, rows], known[:, rows], self.complete_df)
         index = names if names.nlevels > 1 else names.rename("term")
-        baseline = [name for name in _INTERCEPTS if name in names]
+        labels = names.get_level_values(-1)
+        baseline = [name for name in _INTERCEPTS if name in labels] + [*labels[[*self._ancillary]]]
         table = CoefficientTable(pooled, index, rows, "exp(coefficient)", baseline)
-        return table.frame(confidence_level, exponentiate)
+        frame = table.frame(confidence_level, exponentiate)
+        if self._variances:  # the random effects' rows are no logarithms of ratios
+            random, positive = list(self._ancillary), list(self._variances)
+            frame.iloc[random] = table.frame(confidence_level, False).iloc[random]
+            frame.iloc[positive] = _as_variances(frame.iloc[positive])
+        return frame
 
     def test(self, terms: Columns, value: ArrayLike = 0) -> JointTest:
         """Test jointly that some coefficients equal ``value``, by the adaptive test.
@@ -67,8 +83,8 @@ class PooledResults:
         Parameters
         ----------
         terms : name or list of names
-            Positions, if the coefficients have no names. A term such as "C(race)" stands for all
-            of "C(race)[T.b]", "C(race)[T.c]" and so on.
+            Or positions. A term such as "C(race)" stands for all of "C(race)[T.b]", "C(race)[T.c]"
+            and so on, in every class or equation. A pair such as ``(2, "C(race)")`` names one.
         value : float or array-like, default=0
 
         Returns
@@ -76,14 +92,25 @@ class PooledResults:
         JointTest
             With ``statistic``, ``pvalue``, ``log_pvalue``, ``k``, ``df`` and ``r``.
         """
-        chosen = self._positions(terms)
+        chosen = find_terms(terms, self.estimates.columns, self._terms)
         names, estimates = self.estimates.columns[chosen], self.estimates.to_numpy()[:, chosen]
         null = read_numbers(value, list(names), "value").ravel()
         if null.size not in (1, len(chosen)) or not np.isfinite(null).all():
             raise ValueError(
                 f"value must be one finite number, or one for each of {listing(names)}."
             )
+        if (on_boundary := np.isin(chosen, self._variances) & (null <= 0)).any():
+            raise ValueError(
+                f"{listing(names[on_boundary])} is a variance, which this test cannot compare with "
+                "zero, the edge of its range. Read its limits in summary()."
+            )
         within = self.covariances.mean(axis=0)[np.ix_(chosen, chosen)]
+        if np.isnan(within).any() and np.isfinite(np.diag(within)).all():
+            raise ValueError(
+                f"The fits have standard errors for {listing(names)} but no covariances, as with "
+                "lifelines' robust errors. Test one coefficient at a time, or give pool the robust "
+                "matrices as covariances."
+            )
         if not (np.isfinite(estimates).all() and _is_regular(within)):
             raise ValueError(
                 f"The estimates of {listing(names)} are missing in some fit, or their covariance "
@@ -96,48 +123,28 @@ class PooledResults:
         df = found.reference.df1, found.reference.df2
         return JointTest(found.D, found.pvalue, found.log_pvalue, found.k, df, found.r)
 
-    def _positions(self, terms: Columns) -> list[int]:
-        names, positions = self.estimates.columns.tolist(), []
-        is_one = isinstance(terms, str) or not isinstance(terms, Iterable)
-        for term in [terms] if is_one or (isinstance(terms, tuple) and terms in names) else terms:  # type: ignore[union-attr]
-            own = (
-                [names.index(term)]
-                if term in names
-                else [
-                    j
-                    for j, name in enumerate(names)
-                    if re.sub(r"\[[^\]]*\](?=:|$)", "", str(name)) == term
-                ]
-            )
-            if not own:
-                raise ValueError(
-                    f"{term!r}, in terms, is not a coefficient.{suggestion(term, names)} "
-                    f"The coefficients are {listing(names)}."
-                )
-            positions += own
-        if not positions or len(set(positions)) < len(positions):
-            raise ValueError("terms must name at least one coefficient, and none of them twice.")
-        return positions
-
 
 def pool(
-    results: Iterable[Any],
+    results: Iterable[Fit],
     covariances: Iterable[ArrayLike] | None = None,
     *,
-    complete_df: float | None = None,
+    complete_df: float | Literal["auto"] | None = None,
 ) -> PooledResults:
     """Pool the fits of any model, one on each imputed copy.
 
     Parameters
     ----------
     results : m fitted results, or m vectors of estimates
-        A result has ``params`` and ``cov_params()``, or is statsmodels' ``get_margeff()``.
+        A result is a regression of statsmodels, lifelines or linearmodels, statsmodels'
+        ``get_margeff()``, or anything with ``params`` and ``cov_params()``.
         Coefficients are matched by name if they have names, and otherwise by position.
     covariances : m matrices, optional
-        Needed with vectors of estimates. With results, they replace their own.
-    complete_df : float, optional
+        Needed with vectors of estimates. With results, they replace their own, and are on the
+        scale of ``params``. Frames are matched by label.
+    complete_df : float or "auto", optional
         The degrees of freedom that one complete data set would give, such as the residual ones
-        or the clusters less one. By default the sample is taken to be large.
+        or the clusters less one. "auto" reads them from the fits. By default the sample is taken
+        to be large.
 
     Returns
     -------
@@ -151,10 +158,35 @@ def pool(
     >>> round(pooled.test("dose").pvalue, 3)
     0.016
     """
-    if complete_df is not None and not (isinstance(complete_df, Real) and float(complete_df) > 0):
-        raise ValueError(f"complete_df must be None or a positive number; got {complete_df!r}.")
-    estimates, stacked = read_fits(results, covariances)
-    return PooledResults(estimates, stacked, np.inf if complete_df is None else float(complete_df))
+    fits = list_fits(results)
+    estimates, stacked = line_up(fits, covariances)
+    return PooledResults(
+        estimates,
+        stacked,
+        _complete_df(complete_df, fits),
+        terms_of_labels(fits[0]),
+        ancillary_positions(fits[0]),
+        variance_positions(fits[0]),
+    )
+
+
+def _complete_df(given: object, fits: list[Fit]) -> float:
+    if given is None:
+        return np.inf
+    if isinstance(given, str) and given == "auto":
+        return read_complete_df(fits)
+    if isinstance(given, Real) and float(given) > 0:
+        return float(given)
+    raise ValueError(f"complete_df must be None, 'auto' or a positive number; got {given!r}.")
+
+
+def _as_variances(rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep the limits positive, and drop the test of zero, which is the edge of the range."""
+    estimate = rows["estimate"]
+    with np.errstate(over="ignore"):
+        factor = np.exp(rows["ci_high"] / estimate - 1)
+    limits = {"ci_low": estimate / factor, "ci_high": estimate * factor}
+    return rows.assign(statistic=np.nan, pvalue=np.nan, **limits)
 
 
 def _is_regular(covariance: Array) -> bool:

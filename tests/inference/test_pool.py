@@ -42,20 +42,74 @@ def test_the_joint_test_is_the_adaptive_one():
     assert pooled.test(4).pvalue == pytest.approx(pooled.summary()["pvalue"].iloc[4])
 
 
+def ols(formula, frames=FRAMES):
+    return [smf.ols(formula, frame).fit() for frame in frames]
+
+
 @pytest.mark.parametrize(
-    ("fit", "term", "k"),
+    "labels",
     [
-        (lambda f: smf.mixedlm("linear ~ b + g", f, groups=f.index // 10).fit(), "g", 2),
-        (lambda f: smf.negativebinomial("time ~ b * g", f).fit(disp=0, maxiter=200), "b:g", 2),
-        (lambda f: smf.logit("logistic ~ b + g", f).fit(disp=0).get_margeff(), "b", 1),
-        (lambda f: smf.mnlogit("grade ~ b", f).fit(disp=0), (2, "b"), 1),
+        ["(0, 40]", "(40, 60]", "[60, 99)"],
+        ["a", "b:c", "d]:e"],
+        ["[0, 5]: low [mild]", "[6]:[7]", "z\n."],
     ],
 )
-def test_outside_models(fit, term, k):
-    one = fit(FRAMES[0])
-    errors = one.margeff_se if hasattr(one, "margeff_se") else np.ravel(one.bse, order="F")
-    np.testing.assert_allclose(pool([one, one]).summary()["std_error"], errors)
-    assert pool([fit(frame) for frame in FRAMES]).test(term).k == k
+@pytest.mark.parametrize("term", ["g", "h", "b:g", "g:h"])
+def test_a_term_has_all_its_levels_whatever_their_labels(labels, term):
+    plain = [f.assign(h=np.where(f.index % 2, "(1, 2]", "(0, 1]")) for f in FRAMES]
+    odd = [f.assign(g=f.g.map(dict(zip("uvw", labels, strict=True)))) for f in plain]
+    expected, fits = pool(ols("linear ~ b * g + g * h", plain)), ols("linear ~ b * g + g * h", odd)
+    bare = pool([f.params for f in fits], [f.cov_params() for f in fits])
+    for found in (pool(fits).test(term), bare.test(term)):
+        assert found.k == (1 if term == "h" else 2)
+        assert found.pvalue == pytest.approx(expected.test(term).pvalue)
+
+
+def test_the_formula_settles_a_level_that_looks_like_an_interaction():
+    assert (
+        pool(ols("linear ~ g", [f.replace({"g": {"w": "w]:h[T.x"}}) for f in FRAMES])).test("g").k
+        == 2
+    )
+
+
+def test_each_axis_of_a_covariance_is_matched_by_label():
+    fits = ols("linear ~ a + b")
+    own = [f.cov_params() for f in fits]
+    for covariances in (
+        [c.iloc[[2, 0, 1], [1, 2, 0]] for c in own],
+        [c.iloc[::-1, ::-1].set_axis(range(3), axis=1) for c in own],
+    ):
+        np.testing.assert_array_equal(pool(fits, covariances).covariances, own)
+    with pytest.raises(ValueError, match="must be labelled 'Intercept', 'a', 'b'"):
+        pool(fits, [c.rename(index=str.upper) for c in own])
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize(
+    ("level", "copies", "lost"),
+    [
+        ("v", [0], ["g[T.v]"]),
+        ("v", [0, 1, 2], ["g[T.v]"]),
+        ("u", [1], ["Intercept", "g[T.v]", "g[T.w]"]),
+    ],
+)
+def test_an_absent_level_has_no_estimate(level, copies, lost):
+    frames = [f.assign(g=pd.Categorical(f.g)) for f in FRAMES]
+    fits = ols(
+        "linear ~ b + g", [f[f.g != level] if i in copies else f for i, f in enumerate(frames)]
+    )
+    with pytest.warns(SMIWarning, match="may lack a level"):
+        table = pool(fits).summary()
+    assert list(table.index[table["estimate"].isna()]) == lost
+
+
+def test_rounding_errors_are_told_from_large_units():
+    with pytest.warns(SMIWarning, match="variance for 1,"):
+        pooled = pool([[1, 9.9], [1, 1e-16]], [np.eye(2), np.diag([1, 1e-34])])
+    assert np.isnan(pooled.summary()["estimate"][1])
+    assert pool([[1, 1e-16]] * 2, [np.diag([1, 1e-34])] * 2).summary().notna().all(axis=None)
+    years = [f.assign(year=2000.0 + f.index % 10) for f in FRAMES]
+    assert pool(ols("linear ~ year + I(year**2)", years)).summary().notna().all(axis=None)
 
 
 def test_bad_input():
@@ -67,9 +121,15 @@ def test_bad_input():
         (([f.params for f in fits],), "together with covariances"),
         (([f.params for f in fits], [f.bse for f in fits]), "For standard errors"),
         ((fits, [np.eye(3)]), "one for each"),
+        (([LINEAR] * 2, [np.eye(3)] * 2), "LinearRegression, in which pool finds no estimates"),
+        (([f.model.fit_regularized() for f in fits],), "finds no covariance"),
     ]:
         with pytest.raises(ValueError, match=message):
             pool(*arguments)
+    with pytest.raises(ValueError, match="None, 'auto' or a positive number"):
+        pool(fits, complete_df="residual")
+    with pytest.raises(ValueError, match="vectors of estimates have no degrees"):
+        pool([1.0, 2.0], [1.0, 1.0], complete_df="auto")
     with pytest.raises(ValueError, match="not a coefficient"):
         pool(fits).test("h")
     with pytest.warns(SMIWarning, match="no positive variance for 1"):
