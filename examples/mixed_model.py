@@ -35,7 +35,8 @@ def main() -> None:
             copy.reset_index(names="patient"), "score", "patient", "visit"
         ).reset_index()
         fits.append(smf.mixedlm("score ~ arm + visit", long, groups="patient").fit())
-    pooled = pool(fits, complete_df=PATIENTS - 3)
+    pooled = pool(fits, complete_df="auto")
+    # "patient Var" is the variance between patients. It has limits, but no test against zero.
     print(pooled.summary().round(3).to_string())
     arm = pooled.test("arm")
     print(f"\narm: F({arm.df[0]:.1f}, {arm.df[1]:.0f}) = {arm.statistic:.2f}, p = {arm.pvalue:.2g}")
