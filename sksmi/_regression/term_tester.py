@@ -103,6 +103,10 @@ class TermTester:
         self._current: Fit | None = None
         self._warned: dict[tuple[type[SMIWarning], str], dict[Hashable, None]] = {}
 
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self._test.method, AdaptiveProcedure)
+
     def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared, results = self._round(chosen, fitted=True), dict[Hashable, SMIResult | None]()
         if isinstance(self._test.method, AdaptiveProcedure):
