@@ -1,7 +1,7 @@
 """Tests of groups of terms against a current model, sharing that model's fit."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sksmi._core.bound import stacks_to_compute
 from sksmi._core.methods import AdaptiveProcedure, Method
@@ -13,7 +13,7 @@ from sksmi._glm.newton import Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._options import listing
 from sksmi._parallel import Workers
-from sksmi._regression.classical_tests import ClassicalTest
+from sksmi._regression.classical_tests import ClassicalTest, WaldTest
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.covariance import has_residual_df
 from sksmi._regression.data import RegressionData
@@ -21,7 +21,7 @@ from sksmi._regression.groups import Groups
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._regression.scan import scan
 from sksmi._typing import Array, ColumnName
-from sksmi.exceptions import SMIWarning
+from sksmi.exceptions import SMIWarning, StackError
 
 Results = dict[Hashable, SMIResult | None]
 _Tested = tuple[SMIResult | None, list[SMIWarning]]
@@ -128,6 +128,23 @@ class TermTester:
     def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
         return self._each(_test_exit, shared, candidates, label)
+
+    def doubtful(
+        self, chosen: list[Hashable], candidates: list[Hashable], level: float
+    ) -> list[Hashable]:
+        """Leave out the groups whose Wald p-value, which needs no refit, is below ``level``.
+
+        With a dispersion, Wald's statistic can be far above the others, so all are returned.
+        """
+        classical, shared = self._test.classical, self._round(chosen, fitted=False)
+        if not self.is_adaptive or shared.fit.model.likelihood.has_dispersion:
+            return candidates
+        wald = replace(shared, test=replace(self._test, classical=WaldTest(classical.covariance)))
+        try:
+            results = {group: _test_exit(wald, self._groups[group])[0] for group in candidates}
+        except StackError:  # separation, which the other tests can bear
+            return candidates
+        return [group for group, o in results.items() if o is None or o.pvalue >= level]
 
     @property
     def warnings(self) -> list[SMIWarning]:
