@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sksmi._options import check_option, check_probability
 
 _DECISIVE = 1e-3
+"""A p-value this far below a threshold passes it, whatever the odds or the classical test."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,10 @@ class Levels:
         if not self.controls_fdr:
             return self.alpha
         return self.alpha * rank / (candidates + 1 - rank * (1 - self.alpha))  # Benjamini, Gavrilov
+
+    def to_stay_untested(self, threshold: float) -> float:
+        """Return a Wald p-value so small that no other test could miss ``threshold``."""
+        return _DECISIVE * threshold
 
     def decisive(self, candidates: int) -> float:
         """Return a p-value so small that biased odds could not change the decision."""
@@ -34,8 +39,8 @@ def read_levels(
         if direction != "forward" or alpha_remove is not None:
             option = "alpha_remove" if direction == "forward" else f"direction={direction!r}"
             raise ValueError(
-                f"control='fdr' holds for a search that only adds groups, so {option} would void "
-                "it. Use direction='forward', and leave alpha_remove=None."
+                f"control='fdr' holds for a forward search at its own levels, so {option} would "
+                "void it. Use direction='forward', and leave alpha_remove=None."
             )
     alpha_remove = alpha if alpha_remove is None else alpha_remove
     check_probability("alpha_remove", alpha_remove, allow_one=True)

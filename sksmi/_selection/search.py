@@ -9,7 +9,7 @@ import pandas as pd
 from sksmi._core.references import ShiftedF
 from sksmi._core.result import SMIResult
 from sksmi._regression.groups import Constraints
-from sksmi._regression.term_tester import TermTester
+from sksmi._regression.term_tester import Results, TermTester
 from sksmi._selection.levels import Levels
 from sksmi._typing import ColumnName
 
@@ -23,10 +23,12 @@ _HISTORY = {
     "action": object,
     "threshold": float,
 }
+_OVERWHELMING = np.log(1e-6)
+"""Below this, an adaptive p-value mostly measures m, through the denominator's df."""
 
 
 class Search:
-    """One search. It never returns to a set of groups that it has left, so it ends."""
+    """One search. It ends, since only the final pruning may return to a set that it has left."""
 
     def __init__(
         self,
@@ -56,6 +58,8 @@ class Search:
                     pass
         while direction == "backward" and self._remove():
             pass
+        while self._levels.controls_fdr and self._prune():
+            pass
 
     def _unvisited(self, groups: list[ColumnName]) -> list[ColumnName]:
         self._visited.add(frozenset(self.chosen))
@@ -69,38 +73,54 @@ class Search:
         results = {group: result for group, result in tested.items() if result is not None}
         if not results:
             return False
-        best = _first_least({group: _rank(result) for group, result in results.items()})
+        threshold = self._threshold(len(self.chosen) + 1)
+        passing = {g: self._rank(o) for g, o in results.items() if o.log_pvalue < np.log(threshold)}
+        if not passing:
+            self._record(results, {}, threshold)
+            return False
+        best = _first_least(passing)
+        self._record(results, {best: "added"}, threshold)
+        self.chosen.append(best)
+        return True
+
+    def _threshold(self, size: int) -> float:
+        """Return the level for the last group to enter a model of ``size`` groups."""
         kept = len(self._constraints.keep)
-        threshold = self._levels.to_enter(
-            len(self.chosen) - kept + 1, len(self._constraints.groups) - kept
-        )
-        enters = results[best].log_pvalue < np.log(threshold)
-        self._record(results, {best: "added"} if enters else {}, threshold)
-        if enters:
-            self.chosen.append(best)
-        return enters
+        return self._levels.to_enter(size - kept, len(self._constraints.groups) - kept)
 
     def _remove(self) -> bool:
         candidates = self._unvisited(self._constraints.may_leave(self.chosen))
         if not candidates:
             return False
-        results = self._tester.exits(self.chosen, candidates, f"Step {self._step + 1}")
+        results, threshold = self._exits(candidates), self._levels.alpha_remove
+        leaving = _failing(results, threshold)
+        if not leaving and len(self.chosen) <= self._limit:
+            self._record(results, {}, threshold)
+            return False
+        self._drop_weakest(leaving or candidates, results, threshold)
+        return True
+
+    def _prune(self) -> bool:
+        """Remove a group that later ones made needless, such as an incomplete one's neighbour."""
+        candidates = self._constraints.may_leave(self.chosen)
+        if not candidates:
+            return False
+        threshold = self._threshold(len(self.chosen))
+        safe = self._levels.to_stay_untested(threshold)
+        results = self._exits(self._tester.doubtful(self.chosen, candidates, safe))
+        if leaving := _failing(results, threshold):
+            self._drop_weakest(leaving, results, threshold)
+        return bool(leaving)
+
+    def _exits(self, candidates: list[ColumnName]) -> Results:
+        return self._tester.exits(self.chosen, candidates, f"Step {self._step + 1}")
+
+    def _drop_weakest(self, groups: list[ColumnName], results: Results, threshold: float) -> None:
         # Among ties the last column leaves, so that the first stays.
-        worst = _first_least({g: -_rank(o) if o else -1.0 for g, o in reversed(results.items())})
-        result = results[worst]
-        leaves = (
-            result is None
-            or result.log_pvalue > np.log(self._levels.alpha_remove)
-            or len(self.chosen) > self._limit
-        )
-        self._record(
-            {g: o for g, o in results.items() if o or g == worst},
-            {worst: "removed"} if leaves else {},
-            self._levels.alpha_remove,
-        )
-        if leaves:
-            self.chosen.remove(worst)
-        return leaves
+        worst = _first_least({group: -self._rank(results[group]) for group in reversed(groups)})
+        shown = {group: o for group, o in results.items() if o or group == worst}
+        self._record(shown, {worst: "removed"}, threshold)
+        self.chosen.remove(worst)
 
     def _record(
         self,
@@ -113,12 +133,20 @@ class Search:
             result = (o.k, o.D, o.pvalue, o.log_pvalue) if o else (0, 0.0, 1.0, 0.0)
             self._rows.append((self._step, group, *result, actions.get(group, "none"), threshold))
 
+    def _rank(self, result: SMIResult | None) -> float:
+        """Return the log p-value, or the χ² tail where that puts the strongest in better order."""
+        if result is None:
+            return 1.0  # weaker than any test
+        if self._tester.is_adaptive and result.log_pvalue < _OVERWHELMING:
+            assert isinstance(result.reference, ShiftedF)
+            return ShiftedF(result.reference.df1).logsf(result.D)
+        if np.isfinite(result.log_pvalue):
+            return result.log_pvalue
+        return ShiftedF(result.k).logsf(result.D) - 100  # a simulated p-value of zero
 
-def _rank(result: SMIResult) -> float:
-    """Return the log p-value. Simulated p-values of zero are put in order by the χ² tail."""
-    if np.isfinite(result.log_pvalue):
-        return result.log_pvalue
-    return ShiftedF(result.k).logsf(result.D) - 100
+
+def _failing(results: Results, threshold: float) -> list[ColumnName]:
+    return [g for g, o in results.items() if o is None or o.log_pvalue > np.log(threshold)]
 
 
 def _first_least(scores: dict[ColumnName, float]) -> ColumnName:
