@@ -11,6 +11,8 @@ from sksmi._typing import Array, ColumnName
 
 Curve = frozenset[ColumnName]
 """The column that a term bends, or the columns that it joins."""
+SELECTED_ON = "sksmi_selected_on"
+"""The key under which one data frame keeps that part of the record, in its ``attrs``."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Origin:
     """Whether a user's regressor drew them, which may have found any curve."""
     excuse: str = ""
     """Why the imputer could not use the model that it was given."""
+    selected_on: int | None = None
+    """The fingerprint of the rows on which a selector chose the columns."""
     renamed: bool = False
     """Whether a later step has made other columns of them."""
     redraw: Callable[[Collection[ColumnName]], Any] | None = None
@@ -42,6 +46,11 @@ class Origin:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"redraw": None}  # which holds the imputer, and so its training rows
+
+
+def chosen_on(origin: Origin | None, n: int, fingerprint: int) -> Origin:
+    """Add a selection to the record of n rows, which need not have one yet."""
+    return replace(origin or Origin(row_numbers(n), frozenset()), selected_on=fingerprint)
 
 
 def row_numbers(n: int) -> Array:

@@ -217,12 +217,15 @@ class Coder:
                 start += len(columns)
         return out
 
-    def columns(self, X: Copies) -> Iterator[Variable]:
-        """Yield one column for each of ``names``."""
+    def columns(self, X: Copies, terms: Collection[ColumnName] | None = None) -> Iterator[Variable]:
+        """Yield one column for each of ``names``, or for those of some ``terms``."""
+        terms = self.labels if terms is None else terms
         if self._positions is None:
-            yield from self._term_columns(X)
+            yield from self._term_columns(X, terms)
             return
         for name, variable in zip(self.labels, self._by_position(X).values(), strict=True):
+            if name not in terms:
+                continue
             variable = self._read(name, variable)[1]
             if name not in self._pieces:
                 yield variable
@@ -255,13 +258,14 @@ class Coder:
             return self._sources[name], variable
         return self._sources[name].read(name, variable, self._unseen.get(name))
 
-    def _term_columns(self, X: Copies) -> Iterator[Variable]:
+    def _term_columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
         require_columns(X, list(self._sources))
         sources, variables = {}, {}
-        for name in self._sources:
+        wanted = {term: names for term, names in self.sources.items() if term in terms}
+        for name in dict.fromkeys(name for names in wanted.values() for name in names):
             check_no_infinity(column := X.column(name), repr(name))
             sources[name], variables[name] = self._read(name, column)
-        for term, names in self.sources.items():
+        for term, names in wanted.items():
             if term not in self._pieces:
                 yield variables[names[0]]
                 continue

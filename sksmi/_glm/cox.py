@@ -14,7 +14,7 @@ _ROUNDING = 1e-11
 
 
 class Cox(Likelihood):
-    name, ratio = "Cox", "hazard ratio"
+    name, ratio, quantity = "Cox", "hazard ratio", "log hazard"
     shares_rows, has_baseline = False, True
     degeneracy = "a category is absent there or has no events, or the likelihood is monotone"
 
@@ -29,6 +29,9 @@ class Cox(Likelihood):
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return eta  # the log of the relative hazard
+
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        return eta, np.broadcast_to(1.0, (1, *eta.shape))
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         """Given the baseline, rows count separately. Here y also has their cumulative hazard."""

@@ -145,6 +145,10 @@ class Binomial(Family):
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return expit([-eta[0], eta[0]])
 
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        share = 1 / (1 + np.exp(-eta.clip(min=-_LARGEST_EXPONENT)))
+        return share, (share * (1 - share))[None]
+
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         return softplus(y[0] * eta[0])
 
@@ -196,6 +200,10 @@ class Multinomial(Family):
         shares, normaliser = self.probabilities(eta[None])
         return np.vstack([np.exp(-normaliser), shares[0]])
 
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        shares = self.predict(eta, ancillary)
+        return shares, shares[:, None] * (np.eye(self.n_classes)[:, 1:, None] - shares[1:])
+
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         normaliser = self.probabilities(eta[None])[1][0]
         return normaliser - np.einsum("c...r,cr->...r", eta, y)
@@ -210,7 +218,7 @@ class Tweedie(Family):
 
     power: float
     log_link: bool
-    has_dispersion = True
+    has_dispersion, quantity = True, "mean"
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -248,6 +256,10 @@ class Tweedie(Family):
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return np.exp(eta) if self.log_link else eta
+
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        mean = self.predict(eta, ancillary)
+        return mean, (mean if self.log_link else np.broadcast_to(1.0, eta.shape))[None]
 
     def _mean(self, eta: Array) -> Array:
         if self.log_link:

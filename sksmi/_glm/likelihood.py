@@ -54,6 +54,8 @@ class Likelihood(ABC):
     name: str
     degeneracy = "a category is absent there, or there is separation of y"
     """Why a coefficient may have no finite estimate."""
+    quantity = "probability"
+    """What it predicts."""
     has_dispersion = False
     has_baseline = False
     """Whether it has no intercept, and yet is blind to a shift of any column."""
@@ -94,6 +96,14 @@ class Likelihood(ABC):
         """Return the mean of y, or each class's probability, from ``eta``: (predictors, rows).
 
         The result has one row for each of those.
+        """
+
+    @abstractmethod
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        """Return the predictions, and their derivatives in ``eta`` and then in ``ancillary``.
+
+        The shapes are (predictions, rows) and (predictions, parameters, rows). Of two classes,
+        only the second is predicted.
         """
 
     @abstractmethod

@@ -47,6 +47,15 @@ class ProportionalOdds(Likelihood):
         # A product keeps the digits of small probabilities, which a difference would lose.
         return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
 
+    def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
+        below = expit(np.append(0, ancillary)[:, None] - eta)
+        # Raising a threshold moves probability from the class above it to the one below.
+        moved = np.eye(self.n_classes, len(below)) - np.eye(self.n_classes, len(below), k=-1)
+        by_cut = moved[:, :, None] * (below * (1 - below))
+        derivatives = np.concatenate([-by_cut.sum(axis=1, keepdims=True), by_cut[:, 1:]], axis=1)
+        first = int(self.n_classes == 2)
+        return self.predict(eta, ancillary)[first:], derivatives[first:]
+
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         cuts, codes = np.concatenate([[-np.inf, 0], ancillary, [np.inf]]), y.argmax(axis=0)
         return softplus(eta[0] - cuts[codes + 1]) + softplus(cuts[codes] - eta[0])

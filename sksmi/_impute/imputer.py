@@ -245,7 +245,7 @@ class MultipleImputer(
         )
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the features, and of derived columns that X lacks, and of indicators."""
+        """Return the names of the features, of appended derived columns, and of indicators."""
         names, book = super().get_feature_names_out(input_features), self._fitted.book
         given = dict(zip(self._feature_keys, names, strict=True))
         marks = [indicator_name(given.get(name, name)) for name in self._fitted.indicators]

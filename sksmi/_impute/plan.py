@@ -115,6 +115,7 @@ class Plan:
             if extra.variable.has_missing
         }
         y = drawn.pop(Carried.Y, None)
+        origin = replace(origin, selected_on=X.origin.selected_on if X.origin else None)
         table = analysis.X.updated(X.variables | drawn).replace(
             container=X.container, origin=origin
         )

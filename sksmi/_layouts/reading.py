@@ -7,6 +7,7 @@ import pandas as pd
 
 from sksmi._data.copies import Copies
 from sksmi._data.matching import match_rows
+from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import all_floats, as_table, columns_of, container_of
 from sksmi._data.variable import Variable, differing_cells, mark_differences
 from sksmi._layouts import markers
@@ -32,8 +33,14 @@ def read_single(data: Data) -> Copies:
     markers.refuse_layout(names)
     markers.warn_if_long(table)
     variables = [Variable.shared(column, 1) for column in columns_of(table)]
+    selected_on = getattr(table, "attrs", {}).get(SELECTED_ON)
     return Copies(
-        dict(zip(names, variables, strict=True)), index, 1, container_of(data), by_position=True
+        dict(zip(names, variables, strict=True)),
+        index,
+        1,
+        container_of(data),
+        by_position=True,
+        origin=None if selected_on is None else chosen_on(None, len(index), selected_on),
     )
 
 

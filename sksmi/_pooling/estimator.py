@@ -14,6 +14,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.chosen import follows_selection
 from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.estimators import is_cox, specify, split_pipeline
 from sksmi._analysis.reader import read_analysis
@@ -27,6 +28,7 @@ from sksmi._pooling.by_clones import ByClones
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.new_rows import NewRows, may_take_holes
 from sksmi._pooling.offsets import log_link_power, mean_offset
+from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
     OrderedClassesMixin,
@@ -120,6 +122,11 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         An offset needs a linear model, a log link or a model of `sksmi.models`, and must be given
         to `predict` as well.
         """
+        self._fit(X, y, sample_weight, offset)
+        return self
+
+    def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
+        """Return the analysis on the completed copies, which the estimator does not keep."""
         check_cov(self.cov)
         given = read_analysis(
             X,
@@ -153,7 +160,8 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         self._has_offset, self._formula = offset is not None, analysis.formula
         self._doubts = doubts_about_copies(analysis, "table") if self._table else []
         record_features(self, given.X, given.role_columns)
-        return self
+        self._follows_selection = follows_selection(given, self.formula)
+        return analysis
 
     @property
     def estimators_(self) -> list[Estimator]:
@@ -196,14 +204,19 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             and Rubin), ``pvalue``, ``ci_low``, ``ci_high``, ``riv`` (the relative increase in
             variance) and ``fmi``. A column that is collinear with earlier ones has NaN. For a
             logistic model the classes are in the order of ``classes_``, and ``attrs`` names the
-            ``event`` and the ``reference``, as the header does unless they are 1 and 0.
+            ``event`` and the ``reference``. The header, ``columns.name``, counts the rows, the
+            imputations and any events, and says if a selector chose the columns on these rows.
         """
+        return self._with_table()[1].frame(confidence_level, exponentiate)
+
+    def _with_table(self) -> tuple[ExactFit, CoefficientTable]:
+        """Return the exact fits and their table, after any doubts about it."""
         check_is_fitted(self)
         if self._table is None:
             raise ValueError(f"There is no table of coefficients. {self._fits.refusal}")
-        frame = self._table.frame(confidence_level, exponentiate)
         emit([*self._doubts, *self._fits.doubts])
-        return frame
+        assert isinstance(self._fits, ByEngine)
+        return self._fits.exact, replace(self._table, selected=self._follows_selection)
 
     def _read(self, X: Data, offset: Vector) -> tuple[Copies, Array | float]:
         """Return new rows, complete and free of their outcome, and their offset."""

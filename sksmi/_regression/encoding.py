@@ -1,6 +1,6 @@
 """The one way from a table to a model's columns, for a test, a table, new rows and effects."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -31,11 +31,17 @@ class Encoding:
     def __init__(self, coder: Coder, steps: Pipeline | None = None, first: Coder | None = None):
         self.coder, self._steps, self._first = coder, steps, first
 
-    def columns(self, X: Copies) -> Iterator[Variable]:
+    def columns(self, X: Copies, terms: Collection[ColumnName] | None = None) -> Iterator[Variable]:
         if self._steps is not None:
             X = self._first.build(X) if self._first else X
             X = transform_copies(self._steps, X, named=False)
-        return self.coder.columns(X)
+        return self.coder.columns(X, terms)
+
+    def terms_using(self, names: Collection[ColumnName]) -> tuple[set[ColumnName], list[bool]]:
+        """Return the last coder's terms that may depend on some columns, and mark their columns."""
+        coder = self.coder
+        terms = {t for t, own in coder.sources.items() if self._steps or set(own) & set(names)}
+        return terms, [term in terms for term, labels in coder.labels.items() for _ in labels]
 
 
 class Terms:

@@ -15,6 +15,7 @@ from sksmi._formula.coder import Coder
 from sksmi._glm.families import LINEAR
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Curvature
+from sksmi._glm.rank import RANK_TOLERANCE
 from sksmi._glm.statistics import Estimates
 from sksmi._regression.baselines import Baselines, read_times
 from sksmi._regression.covariance import require_residual_df
@@ -55,8 +56,16 @@ class ExactFit:
         self.coefficients = np.zeros((analysis.m, len(owners)))
         """For each copy, in the likelihood's order and the units of the data."""
         self.coefficients[:, self.kept] = solution.theta @ to_raw.T
-        if self.likelihood == LINEAR and not self.kept.all():
-            self.coefficients = _shortest(self.coefficients, data.design, model)
+        idle = _idle_directions(data.design, model)
+        self.idle = np.pad(
+            self.likelihood.per_predictor(idle), [(0, self.likelihood.n_ancillary), (0, 0)]
+        )
+        """The changes of the coefficients that change no fitted value."""
+        if self.likelihood == LINEAR and idle.size:
+            # Of all the least-squares fits, scikit-learn takes that with the least slopes.
+            slopes = slice(self.intercept, None)
+            moves = np.linalg.lstsq(idle[slopes], self.coefficients.T[slopes], rcond=None)[0]
+            self.coefficients -= (idle @ moves).T
         if covariance is not None:
             try:
                 require_residual_df(model, covariance)
@@ -185,21 +194,17 @@ def _raw_units(design: Design, model: Model) -> Array:
     return model.likelihood.extend(to_raw[order])
 
 
-def _shortest(coefficients: Array, design: Design, model: Model) -> Array:
-    """Of all the least-squares fits, return that with the least slopes, as scikit-learn does."""
-    columns = np.array(model.columns)
+def _idle_directions(design: Design, model: Model) -> Array:
+    columns = np.array(model.columns, dtype=int)
     idle = np.delete(np.arange(len(columns)), model.kept)
     free = np.zeros((len(columns), len(idle)))
     free[columns[model.kept]] = -model.from_basis @ model.to_basis[:, idle]
     free[columns[idle], range(len(idle))] = 1
+    free[np.abs(free) < RANK_TOLERANCE] = 0
     free /= design.scale[:, None]
     if design.intercept:
         free[0] -= design.centre @ free
-    slopes = slice(design.intercept, None)
-    return (
-        coefficients
-        - (free @ np.linalg.lstsq(free[slopes], coefficients.T[slopes], rcond=None)[0]).T
-    )
+    return free
 
 
 def _inverses(model: Model, theta: Array, to_raw: Array) -> Array:

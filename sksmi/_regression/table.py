@@ -1,13 +1,14 @@
 """The table of coefficients that goes into a paper."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from sksmi._core.classical import Pooled, rubins_rules
+from sksmi._glm.families import Binomial
 from sksmi._glm.statistics import Estimates
 from sksmi._options import check_probability
 from sksmi._regression.data import RegressionData
@@ -28,6 +29,10 @@ class CoefficientTable:
     """The terms that are no slopes."""
     classes: Sequence[Hashable] = ()
     """Of a logistic model."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """Of "rows", "imputations" and "events", as far as they are known."""
+    selected: bool = False
+    """Whether a selector chose the columns on these rows."""
 
     def frame(self, confidence_level: float, exponentiate: bool) -> pd.DataFrame:
         check_probability("confidence_level", confidence_level)
@@ -54,25 +59,41 @@ class CoefficientTable:
         if exponentiate:
             table.attrs["ratio"] = self.ratio or "exp(coefficient)"
             emit([] if self.ratio else [_NO_RATIOS])
-        self._name_the_event(table)
+        table.attrs |= {f"n_{name}": count for name, count in self.counts.items()}
+        header = [", ".join(f"{count:,} {name}" for name, count in self.counts.items())]
+        header += self._name_the_event(table) + [_AFTER_SELECTION] * self.selected
+        table.columns.name = "; ".join(filter(None, header)) or None
         return table
 
-    def _name_the_event(self, table: pd.DataFrame) -> None:
+    def _name_the_event(self, table: pd.DataFrame) -> list[str]:
         if not self.classes:
-            return
+            return []
         reference, *others = self.classes
         table.attrs["reference"] = reference
         if len(others) == 1:
             table.attrs["event"] = others[0]
-        if list(self.classes) != [0, 1]:  # which needs no explaining
-            event = repr(others[0]) if len(others) == 1 else "class"
-            table.columns.name = f"{event} against {reference!r}"
+        if list(self.classes) == [0, 1]:  # which needs no explaining
+            return []
+        return [f"{repr(others[0]) if len(others) == 1 else 'class'} against {reference!r}"]
 
 
+_AFTER_SELECTION = "selected on these rows, so p-values are invalid: use selection_pvalues"
 _NO_RATIOS = SMIWarning(
     "This model's coefficients are differences, so their exponentials are no ratios unless y is "
     "a logarithm. Leave exponentiate=False."
 )
+
+
+def _counts(data: RegressionData) -> dict[str, int]:
+    """Count the rows and any events, on average over the copies. A frequency counts its units."""
+    rows, analysis = data.models.rows, data.analysis
+    units = rows.w if analysis.cov == "model" and not np.any(rows.w % 1) else 1 * (rows.w > 0)
+    found = {"rows": units}
+    if analysis.event is not None:
+        found["events"] = units * rows.y[0]
+    elif isinstance(data.likelihood, Binomial):
+        found["events"] = units * data.likelihood.events(rows.y)[0]
+    return {name: round(rows.per_imputation(own).mean()) for name, own in found.items()}
 
 
 class Layout:
@@ -96,6 +117,7 @@ class Layout:
             self._ratio = "ratio of geometric means"
         self._baseline = published.thresholds or labels[: data.design.intercept]
         self._classes = () if published.thresholds else data.classes
+        self._counts = _counts(data)
 
     def published(self, found: Estimates) -> Estimates:
         """Return each copy's estimates for ``rows``, given its kept coefficients."""
@@ -107,6 +129,7 @@ class Layout:
         """Pool the copies' kept coefficients."""
         found = self.published(found)
         pooled = rubins_rules(found.mean, np.diagonal(found.covariance, axis1=1, axis2=2), df)
+        counts = self._counts | ({"imputations": len(found.mean)} if len(found.mean) > 1 else {})
         return CoefficientTable(
-            pooled, self.index, self.rows, self._ratio, self._baseline, self._classes
+            pooled, self.index, self.rows, self._ratio, self._baseline, self._classes, counts
         )

@@ -8,10 +8,12 @@ import numpy as np
 from sklearn.utils import Tags
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.chosen import ChosenFormula, fingerprint
 from sksmi._analysis.outcome import carrying_outcome
 from sksmi._core.methods import make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
+from sksmi._data.origin import chosen_on
 from sksmi._formula.coder import Coder
 from sksmi._impute.demands import is_too_wide
 from sksmi._impute.doubts import doubts_about_copies
@@ -214,7 +216,10 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
     def _record(self, given: Analysis, coder: Coder | None, chosen: list[ColumnName]) -> None:
         record_features(self, given.X, given.role_columns)
         self._terms, self._outcome_columns = coder and coder.only(chosen), given.outcome_columns
-        self.formula_ = self._terms.formula.text() if self._terms else None
+        self._rows, self.formula_ = fingerprint(given), None
+        if self._terms is not None:
+            self.formula_ = ChosenFormula(self._terms.formula.text())
+            self.formula_.rows = self._rows
         used = set(self._terms.formula.columns if self._terms else chosen)
         self.support_ = np.array([name in used for name in given.X.variables], dtype=bool)
 
@@ -234,8 +239,8 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
             selected = self._selected(copies)
             if self._terms is not None:
                 selected = carrying_outcome(selected, copies, self._terms.formula)
-            origin = selected.origin and selected.origin.knowing(self._outcome_columns)
-            return selected.replace(origin=origin)
+            origin = chosen_on(selected.origin, len(selected), self._rows)
+            return selected.replace(origin=origin.knowing(self._outcome_columns))
 
         return X.then(step, renames=self._terms is not None or not X.is_named)
 

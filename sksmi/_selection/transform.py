@@ -1,12 +1,14 @@
 """What a fitted selector does to one table."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._data.copies import Copies
+from sksmi._data.origin import SELECTED_ON
 from sksmi._data.tables import is_polars
 from sksmi._formula.coder import Coder
 from sksmi._sklearn import read_features
@@ -17,6 +19,8 @@ class TableSelector(SelectorMixin, BaseEstimator):
     """Selects from one table, keeping its dtypes and missing values."""
 
     support_: Array
+    _rows: int
+    """The fingerprint of those that it was fitted on."""
     _fit_columns: list[ColumnName] | None
     _terms: Coder | None
     """With a formula, the builder of the chosen terms."""
@@ -52,6 +56,12 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
     def transform(self, X: Data) -> Data:
         check_is_fitted(self)
+        table = self._table(X)
+        if isinstance(table, pd.DataFrame):
+            table.attrs[SELECTED_ON] = self._rows
+        return table
+
+    def _table(self, X: Data) -> Table:
         if self._terms is not None:
             return self._selected(X).table(0)
         names = read_features(self, X).resolve(self.support_, "support_")

@@ -191,7 +191,8 @@ class StackedMITest(BaseEstimator):
             result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
         record_features(self, prepared.given.X)
-        self._warnings = raised
+        counts, self._warnings = prepared.analysis.counts, raised
+        self._units = len(prepared.analysis.X) if counts is None else counts.sum()
         self._result, self._procedure, self._hypothesis = (
             result,
             prepared.procedure,
@@ -206,7 +207,9 @@ class StackedMITest(BaseEstimator):
     def summary(self) -> Summary:
         """Return a report, as text that a notebook shows as a table."""
         check_is_fitted(self)
-        return summarise(self._hypothesis, self._result, self._procedure, self._warnings)
+        return summarise(
+            self._hypothesis, self._result, self._procedure, self._units, self._warnings
+        )
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """Return the value of ``D_`` above which the test rejects at level ``alpha``."""

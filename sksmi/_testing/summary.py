@@ -13,6 +13,8 @@ from sksmi._core.result import SMIResult
 from sksmi._typing import Array
 
 _TITLE = "Stacked multiple imputation test"
+_FEWEST_ROWS, _SOME_MISSING = 60, 0.05
+"""With fewer rows, the paper's test may reject half as often as it should, or less."""
 
 
 class Summary(str):
@@ -50,7 +52,9 @@ class Summary(str):
         return f'<table class="{classes}"><caption>{_TITLE}</caption>{body}</table>'
 
 
-def summarise(hypothesis: str, result: SMIResult, method: Method, warnings: list[str]) -> Summary:
+def summarise(
+    hypothesis: str, result: SMIResult, method: Method, rows_counted: float, warnings: list[str]
+) -> Summary:
     rows = [
         ("Null hypothesis", hypothesis),
         ("D", f"{result.D:.4g}"),
@@ -61,7 +65,7 @@ def summarise(hypothesis: str, result: SMIResult, method: Method, warnings: list
         ("Fractions of missing information", _numbers(result.r / (1 + result.r))),
     ]
     if isinstance(method, Procedure):
-        rows += _about_the_papers_test(result, method)
+        rows += _about_the_papers_test(result, method, rows_counted)
     else:
         assert isinstance(result.reference, ShiftedF)
         df = f"{result.reference.df1:.4g} and {result.reference.df2:.5g} degrees of freedom"
@@ -69,7 +73,9 @@ def summarise(hypothesis: str, result: SMIResult, method: Method, warnings: list
     return Summary.of(rows + [("Warning", message) for message in warnings])
 
 
-def _about_the_papers_test(result: SMIResult, procedure: Procedure) -> list[tuple[str, str]]:
+def _about_the_papers_test(
+    result: SMIResult, procedure: Procedure, n: float
+) -> list[tuple[str, str]]:
     rule = procedure.rule if isinstance(procedure.rule, str) else "custom"
     method = f"{rule} rule, {procedure.odds} odds, {REFERENCES[procedure.reference]}"
     rows = [("Method", method if result.mean_r else "chi-squared, as no information is missing")]
@@ -82,6 +88,12 @@ def _about_the_papers_test(result: SMIResult, procedure: Procedure) -> list[tupl
     if result.m == 2 and result.mean_r > 0 and procedure.reference != "f":
         advice = "With 2 imputations this test rejects too often. Use more, or try reference='f'."
         rows.append(("Note", advice))
+    if result.mean_r > _SOME_MISSING and n < _FEWEST_ROWS:
+        advice = (
+            f"With only {n:.0f} rows this test is far too conservative: its p-value is too large. "
+            "Use method='adaptive', which holds its level in small samples."
+        )
+        rows.append(("Note", advice))
     return rows
 
 
@@ -89,7 +101,11 @@ def _odds_look_unequal(result: SMIResult) -> bool:
     # Under equal odds, sqrt(m) times the squared coefficient of variation exceeds 2 about
     # one time in ten. Odds that are tiny, or nearly equal, do no harm.
     threshold = max(2 / np.sqrt(result.m), 0.25)
-    return result.k > 1 and result.mean_r > 0.05 and result.var_r > threshold * result.mean_r**2
+    return (
+        result.k > 1
+        and result.mean_r > _SOME_MISSING
+        and result.var_r > threshold * result.mean_r**2
+    )
 
 
 def _format_pvalue(result: SMIResult) -> str:

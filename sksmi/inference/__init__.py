@@ -1,6 +1,7 @@
 """Answers built from repeated tests and fits."""
 
 from sksmi.inference._compare import compare_tests
+from sksmi.inference._effects import effects
 from sksmi.inference._interval import ConfidenceInterval, confidence_interval
 from sksmi.inference._pool import JointTest, PooledResults, pool
 from sksmi.inference._pvalue_function import pvalue_function
@@ -17,6 +18,7 @@ __all__ = [
     "compare_tests",
     "confidence_interval",
     "confidence_region",
+    "effects",
     "pool",
     "pvalue_function",
     "selection_stability",

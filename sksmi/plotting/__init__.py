@@ -1,5 +1,6 @@
 """Plots, in the style of scikit-learn's displays. They need matplotlib."""
 
+from sksmi.plotting._effects import EffectDisplay
 from sksmi.plotting._forest import ForestDisplay
 from sksmi.plotting._imputation import ChainTraceDisplay, ImputedValuesDisplay
 from sksmi.plotting._null import NullDistributionDisplay
@@ -9,6 +10,7 @@ from sksmi.plotting._selection import SelectionPathDisplay, SelectionStabilityDi
 __all__ = [
     "ChainTraceDisplay",
     "ConfidenceRegionDisplay",
+    "EffectDisplay",
     "ForestDisplay",
     "ImputedValuesDisplay",
     "NullDistributionDisplay",

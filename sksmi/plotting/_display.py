@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+_NARROW_SPAN, _WIDE_SPAN = 6, 300
+"""Ratios of an axis's ends, between which ticks at 1, 2 and 5 times a power of ten suit it."""
 
 
 class Display(ABC):
@@ -36,3 +40,14 @@ def literal(label: Any) -> str:
 def legend_above(ax: "Axes") -> None:
     """Put the legend where it covers no data."""
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+
+
+def ratio_axis(axis: "Axis", low: float, high: float) -> None:
+    """Put plain numbers on a logarithmic axis."""
+    from matplotlib import ticker
+
+    steps = (1, 2, 5) if high / low < _WIDE_SPAN else (1,)
+    is_narrow = high / low < _NARROW_SPAN
+    axis.set_major_locator(ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

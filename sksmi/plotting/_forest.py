@@ -7,13 +7,10 @@ import pandas as pd
 
 from sksmi._analysis.estimators import split_pipeline
 from sksmi._typing import Estimator
-from sksmi.plotting._display import Display, literal
+from sksmi.plotting._display import Display, literal, ratio_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NARROW_SPAN, _WIDE_SPAN = 6, 300
-"""Ratios of an axis's ends, between which ticks at 1, 2 and 5 times a power of ten suit it."""
 
 
 class ForestDisplay(Display):
@@ -47,8 +44,6 @@ class ForestDisplay(Display):
         return cls(estimator.summary(confidence_level, exponentiate=exponentiate)).plot(ax)
 
     def _draw(self, ax: "Axes") -> None:
-        from matplotlib import ticker
-
         attrs, terms = self.table.attrs, self.table.index.get_level_values(-1)
         table, ratio = self.table[~terms.isin(attrs.get("baseline", ()))], attrs.get("ratio")
         if table.empty:
@@ -69,13 +64,7 @@ class ForestDisplay(Display):
         numbers.tick_params(length=0)
         if ratio:
             ax.set_xscale("log")
-            span = np.divide(*ax.get_xlim()[::-1])
-            steps = (1, 2, 5) if span < _WIDE_SPAN else (1,)
-            ax.xaxis.set_major_locator(
-                ticker.MaxNLocator(5) if span < _NARROW_SPAN else ticker.LogLocator(subs=steps)
-            )
-            ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-            ax.xaxis.set_minor_locator(ticker.NullLocator())
+            ratio_axis(ax.xaxis, *ax.get_xlim())
         level = (
             f" ({attrs['confidence_level'] * 100:g}% interval)"
             if "confidence_level" in attrs

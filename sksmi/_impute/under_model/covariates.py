@@ -13,12 +13,12 @@ class NumberModel:
     """A linear regression of the column; or, unless that leaves normal errors, of its scores."""
 
     def __init__(self, coding: NumberCoding, completed: Array, seen: Array, Z: Array) -> None:
-        self._coding, self._support = coding, coding.support or Support.learn(completed[seen])
-        self._cells = Cells(completed[seen], self._support)
+        self._coding, self._support = coding, coding.support or Support.learn(seen)
+        self._cells = Cells(seen, self._support)
         self._is_normal = coding.method == "normal" or (
             coding.method == "local"
             and not len(self._cells.heaps)
-            and not skew_of(completed[seen])
+            and not skew_of(seen)
             and has_normal_shape(completed - LeastSquares(Z, completed).predict(Z))
         )
         self._mean: Array | float = 0.0

@@ -1,6 +1,7 @@
 """The analysis model in one chain: draws of its parameters, its rows' losses, and draws of y."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from sksmi._glm.cox import Cox, log_hazards
 from sksmi._glm.families import Poisson, Tweedie
 from sksmi._glm.likelihood import Hessian, Likelihood
 from sksmi._glm.rows import Rows
+from sksmi._impute.clusters import Clustering, draw_effects
 from sksmi._typing import Array
 
 _PRIOR_SD = 3.0
@@ -17,6 +19,8 @@ _SHORT_STEP = 0.1
 """After a Newton step that moves the linear predictor less, the next would not matter."""
 _MOST_STEPS = 30
 _LEAST_EXCESS = 1e-6
+_NUDGE = 1e-3
+"""Of the linear predictor, for the derivatives of a row's loss."""
 
 
 @dataclass(frozen=True)
@@ -43,14 +47,18 @@ class _Counts(Poisson):
 class OutcomeModel:
     """A design has shape (columns, rows), and is roughly standardised."""
 
-    def __init__(self, likelihood: Likelihood, offset: Array) -> None:
+    def __init__(self, likelihood: Likelihood, offset: Array, clustering: Clustering | None) -> None:
         is_count = isinstance(likelihood, Tweedie) and likelihood.power == 1 and likelihood.log_link
         self.likelihood = _Counts() if is_count else likelihood
         self.offset, self.mode = offset, np.empty(0)
-        self._dispersion = 1.0
+        self._dispersion, self._clustering = 1.0, clustering
 
     def draw(self, design: Array, y: Array, w: Array, rng: np.random.Generator) -> None:
         """Draw the parameters from the normal approximation, on the rows of weight one."""
+        self._effects = np.empty((0, len(w)))
+        if self._clustering is not None:
+            self._effects = self._draw_effects(self._clustering, design, y, w, rng)
+            design = np.vstack([design, self._effects])
         likelihood, n = self.likelihood, len(w)
         self._y = likelihood.prepare(y)
         rows = Rows(design, self._y, None if w.all() else w, self.offset, np.array([0, n, n]))
@@ -70,6 +78,36 @@ class OutcomeModel:
             jumps = np.exp(log_hazards(sets, self.eta[0], w))
             hazard = sets.unsorted(sets.exposure(jumps * rng.standard_exponential(len(jumps))))
             self._y = np.array([y, hazard])
+
+    def _draw_effects(
+        self, clustering: Clustering, design: Array, y: Array, w: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw the clusters' effects on each linear predictor, which then serve as columns."""
+        last = self
+        if not len(self.mode):
+            last = OutcomeModel(self.likelihood, self.offset, None)
+            last.draw(design, y, w, rng)
+        elif not isinstance(self.likelihood, Cox):
+            self._y = self.likelihood.prepare(y)
+        rows, h, codes = np.arange(len(w)), _NUDGE * last._unit, clustering.codes
+
+        def derivatives(which: int, own: Array) -> tuple[Array, Array]:
+            eta = np.repeat(last.eta[:, None], 3, axis=1)
+            eta[which] = own + self.offset + np.array([[-h], [0], [h]])
+            below, at, above = np.nan_to_num(last.loss(eta, rows), posinf=0) * w
+            return (above - below) / (2 * h), (above - 2 * at + below) / h**2
+
+        return np.array(
+            [
+                draw_effects(design[1:], partial(derivatives, i), eta - self.offset, codes, len(clustering.sizes), rng)[0][codes]
+                for i, eta in enumerate(last.eta)
+            ]
+        )
+
+    def update(self, design: Array, rows: Array) -> None:
+        """Take note that some rows of the design have changed."""
+        columns = np.vstack([design[:, rows], self._effects[:, rows]])
+        self.eta[:, rows] = self.slopes @ columns + self.offset[rows]
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         width = len(theta) - self.likelihood.n_ancillary

@@ -28,30 +28,31 @@ class Sampler:
         """Go on from a state of the linear chain. Each sweep adds to the ``estimates``."""
         self._setup, self._state, self._rng, self._estimates = setup, state, rng, estimates
         self._target, table = setup.target, setup.table
-        self._outcome = OutcomeModel(self._target.likelihood, self._target.offset)
+        self._outcome = OutcomeModel(self._target.likelihood, self._target.offset, table.clustering)
         self._matrix, self._design = table.matrix.copy(), self._target.design.copy()
         for j, draws in state.draws.items():
             self._matrix[j, table.gap_rows[j]] = draws
         self._numbers: dict[int, NumberModel] = {}
         self._categories: dict[tuple[int, tuple[int, ...]], CategoricalDraws] = {}
-        for j in self._target.drawn:
+        numbers = {j: c for j in self._target.drawn if isinstance(c := table.codings[j], NumberCoding)}
+        for j, coding in numbers.items():
             # One start that is far out would pin the coefficients, and so keep itself there.
             seen, rows = table.matrix[j, ~table.gaps[j]], table.gap_rows[j]
             reach = _START_BEYOND * np.ptp(seen) * np.array([-1, 1]) + [seen.min(), seen.max()]
-            if isinstance(coding := table.codings[j], NumberCoding):
-                self._matrix[j, rows] = coding.plausible(self._matrix[j, rows].clip(*reach))
-                state.put(j, rows, self._matrix[j, rows])
+            self._put(j, rows, coding.plausible(self._matrix[j, rows].clip(*reach)))
         for j in self._target.drawn:
             self._rebuild([j], table.gap_rows[j])
-            if isinstance(coding := table.codings[j], NumberCoding):
-                Z = self._predictors(setup.steps[j][0].part)
-                self._numbers[j] = NumberModel(coding, self._matrix[j], ~table.gaps[j], Z)
+        for j, coding in numbers.items():
+            for step in setup.steps[j][:1]:
+                values = step.units.of(self._matrix[j])
+                Z = self._predictors(step, values, 0)
+                self._numbers[j] = NumberModel(coding, values, step.units.seen(table.matrix[j]), Z)
 
     def visit(self, j: int) -> None:
         if j == self._setup.scheme.order[0]:
             self._draw_parameters()
         if j in self._numbers:
-            self._numbers[j].draw_scores(self._matrix[j], self._rng)
+            self._numbers[j].draw_scores(self._setup.steps[j][0].units.of(self._matrix[j]), self._rng)
         for step in self._setup.steps[j]:
             if j == self._target.missing_y:
                 self._draw_outcome(j, step)
@@ -81,32 +82,33 @@ class Sampler:
         regressors = [Z[setup.regressor_slots], self._design[self._target.curved][:, rows]]
         return Z[setup.helper_slots], np.vstack(regressors)
 
-    def _predictors(self, part: Part) -> Array:
-        """Return the other covariates, and the logarithms of the skewed ones, in all rows."""
-        matrix, origins = self._matrix, self._setup.origins
+    def _predictors(self, step: Step, y: Array, n_levels: int) -> Array:
+        """Return the other covariates, and the logarithms of the skewed ones, in all units."""
+        part, matrix, origins = step.part, self._matrix, self._setup.origins
         logs = [
             np.log(np.abs(matrix[k] - origins[k][0]).clip(min=origins[k][1]))
             for k in part.columns
             if k in origins
         ]
-        return np.vstack([self._state.predictors(part), *logs])
+        Z = np.vstack([self._state.predictors(part), *logs])
+        return step.units.predictors(Z, y, n_levels, self._rng)
 
     def _draw_number(self, j: int, step: Step) -> None:
         """Choose by likelihood among the current value and candidates exchangeable with it.
 
         That leaves the target invariant, and needs no bound on the likelihood.
         """
-        model, rng, rows, matrix = self._numbers[j], self._rng, step.part.rows, self._matrix
-        Z = self._predictors(step.part)
+        model, rng, rows, matrix = self._numbers[j], self._rng, step.units.heads, self._matrix
+        Z, drawn = self._predictors(step, model.scores, 0), step.units.drawn
         mean, sd = model.regress(Z, rng)
         followers = self._followers(j, step, Z)
-        residual, current = (model.scores[rows] - mean[rows]) / sd, matrix[j, rows]
+        residual, current = (model.scores[drawn] - mean[drawn]) / sd, matrix[j, rows]
         chosen = {k: matrix[k, rows] for k in (j, *followers)}
         least = self._loss({k: values[None] for k, values in chosen.items()}, step)[0]
         for rho in _CORRELATIONS:
             noise = np.sqrt(1 - rho**2) * rng.standard_normal((_CANDIDATES + 1, len(rows)))
             candidates = rho * (rho * residual + noise[0]) + noise[1:]
-            moves = {j: model.values(mean[rows] + sd * candidates)}
+            moves = {j: model.values(mean[drawn] + sd * candidates)}
             for k, slope in followers.items():
                 coding = self._setup.table.codings[k]
                 moves[k] = coding.plausible_or_nan(matrix[k, rows] + slope * (moves[j] - current))
@@ -116,7 +118,7 @@ class Sampler:
             pick = choose(losses, rng), np.arange(len(rows))
             least, residual = losses[pick], np.vstack([residual, candidates])[pick]
             chosen = {k: np.vstack([chosen[k], moves[k]])[pick] for k in chosen}
-        self._accept(chosen, rows)
+        self._accept(chosen, step)
 
     def _followers(self, j: int, step: Step, Z: Array) -> dict[int, float]:
         """Closely tied columns that are missing too move with column j, by their slopes on it."""
@@ -128,21 +130,22 @@ class Sampler:
         return dict(zip(tied, slopes, strict=True))
 
     def _draw_category(self, j: int, step: Step) -> None:
-        table, rows, Z = self._setup.table, step.part.rows, self._predictors(step.part)
+        table, values = self._setup.table, step.units.of(self._matrix[j])
         last, levels = self._categories.get((j, step.part.columns)), table.codings[j].n_levels
         start = None if last is None else last.coefficients
-        model = CategoricalDraws(Z, self._matrix[j], self._rng, levels, start)
+        Z = self._predictors(step, values, levels)
+        model = CategoricalDraws(Z, values, self._rng, levels, start)
         self._categories[j, step.part.columns] = model
-        prior = -model.logits(Z.take(rows, axis=1))
+        prior = -model.logits(Z.take(step.units.drawn, axis=1))
         moves = np.broadcast_to(np.arange(levels, dtype=float)[:, None], prior.shape)
         if (allowed := table.allowed[j]) is not None:
-            prior[~allowed[:, rows]] = np.inf
+            prior[~allowed[:, step.units.heads]] = np.inf
         losses = prior + self._loss({j: moves}, step).clip(max=1e300)
-        self._accept({j: 1.0 * choose(losses, self._rng)}, rows)
+        self._accept({j: 1.0 * choose(losses, self._rng)}, step)
 
     def _draw_outcome(self, j: int, step: Step) -> None:
         rows, coding, of_level = (
-            step.part.rows,
+            step.units.heads,
             self._setup.table.codings[j],
             self._target.y_of_level,
         )
@@ -150,7 +153,7 @@ class Sampler:
             drawn = coding.plausible(self._outcome.amounts(rows, 2 * _CANDIDATES, self._rng))
             moves = (
                 np.vstack([self._matrix[j, rows], drawn])
-                if len(self._setup.helper_slots)
+                if len(step.helpers)
                 else drawn[:1]
             )
             losses = np.zeros(moves.shape)
@@ -164,11 +167,12 @@ class Sampler:
             losses = -np.log(shares.clip(min=1e-300))
             moves = np.broadcast_to(np.arange(len(shares), dtype=float)[:, None], shares.shape)
         losses += self._helpers_loss({j: moves}, step)
-        self._matrix[j, rows] = moves[choose(losses, self._rng), np.arange(len(rows))]
-        self._state.put(j, rows, self._matrix[j, rows])
+        chosen = moves[choose(losses, self._rng), np.arange(len(rows))]
+        self._put(j, step.part.rows, step.units.spread(chosen))
 
     def _loss(self, moves: dict[int, Array], step: Step) -> Array:
-        """Return the loss of y and of the helpers, for each candidate and row."""
+        """Return the loss of y and of the helpers, for each candidate and unit."""
+        moves = {k: step.units.spread(values) for k, values in moves.items()}
         rows, outcome = step.part.rows, self._outcome
         which, columns = self._target.columns(self._matrix, moves, rows)
         change = columns - self._design[which[:, None], rows][:, None]
@@ -177,7 +181,7 @@ class Sampler:
         if not (informed := self._setup.informed[rows]).all():
             loss = np.where(informed | ~np.isfinite(eta[0]), loss, 0)
         loss += self._helpers_loss(moves, step, dict(zip(which.tolist(), change, strict=True)))
-        return np.where(np.isfinite(loss), loss, np.inf)
+        return step.units.total(np.where(np.isfinite(loss), loss, np.inf))
 
     def _helpers_loss(
         self, moves: dict[int, Array], step: Step, changes: dict[int, Array] | None = None
@@ -201,14 +205,16 @@ class Sampler:
             *self._for_helpers(rows), seen, np.array(list(moved)), np.array(list(moved.values()))
         )
 
-    def _accept(self, chosen: dict[int, Array], rows: Array) -> None:
+    def _accept(self, chosen: dict[int, Array], step: Step) -> None:
+        rows = step.part.rows
         for k, values in chosen.items():
-            self._matrix[k, rows] = values
-            self._state.put(k, rows, values)
+            self._put(k, rows, step.units.spread(values))
         self._rebuild(list(chosen), rows)
-        self._outcome.eta[:, rows] = (
-            self._outcome.slopes @ self._design[:, rows] + self._outcome.offset[rows]
-        )
+        self._outcome.update(self._design, rows)
+
+    def _put(self, j: int, rows: Array, values: Array) -> None:
+        self._matrix[j, rows] = values
+        self._state.put(j, rows, values)
 
     def _rebuild(self, columns: list[int], rows: Array) -> None:
         matrix = self._matrix

@@ -10,6 +10,7 @@ from sksmi._impute.scheme import Part, Scheme
 from sksmi._impute.state import Incomplete
 from sksmi._impute.support import skew_of
 from sksmi._impute.under_model.target import Target
+from sksmi._impute.under_model.units import ClusterUnits, RowUnits
 from sksmi._typing import Array
 
 _ROWS_PER_HELPER, _MOST_HELPERS = 10, 100
@@ -24,6 +25,7 @@ class Step:
 
     part: Part
     """Its rows, and the other covariates."""
+    units: RowUnits
     followers: list[int]
     """Closely tied covariates that are missing there too, and that move with it."""
     helpers: Array
@@ -33,32 +35,38 @@ class Step:
 class Setup:
     def __init__(self, target: Target, table: Incomplete, scheme: Scheme) -> None:
         self.target, self.table = target, table
+        # A helper that belongs to the clusters is a covariate: its rows do not count separately.
+        self._later = set(target.helpers) - table.of_clusters
         own = [j for j in scheme.order if j in target.drawn]
         own += [] if target.missing_y is None else [target.missing_y]
         self.scheme = scheme = _model_first(scheme, own)
         helpers = self._useful_helpers(own)
         self.helper_slots = scheme.slots_of(helpers)
-        others = set(range(len(table.codings))) - set(target.helpers) - set(scheme.sources)
+        others = set(range(len(table.codings))) - self._later - set(scheme.sources)
         self.regressor_slots = scheme.slots_of(sorted(others))
         self.informed = np.ones(len(target.y), dtype=bool)
         """The rows whose y bears on their covariates. A missing one does only through helpers."""
         if target.missing_y is not None and not helpers:
             self.informed = ~table.gaps[target.missing_y]
         self.steps = {
-            j: [
-                self._step(j, part, helpers) for part in scheme.parts(j, table.gaps, starting=False)
-            ]
-            for j in own
+            j: [self._step(j, part, helpers) for part in self._parts(j)] for j in own
         }
         self.tied = {k for j in own for k in scheme.waits_for.get(j, ())}
         self.origins = {j: found for j in target.covariates if (found := _origin(table, j))}
         """For each skewed covariate, whence its logarithm is taken, and the least distance."""
         self.sweeps = _SWEEPS_IF_SKEWED if self.origins.keys() & own else _SWEEPS
 
+    def _parts(self, j: int) -> list[Part]:
+        table, scheme = self.table, self.scheme
+        if table.clustering is None or j not in table.of_clusters:
+            return scheme.parts(j, table.gaps, starting=False)
+        is_unknown = np.isnan(table.clustering.values(table.matrix[j])).any()
+        return [scheme.part(scheme.predictors[j], table.gap_rows[j])] if is_unknown else []
+
     def _useful_helpers(self, own: list[int]) -> list[int]:
         scheme, table = self.scheme, self.table
         wanted = {k for j in own for k in scheme.predictors[j]}
-        helpers = [k for k in self.target.helpers if k in wanted]
+        helpers = sorted(self._later & wanted)
         most = min(len(self.target.y) // _ROWS_PER_HELPER, _MOST_HELPERS)
         if len(scheme.slots_of(helpers)) > most:
             found = Correlations(scheme.code(table.matrix), scheme.slots).matrix[
@@ -72,15 +80,18 @@ class Setup:
     def _step(self, j: int, part: Part, helpers: list[int]) -> Step:
         """Narrow a part of the linear chain to the covariates, and note what it leaves out."""
         target, scheme, codings = self.target, self.scheme, self.table.codings
+        table, units = self.table, RowUnits(part.rows, self.table.clustering)
+        if table.clustering is not None and j in table.of_clusters:
+            units, helpers = ClusterUnits(table.matrix[j], table.clustering), []
         absent = [k for k in scheme.predictors[j] if k not in part.columns]
         are_numbers = isinstance(codings[j], NumberCoding) and j in target.drawn
         followers = [
             k for k in absent if are_numbers and k in target.drawn and not codings[k].n_levels
         ]
-        unwanted = {*target.helpers, *target.outcome, *followers}
-        narrow = scheme.part([k for k in scheme.predictors[j] if k not in unwanted], part.rows)
+        unwanted = {*self._later, *target.outcome, *followers}
+        narrow = scheme.part([k for k in scheme.predictors[j] if k not in unwanted], units.rows)
         seen = scheme.slots_of(k for k in helpers if k not in absent)
-        return Step(narrow, followers, np.flatnonzero(np.isin(self.helper_slots, seen)))
+        return Step(narrow, units, followers, np.flatnonzero(np.isin(self.helper_slots, seen)))
 
 
 def _model_first(scheme: Scheme, own: list[int]) -> Scheme:

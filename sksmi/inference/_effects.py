@@ -1,0 +1,213 @@
+"""Average predictions with one column set to each of some values, and their contrasts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+from sklearn.base import clone
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._core.classical import rubins_rules
+from sksmi._data.checks import check_finite
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import Kind, as_categories, kind_of
+from sksmi._data.levels import as_numbers, find_levels
+from sksmi._data.variable import Variable
+from sksmi._impute.derived import compute
+from sksmi._options import check_option, check_probability, listing
+from sksmi._pooling.estimator import PooledEstimator
+from sksmi._regression.averages import Averages
+from sksmi._regression.exact import ExactFit
+from sksmi._regression.table import CoefficientTable
+from sksmi._typing import Array, ColumnName, Data, Vector
+from sksmi._warnings import each_warning_once, emit
+from sksmi.exceptions import SMIWarning
+
+_FEW_VALUES = 10
+"""A number with no more values takes those; any other takes a grid over its central range."""
+_GRID, _CENTRAL = 50, (0.05, 0.95)
+_UNKNOWN = SMIWarning(
+    "Some effects depend on redundant coefficients, as when a combination of levels never occurs "
+    "or another column repeats this one. They are NaN. Merge levels, or drop the other column."
+)
+
+
+@each_warning_once()
+def effects(
+    estimator: PooledEstimator,
+    X: Data,
+    y: Vector = None,
+    *,
+    column: ColumnName,
+    values: Sequence[object] | None = None,
+    contrast: str | None = None,
+    by: ColumnName | None = None,
+    confidence_level: float = 0.95,
+    sample_weight: Vector = None,
+    offset: Vector = None,
+) -> pd.DataFrame:
+    """Return the average prediction with a column set to each value in every row.
+
+    The variance comes from each copy's covariance by the delta method, with the rows held fixed.
+    Probabilities are pooled as log odds, and ratios and the means of a log link as logarithms.
+
+    Parameters
+    ----------
+    estimator : PooledEstimator
+        Fitted or not, of a model that has a table. It is left unchanged.
+    X, y, sample_weight, offset
+        As for `PooledEstimator.fit`. The average is weighted, and each row keeps its offset.
+    column : column name
+    values : sequence, optional
+        By default a category's levels, a number's values if it has at most 10, or else 50 points
+        from its 5th to its 95th percentile.
+    contrast : {None, "difference", "ratio"}, default=None
+        Against the first value, whose row stays. A Cox model predicts the log hazard, and its
+        ratio is the exponential of the difference.
+    by : column name, optional
+        Average within each of its levels.
+    confidence_level : float, default=0.95
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the level of ``by``, the value, and the class if there are more than two. It
+        has ``estimate``, ``std_error`` (for a ratio, that of its logarithm), ``df``, ``ci_low``,
+        ``ci_high`` and, with a contrast, ``pvalue``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sksmi import PooledEstimator
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.inference import effects
+    >>> model = PooledEstimator(LogisticRegression(C=np.inf), random_state=0)
+    >>> table = effects(model, load_infant_care(), "survival", column="clinic", contrast="ratio")
+    >>> bool(table.loc["B", "ci_high"] < 1)
+    True
+    """
+    if not isinstance(estimator, PooledEstimator):
+        raise TypeError(
+            f"estimator must be a PooledEstimator; got {type(estimator).__name__}. Wrap the model "
+            "in one; of a pipeline, pass that step, with the imputer as its imputer=."
+        )
+    if contrast is not None:
+        check_option("contrast", contrast, ("difference", "ratio"))
+    check_probability("confidence_level", confidence_level)
+    pooled = clone(estimator)
+    analysis = pooled._fit(X, y, sample_weight, offset)
+    fit, table = pooled._with_table()
+    [column] = analysis.X.resolve_any([column], "column")
+    derived = getattr(estimator.imputer, "derived", None) or {}
+    derived = {name: f for name, f in derived.items() if name != column and analysis.X.has(name)}
+    if column not in analysis.model_columns and not derived:
+        raise ValueError(
+            f"{column!r} is not in the model, so it has no effect. Choose one of "
+            f"{listing(analysis.model_columns)}."
+        )
+    levels, settings = _settings(analysis, column, values)
+    groups = None if by is None else _groups(analysis.X, by, column)
+    averages, found = Averages(fit, analysis, [column, *derived], groups), []
+    for variable in settings:
+        changed = analysis.X.updated({column: variable})
+        changed = changed.replace(container=changed.container.forgetting([column]))
+        found.append(averages.at(changed.updated(compute(derived, changed))))
+    # Axes: group, value, class, copy, and for a gradient the coefficient.
+    estimates, gradients = (np.stack(own, axis=1) for own in zip(*found, strict=True))
+    axes = [levels] if groups is None else [groups.levels.rename(by), levels]  # type: ignore[union-attr]
+    axes += [pd.Index(fit.classes, name="class")] if estimates.shape[2] > 1 else []
+    index = axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
+    frame = _pool(
+        fit, replace(table, index=index), estimates, gradients, contrast, confidence_level
+    )
+    frame.attrs |= {"column": column, "contrast": contrast, "quantity": fit.likelihood.quantity}
+    return frame
+
+
+def _settings(
+    analysis: Analysis, name: ColumnName, values: Sequence[object] | None
+) -> tuple[pd.Index, Iterator[Variable]]:
+    """Return the values, and the column with each of them in every row."""
+    column, declared = (
+        analysis.X.column(name),
+        analysis.formula.categorical if analysis.formula else [],
+    )
+    is_number, known = kind_of(column) is Kind.NUMBER and name not in declared, column.used_levels
+    if values is None and is_number and len(known) > _FEW_VALUES:
+        every = [column.encoded(i) for i in range(analysis.m)]
+        counts = 1 if analysis.counts is None else analysis.counts
+        low, high = np.quantile(np.repeat(every, counts, axis=1), _CENTRAL)
+        values = np.linspace(low, high, _GRID).tolist()
+    index = pd.Index(
+        known if values is None else np.ravel(np.array(values, dtype=object)).tolist(), name=name
+    )
+    if is_number:
+        cells, column = as_numbers(index), column.numeric(repr(name))
+        is_bad = ~np.isfinite(cells)
+    else:
+        codes = find_levels(index, known)
+        cells, is_bad = np.unique(column.cells())[codes], codes < 0
+    if is_bad.any() or index.has_duplicates or index.empty:
+        wanted = "finite numbers" if is_number else f"among {listing(known)}"
+        raise ValueError(f"values must be distinct, and {wanted}; got {listing(index)}.")
+    blank = column.imputation(0).repeated(analysis.m)
+    return index, (replace(blank, values=np.full(len(analysis.X), cell)) for cell in cells)
+
+
+def _groups(X: Copies, by: ColumnName, column: ColumnName) -> Variable:
+    [name] = X.resolve_any([by], "by")
+    if name == column:
+        raise ValueError("by must be another column than the one that is set.")
+    check_finite(X.column(name), repr(name), "those rows")
+    return as_categories(X.column(name), name, meant=True)
+
+
+def _pool(
+    fit: ExactFit,
+    table: CoefficientTable,
+    estimates: Array,
+    gradients: Array,
+    contrast: str | None,
+    confidence_level: float,
+) -> pd.DataFrame:
+    quantity, is_share = fit.likelihood.quantity, len(fit.classes) > 0
+    on_logs = contrast == "ratio" or (
+        contrast is None and getattr(fit.likelihood, "log_link", False)
+    )
+    if on_logs and not fit.baselines:
+        if np.any(estimates <= 0):
+            raise ValueError(
+                f"Some {quantity} is not positive, so it has no ratio. Use contrast='difference'."
+            )
+        estimates, gradients = np.log(estimates), gradients / estimates[..., None]
+    elif is_share and contrast is None:
+        estimates, gradients = (
+            logit(estimates),
+            gradients / (estimates * (1 - estimates))[..., None],
+        )
+    sizes = np.abs(gradients)
+    if contrast is not None:
+        estimates, gradients = estimates - estimates[:, :1], gradients - gradients[:, :1]
+    is_unknown = np.any(
+        np.abs(gradients @ fit.idle) > 1e-6 * (sizes @ np.abs(fit.idle)), axis=(-2, -1)
+    )
+    emit([_UNKNOWN] if is_unknown.any() else [])
+    kept, m = gradients[..., fit.kept], estimates.shape[-1]
+    variances = np.einsum("...li,lij,...lj->...l", kept, fit.estimates.covariance, kept)
+    rows = np.flatnonzero(~is_unknown)
+    with np.errstate(invalid="ignore", divide="ignore"):  # the first value has no variance
+        means, variances = (own.reshape(-1, m)[rows].T for own in (estimates, variances))
+        pooled = rubins_rules(means, variances, fit.df)
+        frame = replace(table, pooled=pooled, rows=rows).frame(confidence_level, exponentiate=False)
+    ends = ["estimate", "ci_low", "ci_high"]
+    frame.loc[frame["std_error"] == 0, ends[1:]] = frame["estimate"]
+    if on_logs or (is_share and contrast is None):
+        frame[ends] = (np.exp if on_logs else expit)(frame[ends])
+    if contrast is None and (on_logs or is_share):
+        frame["std_error"] *= frame["estimate"] * (1 if on_logs else 1 - frame["estimate"])
+    if contrast == "difference" and is_share:
+        frame[ends] = frame[ends].clip(-1, 1)
+    return frame[["estimate", "std_error", "df", *ends[1:], *["pvalue"] * (contrast is not None)]]
