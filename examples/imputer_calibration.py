@@ -1,167 +1,218 @@
-"""How often do the default imputer and the test reject a true null hypothesis?
+"""Is the whole path right, from a table with holes to a p-value or an interval?
 
-    python examples/imputer_calibration.py [--replicates 1000] [--only NAME ...]
+    python examples/imputer_calibration.py STUDY ... [--replicates 1000] [--only NAME ...]
 
-The tested term never has an effect, but is correlated with a real predictor. In the first five
-scenarios both are missing at random, given y and a complete covariate: the tested term in about
-40% of rows, and the real predictor in about 30%. The others are described by their functions.
-Both tests run on the same copies. scikit-learn's stock posterior sampler runs on the same data,
-with the paper's test.
+linear    false positives with additive linear and logistic models (imputer_scenarios.py)
+coverage  bias and coverage where the imputer needs the analysis model (model_scenarios.py)
+size      false positives in such models
+clusters  false positives with 40 clusters of 25 rows (cluster_scenarios.py)
+rivals    R's mice, smcfcs and jomo on a few of those scenarios; it needs Rscript
 """
 
 import argparse
+import subprocess
+import tempfile
+import time
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
+import cluster_scenarios
+import imputer_scenarios
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.stats import logistic
+from model_scenarios import COVERAGE, EFFECTS, MODELS, SIZE
 from sklearn.base import clone
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
-from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from sksmi import MultipleImputer, StackedMITest
+from sksmi import Imputations, MultipleImputer, PooledEstimator, StackedMITest, inference
 from sksmi.devices import LikelihoodRatio
 from sksmi.exceptions import ImputationWarning
 
-ROWS = 400
-Data = tuple[pd.DataFrame, np.ndarray]
-PLAIN = [
-    "linear-normal",
-    "logistic-normal",
-    "linear-nominal",
-    "logistic-nominal",
-    "linear-skewed",
-]
-
-
-def plain(scenario: str, rng: np.random.Generator, rows: int = ROWS) -> Data:
-    model, term = scenario.split("-")
-    covariate, real, noise = rng.standard_normal((3, rows))
-    real = 0.3 * covariate + 0.95 * real
-    tested: Any = 0.6 * real + 0.8 * noise
-    if term == "skewed":
-        tested = np.exp(tested / 2)
-    elif term == "nominal":
-        utility = np.outer(real, [0, 0.8, -0.8]) + rng.gumbel(size=(rows, 3))
-        tested = pd.Categorical.from_codes(utility.argmax(axis=1), ["a", "b", "c"])
-    signal = 0.5 * covariate + 0.8 * real
-    y = (
-        signal + rng.standard_normal(rows)
-        if model == "linear"
-        else 1 * (rng.random(rows) < logistic.cdf(signal))
-    )
-    outcome = (y - y.mean()) / y.std()
-    X = pd.DataFrame({"covariate": covariate, "real": real, "tested": tested})
-    X["tested"] = X["tested"].mask(
-        rng.random(rows) < logistic.cdf(-0.45 + 0.5 * outcome + 0.3 * covariate)
-    )
-    X["real"] = X["real"].mask(rng.random(rows) < logistic.cdf(-0.9 - 0.5 * covariate))
-    return X, y
-
-
-def around(real: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return a tested term that is correlated 0.7 with the real predictor, and y."""
-    real = (real - real.mean()) / real.std()
-    return 0.7 * real + 0.7 * rng.standard_normal(ROWS), real + rng.standard_normal(ROWS)
-
-
-def units(rng: np.random.Generator) -> Data:
-    """Weight in kilograms and in whole pounds, missing together in 30% of rows."""
-    kg = rng.normal(75, 12, ROWS)
-    tested, y = around(kg, rng)
-    X = pd.DataFrame({"real": kg.round(1), "lb": (2.20462 * kg).round(), "tested": tested})
-    X.loc[rng.random(ROWS) < 0.3, ["real", "lb"]] = np.nan
-    return X, y
-
-
-def bmi(rng: np.random.Generator) -> Data:
-    """BMI, not declared as derived, is missing wherever weight (25%) or height (15%) is."""
-    height = rng.normal(1.7, 0.09, ROWS).round(2)
-    kg = (rng.lognormal(np.log(26), 0.15, ROWS) * height**2).round(1)
-    tested, y = around(kg / height**2, rng)
-    X = pd.DataFrame({"kg": kg, "height": height}).mask(rng.random((ROWS, 2)) < [0.25, 0.15])
-    return X.assign(real=X["kg"] / X["height"] ** 2, tested=tested), y
-
-
-def dropout(rng: np.random.Generator) -> Data:
-    """Three measures correlated 0.98; the last matters. They stop at each visit for about 15%."""
-    visits = 0.98**0.5 * rng.standard_normal((ROWS, 1)) + 0.02**0.5 * rng.standard_normal((ROWS, 3))
-    tested, y = around(visits[:, 2], rng)
-    stays = rng.random((ROWS, 3)) > logistic.cdf(-1.8 + 0.5 * tested)[:, None]
-    X = pd.DataFrame(visits, columns=["first", "second", "real"])
-    return X.where(stays.cumprod(axis=1) > 0).assign(tested=tested), y
-
-
-def whole(rng: np.random.Generator, count: bool = False) -> Data:
-    """A positive whole number, missing in 40% of rows: mostly where the tested term is high."""
-    real = 1.0 + rng.poisson(6, ROWS) if count else rng.normal(50, 10, ROWS).round()
-    tested, y = around(real, rng)
-    real[rng.random(ROWS) < logistic.cdf(2 * (tested - 0.3))] = np.nan
-    return pd.DataFrame({"real": real, "tested": tested}), y
-
-
-SCENARIOS: dict[str, Callable[[np.random.Generator], Data]] = {
-    **{name: partial(plain, name) for name in PLAIN},
-    "units": units,
-    "bmi": bmi,
-    "dropout": dropout,
-    "whole-number": whole,
-    "count": partial(whole, count=True),
-    "small": partial(plain, "linear-normal", rows=30),
+RIVALS = {
+    "linear-product": ["mice", "smcfcs"],
+    "poisson": ["mice", "smcfcs"],
+    "cox-skewed": ["mice", "smcfcs"],
+    "missing-y": ["jomo"],
+    "row-column": ["jomo"],
 }
+Rows = Iterator[list[str]]
 
 
-def replicate(scenario: str, seed: int, stock: bool) -> tuple[float, float, float, bool]:
-    """Return the p-values (adaptive, the paper's, the stock sampler's), and whether we warned."""
-    X, y = SCENARIOS[scenario](np.random.default_rng([list(SCENARIOS).index(scenario), seed]))
-    model = LogisticRegression(C=np.inf) if scenario.startswith("logistic") else LinearRegression()
-    analysed = [name for name in ("covariate", "real", "tested") if name in X]
+def stream(name: str, seed: int) -> np.random.Generator:
+    return np.random.default_rng([*name.encode(), seed])
+
+
+def linear_replicate(name: str, seed: int, stock: bool) -> list[float]:
+    """Return the p-values of the adaptive test, the paper's, and the stock sampler's."""
+    scenarios = imputer_scenarios.SCENARIOS
+    X, y = scenarios[name](np.random.default_rng([list(scenarios).index(name), seed]))
+    model = MODELS["logistic" if name.startswith("logistic") else "linear"]
+    analysed = [column for column in ("covariate", "real", "tested") if column in X]
     test = StackedMITest(model, LikelihoodRatio(["tested"]), random_state=seed)
+    # Further iterations change nothing where only one column is incomplete.
+    imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
+    copies = imputer.fit_transform(X, y).select(analysed)
+    found = [clone(test).set_params(method=m).fit(copies, y).pvalue_ for m in ("adaptive", "smi")]
+    if not stock:
+        return [*found, np.nan]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sampler = IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5)
+        return [*found, test.set_params(imputer=sampler).fit(X[analysed], y).pvalue_]
+
+
+def judged(row: pd.Series, truth: float) -> list[float]:
+    return [row["estimate"] - truth, row["std_error"], row["ci_low"] < truth < row["ci_high"]]
+
+
+def coverage_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
+    """Return the error, the standard error and whether the interval covers; then an effect's."""
+    own, imputer = COVERAGE[name], MultipleImputer(5, random_state=seed)
+    model = PooledEstimator(MODELS[own.family], formula=own.formula, cov=own.cov, imputer=imputer)
+    data = own.table(stream(name, seed)) if copies is None else copies
+    if name not in EFFECTS or copies is not None:
+        return judged(model.fit(data, **own.options).summary().loc[own.term], own.truth)
+    copies = imputer.set_params(model=model.estimator, formula=own.formula).fit_transform(data)
+    options, truth = EFFECTS[name]
+    effect = inference.effects(model, copies, **options).iloc[-1]
+    whole = own.table(stream(name, seed), complete=True)
+    return coverage_replicate(name, seed, copies) + judged(effect, truth(whole))
+
+
+def size_replicate(name: str, seed: int) -> list[float]:
+    own, imputer = SIZE[name], MultipleImputer(10, random_state=seed)
+    options = {"method": "adaptive", "formula": own.formula, "imputer": imputer}
+    test = StackedMITest(MODELS[own.family], LikelihoodRatio(own.term), **options)
+    return [test.fit(own.table(stream(name, seed))).pvalue_]
+
+
+def cluster_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
+    """Return the p-values from the complete table and from that with holes."""
+    whole, holes = cluster_scenarios.tables(name, stream(name, seed))
+    test = cluster_scenarios.test(name).set_params(imputer=MultipleImputer(10, random_state=seed))
+    return [test.fit(data).pvalue_ for data in (whole, holes if copies is None else copies)]
+
+
+def watched(replicate: Callable[..., list[float]], *arguments: object) -> list[float]:
+    """Add to a replicate's numbers whether the imputer warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        # Further iterations change nothing where only one column is incomplete.
-        imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
-        copies = imputer.fit_transform(X, y).select(analysed)
-        adaptive = clone(test).set_params(method="adaptive").fit(copies, y).pvalue_
-        papers = test.fit(copies, y).pvalue_
-        warned = any(warning.category is ImputationWarning for warning in caught)
-        if not stock:
-            return adaptive, papers, np.nan, warned
-        test.set_params(
-            imputer=IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5)
+        found = replicate(*arguments)
+    return [*found, any(warning.category is ImputationWarning for warning in caught)]
+
+
+def rate(pvalues: np.ndarray) -> str:
+    known = pvalues[~np.isnan(pvalues)]
+    return f"{100 * np.mean(known < 0.05):.1f}" if known.size else ""
+
+
+def accuracy(errors: np.ndarray, sizes: np.ndarray, covers: np.ndarray) -> list[str]:
+    bias = errors.mean()
+    return [f"{bias:+.3f}", f"{bias / sizes.mean():+.2f}", f"{100 * covers.mean():.1f}"]
+
+
+class Studies:
+    def __init__(self, args: argparse.Namespace) -> None:
+        self._args = args
+
+    def _run(
+        self, names: object, replicate: Callable[..., list[float]], *extra: Callable[[int], object]
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        for name in (name for name in names if name in (self._args.only or names)):
+            seeds = range(self._args.replicates)
+            tasks = (delayed(watched)(replicate, name, i, *(f(i) for f in extra)) for i in seeds)
+            yield name, np.transpose(Parallel(self._args.jobs)(tasks))
+
+    def linear(self) -> Rows:
+        yield ["scenario", "adaptive", "the paper's", "stock sampler", "warned"]
+        stock = self._args.stock_replicates
+        for name, found in self._run(imputer_scenarios.SCENARIOS, linear_replicate, stock.__gt__):
+            yield [name, *map(rate, found[:3]), f"{found[-1].mean():.1%}"]
+
+    def coverage(self) -> Rows:
+        yield ["scenario", "bias", "in standard errors", "coverage", "warned"]
+        for name, found in self._run(COVERAGE, coverage_replicate):
+            yield [name, *accuracy(*found[:3]), f"{found[-1].mean():.1%}"]
+            if name in EFFECTS:
+                yield [f"{name}: its effect", *accuracy(*found[3:6]), ""]
+
+    def size(self) -> Rows:
+        yield ["scenario", "adaptive", "warned"]
+        for name, found in self._run(SIZE, size_replicate):
+            yield [name, rate(found[0]), f"{found[-1].mean():.1%}"]
+
+    def clusters(self) -> Rows:
+        yield ["scenario", "complete table", "with holes", "warned"]
+        for name, found in self._run(cluster_scenarios.NAMES, cluster_replicate):
+            yield [name, *map(rate, found[:2]), f"{found[-1].mean():.1%}"]
+
+    def rivals(self) -> Rows:
+        yield [
+            "scenario",
+            "imputer",
+            "bias, in standard errors, coverage; or size, complete and with holes",
+            "seconds",
+        ]
+        seeds = range(self._args.rival_replicates)
+        for name in (name for name in RIVALS if name in (self._args.only or RIVALS)):
+            is_model = name in COVERAGE
+            replicate = coverage_replicate if is_model else cluster_replicate
+            tables = [
+                COVERAGE[name].table(stream(name, i))
+                if is_model
+                else cluster_scenarios.tables(name, stream(name, i))[1]
+                for i in seeds
+            ]
+            for rival in ["sksmi", *RIVALS[name]]:
+                start = time.process_time()
+                copies, seconds = (
+                    ([None] * len(seeds), 0) if rival == "sksmi" else in_r(rival, name, tables)
+                )
+                found = np.transpose([watched(replicate, name, i, copies[i]) for i in seeds])
+                seconds = seconds or (time.process_time() - start) / len(seeds)
+                cells = accuracy(*found[:3]) if is_model else map(rate, found[:2])
+                yield [name, rival, ", ".join(cells), f"{seconds:.2f}"]
+
+
+def in_r(rival: str, name: str, tables: list[pd.DataFrame]) -> tuple[list[Imputations], float]:
+    """Return R's copies of each table, and its mean seconds."""
+    own = COVERAGE.get(name)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "tables.csv")
+        (1 * pd.concat(tables, keys=range(len(tables)), names=["table", None])).reset_index(
+            0
+        ).to_csv(path, index=False)
+        script, model = (
+            Path(__file__).with_name("imputer_rivals.R"),
+            [own.family, own.formula] if own else [],
         )
-        return adaptive, papers, test.fit(X[analysed], y).pvalue_, warned
-
-
-def rejection_rate(pvalues: np.ndarray) -> str:
-    rejected = pvalues[~np.isnan(pvalues)] < 0.05
-    if not rejected.size:
-        return ""
-    return f"{100 * rejected.mean():.1f} ({100 * rejected.std() / np.sqrt(len(rejected)):.1f})"
+        run = subprocess.run(
+            ["Rscript", script, rival, path, *model], capture_output=True, text=True, check=True
+        )
+        parts = pd.read_csv(path).groupby("table")
+    return [Imputations.from_long(part.drop(columns="table")) for _, part in parts], float(
+        run.stdout.split()[-1]
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="*", default=["linear", "coverage", "size", "clusters"])
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--stock-replicates", type=int, default=200, help="the stock one is slower")
-    parser.add_argument("--only", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
+    parser.add_argument("--stock-replicates", type=int, default=0, help="of scikit-learn's sampler")
+    parser.add_argument("--rival-replicates", type=int, default=100)
+    parser.add_argument("--only", nargs="+", help="names of scenarios")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    print("Rejections in % at nominal 5%, with standard errors.\n")
-    print("| scenario | adaptive | the paper's | stock sampler | warned |\n|---|---|---|---|---|")
-    for scenario in args.only:
-        tasks = (
-            delayed(replicate)(scenario, i, i < args.stock_replicates)
-            for i in range(args.replicates)
-        )
-        *pvalues, warned = np.transpose(Parallel(args.jobs)(tasks))
-        cells = [scenario, *map(rejection_rate, pvalues), f"{warned.mean():.1%}"]
-        print(f"| {' | '.join(cells)} |", flush=True)
+    for study in args.studies:
+        print(f"\n## {study}: rates in %, at nominal 5% or 95%\n")
+        for i, row in enumerate(getattr(Studies(args), study)()):
+            print(f"| {' | '.join(row)} |" + f"\n{'|---' * len(row)}|" * (i == 0), flush=True)
 
 
 if __name__ == "__main__":

@@ -143,3 +143,12 @@ SIZE = {
     "null-gamma": COVERAGE["gamma-null"],
     "null-cox": Scenario("cox", "a + b", lambda d: 1.2 * d.a, "b", 0),
 }
+
+# The arguments of inference.effects, and the true value of its last row for a complete table.
+EFFECTS: dict[str, tuple[dict[str, Any], Callable[[pd.DataFrame], float]]] = {
+    "logistic-product": (
+        {"column": "treated", "contrast": "difference"},
+        lambda d: np.mean(expit(1.5 * d.a + 0.3 * d.b) - expit(0.5 * d.a + 0.3 * d.b)),
+    ),
+    "spline": ({"column": "a", "values": [1.5]}, lambda d: 1.5**2 / 2 + d.b.mean()),
+}

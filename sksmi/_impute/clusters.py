@@ -18,8 +18,8 @@ Derivatives = Callable[[Array], tuple[Array, Array]]
 _SPREADS = np.geomspace(1e-2, 1e2, 185)
 """The effects' standard deviation is drawn from these, in units of one row's."""
 _ITERATIONS = 3
-_LONGEST_STEP = 3.0
-"""In those units, where the loss is not quadratic."""
+_LONGEST_STEP = 2.0
+"""Of a logit or a logarithm. A quadratic loss is the same about any point."""
 _MOST_LEVELS = 6
 """Only a category's commonest levels get effects of their own."""
 _CLUSTERS_PER_MEAN = 4
@@ -133,7 +133,7 @@ def draw_effects(
     summing = sparse.csr_array((np.ones(len(eta)), (codes, np.arange(len(eta)))), (count, len(eta)))
     for _ in range(_ITERATIONS):
         slope, w = derivatives(eta)
-        w = np.maximum(w, 1e-6 * w.mean())
+        w = np.maximum(w, 1e-6 * np.abs(w).mean() or 1e-6)
         pull, unit, weighted = w * eta - slope, 1 / np.sqrt(w.mean()), X * w
         sums, totals, sizes = summing @ weighted.T, summing @ pull, summing @ w
         # The slopes' prior is worth a hundredth of a row.
@@ -147,7 +147,7 @@ def draw_effects(
             root.T, np.transpose([whitened, whitened + rng.standard_normal(len(X))])
         ).T
         step = mode @ X + (variances * (totals - sums @ mode))[codes] - eta
-        eta = eta + step.clip(-_LONGEST_STEP * unit, _LONGEST_STEP * unit)
+        eta = eta + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
     effects = variances * (totals - sums @ slopes) + np.sqrt(variances) * rng.standard_normal(count)
     return effects, spread
 

@@ -86,7 +86,9 @@ class Codebook:
                 coding = ScoredCoding.of(coding, observed) if skew_of(observed) else coding
             codings.append(coding)
             variables.append(extra.variable)
-        return Incomplete(X, variables, codings, encode_all(codings, variables), self.derivation)
+        return Incomplete(
+            X, variables, codings, encode_all(codings, variables), self.derivation, clustering
+        )
 
 
 def _one_for_each(variable: Variable, clustering: Clustering | None) -> Variable:

@@ -24,7 +24,7 @@ from sksmi._typing import ColumnName
 INDICATOR = "an indicator"
 _UNREAD = Role.PASSTHROUGH, Role.REPLICATES
 _MAX_OUTCOME_CLASSES = 10
-_ROWS_PER_STRATUM, _MOST_STRATA = 10, 50
+ROWS_PER_STRATUM, _MOST_STRATA = 10, 50
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def _groups(
         if set(columns) <= set(analysis.model_columns):
             continue
         codes = joint_codes(columns.values(), n)
-        if codes.max() < min(n / _ROWS_PER_STRATUM, _MOST_STRATA):
+        if codes.max() < min(n / ROWS_PER_STRATUM, _MOST_STRATA):
             strata.append(Extra(role, Variable.shared(codes, 1), categorical=True))
         else:
             clusters = clusters or columns

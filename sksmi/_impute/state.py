@@ -9,6 +9,7 @@ import numpy as np
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._impute.categorical import CategoricalDraws
+from sksmi._impute.clusters import Clustering
 from sksmi._impute.coding import Coding, complete_all
 from sksmi._impute.derived import Derivation
 from sksmi._impute.scheme import Draws, Part, Scheme
@@ -23,6 +24,13 @@ class Incomplete:
     codings: list[Coding]
     matrix: Array
     derivation: Derivation | None
+    clustering: Clustering | None = None
+
+    @cached_property
+    def of_clusters(self) -> set[int]:
+        """The columns that are constant within clusters."""
+        own = self.clustering
+        return {j for j, row in enumerate(self.matrix) if own and own.is_constant(row)}
 
     @cached_property
     def gaps(self) -> Array:

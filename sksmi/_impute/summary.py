@@ -37,7 +37,7 @@ def summarise(plan: Plan, table: Incomplete, methods: Mapping[ColumnName, str]) 
         if name in row:
             coding, level = table.codings[row[name]], None
             if plan.clustering is not None:
-                level = "cluster" if plan.clustering.is_constant(table.matrix[row[name]]) else "row"
+                level = "cluster" if row[name] in table.of_clusters else "row"
             method = methods.get(name) or (coding.method if missing else "predictor")
             limits = getattr(coding, "limits", (np.nan, np.nan))
             found[name] = (

@@ -69,7 +69,14 @@ class PooledResults:
         index = names if names.nlevels > 1 else names.rename("term")
         labels = names.get_level_values(-1)
         baseline = [name for name in _INTERCEPTS if name in labels] + [*labels[[*self._ancillary]]]
-        table = CoefficientTable(pooled, index, rows, "exp(coefficient)", baseline, counts={"imputations": len(self.estimates)})
+        table = CoefficientTable(
+            pooled,
+            index,
+            rows,
+            "exp(coefficient)",
+            baseline,
+            counts={"imputations": len(self.estimates)},
+        )
         frame = table.frame(confidence_level, exponentiate)
         if self._variances:  # the random effects' rows are no logarithms of ratios
             random, positive = list(self._ancillary), list(self._variances)

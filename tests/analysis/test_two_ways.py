@@ -93,10 +93,9 @@ def test_with_or_without_empty_rows(case):
 @FEW
 @given(CASES)
 def test_imputing_inside_fit_or_as_a_step(case):
-    formula, holes = f"{case.left} ~ a + b + g", case.holes()
-    copies = quick().fit_transform(holes, case.names)
-    if case.family != "poisson":
-        assert_same(case.answer(formula, copies), case.answer(formula, holes))
+    formula, holes = f"{case.left} ~ a * b + g", case.holes()
+    copies = quick(model=MODELS[case.family], formula=formula).fit_transform(holes)
+    assert_same(case.answer(formula, copies), case.answer(formula, holes))
 
 
 @FEW

@@ -151,7 +151,7 @@ def test_a_dtype_and_its_observed_cells_come_back(column):
         out = data.datasets[1]["t"]
         assert out.dtype == table["t"].dtype and out.notna().all()
         assert out[seen].tolist() == table["t"][seen].tolist()
-        assert StackedMITest(LINEAR, LikelihoodRatio(["t"])).fit(data, Y).k_ == 1
+        assert StackedMITest(LINEAR, LikelihoodRatio(["t"])).fit(list(data.datasets), Y).k_ == 1
 
 
 def test_decimal_and_null_columns():

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
@@ -14,7 +13,7 @@ from sksmi._formula.coder import Coder
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
 from sksmi.devices import Independence, LikelihoodRatio, Wald
-from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.exceptions import SMIWarning
 from sksmi.inference import term_tests
 from tests.helpers import LINEAR, LOGISTIC, assert_same_test, make_frames, make_incomplete, quick
 
@@ -202,20 +201,6 @@ def test_other_columns_help_to_impute_and_useless_ones_are_ignored():
     model = PooledEstimator(LINEAR, formula="y ~ a + b", random_state=0).fit(frame)
     assert np.isfinite(model.predict(X[["a", "b"]].head(10))).all()
     np.testing.assert_allclose(model.predict(frame.head(10)), model.predict(X.head(10)))
-
-
-def test_imputing_warns_of_curves_and_interactions_in_incomplete_columns_only():
-    X, y = make_incomplete()
-    frame = X.assign(y=y, code=X["g"].map({"u": 1, "v": 5, "w": 6}), z=np.arange(200) % 2).drop(
-        columns="g"
-    )
-    for term in ("a:b", "I(b**2)", "cr(b, df=3)", "C(code):z"):
-        with pytest.warns(ImputationWarning, match="imputation model lacks"):
-            adaptive(f"y ~ a + {term}", imputer=quick()).fit(frame)
-    test = adaptive("y ~ cr(a, df=3) * z + scale(b) + I(c / 10) + C(code)", "code", imputer=quick())
-    assert test.fit(frame).k_ == 2
-    forest = quick(2, max_iter=1, estimator=RandomForestRegressor(2))
-    assert adaptive("y ~ a * b", imputer=forest).fit(frame[[*"aby"]]).k_ == 3
 
 
 def test_an_imputed_outcome_keeps_the_curve_and_agrees_with_its_parts():

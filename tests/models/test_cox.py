@@ -234,13 +234,10 @@ def test_from_a_table_with_holes_through_selection_and_cross_validation():
     assert cross_val_score(model, frame, cv=2).min() > 0.65
 
 
-def test_the_imputer_sees_the_event_and_the_cumulative_hazard():
+def test_a_survival_outcome_implies_the_cox_model_which_sees_only_the_order_of_the_times():
     X, y = make_incomplete("cox")
-    at_risk = (y["time"][:, None] <= y["time"]).sum(axis=1)
-    hazard = (y["time"][:, None] >= y["time"]) @ (y["event"] / at_risk)
-    by_hand = quick().fit_transform(X.assign(event=1.0 * y["event"], hazard=hazard))
     stretched = y.copy()
     stretched["time"] = np.exp(y["time"])
-    np.testing.assert_allclose(
-        quick().fit_transform(X, stretched).datasets[1]["b"], by_hand.datasets[1]["b"]
-    )
+    implied, told = quick().fit_transform(X, stretched), quick(model=CoxRegression())
+    np.testing.assert_allclose(implied.datasets[1]["b"], told.fit_transform(X, y).datasets[1]["b"])
+    assert told.methods_["b"] == "model"

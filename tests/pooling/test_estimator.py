@@ -30,7 +30,12 @@ def test_summary_against_mice_pool(family):
     data, answers = r_example(family)
     index = pd.Index(["Intercept", "a", "b", "c", "g[v]", "g[w]"], name="term")
     summary = PooledEstimator(MODELS[family]).fit(data, family).summary()
-    assert_frame_equal(summary, pd.DataFrame(answers["pooled"], index), rtol=1e-6, atol=1e-12)
+    assert_frame_equal(
+        summary.rename_axis(columns=None),
+        pd.DataFrame(answers["pooled"], index),
+        rtol=1e-6,
+        atol=1e-12,
+    )
 
 
 def test_multinomial_summary_and_redundant_columns():

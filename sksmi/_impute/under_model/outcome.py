@@ -47,7 +47,9 @@ class _Counts(Poisson):
 class OutcomeModel:
     """A design has shape (columns, rows), and is roughly standardised."""
 
-    def __init__(self, likelihood: Likelihood, offset: Array, clustering: Clustering | None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, offset: Array, clustering: Clustering | None
+    ) -> None:
         is_count = isinstance(likelihood, Tweedie) and likelihood.power == 1 and likelihood.log_link
         self.likelihood = _Counts() if is_count else likelihood
         self.offset, self.mode = offset, np.empty(0)
@@ -99,7 +101,14 @@ class OutcomeModel:
 
         return np.array(
             [
-                draw_effects(design[1:], partial(derivatives, i), eta - self.offset, codes, len(clustering.sizes), rng)[0][codes]
+                draw_effects(
+                    design[1:],
+                    partial(derivatives, i),
+                    eta - self.offset,
+                    codes,
+                    len(clustering.sizes),
+                    rng,
+                )[0][codes]
                 for i, eta in enumerate(last.eta)
             ]
         )

@@ -4,7 +4,6 @@ import numpy as np
 
 from sksmi._impute.categorical import CategoricalDraws
 from sksmi._impute.coding import NumberCoding
-from sksmi._impute.scheme import Part
 from sksmi._impute.state import State
 from sksmi._impute.under_model.covariates import NumberModel
 from sksmi._impute.under_model.helpers import HelperModel
@@ -28,13 +27,17 @@ class Sampler:
         """Go on from a state of the linear chain. Each sweep adds to the ``estimates``."""
         self._setup, self._state, self._rng, self._estimates = setup, state, rng, estimates
         self._target, table = setup.target, setup.table
-        self._outcome = OutcomeModel(self._target.likelihood, self._target.offset, table.clustering)
+        self._outcome = OutcomeModel(
+            self._target.likelihood, self._target.offset, self._target.clustering
+        )
         self._matrix, self._design = table.matrix.copy(), self._target.design.copy()
         for j, draws in state.draws.items():
             self._matrix[j, table.gap_rows[j]] = draws
         self._numbers: dict[int, NumberModel] = {}
         self._categories: dict[tuple[int, tuple[int, ...]], CategoricalDraws] = {}
-        numbers = {j: c for j in self._target.drawn if isinstance(c := table.codings[j], NumberCoding)}
+        numbers = {
+            j: c for j in self._target.drawn if isinstance(c := table.codings[j], NumberCoding)
+        }
         for j, coding in numbers.items():
             # One start that is far out would pin the coefficients, and so keep itself there.
             seen, rows = table.matrix[j, ~table.gaps[j]], table.gap_rows[j]
@@ -52,7 +55,9 @@ class Sampler:
         if j == self._setup.scheme.order[0]:
             self._draw_parameters()
         if j in self._numbers:
-            self._numbers[j].draw_scores(self._setup.steps[j][0].units.of(self._matrix[j]), self._rng)
+            self._numbers[j].draw_scores(
+                self._setup.steps[j][0].units.of(self._matrix[j]), self._rng
+            )
         for step in self._setup.steps[j]:
             if j == self._target.missing_y:
                 self._draw_outcome(j, step)
@@ -151,11 +156,7 @@ class Sampler:
         )
         if of_level is None:
             drawn = coding.plausible(self._outcome.amounts(rows, 2 * _CANDIDATES, self._rng))
-            moves = (
-                np.vstack([self._matrix[j, rows], drawn])
-                if len(step.helpers)
-                else drawn[:1]
-            )
+            moves = np.vstack([self._matrix[j, rows], drawn]) if len(step.helpers) else drawn[:1]
             losses = np.zeros(moves.shape)
         else:
             shares = self._outcome.expected(rows)

@@ -15,8 +15,9 @@ from sksmi._typing import Array
 
 _ROWS_PER_HELPER, _MOST_HELPERS = 10, 100
 """Beyond these, the helpers that are least correlated with what is drawn are left out."""
-_SWEEPS, _SWEEPS_IF_SKEWED = 1, 3
-"""For each of ``max_iter``. A long tail is filled slowly."""
+_SWEEPS, _SWEEPS_IF_SLOW = 1, 3
+"""For each of ``max_iter``. A long tail is filled slowly, and a matched set's own baseline
+hazard holds its rows back."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,12 @@ class Setup:
         """The rows whose y bears on their covariates. A missing one does only through helpers."""
         if target.missing_y is not None and not helpers:
             self.informed = ~table.gaps[target.missing_y]
-        self.steps = {
-            j: [self._step(j, part, helpers) for part in self._parts(j)] for j in own
-        }
+        self.steps = {j: [self._step(j, part, helpers) for part in self._parts(j)] for j in own}
         self.tied = {k for j in own for k in scheme.waits_for.get(j, ())}
         self.origins = {j: found for j in target.covariates if (found := _origin(table, j))}
         """For each skewed covariate, whence its logarithm is taken, and the least distance."""
-        self.sweeps = _SWEEPS_IF_SKEWED if self.origins.keys() & own else _SWEEPS
+        is_slow = bool(self.origins.keys() & own) or target.has_small_strata
+        self.sweeps = _SWEEPS_IF_SLOW if is_slow else _SWEEPS
 
     def _parts(self, j: int) -> list[Part]:
         table, scheme = self.table, self.scheme

@@ -19,7 +19,7 @@ from sksmi._impute.codebook import Codebook
 from sksmi._impute.coding import LabelCoding
 from sksmi._impute.demands import Curves
 from sksmi._impute.one_hot import OneHotCoding
-from sksmi._impute.plan import has_class_labels
+from sksmi._impute.plan import ROWS_PER_STRATUM, has_class_labels
 from sksmi._impute.state import Incomplete
 from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
@@ -52,6 +52,12 @@ class Target:
         extras = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
         self.outcome = [extras[name] for name in (Carried.Y, Carried.EVENT) if name in extras]
         self._read_outcome(table, response)
+        strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(self.y))
+        self.has_small_strata = len(strata) < ROWS_PER_STRATUM * (strata.max() + 1)
+        self.clustering = table.clustering
+        """None if the clusters are a Cox model's strata, whose baselines take up their effects."""
+        if self.clustering and np.array_equal(self.clustering.codes, strata):
+            self.clustering = None
 
         of_term = {
             term: {book.row[name] for name in curves.sources(term) if name in book.row}

@@ -1,0 +1,220 @@
+"""Imputing under the analysis model gives what the complete table gives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISelector
+from sksmi.exceptions import ImputationWarning
+from sksmi.models import CoxRegression
+from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, POISSON, make_incomplete, outcome, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+N = 3000
+
+
+def table(family, eta, a=lambda z: z, seed=0):
+    rng = np.random.default_rng(seed)
+    b = rng.normal(size=N)
+    frame = pd.DataFrame({"a": a(0.5 * b + 0.87 * rng.normal(size=N)), "b": b})
+    y = outcome(family, np.asarray(eta(frame), dtype=float), rng)
+    if family == "tweedie":  # with the variance that its model says
+        root = np.exp(eta(frame) / 2)
+        y = rng.gamma(rng.poisson(2 * root), root / 2)
+    return frame.assign(y=y["time"], event=y["event"]) if family == "cox" else frame.assign(
+        y=y
+    ), rng
+
+
+def hide(frame, rng, *columns):
+    """Hide about 40% of some columns together, mostly where b is high."""
+    lacking = rng.random(len(frame)) < expit(frame["b"] - 0.5)
+    return frame.assign(**{name: frame[name].mask(lacking) for name in columns})
+
+
+def assert_recovers(model, formula, whole, holes, imputer=None, **fit):
+    """The estimates differ by less than three times what the holes add to a standard error."""
+    pooled = PooledEstimator(model, formula=formula, imputer=imputer or quick(6, max_iter=8))
+    expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
+    found.index = expected.index  # holes turn whole numbers into floats, in labels too
+    added = np.sqrt((found["std_error"] ** 2 - expected["std_error"] ** 2).clip(0))
+    gap = (found["estimate"] - expected["estimate"]).abs()
+    assert (gap < 3 * np.maximum(added, 0.6 * expected["std_error"])).all(), gap
+    assert (found["std_error"] < 3 * expected["std_error"]).all()
+    return pooled.imputer_
+
+
+def product(d):
+    return 0.5 * d.a + 0.3 * d.b + 0.4 * d.a * d.b
+
+
+@pytest.mark.parametrize(
+    "family", ["linear", "logistic", "multinomial", "poisson", "gamma", "tweedie", "ordinal", "cox"]
+)
+def test_an_interaction_in_every_model(family):
+    whole, rng = table(family, lambda d: product(d) / (2 if family == "poisson" else 1))
+    formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ a * b"
+    imputer = assert_recovers(ALL_MODELS[family], formula, whole, hide(whole, rng, "a"))
+    assert imputer.methods_ == {"a": "model", "b": "normal"}
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma", "tweedie", "ordinal"])
+@pytest.mark.parametrize("helper", [False, True])
+def test_a_missing_y_with_or_without_a_helper_that_is_a_noisy_copy(family, helper):
+    whole, rng = table(family, lambda d: product(d) / 2)
+    whole = whole.assign(copy=whole["y"] + rng.normal(size=N)) if helper else whole
+    holes = hide(hide(whole, rng, "a"), rng, "y")
+    assert_recovers(ALL_MODELS[family], "y ~ a * b", whole, holes)
+
+
+@pytest.mark.parametrize(
+    "a",
+    [
+        lambda z: np.exp(z / 2),
+        lambda z: stats.poisson.ppf(stats.norm.cdf(z), 2),
+        lambda z: np.digitize(z, [-1, -0.3, 0.3, 1]) * 0.5,
+        lambda z: z.clip(0),
+        lambda z: stats.norm.cdf(z),
+        lambda z: 1.0 * (z > 0),
+    ],
+    ids=["skewed", "count", "scale", "zeros", "share", "binary"],
+)
+def test_columns_of_every_shape_stay_plausible(a):
+    whole, rng = table("linear", product, a)
+    holes = hide(whole, rng, "a")
+    imputer = assert_recovers(LINEAR, "y ~ a * b", whole, holes, quick(4, max_iter=6))
+    drawn, truth = imputer._fitted.observed_and_imputed("a")[1], whole["a"][holes["a"].isna()]
+    assert drawn.min() >= 0 and stats.ks_2samp(drawn[0], truth).statistic < 0.09
+
+
+def test_categories_and_their_one_hot_columns():
+    whole, rng = table(
+        "linear", lambda d: d.b * (d.a == 1) - (d.a == 2), lambda z: np.digitize(z, [-0.5, 0.5])
+    )
+    assert_recovers(LINEAR, "y ~ C(a) * b", whole, hide(whole, rng, "a"))
+    whole = whole.assign(one=1.0 * (whole["a"] == 1), two=1.0 * (whole["a"] == 2)).drop(columns="a")
+    assert_recovers(LINEAR, "y ~ (one + two) * b", whole, hide(whole, rng, "one", "two"))
+
+
+def test_a_pipelines_curves_and_a_derived_product():
+    whole, rng = table("linear", product)
+    holes, model = (
+        hide(whole, rng, "a"),
+        make_pipeline(PolynomialFeatures(include_bias=False), LINEAR),
+    )
+    assert_recovers(model, None, whole, holes, y="y")
+    imputer = quick(4, max_iter=8, derived={"ab": lambda d: d.a * d.b})
+    assert_recovers(LINEAR, None, whole, holes, imputer, y="y")
+
+
+@pytest.mark.parametrize("terms", ["a * b", "a * b + twin"])
+def test_a_closely_tied_column_does_not_hold_the_chain(terms):
+    whole, rng = table("linear", product)
+    whole["twin"] = 2.2 * whole["a"] + 0.1 * rng.normal(size=N)
+    assert_recovers(LINEAR, f"y ~ {terms}", whole, hide(whole, rng, "a", "twin"))
+
+
+def test_overdispersed_counts_with_an_offset():
+    whole, rng = table("linear", product)
+    whole["o"] = rng.normal(0, 0.5, N)
+    whole["y"] = rng.poisson(rng.gamma(1.5, np.exp(0.5 + 0.6 * whole["a"] + whole["o"]) / 1.5))
+    pooled = PooledEstimator(POISSON, formula="y ~ a + b", imputer=quick(6, max_iter=8))
+    table_ = pooled.fit(hide(whole, rng, "a"), offset="o").summary()
+    assert table_["estimate"]["a"] == pytest.approx(0.6, abs=0.05)
+
+
+def test_cox_with_matched_pairs():
+    rng, pair = np.random.default_rng(0), np.arange(N) // 2
+    frailty = rng.normal(size=N // 2)[pair]
+    whole = pd.DataFrame({"a": frailty + rng.normal(size=N), "b": rng.normal(size=N), "pair": pair})
+    whole = whole.assign(t=rng.exponential(np.exp(-whole["a"] - frailty)), event=True)
+    model, holes = CoxRegression(strata="pair"), hide(whole, rng, "a")
+    assert_recovers(model, "Surv(t, event) ~ a + b", whole, holes)
+
+
+def test_additive_linear_and_logistic_analyses_keep_the_linear_chain():
+    X, y = make_incomplete()
+    for model, outcomes in [(LINEAR, y), (LOGISTIC, y > 0)]:
+        pooled = PooledEstimator(
+            model, formula="cr(a, df=3) + scale(b) + I(c / 9) + g", imputer=quick()
+        )
+        assert "model" not in pooled.fit(X, outcomes).imputer_.methods_.values()
+
+
+def test_a_model_that_is_too_wide_falls_back():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 30))
+    y, X[:40, :3] = rng.poisson(np.exp(X[:, 0])), np.nan
+    selector = StepwiseSMISelector(POISSON, "score", method="adaptive", imputer=quick(5))
+    assert 0 in selector.fit(X, y).selected_groups_
+    with pytest.warns(ImputationWarning, match="too many coefficients"):
+        StackedMITest(POISSON, method="adaptive", imputer=quick()).fit(X, y)
+
+
+def test_the_step_never_reads_the_outcome_and_ignores_the_number_of_workers():
+    X, y = make_incomplete("gamma")
+    frame = X.assign(y=np.where(np.arange(200) < 20, np.nan, y))
+    imputer = quick(model=LINEAR, formula="np.log(y) ~ a * b")
+    copies = imputer.fit_transform(frame)
+    assert copies.datasets[0]["y"].min() > 0
+    assert copies.to_long().equals(imputer.set_params(n_jobs=2).fit_transform(frame).to_long())
+    assert imputer.transform(frame).to_long().equals(imputer.transform(X).to_long())
+    with pytest.raises(ValueError, match="no outcome"):
+        quick(model=POISSON).fit(X)
+
+
+def test_without_a_model_a_skewed_y_also_enters_by_its_normal_scores():
+    whole, rng = table("gamma", lambda d: 0.8 * d.a)
+    copies = quick(5).fit_transform(hide(whole, rng, "a"), "y")
+    found = PooledEstimator(ALL_MODELS["gamma"]).fit(list(copies.datasets), "y").summary()
+    np.testing.assert_allclose(found["estimate"], [0, 0.8, 0], atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("told", "model", "terms", "lacks"),
+    [
+        ({}, POISSON, "a + b", "the log-link model"),
+        ({}, LINEAR, "a * b", "interactions or curves in 'a:b'"),
+        ({"model": LINEAR, "formula": "y ~ a * b"}, LINEAR, "I(b**2)", "curves in 'I.b..2.'"),
+        ({}, LINEAR, "b + row", "the columns 'row'"),
+        ({"model": POISSON, "formula": "y ~ a * b + g"}, POISSON, "b:a + g", None),
+        ({}, LINEAR, "a + scale(b) + g", None),
+    ],
+)
+def test_a_test_or_table_warns_if_the_imputer_lacked_its_model(told, model, terms, lacks):
+    X, y = make_incomplete("poisson")
+    frame = X.assign(y=y).rename_axis("row")
+    copies, formula = quick(**told).fit_transform(frame, "y"), f"y ~ {terms}"
+    pooled, test = (
+        PooledEstimator(model, formula=formula),
+        StackedMITest(model, method="adaptive", formula=formula),
+    )
+    pooled.fit(copies).predict(copies)
+    for call in (pooled.summary, lambda: test.fit(copies)):
+        if lacks is None:
+            call()
+        else:
+            with pytest.warns(ImputationWarning, match=lacks):
+                call()
+    test.fit(list(copies.datasets))
+    few = frame.fillna({"c": 0, "g": "u"}).assign(b=X["b"].fillna(0).mask(X.index < 3))
+    test.fit(quick(**told).fit_transform(few, "y"))
+
+
+def test_it_warns_if_the_imputer_lacked_the_outcome():
+    X, y = make_incomplete()
+    with pytest.warns(ImputationWarning, match="lacks the outcome"):
+        StackedMITest(LINEAR, method="adaptive").fit(quick().fit_transform(X), y)
+    copies = quick().fit_transform(X.assign(y=y))
+    StackedMITest(LINEAR, method="adaptive").fit(copies.select(X.columns), y)
+
+
+def test_it_warns_if_the_coefficients_still_drift():
+    whole, rng = table("linear", lambda d: 3 * d.a * d.b)
+    holes = whole.assign(a=whole["a"].mask(rng.random(N) < 0.85))
+    with pytest.warns(ImputationWarning, match="still drift"):
+        MultipleImputer(8, formula="y ~ a * b", max_iter=6, random_state=0).fit(holes)

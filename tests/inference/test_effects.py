@@ -1,0 +1,222 @@
+"""Effects against statsmodels on each copy, with the delta method and Rubin's rules by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+from scipy.special import expit, logit
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.tools.numdiff import approx_fprime
+
+from sksmi import PooledEstimator, SurveyDesign
+from sksmi.exceptions import SMIWarning
+from sksmi.inference import effects
+from sksmi.models import CoxRegression, OrdinalRegression
+from sksmi.plotting import EffectDisplay
+from tests.helpers import LINEAR, LOGISTIC, POISSON, make_incomplete, quick, r_models
+
+FRAMES = r_models()[0]
+LEVELS = list("uvw")
+
+
+def by_hand(fits, average):
+    """Pool ``average(fit, coefficients, frame)``; a fit is (result, coefficients, covariance)."""
+    estimates, variances = [], []
+    for (fit, beta, covariance), frame in zip(fits, FRAMES, strict=True):
+
+        def function(b, fit=fit, frame=frame):
+            return np.atleast_1d(average(fit, b, frame))
+
+        gradient = approx_fprime(np.asarray(beta), function, centered=True).reshape(-1, len(beta))
+        estimates.append(function(np.asarray(beta)))
+        variances.append(np.diag(gradient @ np.asarray(covariance) @ gradient.T))
+    total = np.mean(variances, axis=0) + (1 + 1 / 3) * np.var(estimates, axis=0, ddof=1)
+    return np.mean(estimates, axis=0), np.sqrt(total)
+
+
+def glms(formula, family, **vectors):
+    fits = [
+        smf.glm(formula, f, family=family, **{k: f[v] for k, v in vectors.items()}).fit(tol=1e-13)
+        for f in FRAMES
+    ]
+    return [(fit, fit.params, fit.cov_params()) for fit in fits]
+
+
+def matrix(fit, frame):
+    own = frame.assign(**{fit.model.endog_names: FRAMES[0][fit.model.endog_names]})
+    both = pd.concat([own, fit.model.data.frame], ignore_index=True)  # which has every level
+    return smf.ols(fit.model.formula, both).exog[: len(frame)]
+
+
+def risks(fit, beta, frame, weight=None):
+    shares = [expit(matrix(fit, frame.assign(g=g)) @ beta) for g in LEVELS]
+    return np.average(shares, axis=1, weights=weight)
+
+
+def test_risks_their_differences_and_their_ratios():
+    formula = "logistic ~ a + b * g"
+    fits, model = glms(formula, sm.families.Binomial()), PooledEstimator(LOGISTIC, formula=formula)
+    estimate, error = by_hand(fits, lambda *at: logit(risks(*at)))
+    table = effects(model, FRAMES, column="g")
+    margin = stats.t.isf(0.025, table["df"]) * error
+    np.testing.assert_allclose(
+        table[["estimate", "ci_low"]].T, expit([estimate, estimate - margin]), 1e-6
+    )
+    for contrast, scale, back in [("difference", np.array, np.array), ("ratio", np.log, np.exp)]:
+        estimate, error = by_hand(fits, lambda *at, f=scale: f(risks(*at)) - f(risks(*at))[0])
+        table = effects(model, FRAMES, column="g", contrast=contrast)
+        np.testing.assert_allclose(
+            table[["estimate", "std_error"]].T, [back(estimate), error], 1e-6
+        )
+        assert table.index.tolist() == LEVELS and np.isnan(table["pvalue"].iloc[0])
+        assert table["ci_low"].iloc[0] == table["ci_high"].iloc[0] == table["estimate"].iloc[0]
+    assert not hasattr(model, "n_features_in_")
+
+
+def test_against_statsmodels_marginal_effects():
+    frames = [f.assign(t=1 * (f["g"] == "v")) for f in FRAMES]
+    margins = [smf.logit("logistic ~ t + b", f).fit(disp=0).get_margeff(dummy=True) for f in frames]
+    estimates, errors = np.array([[own.margeff[0], own.margeff_se[0]] for own in margins]).T
+    model = PooledEstimator(LOGISTIC, formula="logistic ~ t + b")
+    row = effects(model, frames, column="t", contrast="difference").loc[1]
+    expected = estimates.mean(), np.sqrt(np.mean(errors**2) + 4 / 3 * estimates.var(ddof=1))
+    np.testing.assert_allclose(row[["estimate", "std_error"]], expected, 1e-6)
+
+
+def test_a_design_against_a_sandwich_by_hand():
+    formula, fits = "logistic ~ b * g", []
+    for (fit, beta, bread), f in zip(
+        glms(formula, sm.families.Binomial(), var_weights="w"), FRAMES, strict=True
+    ):
+        scores = pd.DataFrame(fit.model.exog * (f["w"] * fit.resid_response).to_numpy()[:, None])
+        totals = scores.groupby([f["stratum"], f["psu"]]).sum()
+        totals = (totals - totals.groupby(level=0).transform("mean")).to_numpy()
+        fits.append((fit, beta, bread.to_numpy() @ (6 / 5 * totals.T @ totals) @ bread.to_numpy()))
+    expected = by_hand(fits, lambda fit, b, f: np.diff(risks(fit, b, f, f["w"])[:2]))
+    model = PooledEstimator(LOGISTIC, formula=formula, cov=SurveyDesign("psu", "stratum"))
+    row = effects(model, FRAMES, column="g", contrast="difference", sample_weight="w").loc["v"]
+    np.testing.assert_allclose(row[["estimate", "std_error"]], np.ravel(expected), 1e-6)
+    assert row["df"] < 20
+
+
+def test_counts_with_an_offset_and_weights_by_an_imputed_column():
+    formula = "grade ~ b + I(b**2) + a:g"
+    fits = glms(formula, sm.families.Poisson(), offset="o", freq_weights="count")
+
+    def logs(fit, beta, f):
+        means = [np.exp(matrix(fit, f.assign(b=b)) @ beta + f["o"]) for b in (-1, 2)]
+        return np.log(
+            [np.average(own, weights=f["count"] * (f["g"] == g)) for g in LEVELS for own in means]
+        )
+
+    estimate, error = by_hand(fits, logs)
+    options = {"values": [-1, 2], "by": "g", "offset": "o", "sample_weight": "count"}
+    table = effects(PooledEstimator(POISSON, formula=formula), FRAMES, column="b", **options)
+    np.testing.assert_allclose(
+        table[["estimate", "std_error"]].T, np.exp(estimate) * [error**0, error], 1e-6
+    )
+    assert table.index.names == ["g", "b"]
+
+
+@pytest.mark.parametrize("model", [LOGISTIC, OrdinalRegression()])
+def test_every_class(model):
+    fits = []
+    for f in FRAMES:
+        if model is LOGISTIC:
+            fit = sm.MNLogit(f["grade"], sm.add_constant(f[["a", "b"]])).fit(disp=0)
+        else:
+            fit = OrderedModel(f["grade"], f[["a", "b"]], distr="logit").fit(
+                method="newton", disp=0
+            )
+        fits.append((fit, np.ravel(fit.params, "F"), fit.cov_params()))
+
+    def difference(fit, beta, f):
+        rows = [np.column_stack([np.ones(240), f["a"], np.full(240, b)]) for b in (0, 1)]
+        if model is LOGISTIC:
+            shares = [fit.model.predict(beta.reshape(3, -1, order="F"), own) for own in rows]
+        else:
+            shares = [fit.model.predict(beta, own[:, 1:]) for own in rows]
+        return np.mean(shares[1] - shares[0], axis=0)
+
+    plain = [f[["a", "b", "grade"]] for f in FRAMES]
+    table = effects(
+        PooledEstimator(model), plain, "grade", column="b", values=[0, 1], contrast="difference"
+    )
+    np.testing.assert_allclose(
+        table.loc[1, ["estimate", "std_error"]].T, by_hand(fits, difference), 1e-5
+    )
+
+
+def test_a_hazard_ratio_is_that_of_the_table():
+    model = PooledEstimator(CoxRegression(strata="stratum"), formula="Surv(time, status) ~ b + g")
+    table, columns = (
+        effects(model, FRAMES, column="g", contrast="ratio"),
+        ["estimate", "ci_high", "pvalue"],
+    )
+    np.testing.assert_allclose(
+        table[columns][1:], model.fit(FRAMES).summary(exponentiate=True)[columns][1:]
+    )
+
+
+def test_a_curve_is_the_mean_prediction_by_any_route():
+    X, y = make_incomplete()
+    X = X[["a", "b"]]
+    square = quick(derived={"square": lambda d: d.b**2})
+    for model in (
+        PooledEstimator(LINEAR, formula="a * cr(b, df=4)", imputer=quick()),
+        PooledEstimator(
+            make_pipeline(PolynomialFeatures(include_bias=False), LINEAR), imputer=quick()
+        ),
+        PooledEstimator(LINEAR, imputer=square),
+    ):
+        table = effects(model.fit(X, y), X, y, column="b")
+        assert (
+            len(table) == 50 and 0.85 < X["b"].dropna().between(*table.index[[0, -1]]).mean() < 0.95
+        )
+        expected = [model.predict(X.assign(b=b)).mean() for b in table.index[::20]]
+        np.testing.assert_allclose(table["estimate"].iloc[::20], expected)
+
+
+def test_an_effect_that_the_data_do_not_identify_is_nan():
+    frames = [f.assign(h=(f["a"] > 0) & (f["g"] != "w"), twice=2 * f["b"]) for f in FRAMES]
+    with pytest.warns(SMIWarning, match="redundant"):
+        table = effects(PooledEstimator(LINEAR, formula="linear ~ g * h"), frames, column="g")
+    assert table["estimate"].isna().tolist() == [False, False, True]
+    model = PooledEstimator(LINEAR, formula="linear ~ g + b + twice")
+    assert effects(model, frames, column="g")["estimate"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"column": "o"}, "not in the model"),
+        ({"column": "gg"}, "Did you mean 'g'"),
+        ({"column": "g", "values": ["u", "x"]}, "among 'u', 'v', 'w'"),
+        ({"column": "b", "values": [0, np.nan]}, "finite numbers"),
+        ({"column": "b", "by": "b"}, "another column"),
+        ({"column": "b", "contrast": "odds"}, "not an option"),
+        ({"column": "b", "contrast": "ratio"}, "not positive"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        effects(PooledEstimator(LINEAR, formula="linear ~ b + g"), FRAMES, **options)
+
+
+def test_a_model_without_a_table():
+    with pytest.raises(ValueError, match="no table"):
+        effects(PooledEstimator(Ridge(), formula="linear ~ b"), FRAMES, column="b")
+
+
+def test_the_plot_draws_the_table():
+    model = PooledEstimator(LOGISTIC, formula="logistic ~ b * g")
+    curves = EffectDisplay.from_estimator(model, FRAMES, column="b", by="g", contrast="ratio")
+    np.testing.assert_allclose(curves.ax_.lines[1].get_ydata(), curves.table.loc["v", "estimate"])
+    assert curves.ax_.get_yscale() == "log" and len(curves.ax_.collections) == 3
+    points = EffectDisplay.from_estimator(model, FRAMES, column="g")
+    assert [tick.get_text() for tick in points.ax_.get_xticklabels()] == LEVELS

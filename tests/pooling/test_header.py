@@ -1,0 +1,54 @@
+"""What a table says of itself."""
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+
+from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
+from sksmi.inference import effects
+from tests.helpers import COX, LINEAR, LOGISTIC, make_copies, make_incomplete, quick
+
+
+def test_it_counts_rows_imputations_and_events():
+    counts = np.arange(200) % 3
+    copies, y = make_copies("logistic")
+    table = PooledEstimator(LOGISTIC).fit(copies, y, sample_weight=counts).summary()
+    assert table.columns.name == f"{counts.sum()} rows, {counts @ y} events, 4 imputations"
+    table = PooledEstimator(LOGISTIC, cov="robust").fit(copies, y, sample_weight=counts).summary()
+    assert table.attrs["n_rows"] == 133
+    copies, y = make_copies("cox")
+    assert (
+        clone(COX).fit(copies[0], y).summary().columns.name
+        == f"200 rows, {y['event'].sum()} events"
+    )
+
+
+@pytest.mark.parametrize("formula", [None, "a + b + c"])
+def test_it_says_if_a_selector_chose_the_columns_on_these_rows(formula):
+    (X, y), (other, other_y) = make_incomplete(), make_incomplete(seed=1)
+    y = np.where(np.arange(200) < 9, np.nan, y)
+    selector = StepwiseSMISelector(LINEAR, formula=formula, method="adaptive", imputer=quick())
+    pooled = PooledEstimator(LINEAR, imputer=quick())
+
+    def says(table):
+        return "selection_pvalues" in table.columns.name
+
+    assert says(make_pipeline(quick(), selector, pooled).fit(X, y)[-1].summary())
+    assert says(make_pipeline(selector, pooled).fit(X, y)[-1].summary())
+    assert not says(pooled.fit(selector.transform(other), other_y).summary())
+    assert not says(pooled.fit(X, y).summary())
+    if formula:
+        pooled.set_params(formula=selector.formula_)
+        assert says(effects(pooled, X, y, column="a"))
+        assert not says(pooled.fit(other, other_y).summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*The mean")
+def test_the_papers_test_says_when_the_sample_is_too_small_for_it():
+    def says(n, method):
+        return "too conservative" in " ".join(
+            StackedMITest(LINEAR, method=method).fit(*make_copies(n=n)).summary().split()
+        )
+
+    assert says(30, "smi") and not says(30, "adaptive") and not says(200, "smi")
