@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
-from sksmi import Imputations, PooledEstimator, StepwiseSMISelector
+from sksmi import Imputations, StepwiseSMISelector
+from sksmi.inference import selection_pvalues
 from sksmi.models import CoxRegression
 
 LOGISTIC = (
@@ -35,8 +36,9 @@ def analyse(long: pd.DataFrame) -> None:
         model, "wald", formula=formula, method="adaptive", direction="backward"
     )
     chosen = selector.fit(copies).formula_
-    table = PooledEstimator(model, formula=chosen).fit(copies).summary(exponentiate=True)
-    print(chosen, table[["estimate", "ci_low", "ci_high", "pvalue"]].round(3), sep="\n", end="\n\n")
+    # A table of the chosen model would overstate its evidence. These p-values allow for the search.
+    found = selection_pvalues(selector, copies, n_splits=10, random_state=0)
+    print(chosen, found.round(3), sep="\n", end="\n\n")
 
 
 def main() -> None:

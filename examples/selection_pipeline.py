@@ -49,7 +49,8 @@ def main() -> None:
     ).fit(X, y)
     print(f"Cross-validated AUC: {search.best_score_:.3f}")
     print("Selected:", search.best_estimator_[2].selected_groups_)
-    print(search.best_estimator_[3].summary().round(3).to_string())
+    # The coefficients describe the predictor. Their p-values would ignore the search.
+    print(search.best_estimator_[3].summary()["estimate"].round(3).to_string())
 
 
 if __name__ == "__main__":

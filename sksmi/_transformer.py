@@ -1,7 +1,9 @@
 """A transformer for imputed copies."""
 
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
@@ -9,9 +11,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
+from sksmi._impute.demands import bends
 from sksmi._regression.pipelines import fit_on_stack, transform_copies
 from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
 from sksmi._typing import Data, Estimator, Vector
+
+_PROBE_ROWS = 1000
 
 
 class _TableTransformer(TransformerMixin, BaseEstimator):
@@ -65,13 +70,23 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
         """Fit the transformer on the stack of all copies."""
         analysis = read_analysis(X, y, all_rows=True)
         self.transformer_ = fit_on_stack(clone(self.transformer), analysis)
+        X, origin = analysis.X, analysis.X.origin
+        self._bends = False
+        if origin is not None and origin.sources and X.m > 1:
+            first = X.take(np.arange(min(len(X), _PROBE_ROWS)))
+            self._bends = bends(first, transform_copies(self.transformer_, first, named=False))
         record_features(self, analysis.X, analysis.role_columns)
         return self
 
     def _transform_copies(self, X: Copies) -> Copies:
         def step(copies: Copies) -> Copies:
             data = read_features(self, copies)
-            return transform_copies(self.transformer_, data, named=data.is_named)
+            made = transform_copies(self.transformer_, data, named=data.is_named)
+            return (
+                made.replace(origin=replace(made.origin, is_bent=True))
+                if self._bends and made.origin
+                else made
+            )
 
         return X.then(step, renames=True)
 

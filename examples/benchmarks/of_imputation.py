@@ -12,9 +12,10 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.impute import IterativeImputer
 from sklearn.pipeline import make_pipeline
 from timing import Settings, Table, peak_megabytes, show
-from workloads import MODELS, wide_table
+from workloads import MODELS, two_covariates, wide_table
 
 from sksmi import MultipleImputer, PooledEstimator, StepwiseSMISelector
+from sksmi.models import CoxRegression
 
 
 def imputation(settings: Settings) -> Table:
@@ -38,6 +39,26 @@ def imputation(settings: Settings) -> Table:
         ours, _ = settings.time(partial(imputer.fit_transform, data), 3)
         in_r, _ = rivals.in_r("impute", data, r_method, m, iterations, settings.rival_repeats)
         yield [name, show(ours), show(in_r, ours)]
+
+
+def under_a_model(settings: Settings) -> Table:
+    """Five copies, each side on its default rounds, with 35% of each incomplete column missing."""
+    yield ["analysis", "sksmi", "smcfcs", "sksmi on ten times the rows"]
+    cases = [
+        ("linear, y ~ a * b", MODELS["linear"], "lm", "y ~ a * b"),
+        ("Poisson", MODELS["poisson"], "poisson", "y ~ a + b"),
+        ("Cox", CoxRegression(), "coxph", "Surv(y, event) ~ a + b"),
+    ]
+    for name, model, kind, formula in cases:
+        small, large = (two_covariates(kind, n // 10**settings.quick) for n in (2000, 20_000))
+        fit = MultipleImputer(5, model=model, formula=formula, random_state=0).fit_transform
+        ours, more = settings.race(partial(fit, small), partial(fit, large), rounds=5)
+        in_r = (
+            np.nan
+            if settings.quick
+            else rivals.in_r("smcfcs", small, kind, formula, settings.rival_repeats)[0]
+        )
+        yield [name, show(ours), show(in_r, ours), show(more, ours)]
 
 
 def wide_imputation(settings: Settings) -> Table:

@@ -87,3 +87,12 @@ if (args[1] == "replicates") {  # the features, the weight, the replicate weight
     sqrt(vcov(MIcombine(fits))[2, 2])
   })
 }
+
+if (args[1] == "smcfcs") {  # five copies, on its default rounds
+  data <- read.csv(args[2])
+  methods <- ifelse(colSums(is.na(data)) > 0, "norm", "")
+  timed(function() {
+    capture.output(suppressWarnings(smcfcs::smcfcs(data, args[3], args[4], methods, m = 5)))
+    5
+  })
+}

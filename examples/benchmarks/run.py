@@ -2,8 +2,8 @@
 
     python examples/benchmarks/run.py [--quick] [--census PATH] [--only SECTION ...]
 
-It needs statsmodels. The R columns need Rscript with mice, mitml, mitools, survey and survival,
-and are blank without. Times are medians of whole fits, validation included.
+It needs statsmodels. The R columns need Rscript with mice, mitml, mitools, survey, survival
+and smcfcs, and are blank without. Times are medians of whole fits, validation included.
 Peak memory is what NumPy and Python allocate beyond the input, as tracemalloc reports it.
 """
 
@@ -13,7 +13,8 @@ import warnings
 
 import numpy as np
 import rivals
-from of_imputation import imputation, serving, wide_imputation
+from of_effects import effects
+from of_imputation import imputation, serving, under_a_model, wide_imputation
 from of_selection import selection, wide
 from of_tests import cox, grid, replicates, scale, small, tests, variants
 from threadpoolctl import threadpool_info
@@ -29,7 +30,9 @@ SECTIONS = (
     grid,
     selection,
     wide,
+    effects,
     imputation,
+    under_a_model,
     wide_imputation,
     serving,
 )

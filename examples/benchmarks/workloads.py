@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
@@ -63,3 +64,17 @@ def wide_table(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     X = rng.standard_normal((n, p))
     y = rng.random(n) < expit(0.4 * X[:, :10].sum(axis=1))
     return np.where(rng.random(X.shape) < 0.05, np.nan, X), 1 * y
+
+
+def two_covariates(kind: str, n: int) -> pd.DataFrame:
+    """Return a table for one of smcfcs's kinds of model. Under "lm", b has holes as well as a."""
+    rng = np.random.default_rng(0)
+    a, b = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], n).T
+    time, end = rng.exponential(np.exp(-1.2 * a - 0.3 * b)), rng.exponential(3, n)
+    outcome = {
+        "lm": {"y": a + b + 0.5 * a * b + rng.standard_normal(n)},
+        "poisson": {"y": rng.poisson(np.exp(0.5 + 0.8 * a + 0.2 * b))},
+        "coxph": {"y": np.minimum(time, end), "event": 1 * (time < end)},
+    }
+    holes = rng.random((n, 2)) < [0.35, 0.35 * (kind == "lm")]
+    return pd.DataFrame({"a": a, "b": b}).mask(holes).assign(**outcome[kind])

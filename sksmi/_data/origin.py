@@ -34,6 +34,8 @@ class Origin:
     """The fingerprint of the rows on which a selector chose the columns."""
     renamed: bool = False
     """Whether a later step has made other columns of them."""
+    is_bent: bool = False
+    """Whether such a step has made curves or interactions of imputed cells."""
     redraw: Callable[[Collection[ColumnName]], Any] | None = None
     """For new rows: make the same copies again, without reading the given columns."""
 

@@ -113,6 +113,25 @@ class Curves:
         return {term: frozenset(self.sources(term)) for term in self.curved}
 
 
+def bends(before: Copies, after: Copies) -> bool:
+    """Tell whether columns that a transformer made are no linear functions of the imputed cells."""
+
+    def changes(X: Copies) -> Array:
+        X = X.replace(
+            variables={n: v for n, v in X.variables.items() if len(v.rows) and is_usable(v)}
+        )
+        with holding_warnings():
+            columns = Coder.of_columns(X, reference=True).columns(X)
+            return np.reshape(
+                [v.encoded(1)[rows] - v.values[rows] for v in columns], (-1, len(rows))
+            )
+
+    rows = np.unique(np.concatenate([v.rows for v in before.variables.values()]))
+    if not len(rows) or not len(made := changes(after)):
+        return False
+    return bool(_are_new(np.nan_to_num(made), list(changes(before))).any())
+
+
 def _are_new(columns: Array, known: list[Array]) -> Array:
     centred = [own - own.mean() for own in known]
     basis = np.transpose([np.ones(columns.shape[1]), *(c / (c.std() or 1) for c in centred)])

@@ -51,6 +51,8 @@ def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     family = family_of(analysis)
     if family and not (family == origin.family and is_same_outcome) and not origin.is_flexible:
         yield f"the {family} model"
+    if origin.is_bent and not (origin.curves or origin.is_flexible):
+        yield "the interactions or curves that a transformer made"
     if origin.renamed:
         return
     if absent := [

@@ -77,7 +77,7 @@ class CoefficientTable:
         return [f"{repr(others[0]) if len(others) == 1 else 'class'} against {reference!r}"]
 
 
-_AFTER_SELECTION = "selected on these rows, so p-values are invalid: use selection_pvalues"
+_AFTER_SELECTION = "after selection: use selection_pvalues"
 _NO_RATIOS = SMIWarning(
     "This model's coefficients are differences, so their exponentials are no ratios unless y is "
     "a logarithm. Leave exponentiate=False."

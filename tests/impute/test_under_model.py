@@ -6,9 +6,15 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISelector
+from sksmi import (
+    MultipleImputer,
+    PooledEstimator,
+    StackedMITest,
+    StackedTransformer,
+    StepwiseSMISelector,
+)
 from sksmi.exceptions import ImputationWarning
 from sksmi.models import CoxRegression
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, POISSON, make_incomplete, outcome, quick
@@ -218,3 +224,17 @@ def test_it_warns_if_the_coefficients_still_drift():
     holes = whole.assign(a=whole["a"].mask(rng.random(N) < 0.85))
     with pytest.warns(ImputationWarning, match="still drift"):
         MultipleImputer(8, formula="y ~ a * b", max_iter=6, random_state=0).fit(holes)
+
+
+def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
+    X, y = make_incomplete()
+    X, squares = X[["a", "b"]], PolynomialFeatures(include_bias=False)
+
+    def table_after(imputer, transformer):
+        steps = make_pipeline(imputer, StackedTransformer(transformer), PooledEstimator(LINEAR))
+        return steps.fit(X, y)[-1].summary()
+
+    with pytest.warns(ImputationWarning, match="that a transformer made"):
+        table_after(quick(), squares)
+    table_after(quick(), StandardScaler())
+    table_after(quick(model=make_pipeline(squares, LINEAR)), squares)
