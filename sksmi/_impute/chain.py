@@ -6,8 +6,8 @@ dummies and derived columns are up to date. tests/impute/test_chain.py holds wha
 """
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,9 @@ another chain's, in squared distance."""
 _FEWEST_MOVES = 30
 _DRIFT, _RARE, _FEWEST_CHAINS = 0.75, 1e-4, 3
 """A drift matters if it is this share of the spread between the chains, and so rare by chance."""
+_GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 5
+"""A column with few gaps feeds little back into its own model. So the model is kept until the
+cells drawn from it amount to this share of the rows, or for so many rounds."""
 _FEW_COLUMNS = 10
 """With more, it pays to spare IterativeImputer the copying of predictors that no step reads."""
 _BATCH_CELLS = 2**24
@@ -65,17 +68,28 @@ class Chains:
         self.seen = {j: np.flatnonzero(~table.gaps[j]) for j in scheme.order}
         self.needs_start = len(scheme.order) > 1 or bool(scheme.sources or setup)
         self.rounds = rounds * self.sweeps + self.needs_start
+        self.keeps = {
+            j: int(np.clip(_GAPS_PER_FIT / table.gaps[j].mean(), 1, _LONGEST_KEPT))
+            for j in scheme.order
+        }
+        """For how many sweeps each column's model serves. The last sweep always draws a new one."""
 
     def run(self, seeds: list[int], workers: Workers) -> list[Trace]:
         """Run a chain for each seed. How they are batched does not change their draws."""
-        size = math.ceil(len(seeds) / effective_n_jobs(workers.n_jobs))
+        n_jobs = effective_n_jobs(workers.n_jobs)
+        size = math.ceil(len(seeds) / n_jobs)
         size = 1 if workers.verbose else min(size, max(_BATCH_CELLS // self.predictors.size, 1))
-        batches = [seeds[part] for part in chunks(0, len(seeds), size)]
+        # Bars of chains that run at the same time would overwrite each other.
+        batches = [
+            (seeds[part], bool(workers.verbose) and i % n_jobs == 0)
+            for i, part in enumerate(chunks(0, len(seeds), size))
+        ]
         return [
             t for batch in workers.map(Chains._run, self, batches, "Imputations") for t in batch
         ]
 
-    def _run(self, seeds: list[int]) -> list[Trace]:
+    def _run(self, task: tuple[list[int], bool]) -> list[Trace]:
+        seeds, shows_progress = task
         batch, order = (
             [_Chain(self, np.random.default_rng(seed)) for seed in seeds],
             self.scheme.order,
@@ -86,8 +100,9 @@ class Chains:
         # IterativeImputer leaves a lone column alone.
         tagged = np.zeros((self.table.matrix.shape[1] + 1, len(order) + 1), order="F")
         tagged[0, :-1], tagged[1:, :-1] = order, self.table.matrix[order].T
+        steps = _countdown(self.rounds * len(order), shows_progress=shows_progress)
         imputer = IterativeImputer(
-            _Step(batch, self.rounds * len(order)),
+            _Step(batch, steps),
             max_iter=self.rounds,
             tol=0,
             imputation_order="roman",
@@ -95,7 +110,7 @@ class Chains:
             n_nearest_features=1 if len(order) > _FEW_COLUMNS else None,
             random_state=0,
         )
-        with one_blas_thread(), suppress(_Finished), np.errstate(all="ignore"):
+        with one_blas_thread(), closing(steps), suppress(_Finished), np.errstate(all="ignore"):
             imputer.set_output(transform="default").fit(tagged)
             raise RuntimeError("IterativeImputer ended a chain early. Please report this.")
         return [chain.trace for chain in batch]
@@ -138,6 +153,16 @@ def drifts(traces: Sequence[Trace]) -> bool:
     return bool(np.any(np.abs(moves.mean(axis=0)) > np.maximum(error, _DRIFT * spread) + 1e-8))
 
 
+def _countdown(steps: int, *, shows_progress: bool) -> Generator[int, None, None]:
+    """Yield the number of steps that are left after each."""
+    left = range(steps - 1, -1, -1)
+    if shows_progress:
+        from tqdm import tqdm
+
+        left = tqdm(left, desc="Steps of a chain", leave=False, position=1)
+    yield from left
+
+
 class _Finished(Exception):
     """Ends a chain after its last draw. Left to end it, IterativeImputer would warn that the
     draws did not settle, and a filter for that warning would not be safe in threads."""
@@ -171,12 +196,15 @@ class _Chain:
 
     def _draw_linearly(self, j: int, observed: Array, parts: list[Part]) -> None:
         chains, state = self._chains, self._state
+        sweeps_left = chains.rounds - chains.needs_start - self._sweeps_done[j]
+        is_due = sweeps_left % chains.keeps[j] == 0
         for part in parts:
             Z, key = state.predictors(part), (j, part.columns)
-            model = chains.scheme.fit(
-                j, Z.take(chains.seen[j], axis=1), observed, self._rng, self._models.get(key)
-            )
-            if isinstance(model, CategoricalDraws):
+            model = self._models.get(key)
+            if model is None or is_due:
+                seen = Z.take(chains.seen[j], axis=1)
+                model = chains.scheme.fit(j, seen, observed, self._rng, model)
+            if chains.keeps[j] > 1 or isinstance(model, CategoricalDraws):
                 self._models[key] = model
             state.draw(j, part, model, Z, self._rng.random((2, len(part.rows))))
 
@@ -184,7 +212,7 @@ class _Chain:
 class _Step(BaseEstimator):
     """IterativeImputer's inner estimator, whose predictions are random draws."""
 
-    def __init__(self, batch: list[_Chain], steps_left: int) -> None:
+    def __init__(self, batch: list[_Chain], steps_left: Iterator[int]) -> None:
         self.batch = batch
         self.steps_left = steps_left
 
@@ -197,7 +225,6 @@ class _Step(BaseEstimator):
 
     def predict(self, X: Array) -> Array:
         draws = [chain.draw(self._column, self._observed) for chain in self.batch]
-        self.steps_left -= 1
-        if not self.steps_left:
+        if not next(self.steps_left):
             raise _Finished
         return draws[0]

@@ -7,6 +7,7 @@ without the later ones that are missing too, which is a joint draw, valid at any
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 
 import numpy as np
 
@@ -55,15 +56,15 @@ class Correlations:
         """
         R, own = self.matrix, self.slots[j]
         cross, variance = R[own].copy(), np.diag(R).copy()
-        basis: list[Array] = []
+        basis, used = np.empty_like(R), count()
 
         def partial_out(column: int) -> None:
             for slot in self.slots[column]:
                 if variance[slot] > 100 * _RIDGE:
-                    earlier = np.reshape(basis, (-1, len(R)))
+                    earlier = basis[: next(used)]
                     direction = (R[slot] - earlier[:, slot] @ earlier) / np.sqrt(variance[slot])
-                    basis.append(direction)
-                    cross[:] -= np.outer(direction[own], direction)
+                    basis[len(earlier)] = direction
+                    cross[:] -= direction[own, None] * direction
                     variance[:] = np.maximum(variance - direction**2, _RIDGE)
 
         def strength() -> Array:
@@ -90,20 +91,23 @@ class Correlations:
         With it come the partners: those among ``moving`` that explain most.
         """
         given, others = self._slots(fixed), self._slots(moving)
-        best, partners = 1.0, []
         spare = self.n - 1 - len(given) - len(others)
-        for slot in self.slots[j] if len(others) and spare > 1 else ():
-            small, large = np.append(slot, given), np.concatenate([[slot], others, given])
-            before = np.linalg.inv(self.matrix[np.ix_(small, small)])[0, 0]
-            precision = np.linalg.inv(self.matrix[np.ix_(large, large)])
-            share = before / precision[0, 0] * (spare + len(others)) / spare
-            if share < best:
-                partial = (np.abs(precision[0]) / np.sqrt(np.diag(precision)))[1 : 1 + len(others)]
-                best, partners = (
-                    share,
-                    self.owner[others[partial >= _PARTNER * partial.max()]].tolist(),
-                )
-        return best, partners
+        if not len(others) or spare <= 1:
+            return 1.0, []
+        R, k = self.matrix, len(others)
+        rest = np.append(others, self.slots[j])
+        cross = R[np.ix_(given, rest)]
+        left = R[np.ix_(rest, rest)] - cross.T @ np.linalg.solve(R[np.ix_(given, given)], cross)
+        precision = np.linalg.inv(left[:k, :k])
+        slopes, before = precision @ left[:k, k:], left.diagonal()[k:]
+        after = np.maximum(before - np.sum(slopes * left[:k, k:], axis=0), _RIDGE)
+        shares = after / before * (spare + k) / spare
+        best = shares.argmin()
+        if shares[best] >= 1:
+            return 1.0, []
+        slopes = slopes[:, best]
+        partial = np.abs(slopes) / np.sqrt(after[best] * precision.diagonal() + slopes**2)
+        return shares[best], self.owner[others[partial >= _PARTNER * partial.max()]].tolist()
 
 
 @dataclass

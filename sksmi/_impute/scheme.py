@@ -123,8 +123,11 @@ class Scheme:
         """Draw a model of column j. ``last`` is the one before, from which a search can start."""
         coding = self.codings[j]
         if coding.method == CATEGORICAL:
-            start = last.coefficients if isinstance(last, CategoricalDraws) else None
-            return CategoricalDraws(Z, y, rng, coding.n_levels, start)
+            if isinstance(last, CategoricalDraws):
+                return CategoricalDraws(
+                    Z, y, rng, coding.n_levels, last.coefficients, last.curvature
+                )
+            return CategoricalDraws(Z, y, rng, coding.n_levels, None)
         if coding.method == "bootstrap":
             return MatchedDraws(Z, y, rng, self.estimator if len(Z) else None)
         if isinstance(coding, NumberCoding) and coding.support and coding.method == "local":

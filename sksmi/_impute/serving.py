@@ -6,10 +6,12 @@ cells. So neither the other rows of a batch nor earlier calls can change its res
 """
 
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from sksmi._data.copies import Copies
+from sksmi._impute.categorical import CategoricalDraws
 from sksmi._impute.scheme import Draws, Part, Scheme, by_missingness
 from sksmi._impute.state import Incomplete, State
 from sksmi._parallel import one_blas_thread
@@ -30,7 +32,7 @@ class Server:
     ) -> None:
         self.training, self.imputed, self._seeds = training, imputed, seeds
         self._bare, self._rounds, self._max_predictors = scheme, rounds, max_predictors
-        self._models: dict[tuple[int, int, tuple[int, ...]], Draws] = {}
+        self._models: dict[tuple[int, tuple[int, ...]], list[Draws]] = {}
 
     @cached_property
     def _scheme(self) -> Scheme:
@@ -59,6 +61,7 @@ class Server:
             steps += [(number, j, part) for number in rounds for j, part in parts]
             predictors = scheme.code(table.matrix)
             with one_blas_thread():
+                self._draw_models([(j, part) for _, j, part in steps])
                 copies = [
                     self._fill(copy, State(table, scheme, predictors), steps, keys)
                     for copy in range(len(self._seeds))
@@ -69,7 +72,6 @@ class Server:
     def _fill(
         self, copy: int, state: State, steps: list[tuple[int, int, Part]], keys: Array
     ) -> dict[int, Array]:
-        self._draw_models(copy, [(j, part) for _, j, part in steps])
         keys = _scramble(keys ^ np.uint64(self._seeds[copy]))
         counters = np.array([2 * (number * len(self.training) + j) for number, j, _ in steps])
         # For a few rows, one call for all the steps costs much less than a call for each.
@@ -80,23 +82,27 @@ class Server:
             else:
                 uniforms = at_once[i].take(part.rows, axis=1)
             state.draw(
-                j, part, self._models[copy, j, part.columns], state.predictors(part), uniforms
+                j, part, self._models[j, part.columns][copy], state.predictors(part), uniforms
             )
         return state.draws
 
-    def _draw_models(self, copy: int, needed: list[tuple[int, Part]]) -> None:
-        Z = None
-        for j, part in needed:
-            if (copy, j, part.columns) not in self._models:
-                Z = self._scheme.code(self._completed(copy)) if Z is None else Z
+    def _draw_models(self, needed: list[tuple[int, Part]]) -> None:
+        """Draw the models that are lacking. Each copy's search starts from the one before."""
+        new = {(j, p.columns): p.slots for j, p in needed if (j, p.columns) not in self._models}
+        if not new:
+            return
+        drawn: dict[tuple[int, tuple[int, ...]], list[Draws]] = {key: [] for key in new}
+        for copy, seed in enumerate(self._seeds):
+            Z = self._scheme.code(self._completed(copy))
+            for (j, columns), models in drawn.items():
                 seen = np.flatnonzero(~np.isnan(self.training[j]))
-                rng = np.random.default_rng(
-                    [self._seeds[copy], j, len(part.columns), *part.columns]
-                )
-                model = self._scheme.fit(
-                    j, Z[part.slots].take(seen, axis=1), self.training[j, seen], rng
-                )
-                self._models[copy, j, part.columns] = model
+                own, last = Z[new[j, columns]].take(seen, axis=1), models[-1] if models else None
+                rng = np.random.default_rng([seed, j, len(columns), *columns])
+                models.append(self._scheme.fit(j, own, self.training[j, seen], rng, last))
+        for model in chain.from_iterable(drawn.values()):
+            if isinstance(model, CategoricalDraws):
+                model.curvature = None  # it is large, and no search follows
+        self._models |= drawn
 
 
 _GOLDEN, _FIRST, _SECOND = np.array(
