@@ -23,7 +23,7 @@ class CategoricalDraws:
         start: Array | None,
         curvature: Curvature | None = None,
     ) -> None:
-        """An earlier draw's coefficients, as ``start``, and its ``curvature`` shorten the search."""
+        """An earlier draw's coefficients (``start``) and ``curvature`` shorten the search."""
         self._centre = Z @ np.full(len(y), 1 / len(y))
         self.coefficients: Array = np.zeros((n_levels - 1, len(Z) + 1))
         self.curvature = curvature

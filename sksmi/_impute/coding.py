@@ -18,14 +18,12 @@ from sksmi._data.filling import fill_labels, fill_numbers
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import as_numbers, find_levels, match_levels
 from sksmi._data.variable import Variable
-from sksmi._impute.support import Support, looks_normal
+from sksmi._impute.support import UNBOUNDED, Bounds, Support, looks_normal
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Dtype
 
 NUMERIC_METHODS = ("normal", "pmm", "local", "bootstrap")
 CATEGORICAL = "logistic"
-Bounds = tuple[float, float]
-"""The least and the greatest value, as the user declares them. Either may be infinite."""
 
 
 class Coding(ABC):
@@ -88,6 +86,11 @@ class NumberCoding(Coding):
     support: Support | None
     """None where draws are left as they come."""
     is_integer: bool
+
+    @property
+    def limits(self) -> Bounds:
+        """The bounds that draws keep, declared or learnt; infinite where there is none."""
+        return UNBOUNDED if self.support is None else (self.support.low, self.support.high)
 
     def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
         variable = variables[self.columns[0]]
@@ -189,20 +192,45 @@ def choose_coding(
     if method != CATEGORICAL and kind_of(variable) is Kind.NUMBER:
         observed = variable.numeric(repr(name)).values
         observed = observed[~np.isnan(observed)]
+        bounds = _checked(bounds or UNBOUNDED, name, observed, variable.dtype)
         if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
-            return _number_coding(name, position, observed, method, variable.dtype)
+            return _number_coding(name, position, observed, method, variable.dtype, bounds)
+    elif bounds is not None:
+        raise ValueError(
+            f"Column {name!r} has bounds, but is imputed as a category, so its draws are always "
+            "levels that were seen. Remove it from bounds, or impute it as a number."
+        )
     levels = as_categories(variable, name, meant=method == CATEGORICAL).levels
     return LabelCoding(name, (position,), levels, variable.dtype)
 
 
+def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) -> Bounds:
+    """Return the bounds in the column's own precision, if its observed values keep them."""
+    low, high = bounds
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            low, high = np.array(bounds).astype(f"f{getattr(dtype, 'itemsize', 8)}").tolist()
+    if len(outside := observed[(observed < low) | (observed > high)]):
+        raise ValueError(
+            f"Column {name!r} has observed values outside its bounds {bounds}, such as "
+            f"{outside[0]:g} ({len(outside)} of {len(observed)}). Widen the bounds, or set those "
+            "values to missing if they are errors."
+        )
+    return low, high
+
+
 def _number_coding(
-    name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype
+    name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype, bounds: Bounds
 ) -> Coding:
-    support = Support.learn(observed) if method in ("auto", "local") else None
-    if support is not None and method == "auto":
-        method = "normal" if looks_normal(observed, support) else "local"
+    support, is_integer = None, dtype.kind in "iu"
+    if method in ("auto", "local"):
+        support = Support.learn(observed)
+        method = "normal" if method == "auto" and looks_normal(observed, support) else "local"
+    elif bounds != UNBOUNDED:
+        support = Support(np.unique(observed), decimals=0 if is_integer else None)
+    support = support and support.within(bounds)
     centre, scale = observed.mean(), observed.std()
-    return NumberCoding(name, (position,), method, centre, scale, support, dtype.kind in "iu")
+    return NumberCoding(name, (position,), method, centre, scale, support, is_integer)
 
 
 def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Array:

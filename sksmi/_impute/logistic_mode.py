@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from sksmi._typing import Array
 
 _SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0
-_TOLERANCE = 0.03
+_TOLERANCE = 0.04
 """The search ends when the next step is this many posterior SDs, in the typical direction."""
 _MEMORY, _MOST_STEPS = 8, 500
 _PATIENCE = 15
@@ -21,8 +21,8 @@ _PATIENCE = 15
 _LONGEST_STEP = 8.0
 """In log odds. The curvature at one point says nothing of a point that is farther away."""
 _HALVINGS = 12
-_NEGLIGIBLE = 1e-3
-"""A row whose variance is below this share of the mean adds nothing to a level's curvature."""
+_NEGLIGIBLE = 0.1
+"""A row whose variance is below this share of the mean adds little to a level's curvature."""
 _JITTER = 1e-5
 """Keeps the curvature of collinear predictors positive in single precision."""
 _MOST_CELLS = 2**23
@@ -100,12 +100,14 @@ class Posterior:
         loss, shares = self._evaluate(theta, eta)
         gradient = self._gradient(theta, shares)
         history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        gain = np.inf
         for number in range(1, _MOST_STEPS):
             if curvature is None or number % _PATIENCE == 0:
                 curvature = Curvature(self._X, shares * (1 - shares) * self._w, self._precision)
                 history.clear()
             step = _direction(gradient, history, curvature)
-            if history and -np.vdot(step, gradient) < _TOLERANCE**2 * theta.size:
+            # The promise of a stale preconditioner is believed only once the gains are small too.
+            if max(-float(np.sum(step * gradient)), gain) < _TOLERANCE**2 * theta.size:
                 break
             change = self._logits(step)
             length = _LONGEST_STEP / max(float(np.abs(change).max()), _LONGEST_STEP)
@@ -117,7 +119,8 @@ class Posterior:
                 length /= 2
             else:  # only rounding is left
                 break
-            (theta, eta), loss, before = trial, trial_loss, gradient
+            (theta, eta), before = trial, gradient
+            loss, gain = trial_loss, loss - trial_loss
             gradient = self._gradient(theta, shares)
             if (bend := length * np.vdot(step, gradient - before)) > 0:
                 history.append((length * step, gradient - before, bend))

@@ -5,9 +5,10 @@ numbers for each row, with shape (2, rows), and no other randomness.
 """
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 from sklearn.base import clone
 
+from sksmi._impute.support import UNBOUNDED, Bounds
 from sksmi._typing import Array, Estimator
 
 _DONORS = 10
@@ -21,6 +22,13 @@ _WIDE_SHARE = 0.25
 _ROWS_TO_BEND = 50
 _ROWS_PER_PREDICTOR = 10
 """With fewer, least squares fits its own rows noticeably too well."""
+_TIE_DECIMALS = 9
+"""Predictions are rounded, since equal rows must tie."""
+_BEYOND = 1.0
+"""A prediction lies at most so many times the observed range outside that range."""
+_RETRIES = np.outer([0.7548776662466927, 0.5698402909980532], np.arange(1, 33))[:, :, None]
+"""Shifts that make 32 evenly spread pairs of uniforms from one: the powers -1 and -2 of the
+plastic number, whose multiples fill a square as those of the golden ratio fill a line."""
 
 
 class LeastSquares:
@@ -37,17 +45,57 @@ class LeastSquares:
         ridge = p if self.is_small else 0
         self.root = vectors[:, kept] / np.sqrt(values[kept] + ridge)
         self.slopes = self.root @ ((Z @ y) @ self.root)
-        self.squares = np.sum((y - self.slopes @ Z) ** 2) + ridge * self.slopes @ self.slopes
+        fitted = self.slopes @ Z
+        self.squares = np.sum((y - fitted) ** 2) + ridge * self.slopes @ self.slopes
         self.df = max(self.n - 1 - (0 if ridge else kept.sum()), 1)
+        self._fitted_range, self._reach = (fitted.min(), fitted.max()), _reach(y)
+        self._unexplained = self.squares / self.df / (y @ y / self.n or 1.0)
 
     def predict(self, Z: Array) -> Array:
         return self.slopes @ Z + (self.level - self.slopes @ self.centre)
+
+    def extrapolate(self, Z: Array) -> Array:
+        """Predict, but go beyond the fitted values only as far as each row can be trusted.
+
+        Where the prediction's variance is v > 1 times the column's own, 1/v of the excess is kept.
+        """
+        shifts = self.slopes @ Z - self.slopes @ self.centre
+        inside = _clipped(shifts, self._fitted_range)
+        if len(rows := (shifts != inside).nonzero()[0]):
+            leverages = np.sum(((Z[:, rows].T - self.centre) @ self.root) ** 2, axis=1)
+            excess = (shifts - inside)[rows] / np.maximum(leverages * self._unexplained, 1)
+            inside[rows] = _clipped(inside[rows] + excess, self._reach)
+        return self.level + inside
+
+
+def _reach(y: Array) -> Bounds:
+    low, high = y.min(), y.max()
+    return low - _BEYOND * (high - low), high + _BEYOND * (high - low)
+
+
+def _clipped(values: Array, bounds: Bounds | Array) -> Array:
+    return np.minimum(np.maximum(values, bounds[0]), bounds[1])  # quicker than clip for a few
+
+
+def truncated_normal(means: Array, sd: float, window: Bounds, uniforms: Array) -> Array:
+    """Invert the distribution function; in logs and in the lower tail, where it is exact."""
+    if window == UNBOUNDED or sd == 0:
+        return means + sd * ndtri(uniforms)
+    low, high = (window[0] - means) / sd, (window[1] - means) / sd
+    sign = np.where(low > -high, -1.0, 1.0)
+    shares = np.logaddexp(
+        np.log1p(-uniforms) + log_ndtr(sign * low), np.log(uniforms) + log_ndtr(sign * high)
+    )
+    return means + sd * sign * ndtri_exp(shares)
 
 
 class NormalDraws:
     """Bayesian linear regression, with a flat prior on the coefficients and on log σ."""
 
-    def __init__(self, Z: Array, y: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, Z: Array, y: Array, rng: np.random.Generator, window: Bounds = UNBOUNDED
+    ) -> None:
+        self._window = window
         self._model = model = LeastSquares(Z, y)
         self.sigma = np.sqrt(model.squares / rng.chisquare(model.df))
         model.slopes = model.slopes + self.sigma * model.root @ rng.standard_normal(
@@ -59,7 +107,7 @@ class NormalDraws:
         return self._model.predict(Z)
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
-        return self.means(Z) + self.sigma * ndtri(uniforms[0])
+        return truncated_normal(self._model.extrapolate(Z), self.sigma, self._window, uniforms[0])
 
 
 class MatchedDraws:
@@ -93,7 +141,7 @@ class MatchedDraws:
 
     def _means(self, Z: Array) -> Array:
         means = self._model.predict(Z) if self._is_linear else np.ravel(self._model.predict(Z.T))
-        return means.round(9)  # equal rows must tie
+        return means.round(_TIE_DECIMALS)
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
         return self._values[self._near.choose(self._means(Z), uniforms)]
@@ -106,21 +154,35 @@ class LocalDraws(MatchedDraws):
     because they would be extreme.
     """
 
-    def __init__(self, Z: Array, y: Array, rng: np.random.Generator, *, may_bend: bool) -> None:
+    def __init__(
+        self, Z: Array, y: Array, rng: np.random.Generator, window: Bounds, *, may_bend: bool
+    ) -> None:
         super().__init__(Z, y, rng)
+        self._window, self._reach = window, _reach(y)
         means, values = self._sorted_means, (self._values - self._centre) / self._scale
         self._curve = _Curve(means, values, bends=may_bend and len(means) >= _ROWS_TO_BEND)
         self._residuals = values - self._curve(means)
-        self._reach = _FAR * self._residuals.std()
+        self._far = _FAR * self._residuals.std()
         self._wide = _Runs(means, max(self._near.size, int(_WIDE_SHARE * len(means))))
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
-        wanted = self._means(Z)
+        wanted = self._model.extrapolate(Z).round(_TIE_DECIMALS)
         values = self._values[self._near.choose(wanted, uniforms)]
-        far = np.abs(self._near.centre(wanted) - wanted) > self._reach
-        if far.any():
-            residuals = self._residuals[self._wide.choose(wanted[far], uniforms[:, far])]
-            values[far] = self._centre + self._scale * (self._curve(wanted[far]) + residuals)
+        far = (np.abs(self._near.centre(wanted) - wanted) > self._far).nonzero()[0]
+        if len(far):
+            values[far] = self._extend(wanted[far], uniforms[:, far], values[far])
+        return values
+
+    def _extend(self, wanted: Array, uniforms: Array, matched: Array) -> Array:
+        """Add a residual that keeps within the window; if none does, take the ``matched`` value."""
+        means = _clipped(self._centre + self._scale * self._curve(wanted), self._reach)
+        values = means + self._scale * self._residuals[self._wide.choose(wanted, uniforms)]
+        if len(out := np.flatnonzero(_clipped(values, self._window) != values)):
+            donors = self._wide.choose(wanted[out], (uniforms[:, None, out] + _RETRIES) % 1)
+            tries = means[out] + self._scale * self._residuals[donors]
+            tries = np.vstack([tries, matched[out]])
+            first = np.argmax(_clipped(tries, self._window) == tries, axis=0)
+            values[out] = tries[first, np.arange(len(out))]
         return values
 
 
@@ -142,7 +204,7 @@ class _Curve:
 
     def __call__(self, means: Array) -> Array:
         level, slope, bend = self._coefficients
-        inside = np.minimum(np.maximum(means, self._ends[0]), self._ends[1])
+        inside = _clipped(means, self._ends)
         return level + slope * means + bend * inside * (2 * means - inside)
 
 
@@ -152,10 +214,10 @@ class _Runs:
     def __init__(self, means: Array, size: int) -> None:
         self._means, self.size = means, size
         self._switches = (means[:-size] + means[size:]) / 2
+        self._centres = (means[: len(means) - size + 1] + means[size - 1 :]) / 2
 
     def centre(self, wanted: Array) -> Array:
-        first = self._switches.searchsorted(wanted)
-        return (self._means[first] + self._means[first + self.size - 1]) / 2
+        return self._centres[self._switches.searchsorted(wanted)]
 
     def choose(self, wanted: Array, uniforms: Array) -> Array:
         """Return the position of one donor for each prediction."""

@@ -130,9 +130,14 @@ class Scheme:
             return CategoricalDraws(Z, y, rng, coding.n_levels, None)
         if coding.method == "bootstrap":
             return MatchedDraws(Z, y, rng, self.estimator if len(Z) else None)
-        if isinstance(coding, NumberCoding) and coding.support and coding.method == "local":
-            return LocalDraws(Z, y, rng, may_bend=not coding.support.is_closed)
-        return NormalDraws(Z, y, rng) if coding.method == "normal" else MatchedDraws(Z, y, rng)
+        if coding.method == "pmm":  # donors keep any bounds
+            return MatchedDraws(Z, y, rng)
+        support = coding.support if isinstance(coding, NumberCoding) else None
+        if support is None:
+            return NormalDraws(Z, y, rng)
+        if coding.method == "local":
+            return LocalDraws(Z, y, rng, support.window, may_bend=not support.is_closed)
+        return NormalDraws(Z, y, rng, support.window)
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,7 @@ class State:
                     coding.encode(variables, quiet=True)
                 )
             self._is_stale = False
-        return self.Z[part.slots]
+        return self.Z.take(part.slots, axis=0)
 
     def draw(self, j: int, part: Part, model: Draws, Z: Array, uniforms: Array) -> None:
         """Fill a part of column j, given its ``predictors``."""
@@ -98,5 +98,7 @@ class State:
         if j not in self.draws:
             self.draws[j] = np.empty(len(gaps))
         self.draws[j][slice(None) if len(rows) == len(gaps) else gaps.searchsorted(rows)] = values
-        self.Z[scheme.slots[j][:, None], rows] = scheme.codings[j].predictors(values)
-        self._is_stale |= any(j in own for own in scheme.sources.values())
+        own, first = scheme.codings[j].predictors(values), scheme.slots[j][0]
+        self.Z[first : first + len(own), rows] = own
+        if scheme.sources:
+            self._is_stale |= any(j in sources for sources in scheme.sources.values())

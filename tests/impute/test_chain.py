@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
+from sksmi._impute.scheme import Scheme
 from tests.helpers import make_incomplete, quick
 
 TABLE = np.array([[7, 3, 0], [np.nan, 1e9, 0], [2, np.nan, 0], [4, np.nan, 0]])
@@ -61,3 +62,20 @@ def test_a_progress_bar_changes_nothing_even_on_the_multiprocessing_backend(caps
     with parallel_config(backend="multiprocessing"):
         shown = quick(n_jobs=2, verbose=1).fit_transform(X, y).to_long()
     assert shown.equals(quick().fit_transform(X, y).to_long()) and "3/3" in capsys.readouterr().err
+
+
+def test_a_bar_counts_the_steps_of_each_chain(capsys):
+    X = np.random.default_rng(0).normal(size=(60, 2))
+    X[:20, 0] = X[20:40, 1] = np.nan
+    quick(3, max_iter=4, verbose=1).fit(X)
+    assert capsys.readouterr().err.count("| 0/10 ") == 3  # two columns: a start and four rounds
+
+
+def test_a_column_with_few_gaps_keeps_its_model_but_ends_with_a_new_one(monkeypatch):
+    fitted, fit = [], Scheme.fit
+    monkeypatch.setattr(Scheme, "fit", lambda self, j, *a: fitted.append(j) or fit(self, j, *a))
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    X[:2, 0] = X[100:, 1] = np.nan
+    quick(2, max_iter=10, n_jobs=1).fit(X)
+    assert fitted.count(0) == 2 * 4 and fitted.count(1) == 2 * 11
+    assert fitted[-4:] == [0, 0, 1, 1]

@@ -66,14 +66,17 @@ def test_auto_reaches_beyond_the_observed_values(kind):
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "decimals"), [(1, 5, 0), (0, 10, 0), (0, 1, 2), (0, 100, 1)]
+    ("low", "high", "decimals", "is_attested"),
+    [(1, 5, 0, True), (0, 10, 0, False), (0, 1, 2, False), (0, 100, 1, False)],
 )
-def test_scales_and_shares_keep_their_bounds(low, high, decimals):
+def test_scales_and_shares_keep_their_bounds(low, high, decimals, is_attested):
+    """The top is mostly missing. Where hardly a row shows it, it has to be declared."""
     rng = np.random.default_rng(0)
     z = rng.normal(size=600)
     x = (low + (high - low) * expit(2 * z + rng.normal(size=600))).round(decimals)
     X = np.column_stack([np.where(rng.random(600) < expit(2 * z), np.nan, x), z])
-    drawn = np.asarray(quick(5).fit_transform(X))[:, :, 0]
+    bounds = None if is_attested else {0: (None, high)}
+    drawn = np.asarray(quick(5, bounds=bounds).fit_transform(X))[:, :, 0]
     assert low <= drawn.min() and drawn.max() <= high and (drawn == drawn.round(decimals)).all()
 
 
