@@ -123,13 +123,21 @@ class Scheme:
         """Draw a model of column j. ``last`` is the one before, from which a search can start."""
         coding = self.codings[j]
         if coding.method == CATEGORICAL:
-            start = last.coefficients if isinstance(last, CategoricalDraws) else None
-            return CategoricalDraws(Z, y, rng, coding.n_levels, start)
+            if isinstance(last, CategoricalDraws):
+                return CategoricalDraws(
+                    Z, y, rng, coding.n_levels, last.coefficients, last.curvature
+                )
+            return CategoricalDraws(Z, y, rng, coding.n_levels, None)
         if coding.method == "bootstrap":
             return MatchedDraws(Z, y, rng, self.estimator if len(Z) else None)
-        if isinstance(coding, NumberCoding) and coding.support and coding.method == "local":
-            return LocalDraws(Z, y, rng, may_bend=not coding.support.is_closed)
-        return NormalDraws(Z, y, rng) if coding.method == "normal" else MatchedDraws(Z, y, rng)
+        if coding.method == "pmm":  # donors keep any bounds
+            return MatchedDraws(Z, y, rng)
+        support = coding.support if isinstance(coding, NumberCoding) else None
+        if support is None:
+            return NormalDraws(Z, y, rng)
+        if coding.method == "local":
+            return LocalDraws(Z, y, rng, support.window, may_bend=not support.is_closed)
+        return NormalDraws(Z, y, rng, support.window)
 
 
 @dataclass(frozen=True)
