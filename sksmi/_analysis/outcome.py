@@ -102,14 +102,16 @@ def _twins(analysis: Analysis) -> list[ColumnName]:
 
 
 def _tells(column: Variable, y: Variable) -> bool:
+    in_order = column.levels is None and y.levels is None
     for rows in (slice(_FIRST_ROWS), slice(None)):
         x, values = column.values[rows], y.values[rows]
         known = ~column.is_missing(x) & ~y.is_missing(values)
         x, values = x[known], values[known]
-        if not _determines(x, values, in_order=column.levels is None and y.levels is None):
+        if not _determines(x, values, in_order=in_order):
             return False
     sizes = np.unique(values, return_counts=True)[1]
-    return bool(gammaln(len(values) + 1) - gammaln(sizes + 1).sum() > _NO_CHANCE)
+    renamings = 0 if in_order else gammaln(len(sizes) + 1)
+    return bool(gammaln(len(values) + 1) - gammaln(sizes + 1).sum() - renamings > _NO_CHANCE)
 
 
 def _determines(x: Array, y: Array, *, in_order: bool) -> bool:

@@ -30,7 +30,8 @@ class CategoricalDraws:
         if n_levels == 1:
             return
         codes, w = y.astype(int), np.asarray(rng.standard_exponential(len(y)))
-        if start is None:
+        if start is None or start.shape != self.coefficients.shape:
+            curvature = None
             totals, start = np.bincount(codes, w, n_levels) + 0.5, self.coefficients
             start[:, 0] = np.log(totals[1:] / totals[0])
         design = np.ones((len(Z) + 1, len(y)), np.float32)

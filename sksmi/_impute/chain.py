@@ -19,6 +19,7 @@ from sklearn.impute import IterativeImputer
 
 from sksmi._glm.rows import chunks
 from sksmi._impute.categorical import CategoricalDraws
+from sksmi._impute.clusters import Clustering
 from sksmi._impute.scheme import Draws, Part, Scheme
 from sksmi._impute.state import Incomplete, State
 from sksmi._impute.under_model.sampler import Sampler
@@ -70,6 +71,8 @@ class Chains:
         self.rounds = rounds * self.sweeps + self.needs_start
         self.keeps = {
             j: int(np.clip(_GAPS_PER_FIT / table.gaps[j].mean(), 1, _LONGEST_KEPT))
+            if table.clustering is None
+            else 1
             for j in scheme.order
         }
         """For how many sweeps each column's model serves. The last sweep always draws a new one."""
@@ -123,7 +126,7 @@ def untie(table: Incomplete, scheme: Scheme, seed: int) -> Scheme:
     last = Chains(table, scheme, _PILOT_ROUNDS).run([seed], Workers())[0].last
     variables = table.completed({j: draws[None] for j, draws in last.items()}, 1)[1]
     completed = np.array([coding.encode(variables, quiet=True) for coding in scheme.codings])
-    return scheme.in_blocks(completed, table.gaps)
+    return scheme.in_blocks(completed, table.gaps).drawing_whole(table.of_clusters)
 
 
 def unmixed(scheme: Scheme, traces: Sequence[Trace]) -> list[int]:
@@ -200,6 +203,12 @@ class _Chain:
         is_due = sweeps_left % chains.keeps[j] == 0
         for part in parts:
             Z, key = state.predictors(part), (j, part.columns)
+            if (clustering := chains.table.clustering) is not None:
+                if j in chains.table.of_clusters:
+                    self._draw_for_clusters(j, part, clustering)
+                    continue
+                levels = chains.scheme.codings[j].n_levels
+                Z = clustering.augmented(Z, observed, chains.seen[j], levels, self._rng)
             model = self._models.get(key)
             if model is None or is_due:
                 seen = Z.take(chains.seen[j], axis=1)
@@ -207,6 +216,21 @@ class _Chain:
             if chains.keeps[j] > 1 or isinstance(model, CategoricalDraws):
                 self._models[key] = model
             state.draw(j, part, model, Z, self._rng.random((2, len(part.rows))))
+
+    def _draw_for_clusters(self, j: int, part: Part, clustering: Clustering) -> None:
+        """Draw once for each cluster that shows no value, from the others' means in it."""
+        state, codes = self._state, clustering.codes
+        known, Z = (
+            clustering.values(self._chains.table.matrix[j]),
+            clustering.means(state.predictors(part)),
+        )
+        seen = ~np.isnan(known)
+        model = self._chains.scheme.fit(j, Z[:, seen], known[seen], self._rng)
+        state.draw(
+            j, part, model, Z[:, codes], self._rng.random((2, len(known)))[:, codes[part.rows]]
+        )
+        rows = part.rows[seen[codes[part.rows]]]
+        state.put(j, rows, known[codes[rows]])
 
 
 class _Step(BaseEstimator):

@@ -78,7 +78,7 @@ class Codebook:
                 len(variables),
                 _one_for_each(extra.variable, clustering),
                 method,
-                self._bounds.get(extra.name),
+                None if extra.categorical else self._bounds.get(extra.name),
             )
             if extra.is_outcome and isinstance(coding, NumberCoding):
                 values = extra.variable.numeric("y").values

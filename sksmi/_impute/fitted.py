@@ -21,6 +21,7 @@ from sksmi._impute.plan import INDICATOR, Plan
 from sksmi._impute.scheme import Scheme, by_missingness
 from sksmi._impute.screening import doubts_about_features
 from sksmi._impute.serving import Server
+from sksmi._impute.serving_clusters import KnownClusters
 from sksmi._impute.state import Incomplete
 from sksmi._impute.summary import summarise
 from sksmi._impute.under_model.setup import Setup
@@ -66,7 +67,9 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     scheme, workers = setup.scheme if setup else scheme, Workers(options.n_jobs, options.verbose)
     traces = Chains(table, scheme, options.max_iter, setup).run(seeds[:m], workers)
     emit([_DRIFTS] if setup and drifts(traces) else [])
-    _warn_unmixed([table.codings[j].name for j in unmixed(scheme, traces)])
+    _warn_unmixed(
+        [table.codings[j].name for j in unmixed(scheme, traces) if j not in table.of_clusters]
+    )
     draws = {j: np.array([trace.last[j] for trace in traces]) for j in scheme.order}
     X, variables = table.completed(draws, m)
     draws |= {j: _encoded(table.codings[j], variables, table.gaps[j], m) for j in book.sources}
@@ -78,7 +81,7 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
         is_flexible=options.estimator is not None,
         excuse=choice.excuse,
     )
-    fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, analysis.outcome_columns)
+    fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, plan)
     for j in setup.target.drawn if setup else ():
         fitted.methods |= {book.names[c]: UNDER_MODEL for c in table.codings[j].columns}
     fitted.indicators, fitted.summary = indicators, summarise(plan, table, fitted.methods)
@@ -99,9 +102,11 @@ class Fitted:
         traces: list[Trace],
         seeds: list[int],
         options: Options,
-        outcome: list[ColumnName],
+        plan: Plan,
     ) -> None:
-        self.book, self._outcome, p = book, outcome, len(book.codings)
+        self.book, self._outcome, p = book, plan.analysis.outcome_columns, len(book.codings)
+        own = {j for j in table.of_clusters if j < p and j not in book.sources}
+        clusters = KnownClusters(table.clustering, plan.cluster_columns, own) if table.clustering else None
         self.server = Server(
             Scheme(book.codings, options.estimator, book.sources),
             table.matrix[:p].copy(),
@@ -109,6 +114,7 @@ class Fitted:
             seeds,
             options.max_iter,
             options.max_predictors,
+            clusters,
         )
         self.methods = {name: book.codings[book.row[name]].method for name in book.names}
         self.methods |= dict.fromkeys(options.derived or (), "derived")
@@ -149,7 +155,11 @@ class Fitted:
 
     def _fill(self, X: Copies, unread: Collection[ColumnName]) -> Copies:
         columns = {n: blank(len(X)) if n in unread else X.column(n) for n in self.book.given}
-        return self.server.impute(self.book.table(X.replace(variables=columns, carried={})))
+        table, clusters = (
+            self.book.table(X.replace(variables=columns, carried={})),
+            self.server.clusters,
+        )
+        return self.server.impute(table, clusters.members(X) if clusters else None)
 
     def observed_and_imputed(self, name: ColumnName) -> tuple[Array, Array, list[Hashable] | None]:
         """Return a training column's values, as codes if it has the levels that come third."""

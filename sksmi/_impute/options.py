@@ -94,6 +94,11 @@ class Options:
             raise ValueError(
                 f"bounds must map columns to (low, high), as {{'age': (18, None)}}; got {given!r}."
             )
+        if computed := [name for name in given if name in (self.derived or ())]:
+            raise ValueError(
+                f"Column {computed[0]!r} is derived, so it is never drawn and bounds cannot hold "
+                "it. Bound its sources, or clip it in its function."
+            )
         names = X.resolve_any(list(given), "bounds")
         return {
             name: _read_bounds(name, pair) for name, pair in zip(names, given.values(), strict=True)

@@ -1,6 +1,6 @@
 """The chained equations: which column is drawn when, from which others, and by which model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, pairwise
@@ -87,6 +87,12 @@ class Scheme:
             j: later for block in blocks for j, later in block.waits_for(self._rank).items()
         }
         return replace(self, order=order, waits_for=waits_for)
+
+    def drawing_whole(self, columns: Collection[int]) -> "Scheme":
+        """Return the scheme that draws all the gaps of some columns from one model."""
+        return replace(
+            self, waits_for={j: k for j, k in self.waits_for.items() if j not in columns}
+        )
 
     def parts(self, j: int, gaps: Array, *, starting: bool) -> list["Part"]:
         """Split column j's gaps by the predictors from which they are drawn.

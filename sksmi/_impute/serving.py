@@ -5,6 +5,7 @@ first needs it, from a seed of its own, and is then kept. A row's random numbers
 cells. So neither the other rows of a batch nor earlier calls can change its result.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -12,7 +13,9 @@ import numpy as np
 
 from sksmi._data.copies import Copies
 from sksmi._impute.categorical import CategoricalDraws
+from sksmi._impute.hashing import hash_rows, scramble, uniforms_of
 from sksmi._impute.scheme import Draws, Part, Scheme, by_missingness
+from sksmi._impute.serving_clusters import ClusterDraws, KnownClusters, Members
 from sksmi._impute.state import Incomplete, State
 from sksmi._parallel import one_blas_thread
 from sksmi._typing import Array
@@ -29,10 +32,12 @@ class Server:
         seeds: list[int],
         rounds: int,
         max_predictors: int | None,
+        clusters: KnownClusters | None,
     ) -> None:
+        self.clusters = clusters
         self.training, self.imputed, self._seeds = training, imputed, seeds
         self._bare, self._rounds, self._max_predictors = scheme, rounds, max_predictors
-        self._models: dict[tuple[int, tuple[int, ...]], list[Draws]] = {}
+        self._models: dict[tuple[int, tuple[int, ...]], list[Draws | ClusterDraws]] = {}
 
     @cached_property
     def _scheme(self) -> Scheme:
@@ -40,7 +45,13 @@ class Server:
         drawn = (j for j in range(len(self.training)) if j not in self._bare.sources)
         order = by_missingness(np.isnan(self.training), drawn)
         scheme = self._bare.drawing(order, self.training, [], self._max_predictors)
-        return scheme.in_blocks(self._completed(0), None)
+        if self.clusters is None:
+            return scheme.in_blocks(self._completed(0), None)
+        # One row cannot tell its cluster's means, so a cluster's column looks only at its like.
+        own, predictors = self.clusters.columns, dict(scheme.predictors)
+        predictors |= {j: [k for k in predictors[j] if k in own] for j in own & set(order)}
+        scheme = replace(scheme, predictors=predictors).in_blocks(self._completed(0), None)
+        return scheme.drawing_whole(own)
 
     def _completed(self, copy: int) -> Array:
         matrix = self.training.copy()
@@ -48,10 +59,10 @@ class Server:
             matrix[j, np.isnan(matrix[j])] = draws[copy]
         return matrix
 
-    def impute(self, table: Incomplete) -> Copies:
+    def impute(self, table: Incomplete, members: Members | None) -> Copies:
         draws: dict[int, Array] = {}
         if table.gaps.any():
-            scheme, gaps, keys = self._scheme, table.gaps, _hash_rows(table.matrix)
+            scheme, gaps, keys = self._scheme, table.gaps, hash_rows(table.matrix)
             columns = [j for j in scheme.order if gaps[j].any()]
             steps = [(0, j, part) for j in columns for part in scheme.parts(j, gaps, starting=True)]
             parts = [(j, part) for j in columns for part in scheme.parts(j, gaps, starting=False)]
@@ -63,27 +74,36 @@ class Server:
             with one_blas_thread():
                 self._draw_models([(j, part) for _, j, part in steps])
                 copies = [
-                    self._fill(copy, State(table, scheme, predictors), steps, keys)
+                    self._fill(copy, State(table, scheme, predictors), steps, keys, members)
                     for copy in range(len(self._seeds))
                 ]
             draws = {j: np.array([copy[j] for copy in copies]) for j in columns}
         return table.completed(draws, len(self._seeds))[0]
 
     def _fill(
-        self, copy: int, state: State, steps: list[tuple[int, int, Part]], keys: Array
+        self,
+        copy: int,
+        state: State,
+        steps: list[tuple[int, int, Part]],
+        keys: Array,
+        members: Members | None,
     ) -> dict[int, Array]:
-        keys = _scramble(keys ^ np.uint64(self._seeds[copy]))
+        keys = scramble(keys ^ np.uint64(self._seeds[copy]))
+        members = members and members.of_copy(self._seeds[copy], keys)
         counters = np.array([2 * (number * len(self.training) + j) for number, j, _ in steps])
         # For a few rows, one call for all the steps costs much less than a call for each.
-        at_once = _uniforms(keys, counters) if len(keys) <= _FEW_ROWS else None
+        at_once = uniforms_of(keys, counters) if len(keys) <= _FEW_ROWS else None
         for i, (_, j, part) in enumerate(steps):
             if at_once is None:
-                [uniforms] = _uniforms(keys[part.rows], counters[i : i + 1])
+                [uniforms] = uniforms_of(keys[part.rows], counters[i : i + 1])
             else:
                 uniforms = at_once[i].take(part.rows, axis=1)
-            state.draw(
-                j, part, self._models[j, part.columns][copy], state.predictors(part), uniforms
-            )
+            model = self._models[j, part.columns][copy]
+            if isinstance(model, ClusterDraws):
+                assert members is not None
+                model.draw(state, j, part, members, uniforms, counters[i])
+            else:
+                state.draw(j, part, model, state.predictors(part), uniforms)
         return state.draws
 
     def _draw_models(self, needed: list[tuple[int, Part]]) -> None:
@@ -91,41 +111,24 @@ class Server:
         new = {(j, p.columns): p.slots for j, p in needed if (j, p.columns) not in self._models}
         if not new:
             return
-        drawn: dict[tuple[int, tuple[int, ...]], list[Draws]] = {key: [] for key in new}
+        drawn: dict[tuple[int, tuple[int, ...]], list[Draws | ClusterDraws]] = {
+            key: [] for key in new
+        }
         for copy, seed in enumerate(self._seeds):
-            Z = self._scheme.code(self._completed(copy))
+            completed = self._completed(copy)
+            Z = self._scheme.code(completed)
             for (j, columns), models in drawn.items():
-                seen = np.flatnonzero(~np.isnan(self.training[j]))
-                own, last = Z[new[j, columns]].take(seen, axis=1), models[-1] if models else None
+                seen, own = np.flatnonzero(~np.isnan(self.training[j])), Z[new[j, columns]]
                 rng = np.random.default_rng([seed, j, len(columns), *columns])
+                if self.clusters is not None:
+                    models.append(
+                        ClusterDraws(self.clusters, self._scheme, j, own, completed[j], seen, rng)
+                    )
+                    continue
+                own, last = own.take(seen, axis=1), models[-1] if models else None
+                assert not isinstance(last, ClusterDraws)
                 models.append(self._scheme.fit(j, own, self.training[j, seen], rng, last))
         for model in chain.from_iterable(drawn.values()):
             if isinstance(model, CategoricalDraws):
                 model.curvature = None  # it is large, and no search follows
         self._models |= drawn
-
-
-_GOLDEN, _FIRST, _SECOND = np.array(
-    [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64
-)
-
-
-def _scramble(bits: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
-    return bits ^ (bits >> np.uint64(31))
-
-
-def _hash_rows(matrix: Array) -> Array:
-    """Hash in single precision, so that the dtype in which a row arrives does not matter."""
-    with np.errstate(over="ignore"):
-        cells = np.where(np.isnan(matrix), np.inf, matrix + 0.0).astype(np.float32)
-    places = np.arange(len(matrix), dtype=np.uint64)[:, None] << np.uint64(32)
-    return _scramble((cells.view(np.uint32) + places) * _GOLDEN).sum(axis=0)
-
-
-def _uniforms(keys: Array, counters: Array) -> Array:
-    """Return numbers strictly between 0 and 1, with shape (counters, 2, keys)."""
-    bits = _scramble(keys + np.add.outer(counters, [[1], [2]]).astype(np.uint64) * _GOLDEN)
-    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52

@@ -200,6 +200,7 @@ def test_bad_input(columns, options, message):
         quick(**options).fit(make_incomplete()[0].assign(**columns))
 
 
+@pytest.mark.filterwarnings("ignore:Column 'b' is missing in over")
 def test_each_copy_of_transform_comes_from_its_own_training_copy():
     """b is seen in six rows, so its mean differs much between the copies. Through a predictor
     that was mostly imputed, the copies of a new row inherit that."""

@@ -137,9 +137,9 @@ class Sampler:
     def _draw_category(self, j: int, step: Step) -> None:
         table, values = self._setup.table, step.units.of(self._matrix[j])
         last, levels = self._categories.get((j, step.part.columns)), table.codings[j].n_levels
-        start = None if last is None else last.coefficients
+        start = (None, None) if last is None else (last.coefficients, last.curvature)
         Z = self._predictors(step, values, levels)
-        model = CategoricalDraws(Z, values, self._rng, levels, start)
+        model = CategoricalDraws(Z, values, self._rng, levels, *start)
         self._categories[j, step.part.columns] = model
         prior = -model.logits(Z.take(step.units.drawn, axis=1))
         moves = np.broadcast_to(np.arange(levels, dtype=float)[:, None], prior.shape)
@@ -155,9 +155,14 @@ class Sampler:
             self._target.y_of_level,
         )
         if of_level is None:
-            drawn = coding.plausible(self._outcome.amounts(rows, 2 * _CANDIDATES, self._rng))
-            moves = np.vstack([self._matrix[j, rows], drawn]) if len(step.helpers) else drawn[:1]
-            losses = np.zeros(moves.shape)
+            drawn = self._outcome.amounts(rows, 2 * _CANDIDATES, self._rng)
+            plausible = coding.plausible(drawn)
+            is_out = np.isnan(coding.plausible_or_nan(drawn))
+            is_out &= ~np.isin(plausible, self._setup.heaps_of_y)
+            moves = np.vstack([self._matrix[j, rows], plausible])
+            # The current value is one of the candidates only where helpers weigh them.
+            is_spare = (not len(step.helpers)) & ~is_out.all(axis=0)
+            losses = np.where(np.vstack([is_spare, is_out]), np.inf, 0)
         else:
             shares = self._outcome.expected(rows)
             if len(shares) == 1:  # a model of numbers, and a y of two values

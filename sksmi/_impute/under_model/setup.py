@@ -15,6 +15,7 @@ from sksmi._typing import Array
 
 _ROWS_PER_HELPER, _MOST_HELPERS = 10, 100
 """Beyond these, the helpers that are least correlated with what is drawn are left out."""
+_HEAP = 0.02
 _SWEEPS, _SWEEPS_IF_SLOW = 1, 3
 """For each of ``max_iter``. A long tail is filled slowly, and a matched set's own baseline
 hazard holds its rows back."""
@@ -40,7 +41,7 @@ class Setup:
         self._later = set(target.helpers) - table.of_clusters
         own = [j for j in scheme.order if j in target.drawn]
         own += [] if target.missing_y is None else [target.missing_y]
-        self.scheme = scheme = _model_first(scheme, own)
+        self.scheme = scheme = _model_first(scheme, own).drawing_whole(table.of_clusters)
         helpers = self._useful_helpers(own)
         self.helper_slots = scheme.slots_of(helpers)
         others = set(range(len(table.codings))) - self._later - set(scheme.sources)
@@ -49,19 +50,26 @@ class Setup:
         """The rows whose y bears on their covariates. A missing one does only through helpers."""
         if target.missing_y is not None and not helpers:
             self.informed = ~table.gaps[target.missing_y]
-        self.steps = {j: [self._step(j, part, helpers) for part in self._parts(j)] for j in own}
+        self.steps = {
+            j: [
+                self._step(j, part, helpers) for part in scheme.parts(j, table.gaps, starting=False)
+            ]
+            for j in own
+        }
+        # Where every cluster shows its value in some row, nothing is left to draw.
+        self.steps = {
+            j: steps * any(len(s.units.rows) for s in steps) for j, steps in self.steps.items()
+        }
+        self.heaps_of_y = np.empty(0)
+        """A draw beyond a bound is refused, unless it is rounded to one of these."""
+        if target.missing_y is not None:
+            values, counts = np.unique(table.matrix[target.missing_y], return_counts=True)
+            self.heaps_of_y = values[counts > _HEAP * len(target.y)]
         self.tied = {k for j in own for k in scheme.waits_for.get(j, ())}
         self.origins = {j: found for j in target.covariates if (found := _origin(table, j))}
         """For each skewed covariate, whence its logarithm is taken, and the least distance."""
         is_slow = bool(self.origins.keys() & own) or target.has_small_strata
         self.sweeps = _SWEEPS_IF_SLOW if is_slow else _SWEEPS
-
-    def _parts(self, j: int) -> list[Part]:
-        table, scheme = self.table, self.scheme
-        if table.clustering is None or j not in table.of_clusters:
-            return scheme.parts(j, table.gaps, starting=False)
-        is_unknown = np.isnan(table.clustering.values(table.matrix[j])).any()
-        return [scheme.part(scheme.predictors[j], table.gap_rows[j])] if is_unknown else []
 
     def _useful_helpers(self, own: list[int]) -> list[int]:
         scheme, table = self.scheme, self.table
