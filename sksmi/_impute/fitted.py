@@ -106,7 +106,9 @@ class Fitted:
     ) -> None:
         self.book, self._outcome, p = book, plan.analysis.outcome_columns, len(book.codings)
         own = {j for j in table.of_clusters if j < p and j not in book.sources}
-        clusters = KnownClusters(table.clustering, plan.cluster_columns, own) if table.clustering else None
+        clusters = (
+            KnownClusters(table.clustering, plan.cluster_columns, own) if table.clustering else None
+        )
         self.server = Server(
             Scheme(book.codings, options.estimator, book.sources),
             table.matrix[:p].copy(),

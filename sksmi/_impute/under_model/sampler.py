@@ -73,6 +73,7 @@ class Sampler:
         counted = setup.informed & np.isfinite(self._design).all(axis=0)
         if not counted.all():  # the linear chain may start a term outside its domain
             self._design = np.nan_to_num(self._design, posinf=0, neginf=0)
+        counted = counted if self._estimates else counted & setup.first_rows
         self._outcome.draw(self._design, y, 1.0 * counted, self._rng)
         self._estimates.append(self._outcome.mode)
         if len(setup.helper_slots):

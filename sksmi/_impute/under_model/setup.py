@@ -16,9 +16,10 @@ from sksmi._typing import Array
 _ROWS_PER_HELPER, _MOST_HELPERS = 10, 100
 """Beyond these, the helpers that are least correlated with what is drawn are left out."""
 _HEAP = 0.02
+_ROWS_PER_COEFFICIENT = 20
 _SWEEPS, _SWEEPS_IF_SLOW = 1, 3
-"""For each of ``max_iter``. A long tail is filled slowly, and a matched set's own baseline
-hazard holds its rows back."""
+"""For each of ``max_iter``. A chain is slow if it has to fill a long tail, most of a column, or a y
+that helpers bear on; or if each matched set has its own baseline hazard."""
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,19 @@ class Setup:
         if target.missing_y is not None:
             values, counts = np.unique(table.matrix[target.missing_y], return_counts=True)
             self.heaps_of_y = values[counts > _HEAP * len(target.y)]
+        complete = ~table.gaps[own].any(axis=0)
+        needed = _ROWS_PER_COEFFICIENT * len(target.design) * target.likelihood.n_predictors
+        self.first_rows = complete | (complete.sum() < needed or target.likelihood.has_baseline)
+        """Those of the first fit. Complete rows start it nearer than the linear chain's draws."""
         self.tied = {k for j in own for k in scheme.waits_for.get(j, ())}
         self.origins = {j: found for j in target.covariates if (found := _origin(table, j))}
         """For each skewed covariate, whence its logarithm is taken, and the least distance."""
-        is_slow = bool(self.origins.keys() & own) or target.has_small_strata
+        is_slow = (
+            self.origins.keys() & own
+            or target.has_small_strata
+            or table.gaps[own].mean(axis=1).max() > 0.5
+            or (target.missing_y is not None and helpers)
+        )
         self.sweeps = _SWEEPS_IF_SLOW if is_slow else _SWEEPS
 
     def _useful_helpers(self, own: list[int]) -> list[int]:
