@@ -124,6 +124,9 @@ def effects(
         fit, replace(table, index=index), estimates, gradients, contrast, confidence_level
     )
     frame.attrs |= {"column": column, "contrast": contrast, "quantity": fit.likelihood.quantity}
+    frame.attrs["outcome"] = (analysis.formula and analysis.formula.left) or (
+        y if isinstance(y, str) else "y"
+    )
     return frame
 
 
