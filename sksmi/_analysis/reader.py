@@ -66,7 +66,7 @@ def _resolve_roles(
     data: Copies, estimator: Estimator, cov: Cov | None, others: Mapping[Role, Columns]
 ) -> dict[Role, list[ColumnName]]:
     """Return the columns that the model and the design name."""
-    specification = specify(split_pipeline(estimator)[1])
+    specification = None if cov is None else specify(split_pipeline(estimator)[1])
     named = {Role.STRATA: specification.strata if specification else None, **others}
     named |= design_columns(cov) if isinstance(cov, SurveyDesign) else {}
     return {role: _resolve(data, own, role) for role, own in named.items() if own is not None}

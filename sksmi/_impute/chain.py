@@ -33,7 +33,7 @@ _STUCK = 0.5
 """Chains have not mixed if, beyond chance, they end this much closer to their own start than to
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
-_DRIFT, _RARE, _FEWEST_CHAINS = 0.75, 1e-4, 3
+_DRIFT, _RARE, _FEWEST_CHAINS = 0.5, 2e-4, 3
 """A drift matters if it is this share of the spread between the chains, and so rare by chance."""
 _GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 5
 """A column with few gaps feeds little back into its own model. So the model is kept until the

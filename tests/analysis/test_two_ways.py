@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from sklearn.pipeline import make_pipeline
 
 from sksmi import PooledEstimator, SurveyDesign
+from sksmi.inference import effects
 from tests.analysis.two_ways import CASES, MODELS, ROWS, assert_same
 from tests.helpers import quick
 
@@ -144,3 +145,30 @@ def test_any_change_to_the_outcome_of_new_rows(case, route):
         new.drop(columns=outcome),
     ):
         np.testing.assert_array_equal(predict(other), predict(new))
+
+
+@FEW
+@given(CASES)
+def test_clusters_named_in_the_design_or_to_the_imputer(case):
+    formula, holes = f"{case.left} ~ a + b", case.holes().assign(s=np.arange(ROWS) // 4)
+    case = case.under(SurveyDesign(cluster="s"))
+    copies = quick(model=MODELS[case.family], formula=formula, cluster="s").fit_transform(holes)
+    assert_same(case.answer(formula, holes), case.answer(formula, copies))
+
+
+@FEW
+@given(CASES)
+def test_with_or_without_columns_that_are_no_data(case):
+    formula, holes = f"{case.left} ~ a * b", case.holes()
+    more = holes.assign(id=np.arange(ROWS), name=[f"p{i}" for i in range(ROWS)], empty=np.nan)
+    assert_same(case.answer(formula, more), case.answer(formula, holes))
+
+
+@FEW
+@given(CASES)
+def test_effects_from_counts_or_from_repeated_rows(case):
+    counts = np.random.default_rng(case.seed).integers(1, 4, ROWS)
+    repeated = [f.loc[f.index.repeat(counts)].reset_index(drop=True) for f in case.copies()]
+    pooled = PooledEstimator(MODELS[case.family], formula=f"{case.left} ~ a * b + g")
+    first = effects(pooled, case.copies(), column="b", by="g", sample_weight=counts)
+    pd.testing.assert_frame_equal(first, effects(pooled, repeated, column="b", by="g"), rtol=1e-4)

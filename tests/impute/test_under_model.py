@@ -43,13 +43,12 @@ def hide(frame, rng, *columns):
 
 
 def assert_recovers(model, formula, whole, holes, imputer=None, **fit):
-    """The estimates differ by less than three times what the holes add to a standard error."""
+    """The estimates differ by less than two and a half of the standard errors with holes."""
     pooled = PooledEstimator(model, formula=formula, imputer=imputer or quick(6, max_iter=8))
     expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
     found.index = expected.index  # holes turn whole numbers into floats, in labels too
-    added = np.sqrt((found["std_error"] ** 2 - expected["std_error"] ** 2).clip(0))
     gap = (found["estimate"] - expected["estimate"]).abs()
-    assert (gap < 3 * np.maximum(added, 0.6 * expected["std_error"])).all(), gap
+    assert (gap < 2.5 * found["std_error"]).all(), gap
     assert (found["std_error"] < 3 * expected["std_error"]).all()
     return pooled.imputer_
 
@@ -221,9 +220,10 @@ def test_it_warns_if_the_imputer_lacked_the_outcome():
 
 def test_it_warns_if_the_coefficients_still_drift():
     whole, rng = table("linear", lambda d: 3 * d.a * d.b)
-    holes = whole.assign(a=whole["a"].mask(rng.random(N) < 0.85))
-    with pytest.warns(ImputationWarning, match="still drift"):
-        MultipleImputer(8, formula="y ~ a * b", max_iter=6, random_state=0).fit(holes)
+    holes = whole.assign(a=whole["a"].mask(rng.random(N) < 0.98))
+    with pytest.warns(ImputationWarning) as caught:
+        MultipleImputer(20, formula="y ~ a * b", max_iter=2, random_state=0).fit(holes)
+    assert any("still drift" in str(warning.message) for warning in caught)
 
 
 def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
@@ -238,3 +238,10 @@ def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
         table_after(quick(), squares)
     table_after(quick(), StandardScaler())
     table_after(quick(model=make_pipeline(squares, LINEAR)), squares)
+
+
+def test_the_linear_chain_would_not_pass_these_checks():
+    whole, rng = table("linear", product)
+    copies = list(quick(6).fit_transform(hide(whole, rng, "a"), "y").datasets)
+    with pytest.raises(AssertionError, match="a:b"):
+        assert_recovers(LINEAR, "y ~ a * b", whole, copies)

@@ -206,7 +206,8 @@ class OutcomeModel:
             claims = rng.poisson((mean / (spread * (2 - power))).clip(max=1e15))
             return rng.gamma(claims * (2 - power) / (power - 1), spread * (power - 1))
         extra = np.maximum(spread - 1, _LEAST_EXCESS)  # in a Poisson's rate
-        unit = np.minimum(spread, 1)
+        # Amounts may vary less than counts would. Rounding those to whole numbers would bias them.
+        unit = np.minimum(spread, 1) if np.any(self._y[0] % 1) else 1
         return unit * rng.poisson((rng.gamma(mean / extra, extra) / unit).clip(max=1e15))
 
 
