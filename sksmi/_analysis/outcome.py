@@ -102,23 +102,22 @@ def _twins(analysis: Analysis) -> list[ColumnName]:
 
 
 def _tells(column: Variable, y: Variable) -> bool:
-    in_order = column.levels is None and y.levels is None
     for rows in (slice(_FIRST_ROWS), slice(None)):
         x, values = column.values[rows], y.values[rows]
         known = ~column.is_missing(x) & ~y.is_missing(values)
         x, values = x[known], values[known]
-        if not _determines(x, values, in_order=in_order):
+        if not _determines(x, values, in_order=column.levels is None, is_number=y.levels is None):
             return False
     sizes = np.unique(values, return_counts=True)[1]
-    renamings = 0 if in_order else gammaln(len(sizes) + 1)
+    renamings = 0 if column.levels is None and y.levels is None else gammaln(len(sizes) + 1)
     return bool(gammaln(len(values) + 1) - gammaln(sizes + 1).sum() - renamings > _NO_CHANCE)
 
 
-def _determines(x: Array, y: Array, *, in_order: bool) -> bool:
-    """Tell whether y is a monotone function of x; or, for labels, x under other names."""
+def _determines(x: Array, y: Array, *, in_order: bool, is_number: bool) -> bool:
+    """Tell whether y is a monotone function of x or its classes; or x under other names."""
     if not in_order:
         return np.array_equal(pd.factorize(x)[0], pd.factorize(y)[0])
     order = np.argsort(x)
-    x, y = x[order], y[order]
+    x, y = x[order], y[order] if is_number else pd.factorize(y[order])[0]
     rises, falls = y[1:] > y[:-1], y[1:] < y[:-1]
     return not (rises.any() and falls.any()) and not np.any((x[1:] == x[:-1]) & (rises | falls))

@@ -88,18 +88,25 @@ def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> F
         return formula
     derived = getattr(imputer, "derived", None)
     promised = list(derived) if isinstance(derived, Mapping) and analysis.m == 1 else []
-    if getattr(imputer, "add_indicator", False) and hasattr(imputer, "passthrough"):
-        promised += [indicator_name(n) for n, v in analysis.X.variables.items() if v.has_missing]
-    parsed, model = (
-        read_formula(formula, analysis.X, promised),
-        split_pipeline(analysis.estimator)[1],
-    )
+    parsed = read_formula(formula, analysis.X, promised, _marks(analysis.X, imputer))
+    model = split_pipeline(analysis.estimator)[1]
     # A model that has no choice about its intercept codes categories as if it had one.
     intercept = (
         parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
     )
     warn_of_outcome_terms(parsed, analysis.outcome_columns)
     return replace(parsed, intercept=bool(intercept))
+
+
+def _marks(X: Copies, imputer: Estimator) -> list[ColumnName]:
+    """Return the indicators of holes that our imputer will append."""
+    if not (getattr(imputer, "add_indicator", False) and hasattr(imputer, "passthrough")):
+        return []
+    spared = (
+        [] if imputer.passthrough is None else X.resolve_any(imputer.passthrough, "passthrough")
+    )
+    holes = (name for name, v in X.variables.items() if v.has_missing and name not in spared)
+    return list(map(indicator_name, holes)) if X.m == 1 and X.is_named else []
 
 
 def _without_empty_rows(analysis: Analysis) -> Analysis:

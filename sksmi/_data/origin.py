@@ -28,6 +28,7 @@ class Origin:
     curves: frozenset[Curve] = frozenset()
     is_flexible: bool = False
     """Whether a user's regressor drew them, which may have found any curve."""
+    has_clusters: bool = False
     excuse: str = ""
     """Why the imputer could not use the model that it was given."""
     selected_on: int | None = None

@@ -56,6 +56,7 @@ class Formula:
     terms: Mapping[Any, Term]
     """By name; in a plain list of columns, by the column."""
     intercept: bool
+    has_dot: bool = field(default=False, compare=False)
 
     @property
     def names(self) -> list[ColumnName]:

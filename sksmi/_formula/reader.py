@@ -4,13 +4,13 @@ import ast
 import builtins
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Token
 
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._formula.algebra import ONE_PART, Expansion
 from sksmi._formula.aliases import Aliases, quoted
@@ -33,14 +33,19 @@ _ELSEWHERE = {
 _BACKTICKS = "A name with spaces or signs goes in backticks"
 
 
-def read_formula(text: str, X: Copies, promised: Iterable[ColumnName] = ()) -> Formula:
-    """Parse a formula. It may name the ``promised`` columns, which X does not have yet."""
+def read_formula(
+    text: str, X: Copies, promised: Iterable[ColumnName] = (), marks: Sequence[ColumnName] = ()
+) -> Formula:
+    """Parse a formula. It may name columns that X does not have yet.
+
+    Those are ``promised``, or the ``marks`` of holes, which a dot includes too.
+    """
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ a + C(b)'; got {text!r}.")
     aliases = Aliases("")
     try:
         aliases = Aliases(text)
-        return _Reader(aliases, X, promised).formula()
+        return _Reader(aliases, X, [*promised, *marks], [*X.names, *marks]).formula()
     except (FormulaicError, SyntaxError) as error:
         cause = aliases.written(str(error).strip().splitlines()[0])
         raise ValueError(
@@ -51,8 +56,14 @@ def read_formula(text: str, X: Copies, promised: Iterable[ColumnName] = ()) -> F
 class _Reader:
     """In the code of a factor each column has a number, so that no name is ever evaluated."""
 
-    def __init__(self, aliases: Aliases, X: Copies, promised: Iterable[ColumnName]) -> None:
-        self._aliases, self._X = aliases, X
+    def __init__(
+        self,
+        aliases: Aliases,
+        X: Copies,
+        promised: Iterable[ColumnName],
+        features: list[ColumnName],
+    ) -> None:
+        self._aliases, self._X, self._features, self._has_dot = aliases, X, features, False
         names = [*(n for n in X.index.names if n is not None), *X.carried, *promised, *X.names]
         self._known: dict[str, ColumnName] = {f"x{n}": n for n in names if is_integer(n)}
         self._known |= {str(name): name for name in names}
@@ -79,7 +90,9 @@ class _Reader:
         unknown = [self._no_column(name, "after a minus sign") for name in self._unknown.values()]
         emit(map(SMIWarning, unknown + expansion.doubts))
         terms = _by_name(expansion.terms)
-        return Formula(self._aliases.written(left), outcome, terms, expansion.intercept)
+        return Formula(
+            self._aliases.written(left), outcome, terms, expansion.intercept, self._has_dot
+        )
 
     def _no_column(self, name: str, where: str) -> str:
         return (
@@ -97,10 +110,11 @@ class _Reader:
 
     def _others(self, outcome: list[ColumnName]) -> list[Factor]:
         """Return what a dot stands for."""
+        self._has_dot, telling = True, {*outcome, *map(indicator_name, outcome)}
         return [
             self._column(f"x{name}" if self._known.get(f"x{name}") == name else str(name))
-            for name in self._X.names
-            if name not in outcome
+            for name in self._features
+            if name not in telling
         ]
 
     def _outcome(self, left: str) -> tuple[Factor, ...]:
@@ -164,6 +178,12 @@ class _Reader:
         name = self._name(ast.get_source_segment(text, tree) or text, ast.unparse(tree))
         if any(map(self._is_power, ast.walk(tree))):
             tree = ast.parse(text.replace("^", "**"), mode="eval").body
+        if _compares_bits(text):
+            message = (
+                f"In {name}, & and | bind more tightly than a comparison. Put brackets round each "
+                "comparison, as in (a > 0) & b."
+            )
+            emit([SMIWarning(message)])
         is_call = isinstance(tree, ast.Call) and re.fullmatch(r"[\w.]+", ast.unparse(tree.func))
         nodes = self._column_nodes(tree)
         factors = [self._column(self._aliases.name(node.id)) for node in nodes]
@@ -227,6 +247,21 @@ class _Reader:
             and node.id not in self._aliases.strings
             and (node.id in self._known or not _is_function(node.id))
         ]
+
+
+def _compares_bits(text: str) -> bool:
+    """Tell whether a comparison has a side such as ``0 & b``, without brackets of its own."""
+    if "&" not in text and "|" not in text:
+        return False
+    code = " ".join(text.splitlines()).encode()
+    nodes = (n for n in ast.walk(ast.parse(code, mode="eval")) if isinstance(n, ast.Compare))
+    return any(
+        isinstance(side, ast.BinOp)
+        and isinstance(side.op, ast.BitAnd | ast.BitOr)
+        and code[: side.col_offset].strip()[-1:] + code[side.end_col_offset :].strip()[:1] != b"()"
+        for node in nodes
+        for side in (node.left, *node.comparators)
+    )
 
 
 def _is_function(name: str) -> bool:

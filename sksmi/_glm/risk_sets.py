@@ -49,9 +49,23 @@ class RiskSets:
         """Put rows back in the data's own order."""
         return values.take(self._back, axis=0)
 
+    @property
+    def tie_sizes(self) -> Array:
+        """For each event, how many happen at its time."""
+        return self._counts[self._tie]
+
+    def untied(self, moments: Array) -> "RiskSets":
+        """Return the risk sets if tied events happened at these moments, between 0 and 1."""
+        time, event = np.arange(len(self.order), 0, -1.0), np.zeros(len(self.order))
+        time[self.events], event[self.events] = time[self._last] + moments, 1
+        return RiskSets(self.unsorted(time), self.unsorted(event), self._strata(), efron=False)
+
+    def _strata(self) -> Array:
+        return self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
+
     def centre(self, X: Array, w: Array) -> None:
         """Subtract each stratum's weighted mean, in place. X is (columns, rows), unsorted."""
-        strata = self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
+        strata = self._strata()
         totals = np.bincount(strata, w)
         shares = w / np.where(totals > 0, totals, 1)[strata]
         for column in X:

@@ -12,7 +12,11 @@ from sksmi._impute.plan import Extra, Plan
 from sksmi._impute.under_model.target import read_response
 
 _TOO_WIDE = "It has too many coefficients to impute under. Use fewer terms, or more rows."
-_NO_OUTCOME = "An outcome of several incomplete columns has no model. Compute it beforehand."
+_NO_OUTCOME = (
+    "A left side of several columns cannot be imputed under if one of them has holes. Model one "
+    "column, and put the others on the right."
+)
+_OWN_ESTIMATOR = "The imputer's estimator takes the place of the model. Leave estimator= out."
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def choose(plan: Plan, derivation: Derivation | None, *, may_use_model: bool) ->
     if not (len(complete) < len(described) or (family and (drawn or analysis.y.has_missing))):
         return linear
     if not may_use_model:
-        return linear
+        return replace(linear, excuse=_OWN_ESTIMATOR)
     if all(extra.name is not Carried.Y for extra in plan.extras):
         return replace(linear, excuse=_NO_OUTCOME)
     response, n = read_response(filled), len(X)

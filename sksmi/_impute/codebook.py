@@ -21,6 +21,9 @@ from sksmi._impute.options import Options
 from sksmi._impute.plan import Extra, Plan
 from sksmi._impute.state import Incomplete
 from sksmi._impute.support import skew_of
+from sksmi._typing import ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 
 class Codebook:
@@ -32,27 +35,23 @@ class Codebook:
         methods = options.methods(plan.analysis.X) | dict.fromkeys(plan.categorical, CATEGORICAL)
         methods |= dict.fromkeys(derived, "normal")
         bounds = options.limits(plan.analysis.X)
-        formula, outcome = plan.analysis.formula, plan.analysis.role_columns
-        if plan.analysis.event is None and not (
-            formula and formula.outcome and not formula.outcome[0].is_column
-        ):
-            # What is said of the column that is named as y holds for y.
-            for name in set(outcome) & set(plan.analysis.outcome_columns):
+        for name in plan.sources_of_y:  # what is said of the column that is y holds for y
+            if plan.y_is_a_column:
                 bounds |= {Carried.Y: bounds[name]} if name in bounds else {}
                 methods |= {Carried.Y: methods[name]} if name in methods else {}
+            elif name in bounds and plan.analysis.X.column(name).has_missing:
+                message = (
+                    f"The bounds of {name!r} are not used, since it is the formula's left side "
+                    "that is drawn. Compute that column beforehand, and give its bounds."
+                )
+                emit([ImputationWarning(message)])
         self._methods, self._bounds = methods, bounds
         # Derived columns may have no observed values to be judged by.
         columns = X.variables | (examples(derived, X) if derived else {})
         self.names = list(columns)
         """The given columns, and then the derived ones that X lacks."""
         codings = [
-            choose_coding(
-                name,
-                j,
-                _one_for_each(v, plan.clustering),
-                methods.get(name, self._default),
-                bounds.get(name),
-            )
+            self._coding(name, j, v, methods.get(name, self._default), plan.clustering)
             for j, (name, v) in enumerate(columns.items())
         ]
         spare = [j for j, name in enumerate(columns) if name in derived]
@@ -64,6 +63,14 @@ class Codebook:
             for name, own in (self.derivation.sources.items() if self.derivation else ())
         }
 
+    def _coding(
+        self, name: ColumnName, j: int, column: Variable, method: str, clustering: Clustering | None
+    ) -> Coding:
+        if method != CATEGORICAL:
+            column = _one_for_each(column, clustering)
+        is_class = name is Carried.Y and method == CATEGORICAL
+        return choose_coding(name, j, column, method, None if is_class else self._bounds.get(name))
+
     def table(
         self, X: Copies, extras: Sequence[Extra] = (), clustering: Clustering | None = None
     ) -> Incomplete:
@@ -73,13 +80,7 @@ class Codebook:
             method = (
                 CATEGORICAL if extra.categorical else self._methods.get(extra.name, self._default)
             )
-            coding = choose_coding(
-                extra.name,
-                len(variables),
-                _one_for_each(extra.variable, clustering),
-                method,
-                None if extra.categorical else self._bounds.get(extra.name),
-            )
+            coding = self._coding(extra.name, len(variables), extra.variable, method, clustering)
             if extra.is_outcome and isinstance(coding, NumberCoding):
                 values = extra.variable.numeric("y").values
                 observed = values[~np.isnan(values)]

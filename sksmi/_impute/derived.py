@@ -125,7 +125,8 @@ def _evaluate(name: ColumnName, function: Callable[[Table], Column], X: Copies) 
         except Exception as error:
             raise ValueError(
                 f"The function for the derived column {name!r} failed: {type(error).__name__}: "
-                f"{error}. It gets a table with the columns {listing(X.names)}."
+                f"{error}. It gets a table with the columns {listing(X.names)}, and "
+                "never the outcome, which new rows lack."
             ) from error
         if column.shape != (len(X),):
             raise ValueError(

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Carried
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._data.copies import Carried, Copies
 from sksmi._data.origin import Origin
-from sksmi._data.variable import Variable
-from sksmi._impute.demands import Curves, family_of
+from sksmi._data.variable import Variable, joint_codes
+from sksmi._impute.demands import Curves, bends, family_of
 from sksmi._options import listing
+from sksmi._typing import ColumnName
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 
 
@@ -23,13 +24,16 @@ def doubts_about_copies(analysis: Analysis, result: str = "test") -> list[SMIWar
     origin = analysis.X.origin
     if origin is None or not origin.sources or analysis.estimator is None or analysis.y is None:
         return []
-    if not (lacking := list(_lacking(analysis, origin))):
+    if not _matter([analysis.y, *map(analysis.X.column, analysis.model_columns)]):
         return []
-    message = (
-        f"The imputation model lacks {' and '.join(lacking)}, so estimates are biased, mostly "
-        f"towards zero. {origin.excuse or _REMEDY}"
-    )
-    return [ImputationWarning(message)]
+    found: list[SMIWarning] = [_NO_CLUSTERS] if _lacks_clusters(analysis, origin) else []
+    if lacking := list(_lacking(analysis, origin)):
+        message = (
+            f"The imputation model lacks {' and '.join(lacking)}, so estimates are biased, mostly "
+            f"towards zero. {origin.excuse or _REMEDY}"
+        )
+        found.append(ImputationWarning(message))
+    return found
 
 
 _REMEDY = (
@@ -38,10 +42,25 @@ _REMEDY = (
 )
 
 
+_NO_CLUSTERS = ImputationWarning(
+    "These copies were imputed without the design's clusters, so the standard errors may be too "
+    "small. Pass the table with its holes, or tell the imputer with MultipleImputer(cluster=...)."
+)
+
+
+def _lacks_clusters(analysis: Analysis, origin: Origin) -> bool:
+    """An imputer that had the clusters as labels gave each its own effect."""
+    clusters, n = analysis.columns_for(Role.CLUSTER), len(analysis.X)
+    if origin.has_clusters or not clusters:
+        return False
+    if any(name in origin.sources and v.levels is not None for name, v in clusters.items()):
+        return False
+    nested = analysis.columns_for(Role.DESIGN_STRATA) | clusters
+    return bool(joint_codes(nested.values(), n).max() + 1 < n)
+
+
 def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     X, y = analysis.X, analysis.vectors["y"]
-    if not _matter([y, *map(X.column, analysis.model_columns)]):
-        return
     named = set(analysis.outcome_columns)
     is_same_outcome = not (named and origin.outcome - {Carried.Y}) or bool(named & origin.outcome)
     # A vector may be a column that the imputer saw, and that has since been taken out.
@@ -51,25 +70,30 @@ def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     family = family_of(analysis)
     if family and not (family == origin.family and is_same_outcome) and not origin.is_flexible:
         yield f"the {family} model"
-    if origin.is_bent and not (origin.curves or origin.is_flexible):
-        yield "the interactions or curves that a transformer made"
-    if origin.renamed:
-        return
-    if absent := [
-        name
-        for name in analysis.model_columns
-        if name not in origin.sources and _varies(X.column(name))
-    ]:
+    made = [name for name in analysis.model_columns if name not in origin.sources]
+    if not (origin.curves or origin.is_flexible) and (origin.is_bent or _are_bent(X, made, origin)):
+        yield "the interactions or curves that a later step made"
+    if not origin.renamed and (absent := [name for name in made if _varies(X.column(name))]):
         yield f"the columns {listing(absent)}"
     had = origin.curves if is_same_outcome else frozenset()
     terms = [
         term
         for term, own in ({} if origin.is_flexible else Curves(analysis).described()).items()
         if not any(own == other or (len(own) > 1 and own < other) for other in had)
+        and not (origin.renamed and had and not own <= origin.sources)
         and _matter([y, *map(X.column, own)])
     ]
     if terms:
         yield f"the interactions or curves in {listing(terms, 4)}"
+
+
+def _are_bent(X: Copies, made: list[ColumnName], origin: Origin) -> bool:
+    """Judge the columns that a step has added, if it has kept those that they came from."""
+    kept = origin.sources - {Carried.Y}
+    if not (origin.renamed and made and all(map(X.has, kept))):
+        return False
+    before, after = ({name: X.column(name) for name in names} for names in (kept, made))
+    return bends(X.replace(variables=before), X.replace(variables=after))
 
 
 def _varies(variable: Variable) -> bool:

@@ -43,13 +43,19 @@ _DRIFTS = ImputationWarning(
 def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     """Return the analysis on completed copies, and the fitted imputer."""
     m, spared = options.n_imputations, options.spared(analysis.X)
-    indicators = choose_indicators(analysis.X, spared) if options.add_indicator else {}
+    unmarked = [*spared, *analysis.outcome_columns]
+    indicators = choose_indicators(analysis.X, unmarked) if options.add_indicator else {}
     analysis = replace(analysis, X=analysis.X.updated(indicator_columns(analysis.X, indicators)))
     reasons = dict.fromkeys(spared, "passthrough") | dict.fromkeys(indicators.values(), INDICATOR)
     plan = Plan.of(analysis, reasons, options.cluster_in(analysis.X))
     book = Codebook(plan, options)
     features = set(analysis.model_columns) - set(options.derived or ())
-    emit(doubts_about_features({n: v for n, v in plan.X.variables.items() if n in features}))
+    by_name = analysis.formula is not None and not analysis.formula.has_dot
+    emit(
+        doubts_about_features(
+            {n: v for n, v in plan.X.variables.items() if n in features}, by_name=by_name
+        )
+    )
     choice = choose(plan, book.derivation, may_use_model=options.estimator is None)
     table = book.table(plan.X, plan.extras + choice.extras, plan.clustering)
     check_limit("imputed cells", m * int(table.gaps.sum()), MAX_CELLS, "Lower n_imputations.")
@@ -78,7 +84,8 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
         variables[len(book.names) :],
         family=choice.family,
         curves=choice.curves,
-        is_flexible=options.estimator is not None,
+        is_flexible=options.is_flexible,
+        has_clusters=bool(plan.cluster_columns),
         excuse=choice.excuse,
     )
     fitted = Fitted(book, table, draws, traces, seeds[m:-1], options, plan)
@@ -147,6 +154,7 @@ class Fitted:
         origin = Origin(
             row_numbers(len(X)),
             frozenset([*book.names, *marks]) - unread,
+            has_clusters=self.server.clusters is not None,
             redraw=lambda hidden: self.impute(X, hidden),
         )
         return (

@@ -64,8 +64,9 @@ def complete(
     is_hidden = isinstance(analysis.design, Replicates) or (not is_ours and analysis.design)
     emit([_IGNORES_THE_DESIGN] if is_hidden and getattr(imputer, "cluster", None) is None else [])
     filled, added = analysis.with_stand_ins(), examples(derived, X) if derived else {}
-    if getattr(imputer, "add_indicator", False) and analysis.formula:
-        added |= indicator_columns(X, choose_indicators(X, ()))
+    if isinstance(imputer, MultipleImputer) and imputer.add_indicator:
+        unmarked = [*imputer._options().spared(X), *analysis.outcome_columns]
+        added |= indicator_columns(X, choose_indicators(X, unmarked))
     filled = replace(filled, X=filled.X.updated(added))
     if not _has_holes(filled, filled.model_columns):  # else the imputer names the empty column
         rehearse(filled, imputer.n_imputations)

@@ -73,6 +73,12 @@ class Options:
             )
         return by_column | dict.fromkeys(declared, CATEGORICAL)
 
+    @property
+    def is_flexible(self) -> bool:
+        """Tell whether the user's regressor may find curves and interactions by itself."""
+        module = type(self.estimator).__module__
+        return self.estimator is not None and not module.startswith("sklearn.linear_model")
+
     def spared(self, X: Copies) -> list[ColumnName]:
         return [] if self.passthrough is None else X.resolve_any(self.passthrough, "passthrough")
 

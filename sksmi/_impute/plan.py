@@ -93,6 +93,19 @@ class Plan:
         return Clustering(codes) if 1 < codes.max() + 1 < len(codes) else None
 
     @property
+    def sources_of_y(self) -> list[ColumnName]:
+        """The columns, if any, for which the one extra y stands."""
+        analysis = self.analysis
+        if analysis.event is not None or _has_parts(analysis):
+            return []
+        return [name for name in analysis.role_columns if name in analysis.outcome_columns]
+
+    @property
+    def y_is_a_column(self) -> bool:
+        formula = self.analysis.formula
+        return not (formula and formula.outcome) or formula.outcome[0].is_column
+
+    @property
     def categorical(self) -> list[ColumnName]:
         """The columns that the formula declares to be categories."""
         return self.analysis.formula.categorical if self.analysis.formula else []

@@ -46,9 +46,18 @@ def _looks_like(variable: Variable) -> str | None:
     return _IDENTIFIER if labels > max(_FEWEST_IDS, len(seen) / 2) else None
 
 
-def doubts_about_features(features: Mapping[ColumnName, Variable]) -> list[ImputationWarning]:
-    """Warn of the model's own columns, which cannot be left out unasked."""
-    looks = {name: _looks_like(v) for name, v in features.items() if is_usable(v)}
+def doubts_about_features(
+    features: Mapping[ColumnName, Variable], *, by_name: bool
+) -> list[ImputationWarning]:
+    """Warn of the model's own columns, which cannot be left out unasked.
+
+    A serial number that a formula asks for ``by_name``, such as the day, is a trend.
+    """
+    looks = {
+        name: None if by_name and kind_of(v) is Kind.NUMBER else _looks_like(v)
+        for name, v in features.items()
+        if is_usable(v)
+    }
     messages = [
         f"Column {listing(names)} looks like {what}, "
         "and yet it is used to impute. If it is no data, drop it or list it in "

@@ -31,7 +31,7 @@ def summarise(plan: Plan, table: Incomplete, methods: Mapping[ColumnName, str]) 
             for name in own
             if j is not None and name not in analysis.X.variables and name not in row
         }
-    found = {}
+    found: dict[ColumnName, tuple[object, ...]] = {}
     for name in dict.fromkeys([*analysis.X.names, *names, *plan.left_out]):
         missing = share_missing(analysis.X.column(name)) if analysis.X.has(name) else 1.0
         if name in row:
@@ -40,13 +40,9 @@ def summarise(plan: Plan, table: Incomplete, methods: Mapping[ColumnName, str]) 
                 level = "cluster" if row[name] in table.of_clusters else "row"
             method = methods.get(name) or (coding.method if missing else "predictor")
             limits = getattr(coding, "limits", (np.nan, np.nan))
-            found[name] = (
-                missing,
-                method,
-                *(limits if name in methods or missing else (np.nan,) * 2),
-                level,
-                None,
-            )
+            is_drawn = missing and (plan.y_is_a_column or name not in plan.sources_of_y)
+            low, high = limits if name in methods or is_drawn else (np.nan, np.nan)
+            found[name] = (missing, method, low, high, level, None)
         elif plan.left_out[name] != INDICATOR:
             found[name] = (missing, None, np.nan, np.nan, None, plan.left_out[name])
     index = pd.Index(list(found), name="column", tupleize_cols=False)

@@ -17,6 +17,7 @@ from sksmi._data.origin import chosen_on
 from sksmi._formula.coder import Coder
 from sksmi._impute.demands import is_too_wide
 from sksmi._impute.doubts import doubts_about_copies
+from sksmi._impute.imputer import MultipleImputer
 from sksmi._impute.inside_fit import complete
 from sksmi._options import check_integer, one_seed
 from sksmi._parallel import Workers
@@ -169,6 +170,11 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         return device
 
     def _read(self, X: Data, *vectors: Vector) -> Analysis:
+        if isinstance(self.imputer, MultipleImputer) and self.imputer.add_indicator:
+            raise ValueError(
+                "The selector chooses among the columns of X, so its imputer cannot add "
+                "indicators. Put that before it: make_pipeline(imputer, selector)."
+            )
         return self._device()._read(
             X, *vectors, estimator=self.estimator, formula=self.formula, imputer=self.imputer
         )

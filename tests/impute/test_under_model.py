@@ -245,3 +245,22 @@ def test_the_linear_chain_would_not_pass_these_checks():
     copies = list(quick(6).fit_transform(hide(whole, rng, "a"), "y").datasets)
     with pytest.raises(AssertionError, match="a:b"):
         assert_recovers(LINEAR, "y ~ a * b", whole, copies)
+
+
+@pytest.mark.parametrize("steps", [3, 12])
+def test_survival_times_in_whole_months(steps):
+    whole, rng = table("linear", lambda d: d.a)
+    time = rng.exponential(np.exp(-1.2 * whole["a"] - 1))
+    whole = whole.assign(y=np.ceil(steps * time.clip(max=1)), event=time < 1)
+    assert_recovers(CoxRegression(), "Surv(y, event) ~ a + b", whole, hide(whole, rng, "a"))
+
+
+def test_rates_whose_weights_are_their_exposures():
+    whole, rng = table("linear", lambda d: d.a)
+    exposure = np.exp(rng.normal(size=N))
+    whole["y"] = rng.poisson(exposure * np.exp(0.8 * whole["a"])) / exposure
+    model = PooledEstimator(POISSON, formula="y ~ a + b", cov="robust", imputer=quick(4, max_iter=8))
+    expected, found = (
+        model.fit(own, sample_weight=exposure).coef_ for own in (whole, hide(whole, rng, "a"))
+    )
+    assert found == pytest.approx(expected, abs=0.04)

@@ -10,6 +10,7 @@ from sksmi._glm.families import Poisson, Tweedie
 from sksmi._glm.likelihood import Hessian, Likelihood
 from sksmi._glm.rows import Rows
 from sksmi._impute.clusters import Clustering, draw_effects
+from sksmi._impute.under_model.ties import GroupedCox, has_heavy_ties
 from sksmi._typing import Array
 
 _PRIOR_SD = 3.0
@@ -48,11 +49,20 @@ class OutcomeModel:
     """A design has shape (columns, rows), and is roughly standardised."""
 
     def __init__(
-        self, likelihood: Likelihood, offset: Array, clustering: Clustering | None
+        self,
+        likelihood: Likelihood,
+        offset: Array,
+        clustering: Clustering | None = None,
+        weights: Array | None = None,
     ) -> None:
         is_count = isinstance(likelihood, Tweedie) and likelihood.power == 1 and likelihood.log_link
         self.likelihood = _Counts() if is_count else likelihood
-        self.offset, self.mode = offset, np.empty(0)
+        if isinstance(likelihood, Cox) and has_heavy_ties(likelihood.risk_sets[0]):
+            self.likelihood = GroupedCox(likelihood.risk_sets[0])
+        self.offset, self.mode, self.eta = offset, np.empty(0), np.zeros((1, len(offset)))
+        self._weights, self._precision = weights, np.ones(len(offset))
+        """A row's variance may fall with its weight, as that of a rate does with its exposure."""
+        self._without_clusters = partial(OutcomeModel, likelihood, offset)
         self._dispersion, self._clustering = 1.0, clustering
 
     def draw(self, design: Array, y: Array, w: Array, rng: np.random.Generator) -> None:
@@ -63,7 +73,12 @@ class OutcomeModel:
             design = np.vstack([design, self._effects])
         likelihood, n = self.likelihood, len(w)
         self._y = likelihood.prepare(y)
-        rows = Rows(design, self._y, None if w.all() else w, self.offset, np.array([0, n, n]))
+        if isinstance(likelihood, GroupedCox):
+            likelihood.draw_order(self.eta[0], rng)
+        own = w * self._precision
+        rows = Rows(
+            design, self._y, None if np.all(own == 1) else own, self.offset, np.array([0, n, n])
+        )
         precision = self._find_mode(rows)
         if isinstance(likelihood, Tweedie) and likelihood.has_dispersion:
             self._draw_dispersion(rows, rng)
@@ -75,7 +90,9 @@ class OutcomeModel:
         if np.any(np.diff(self.ancillary, prepend=0) <= 0):  # thresholds that cross
             self.slopes, self.ancillary = self._split(self.mode)
         self.eta = self.slopes @ design + self.offset
-        if isinstance(likelihood, Cox):
+        if isinstance(likelihood, GroupedCox):
+            self._y = np.array([y, *likelihood.draw_hazards(self.eta[0], w, rng)])
+        elif isinstance(likelihood, Cox):
             [sets] = likelihood.risk_sets
             jumps = np.exp(log_hazards(sets, self.eta[0], w))
             hazard = sets.unsorted(sets.exposure(jumps * rng.standard_exponential(len(jumps))))
@@ -87,7 +104,7 @@ class OutcomeModel:
         """Draw the clusters' effects on each linear predictor, which then serve as columns."""
         last = self
         if not len(self.mode):
-            last = OutcomeModel(self.likelihood, self.offset, None)
+            last = self._without_clusters()
             last.draw(design, y, w, rng)
         elif not isinstance(self.likelihood, Cox):
             self._y = self.likelihood.prepare(y)
@@ -171,10 +188,13 @@ class OutcomeModel:
         return hessian
 
     def _draw_dispersion(self, rows: Rows, rng: np.random.Generator) -> None:
-        family, w = self.likelihood, rows.w
+        family, w = self.likelihood, 1.0 * (rows.w > 0)
         assert isinstance(family, Tweedie)
         mean = family.predict(rows.predictor(self.mode[None], slice(None)), np.empty(0))[0]
         squares = (rows.y[0] - mean) ** 2
+        if self._weights is not None:
+            self._precision = _precisions(squares / family.variance(mean), self._weights, w)
+        squares *= self._precision
         if isinstance(family, _Counts):
             self.likelihood = family = _Counts(
                 excess=_excess(squares / mean, mean, w, family.excess)
@@ -187,7 +207,8 @@ class OutcomeModel:
 
     def loss(self, eta: Array, rows: Array) -> Array:
         """Return the loss of some rows at ``eta``: (predictors, ..., rows)."""
-        return self.likelihood.row_loss(eta, self._y[:, rows], self.ancillary) / self._dispersion
+        loss = self.likelihood.row_loss(eta, self._y[:, rows], self.ancillary)
+        return loss * (self._precision[rows] / self._dispersion)
 
     def expected(self, rows: Array) -> Array:
         return self.likelihood.predict(self.eta[:, rows], self.ancillary)
@@ -196,10 +217,11 @@ class OutcomeModel:
         """Draw ``count`` numbers for each row, with the model's mean and variance."""
         family, mean = self.likelihood, np.broadcast_to(self.expected(rows)[0], (count, len(rows)))
         assert isinstance(family, Tweedie)
+        dispersion = self._dispersion / self._precision[rows]
         if family.power <= 0:
-            return rng.normal(mean, np.sqrt(self._dispersion * family.variance(np.abs(mean))))
+            return rng.normal(mean, np.sqrt(dispersion * family.variance(np.abs(mean))))
         mean = mean.clip(1e-12 * self._unit, 1e15)
-        spread, power = self._dispersion * family.variance(mean) / mean, family.power
+        spread, power = dispersion * family.variance(mean) / mean, family.power
         if power >= 2:
             return rng.gamma(mean / spread, spread)
         if power > 1:  # a Poisson number of gamma amounts
@@ -209,6 +231,15 @@ class OutcomeModel:
         # Amounts may vary less than counts would. Rounding those to whole numbers would bias them.
         unit = np.minimum(spread, 1) if np.any(self._y[0] % 1) else 1
         return unit * rng.poisson((rng.gamma(mean / extra, extra) / unit).clip(max=1e15))
+
+
+def _precisions(squares: Array, weights: Array, w: Array) -> Array:
+    """Return the power of the weights, from 0 to 1, to which the squares are inversely related."""
+    logs, power = np.log(weights) - np.average(np.log(weights), weights=w), 0.5
+    for _ in range(3):  # Newton's steps on a convex loss
+        terms = w * squares * np.exp(power * logs)
+        power = np.clip(power - terms @ logs / (terms @ logs**2 or 1), 0, 1)
+    return np.exp(power * logs)
 
 
 def _excess(ratios: Array, mean: Array, w: Array, excess: float) -> float:

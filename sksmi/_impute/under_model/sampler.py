@@ -28,7 +28,10 @@ class Sampler:
         self._setup, self._state, self._rng, self._estimates = setup, state, rng, estimates
         self._target, table = setup.target, setup.table
         self._outcome = OutcomeModel(
-            self._target.likelihood, self._target.offset, self._target.clustering
+            self._target.likelihood,
+            self._target.offset,
+            self._target.clustering,
+            self._target.weights,
         )
         self._matrix, self._design = table.matrix.copy(), self._target.design.copy()
         for j, draws in state.draws.items():

@@ -51,6 +51,7 @@ class Target:
         self.offset = analysis.offset.values if analysis.offset else np.zeros(len(self.y))
         extras = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
         self.outcome = [extras[name] for name in (Carried.Y, Carried.EVENT) if name in extras]
+        self.weights = table.matrix[extras[Role.WEIGHT]] if Role.WEIGHT in extras else None
         self._read_outcome(table, response)
         strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(self.y))
         self.has_small_strata = len(strata) < ROWS_PER_STRATUM * (strata.max() + 1)

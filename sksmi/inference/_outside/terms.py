@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import permutations
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Columns
 from sksmi.inference._outside.reading import Fit, attribute
 
+_MOST_FACTORS = 4
 _LEVEL = r"(?:\[(?:(?!\]:[^\s\[\]][^\[\]]*\[).)*\])?"
 """Any text in brackets, short of "]:name[", where an interaction's next factor starts."""
 
@@ -58,9 +60,15 @@ def _find(term: object, names: pd.Index, known: Mapping[Hashable, str]) -> list[
         return []
     if term in labels:
         return [j for j, label in enumerate(labels) if label == term]
-    pattern = re.compile(":".join(re.escape(part) + _LEVEL for part in term.split(":")), re.DOTALL)
-    return [
-        j
-        for j, label in enumerate(labels)
-        if known.get(label) == term or pattern.fullmatch(str(label))
-    ]
+    parts = [re.escape(part) for part in term.split(":")]
+    in_c = [rf"(?:{part}|C\({part}(?:,[^:]*)?\))" for part in parts]
+    # As it is written, if possible; else with C() round a name, and its factors in any order.
+    for factors in (parts, *(permutations(in_c) if len(parts) <= _MOST_FACTORS else ())):
+        pattern = re.compile(":".join(factor + _LEVEL for factor in factors), re.DOTALL)
+        if found := [
+            j
+            for j, label in enumerate(labels)
+            if known.get(label) == term or pattern.fullmatch(str(label))
+        ]:
+            return found
+    return []
