@@ -26,16 +26,19 @@ class SurveyDesign(BaseEstimator):
     ----------
     cluster : column name or list of them, optional
         The primary sampling unit, subject or centre. Its labels may repeat between strata. By
-        default each row is its own cluster.
+        default each row is its own cluster. Several columns are stages, of which the largest
+        counts. If they are not nested, their combinations are the clusters, with a warning.
     strata : column name or list of them, optional
     replicate_weights : list of column names, optional
-        Full weights, not multipliers. They take the place of ``cluster`` and ``strata``.
+        Full weights, not multipliers; some may be negative. They take the place of ``cluster``
+        and ``strata``.
     scale : float or array-like, optional
         Needed with replicate weights: one number, or one for each. The variance is
         ``Σ scale (θ_replicate − θ)²``.
-    lonely : {"error", "adjust", "remove"}, default="error"
+    lonely : {"error", "adjust", "average", "certainty", "remove"}, default="error"
         What a stratum of one cluster adds to the variance: "adjust" measures it from the mean
-        of all clusters, and "remove" adds nothing.
+        of all clusters, "average" adds the mean of the other strata, and "certainty" (it was sure
+        to be sampled) and "remove" add nothing.
 
     Examples
     --------
@@ -81,7 +84,7 @@ def check_cov(cov: Cov) -> None:
 
 
 def _check_design(design: SurveyDesign) -> None:
-    check_option("lonely", design.lonely, ("error", "adjust", "remove"))
+    check_option("lonely", design.lonely, ("error", "adjust", "average", "certainty", "remove"))
     if design.replicate_weights is None:
         if design.scale is not None:
             raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")
@@ -97,6 +100,7 @@ def _check_design(design: SurveyDesign) -> None:
 @dataclass(frozen=True)
 class Clusters:
     of_row: Array
+    """The first-stage unit: what varies independently, and so what is resampled."""
     strata: Array
     """Of each cluster."""
     lonely: str

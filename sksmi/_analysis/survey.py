@@ -4,6 +4,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import SCALES, Clusters, Replicates, SurveyDesign
+from sksmi._analysis.stages import first_stage
 from sksmi._data.variable import joint_codes
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns
@@ -40,7 +41,7 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
                 f"The design column {name!r} differs between the imputations, so it seems to have "
                 "been imputed. Give every copy the same clusters and strata."
             )
-    of_row = joint_codes([*strata.values(), *units.values()], n) if units else np.arange(n)
+    of_row = first_stage(units, strata, n) if units else np.arange(n)
     first_rows = np.unique(of_row, return_index=True)[1]
     codes = joint_codes(strata.values(), n)[first_rows]
     if len(codes) == codes.max() + 1:
@@ -57,7 +58,7 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
         raise ValueError(
             f"The stratum {listing(own[0] if len(own) == 1 else own for own in labels)} has only "
             "one cluster. For a subpopulation, keep all rows and give the others weight zero. "
-            "Otherwise merge strata, or set lonely='adjust' or lonely='remove'."
+            "Otherwise merge strata, or set lonely to 'adjust', 'average', 'certainty' or 'remove'."
         )
     return Clusters(of_row, codes, design.lonely, are_rows=len(codes) == n)
 
@@ -86,9 +87,12 @@ def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:
         weights[name] = variable.numeric(f"The replicate weight {name!r}")
         cells = weights[name].take(counted).cells()
         _require_known(name, bool(np.isnan(cells).any()))
-        if np.isinf(cells).any() or cells.min() < 0:
+        if np.isinf(cells).any():
+            raise ValueError(f"The replicate weight {name!r} has infinite values. Correct them.")
+        if np.nansum(weights[name].values) < 0:
             raise ValueError(
-                f"The replicate weight {name!r} has negative or infinite values. Correct them."
+                f"The replicate weight {name!r} has a negative total, so it stands for no "
+                "population. If its negative values are codes for a blank, set them to zero."
             )
     inside = main[0] > 0
     _warn_if_unlike(np.array([v.values[inside] for v in weights.values()]) / main[0, inside])

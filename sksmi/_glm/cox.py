@@ -95,7 +95,7 @@ class _Risks:
     """For sorted rows, and one column for each linear predictor."""
 
     def __init__(self, sets: RiskSets, eta: Array, w: Array) -> None:
-        self._sets, counted = sets, np.where(w[:, None] > 0, eta, -np.inf)
+        self._sets, counted = sets, np.where(w[:, None] != 0, eta, -np.inf)
         self.shift = np.nan_to_num(sets.largest_in_stratum(counted), neginf=0)
         self.weighted = np.exp(counted - self.shift) * w[:, None]
         self._events = sets.tie_means(w[sets.events])

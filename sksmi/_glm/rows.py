@@ -52,7 +52,9 @@ class Rows:
     def blocks(self) -> dict[int, slice]:
         """The rows of each block that has any weight."""
         edges = self.edges.tolist()
-        return {b: slice(*edges[b : b + 2]) for b in np.flatnonzero(self.block_weights).tolist()}
+        spans = enumerate(map(slice, edges, edges[1:]))
+        # A replicate's negative weights may cancel its positive ones.
+        return {b: span for b, span in spans if self.block_weights[b] or self.w[span].any()}
 
     @cached_property
     def first_imputation(self) -> "Rows":
@@ -102,6 +104,9 @@ def combine(counts: Array, parts: Array) -> Array:
 
 def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | None = None) -> Array:
     """Return each block's weighted cross products of the columns, ``extra`` being the last."""
+    if weight is not None and weight.min(initial=0) < 0:  # which has no square root
+        above, below = (block_grams(X, np.maximum(w, 0), edges, extra) for w in (weight, -weight))
+        return above - below
     q, shared = len(X), edges[1]
     if X.size < CACHE_CELLS:  # a loop over the blocks would cost more than the products
         X = X if extra is None else np.concatenate([X, extra[None]])

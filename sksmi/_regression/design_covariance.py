@@ -42,7 +42,8 @@ class _DesignBased(CovarianceEstimator):
         if k > self.df:
             raise StackError(
                 f"The design has {self.df} degrees of freedom (clusters less strata, or replicates "
-                f"less one), too few to test {k} coefficients. Test fewer, or use more clusters."
+                f"less one), too few to test {k} coefficients. Test fewer, or use more clusters. "
+                "Of nested cluster columns the largest counts, so pass a region as strata=."
             )
         return self.df - k + 1, (self.df - k + 1) / self.df
 
@@ -72,13 +73,18 @@ class ClusterSandwich(_DesignBased, Sandwich):
         if not clusters.are_rows:
             self.lone_columns = _lone_columns(rows.first_imputation, of_row)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
-        present = (weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1))
-        self.df = min(int(own.sum()) - len(np.unique(strata[own])) for own in present)
+        present = [weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1)]
+        reached = [np.unique(strata[own]) for own in present]
+        self.df = min(int(own.sum()) - len(s) for own, s in zip(present, reached, strict=True))
         if self.df < 1:
             raise StackError(
                 "The rows of positive weight have only one cluster in each stratum, so the design "
                 "has no degrees of freedom. Use a larger subpopulation."
             )
+        # As in R's survey, the average is over the strata that a copy's subpopulation reaches.
+        self._inflation = [
+            1 / np.mean(sizes[own] > 1) if clusters.lonely == "average" else 1 for own in reached
+        ]
 
     def _meat(self, model: Model, stacks: Stacks, theta: Array) -> Array:
         meat = np.zeros((len(stacks), model.size, model.size))
@@ -89,7 +95,7 @@ class ClusterSandwich(_DesignBased, Sandwich):
                 centres = (self._by_stratum @ totals / self._sizes[:, None])[self._strata]
                 centres[self._alone] = totals.mean(axis=0)
                 deviations = (totals - centres) * self._root
-                total += stack[copy] * (deviations.T @ deviations)
+                total += stack[copy] * self._inflation[copy] * (deviations.T @ deviations)
         return meat
 
     def _cluster_totals(self, model: Model, theta: Array, block: int) -> Array:
@@ -146,12 +152,13 @@ class ReplicateCovariance(_DesignBased):
         total = np.zeros((model.m, model.size, model.size))
         for name, scale in zip(self._replicates.weights, self._replicates.scale, strict=True):
             weights = self._weights(name)
-            is_empty = not model.rows.per_imputation(weights).all()
+            is_empty = not model.rows.per_imputation(weights != 0).all()
             if is_empty or (found := refit(model, weights, own.theta.mean(axis=0))).flat.any():
+                remedy = "set its negative weights to zero, " if weights.min() < 0 else ""
                 raise StackError(
                     f"With the replicate weights {name!r}, some coefficient has no finite, unique "
-                    f"estimate: {model.likelihood.degeneracy}. Merge rare categories, or use a "
-                    "larger subpopulation."
+                    f"estimate: {model.likelihood.degeneracy}. Merge rare categories, {remedy}"
+                    "or use a larger subpopulation."
                 )
             deviations = found.theta - own.theta
             total += scale * deviations[:, :, None] * deviations[:, None]

@@ -19,7 +19,7 @@ NESTED = SurveyDesign("psu", "stratum")
 JACKKNIFE = SurveyDesign(replicate_weights=REPLICATES, scale=5 / 6)
 DESIGNS = {
     "stratified": SurveyDesign(strata="stratum"),
-    "clustered": SurveyDesign(["stratum", "psu"]),
+    "clustered": SurveyDesign("unit"),
     "nested": NESTED,
     "subpopulation": NESTED,
     "adjust": SurveyDesign("psu", "lone", lonely="adjust"),
@@ -34,7 +34,7 @@ def with_weights(frame):
     factors = {n: np.where(stratum != int(n[1]), 1, 1.2 * (psu != int(n[2]))) for n in REPLICATES}
     inside = (frame["b"] > -0.5) & ~((stratum == 1) & (psu == 1))
     return pd.concat([frame, pd.DataFrame(factors).mul(frame["w"], axis=0)], axis=1).assign(
-        part=frame["w"] * inside
+        part=frame["w"] * inside, unit=10 * stratum + psu
     )
 
 
@@ -100,11 +100,11 @@ def test_the_papers_test_equals_literal_stacking_with_each_copy_a_stratum():
 
 
 def test_without_missing_information_it_is_hotellings_test():
-    frame = FRAMES[0].set_index(["stratum", "psu"])
+    frame = COPIES.datasets[0].set_index("unit")
     X, y = frame[["a", "b"]], frame["linear"]
     fit = clustered_fit(X, y, np.arange(240) // 10)
     wald = fit.wald_test("a = 0, b = 0", scalar=True).statistic * 23 / 24
-    test = StackedMITest(LINEAR, Wald(cov=SurveyDesign(["stratum", "psu"])), method="adaptive")
+    test = StackedMITest(LINEAR, Wald(cov=SurveyDesign("unit")), method="adaptive")
     assert test.fit([X] * 3, y).pvalue_ == pytest.approx(stats.f.sf(wald * 22 / 46, 2, 22))
 
 
@@ -157,7 +157,8 @@ def test_the_selector_and_inference_use_the_design():
     [
         (NESTED, {"psu": lambda d: d["psu"].mask(d.index == 3)}, "'psu' has missing values"),
         (JACKKNIFE, {"r11": lambda d: d["r11"].mask(d.index == 3)}, "'r11' has missing values"),
-        (JACKKNIFE, {"r11": -1}, "negative"),
+        (JACKKNIFE, {"r11": -1}, "negative total"),
+        (JACKKNIFE, {"r11": np.inf}, "infinite"),
         (JACKKNIFE, {"g": lambda d: d["g"].mask(d.index < 10, "x")}, "'r11', some coefficient"),
         (NESTED, {"psu": lambda d: d["g"]}, "differs between the imputations"),
         (SurveyDesign("psu", "lone"), {}, "stratum 5 has only one cluster"),
