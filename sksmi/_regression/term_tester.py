@@ -21,7 +21,7 @@ from sksmi._regression.groups import Groups
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
 from sksmi._regression.scan import scan
 from sksmi._typing import Array, ColumnName
-from sksmi.exceptions import SMIWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 Results = dict[Hashable, SMIResult | None]
 _Tested = tuple[SMIResult | None, list[SMIWarning]]
@@ -107,6 +107,10 @@ class TermTester:
     def is_adaptive(self) -> bool:
         return isinstance(self._test.method, AdaptiveProcedure)
 
+    @property
+    def classical(self) -> ClassicalTest:
+        return self._test.classical
+
     def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared, results = self._round(chosen, fitted=True), dict[Hashable, SMIResult | None]()
         if isinstance(self._test.method, AdaptiveProcedure):
@@ -128,6 +132,17 @@ class TermTester:
     def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
         return self._each(_test_exit, shared, candidates, label)
+
+    def each_given_the_rest(self, chosen: list[Hashable], needs: Groups) -> Results:
+        """Test each group in the model without the groups that need it: a "type II" test."""
+        results: Results = {}
+        batches: dict[tuple[Hashable, ...], list[Hashable]] = {}
+        for group in chosen:
+            model = tuple(other for other in chosen if group not in needs.get(other, ()))
+            batches.setdefault(model, []).append(group)
+        for model, tested in batches.items():
+            results |= self.exits(list(model), tested, "Terms")
+        return results
 
     def doubtful(
         self, chosen: list[Hashable], candidates: list[Hashable], level: float
@@ -152,6 +167,16 @@ class TermTester:
             category(f"In the test of {listing(groups)}: {message}")
             for (category, message), groups in self._warned.items()
         ]
+
+    @property
+    def degenerate(self) -> dict[Hashable, str]:
+        """The groups whose test rested on a degenerate fit, each with what was wrong."""
+        return {
+            group: message
+            for (category, message), groups in self._warned.items()
+            if category is DegenerateFitWarning
+            for group in groups
+        }
 
     def _round(self, chosen: Iterable[Hashable], *, fitted: bool) -> _Round:
         data = self._data

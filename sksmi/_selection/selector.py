@@ -1,7 +1,6 @@
 """Stepwise selection of groups of columns by SMI p-values."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from sklearn.utils import Tags
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.outcome import carrying_outcome
-from sksmi._core.methods import make_method
+from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
 from sksmi._formula.coder import Coder
@@ -21,7 +20,7 @@ from sksmi._parallel import Workers
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester
-from sksmi._selection.levels import read_levels
+from sksmi._selection.levels import Levels, read_levels
 from sksmi._selection.search import Search
 from sksmi._selection.transform import TableSelector
 from sksmi._sklearn import (
@@ -175,41 +174,65 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         groups = read_groups(self.groups, analysis.formula or analysis.X)
         return read_constraints(groups, self.keep, self.requires, analysis.formula)
 
+    def _levels(self) -> Levels:
+        return read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
+
+    def _method(self, seed: int) -> Method:
+        return make_method(self.method, Procedure(self.rule, self.odds, self.reference, seed=seed))
+
+    def _data(self, analysis: Analysis) -> RegressionData:
+        return RegressionData(analysis, wide=self.direction != "backward", submodels=True)
+
     def _fit(self, given: Analysis) -> Self:
-        device, seed = self._device(), one_seed(self.random_state)
-        levels = read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
-        method = make_method(
-            self.method, Procedure(self.rule, self.odds, self.reference, seed=seed)
-        )
-        constraints, workers = self._constraints(given), Workers(self.n_jobs, self.verbose)
-        limit = self._limit(constraints)
-        read = partial(RegressionData, wide=self.direction != "backward", submodels=True)
+        seed, workers = one_seed(self.random_state), Workers(self.n_jobs, self.verbose)
+        constraints = self._constraints(given)
+        analysis = self._complete(given, constraints, seed, workers)
+        search, data = self._search(analysis, constraints, seed, workers)
+        self._record(given, data.terms.of_formula, constraints.columns(search.chosen))
+        self.selected_groups_, self.history_ = search.chosen, search.history
+        return self
+
+    def _complete(
+        self, given: Analysis, constraints: Constraints, seed: int, workers: Workers
+    ) -> Analysis:
+        """Refuse bad settings, and then impute a table that has holes."""
+        self._levels()
+        self._limit(constraints)
+        method = self._method(seed)
 
         def rehearse(filled: Analysis, m: int) -> None:
             method.plan(m)
-            _terms_of(read(filled))
+            _terms_of(self._data(filled))
 
-        analysis = complete(given, self.imputer, seed, workers, rehearse).analysis
-        plan, data = method.plan(analysis.m), read(analysis)
-        terms, classical = _terms_of(data), device._test(data)
+        return complete(given, self.imputer, seed, workers, rehearse).analysis
+
+    def _tester(
+        self, analysis: Analysis, constraints: Constraints, seed: int, workers: Workers
+    ) -> tuple[TermTester, RegressionData]:
+        method = self._method(seed)
+        plan, data = method.plan(analysis.m), self._data(analysis)
+        terms, test = _terms_of(data), TermTest(self._device()._test(data), method, plan)
         groups = {group: [terms[c] for c in own] for group, own in constraints.groups.items()}
-        test = TermTest(classical, method, plan)
-        tester = TermTester(test, data, groups, workers, levels.decisive(len(groups)))
-        search = Search(tester, constraints, levels, limit)
+        return TermTester(test, data, groups, workers, self._levels().decisive(len(groups))), data
+
+    def _search(
+        self, analysis: Analysis, constraints: Constraints, seed: int, workers: Workers
+    ) -> tuple[Search, RegressionData]:
+        """Search complete copies. The selector is left unchanged."""
+        tester, data = self._tester(analysis, constraints, seed, workers)
+        search = Search(tester, constraints, self._levels(), self._limit(constraints))
         search.run(self.direction)
 
         is_wide = analysis.m > 1 and is_too_wide(len(data.design.labels), len(analysis.X))
         found = [] if is_wide else doubts_about_copies(analysis)  # no imputer could have that model
-        found += classical.warnings(analysis) + tester.warnings
+        found += tester.classical.warnings(analysis) + tester.warnings
         if not search.chosen:
             message = (
                 f"No group was selected at alpha={self.alpha}, so transform returns no columns."
             )
             found.append(EmptySelectionWarning(message))
         emit(found)
-        self._record(given, data.terms.of_formula, constraints.columns(search.chosen))
-        self.selected_groups_, self.history_ = search.chosen, search.history
-        return self
+        return search, data
 
     def _record(self, given: Analysis, coder: Coder | None, chosen: list[ColumnName]) -> None:
         record_features(self, given.X, given.role_columns)

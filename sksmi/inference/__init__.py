@@ -5,6 +5,7 @@ from sksmi.inference._interval import ConfidenceInterval, confidence_interval
 from sksmi.inference._pool import JointTest, PooledResults, pool
 from sksmi.inference._pvalue_function import pvalue_function
 from sksmi.inference._region import ConfidenceRegion, confidence_region
+from sksmi.inference._selection_pvalues import selection_pvalues
 from sksmi.inference._stability import SelectionStability, selection_stability
 from sksmi.inference._term_tests import term_tests
 
@@ -19,6 +20,7 @@ __all__ = [
     "confidence_region",
     "pool",
     "pvalue_function",
+    "selection_pvalues",
     "selection_stability",
     "term_tests",
 ]

@@ -1,37 +1,44 @@
-"""Draw a part of a sample: rows, or whole clusters, the same in every copy."""
+"""Divide a sample at random: by rows, or by whole clusters, the same in every copy."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._analysis.design import Clusters
+from sksmi._analysis.design import Clusters, Replicates
 from sksmi._data.variable import Variable
 from sksmi._typing import Array
 
 
-def draw_part(analysis: Analysis, fraction: float, rng: np.random.Generator) -> Analysis:
-    """Draw without replacement: clusters under a design, and units from a table of counts."""
-    if isinstance(analysis.design, Clusters):
-        return _draw_clusters(analysis, analysis.design, fraction, rng)
-    if analysis.design is not None:
+def check_divisible(analysis: Analysis) -> None:
+    if isinstance(analysis.design, Replicates):
         raise ValueError(
             "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
             "SurveyDesign with cluster and strata."
         )
+
+
+def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> list[Analysis]:
+    """Return that fraction, and the rest: of a design's clusters, or of the units of counts."""
+    if isinstance(design := analysis.design, Clusters):
+        chosen = _chosen(design.strata, fraction, rng)
+        return [_with_clusters(analysis, design, own) for own in (chosen, ~chosen)]
     weight, counts = analysis.sample_weight, analysis.cov == "model"
     if counts and weight is not None and not len(weight.rows) and not np.any(weight.values % 1):
         drawn = rng.binomial(weight.values.astype(np.int64), fraction).astype(float)
-        vectors = analysis.vectors | {"sample_weight": Variable.shared(drawn, analysis.m)}
-        return replace(analysis, vectors=vectors).take(np.flatnonzero(drawn))
-    return analysis.take(np.flatnonzero(_chosen(np.zeros(len(analysis.X), int), fraction, rng)))
+        return [_with_counts(analysis, own) for own in (drawn, weight.values - drawn)]
+    chosen = _chosen(np.zeros(len(analysis.X), int), fraction, rng)
+    return [analysis.take(np.flatnonzero(own)) for own in (chosen, ~chosen)]
 
 
-def _draw_clusters(
-    analysis: Analysis, clusters: Clusters, fraction: float, rng: np.random.Generator
-) -> Analysis:
-    """Draw clusters within strata. Strata that are left with one are merged, to give a variance."""
-    chosen, strata = _chosen(clusters.strata, fraction, rng), clusters.strata.copy()
+def _with_counts(analysis: Analysis, counts: Array) -> Analysis:
+    weight = Variable.shared(counts, analysis.m)
+    return analysis.with_vectors(sample_weight=weight).take(np.flatnonzero(counts))
+
+
+def _with_clusters(analysis: Analysis, clusters: Clusters, chosen: Array) -> Analysis:
+    """Keep some clusters. Strata that are left with one are merged, to give a variance."""
+    strata = clusters.strata.copy()
     sizes = np.bincount(strata[chosen], minlength=strata.max() + 1)
     lonely = np.flatnonzero(sizes == 1)
     if len(lonely):

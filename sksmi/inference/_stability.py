@@ -1,7 +1,6 @@
 """How often a selector chooses each group when the rows change."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -16,13 +15,9 @@ from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
 from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._typing import ColumnName, Data, Seed, Vector
-from sksmi._warnings import each_warning_once, emit, holding_warnings
-from sksmi.exceptions import EmptySelectionWarning, SMIWarning
-from sksmi.inference._resampling import draw_part
-
-_Draw = Callable[..., Analysis]
-_OFTEN = 0.1
-"""A kind of warning is passed on if this share of the resamples raised it."""
+from sksmi._warnings import each_warning_once
+from sksmi.inference._reruns import check_selector, rerun
+from sksmi.inference._resampling import check_divisible, divide
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,13 +45,6 @@ class SelectionStability:
             f"{self.frequencies.head(20).to_string()}\n\n"
             f"The commonest models\n{self.models.head(5).to_string(index=False)}"
         )
-
-
-@dataclass(frozen=True)
-class _Run:
-    chosen: list[ColumnName]
-    warnings: list[Warning]
-    error: ValueError | None = None
 
 
 @each_warning_once()
@@ -114,55 +102,31 @@ def selection_stability(
     >>> float(selection_stability(selector, copies, y, n_resamples=20).frequencies[2])
     1.0
     """
-    if not isinstance(selector, StepwiseSMISelector):
-        raise TypeError(
-            f"selector must be a StepwiseSMISelector; got {type(selector).__name__}. Of a "
-            "pipeline, "
-            "pass that step, with the imputer as its imputer=."
-        )
+    check_selector(selector)
     check_integer("n_resamples", n_resamples, 1)
     check_probability("fraction", fraction)
     analysis = selector._read(X, y, sample_weight, offset)
     groups = list(selector._constraints(analysis).groups)
-    shared = selector, partial(draw_part, analysis, fraction)
+    check_divisible(analysis)
+    task, seeds = (
+        partial(_select, selector, analysis, fraction),
+        draw_seeds(random_state, n_resamples),
+    )
     workers = Workers(n_jobs, verbose or selector.verbose)
-    runs = workers.map(_run, shared, draw_seeds(random_state, n_resamples), "Resamples")
-    emit(_doubts(runs))
-    return _tally([run.chosen for run in runs if run.error is None], groups)
+    return _tally(rerun(task, seeds, workers, "resamples", "which the shares leave out"), groups)
 
 
-def _run(shared: tuple[StepwiseSMISelector, _Draw], seed: int) -> _Run:
-    selector, draw = shared
+def _select(
+    selector: StepwiseSMISelector,
+    analysis: Analysis,
+    fraction: float,
+    seed: int,
+    rng: np.random.Generator,
+) -> list[ColumnName]:
     selector = clone(selector).set_params(random_state=seed, n_jobs=None, verbose=0)
     if isinstance(selector.imputer, MultipleImputer):
         selector.imputer.set_params(random_state=None, n_jobs=None, verbose=0)
-    with holding_warnings() as found:
-        try:
-            # The imputer derives its own seeds from the same number, so this stream is another.
-            part = draw(rng=np.random.default_rng([seed, 1]))
-            return _Run(selector._fit(part).selected_groups_, found)
-        except ValueError as error:
-            return _Run([], [], error)
-
-
-def _doubts(runs: list[_Run]) -> list[Warning]:
-    errors = [run.error for run in runs if run.error is not None]
-    if len(errors) == len(runs):
-        raise errors[0]
-    found: list[Warning] = []
-    if errors:
-        found.append(
-            SMIWarning(
-                f"The selector failed on {len(errors)} of {len(runs)} resamples, which the shares "
-                f"leave out. The first error was: {errors[0]}"
-            )
-        )
-    kinds = [{type(warning): warning for warning in reversed(run.warnings)} for run in runs]
-    for kind, count in Counter(kind for own in kinds for kind in own).items():
-        if kind is not EmptySelectionWarning and count >= _OFTEN * len(runs):
-            example = next(own[kind] for own in kinds if kind in own)
-            found.append(kind(f"In {count} of {len(runs)} resamples: {example}"))
-    return found
+    return selector._fit(divide(analysis, fraction, rng)[0]).selected_groups_
 
 
 def _tally(chosen: list[list[ColumnName]], groups: list[ColumnName]) -> SelectionStability:

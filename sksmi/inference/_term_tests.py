@@ -6,9 +6,9 @@ import pandas as pd
 from sksmi._impute.doubts import doubts_about_copies
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
-from sksmi._regression.term_tester import Results, TermTest, TermTester
+from sksmi._regression.term_tester import TermTest, TermTester
 from sksmi._testing.estimator import StackedMITest, prepare_test
-from sksmi._typing import ColumnName, Data, Vector
+from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device
 
@@ -66,14 +66,7 @@ def term_tests(
         terms,
         prepared.workers,
     )
-    needs = hierarchy(terms, data.analysis.formula)
-    results: Results = {}
-    batches: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
-    for term in terms:
-        model = tuple(other for other in terms if term not in needs.get(other, ()))
-        batches.setdefault(model, []).append(term)
-    for model, tested in batches.items():
-        results |= tester.exits(list(model), tested, "Terms")
+    results = tester.each_given_the_rest(list(terms), hierarchy(terms, data.analysis.formula))
     rows = [
         (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
         for o in map(results.get, terms)

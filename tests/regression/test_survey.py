@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from sksmi import Imputations, PooledEstimator, StackedMITest, StepwiseSMISelector, SurveyDesign
 from sksmi.devices import Wald
-from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.exceptions import SMIWarning
 from sksmi.inference import compare_tests, confidence_interval, term_tests
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_copies, quick, r_models
 from tests.literal import assert_matches
@@ -201,7 +201,6 @@ def test_warnings():
         b=lambda d: d["b"].mask(d["a"] > 1)
     )
     test = StackedMITest(LINEAR, Wald("b", cov=NESTED), method="adaptive", **options)
-    with pytest.warns(ImputationWarning, match="ignores the design's clusters"):
-        first = test.fit(frame).pvalue_
-        renumbered = test.fit(frame.assign(psu=frame["psu"] ** 3)).pvalue_
+    first = test.fit(frame).pvalue_
+    renumbered = test.fit(frame.assign(psu=frame["psu"] ** 3)).pvalue_
     assert renumbered == first  # so they are not used as numbers

@@ -1,0 +1,64 @@
+"""Rerun a selector many times, and sum up what went wrong."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from sksmi._parallel import Workers
+from sksmi._selection.selector import StepwiseSMISelector
+from sksmi._warnings import emit, holding_warnings
+from sksmi.exceptions import EmptySelectionWarning, SMIWarning
+
+Result = TypeVar("Result")
+Task = Callable[[int, np.random.Generator], Result]
+"""From a seed for the selector, and a generator for drawing the rows."""
+_OFTEN = 0.1
+"""A kind of warning is passed on if this share of the runs raised it."""
+
+
+@dataclass(frozen=True)
+class _Run(Generic[Result]):
+    outcome: Result | ValueError
+    warnings: list[Warning]
+
+
+def check_selector(selector: object) -> None:
+    if not isinstance(selector, StepwiseSMISelector):
+        raise TypeError(
+            f"selector must be a StepwiseSMISelector; got {type(selector).__name__}. Of a "
+            "pipeline, pass that step, with the imputer as its imputer=."
+        )
+
+
+def rerun(
+    task: Task[Result], seeds: list[int], workers: Workers, noun: str, fate: str
+) -> list[Result]:
+    """Return the results of the runs that succeed. ``fate`` says what becomes of the others."""
+    runs: list[_Run[Result]] = workers.map(_run, task, seeds, noun.capitalize())
+    errors = [run.outcome for run in runs if isinstance(run.outcome, ValueError)]
+    if len(errors) == len(runs):
+        raise errors[0]
+    if errors:
+        message = (
+            f"The selector failed on {len(errors)} of {len(runs)} {noun}, {fate}. The first error "
+            f"was: {errors[0]}"
+        )
+        emit([SMIWarning(message)])
+    kinds = [{type(warning): warning for warning in reversed(run.warnings)} for run in runs]
+    for kind, count in Counter(kind for own in kinds for kind in own).items():
+        if kind is not EmptySelectionWarning and count >= _OFTEN * len(runs):
+            example = next(own[kind] for own in kinds if kind in own)
+            emit([kind(f"In {count} of {len(runs)} {noun}: {example}")])
+    return [run.outcome for run in runs if not isinstance(run.outcome, ValueError)]
+
+
+def _run(task: Task[Result], seed: int) -> _Run[Result]:
+    with holding_warnings() as found:
+        try:
+            # The imputer derives its own seeds from the same number, so this stream is another.
+            return _Run(task(seed, np.random.default_rng([seed, 1])), found)
+        except ValueError as error:
+            return _Run(error, [])
