@@ -4,6 +4,7 @@
 
 "fdr" measures the false discovery rate. "rivals" compares the selector with what scikit-learn's
 users do now. "resampling" measures how often noise is selected in a resample.
+"holes" varies the model, the correlation and which columns are incomplete; --help has its options.
 
 There are 500 rows. Neighbouring columns are correlated 0.5, and five scattered ones are real.
 Every column but the first, which is noise, is missing at random given that one: 15% of its cells.
@@ -15,6 +16,7 @@ import warnings
 from collections.abc import Callable
 from itertools import product
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,14 +25,23 @@ from scipy import special  # a ufunc imported by name here cannot be sent to wor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.impute import IterativeImputer, SimpleImputer
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, PoissonRegressor
 
 from sksmi import MultipleImputer, PooledEstimator, StepwiseSMISelector
-from sksmi.inference import selection_stability
+from sksmi.inference import selection_pvalues, selection_stability
+from sksmi.models import CoxRegression
 
 ROWS, M, RATE = 500, 10, 0.1
-MODELS = {"linear": LinearRegression(), "logistic": LogisticRegression(C=np.inf)}
-SLOPES = {"linear": 0.25, "logistic": 0.55}
+MODELS = {
+    "linear": LinearRegression(),
+    "logistic": LogisticRegression(C=np.inf),
+    "poisson": PoissonRegressor(alpha=0),
+    "cox": CoxRegression(),
+}
+SLOPES = {"linear": 0.25, "logistic": 0.55, "poisson": 0.18, "cox": 0.3}
+"""They give a real column about the same evidence in each model."""
+HOLES = {"all": 0.15, "real": 0.4, "noise": 0.4}
+"""Which columns are incomplete, and the share of their cells that is missing."""
 Scores = dict[tuple[str, str], float]
 
 
@@ -38,17 +49,29 @@ def real_columns(p: int) -> np.ndarray:
     return np.linspace(3, p - 3, 5).astype(int)
 
 
+def outcome(rng: np.random.Generator, family: str, eta: np.ndarray) -> np.ndarray:
+    if family == "linear":
+        return eta + rng.standard_normal(len(eta))
+    if family == "logistic":
+        return 1 * (rng.random(len(eta)) < special.expit(eta))
+    if family == "poisson":
+        return rng.poisson(np.exp(eta))
+    event, end = rng.exponential(np.exp(-eta)), rng.exponential(3, len(eta))
+    return np.rec.fromarrays([event < end, np.minimum(event, end)], names="event,time")
+
+
 def generate(
-    rng: np.random.Generator, family: str, p: int, rows: int = ROWS, missing: float = 0.15
+    rng: np.random.Generator,
+    family: str,
+    p: int,
+    rows: int = ROWS,
+    missing: float | np.ndarray = 0.15,
+    neighbours: float = 0.5,
+    strength: float = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
-    correlation = 0.5 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    correlation = neighbours ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
     X = rng.standard_normal((rows, p)) @ np.linalg.cholesky(correlation).T
-    eta = SLOPES[family] * X[:, real_columns(p)].sum(axis=1)
-    y = (
-        eta + rng.standard_normal(rows)
-        if family == "linear"
-        else 1 * (rng.random(rows) < special.expit(eta))
-    )
+    y = outcome(rng, family, strength * SLOPES[family] * X[:, real_columns(p)].sum(axis=1))
     X[:, 1:][rng.random((rows, p - 1)) < 2 * missing * special.expit(X[:, :1])] = np.nan
     return X, y
 
@@ -163,26 +186,101 @@ def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
     return scores
 
 
+def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespace) -> dict:
+    """One replicate with 20 candidates, imputed once under the model.
+
+    "plain" is the search that ranks by p-value alone and does not prune. "any noise" and "power"
+    are those of `selection_pvalues` at 5%, and come from the first replicates only.
+    """
+    (family, neighbours, where, is_null), p = setting, 20
+    rng, start = np.random.default_rng([seed, row]), time.process_time()
+    real = np.isin(np.arange(p), real_columns(p))
+    missing = HOLES[where] * {"all": real | ~real, "real": real, "noise": ~real}[where][1:]
+    X, y = generate(rng, family, p, ROWS, missing, neighbours, 0 if is_null else args.strength)
+    real &= not is_null
+    filler = imputer(rng).set_params(max_iter=args.rounds, model=MODELS[family])
+    copies, search = filler.fit_transform(X, y), selector(family, control="fdr", alpha=RATE)
+    with mock.patch("sksmi._selection.search._OVERWHELMING", -np.inf):
+        plain = search.fit(copies, y).history_.query("action == 'added'")["group"].tolist()
+    scores = {}
+    for name, chosen in {"": search.fit(copies, y).selected_groups_, "plain ": plain}.items():
+        scores[f"{name}false"] = 100 * np.sum(~real[chosen]) / max(len(chosen), 1)
+        scores[f"{name}found"] = np.nan if is_null else 20 * real[chosen].sum()
+    scores["seconds"] = time.process_time() - start
+    if seed < max(round(args.scale * args.split_replicates), 1):
+        table = selection_pvalues(search, copies, y, n_splits=args.splits, random_state=rng)
+        significant = table["pvalue"].to_numpy() < 0.05
+        scores["any noise"] = 100 * significant[~real].any()
+        scores["power"] = np.nan if is_null else 20 * significant[real].sum()
+        scores["split seconds"] = time.process_time() - start - scores["seconds"]
+    return scores
+
+
+def run_holes(args: argparse.Namespace) -> None:
+    count, every = max(round(args.scale * args.replicates), 2), {}
+    settings = [*product(args.models, args.correlations, args.holes, [False])]
+    settings += [(family, 0.8, "all", True) for family in args.models]
+    print(f"\nholes, {count} replicates, in % (standard errors)")
+    with Parallel(args.jobs) as parallel:
+        for number, setting in enumerate(settings):
+            tasks = (delayed(quietly)(holes, i, number, setting, args) for i in range(count))
+            family, neighbours, where, is_null = setting
+            name = f"{family} {neighbours} {where}" + (", global null" if is_null else "")
+            runs = pd.DataFrame(parallel(tasks))
+            for key in ["global null"] if is_null else [neighbours, f"{neighbours} {where}"]:
+                every.setdefault(key, []).append(runs)
+            print_row(name, runs)
+    for key, own in every.items():
+        print_row(f"all models, {key}", pd.concat(own))
+
+
+def print_row(name: str, runs: pd.DataFrame) -> None:
+    cells = (f"{c} {v.mean():.1f} ({v.sem():.1f})" for c, v in runs.items() if v.notna().any())
+    print(f"{name:30}", " | ".join(cells), flush=True)
+
+
+def quietly(study: Callable[..., dict], *arguments: Any) -> dict:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # every selection counts
+        return study(*arguments)
+
+
 STUDIES: dict[str, tuple[Callable[..., Scores], int, list[tuple[Any, ...]]]] = {
-    "fdr": (false_discoveries, 300, [(f, p) for p, f in product((40, 200), MODELS)]),
+    "fdr": (
+        false_discoveries,
+        300,
+        [(f, p) for p, f in product((40, 200), ("linear", "logistic"))],
+    ),
     "rivals": (rivals, 50, [("linear", 40, 0.15), ("linear", 40, 0.02)]),
     "resampling": (resampling, 50, [("linear", 40)]),
 }
 
 
 def replicate(study: Callable[..., Scores], seed: int, setting: tuple[Any, ...]) -> Scores:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # every selection counts
-        return study(np.random.default_rng([seed, setting[1]]), *setting)
+    return quietly(study, np.random.default_rng([seed, setting[1]]), *setting)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scale", type=float, default=1, help="multiplies the replicates")
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument(
+        "--only", nargs="+", choices=[*STUDIES, "holes"], default=[*STUDIES, "holes"]
+    )
     parser.add_argument("--jobs", type=int, default=-1)
+    add = parser.add_argument_group("holes").add_argument
+    add("--replicates", type=int, default=30, help="of each row")
+    add("--split-replicates", type=int, default=12, help="those that also run selection_pvalues")
+    add("--splits", type=int, default=7)
+    add("--rounds", type=int, default=3, help="the imputer's max_iter")
+    add("--strength", type=float, default=2, help="multiplies the slopes; the linear one is 0.25")
+    add("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    add("--correlations", nargs="+", type=float, default=[0.5, 0.8, 0.95])
+    add("--holes", nargs="+", choices=HOLES, default=list(HOLES))
     args = parser.parse_args()
     for name in args.only:
+        if name == "holes":
+            run_holes(args)
+            continue
         study, count, settings = STUDIES[name]
         count = max(round(args.scale * count), 2)
         for setting in settings:
