@@ -15,7 +15,7 @@ from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._regression.classical_tests import ClassicalTest, WaldTest
 from sksmi._regression.comparison import Comparison
-from sksmi._regression.covariance import has_residual_df
+from sksmi._regression.covariance import has_residual_df, require_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Groups
 from sksmi._regression.hypothesis import Hypothesis, naming_the_stack
@@ -143,6 +143,10 @@ class TermTester:
         for model, tested in batches.items():
             results |= self.exits(list(model), tested, "Terms")
         return results
+
+    def require_residual_df(self, chosen: list[Hashable]) -> None:
+        """Refuse a model that uses up the rows, which a score test would not notice."""
+        require_residual_df(self._round(chosen, fitted=False).fit.model, self.classical.covariance)
 
     def doubtful(
         self, chosen: list[Hashable], candidates: list[Hashable], level: float

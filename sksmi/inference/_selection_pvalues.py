@@ -126,6 +126,7 @@ def _split(
     selection = {group: own for group, own in constraints.groups.items() if group in chosen}
     try:
         tester = selector._tester(second, constraints, seed, Workers())[0]
+        tester.require_residual_df(chosen)
         results = tester.each_given_the_rest(chosen, hierarchy(selection, analysis.formula))
     except ValueError as error:
         return _Split(chosen, obstacle=str(error))

@@ -127,12 +127,13 @@ def test_with_more_candidates_than_rows_only_the_real_one_is_significant():
 
 
 @pytest.mark.parametrize("method", ["smi", "adaptive"])
-def test_a_half_that_cannot_fit_the_selection_gives_one(method):
-    selector = StepwiseSMISelector(LOGISTIC, method=method, keep=range(35), max_groups=35)
+@pytest.mark.parametrize(("model", "device"), [(LOGISTIC, "lr"), (LINEAR, "score")])
+def test_a_half_that_cannot_fit_the_selection_gives_one(model, device, method):
+    selector = StepwiseSMISelector(model, device, method=method, keep=range(39), max_groups=39)
     copies, y = wide(0)
     with pytest.warns(SMIWarning, match="In 3 of 3 splits the second half could not test"):
         table = selection_pvalues(selector, copies, y > 0, **FEW)
-    assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 35
+    assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 39
 
 
 def test_splits_that_fail_count_as_one(monkeypatch):
