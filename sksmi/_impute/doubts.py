@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.design import Clusters
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.origin import Origin
-from sksmi._data.variable import Variable, joint_codes
+from sksmi._data.variable import Variable
 from sksmi._impute.demands import Curves, bends, family_of
 from sksmi._options import listing
 from sksmi._typing import ColumnName
@@ -50,13 +51,12 @@ _NO_CLUSTERS = ImputationWarning(
 
 def _lacks_clusters(analysis: Analysis, origin: Origin) -> bool:
     """An imputer that had the clusters as labels gave each its own effect."""
-    clusters, n = analysis.columns_for(Role.CLUSTER), len(analysis.X)
-    if origin.has_clusters or not clusters:
+    clusters, design = analysis.columns_for(Role.CLUSTER), analysis.design
+    if origin.has_clusters or not (clusters and isinstance(design, Clusters)):
         return False
     if any(name in origin.sources and v.levels is not None for name, v in clusters.items()):
         return False
-    nested = analysis.columns_for(Role.DESIGN_STRATA) | clusters
-    return bool(joint_codes(nested.values(), n).max() + 1 < n)
+    return bool(np.bincount(design.of_row).max() > 1)
 
 
 def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:

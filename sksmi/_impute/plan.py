@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.design import Clusters
 from sksmi._analysis.outcome import evaluate_left_side
 from sksmi._analysis.survival import require_known
 from sksmi._data.copies import Carried, Copies
@@ -187,7 +188,12 @@ def _groups(
     Strata that are too small or too many for dummies serve as clusters, if nothing else does.
     """
     n, strata, clusters = len(analysis.X), [], analysis.columns_for(Role.CLUSTER)
-    clusters = clusters and analysis.columns_for(Role.DESIGN_STRATA) | clusters
+    if clusters and isinstance(design := analysis.design, Clusters):
+        # Later stages split the first, and are no part of its name.
+        first = Variable.shared(design.of_row, 1)
+        count = joint_codes([first], n).max()
+        clusters = {k: v for k, v in clusters.items() if joint_codes([first, v], n).max() == count}
+        clusters = analysis.columns_for(Role.DESIGN_STRATA) | clusters
     if cluster is not None:
         clusters = {cluster: analysis.X.role_column(cluster)}
         if clusters[cluster].has_missing:

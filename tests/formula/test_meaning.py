@@ -44,6 +44,7 @@ def test_the_value_of_an_expression(term, expected):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
+        ("I(a > 0 & flag)", "brackets round each comparison"),
         *((f"y ~ a + {x}", r"write I\(a\*\*2\)") for x in ("a**2", "a^2", "a*a", "a:a", "b*a*a")),
         ("y ~ np.exp(a)**3", r"write I\(np.exp\(a\)\*\*3\)"),
         ("y ~ a-group", "'group', after a minus sign, is not a column.*backticks"),
@@ -80,6 +81,7 @@ def test_sound_formulas_draw_no_warning(formula):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
+        ("I(a > 0 & flag)", "brackets round each comparison"),
         ("C(g, levels=['w', 'u', 'V'])", "levels= lacks 'v'"),
         ("C(g, Treatment('x'))", "do not suit its levels"),
         ("a**0.5", r"write I\(x\*\*0.5\)"),

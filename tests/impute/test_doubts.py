@@ -84,3 +84,12 @@ def test_a_serial_number_is_a_trend_if_the_formula_names_it(table):
     summary("y ~ x + day", table, imputer=quick())
     with pytest.warns(ImputationWarning, match="identifier"):
         summary("y ~ .", table, imputer=quick())
+
+
+def test_the_imputer_takes_the_first_stage_of_a_design(table):
+    table = table.assign(psu=np.arange(240) // 12, home=np.arange(240) // 2)
+    staged = summary("y ~ x", table, cov=SurveyDesign(cluster=["psu", "home"]), imputer=quick())
+    first = summary(
+        "y ~ x", table.drop(columns="home"), cov=SurveyDesign(cluster="psu"), imputer=quick()
+    )
+    pd.testing.assert_frame_equal(staged, first)

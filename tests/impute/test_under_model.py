@@ -259,7 +259,9 @@ def test_rates_whose_weights_are_their_exposures():
     whole, rng = table("linear", lambda d: d.a)
     exposure = np.exp(rng.normal(size=N))
     whole["y"] = rng.poisson(exposure * np.exp(0.8 * whole["a"])) / exposure
-    model = PooledEstimator(POISSON, formula="y ~ a + b", cov="robust", imputer=quick(4, max_iter=8))
+    model = PooledEstimator(
+        POISSON, formula="y ~ a + b", cov="robust", imputer=quick(4, max_iter=8)
+    )
     expected, found = (
         model.fit(own, sample_weight=exposure).coef_ for own in (whole, hide(whole, rng, "a"))
     )

@@ -136,3 +136,9 @@ def test_bad_input():
         pooled = pool([[1, 2], [2, 3]], [np.diag([1, np.nan])] * 2)
     with pytest.raises(ValueError, match="singular"):
         pooled.test(1)
+
+
+def test_a_term_is_found_in_any_order_and_inside_c():
+    pooled = pool(ols("linear ~ b * C(g)"))
+    assert pooled.test("g").pvalue == pooled.test("C(g)").pvalue
+    assert pooled.test("g:b").pvalue == pooled.test("b:C(g)").pvalue
