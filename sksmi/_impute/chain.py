@@ -34,7 +34,7 @@ _STUCK = 0.5
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
 _DRIFT, _RARE, _FEWEST_CHAINS = 0.5, 2e-4, 3
-"""A drift matters if it is this share of the spread between the chains, and so rare by chance."""
+"""A drift matters if it is this share of the chains' spread and of an error, and so rare by chance."""
 _GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 5
 """A column with few gaps feeds little back into its own model. So the model is kept until the
 cells drawn from it amount to this share of the rows, or for so many rounds."""
@@ -147,13 +147,14 @@ def unmixed(scheme: Scheme, traces: Sequence[Trace]) -> list[int]:
 
 def drifts(traces: Sequence[Trace]) -> bool:
     """Tell whether the model's coefficients still move one way, in the last two thirds."""
-    paths = np.array([trace.estimates for trace in traces])
+    paths, errors = np.moveaxis([trace.estimates for trace in traces], 2, 0)
     if (third := paths.shape[1] // 3) < 2 or len(paths) < _FEWEST_CHAINS:
         return False
     moves = paths[:, -third:].mean(axis=1) - paths[:, -2 * third : -third].mean(axis=1)
     error = stats.t.isf(_RARE / paths.shape[2], len(paths) - 1) * stats.sem(moves)
     spread = paths[:, -third:].std(axis=0, ddof=1).mean(axis=0)
-    return bool(np.any(np.abs(moves.mean(axis=0)) > np.maximum(error, _DRIFT * spread) + 1e-8))
+    scale = np.maximum(spread, errors.mean(axis=(0, 1)))
+    return bool(np.any(np.abs(moves.mean(axis=0)) > np.maximum(error, _DRIFT * scale) + 1e-8))
 
 
 def _countdown(steps: int, *, shows_progress: bool) -> Generator[int, None, None]:

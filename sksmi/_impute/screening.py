@@ -51,10 +51,11 @@ def doubts_about_features(
 ) -> list[ImputationWarning]:
     """Warn of the model's own columns, which cannot be left out unasked.
 
-    A serial number that a formula asks for ``by_name``, such as the day, is a trend.
+    A serial number that a formula asks for ``by_name``, such as the day, is a trend. One
+    that has holes identifies nothing.
     """
     looks = {
-        name: None if by_name and kind_of(v) is Kind.NUMBER else _looks_like(v)
+        name: None if (by_name or v.has_missing) and kind_of(v) is Kind.NUMBER else _looks_like(v)
         for name, v in features.items()
         if is_usable(v)
     }

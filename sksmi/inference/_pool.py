@@ -1,7 +1,7 @@
 """Rubin's rules and the adaptive test, for models that were fitted elsewhere."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Literal
 
@@ -47,6 +47,7 @@ class PooledResults:
     estimates: pd.DataFrame
     covariances: Array
     complete_df: float
+    _: KW_ONLY
     _terms: Mapping[Hashable, str] = field(default_factory=dict)
     _ancillary: Sequence[int] = ()
     """The positions of thresholds, and of the random effects' variances and covariances."""
@@ -171,9 +172,9 @@ def pool(
         estimates,
         stacked,
         _complete_df(complete_df, fits),
-        terms_of_labels(fits[0]),
-        ancillary_positions(fits[0]),
-        variance_positions(fits[0]),
+        _terms=terms_of_labels(fits[0]),
+        _ancillary=ancillary_positions(fits[0]),
+        _variances=variance_positions(fits[0]),
     )
 
 

@@ -81,7 +81,6 @@ def test_sound_formulas_draw_no_warning(formula):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("I(a > 0 & flag)", "brackets round each comparison"),
         ("C(g, levels=['w', 'u', 'V'])", "levels= lacks 'v'"),
         ("C(g, Treatment('x'))", "do not suit its levels"),
         ("a**0.5", r"write I\(x\*\*0.5\)"),

@@ -234,7 +234,7 @@ def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
         steps = make_pipeline(imputer, StackedTransformer(transformer), PooledEstimator(LINEAR))
         return steps.fit(X, y)[-1].summary()
 
-    with pytest.warns(ImputationWarning, match="that a transformer made"):
+    with pytest.warns(ImputationWarning, match="that a later step made"):
         table_after(quick(), squares)
     table_after(quick(), StandardScaler())
     table_after(quick(model=make_pipeline(squares, LINEAR)), squares)

@@ -86,6 +86,8 @@ class OutcomeModel:
             np.linalg.cholesky(precision).T, rng.standard_normal(len(precision))
         )
         theta = self.mode + np.sqrt(self._dispersion) * noise
+        self.errors = np.sqrt(self._dispersion / precision.diagonal())
+        """Each parameter's standard error, were the others known."""
         self.slopes, self.ancillary = self._split(theta)
         if np.any(np.diff(self.ancillary, prepend=0) <= 0):  # thresholds that cross
             self.slopes, self.ancillary = self._split(self.mode)

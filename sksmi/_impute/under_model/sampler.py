@@ -24,7 +24,7 @@ class Sampler:
     def __init__(
         self, setup: Setup, state: State, rng: np.random.Generator, estimates: list[Array]
     ) -> None:
-        """Go on from a state of the linear chain. Each sweep adds to the ``estimates``."""
+        """Go on from a state of the linear chain. Each sweep adds ``estimates`` and their errors."""
         self._setup, self._state, self._rng, self._estimates = setup, state, rng, estimates
         self._target, table = setup.target, setup.table
         self._outcome = OutcomeModel(
@@ -78,7 +78,7 @@ class Sampler:
             self._design = np.nan_to_num(self._design, posinf=0, neginf=0)
         counted = counted if self._estimates else counted & setup.first_rows
         self._outcome.draw(self._design, y, 1.0 * counted, self._rng)
-        self._estimates.append(self._outcome.mode)
+        self._estimates.append(np.array([self._outcome.mode, self._outcome.errors]))
         if len(setup.helper_slots):
             self._helpers = HelperModel(*self._for_helpers(slice(None)), self._rng)
 
