@@ -34,7 +34,7 @@ _STUCK = 0.5
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
 _DRIFT, _RARE, _FEWEST_CHAINS = 0.5, 2e-4, 3
-"""A drift matters if it is this share of the chains' spread and of an error, and so rare by chance."""
+"""A drift matters if it is this share of the chains' spread or of an error, and this rare."""
 _GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 5
 """A column with few gaps feeds little back into its own model. So the model is kept until the
 cells drawn from it amount to this share of the rows, or for so many rounds."""

@@ -24,7 +24,7 @@ class Sampler:
     def __init__(
         self, setup: Setup, state: State, rng: np.random.Generator, estimates: list[Array]
     ) -> None:
-        """Go on from a state of the linear chain. Each sweep adds ``estimates`` and their errors."""
+        """Go on from the linear chain. Each sweep adds ``estimates``, with their errors."""
         self._setup, self._state, self._rng, self._estimates = setup, state, rng, estimates
         self._target, table = setup.target, setup.table
         self._outcome = OutcomeModel(
