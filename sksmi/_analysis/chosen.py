@@ -3,7 +3,6 @@
 import zlib
 
 import numpy as np
-import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
 
@@ -15,12 +14,14 @@ class ChosenFormula(str):
 
 
 def fingerprint(analysis: Analysis) -> int:
-    """Return a checksum of the observed outcomes, which stands for the rows."""
+    """Return a checksum of the observed outcomes, which stands for the rows in any order."""
     y = analysis.vectors["y"]
     seen = ~y.is_missing(y.values)
     seen[y.imputed_rows] = False
-    values = y.values[seen] if y.levels is None else pd.factorize(y.values[seen])[0]
-    return zlib.crc32(values.astype(np.float32).tobytes())
+    values = (
+        y.values[seen] if y.levels is None else np.unique(y.values[seen], return_counts=True)[1]
+    )
+    return zlib.crc32(np.sort(values).astype(np.float32).tobytes())
 
 
 def follows_selection(analysis: Analysis, formula: str | None) -> bool:

@@ -1,8 +1,8 @@
 """What copies remember of how they were made. It is never stored."""
 
 import secrets
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Origin:
     curves: frozenset[Curve] = frozenset()
     is_flexible: bool = False
     """Whether a user's regressor drew them, which may have found any curve."""
+    derived: Mapping[ColumnName, frozenset[ColumnName]] = field(default_factory=dict)
+    """The sources of each column that was computed, not drawn."""
     has_clusters: bool = False
     excuse: str = ""
     """Why the imputer could not use the model that it was given."""

@@ -147,7 +147,7 @@ def unmixed(scheme: Scheme, traces: Sequence[Trace]) -> list[int]:
 
 def drifts(traces: Sequence[Trace]) -> bool:
     """Tell whether the model's coefficients still move one way, in the last two thirds."""
-    paths, errors = np.moveaxis([trace.estimates for trace in traces], 2, 0)
+    paths, errors = np.moveaxis(np.array([trace.estimates for trace in traces]), 2, 0)
     if (third := paths.shape[1] // 3) < 2 or len(paths) < _FEWEST_CHAINS:
         return False
     moves = paths[:, -third:].mean(axis=1) - paths[:, -2 * third : -third].mean(axis=1)

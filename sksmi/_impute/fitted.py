@@ -85,6 +85,7 @@ def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
         family=choice.family,
         curves=choice.curves,
         is_flexible=options.is_flexible,
+        derived=book.derivation.sources if book.derivation else {},
         has_clusters=bool(plan.cluster_columns),
         excuse=choice.excuse,
     )

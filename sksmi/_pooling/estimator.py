@@ -14,7 +14,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._analysis.chosen import follows_selection
+from sksmi._analysis.chosen import fingerprint, follows_selection
 from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.estimators import is_cox, specify, split_pipeline
 from sksmi._analysis.reader import read_analysis
@@ -159,6 +159,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             self.classes_ = self._fits.classes
         self._has_offset, self._formula = offset is not None, analysis.formula
         self._doubts = doubts_about_copies(analysis, "table") if self._table else []
+        self._has_weights, self._rows = sample_weight is not None, fingerprint(given)
         record_features(self, given.X, given.role_columns)
         self._follows_selection = follows_selection(given, self.formula)
         return analysis

@@ -45,7 +45,7 @@ class Degeneracy:
     def doubts_about_lone_columns(self, columns: Collection[int]) -> list[SMIWarning]:
         message = (
             f"{listing(self._design.labels[j] for j in sorted(columns))} differs from the rest in "
-            "only one cluster, so the design cannot measure its variance, and its p-value is too "
+            "only one cluster, or only in strata that add no variance, so its p-value is too "
             "small. Merge it with other levels, or keep it only as an adjustment."
         )
         return [DegenerateFitWarning(message)] if columns else []

@@ -71,7 +71,9 @@ class ClusterSandwich(_DesignBased, Sandwich):
         factors = sizes[strata] / np.maximum(sizes[strata] - 1, 1)
         self._root = np.sqrt(np.where(self._alone, clusters.lonely == "adjust", factors))[:, None]
         if not clusters.are_rows:
-            self.lone_columns = _lone_columns(rows.first_imputation, of_row)
+            # The clusters that add no variance tell as little about it as a single one.
+            merged = np.where(self._root[of_row, 0] == 0, -1, of_row)
+            self.lone_columns = _lone_columns(rows.first_imputation, merged)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
         present = [weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1)]
         reached = [np.unique(strata[own]) for own in present]

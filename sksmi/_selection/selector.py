@@ -92,7 +92,8 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         In order of entry, ``keep`` first.
     history_ : DataFrame
         One row for each test: ``step``, ``group``, ``k``, ``D``, ``pvalue``, ``log_pvalue`` and
-        ``action`` ("added", "removed" or "none"). With ``control``, also the step's ``threshold``.
+        ``action`` ("added", "removed" or "none"). With ``control``, also the step's ``threshold``;
+        a round of pruning is there only if a group leaves.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 

@@ -90,8 +90,9 @@ def _about_the_papers_test(
         rows.append(("Note", advice))
     if result.mean_r > _SOME_MISSING and n < _FEWEST_ROWS:
         advice = (
-            f"With only {n:.0f} rows this test is far too conservative: its p-value is too large. "
-            "Use method='adaptive', which holds its level in small samples."
+            f"With only {n:.0f} rows this test does not hold its level. It is far too conservative "
+            "if many covariates are imputed, and may reject too often if few are. Use "
+            "method='adaptive'."
         )
         rows.append(("Note", advice))
     return rows

@@ -1,6 +1,6 @@
 """Average predictions with one column set to each of some values, and their contrasts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit
 from sklearn.base import clone
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, Role
 from sksmi._core.classical import rubins_rules
 from sksmi._data.checks import check_finite
 from sksmi._data.copies import Copies
@@ -24,6 +24,7 @@ from sksmi._regression.table import CoefficientTable
 from sksmi._typing import Array, ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import SMIWarning
+from sksmi.inference._dependents import dependents
 
 _FEW_VALUES = 10
 """A number with no more values takes those; any other takes a grid over its central range."""
@@ -31,6 +32,10 @@ _GRID, _CENTRAL = 50, (0.05, 0.95)
 _UNKNOWN = SMIWarning(
     "Some effects depend on redundant coefficients, as when a combination of levels never occurs "
     "or another column repeats this one. They are NaN. Merge levels, or drop the other column."
+)
+_OTHER_ROWS = SMIWarning(
+    "The estimator was fitted on other rows, and effects fits it again on these. To average over "
+    "a part of the rows, pass them all, with by=. For a new fit, pass an unfitted estimator."
 )
 
 
@@ -56,7 +61,7 @@ def effects(
     Parameters
     ----------
     estimator : PooledEstimator
-        Fitted or not, of a model that has a table. It is left unchanged.
+        Fitted or not, of a model that has a table. A clone of it is fitted on these arguments.
     X, y, sample_weight, offset
         As for `PooledEstimator.fit`. The average is weighted, and each row keeps its offset.
     column : column name
@@ -99,15 +104,12 @@ def effects(
     check_probability("confidence_level", confidence_level)
     pooled = clone(estimator)
     analysis = pooled._fit(X, y, sample_weight, offset)
+    _compare_fits(estimator, pooled)
     fit, table = pooled._with_table()
     [column] = analysis.X.resolve_any([column], "column")
     derived = getattr(estimator.imputer, "derived", None) or {}
     derived = {name: f for name, f in derived.items() if name != column and analysis.X.has(name)}
-    if column not in analysis.model_columns and not derived:
-        raise ValueError(
-            f"{column!r} is not in the model, so it has no effect. Choose one of "
-            f"{listing(analysis.model_columns)}."
-        )
+    _check_column(analysis, column, derived)
     levels, settings = _settings(analysis, column, values)
     groups = None if by is None else _groups(analysis.X, by, column)
     averages, found = Averages(fit, analysis, [column, *derived], groups), []
@@ -120,25 +122,55 @@ def effects(
     axes = [levels] if groups is None else [groups.levels.rename(by), levels]  # type: ignore[union-attr]
     axes += [pd.Index(fit.classes, name="class")] if estimates.shape[2] > 1 else []
     index = axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
-    frame = _pool(
-        fit, replace(table, index=index), estimates, gradients, contrast, confidence_level
-    )
+    table = replace(table, index=index, classes=table.classes if len(fit.classes) == 2 else ())
+    frame = _pool(fit, table, estimates, gradients, contrast, confidence_level)
     frame.attrs |= {"column": column, "contrast": contrast, "quantity": fit.likelihood.quantity}
+    frame.attrs["is_number"] = _is_number(analysis, column)
     frame.attrs["outcome"] = (analysis.formula and analysis.formula.left) or (
         y if isinstance(y, str) else "y"
     )
     return frame
 
 
+def _compare_fits(given: PooledEstimator, made: PooledEstimator) -> None:
+    """The effects of a fitted estimator must be those of the model in its table."""
+    if not hasattr(given, "imputer_"):
+        return
+    for name, flag in {"sample_weight": "_has_weights", "offset": "_has_offset"}.items():
+        if getattr(given, flag) and not getattr(made, flag):
+            raise ValueError(
+                f"The estimator was fitted with {name}, and effects fits it again. Pass {name}= "
+                "here too."
+            )
+    emit([_OTHER_ROWS] if given._rows != made._rows else [])
+
+
+def _check_column(analysis: Analysis, column: ColumnName, derived: Collection[ColumnName]) -> None:
+    if column in analysis.roles.get(Role.STRATA, ()):
+        raise ValueError(
+            f"Each stratum has its own baseline hazard, so {column!r} has no effect to estimate. "
+            "Make it a term in place of a stratum, or pass it as by=."
+        )
+    if column not in analysis.model_columns and not derived:
+        raise ValueError(
+            f"{column!r} is not in the model, so it has no effect. Choose one of "
+            f"{listing(analysis.model_columns)}."
+        )
+    if stuck := [name for name in dependents(analysis, column) if name not in derived]:
+        message = (
+            f"{listing(stuck)} seems to be computed from {column!r}, but stays fixed while that "
+            "moves, so this is only a part of its effect. Build such terms in the formula; after "
+            "a selector, pass formula=selector.formula_ and the columns that it was given."
+        )
+        emit([SMIWarning(message)])
+
+
 def _settings(
     analysis: Analysis, name: ColumnName, values: Sequence[object] | None
 ) -> tuple[pd.Index, Iterator[Variable]]:
     """Return the values, and the column with each of them in every row."""
-    column, declared = (
-        analysis.X.column(name),
-        analysis.formula.categorical if analysis.formula else [],
-    )
-    is_number, known = kind_of(column) is Kind.NUMBER and name not in declared, column.used_levels
+    column = analysis.X.column(name)
+    is_number, known = _is_number(analysis, name), column.used_levels
     if values is None and is_number and len(known) > _FEW_VALUES:
         every = [column.encoded(i) for i in range(analysis.m)]
         counts = 1 if analysis.counts is None else analysis.counts
@@ -158,6 +190,11 @@ def _settings(
         raise ValueError(f"values must be distinct, and {wanted}; got {listing(index)}.")
     blank = column.imputation(0).repeated(analysis.m)
     return index, (replace(blank, values=np.full(len(analysis.X), cell)) for cell in cells)
+
+
+def _is_number(analysis: Analysis, name: ColumnName) -> bool:
+    declared = analysis.formula.categorical if analysis.formula else []
+    return kind_of(analysis.X.column(name)) is Kind.NUMBER and name not in declared
 
 
 def _groups(X: Copies, by: ColumnName, column: ColumnName) -> Variable:

@@ -47,7 +47,7 @@ class EffectDisplay(Display):
         table, attrs = self.table, self.table.attrs
         position, contrast = list(table.index.names).index(attrs["column"]), attrs["contrast"]
         values = table.index.unique(position)
-        is_curve = values.dtype.kind in "iuf" and len(values) > _MOST_POINTS
+        is_curve = attrs["is_number"] and len(values) > _MOST_POINTS
         keys = (
             table.index.droplevel(position)
             if table.index.nlevels > 1

@@ -220,3 +220,35 @@ def test_the_plot_draws_the_table():
     assert curves.ax_.get_yscale() == "log" and len(curves.ax_.collections) == 3
     points = EffectDisplay.from_estimator(model, FRAMES, column="g")
     assert [tick.get_text() for tick in points.ax_.get_xticklabels()] == LEVELS
+
+
+def test_a_fitted_estimator_is_not_quietly_fitted_another_way():
+    X, y = make_incomplete("poisson")
+    X, ones = X[["a", "b"]], np.ones(len(y))
+    model = PooledEstimator(POISSON, imputer=quick())
+    for name in ("offset", "sample_weight"):
+        with pytest.raises(ValueError, match=f"Pass {name}="):
+            effects(model.fit(X, y, **{name: ones}), X, y, column="a")
+    with pytest.warns(SMIWarning, match="fitted on other rows"):
+        effects(model.fit(X, y), X[:100], y[:100], column="a")
+
+
+@pytest.mark.parametrize("made", [lambda f: f.a**2, lambda f: f.a * f.b, lambda f: np.exp(f.a)])
+def test_a_column_that_was_computed_beforehand_cannot_move(made):
+    frames = [f.assign(made=made(f)) for f in FRAMES]
+    with pytest.warns(SMIWarning, match="'made' seems to be computed from 'a'"):
+        effects(PooledEstimator(LINEAR, formula="linear ~ a + b + made"), frames, column="a")
+
+
+def test_nor_can_one_that_an_imputer_step_derived():
+    X, y = make_incomplete()
+    imputer = quick(derived={"ratio": lambda d: d.a / (1 + d.b**2)}, model=LINEAR)
+    with pytest.warns(SMIWarning, match="'ratio' seems to be computed from 'a'"):
+        effects(PooledEstimator(LINEAR), imputer.fit_transform(X[["a", "b"]], y), y, column="a")
+
+
+def test_a_stratum_has_no_hazard_ratio():
+    X, y = make_incomplete("cox")
+    model = PooledEstimator(CoxRegression(strata="s"), formula="~ a + a:s", imputer=quick())
+    with pytest.raises(ValueError, match="own baseline hazard"):
+        effects(model, X.assign(a=X.a.mask(X.index < 9), s=X.index % 2), y, column="s")

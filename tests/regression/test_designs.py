@@ -135,3 +135,12 @@ def test_a_replicate_without_an_estimate_is_named():
     frame = small_table([-1, 2, -1, 2]).assign(y=np.arange(60) % 2)  # a share of 2 in the category
     with pytest.raises(ValueError, match=r"'r1'.*negative weights to zero"):
         PooledEstimator(LOGISTIC, formula="y ~ x", cov=SIGNED).fit([frame] * 2).summary()
+
+
+def test_a_coefficient_that_rests_on_strata_without_variance():
+    frame = pd.DataFrame({"y": np.random.default_rng(0).normal(size=240)})
+    frame = frame.assign(psu=frame.index // 10, q=frame.index < 100)
+    frame["stratum"] = frame["psu"].clip(upper=20)
+    design = SurveyDesign("psu", "stratum", lonely="certainty")
+    with pytest.warns(SMIWarning, match="differs from the rest"):
+        PooledEstimator(LINEAR, formula="y ~ q", cov=design).fit([frame] * 2).summary()
