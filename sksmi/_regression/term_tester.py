@@ -1,7 +1,9 @@
 """Tests of groups of terms against a current model, sharing that model's fit."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from sksmi._core.bound import stacks_to_compute
 from sksmi._core.methods import AdaptiveProcedure, Method
@@ -133,12 +135,19 @@ class TermTester:
         shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
         return self._each(_test_exit, shared, candidates, label)
 
-    def each_given_the_rest(self, chosen: list[Hashable], needs: Groups) -> Results:
-        """Test each group in the model without the groups that need it: a "type II" test."""
+    def each_given_the_rest(
+        self, chosen: list[Hashable], needs: Groups, others: Sequence[Hashable] = ()
+    ) -> Results:
+        """Test each group in the model without the groups that need it: a "type II" test.
+
+        The ``others`` are in the model too, but are not tested.
+        """
         results: Results = {}
         batches: dict[tuple[Hashable, ...], list[Hashable]] = {}
         for group in chosen:
-            model = tuple(other for other in chosen if group not in needs.get(other, ()))
+            model = tuple(
+                other for other in (*chosen, *others) if group not in needs.get(other, ())
+            )
             batches.setdefault(model, []).append(group)
         for model, tested in batches.items():
             results |= self.exits(list(model), tested, "Terms")
@@ -155,15 +164,33 @@ class TermTester:
 
         With a dispersion, Wald's statistic can be far above the others, so all are returned.
         """
-        classical, shared = self._test.classical, self._round(chosen, fitted=False)
-        if not self.is_adaptive or shared.fit.model.likelihood.has_dispersion:
+        if not self.is_adaptive or self._data.likelihood.has_dispersion:
             return candidates
+        return self.weak(chosen, candidates, level)
+
+    def weak(
+        self, chosen: list[Hashable], candidates: list[Hashable], level: float
+    ) -> list[Hashable]:
+        """Return the groups whose Wald p-value is not below ``level``; all, if there is none."""
+        classical, shared = self._test.classical, self._round(chosen, fitted=False)
         wald = replace(shared, test=replace(self._test, classical=WaldTest(classical.covariance)))
         try:
             results = {group: _test_exit(wald, self._groups[group])[0] for group in candidates}
         except StackError:  # separation, which the other tests can bear
             return candidates
         return [group for group, o in results.items() if o is None or o.pvalue >= level]
+
+    def correlations(self, chosen: list[Hashable]) -> dict[Hashable, dict[Hashable, float]]:
+        """For some groups, the largest size of a correlation with each group, in the first copy."""
+        X = self._data.models.rows.first_imputation.X
+        X = X - X.mean(axis=1, keepdims=True)
+        X /= np.linalg.norm(X, axis=1, keepdims=True).clip(min=1e-12)
+        columns = {g: self._data.design.columns(terms) for g, terms in self._groups.items()}
+        sizes = {g: np.abs(X[columns[g]] @ X.T).max(axis=0, initial=0).tolist() for g in chosen}
+        return {
+            group: {g: max((own[j] for j in columns[g]), default=0) for g in columns}
+            for group, own in sizes.items()
+        }
 
     @property
     def warnings(self) -> list[SMIWarning]:

@@ -37,7 +37,7 @@ class Search:
         levels: Levels,
         limit: int,
     ) -> None:
-        self._tester, self._constraints, self._limit = tester, constraints, limit
+        self.tester, self._constraints, self._limit = tester, constraints, limit
         self._levels = levels
         self.chosen = list(constraints.keep)
         self._visited: set[frozenset[ColumnName]] = set()
@@ -69,7 +69,7 @@ class Search:
         candidates = self._unvisited(self._constraints.may_enter(self.chosen))
         if not candidates or len(self.chosen) >= self._limit:
             return False
-        tested = self._tester.entries(self.chosen, candidates, f"Step {self._step + 1}")
+        tested = self.tester.entries(self.chosen, candidates, f"Step {self._step + 1}")
         results = {group: result for group, result in tested.items() if result is not None}
         if not results:
             return False
@@ -107,13 +107,13 @@ class Search:
             return False
         threshold = self._threshold(len(self.chosen))
         safe = self._levels.to_stay_untested(threshold)
-        results = self._exits(self._tester.doubtful(self.chosen, candidates, safe))
+        results = self._exits(self.tester.doubtful(self.chosen, candidates, safe))
         if leaving := _failing(results, threshold):
             self._drop_weakest(leaving, results, threshold)
         return bool(leaving)
 
     def _exits(self, candidates: list[ColumnName]) -> Results:
-        return self._tester.exits(self.chosen, candidates, f"Step {self._step + 1}")
+        return self.tester.exits(self.chosen, candidates, f"Step {self._step + 1}")
 
     def _drop_weakest(self, groups: list[ColumnName], results: Results, threshold: float) -> None:
         # Among ties the last column leaves, so that the first stays.
@@ -137,7 +137,7 @@ class Search:
         """Return the log p-value, or the χ² tail where that puts the strongest in better order."""
         if result is None:
             return 1.0  # weaker than any test
-        if self._tester.is_adaptive and result.log_pvalue < _OVERWHELMING:
+        if self.tester.is_adaptive and result.log_pvalue < _OVERWHELMING:
             assert isinstance(result.reference, ShiftedF)
             return ShiftedF(result.reference.df1).logsf(result.D)
         if np.isfinite(result.log_pvalue):

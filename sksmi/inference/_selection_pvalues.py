@@ -16,6 +16,7 @@ from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning
 from sksmi.inference._reruns import check_selector, rerun
 from sksmi.inference._resampling import check_divisible, divide
+from sksmi.inference._rivals import open_rivals
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def selection_pvalues(
     not selected, or cannot be tested, gets 1. The result is twice the median over the splits
     (Meinshausen, Meier and Bühlmann, 2009). Compare it with your level as it is.
 
-    As in `term_tests`, a formula's term is tested without the interactions that contain it.
+    If the first half cannot tell a selected group from a correlated one that it left out, the test
+    allows for that one too. As in `term_tests`, a formula's term is tested without the
+    interactions that contain it.
 
     Parameters
     ----------
@@ -120,14 +123,15 @@ def _split(
     rng: np.random.Generator,
 ) -> _Split:
     first, second = divide(analysis, 0.5, rng)
-    chosen = selector._search(first, constraints, seed, Workers())[0].chosen
-    if not chosen:
+    search = selector._search(first, constraints, seed, Workers())[0]
+    if not (chosen := search.chosen):
         return _Split(chosen)
-    selection = {group: own for group, own in constraints.groups.items() if group in chosen}
+    needs = hierarchy(constraints.groups, analysis.formula)
     try:
+        rivals = open_rivals(search.tester, chosen, needs)
         tester = selector._tester(second, constraints, seed, Workers())[0]
-        tester.require_residual_df(chosen)
-        results = tester.each_given_the_rest(chosen, hierarchy(selection, analysis.formula))
+        tester.require_residual_df([*chosen, *rivals])
+        results = tester.each_given_the_rest(chosen, needs, rivals)
     except ValueError as error:
         return _Split(chosen, obstacle=str(error))
     emit(w for w in tester.warnings if not isinstance(w, DegenerateFitWarning))

@@ -19,6 +19,7 @@ FEW = {"n_splits": 3, "random_state": 0}
 
 @pytest.fixture
 def halves(monkeypatch):
+    monkeypatch.setattr(_selection_pvalues, "open_rivals", lambda *_: [])  # tested on their own
     seen, divide = [], _selection_pvalues.divide
     monkeypatch.setattr(
         _selection_pvalues, "divide", lambda *a: seen.append(divide(*a)) or seen[-1]
@@ -161,3 +162,17 @@ def test_bad_input_is_refused():
         selection_pvalues(
             StepwiseSMISelector(LINEAR, device), [f.assign(r=1, s=1) for f in frames], y
         )
+
+
+def test_a_stand_in_for_a_real_group_is_not_significant():
+    rng = np.random.default_rng(0)
+    real, noise, other, error = rng.normal(size=(4, 400))
+    frame = pd.DataFrame({"stand_in": real + 0.5 * noise, "real": real, "other": other})
+    frames, y = (
+        [frame.assign(other=other + rng.normal(0, 0.01, 400)) for _ in range(3)],
+        real + other + error,
+    )
+    selector = clone(SELECTOR).set_params(keep="stand_in", max_groups=2)  # so "real" is left out
+    table = selection_pvalues(selector, frames, y, **FEW)
+    assert table["frequency"].tolist() == [1, 0, 1]
+    assert (table["pvalue"] < 0.05).tolist() == [False, False, True]
