@@ -123,6 +123,8 @@ def categories(
 ) -> Categories:
     """Return a formula's category, in which a label that fit did not see counts as the first."""
     declared = declared or Declared()
+    if declared.levels is not None and not pd.api.types.is_list_like(declared.levels):
+        raise ValueError(f"In {factor.name}, levels= must be a list of the levels. Write them out.")
     levels = seen if declared.levels is None else pd.Index(list(declared.levels))
     check_limit(f"levels of {factor.name}", len(levels), MAX_PREDICTORS, FEWER_COLUMNS)
     places = find_levels(seen, levels)

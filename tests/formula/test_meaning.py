@@ -82,6 +82,7 @@ def test_sound_formulas_draw_no_warning(formula):
     ("formula", "message"),
     [
         ("C(g, levels=['w', 'u', 'V'])", "levels= lacks 'v'"),
+        ("C(g, levels=3)", "must be a list"),
         ("C(g, Treatment('x'))", "do not suit its levels"),
         ("a**0.5", r"write I\(x\*\*0.5\)"),
         ("I(np.exp(a)^np.exp(b))", r"write \*\*"),
