@@ -1,7 +1,40 @@
-"""The adaptive test, which is not in the paper. docs/method.md derives it.
+"""The adaptive test, which is not in the paper.
 
-It weights each direction by its information, and measures the odds at the estimate. Arrays may
-have leading axes, one entry for each of several tests with the same k.
+Let ν = m − 1 and a = 1 + 1/m. In units where the complete-data covariance of the k tested
+directions is the identity, z is the estimate less the null value, and δₗ is imputation l's
+estimate less the mean of all. Under the null hypothesis z is normal with covariance I + aR. The
+eigenvalues of R are the odds of missing information r, and r / (1 + r) are the fractions of
+missing information.
+
+Knowing R, one would use zᵀ(I + aR)⁻¹z. But its estimate Σ δₗδₗᵀ/ν is noisy. Let e be that
+matrix's eigenvalues, ē their mean, d = e − ē, and zⱼ the coordinates of z on its eigenvectors.
+
+1. Shrink. Shrinking d by a factor gives the odds an unbiased spread, as the spectral estimator
+   does. That is `r_`. With g the square of the factor, ê = ē + g d is the odds to expect along
+   each eigenvector.
+2. Weight. w = 1 / (1 + a ê), and the statistic is Σ wⱼ zⱼ².
+3. Find its mean. Given the δ, that is M = Σ w + a tr(WR). The plain estimate of the trace, q = Σ
+   w e, is too small, because w was fitted to the same δ. By Stein's identity the shortfall is the
+   response of w to the δ. They act through e and through g, which gives the two parts of c = 1 /
+   (1 − a g q/ν) + 4a (1 − g) Σ (w d ê)² / (ν q Σ d²). The second is dropped if g = 0. Then M = Σ
+   w + a q c.
+4. Match two moments. t = max(c⁴ ν² (Σ (w e)² − q²/ν) / ((ν + 2)(ν − 1)), (q c)²/k) estimates tr
+   (WR)². D = Σ wⱼ zⱼ² / M is referred to F(k₁, k₂), with k₁ = min(k, M² / (Σ w² + 2a c² Σ w² e +
+   a² t)) and 1/k₂ = a² t / (ν M²) + 1/df.
+
+df is the complete-data degrees of freedom where a dispersion is estimated, or those of a design,
+and is otherwise infinite. There are no fitted constants. For k = 1 this is Rubin's test. For a
+linear model with no missing information it is the exact F test.
+
+For Wald, z and δ come from one fit of the full stack: δₗ is a Newton step from there, with the
+mean Hessian and copy l's gradient. LikelihoodRatio scales z so that its squared length is the full
+stack's statistic over m, and Score does it all at the null fit. A linear model takes Wald's, with
+the mean of the copies' own residual variances. For any other device, the statistics of pairs of
+copies give the distances between the δ, and those of single copies each z·δₗ. Then z's coordinates
+are taken from the largest eigenvalue down, until their squares reach the full stack's statistic
+over m; the last direction gets any that is left.
+
+Arrays may have leading axes, one entry for each of several tests with the same k.
 """
 
 from dataclasses import dataclass
