@@ -80,7 +80,7 @@ def _agree(given: Variable, named: Variable) -> bool:
     known = ~given.is_missing(given.values) & ~named.is_missing(named.values)
     first, second = (np.asarray(v.decode(v.values[known])) for v in (given, named))
     if given.levels is None and named.levels is None:
-        return bool(np.allclose(first, second, atol=0))
+        return bool(np.allclose(first.astype(float), second.astype(float), atol=0))
     return first.tolist() == second.tolist()
 
 
