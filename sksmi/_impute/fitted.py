@@ -43,8 +43,7 @@ _DRIFTS = ImputationWarning(
 def run(analysis: Analysis, options: Options) -> tuple[Analysis, "Fitted"]:
     """Return the analysis on completed copies, and the fitted imputer."""
     m, spared = options.n_imputations, options.spared(analysis.X)
-    unmarked = [*spared, *analysis.outcome_columns]
-    indicators = choose_indicators(analysis.X, unmarked) if options.add_indicator else {}
+    indicators = choose_indicators(analysis, options)
     analysis = replace(analysis, X=analysis.X.updated(indicator_columns(analysis.X, indicators)))
     reasons = dict.fromkeys(spared, "passthrough") | dict.fromkeys(indicators.values(), INDICATOR)
     plan = Plan.of(analysis, reasons, options.cluster_in(analysis.X))

@@ -4,13 +4,19 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.variable import Variable
+from sksmi._impute.options import Options
 from sksmi._typing import ColumnName
 
 
-def choose_indicators(X: Copies, spared: Collection[ColumnName]) -> dict[ColumnName, ColumnName]:
+def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, ColumnName]:
     """Return the indicator of each feature that has holes. An array's take the next positions."""
+    if not options.add_indicator:
+        return {}
+    X = analysis.X
+    spared = [*options.spared(X), *analysis.outcome_columns]
     names = [name for name, v in X.variables.items() if v.has_missing and name not in spared]
     if not X.is_named:
         return {name: len(X.names) + len(X.carried) + i for i, name in enumerate(names)}

@@ -64,9 +64,8 @@ def complete(
     is_hidden = isinstance(analysis.design, Replicates) or (not is_ours and analysis.design)
     emit([_IGNORES_THE_DESIGN] if is_hidden and getattr(imputer, "cluster", None) is None else [])
     filled, added = analysis.with_stand_ins(), examples(derived, X) if derived else {}
-    if isinstance(imputer, MultipleImputer) and imputer.add_indicator:
-        unmarked = [*imputer._options().spared(X), *analysis.outcome_columns]
-        added |= indicator_columns(X, choose_indicators(X, unmarked))
+    if isinstance(imputer, MultipleImputer):
+        added |= indicator_columns(X, choose_indicators(analysis, imputer._options()))
     filled = replace(filled, X=filled.X.updated(added))
     if not _has_holes(filled, filled.model_columns):  # else the imputer names the empty column
         rehearse(filled, imputer.n_imputations)

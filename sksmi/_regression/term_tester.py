@@ -115,7 +115,7 @@ class TermTester:
 
     def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared, results = self._round(chosen, fitted=True), dict[Hashable, SMIResult | None]()
-        if isinstance(self._test.method, AdaptiveProcedure):
+        if self.is_adaptive:
             results |= self._scanned(shared, candidates)
         rest = [group for group in candidates if group not in results]
         results |= self._each(_test_entry, shared, rest, label)
@@ -224,7 +224,7 @@ class TermTester:
     def _start(self, model: Model) -> Array | None:
         """Return the last model's estimate, if this one only adds to it."""
         last = self._current
-        if last is None or not isinstance(self._test.method, AdaptiveProcedure):
+        if last is None or not self.is_adaptive:
             return None
         if not set(last.model.columns) <= set(model.columns) or last.settled[0].flat.any():
             return None

@@ -144,12 +144,12 @@ class OutcomeModel:
     def _start(self, rows: Rows) -> None:
         """Start from the model without columns, about which the prior lies."""
         typical, gram = self.likelihood.typical(rows.y, rows.w), rows.X @ rows.X.T / len(rows.w)
-        self._gram, self._unit = gram + _RIDGE * np.eye(len(gram)), typical.eta_unit
+        gram, self._unit = gram + _RIDGE * np.eye(len(gram)), typical.eta_unit
         wanted = (typical.link[:, None] - self.offset) @ rows.X.T / len(rows.w)
-        self._centre = np.append(np.linalg.solve(self._gram, wanted.T).T, typical.ancillary)
+        self._centre = np.append(np.linalg.solve(gram, wanted.T).T, typical.ancillary)
         self.mode, self._prior = (
             self._centre,
-            self.likelihood.extend(self._gram) / (_PRIOR_SD * self._unit) ** 2,
+            self.likelihood.extend(gram) / (_PRIOR_SD * self._unit) ** 2,
         )
 
     def _find_mode(self, rows: Rows) -> Array:
