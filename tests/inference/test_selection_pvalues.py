@@ -19,7 +19,6 @@ FEW = {"n_splits": 3, "random_state": 0}
 
 @pytest.fixture
 def halves(monkeypatch):
-    monkeypatch.setattr(_selection_pvalues, "open_rivals", lambda *_: [])  # tested on their own
     seen, divide = [], _selection_pvalues.divide
     monkeypatch.setattr(
         _selection_pvalues, "divide", lambda *a: seen.append(divide(*a)) or seen[-1]
@@ -176,3 +175,28 @@ def test_a_stand_in_for_a_real_group_is_not_significant():
     table = selection_pvalues(selector, frames, y, **FEW)
     assert table["frequency"].tolist() == [1, 0, 1]
     assert (table["pvalue"] < 0.05).tolist() == [False, False, True]
+
+
+def test_a_rival_stays_only_where_the_first_half_cannot_rule_it_out(halves):
+    rng = np.random.default_rng(0)
+    rival, noise, error = rng.normal(size=(3, 400))
+    kept = rival + 0.5 * noise
+    frames = [
+        pd.DataFrame({"kept": kept, "rival": rival + rng.normal(0, 0.05, 400)}) for _ in range(5)
+    ]
+    y, selector = 0.3 * kept + rival + error, clone(SELECTOR).set_params(keep="kept", max_groups=1)
+
+    def pvalue(half, device, columns):
+        rows, test = np.asarray(half.X.index), StackedMITest(LINEAR, device, method="adaptive")
+        return test.fit([f.iloc[rows][columns] for f in frames], y[rows]).log_pvalue_
+
+    outcomes = set()
+    for seed in range(10):
+        found = selection_pvalues(selector, frames, y, n_splits=1, random_state=seed)["pvalue"]
+        first, second = halves[-1]
+        stays = pvalue(first, Wald("kept"), ["kept", "rival"]) >= np.log(0.05)
+        columns = ["kept", "rival"] if stays else ["kept"]
+        expected = min(2 * np.exp(pvalue(second, LikelihoodRatio("kept"), columns)), 1)
+        np.testing.assert_allclose(found["kept"], expected, rtol=2e-3)
+        outcomes.add(stays)
+    assert outcomes == {True, False}
