@@ -92,12 +92,17 @@ class Analysis:
         return {name: self.X.role_column(name) for name in self.roles.get(role, ())}
 
     @property
-    def counts(self) -> Array | None:
-        """For how many units each row stands, if the weights are frequencies and some exceed 1."""
+    def weights_are_counts(self) -> bool:
+        """Whether a row of weight 2 is two units: so for whole weights under ``cov="model"``."""
         weight = self.sample_weight
-        if weight is None or self.cov != "model" or np.any(weight.cells() % 1):
+        return weight is not None and self.cov == "model" and not np.any(weight.cells() % 1)
+
+    @property
+    def counts(self) -> Array | None:
+        """For how many units each row stands, if the weights are counts and some exceed 1."""
+        if not self.weights_are_counts:
             return None
-        mean = np.mean([weight.encoded(i) for i in range(self.m)], axis=0)
+        mean = np.mean([self.vectors["sample_weight"].encoded(i) for i in range(self.m)], axis=0)
         counts = np.ceil(mean * min(1, _MOST_UNITS / mean.sum())).astype(int)
         return counts if counts.max() > 1 else None
 

@@ -87,7 +87,7 @@ _NO_RATIOS = SMIWarning(
 def _counts(data: RegressionData) -> dict[str, int]:
     """Count the rows and any events, on average over the copies. A frequency counts its units."""
     rows, analysis = data.models.rows, data.analysis
-    units = rows.w if analysis.cov == "model" and not np.any(rows.w % 1) else 1 * (rows.w > 0)
+    units = rows.w if analysis.weights_are_counts else 1 * (rows.w > 0)
     found = {"rows": units}
     if analysis.event is not None:
         found["events"] = units * rows.y[0]
