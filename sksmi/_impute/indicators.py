@@ -6,6 +6,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.holes import indicator, marked_columns, require_free_names
 from sksmi._data.variable import Variable
 from sksmi._impute.options import Options
 from sksmi._typing import ColumnName
@@ -16,14 +17,10 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
     if not options.add_indicator:
         return {}
     X = analysis.X
-    spared = [*options.spared(X), *analysis.outcome_columns]
-    names = [name for name, v in X.variables.items() if v.has_missing and name not in spared]
+    names = marked_columns(X, [*options.spared(X), *analysis.outcome_columns])
     if not X.is_named:
         return {name: len(X.names) + len(X.carried) + i for i, name in enumerate(names)}
-    if taken := [own for own in map(indicator_name, names) if X.has(own)]:
-        raise ValueError(
-            f"X already has a column {taken[0]!r}. Rename it, or leave add_indicator=False."
-        )
+    require_free_names(X, names)
     return {name: indicator_name(name) for name in names}
 
 
@@ -33,6 +30,6 @@ def indicator_columns(
     def marks(name: ColumnName) -> Variable:
         if name in unread:
             return Variable.shared(np.full(len(X), float(not X.has(name))), 1)
-        return Variable.shared(1.0 * X.column(name).is_missing(X.column(name).values), 1)
+        return indicator(X.column(name))
 
     return {own: marks(name) for name, own in indicators.items()}
