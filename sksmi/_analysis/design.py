@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
@@ -39,6 +40,11 @@ class SurveyDesign(BaseEstimator):
         What a stratum of one cluster adds to the variance: "adjust" measures it from the mean
         of all clusters, "average" adds the mean of the other strata, and "certainty" (it was sure
         to be sampled) and "remove" add nothing.
+    small_sample : bool, default=False
+        Use the bias-reduced sandwich (CR2), and give each coefficient, effect or test its own
+        degrees of freedom (Satterthwaite's). Choose it with fewer than about 50 clusters, or if
+        a few of them carry a column. The default agrees with R's survey, and warns where few
+        clusters would double a test's size.
 
     Examples
     --------
@@ -62,12 +68,15 @@ class SurveyDesign(BaseEstimator):
         replicate_weights: Columns = None,
         scale: ArrayLike | None = None,
         lonely: str = "error",
+        *,
+        small_sample: bool = False,
     ) -> None:
         self.cluster = cluster
         self.strata = strata
         self.replicate_weights = replicate_weights
         self.scale = scale
         self.lonely = lonely
+        self.small_sample = small_sample
 
 
 Cov = str | SurveyDesign
@@ -85,6 +94,8 @@ def check_cov(cov: Cov) -> None:
 
 def _check_design(design: SurveyDesign) -> None:
     check_option("lonely", design.lonely, ("error", "adjust", "average", "certainty", "remove"))
+    if not isinstance(design.small_sample, bool | np.bool_):
+        raise ValueError(f"small_sample must be True or False; got {design.small_sample!r}.")
     if design.replicate_weights is None:
         if design.scale is not None:
             raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")
@@ -92,6 +103,11 @@ def _check_design(design: SurveyDesign) -> None:
         raise ValueError(
             "The design has replicate_weights together with a cluster or strata, but replicate "
             "weights already stand for those. Give one or the other."
+        )
+    elif design.small_sample:
+        raise ValueError(
+            "small_sample corrects each cluster's residuals, and replicate weights hide the "
+            "clusters. Name cluster and strata in their place, or leave small_sample out."
         )
     elif design.scale is None:
         raise ValueError(f"replicate_weights need the scale that the survey documents. {SCALES}")
@@ -106,6 +122,7 @@ class Clusters:
     lonely: str
     are_rows: bool
     """Whether each row is its own cluster."""
+    small_sample: bool = False
 
     def take(self, rows: Array) -> "Clusters":
         return replace(self, of_row=self.of_row[rows])

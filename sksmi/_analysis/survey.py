@@ -60,7 +60,7 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
             "one cluster. For a subpopulation, keep all rows and give the others weight zero. "
             "Otherwise merge strata, or set lonely to 'adjust', 'average', 'certainty' or 'remove'."
         )
-    return Clusters(of_row, codes, design.lonely, are_rows=len(codes) == n)
+    return Clusters(of_row, codes, design.lonely, len(codes) == n, bool(design.small_sample))
 
 
 def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:

@@ -91,7 +91,7 @@ class Pooled:
     fmi: Array
 
 
-def rubins_rules(estimates: Array, variances: Array, complete_df: float) -> Pooled:
+def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float) -> Pooled:
     """Pool each column, with the degrees of freedom of Barnard and Rubin (1999)."""
     m, mean, within = len(estimates), estimates.mean(axis=0), variances.mean(axis=0)
     if m == 1:

@@ -12,7 +12,7 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
 from sksmi._data.checks import weight_warnings
 from sksmi._glm import statistics
-from sksmi._glm.model import Model, Snapshot
+from sksmi._glm.model import Snapshot
 from sksmi._glm.newton import Solution
 from sksmi._glm.one_step import one_step
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation
@@ -62,8 +62,9 @@ class ClassicalTest(ABC):
         """Return the statistics of single copies as R gives them, given n / (n - p)."""
         return singles
 
-    def _spectrum(self, model: Model, z: Array, deviations: Array) -> Spectrum:
-        df, factor = self.covariance.reference_df(model, len(z))
+    def _spectrum(self, fits: Fits, z: Array, deviations: Array) -> Spectrum:
+        directions = fits.hypothesis.restriction.directions
+        df, factor = self.covariance.reference_df(fits.model, directions)
         return Spectrum.of(z * np.sqrt(factor), deviations, df)
 
 
@@ -105,7 +106,7 @@ class LikelihoodRatioTest(ClassicalTest):
         if not model.is_quadratic:  # whose Wald form is the exact F test
             drop = fits.null_loss() - full.loss[0]
             z = with_length(z, 2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
-        return Evidence(self._spectrum(model, z, deviations), full)
+        return Evidence(self._spectrum(fits, z, deviations), full)
 
 
 class ScoreTest(ClassicalTest):
@@ -129,7 +130,7 @@ class ScoreTest(ClassicalTest):
         )
         scale = np.sqrt(model.unbiased_dispersion(null.theta[0]))
         return Evidence(
-            self._spectrum(model, steps.mean / scale, steps.deviations / scale),
+            self._spectrum(fits, steps.mean / scale, steps.deviations / scale),
             null,
             steps.flat_columns,
         )
@@ -147,7 +148,7 @@ class WaldTest(ClassicalTest):
         full, snapshot = fits.full.settled
         fits.require_finite(full, full_stack(fits.model.m))
         return Evidence(
-            self._spectrum(fits.model, *departure(fits, full.theta[0], snapshot, self.covariance)),
+            self._spectrum(fits, *departure(fits, full.theta[0], snapshot, self.covariance)),
             full,
         )
 

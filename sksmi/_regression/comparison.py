@@ -1,5 +1,7 @@
 """A regression device bound to its data: one test of one hypothesis, on any stacks."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,13 +9,14 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import full_stack
 from sksmi._glm.fit import Fit, NullPath, Solver
+from sksmi._glm.model import Model
 from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._regression.classical_tests import ClassicalTest, departure
 from sksmi._regression.covariance import require_residual_df
 from sksmi._regression.hypothesis import Fits, Hypothesis, naming_the_stack
 from sksmi._typing import Array, Stacks
-from sksmi.exceptions import DegenerateFitWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 _FAR = 1e4
 """A side of an interval is unbounded if it is not rejected so many standard errors out."""
@@ -37,8 +40,8 @@ class Comparison(BoundDevice):
         full = full or Fit(model, Subspace.whole(model), precise=precise)
         guide = full if test.fits_full_model else None
         self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
-        lone = test.covariance.lone_columns.intersection(self.data.design.columns(tested.terms))
-        self.warnings += self.data.degeneracy.doubts_about_lone_columns(lone)
+        self._lone = test.covariance.lone_columns & set(self.data.design.columns(tested.terms))
+        self.warnings += self.data.degeneracy.doubts_about_lone_columns(self._lone)
         self.separating_columns: set[int] = set()
         """Design columns known to separate the outcome, which the test's fits cannot find out."""
 
@@ -54,8 +57,7 @@ class Comparison(BoundDevice):
         return self.tested.value_names
 
     def compute(self, stacks: Stacks) -> Array:
-        for doubt in self.test.covariance.doubts_about_chi2(self.model, self.k):
-            self.warn(doubt)
+        self._doubt(self.test.covariance.doubts_about_chi2)
         with naming_the_stack():
             evidence = self.test.evidence(self._fits, stacks)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
@@ -63,11 +65,17 @@ class Comparison(BoundDevice):
 
     def spectrum(self, m: int) -> Spectrum:
         require_residual_df(self.model, self.test.covariance)
-        self.test.covariance.reference_df(self.model, self.k)  # which refuses too few clusters
+        self._doubt(self.test.covariance.doubts_about_f)
         with naming_the_stack():
             evidence = self.test.spectrum(self._fits)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, full_stack(m))
         return evidence.found
+
+    def _doubt(self, check: Callable[[Model, Array], list[SMIWarning]]) -> None:
+        """Have the covariance refuse too few clusters, or warn of them."""
+        doubts = check(self.model, self.tested.restriction.directions)
+        for doubt in [] if self._lone else doubts:  # a lone column has its own warning
+            self.warn(doubt)
 
     def odds_at_estimate(self) -> float | None:
         full, covariance = self._fits.full, self.test.covariance

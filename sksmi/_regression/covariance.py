@@ -1,6 +1,8 @@
 """The covariances that a Wald test or a pooled table can use, one object for each."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +10,17 @@ from sksmi._glm.model import Model
 from sksmi._glm.statistics import Estimates
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
+
+DegreesOfFreedom = Callable[[Array], Array]
+"""From linear functions of the coefficients, one in each row, to the complete-data df of each."""
+
+
+@dataclass(frozen=True)
+class SameForAll:
+    df: float
+
+    def __call__(self, functions: Array) -> Array:
+        return np.full(len(functions), self.df)
 
 
 class CovarianceEstimator(ABC):
@@ -30,12 +43,30 @@ class CovarianceEstimator(ABC):
         """Return the degrees of freedom of one imputation's covariance, for a t distribution."""
         return float(model.residual_df.min())
 
-    def reference_df(self, model: Model, k: int) -> tuple[float, float]:
+    def df_of_test(self, model: Model, directions: Array) -> float:
+        """Return `complete_df` for the covariance of some directions together."""
+        return self.complete_df(model)
+
+    def df_along(self, model: Model, basis: Array) -> DegreesOfFreedom:
+        """Return `complete_df` for linear functions of the coefficients ``theta @ basis``."""
+        return SameForAll(self.complete_df(model))
+
+    def reference_df(self, model: Model, directions: Array) -> tuple[float, float]:
         """Return the denominator df of a complete-data F test, and a factor for its statistic."""
         return self.complete_df(model) if model.likelihood.has_dispersion else np.inf, 1.0
 
-    def doubts_about_chi2(self, model: Model, k: int) -> list[SMIWarning]:
-        """Warn if a test of k coefficients cannot take this covariance as known."""
+    def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
+        """Warn if a test of these directions cannot take this covariance as known."""
+        return []
+
+    def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
+        """Warn if even a test that uses `reference_df` would reject too often."""
+        return []
+
+    def doubts_about_table(
+        self, model: Model, directions: Array, labels: Sequence[str]
+    ) -> list[SMIWarning]:
+        """Warn of the labelled directions whose own intervals would be too short."""
         return []
 
     @abstractmethod

@@ -18,7 +18,7 @@ from sksmi._glm.newton import Curvature
 from sksmi._glm.rank import RANK_TOLERANCE
 from sksmi._glm.statistics import Estimates
 from sksmi._regression.baselines import Baselines, read_times
-from sksmi._regression.covariance import require_residual_df
+from sksmi._regression.covariance import CovarianceEstimator, require_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.design import Design
 from sksmi._regression.design_covariance import covariance_of
@@ -27,7 +27,7 @@ from sksmi._regression.separate import SeparateFits
 from sksmi._regression.table import CoefficientTable, Layout
 from sksmi._typing import Array
 from sksmi._warnings import emit
-from sksmi.exceptions import DegenerateFitWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 
 class ExactFit:
@@ -71,9 +71,11 @@ class ExactFit:
                 require_residual_df(model, covariance)
                 self.estimates = fits.estimates(to_raw.T, covariance)
                 """Of the kept coefficients, if there is a table."""
-                self.df = covariance.complete_df(model)
-                self.table = self.layout.table(self.estimates, self.df)
+                self.df = covariance.df_along(model, to_raw.T)
+                """Of linear functions of the kept coefficients."""
+                self.table = self.layout.table(self.estimates, self.df(self.layout.functions))
                 self.doubts += data.degeneracy.doubts_about_lone_columns(covariance.lone_columns)
+                self.doubts += self._doubts_about_clusters(data, covariance, model, to_raw)
             except StackError as error:
                 self.refusal = str(error)
         if standalone:
@@ -94,6 +96,16 @@ class ExactFit:
             self.baselines = [
                 Baselines(data, i, self.eta(i, matrix)[0]) for i, matrix in enumerate(matrices)
             ]
+
+    def _doubts_about_clusters(
+        self, data: RegressionData, covariance: CovarianceEstimator, model: Model, to_raw: Array
+    ) -> list[SMIWarning]:
+        """Check the slopes, or failing any, the intercept. A lone column has its own warning."""
+        owners = self.likelihood.owners(len(data.design.labels))[self.kept]
+        first = self.intercept if owners.max(initial=0) > 0 else 0
+        checked = (owners >= first) & ~np.isin(owners, list(covariance.lone_columns))
+        labels = [data.design.labels[j] for j in owners[checked]]
+        return covariance.doubts_about_table(model, to_raw[checked].T, labels)
 
     def of_copy(self, number: int, X: Copies) -> "ExactFit":
         """Return a standalone fit of one copy, for columns like X: those of the encoding."""

@@ -119,13 +119,18 @@ class Layout:
         self._classes = () if published.thresholds else data.classes
         self._counts = _counts(data)
 
+    @property
+    def functions(self) -> Array:
+        """The map from the kept coefficients to those of ``rows``."""
+        return np.eye(len(self.rows)) if self._change is None else self._change
+
     def published(self, found: Estimates) -> Estimates:
         """Return each copy's estimates for ``rows``, given its kept coefficients."""
         if (change := self._change) is None:
             return found
         return Estimates(found.mean @ change.T, change @ found.covariance @ change.T)
 
-    def table(self, found: Estimates, df: float) -> CoefficientTable:
+    def table(self, found: Estimates, df: Array | float) -> CoefficientTable:
         """Pool the copies' kept coefficients."""
         found = self.published(found)
         pooled = rubins_rules(found.mean, np.diagonal(found.covariance, axis1=1, axis2=2), df)

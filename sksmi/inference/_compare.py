@@ -124,7 +124,7 @@ def compare_tests(
     if regression is not None and isinstance(bound, Comparison):
         df: Any = complete_df
         if complete_df == "auto":
-            df = bound.test.covariance.complete_df(bound.model)
+            df = bound.test.covariance.df_of_test(bound.model, bound.tested.restriction.directions)
         makers["D1"] = lambda: classical.d1(
             *regression.departures(bound.tested, bound.test.covariance), df
         )

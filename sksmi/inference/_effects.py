@@ -240,7 +240,8 @@ def _pool(
     rows = np.flatnonzero(~is_unknown)
     with np.errstate(invalid="ignore", divide="ignore"):  # the first value has no variance
         means, variances = (own.reshape(-1, m)[rows].T for own in (estimates, variances))
-        pooled = rubins_rules(means, variances, fit.df)
+        df = fit.df(kept.mean(axis=-2).reshape(-1, kept.shape[-1])[rows])
+        pooled = rubins_rules(means, variances, df)
         frame = replace(table, pooled=pooled, rows=rows).frame(confidence_level, exponentiate=False)
     ends = ["estimate", "ci_low", "ci_high"]
     frame.loc[frame["std_error"] == 0, ends[1:]] = frame["estimate"]

@@ -23,8 +23,8 @@ def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> lis
     if isinstance(design := analysis.design, Clusters):
         chosen = _chosen(design.strata, fraction, rng)
         return [_with_clusters(analysis, design, own) for own in (chosen, ~chosen)]
-    weight, counts = analysis.sample_weight, analysis.cov == "model"
-    if counts and weight is not None and not len(weight.rows) and not np.any(weight.values % 1):
+    weight = analysis.sample_weight
+    if weight is not None and analysis.weights_are_counts and not len(weight.rows):
         drawn = rng.binomial(weight.values.astype(np.int64), fraction).astype(float)
         return [_with_counts(analysis, own) for own in (drawn, weight.values - drawn)]
     chosen = _chosen(np.zeros(len(analysis.X), int), fraction, rng)

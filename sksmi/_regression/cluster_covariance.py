@@ -1,0 +1,221 @@
+"""The usual cluster sandwich, and CR2. The clusters of different copies are distinct."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from sksmi._analysis.design import Clusters
+from sksmi._data.blocks import RowBlocks
+from sksmi._glm.few_clusters import Block, Centring, Leverages, Scatter, summing
+from sksmi._glm.model import Model
+from sksmi._glm.row_information import row_information
+from sksmi._glm.rows import Rows
+from sksmi._options import listing
+from sksmi._regression.covariance import DegreesOfFreedom, Sandwich
+from sksmi._regression.design_based import (
+    LEVEL,
+    MOST_SIZE,
+    DesignBased,
+    PerModel,
+    of_stacks,
+    own_fits,
+)
+from sksmi._regression.hypothesis import naming_the_stack
+from sksmi._typing import Array, Stacks
+from sksmi.exceptions import SMIWarning, StackError
+
+_MOST_CHECKED, _MOST_REDUCED = 2**19, 2**23
+"""Of clusters times parameters squared. Beyond the first, the check for few clusters would cost
+more than the fit, and beyond the second, CR2 would take gigabytes."""
+_MOST_KEPT = 2**23
+"""Numbers kept for the degrees of freedom. With more, the first copies stand for all: there are
+then so many clusters that the copies agree."""
+
+
+class _Clustered(DesignBased):
+    def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
+        of_row, strata = clusters.of_row[blocks.source_rows], clusters.strata
+        self._of_row, self._are_rows = of_row, clusters.are_rows
+        self._totals = {b: summing(of_row[part], len(strata)) for b, part in rows.blocks.items()}
+        sizes = np.bincount(strata)
+        self._alone = sizes[strata] == 1
+        factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), clusters.lonely == "adjust")
+        self._centring = Centring(strata, (sizes > 1) / sizes, factors)
+        if not clusters.are_rows:
+            # The clusters that add no variance tell as little about it as a single one.
+            merged = np.where(factors[strata[of_row]] == 0, -1, of_row)
+            self.lone_columns = _lone_columns(rows.first_imputation, merged)
+        weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
+        present = [weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1)]
+        reached = [np.unique(strata[own]) for own in present]
+        self.df = min(int(own.sum()) - len(s) for own, s in zip(present, reached, strict=True))
+        if self.df < 1:
+            raise StackError(
+                "The rows of positive weight have only one cluster in each stratum, so the design "
+                "has no degrees of freedom. Use a larger subpopulation."
+            )
+        # As in R's survey, the average is over the strata that a copy's subpopulation reaches.
+        self._inflation = [
+            1 / np.mean(sizes[own] > 1) if clusters.lonely == "average" else 1 for own in reached
+        ]
+
+    def _blocks(self, model: Model, theta: Array, copy: int) -> list[Block]:
+        rows = model.rows
+        return [
+            Block(
+                row_information(model.likelihood, theta, rows, part, self._of_row[part]),
+                rows.w[part],
+                self._totals[number],
+            )
+            for number, part in rows.blocks.items()
+            if number in (0, copy + 1)
+        ]
+
+    def _cells(self, size: int) -> int:
+        """Return how many numbers it takes to hold each cluster's information."""
+        return len(self._alone) * size**2
+
+
+class ClusterSandwich(_Clustered, Sandwich):
+    """The meat is the covariance of the clusters' total scores, within strata."""
+
+    def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
+        super().__init__(clusters, blocks, rows)
+        self._working = PerModel[tuple[Scatter, Array] | None]()
+
+    def _meat(self, model: Model, stacks: Stacks, theta: Array) -> Array:
+        meat = np.zeros((len(stacks), model.size, model.size))
+        for total, stack, own in zip(meat, stacks, theta, strict=True):
+            shared = self._cluster_totals(model, own, 0)
+            for copy in np.flatnonzero(stack).tolist():
+                totals = shared + self._cluster_totals(model, own, copy + 1)
+                totals[self._alone] -= totals.mean(axis=0)
+                deviations = self._centring.deviations(totals)
+                total += stack[copy] * self._inflation[copy] * (deviations.T @ deviations)
+        return meat
+
+    def _cluster_totals(self, model: Model, theta: Array, block: int) -> Array:
+        if block not in self._totals:
+            return np.zeros((len(self._alone), model.size))
+        return (
+            self._totals[block]
+            @ model.likelihood.scores(theta, model.rows, model.rows.blocks[block]).T
+        )
+
+    def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
+        if doubts := super().doubts_about_chi2(model, directions):
+            return doubts
+        critical = stats.chi2.isf(LEVEL, directions.shape[1])
+        is_liberal = self._is_liberal(model, directions, critical)
+        return [_few_clusters("this test", ", with method='adaptive'")] if is_liberal else []
+
+    def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
+        k, (df, factor) = directions.shape[1], self.reference_df(model, directions)
+        critical = k * stats.f.isf(LEVEL, k, df) / factor
+        return [_few_clusters("this test")] if self._is_liberal(model, directions, critical) else []
+
+    def doubts_about_table(
+        self, model: Model, directions: Array, labels: Sequence[str]
+    ) -> list[SMIWarning]:
+        critical = stats.f.isf(LEVEL, 1, self.df)
+        liberal = dict.fromkeys(
+            label
+            for label, direction in zip(labels, directions.T, strict=True)
+            if self._is_liberal(model, direction[:, None], critical)
+        )
+        return [_few_clusters(listing(liberal))] if liberal else []
+
+    def _is_liberal(self, model: Model, directions: Array, critical: float) -> bool:
+        """Tell whether a Wald statistic passes ``critical`` too often, under the working model."""
+        if (working := self._working.get(model, self._under_working_model)) is None:
+            return False
+        scatter, k = working[0].along(directions), directions.shape[1]
+        aim = np.linalg.pinv(directions.T @ working[1] @ directions, hermitian=True)
+        bias, df = np.trace(aim @ scatter.mean()) / k, max(scatter.df(), k)
+        return stats.f.sf(critical * bias * (df - k + 1) / (df * k), k, df - k + 1) > MOST_SIZE
+
+    def _under_working_model(self, model: Model) -> tuple[Scatter, Array] | None:
+        """The first copy and the model without columns are enough to judge by, and need no fit."""
+        if self._are_rows or self._cells(model.size) > _MOST_CHECKED:
+            return None
+        blocks = self._blocks(model, model.start, 0)
+        if self._cells(blocks[0].information.size) > _MOST_CHECKED:
+            return None
+        return Leverages(blocks, model.size).plain(self._centring)
+
+
+def _few_clusters(subject: str, also: str = "") -> SMIWarning:
+    return SMIWarning(
+        f"Few clusters bear on {subject}, so the standard errors are too small: over "
+        f"{MOST_SIZE:.0%} of true nulls would be rejected at {LEVEL:.0%}. Use "
+        f"SurveyDesign(small_sample=True){also}."
+    )
+
+
+class ReducedSandwich(_Clustered):
+    """CR2 in each copy. A stack averages its copies, and so do the degrees of freedom."""
+
+    title = "small-sample design-based Wald"
+
+    def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
+        super().__init__(clusters, blocks, rows)
+        if not clusters.strata.any():  # CR2 itself makes up for the one mean
+            self._centring = self._centring.left_out()
+        self._copies = PerModel[tuple[Array, list[Scatter]]]()
+
+    def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
+        return of_stacks(stacks, self._copies.get(model, self._of_each_copy)[0], directions)
+
+    def df_of_test(self, model: Model, directions: Array) -> float:
+        return _mean_df(self._copies.get(model, self._of_each_copy)[1], directions)
+
+    def df_along(self, model: Model, basis: Array) -> DegreesOfFreedom:
+        scatters = self._copies.get(model, self._of_each_copy)[1]
+        return partial(_df_of_each, [scatter.along(basis) for scatter in scatters])
+
+    def _of_each_copy(self, model: Model) -> tuple[Array, list[Scatter]]:
+        with naming_the_stack():
+            own = own_fits(model)
+        if own.flat.any():
+            raise StackError(
+                "small_sample needs each copy's own fit, and some coefficient has no finite, "
+                f"unique estimate: {model.likelihood.degeneracy}. Merge rare categories."
+            )
+        hessians = model.evaluate(own.theta, np.eye(model.m, dtype=np.int16), hessian=True).hessian
+        assert hessians is not None
+        covariances, scatters = np.empty_like(hessians), list[Scatter]()
+        for copy, (theta, bread) in enumerate(zip(own.theta, np.linalg.inv(hessians), strict=True)):
+            blocks = self._blocks(model, theta, copy)
+            if self._cells(size := blocks[0].information.size) > _MOST_REDUCED:
+                raise StackError(
+                    f"small_sample cannot hold {len(self._alone):,} clusters with {size:,} "
+                    "parameters, a Cox model's strata included. With so many, leave it out."
+                )
+            scatter, meat = Leverages(blocks, model.size).reduced(self._centring)
+            covariances[copy] = self._inflation[copy] * bread @ meat @ bread
+            if copy * scatter.cells <= _MOST_KEPT:
+                scatters.append(scatter)
+        return covariances, scatters
+
+
+def _mean_df(scatters: list[Scatter], directions: Array) -> float:
+    return float(np.mean([scatter.along(directions).df() for scatter in scatters]))
+
+
+def _df_of_each(scatters: list[Scatter], functions: Array) -> Array:
+    # Satterthwaite's are at least 1, unless the function has no variance at all.
+    return np.array([max(_mean_df(scatters, function[:, None]), 1) for function in functions])
+
+
+def _lone_columns(rows: Rows, of_row: Array) -> frozenset[int]:
+    counted = np.flatnonzero(rows.w)
+    clusters, found = of_row[counted], set()
+    # Of two rows in different clusters, one has the value that the column has elsewhere.
+    for other in counted[[clusters.argmin(), clusters.argmax()]]:
+        for j, column in enumerate(rows.X):
+            marked = clusters[column[counted] != column[other]]
+            if marked.size and marked.min() == marked.max():
+                found.add(j)
+    return frozenset(found)
