@@ -26,6 +26,7 @@ from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
+from sksmi._pooling.complete_cases import fit_complete_cases
 from sksmi._pooling.new_rows import NewRows, may_take_holes
 from sksmi._pooling.offsets import log_link_power, mean_offset
 from sksmi._regression.exact import ExactFit
@@ -122,7 +123,9 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         An offset needs a linear model, a log link or a model of `sksmi.models`, and must be given
         to `predict` as well.
         """
-        self._fit(X, y, sample_weight, offset)
+        analysis = self._fit(X, y, sample_weight, offset)
+        if isinstance(self._fits, ByEngine) and self._table:  # now, since no rows are kept
+            self._complete_cases = fit_complete_cases(analysis, self._fits.exact)
         return self
 
     def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
@@ -187,7 +190,12 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         return self._fits.exact.table if isinstance(self._fits, ByEngine) else None
 
     def summary(
-        self, confidence_level: float = 0.95, *, exponentiate: bool = False
+        self,
+        confidence_level: float = 0.95,
+        *,
+        exponentiate: bool = False,
+        mc_error: bool = False,
+        complete_cases: bool = False,
     ) -> pd.DataFrame:
         """Return the coefficients of a model without a penalty, pooled by Rubin's rules.
 
@@ -197,6 +205,13 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         exponentiate : bool, default=False
             Give ``estimate``, ``ci_low`` and ``ci_high`` as odds, rate or hazard ratios.
             ``std_error`` stays on the log scale.
+        mc_error : bool, default=False
+            Add ``mc_error``: the standard deviation that the estimate would have between seeds of
+            the imputer, on the scale of ``std_error``. Four times as many copies halve it.
+        complete_cases : bool, default=False
+            Add ``complete_estimate``, ``complete_ci_low`` and ``complete_ci_high``: the same model
+            on the rows in which none of its columns was imputed, or differs between the copies.
+            A coefficient that those rows cannot tell has NaN.
 
         Returns
         -------
@@ -208,7 +223,13 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             ``event`` and the ``reference``. The header, ``columns.name``, counts the rows, the
             imputations and any events, and says if a selector chose the columns on these rows.
         """
-        return self._with_table()[1].frame(confidence_level, exponentiate)
+        table = self._with_table()[1]
+        frame = table.frame(confidence_level, exponentiate)
+        if mc_error:
+            frame["mc_error"] = table.mc_error
+        if complete_cases:
+            frame = self._complete_cases.beside(frame, confidence_level, exponentiate)
+        return frame
 
     def _with_table(self) -> tuple[ExactFit, CoefficientTable]:
         """Return the exact fits and their table, after any doubts about it."""
@@ -262,7 +283,12 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     def score(
         self, X: Data, y: Vector = None, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
-        """Return the accuracy, R² or concordance, averaged over y's copies."""
+        """Return the accuracy, R² or concordance.
+
+        Copies whose holes may have been filled from y are scored one at a time, and the scores are
+        averaged. Do not score ``predict`` of such copies by hand: averaging the draws leaves what
+        they took from y, so that score is too good.
+        """
         check_is_fitted(self)
         data = self._new_rows.without_outcome(read_data(X))
         analysis = read_analysis(
@@ -271,6 +297,9 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         rows = analysis.X.replace(origin=None)
         if data.m == 1:  # only y may have copies
             rows = rows.imputation(0)
+        elif not self._new_rows.are_blind(data):
+            copies = map(replace(analysis, X=rows).imputation, range(data.m))
+            return float(np.mean([score(c, self.predict(c.X, offset=c.offset)) for c in copies]))
         return score(analysis, self.predict(rows, offset=analysis.offset))
 
     def __sklearn_tags__(self) -> Tags:

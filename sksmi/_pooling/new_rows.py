@@ -41,6 +41,11 @@ class NewRows:
             emit([_LEAK])
         return X
 
+    def are_blind(self, X: Copies) -> bool:
+        """Tell whether an imputer is known to have made these copies without their outcome."""
+        origin = X.origin and X.origin.knowing(self._outcome)
+        return origin is not None and bool(origin.sources) and not origin.outcome
+
     def completed(self, X: Copies) -> Copies:
         used = X.names if self._terms is None else self._terms
         require_columns(X, used)

@@ -65,6 +65,16 @@ class CoefficientTable:
         table.columns.name = "; ".join(filter(None, header)) or None
         return table
 
+    @property
+    def mc_error(self) -> Array:
+        """The standard error of each estimate as a mean over the copies: √(between / m)."""
+        pooled, m = self.pooled, self.counts.get("imputations", 1)
+        errors = np.full(len(self.index), np.nan)
+        # Of the total variance, this share is (1 + 1 / m) times that between the copies.
+        share = pooled.increase / (1 + pooled.increase)
+        errors[self.rows] = pooled.std_error * np.sqrt(share / (m + 1))
+        return errors
+
     def _name_the_event(self, table: pd.DataFrame) -> list[str]:
         if not self.classes:
             return []

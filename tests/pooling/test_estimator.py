@@ -64,7 +64,9 @@ def test_predictions_are_averages():
     )
     np.testing.assert_allclose(pooled.predict_proba(Imputations(copies)), paired)
     np.testing.assert_array_equal(pooled.predict(copies), paired.argmax(axis=1))
-    assert pooled.score(copies, y) == np.mean(paired.argmax(axis=1) == y)
+    assert pooled.score(copies, y) == pytest.approx(
+        np.mean([pooled.predict(c) == y for c in copies])
+    )
     np.testing.assert_allclose(
         pooled.predict_proba(copies[0]), np.mean([f.predict_proba(copies[0]) for f in fits], axis=0)
     )
@@ -97,7 +99,7 @@ def test_offsets(family):
         pooled.summary()["estimate"], np.mean([f.params for f in fits], axis=0), atol=1e-7
     )
     assert pooled.score(copies, y, offset=offset) == pytest.approx(
-        r2_score(y, pooled.predict(copies, offset=offset))
+        np.mean([r2_score(y, pooled.predict(copy, offset=offset)) for copy in copies])
     )
     with pytest.raises(ValueError, match="Pass offset="):
         pooled.predict(copies)
@@ -136,7 +138,7 @@ def test_stacked_transformer_fits_once():
 def test_score_honours_weights():
     (copies, y), weight = make_copies(), np.arange(200) ** 2
     pooled = PooledEstimator(LINEAR).fit(copies, y)
-    expected = r2_score(y, pooled.predict(copies), sample_weight=weight)
+    expected = np.mean([r2_score(y, pooled.predict(c), sample_weight=weight) for c in copies])
     assert pooled.score(copies, y, sample_weight=weight) == pytest.approx(expected)
 
 

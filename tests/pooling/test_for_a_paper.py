@@ -1,0 +1,88 @@
+"""Monte Carlo errors, complete cases, and honest scores on the copies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+from sklearn.metrics import r2_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sksmi import PooledEstimator, SurveyDesign
+from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+ENDS = ["estimate", "ci_low", "ci_high"]
+COMPLETE = [f"complete_{key}" for key in ENDS]
+
+
+def test_mc_error_is_the_standard_error_of_the_mean_over_copies():
+    copies, y = make_copies()
+    copies = [np.column_stack([c[:, 0], c]) for c in copies]
+    slopes = [np.linalg.lstsq(np.c_[np.ones(200), c[:, 1:]], y, rcond=None)[0] for c in copies]
+    found = PooledEstimator(LINEAR).fit(copies, y).summary(mc_error=True)["mc_error"]
+    assert_allclose(found, np.insert(np.std(slopes, axis=0, ddof=1) / 2, 2, np.nan))
+
+
+@pytest.mark.parametrize("family", ["logistic", "multinomial", "poisson", "cox", "ordinal"])
+@pytest.mark.parametrize("cov", ["model", "robust"])
+def test_complete_cases_are_the_rows_that_no_copy_differs_in(family, cov):
+    frames, y = make_frames(family)
+    same = np.all([(f == frames[0]).all(axis=1) for f in frames], axis=0)
+    model, weights = PooledEstimator(ALL_MODELS[family], cov=cov), np.arange(200) % 3
+    weights = weights if cov == "robust" else np.ones(200)
+    expected = model.fit(frames[0][same], y[same], sample_weight=weights[same])
+    expected = expected.summary(0.9, exponentiate=True)
+    found = model.fit(frames, y, sample_weight=weights)
+    found = found.summary(0.9, exponentiate=True, complete_cases=True)
+    assert_allclose(found[COMPLETE], expected[ENDS], rtol=1e-6)
+    assert found.columns.name.endswith(f"; {np.sum(same * weights > 0)} complete cases")
+
+
+@pytest.mark.parametrize("formula", ["y ~ a * b + g", "y ~ 0 + g + b", "np.exp(y / 9) ~ b"])
+def test_complete_cases_against_statsmodels(formula):
+    X, y = make_incomplete()
+    table = X.assign(y=np.where(np.arange(200) % 9, y, np.nan))
+    found = PooledEstimator(LINEAR, formula=formula, imputer=quick()).fit(table)
+    found, fit = found.summary(complete_cases=True), smf.ols(formula, table).fit()
+    expected = pd.concat([fit.params, fit.conf_int()], axis=1)
+    assert_allclose(found[COMPLETE], expected.loc[found.index])
+    assert found.attrs["n_complete_cases"] == fit.nobs
+
+
+def test_complete_cases_keep_the_pooled_scale_and_the_design():
+    frames, y = make_frames()
+    frames = [f[["a", "d"]].assign(site=np.arange(200) // 5) for f in frames]
+    same, design = frames[0]["d"] == frames[1]["d"], SurveyDesign(cluster="site")
+    model = PooledEstimator(make_pipeline(StandardScaler(), LINEAR), cov=design).fit(frames, y)
+    scaler, first = model.estimators_[0][0], frames[0]
+    scaled = first.assign(**dict(zip("ad", scaler.transform(first[["a", "d"]]).T, strict=True)))
+    domain = PooledEstimator(LINEAR, cov=design).fit(scaled, y, sample_weight=1 * same)
+    assert_allclose(model.summary(complete_cases=True)[COMPLETE], domain.summary()[ENDS])
+
+
+def test_complete_cases_say_what_they_cannot_tell():
+    frames, y = make_frames()
+    level = np.where(frames[0]["d"] != frames[1]["d"], "first", np.where(y > 0, "p", "q"))
+    model = PooledEstimator(LINEAR, formula="d + h").fit([f.assign(h=level) for f in frames], y)
+    found = model.summary(complete_cases=True)["complete_estimate"]
+    assert found.dropna().index.tolist() == ["d"]
+    model.set_params(formula=None).fit([f.assign(a=f["a"] + i) for i, f in enumerate(frames)], y)
+    assert model.summary()["estimate"].notna().all()
+    with pytest.raises(ValueError, match="on the 0 complete cases"):
+        model.summary(complete_cases=True)
+
+
+@pytest.mark.parametrize("estimator", [LINEAR, Ridge()])
+def test_copies_that_read_y_are_scored_one_by_one(estimator):
+    X, y = make_incomplete()
+    copies = quick(5).fit_transform(X, y)
+    model = PooledEstimator(estimator).fit(copies, y)
+    expected = np.mean([r2_score(y, model.predict(copy)) for copy in copies.datasets])
+    assert model.score(copies, y) == pytest.approx(expected)
+    assert model.score(list(copies.datasets), y) == pytest.approx(expected)
+    assert r2_score(y, model.predict(copies)) > expected + 0.02
+    pipeline = make_pipeline(quick(), model).fit(X, y)  # which imputes new rows without y
+    assert pipeline.score(X, y) == pytest.approx(r2_score(y, pipeline.predict(X)))
