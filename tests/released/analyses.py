@@ -63,7 +63,26 @@ def results():
         pooled = PooledEstimator(model).fit(X, FRAMES[0]["linear"])
         found[f"{name}: predictions"] = pooled.predict(X[0].head(3))
     found["redundant: slopes"] = pooled.estimators_[0][-1].coef_
+    if hasattr(inference, "effects"):
+        found |= _since_6892503()
     return {name: _plain(result) for name, result in found.items()}
+
+
+def _since_6892503():
+    found = {}
+    for name in ("no intercept", "logistic", "cox", "ordinal"):
+        model, formula, vectors = FITS[name]
+        pooled = PooledEstimator(model, formula=formula)
+        for contrast in (None, "difference"):
+            found[f"{name}: effects, {contrast}"] = inference.effects(
+                pooled, FRAMES, column="b", values=[-1, 1], contrast=contrast, by="g", **vectors
+            )
+        found[f"{name}: mean slopes"] = pooled.fit(FRAMES, **vectors).coef_
+    selector = StepwiseSMISelector(LINEAR, formula="linear ~ a + b + g", method="adaptive")
+    found["after selection"] = inference.selection_pvalues(
+        selector, FRAMES, n_splits=3, random_state=0
+    )
+    return found
 
 
 def _plain(result):

@@ -22,11 +22,14 @@ CURRENT = signatures()
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
 def test_labels_and_numbers_on_given_copies_stay():
-    promised, found = json.loads((HERE / "65131a1/results.json").read_text("utf-8")), results()
+    """A recorded result is only ever replaced where the release had it wrong."""
+    found = results()
+    for release in ("65131a1", "6892503"):
+        promised = json.loads((HERE / release / "results.json").read_text("utf-8"))
+        for name, (labels, numbers) in promised.items():
+            assert found[name][0] == labels, name
+            assert found[name][1] == pytest.approx(numbers, rel=1e-5, abs=1e-8, nan_ok=True), name
     assert found.keys() == promised.keys()
-    for name, (labels, numbers) in promised.items():
-        assert found[name][0] == labels, name
-        assert found[name][1] == pytest.approx(numbers, rel=1e-5, abs=1e-8, nan_ok=True), name
 
 
 @pytest.mark.parametrize(("release", "name"), RELEASED)
