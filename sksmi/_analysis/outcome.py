@@ -66,12 +66,13 @@ def _evaluate(factor: Factor, X: Copies) -> Variable:
     if factor.is_column:
         return X.column(*factor.columns.values())
     columns = Coder(Formula("", (), {factor.name: Term((factor,))}, intercept=False), X)
-    if columns.is_stateful or len(columns.names) != 1:
+    is_flag = columns.names == [f"{factor.name}[{level}]" for level in (False, True)]
+    if columns.is_stateful or not (len(columns.names) == 1 or is_flag):
         raise ValueError(
             f"The left side {factor.name} must give one number for each row, from that row "
             "alone. Compute the outcome beforehand, and name its column."
         )
-    [outcome] = columns.columns(X)
+    *_, outcome = columns.columns(X)
     return outcome
 
 

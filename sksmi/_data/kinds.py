@@ -88,9 +88,14 @@ def holds_dates(variable: Variable) -> bool:
     )
 
 
+def most_levels(n: int) -> int:
+    """Return how many levels a category of n rows may have."""
+    return min(MAX_LEVELS, max(_FEW_LEVELS, n // 2))
+
+
 def _objection(variable: Variable, levels: pd.Index) -> str | None:
     n = len(variable.values)
-    too_many = len(levels) > min(MAX_LEVELS, max(_FEW_LEVELS, n / 2))
+    too_many = len(levels) > most_levels(n)
     if variable.dtype.kind in "mM" or (too_many and holds_dates(variable)):
         return f"holds dates or times. {_AS_NUMBER}, or drop it."
     if types.infer_dtype(levels) in ("mixed", "mixed-integer"):

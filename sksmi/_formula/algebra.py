@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Token
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import ASTNode, Operator, Token
 
 from sksmi._formula.formula import Factor, Term
 from sksmi._limits import MAX_CANDIDATES, MAX_PREDICTORS, TooLarge, check_limit
@@ -23,6 +23,16 @@ _MAX_PRODUCTS = 10**6
 """Pairs of terms that one operator multiplies: a few seconds' work."""
 
 
+class _Operators(DefaultOperatorResolver):
+    @property
+    def operators(self) -> list[Operator]:
+        """As in R, %in% binds more tightly than * and /, and less tightly than a colon."""
+        found = super().operators
+        by_symbol = {operator.symbol: operator for operator in found}
+        by_symbol["in"].precedence = (by_symbol["*"].precedence + by_symbol[":"].precedence) / 2
+        return found
+
+
 class Expansion:
     """The terms of a right side, main effects first, and doubts about what it means."""
 
@@ -33,7 +43,7 @@ class Expansion:
         self._has_dot = False
         """Once it has, an operator may do nothing merely because X has few columns."""
         self.doubts: list[str] = []
-        terms = self._expand(DefaultFormulaParser().get_ast(code))
+        terms = self._expand(DefaultFormulaParser(_Operators()).get_ast(code))
         self.intercept = terms.pop(frozenset(), None) is not None
         check_limit("terms", len(terms), MAX_PREDICTORS, _FEWER_TERMS)
         self.terms = sorted(terms.values(), key=lambda term: len(term.factors))
@@ -69,7 +79,8 @@ class Expansion:
         if symbol in ("/", "in"):
             outer, inner = (left, right) if symbol == "/" else (right, left)
             common = Term(tuple(dict.fromkeys(f for t in outer.values() for f in t.factors)))
-            return _distinct([*outer.values(), *_products({common.key: common}, inner)])
+            nested = _products({common.key: common}, inner)
+            return _distinct([*outer.values(), *nested] if symbol == "/" else nested)
         if symbol not in ("*", ":"):
             raise ValueError(ONE_PART)
         terms = _distinct(_products(left, right))

@@ -16,7 +16,7 @@ from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._formula.aliases import quoted
-from sksmi._formula.factors import Categories, Coded, Rows, as_first
+from sksmi._formula.factors import Categories, Coded, SourceCells, as_first
 from sksmi._formula.formula import Factor, Formula, Term
 from sksmi._formula.learning import code_column, complete_rows, learn_expression, learn_sources
 from sksmi._formula.margins import Piece, joined, pieces_of
@@ -128,7 +128,7 @@ class Coder:
         self.labels = {name: [next(distinct) for _ in own] for name, own in labels.items()}
         for name, term in formula.terms.items():
             is_plain = len(term.factors) == 1 and term.factors[0].is_column
-            if is_plain and term.columns[0] not in self._unseen:
+            if is_plain and term.columns[0] not in self._unseen and len(labels[name]) == 1:
                 del self._pieces[name]
 
     def _new_pieces(self, overlapping: bool) -> dict[ColumnName, list[Piece]]:
@@ -198,9 +198,9 @@ class Coder:
 
         A result that is not finite is returned as it is.
         """
-        return self._evaluate(Rows(cells, self._sources), list(terms))
+        return self._evaluate(SourceCells(cells, self._sources), list(terms))
 
-    def _evaluate(self, rows: Rows, terms: list[ColumnName]) -> Array:
+    def _evaluate(self, rows: SourceCells, terms: list[ColumnName]) -> Array:
         n = len(next(iter(rows.cells.values()), ()))
         out, start = np.empty((sum(len(self.labels[term]) for term in terms), n)), 0
         factors: dict[tuple[str, bool], Array] = {}
@@ -248,7 +248,7 @@ class Coder:
         return dict(columns[self._positions[name]] for name in self.labels)
 
     def _dummies(self, name: ColumnName, codes: Array) -> Array:
-        dummies = self._evaluate(Rows({name: codes.ravel()}, self._sources), [name])
+        dummies = self._evaluate(SourceCells({name: codes.ravel()}, self._sources), [name])
         if codes.min(initial=0) < 0:
             dummies[:, codes.ravel() < 0] = np.nan
         return dummies.reshape(len(dummies), *codes.shape)
@@ -274,7 +274,7 @@ class Coder:
             cells, complete = complete_rows(own, blocks.expand)
             columns = np.full((len(self.labels[term]), len(blocks)), np.nan)
             if complete.any():
-                rows = Rows(cells, sources, warns=True)
+                rows = SourceCells(cells, sources, warns=True)
                 columns[:, complete] = _finite(term, self._evaluate(rows, [term]), rows)
             yield from map(blocks.collapse, columns)
 
@@ -322,7 +322,7 @@ def _distinct(labels: list[str]) -> list[str]:
     return list(found)
 
 
-def _finite(term: ColumnName, columns: Array, rows: Rows) -> Array:
+def _finite(term: ColumnName, columns: Array, rows: SourceCells) -> Array:
     if not np.isfinite(columns).all():
         row = rows.take(list(rows.cells), [np.argmin(np.isfinite(columns).all(axis=0))])
         cells = ", ".join(f"{n} = {row.sources[n].values(c)[0]}" for n, c in row.cells.items())

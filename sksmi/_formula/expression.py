@@ -76,7 +76,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
+        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult):
             node.right = self._count(node.right)
         return node
 

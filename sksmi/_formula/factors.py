@@ -9,6 +9,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from sksmi._data.coding import indicators
+from sksmi._data.kinds import most_levels
 from sksmi._data.levels import find_levels, match_levels
 from sksmi._formula.expression import Cells, Declared, Expression, Sources
 from sksmi._formula.formula import Factor
@@ -18,7 +19,7 @@ from sksmi._typing import Array, ColumnName
 
 
 @dataclass(frozen=True)
-class Rows:
+class SourceCells:
     """Complete cells of some columns, and what decodes them."""
 
     cells: Cells
@@ -26,8 +27,10 @@ class Rows:
     warns: bool = False
     """Whether an expression's new labels draw a warning."""
 
-    def take(self, names: Sequence[ColumnName], rows: Any) -> "Rows":
-        return Rows({name: self.cells[name][rows] for name in names}, self.sources, self.warns)
+    def take(self, names: Sequence[ColumnName], rows: Any) -> "SourceCells":
+        return SourceCells(
+            {name: self.cells[name][rows] for name in names}, self.sources, self.warns
+        )
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,26 @@ class Numbers:
     def suffixes(self, *, reduced: bool) -> list[str]:
         return [""] if self.fields is None else [f"[{name}]" for name in self.fields[reduced:]]
 
-    def columns(self, rows: Rows, *, reduced: bool) -> Array:
+    def columns(self, rows: SourceCells, *, reduced: bool) -> Array:
         if not isinstance(self.of, Expression):
             return rows.sources[self.of].numbers(rows.cells[self.of])[None]
         distinct, codes = _distinct_rows(self.of, rows)
         return _as_columns(self.of(distinct.cells, rows.sources))[int(reduced) :, codes]
+
+
+@dataclass(frozen=True)
+class Flags(Numbers):
+    """Booleans are two levels. Where one column will do, it goes by the factor's own name."""
+
+    fields: Sequence[Hashable] | None = (False, True)
+    spans_intercept: bool = True
+
+    def suffixes(self, *, reduced: bool) -> list[str]:
+        return [""] if reduced else super().suffixes(reduced=False)
+
+    def columns(self, rows: SourceCells, *, reduced: bool) -> Array:
+        true = super().columns(rows, reduced=False)
+        return true if reduced else np.vstack([1 - true, true])
 
 
 @dataclass
@@ -81,7 +99,7 @@ class Categories:
             form = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
         return [form.format(name="", field=level) for level in self._fields(reduced)]
 
-    def columns(self, rows: Rows, *, reduced: bool) -> Array:
+    def columns(self, rows: SourceCells, *, reduced: bool) -> Array:
         if not isinstance(self.of, Expression):
             return self._code(rows.cells[self.of], reduced)
         distinct, own = _distinct_rows(self.of, rows)
@@ -159,14 +177,17 @@ def _contrasts(given: Any) -> Contrasts:
     return given if isinstance(given, Contrasts) else CustomContrasts(given)
 
 
-def from_expression(expression: Expression, rows: Rows) -> Coded:
-    """See what a learnt expression gives in the rows of fit."""
+def from_expression(expression: Expression, rows: SourceCells, n: int) -> Coded:
+    """See what a learnt expression gives in the n rows of fit."""
     values, outermost = expression(rows.cells, rows.sources), expression.outermost
     if expression.declared or _holds_labels(values):
         codes, seen = pd.factorize(_as_labels(values), sort=True)
         _check_row_by_row(expression, rows, codes[None], seen)
         if not len(seen):
             raise ValueError(f"{expression.factor.name} is missing in every row. Correct it.")
+        if (expression.declared or Declared()).levels is None:
+            fix = "Group its values more coarsely, or leave out C() if it is a number."
+            check_limit(f"levels of {expression.factor.name}", len(seen), most_levels(n), fix)
         return categories(expression.factor, expression, pd.Index(list(seen)), expression.declared)
     try:
         columns = _as_columns(values)
@@ -178,6 +199,8 @@ def from_expression(expression: Expression, rows: Rows) -> Coded:
     _check_row_by_row(expression, rows, columns, None)
     if isinstance(values, dict | pd.DataFrame):
         return Numbers(expression, list(values), outermost.spans_intercept)
+    if np.ndim(values) == 1 and pd.api.types.infer_dtype(values) == "boolean":
+        return Flags(expression)
     fields = outermost.fields or range(len(columns))
     return Numbers(expression, fields if np.ndim(values) == 2 else None)
 
@@ -203,17 +226,17 @@ def _as_columns(values: Any) -> Array:
     return np.atleast_2d(np.asarray(values, dtype=float).T)
 
 
-def _distinct_rows(expression: Expression, rows: Rows) -> tuple[Rows, Any]:
+def _distinct_rows(expression: Expression, rows: SourceCells) -> tuple[SourceCells, Any]:
     """Return fewer rows to evaluate, if one column's levels will do, and how to spread them."""
     name, *others = expression.factor.columns.values()
     levels = rows.sources[name].levels
     if others or levels is None or len(levels) >= len(rows.cells[name]):
         return rows, slice(None)
-    return Rows({name: np.arange(len(levels))}, rows.sources), rows.cells[name]
+    return SourceCells({name: np.arange(len(levels))}, rows.sources), rows.cells[name]
 
 
 def _check_row_by_row(
-    expression: Expression, rows: Rows, columns: Array, labels: pd.Index | None
+    expression: Expression, rows: SourceCells, columns: Array, labels: pd.Index | None
 ) -> None:
     """Refuse an expression whose value in one row depends on the other rows.
 

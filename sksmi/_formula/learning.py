@@ -10,7 +10,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.variable import Variable
 from sksmi._formula.expression import Cells, Expression, Sources
-from sksmi._formula.factors import Coded, Numbers, Rows, categories, from_expression
+from sksmi._formula.factors import Coded, Flags, Numbers, SourceCells, categories, from_expression
 from sksmi._formula.formula import Factor, Formula
 from sksmi._formula.sources import Source
 from sksmi._formula.transforms import Stack
@@ -62,10 +62,10 @@ def learn_expression(
         stacked, stack = _stack(variables, np.ones(len(X), int) if counts is None else counts, X.m)
         expression.learn(stacked, sources, stack)
     else:
-        expression.learn(cells, sources, Stack(np.empty(0), 1))
+        expression.learn(cells, sources, Stack(np.empty(0), np.empty(0, int)))
     if factor.is_category:
         return expression, None
-    return expression, from_expression(expression, Rows(cells, sources))
+    return expression, from_expression(expression, SourceCells(cells, sources), len(X))
 
 
 def _stack(variables: Mapping[ColumnName, Variable], counts: Array, m: int) -> tuple[Cells, Stack]:
@@ -77,7 +77,8 @@ def _stack(variables: Mapping[ColumnName, Variable], counts: Array, m: int) -> t
     counts = np.tile(counts, copies)[complete].astype(float)
     repeats = np.ceil(counts / max(1, (counts.sum() - len(counts)) / _MAX_REPEATS)).astype(int)
     rows = np.repeat(np.arange(len(counts)), repeats)
-    stack = Stack(counts[rows] / repeats[rows], copies)
+    of_row = np.repeat(np.arange(copies), len(complete) // copies)[complete]
+    stack = Stack(counts[rows] / repeats[rows], of_row[rows])
     return {name: own[rows] for name, own in cells.items()}, stack
 
 
@@ -91,7 +92,7 @@ def code_column(
     name = next(iter(factor.columns.values()))
     source = sources[name]
     if source.levels is None or (source.is_number and factor.is_column):
-        return Numbers(name)
+        return Flags(name) if source.kind is Kind.BOOLEAN else Numbers(name)
     as_floats = source.kind is Kind.NUMBER and name in computed
     levels = source.levels.astype(float) if as_floats else source.levels
     return categories(factor, name, levels, expression.declared if expression else None)

@@ -42,10 +42,11 @@ def read_formula(
     """
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ a + C(b)'; got {text!r}.")
+    names = [*(n for n in X.index.names if n is not None), *X.carried, *promised, *marks, *X.names]
     aliases = Aliases("")
     try:
-        aliases = Aliases(text)
-        return _Reader(aliases, X, [*promised, *marks], [*X.names, *marks]).formula()
+        aliases = Aliases(text, map(str, names))
+        return _Reader(aliases, X, names, [*X.names, *marks]).formula()
     except (FormulaicError, SyntaxError) as error:
         cause = aliases.written(str(error).strip().splitlines()[0])
         raise ValueError(
@@ -57,14 +58,9 @@ class _Reader:
     """In the code of a factor each column has a number, so that no name is ever evaluated."""
 
     def __init__(
-        self,
-        aliases: Aliases,
-        X: Copies,
-        promised: Iterable[ColumnName],
-        features: list[ColumnName],
+        self, aliases: Aliases, X: Copies, names: list[ColumnName], features: list[ColumnName]
     ) -> None:
         self._aliases, self._X, self._features, self._has_dot = aliases, X, features, False
-        names = [*(n for n in X.index.names if n is not None), *X.carried, *promised, *X.names]
         self._known: dict[str, ColumnName] = {f"x{n}": n for n in names if is_integer(n)}
         self._known |= {str(name): name for name in names}
         self._known |= {name: name for name in names if isinstance(name, str)}  # "1" before 1
@@ -75,7 +71,8 @@ class _Reader:
 
     def formula(self) -> Formula:
         left, right = self._sides()
-        if re.search(r"(^|\+)\s*\([^()]*\|", right):
+        groups = re.finditer(r"(^|\+)\s*\([^()]*\|", right)  # as in a mixed model of R's
+        if any(_depth(right[: group.start()]) == 0 for group in groups):
             raise ValueError(ONE_PART)
         outcome = self._outcome(left) if left else ()
         expansion = Expansion(right, self._factor, lambda: self._others(Term(outcome).columns))
@@ -101,10 +98,9 @@ class _Reader:
         )
 
     def _sides(self) -> tuple[str, str]:
-        code, depth = self._aliases.code, 0
+        code = self._aliases.code
         for position, sign in enumerate(code):
-            depth += (sign in "([{") - (sign in ")]}")
-            if sign == "~" and depth == 0:
+            if sign == "~" and _depth(code[:position]) == 0:
                 return code[:position].strip(), code[position + 1 :]
         return "", code
 
@@ -178,6 +174,11 @@ class _Reader:
         name = self._name(ast.get_source_segment(text, tree) or text, ast.unparse(tree))
         if any(map(self._is_power, ast.walk(tree))):
             tree = ast.parse(text.replace("^", "**"), mode="eval").body
+            if any(map(self._joins_booleans, ast.walk(tree))):
+                raise ValueError(
+                    f"In {name}, ^ is both a power and an exclusive or. Write ** for the power, "
+                    "and != or np.logical_xor between booleans."
+                )
         if _compares_bits(text):
             message = (
                 f"In {name}, & and | bind more tightly than a comparison. Put brackets round each "
@@ -210,6 +211,12 @@ class _Reader:
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
             return False
         return self._is_number(node.left) or self._is_number(node.right)
+
+    def _joins_booleans(self, node: ast.AST) -> bool:
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)):
+            return False
+        sides = node.left, node.right
+        return not any(isinstance(side, ast.Call) or self._is_number(side) for side in sides)
 
     def _is_number(self, node: ast.expr) -> bool:
         match node:
@@ -247,6 +254,11 @@ class _Reader:
             and node.id not in self._aliases.strings
             and (node.id in self._known or not _is_function(node.id))
         ]
+
+
+def _depth(code: str) -> int:
+    """Count the brackets that are still open."""
+    return sum(map(code.count, "([{")) - sum(map(code.count, ")]}"))
 
 
 def _compares_bits(text: str) -> bool:

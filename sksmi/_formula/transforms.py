@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ class Stack:
     """The rows from which a transform learns."""
 
     weights: Array
-    copies: int
+    copies: Array
+    """The copy of each row."""
 
     def finite(self, x: Array) -> tuple[Array, Array]:
         """Return the finite rows and their weights. The others are reported when they are built."""
@@ -31,10 +33,28 @@ class Stack:
         kept = np.isfinite(x).reshape(len(x), -1).all(axis=1)
         return x[kept], self.weights[kept]
 
+    def distinct(self, x: Array) -> Array:
+        """Return the sorted distinct values of an average copy, so that a row counts once."""
+        x = np.asarray(x, dtype=float).ravel()
+        copies = [np.unique(x[(self.copies == i) & np.isfinite(x)]) for i in np.unique(self.copies)]
+        observed = reduce(np.intersect1d, copies)
+        if 1 < len(observed) < max(map(len, copies)):
+            copies = [np.unique(_rounded_like(observed, own)) for own in copies]
+        shares = np.linspace(0, 1, max(map(len, copies)))
+        quantiles = [np.interp(shares, np.linspace(0, 1, len(own)), own) for own in copies]
+        return np.mean(quantiles, axis=0)
+
     def check_width(self, width: int) -> None:
         fix = "Lower its df or degree."
         check_limit("columns for one curve", width, _MAX_BASIS, fix)
         check_limit("cells for one curve", width * len(self.weights), MAX_CELLS, fix)
+
+
+def _rounded_like(observed: Array, x: Array) -> Array:
+    """Round to the observed values' resolution: among whole years, 41.3 is no new value."""
+    nearest = observed[np.searchsorted((observed[1:] + observed[:-1]) / 2, x)]
+    step = max(np.diff(observed).min(), _ROUNDING * np.ptp(observed))
+    return nearest + np.round((x - nearest) / step) * step
 
 
 class Transform:
@@ -83,7 +103,7 @@ class _Polynomial(Transform):
         if raw:
             return
         x, weights = stack.finite(x)
-        weights = weights / stack.copies
+        weights = weights / (stack.copies.max() + 1)
         self._first = weights.sum() ** -0.5
         before, last, length = np.zeros(len(x)), np.full(len(x), self._first), 0.0
         for k in range(degree):
@@ -108,18 +128,28 @@ class _Spline(Transform):
         self, basis: Callable[..., Any], stack: Stack, x: Any, *args: Any, **options: Any
     ) -> None:
         is_b_spline = basis is transforms.basis_spline
-        given = dict(zip(("df", "knots", "degree"), args, strict=False)) | options
-        degree = given.get("degree", 3) if is_b_spline else 3
-        stack.check_width(max(given.get("df") or np.size(given.get("knots", ())), degree))
+        options |= dict(zip(list(signature(basis).parameters)[1:], args, strict=False))
+        degree = options.get("degree", 3)
+        stack.check_width(max(options.get("df") or np.size(options.get("knots", ())), degree))
         self._beyond = options.pop("extrapolation", "extend")  # new rows may lie outside the knots
         self._is_cyclic = basis is transforms.cyclic_cubic_spline
         state: dict[str, Any] = {}
+        cells = stack.finite(x)[0]
+        if not is_b_spline and options.get("df") and stack.copies.any():
+            # These bases take quantiles of distinct values, where an imputed cell counts m times.
+            typical = stack.distinct(x)
+            if self._beyond != "extend":  # then no row of fit may lie outside the knots
+                typical[[0, -1]] = cells.min(), cells.max()
+            basis(typical, _state=state, **options)
+            low, *knots, high = state.pop("knots")
+            options |= {"df": None, "knots": knots, "lower_bound": low, "upper_bound": high}
+            state.clear()  # a centring constraint is learnt from all the rows
         learnt = partial(basis, _state=state, **options)
-        self.fields = list(learnt(stack.finite(x)[0], *args, extrapolation=self._beyond))
+        self.fields = list(learnt(cells, extrapolation=self._beyond))
         self.spans_intercept = 0 in self.fields if is_b_spline else state["constraints"] is None
         self._low, self._high = state["lower_bound"], state["upper_bound"]
         self._pieces = self._interpolate(
-            lambda at: _as_matrix(dict(learnt(at, *args, extrapolation="extend"))),
+            lambda at: _as_matrix(dict(learnt(at, extrapolation="extend"))),
             np.unique(state["knots"]),
             degree,
         )

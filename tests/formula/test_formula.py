@@ -28,7 +28,7 @@ def adaptive(formula, terms=None, model=LINEAR, **options):
 
 @pytest.mark.parametrize(
     "term",
-    ["c:g", "C(code)", "cr(d, df=4)", "bs(d, df=4)", "poly(d, 2)", "np.exp(d)", "scale(d):a"],
+    ["c:g", "C(code)", "cr(b, df=4)", "bs(d, df=4)", "poly(d, 2)", "np.exp(d)", "scale(d):a"],
 )
 @pytest.mark.parametrize("method", ["smi", "adaptive"])
 def test_a_formula_equals_its_columns_built_on_the_stack(term, method):
