@@ -8,6 +8,10 @@ MAX_COEFFICIENTS = 5000
 """Of one model."""
 MAX_CANDIDATES = 50_000
 """Columns that a forward search chooses from, dummies included."""
+MAX_MULTIPLIED = 100
+"""Columns whose products in pairs are candidates: 4,950 of them at this limit."""
+MAX_PRODUCT_CELLS = 2**28
+"""Numbers in those products, over all the copies: 2 GiB."""
 MAX_PREDICTORS = 10_000
 """Of a table to impute, dummies included."""
 MAX_TESTED = 2000

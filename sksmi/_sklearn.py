@@ -72,15 +72,21 @@ class CopiesBypassMixin:
     def _transform_copies(self, X: Copies) -> Copies:
         raise NotImplementedError
 
+    def _returns_copies(self, X: Data) -> bool:
+        return holds_copies(X)
+
+    def _fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
+        return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
+
     def transform(self, X: Data) -> Data:
         """Transform one table into a table, or imputed copies into `Imputations`."""
-        if holds_copies(X):
+        if self._returns_copies(X):
             return wrap(self._transform_copies(read_data(X)))
         return super().transform(X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
         """Fit, then transform X."""
-        return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
+        return self._fit_transform(X, y, **params)
 
 
 def copy_target_range(estimator: Estimator, tags: Tags) -> None:

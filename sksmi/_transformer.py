@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.reader import read_analysis
@@ -66,10 +67,11 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
     def __init__(self, transformer: Estimator) -> None:
         self.transformer = transformer
 
-    def fit(self, X: Data, y: Vector = None) -> Self:
-        """Fit the transformer on the stack of all copies."""
-        analysis = read_analysis(X, y, all_rows=True)
-        self.transformer_ = fit_on_stack(clone(self.transformer), analysis)
+    def fit(self, X: Data, y: Vector = None, *, sample_weight: Vector = None) -> Self:
+        """Fit the transformer on the stack of all copies, with the weights if it takes any."""
+        analysis = read_analysis(X, y, sample_weight, all_rows=True)
+        transformer = clone(self.transformer)
+        self.transformer_ = fit_on_stack(transformer, analysis, weighs=sample_weight is not None)
         X, origin = analysis.X, analysis.X.origin
         self._bends = False
         if origin is not None and origin.sources and X.m > 1:
@@ -77,6 +79,14 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
             self._bends = bends(first, transform_copies(self.transformer_, first, named=False))
         record_features(self, analysis.X, analysis.role_columns)
         return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Unless told otherwise, request ``sample_weight`` if the transformer does."""
+        request = super().get_metadata_routing()
+        if request.fit.requests["sample_weight"] is None:
+            wanted = get_routing_for_object(self.transformer).consumes("fit", ["sample_weight"])
+            request.fit.add_request(param="sample_weight", alias=bool(wanted))
+        return request
 
     def _transform_copies(self, X: Copies) -> Copies:
         def step(copies: Copies) -> Copies:

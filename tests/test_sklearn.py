@@ -34,6 +34,11 @@ from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, m
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
 IMPUTER = MultipleImputer(3, max_iter=2, random_state=0)
 SELECTOR = StepwiseSMISelector(LINEAR, imputer=IMPUTER)
+QUICK = StepwiseSMISelector(LINEAR, "score", method="adaptive", imputer=IMPUTER)
+NEW_MODES = [
+    clone(QUICK).set_params(output="mean", add_indicator=True),
+    clone(QUICK).set_params(nonlinear=True, add_indicator=True, control="fdr"),
+]
 ESTIMATORS = [
     StackedMITest(LINEAR, imputer=IMPUTER),
     StackedMITest(LOGISTIC, imputer=IMPUTER),
@@ -42,6 +47,7 @@ ESTIMATORS = [
     IMPUTER,
     StepwiseSMISelector(LINEAR, "score", method="adaptive", control="fdr", imputer=IMPUTER),
     StackedTransformer(StandardScaler()),
+    *NEW_MODES,
     PooledEstimator(Ridge()),
     PooledEstimator(LogisticRegression()),
 ]
@@ -65,7 +71,7 @@ def test_feature_names_are_checked(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")
-@pytest.mark.parametrize("estimator", [SELECTOR, StackedTransformer(StandardScaler())])
+@pytest.mark.parametrize("estimator", [SELECTOR, *NEW_MODES, StackedTransformer(StandardScaler())])
 @pytest.mark.parametrize(
     "check",
     [
@@ -77,7 +83,7 @@ def test_feature_names_are_checked(estimator):
     ],
 )
 def test_set_output_and_names_out(estimator, check):
-    if estimator is SELECTOR:
+    if isinstance(estimator, StepwiseSMISelector):
         estimator = clone(estimator).set_params(alpha=1)
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 

@@ -1,7 +1,7 @@
 """Groups of columns that enter and leave a model together."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, Protocol
 
@@ -14,6 +14,8 @@ from sksmi._typing import Array, ColumnName, Columns
 Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Array | None
 """Groups as a user gives them: by name, or one label for each column."""
 Groups = dict[ColumnName, list[ColumnName]]
+Products = dict[ColumnName, tuple[ColumnName, ColumnName]]
+"""The groups that are products, each with its two columns."""
 
 
 class Named(Protocol):
@@ -85,12 +87,15 @@ class Constraints:
     groups: Groups
     keep: list[ColumnName]
     requires: dict[ColumnName, list[ColumnName]]
+    products: Products = field(default_factory=dict)
+    """In ``groups``, a product has all the columns of both its factors' groups."""
 
     def may_enter(self, chosen: list[ColumnName]) -> list[ColumnName]:
+        present = set(chosen)
         return [
             group
             for group in self.groups
-            if group not in chosen and set(self.requires.get(group, ())) <= set(chosen)
+            if group not in present and present.issuperset(self.requires.get(group, ()))
         ]
 
     def may_leave(self, chosen: list[ColumnName]) -> list[ColumnName]:
@@ -114,8 +119,12 @@ def hierarchy(groups: Groups, formula: Formula | None) -> dict[ColumnName, list[
 
 
 def read_constraints(
-    groups: Groups, keep: Columns, requires: Any, formula: Formula | None
+    groups: Groups, keep: Columns, requires: Any, formula: Formula | None, products: Products
 ) -> Constraints:
+    owner = {column: group for group, own in groups.items() for column in own}
+    factors = {name: list(dict.fromkeys(owner[c] for c in pair)) for name, pair in products.items()}
+    groups = groups | {name: [c for g in own for c in groups[g]] for name, own in factors.items()}
+
     def resolve(names: Any, argument: str) -> list[ColumnName]:
         names = (
             [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
@@ -140,6 +149,9 @@ def read_constraints(
     }
     for group, lower in hierarchy(groups, formula).items():
         needs[group] = [*needs.get(group, ()), *lower]
+    for name, own in factors.items():  # a product brings in its columns, and so what they require
+        if inherited := [need for g in own for need in needs.get(g, ()) if need not in own]:
+            needs[name] = [*needs.get(name, ()), *inherited]
     try:
         TopologicalSorter(needs).prepare()
     except CycleError as error:
@@ -153,4 +165,4 @@ def read_constraints(
             raise ValueError(
                 f"{group!r} is kept but requires {listing(lacking)}. Add those to keep."
             )
-    return Constraints(groups, kept, needs)
+    return Constraints(groups, kept, needs, products)

@@ -1,6 +1,7 @@
 """Fit a transformer once, on the full stack, and apply it to every copy alike."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import compress
 
@@ -16,6 +17,7 @@ from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_copies
+from sksmi._options import listing
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
 from sksmi._warnings import emit
@@ -24,25 +26,54 @@ from sksmi.exceptions import SMIWarning
 _PROBE_ROWS = 200
 
 
-def fit_on_stack(transformer: Estimator, analysis: Analysis) -> Estimator:
-    """Fit a transformer in place, on all the copies; or on one, if they are identical."""
-    if (counts := analysis.counts) is not None:
+def fit_on_stack(transformer: Estimator, analysis: Analysis, *, weighs: bool = False) -> Estimator:
+    """Fit a transformer in place, on all the copies; or on one, if they are identical.
+
+    With ``weighs``, the weights are meant for the transformer. Otherwise they are the model's:
+    counts repeat the rows, and other weights reach only the steps that request them.
+    """
+    if not weighs and (counts := analysis.counts) is not None:
         units = analysis.take(np.repeat(np.arange(len(counts)), counts))
         analysis = units.with_vectors(sample_weight=Variable.shared(np.ones(len(units.X)), units.m))
     columns = (*analysis.X.variables.values(), *analysis.vectors.values())
     varies = any(len(variable.rows) for variable in columns)
     X, vectors = stacked_rows(analysis, range(analysis.m if varies else 1))
-    y = vectors.get("y")
-    if not fit_with_routing(transformer, X, y, vectors.get("sample_weight")):
-        transformer.fit(X, y)
+    y, weight = vectors.get("y"), vectors.get("sample_weight")
+    with _naming_labels(analysis.X):
+        if weighs:
+            transformer.fit(X, y, sample_weight=weight)
+        elif not fit_with_routing(transformer, X, y, weight):
+            transformer.fit(X, y)
     if y is not None and (names := _learners(transformer, X, y)):
         message = (
             f"{' and '.join(names)} learns from y, and is fitted and applied to the same rows. So "
-            "y leaks into the columns, and p-values are far too small. Use a transformer that "
-            "needs no y, or fit it beforehand on other rows and wrap it in FrozenEstimator."
+            "y leaks into the columns: p-values are far too small, and a model that is fitted to "
+            "them predicts new rows badly. For a test, use a transformer that needs no y, or fit "
+            "it beforehand on other rows and wrap it in FrozenEstimator. To predict, put it in "
+            "PooledEstimator(make_pipeline(transformer, model)), which keeps its cross-fitting."
         )
         emit([SMIWarning(message)])
     return transformer
+
+
+@contextmanager
+def _naming_labels(X: Copies) -> Iterator[None]:
+    """A step that needs numbers quotes the label that it met, so say in which column that is."""
+    try:
+        yield
+    except ValueError as error:
+        names = [
+            name
+            for name, variable in X.variables.items()
+            if variable.levels is not None
+            and any(f"string to float: {str(label)!r}" in str(error) for label in variable.levels)
+        ]
+        if not names:
+            raise
+        raise ValueError(
+            f"Column {listing(names)} holds labels, and a transformer needs numbers ({error}). "
+            "Give that step the numeric columns alone, with make_column_transformer."
+        ) from error
 
 
 def _learners(transformer: Estimator, X: Table, y: Array) -> list[str]:

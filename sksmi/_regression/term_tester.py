@@ -1,9 +1,8 @@
 """Tests of groups of terms against a current model, sharing that model's fit."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from sksmi._core.bound import stacks_to_compute
 from sksmi._core.methods import AdaptiveProcedure, Method
@@ -17,6 +16,7 @@ from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._regression.classical_tests import ClassicalTest, WaldTest
 from sksmi._regression.comparison import Comparison
+from sksmi._regression.correlations import Correlations
 from sksmi._regression.covariance import has_residual_df, require_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Groups
@@ -67,6 +67,8 @@ class _Round:
 
 def _test_entry(shared: _Round, terms: list[ColumnName]) -> _Tested:
     assert shared.solution is not None
+    if not terms:
+        return None, []
     data, classical, current = shared.data, shared.test.classical, shared.fit.model
     larger = data.models.model(current.columns + data.design.columns(terms))
     is_adaptive = isinstance(shared.test.method, AdaptiveProcedure)
@@ -82,6 +84,8 @@ def _test_entry(shared: _Round, terms: list[ColumnName]) -> _Tested:
 
 
 def _test_exit(shared: _Round, terms: list[ColumnName]) -> _Tested:
+    if not terms:
+        return None, []
     hypothesis = Hypothesis(shared.data, shared.fit.model, terms)
     return shared.run(Comparison(shared.test.classical, hypothesis, full=shared.fit))
 
@@ -166,31 +170,31 @@ class TermTester:
         """
         if not self.is_adaptive or self._data.likelihood.has_dispersion:
             return candidates
-        return self.weak(chosen, candidates, level)
+        return list(self.weak(chosen, candidates, level))
 
     def weak(
         self, chosen: list[Hashable], candidates: list[Hashable], level: float
-    ) -> list[Hashable]:
-        """Return the groups whose Wald p-value is not below ``level``; all, if there is none."""
-        classical, shared = self._test.classical, self._round(chosen, fitted=False)
-        wald = replace(shared, test=replace(self._test, classical=WaldTest(classical.covariance)))
-        try:
-            results = {group: _test_exit(wald, self._groups[group])[0] for group in candidates}
-        except StackError:  # separation, which the other tests can bear
-            return candidates
-        return [group for group, o in results.items() if o is None or o.pvalue >= level]
+    ) -> dict[Hashable, bool]:
+        """Return the groups that are not significant at ``level``, and whether each adds no rank.
 
-    def correlations(self, chosen: list[Hashable]) -> dict[Hashable, dict[Hashable, float]]:
-        """For some groups, the largest size of a correlation with each group, in the first copy."""
-        X = self._data.models.rows.first_imputation.X
-        X = X - X.mean(axis=1, keepdims=True)
-        X /= np.linalg.norm(X, axis=1, keepdims=True).clip(min=1e-12)
+        The test is Wald's, since one fit serves all the groups; under separation, which Wald's
+        cannot bear, it is the search's own. If that fails too, no group is significant.
+        """
+        own = self._test.classical
+        for classical in (WaldTest(own.covariance), own):
+            with suppress(StackError):
+                shared = self._round(chosen, fitted=False)
+                shared = replace(shared, test=replace(self._test, classical=classical))
+                results = {g: _test_exit(shared, self._groups[g])[0] for g in candidates}
+                return {g: o is None for g, o in results.items() if not o or o.pvalue >= level}
+        return dict.fromkeys(candidates, False)
+
+    def correlated(self, chosen: list[Hashable], groups: list[Hashable], least: float) -> Groups:
+        """For some chosen groups, those so correlated with each, given the other chosen ones."""
         columns = {g: self._data.design.columns(terms) for g, terms in self._groups.items()}
-        sizes = {g: np.abs(X[columns[g]] @ X.T).max(axis=0, initial=0).tolist() for g in chosen}
-        return {
-            group: {g: max((own[j] for j in columns[g]), default=0) for g in columns}
-            for group, own in sizes.items()
-        }
+        model = [column for group in chosen for column in columns[group]]
+        correlations = Correlations(self._data.models.rows, columns, model)
+        return {group: correlations.above(group, least) for group in groups}
 
     @property
     def warnings(self) -> list[SMIWarning]:

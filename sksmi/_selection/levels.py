@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from sksmi._options import check_option, check_probability
+from sksmi.exceptions import SMIWarning
 
 _DECISIVE = 1e-3
 """A p-value this far below a threshold passes it, whatever the odds or the classical test."""
+_MANY_FALSE = 2
+"""So many false products would bring in as many columns as a typical selection has."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,15 @@ class Levels:
     def decisive(self, candidates: int) -> float:
         """Return a p-value so small that biased odds could not change the decision."""
         return _DECISIVE * min(self.to_enter(1, candidates), self.alpha_remove)
+
+    def doubts_about_products(self, products: int) -> list[SMIWarning]:
+        if self.controls_fdr or (expected := self.alpha * products) < _MANY_FALSE:
+            return []
+        message = (
+            f"At alpha={self.alpha}, about {expected:.0f} of the {products:,} products pass by "
+            "chance, and each selects two columns. Use control='fdr', or a smaller alpha."
+        )
+        return [SMIWarning(message)]
 
 
 def read_levels(

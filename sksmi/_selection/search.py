@@ -62,8 +62,11 @@ class Search:
             pass
 
     def _unvisited(self, groups: list[ColumnName]) -> list[ColumnName]:
-        self._visited.add(frozenset(self.chosen))
-        return [group for group in groups if frozenset(self.chosen) ^ {group} not in self._visited]
+        current = frozenset(self.chosen)
+        self._visited.add(current)
+        changes = (current ^ earlier for earlier in self._visited)
+        back = {group for change in changes if len(change) == 1 for group in change}
+        return [group for group in groups if group not in back]
 
     def _add(self) -> bool:
         candidates = self._unvisited(self._constraints.may_enter(self.chosen))

@@ -1,74 +1,193 @@
-"""What a fitted selector does to one table."""
+"""What a fitted selector makes of new rows."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._data.copies import Copies
-from sksmi._data.origin import SELECTED_ON
+from sksmi._analysis.outcome import carrying_outcome
+from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.holes import indicator
+from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import is_polars
 from sksmi._formula.coder import Coder
+from sksmi._impute.inside_fit import FittedImputer
+from sksmi._layouts.imputations import Imputations, holds_copies, read_data
+from sksmi._options import listing
+from sksmi._selection.means import mean_table
+from sksmi._selection.own_copies import with_features
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
+
+_LEAK = ImputationWarning(
+    "These copies were imputed with y, so their means tell it, and a model that is fitted to them "
+    "will trust the imputed cells too much. With output='mean', give the selector the table with "
+    "its holes, and the imputer as its imputer=."
+)
 
 
 class TableSelector(SelectorMixin, BaseEstimator):
-    """Selects from one table, keeping its dtypes and missing values."""
+    """Its `transform` returns one table. With ``output="columns"``, dtypes and holes are kept."""
 
+    output: str
     support_: Array
     _rows: int
     """The fingerprint of those that it was fitted on."""
     _fit_columns: list[ColumnName] | None
+    _feature_keys: list[ColumnName]
+    _outcome_columns: list[ColumnName]
     _terms: Coder | None
     """With a formula, the builder of the chosen terms."""
+    _marks: dict[ColumnName, str]
+    """The chosen columns that get an indicator, each with its name."""
+    _empty: list[ColumnName]
+    """The columns that had no value in fit, and that the imputer does not know."""
+    _imputer: FittedImputer | None
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         return self.support_
 
-    def _selected(self, X: Data) -> Copies:
-        check_is_fitted(self)
-        if self._terms is None:
-            data = read_features(self, X)
-            return data.select(data.resolve(self.support_, "support_"))
-        data = read_features(self, X, check=False)
-        built = self._terms.build(data)
-        return (
-            built if data.is_named else built.replace(container=data.container).select(built.names)
-        )
-
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the chosen columns; with a formula, those of the chosen terms."""
+        """Return the names of the chosen columns or terms, and then those of any indicators."""
         check_is_fitted(self)
-        if self._terms is None:
-            return super().get_feature_names_out(input_features)
-        return np.array(self._terms.names, dtype=object)
+        if self._terms is not None:
+            return np.array([*self._terms.names, *self._marks.values()], dtype=object)
+        names = super().get_feature_names_out(input_features)
+        is_marked = np.array([key in self._marks for key in self._feature_keys])[self.support_]
+        return np.array([*names, *map(indicator_name, names[is_marked])], dtype=object)
 
-    def inverse_transform(self, X: Table) -> Array:
-        """Put zeros in place of the columns that were not chosen."""
+    def inverse_transform(self, X: Data) -> Data:
+        """Put zeros in place of the columns that were not chosen, and drop any indicators."""
         check_is_fitted(self)
         if self._terms is not None:
             raise ValueError("The terms of a formula cannot be turned back into their columns.")
-        return super().inverse_transform(X)
+        if holds_copies(X):
+            return Imputations([self.inverse_transform(own) for own in Imputations(X).datasets])
+        if sparse.issparse(X) and not self._marks:
+            return super().inverse_transform(X)
+        values, count = _as_array(X), self.support_.sum()
+        if values.shape[1] != count + len(self._marks):
+            raise ValueError(
+                f"X has a different shape than during fitting: {values.shape[1]} columns, where "
+                f"transform returns {count + len(self._marks)}. Pass what transform returned."
+            )
+        whole = np.zeros((len(values), len(self.support_)), dtype=values.dtype)
+        whole[:, self.support_] = values[:, :count]
+        return whole
 
     def transform(self, X: Data) -> Data:
         check_is_fitted(self)
-        table = self._table(X)
+        table = self._mean(read_data(X)) if self.output == "mean" else self._columns(X)
+        if is_polars(table) and not table.width:  # such a frame forgets how many rows it has
+            return np.empty((len(read_data(X)), 0))
         if isinstance(table, pd.DataFrame):
             table.attrs[SELECTED_ON] = self._rows
         return table
 
-    def _table(self, X: Data) -> Table:
+    def _read_features(self, X: Data) -> tuple[Copies, dict[ColumnName, ColumnName]]:
+        """Return new rows, and what they call each column that fit saw, and that they have."""
+        data = read_features(self, X, check=self._terms is None)
         if self._terms is not None:
-            return self._selected(X).table(0)
-        names = read_features(self, X).resolve(self.support_, "support_")
+            return data, {key: key for key in self._feature_keys if data.has(key)}
+        return data, dict(zip(self._feature_keys, data.names, strict=True))
+
+    def _columns(self, X: Data) -> Table:
+        if self._terms is not None:
+            return self._selected(read_data(X)).table(0)
+        data, own = self._read_features(X)
+        names = data.resolve(self.support_, "support_")
+        marks = {mark: indicator(data.column(own[key])).values for key, mark in self._marks.items()}
         if not hasattr(X, "columns"):
-            return np.asanyarray(X)[:, names]
-        selected = X.select(names) if is_polars(X) else X[names].copy()
-        if self._fit_columns is None and all(isinstance(name, str) for name in names):
-            # Fit saw no names, so these cannot be checked and differ from those promised.
+            array = np.asanyarray(X)[:, names] if not marks else data.select(names).table(0)
+            return np.column_stack([array, *marks.values()]).astype(array.dtype) if marks else array
+        if is_polars(X):
+            selected = X.select(names).with_columns(**marks)
+        else:
+            selected = X[names].copy().assign(**marks)
+        if self._renames(names):
             selected.columns = list(self.get_feature_names_out())
         return selected
+
+    def _renames(self, names: list[ColumnName]) -> bool:
+        """Tell whether a frame's columns must take the names that were promised for them.
+
+        Text cannot be checked if fit saw no names. Numbers cannot stand beside an indicator's name.
+        """
+        if all(isinstance(name, str) for name in names):
+            return self._fit_columns is None
+        return bool(self._marks)
+
+    def _mean(self, X: Copies) -> Table:
+        origin = X.origin and X.origin.knowing(self._outcome_columns)
+        if origin is not None and origin.outcome and origin.redraw is not None:
+            X, origin = origin.redraw(origin.outcome), None
+        chosen = self._selected(self._filled(X, smooth=True) if X.m == 1 else X)
+        if origin and origin.outcome and any(len(v.rows) for v in chosen.variables.values()):
+            emit([_LEAK])
+        return mean_table(chosen)
+
+    def _filled(self, X: Copies, *, smooth: bool = False) -> Copies:
+        """Impute new rows from all of their columns, and never from their outcome."""
+        data, own = self._read_features(X)
+        if self._imputer is None:
+            self._require_complete(data, own)
+            return data
+        known = data.setting_aside([own[key] for key in self._empty if key in own])
+        filled = self._imputer._impute(known)
+        return filled.then(lambda copies: with_features(copies, data.names))
+
+    def _require_complete(self, X: Copies, own: dict[ColumnName, ColumnName]) -> None:
+        used = (
+            key for key, chosen in zip(self._feature_keys, self.support_, strict=True) if chosen
+        )
+        if holes := [own[key] for key in used if key in own and X.column(own[key]).has_missing]:
+            raise ValueError(
+                f"X has missing values (NaN) in {listing(holes)}, and this selector has no imputer "
+                f"for them. Fit it with output={self.output!r}, on fewer columns if there are "
+                "thousands; or put a MultipleImputer before it."
+            )
+
+    def _selected(self, X: Copies) -> Copies:
+        """Return the chosen columns or terms, and then the indicators."""
+        data, own = self._read_features(X)
+        if self._terms is None:
+            names = data.resolve(self.support_, "support_")
+            built = data.select(names)
+        else:
+            built = self._terms.build(data)
+        marks = {mark: indicator(data.column(own[key])) for key, mark in self._marks.items()}
+        columns = built.variables | marks
+        if self._terms is None and (marks or self.output != "columns") and self._renames(names):
+            columns = dict(zip(self.get_feature_names_out(), columns.values(), strict=True))
+        built = built if data.is_named else built.replace(container=data.container)
+        return built.with_variables(columns)
+
+    def _chosen_copies(self, X: Copies) -> Copies:
+        def step(copies: Copies) -> Copies:
+            selected = self._selected(copies)
+            if self._terms is not None:
+                selected = carrying_outcome(selected, copies, self._terms.formula)
+            origin = chosen_on(selected.origin, len(selected), self._rows)
+            if origin.sources:  # an indicator is no column that the imputer overlooked
+                origin = replace(origin, sources=origin.sources.union(self._marks.values()))
+            return selected.replace(origin=origin.knowing(self._outcome_columns))
+
+        return X.then(step, renames=self._terms is not None or not X.is_named)
+
+
+def _as_array(X: Table) -> Array:
+    """Return numbers as scikit-learn would, but with their holes; and labels as objects."""
+    if np.ndim(X) == 2 and not np.shape(X)[1]:
+        return np.empty(np.shape(X))
+    if isinstance(X, pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, X.dtypes)):
+        return X.to_numpy(object)
+    return check_array(X, dtype=None, ensure_all_finite=False)

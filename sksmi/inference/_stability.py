@@ -13,6 +13,7 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._impute.imputer import MultipleImputer
 from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
+from sksmi._regression.groups import Constraints
 from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._typing import ColumnName, Data, Seed, Vector
 from sksmi._warnings import each_warning_once
@@ -106,10 +107,11 @@ def selection_stability(
     check_integer("n_resamples", n_resamples, 1)
     check_probability("fraction", fraction)
     analysis = selector._read(X, y, sample_weight, offset)
-    groups = list(selector._constraints(analysis).groups)
+    constraints = selector._constraints(analysis)
+    groups = list(constraints.groups)
     check_divisible(analysis)
     task, seeds = (
-        partial(_select, selector, analysis, fraction),
+        partial(_select, selector, analysis, constraints, fraction),
         draw_seeds(random_state, n_resamples),
     )
     workers = Workers(n_jobs, verbose or selector.verbose)
@@ -119,14 +121,16 @@ def selection_stability(
 def _select(
     selector: StepwiseSMISelector,
     analysis: Analysis,
+    constraints: Constraints,
     fraction: float,
     seed: int,
     rng: np.random.Generator,
 ) -> list[ColumnName]:
-    selector = clone(selector).set_params(random_state=seed, n_jobs=None, verbose=0)
+    selector = clone(selector)
     if isinstance(selector.imputer, MultipleImputer):
         selector.imputer.set_params(random_state=None, n_jobs=None, verbose=0)
-    return selector._fit(divide(analysis, fraction, rng)[0]).selected_groups_
+    part = selector._complete(divide(analysis, fraction, rng)[0], constraints, seed, Workers())
+    return selector._search(part, constraints, seed, Workers())[0].chosen
 
 
 def _tally(chosen: list[list[ColumnName]], groups: list[ColumnName]) -> SelectionStability:

@@ -1,5 +1,6 @@
 """The plots of a selector's path, and of its stability."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._selection.selector import StepwiseSMISelector
-from sksmi._typing import Data, Vector
+from sksmi._typing import ColumnName, Data, Vector
 from sksmi.inference._stability import SelectionStability, selection_stability
 from sksmi.plotting._display import Display, legend_above, literal
 
@@ -20,6 +21,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "added": {"label": "added", "marker": "s", "color": "black"},
     "removed": {"label": "removed", "marker": "X", "color": "black"},
 }
+_RIVAL_STYLE: dict[str, Any] = {"label": "its rivals", "marker": "D", "color": "tab:orange"}
+_NAMED_RIVALS = 3
 
 
 class SelectionPathDisplay(Display):
@@ -31,10 +34,18 @@ class SelectionPathDisplay(Display):
         A selector's ``history_``.
     alpha : float
         The threshold to mark, unless ``history`` has one for each step.
+    rivals : mapping, optional
+        A selector's ``rivals_``. They are marked, and named, at the step where their group enters.
     """
 
-    def __init__(self, history: pd.DataFrame, *, alpha: float) -> None:
-        self.history, self.alpha = history, alpha
+    def __init__(
+        self,
+        history: pd.DataFrame,
+        *,
+        alpha: float,
+        rivals: Mapping[ColumnName, Sequence[ColumnName]] | None = None,
+    ) -> None:
+        self.history, self.alpha, self.rivals = history, alpha, rivals
 
     @classmethod
     def from_estimator(cls, selector: StepwiseSMISelector, *, ax: "Axes | None" = None) -> Self:
@@ -42,7 +53,8 @@ class SelectionPathDisplay(Display):
         check_is_fitted(selector)
         backward = selector.direction == "backward" and selector.alpha_remove is not None
         alpha: Any = selector.alpha_remove if backward else selector.alpha
-        return cls(selector.history_, alpha=alpha).plot(ax)
+        rivals = getattr(selector, "rivals_", None)
+        return cls(selector.history_, alpha=alpha, rivals=rivals).plot(ax)
 
     def _draw(self, ax: "Axes") -> None:
         history = self.history
@@ -60,6 +72,8 @@ class SelectionPathDisplay(Display):
                     s: f"{s}: {sign} {literal(g)}"
                     for s, g in zip(rows["step"], rows["group"], strict=True)
                 }
+        for step, names in self._mark_rivals(ax, evidence).items():
+            labels[step] += f" (or {names})"
         line: dict[str, Any] = {"color": "0.3", "linestyle": "--"}
         if "threshold" in history:
             needed = -np.log10(history.groupby("step")["threshold"].first())
@@ -83,6 +97,21 @@ class SelectionPathDisplay(Display):
         )
         ax.grid(axis="y", color="0.9")
         legend_above(ax)
+
+    def _mark_rivals(self, ax: "Axes", evidence: pd.Series) -> dict[int, str]:
+        """Return their names, for each step that has any."""
+        history, names, marked = self.history, {}, []
+        added = history[history["action"] == "added"]
+        for step, group in zip(added["step"], added["group"], strict=True):
+            if rivals := list((self.rivals or {}).get(group, ())):
+                tested = history.loc[history["step"] == step, "group"]
+                marked += [row for row, other in tested.items() if other in rivals]
+                more = len(rivals) - _NAMED_RIVALS
+                names[step] = ", ".join(map(literal, rivals[:_NAMED_RIVALS]))
+                names[step] += f" and {more} more" if more > 0 else ""
+        if marked:
+            ax.scatter(evidence[marked], history.loc[marked, "step"], zorder=3, **_RIVAL_STYLE)
+        return names
 
 
 class SelectionStabilityDisplay(Display):

@@ -194,7 +194,7 @@ def test_a_rival_stays_only_where_the_first_half_cannot_rule_it_out(halves):
     for seed in range(10):
         found = selection_pvalues(selector, frames, y, n_splits=1, random_state=seed)["pvalue"]
         first, second = halves[-1]
-        stays = pvalue(first, Wald("kept"), ["kept", "rival"]) >= np.log(0.05)
+        stays = pvalue(first, Wald("kept"), ["kept", "rival"]) >= np.log(0.01)
         columns = ["kept", "rival"] if stays else ["kept"]
         expected = min(2 * np.exp(pvalue(second, LikelihoodRatio("kept"), columns)), 1)
         np.testing.assert_allclose(found["kept"], expected, rtol=2e-3)

@@ -1,0 +1,186 @@
+"""What a search tests: each group's columns, with their curves and indicators, and products."""
+
+from collections.abc import Container, Iterable
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from sklearn import preprocessing
+from sklearn.base import clone
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import split_pipeline
+from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.holes import holes, indicator, marked_columns
+from sksmi._data.variable import Variable
+from sksmi._formula.aliases import quoted
+from sksmi._formula.formula import Factor, Formula, Term
+from sksmi._limits import MAX_MULTIPLIED, MAX_PRODUCT_CELLS, check_limit
+from sksmi._regression.data import RegressionData
+from sksmi._regression.groups import Constraints, Groups, Products
+from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
+from sksmi._selection import curves
+from sksmi._typing import ColumnName, Estimator
+
+_SCALERS = (
+    preprocessing.StandardScaler,
+    preprocessing.RobustScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.MaxAbsScaler,
+)
+_FEW_HOLES = 10
+"""Fewer holes often share one outcome by chance, and their indicator then has no estimate."""
+_FEWER_PRODUCTS = (
+    "Select among the columns without nonlinear first, or write the curves and products that you "
+    "want in a formula."
+)
+_MIXED = (
+    "The estimator's pipeline changes the columns, so its terms cannot be selected from "
+    "X. Put the transformers before the selector: make_pipeline(MultipleImputer(), "
+    "StackedTransformer(transformer), StepwiseSMISelector(model))."
+)
+
+
+class Candidates:
+    """A completed analysis, coded for a search. ``terms`` has each group's terms in ``data``."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        constraints: Constraints,
+        *,
+        nonlinear: bool,
+        add_indicator: bool,
+        wide: bool,
+    ) -> None:
+        marked = marked_features(analysis) if add_indicator else []
+        marks = {label(analysis.X, name, mark=True): analysis.X.column(name) for name in marked}
+        known = set(analysis.formula.names if analysis.formula else analysis.X.names)
+        groups: Groups = {
+            group: [] if group in constraints.products else [c for c in own if c in known]
+            for group, own in constraints.groups.items()
+        }
+        if marked or nonlinear:
+            analysis.check_complete(analysis.model_columns)
+            analysis = _after_its_steps(analysis)
+        if marked:
+            analysis = _with_indicators(analysis, groups, marked, marks)
+        if nonlinear:
+            analysis = _with_curves(analysis, groups, constraints)
+        self.data = RegressionData(analysis, wide=wide, submodels=True)
+        if (terms := self.data.terms.of_inputs) is None:
+            raise ValueError(_MIXED)
+        useless = {name for name, column in marks.items() if self._is_chance(name, column)}
+        self.terms = {g: [terms[c] for c in own if c not in useless] for g, own in groups.items()}
+
+    def _is_chance(self, mark: ColumnName, column: Variable) -> bool:
+        """Tell whether an indicator separates y just because it marks so few rows."""
+        counts, marks = self.data.analysis.counts, holes(column)
+        counts = np.ones(len(marks)) if counts is None else counts
+        is_rare = min(counts[marks].sum(), counts[~marks].sum()) < _FEW_HOLES
+        return is_rare and bool(self.data.degeneracy.separating_columns([mark]))
+
+
+def label(X: Copies, name: ColumnName, *, mark: bool = False) -> str:
+    """Name a column, or its indicator, as scikit-learn would."""
+    text = str(name) if X.is_named else f"x{name}"
+    return indicator_name(text) if mark else text
+
+
+def marked_features(analysis: Analysis) -> list[ColumnName]:
+    """Return the columns of the model that get an indicator."""
+    helpers = set(analysis.X.names) - set(analysis.model_columns)
+    return marked_columns(analysis.X, helpers)
+
+
+def without_scalers(estimator: Estimator) -> Estimator:
+    """Leave out steps that only scale. They change no test, and could not take labels."""
+    steps, model = split_pipeline(estimator)
+    only_scales = steps is not None and all(type(step) in _SCALERS for _, step in steps.steps)
+    return model if only_scales and getattr(model, "fit_intercept", True) else estimator
+
+
+def list_products(X: Copies, taken: Iterable[ColumnName]) -> Products:
+    """Name the product of each pair of columns, unlike any column or ``taken`` name."""
+    names = [name for name, variable in X.variables.items() if curves.can_multiply(variable)]
+    what = "numeric or two-valued columns to multiply in pairs, for nonlinear=True"
+    check_limit(what, len(names), MAX_MULTIPLIED, _FEWER_PRODUCTS)
+    products: Products = {}
+    used = {*X.names, *taken}
+    for pair in combinations(names, 2):
+        name = _unused(":".join(label(X, own) for own in pair), used)
+        products[name] = pair
+        used.add(name)
+    return products
+
+
+def check_products(analysis: Analysis, products: Products, m: int) -> None:
+    """Refuse products that would exhaust memory, once the analysis has m copies."""
+    if not products:
+        return
+    varies = np.any([holes(v) for v in analysis.X.variables.values()], axis=0)
+    rows = len(varies) + (m - 1) * int(varies.sum())
+    what = f"cells for the {len(products):,} products of nonlinear=True"
+    fix = f"Use fewer imputations. Or {_FEWER_PRODUCTS[0].lower()}{_FEWER_PRODUCTS[1:]}"
+    check_limit(what, len(products) * rows, MAX_PRODUCT_CELLS, fix)
+
+
+def with_terms(formula: Formula, columns: Iterable[str]) -> Formula:
+    """Append plain columns to a formula."""
+    terms = {n: Term((Factor(repr(n), n, quoted(n), {repr(n): n}, True),)) for n in columns}
+    return replace(formula, terms={**formula.terms, **terms})
+
+
+def _unused(name: str, taken: Container[ColumnName]) -> str:
+    while name in taken:
+        name += "'"
+    return name
+
+
+def _after_its_steps(analysis: Analysis) -> Analysis:
+    """Apply the estimator's transformers now, since they do not expect any more columns."""
+    steps, model = split_pipeline(analysis.estimator)
+    if steps is None or analysis.formula is not None:
+        return analysis
+    steps = fit_on_stack(clone(steps), analysis)
+    made = transform_copies(steps, analysis.X, named=True)
+    if (traced := trace_columns(steps, analysis.X, made)) is None:
+        raise ValueError(_MIXED)
+    columns = {name: made.column(output) for name, output in traced.items()}
+    return replace(analysis, X=analysis.X.replace(variables=columns), estimator=model)
+
+
+def _with_indicators(
+    analysis: Analysis, groups: Groups, marked: list[ColumnName], marks: dict[str, Variable]
+) -> Analysis:
+    """Add each indicator to the first of the ``groups`` that uses its column."""
+    formula, owners = analysis.formula, dict[ColumnName, ColumnName]()
+    for group, own in groups.items():
+        for term in own:
+            for name in formula.terms[term].columns if formula else [term]:
+                owners.setdefault(name, group)
+    for name, mark in zip(marked, marks, strict=True):
+        if name in owners:
+            groups[owners[name]].append(mark)
+    X = analysis.X.updated({mark: indicator(column) for mark, column in marks.items()})
+    return replace(analysis, X=X, formula=formula and with_terms(formula, marks))
+
+
+def _with_curves(analysis: Analysis, groups: Groups, constraints: Constraints) -> Analysis:
+    """Add to the ``groups`` the rest of each column's spline, and the products."""
+    X, products = analysis.X, constraints.products
+    columns, taken = dict(X.variables), {*X.names, *products}
+    for own in groups.values():
+        for name in list(own):
+            for bend in curves.bends(X.column(name), analysis):
+                key = _unused(f"curve({label(X, name)})", taken)
+                columns[key] = bend
+                own.append(key)
+                taken.add(key)
+    factors = {name for pair in products.values() for name in pair}.intersection(X.variables)
+    centred = {name: curves.centred(X.column(name), analysis) for name in factors}
+    for group, (first, second) in products.items():
+        if first in centred and second in centred:
+            columns[group] = curves.product(centred[first], centred[second])
+            groups[group].append(group)
+    return replace(analysis, X=X.replace(variables=columns))

@@ -1,0 +1,75 @@
+"""The columns that let a model bend a number, or multiply two."""
+
+import numpy as np
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._data.blocks import RowBlocks
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.variable import Variable
+from sksmi._typing import Array
+
+_KNOTS = np.array([0.05, 0.35, 0.65, 0.95])
+"""As quantiles. Four knots allow a U or an S, at the cost of two more coefficients."""
+
+
+def can_multiply(variable: Variable) -> bool:
+    """Tell whether a column varies, and takes one coefficient: a number, or two labels."""
+    count = len(variable.used_levels)
+    return count == 2 or (count > 2 and kind_of(variable) is Kind.NUMBER)
+
+
+def bends(variable: Variable, analysis: Analysis) -> list[Variable]:
+    """Return the columns that make a natural cubic spline of a number, beside the number itself."""
+    if kind_of(variable) is not Kind.NUMBER:
+        return []
+    blocks, x, weights = _stacked(variable, analysis)
+    knots = _knots(x, weights)
+    if len(knots) < 3:
+        return []
+    x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
+    # Each of these is a parabola beyond the last knot, so their differences are straight there.
+    cubics = [((x - t).clip(0) ** 3 - (x - 1).clip(0) ** 3) / (1 - t) for t in knots[:-1]]
+    return [blocks.collapse(cubic - cubics[-1]) for cubic in cubics[:-1]]
+
+
+def centred(variable: Variable, analysis: Analysis) -> Variable:
+    """Subtract the mean, without which a product would stand in for the main effects."""
+    blocks, x, weights = _stacked(variable, analysis)
+    return blocks.collapse(x - np.average(x, weights=weights))
+
+
+def product(first: Variable, second: Variable) -> Variable:
+    rows = np.union1d(first.rows, second.rows)
+
+    def cells(variable: Variable) -> Array:
+        found = np.tile(variable.values[rows], (len(variable.draws), 1))
+        found[:, np.searchsorted(rows, variable.rows)] = variable.draws
+        return found
+
+    return Variable.of_floats(first.values * second.values, rows, cells(first) * cells(second))
+
+
+def _stacked(variable: Variable, analysis: Analysis) -> tuple[RowBlocks, Array, Array]:
+    """Return a column's numbers or codes in all the copies, and the weight of each."""
+    is_number = kind_of(variable) is Kind.NUMBER
+    variable = variable.numeric("A column") if is_number else variable.categorical()
+    blocks = analysis.blocks([variable])
+    weights = np.ones(len(blocks)) if (given := blocks.weights()) is None else given
+    weights[: blocks.edges[1]] *= analysis.m
+    return blocks, blocks.expand(variable).astype(float), weights
+
+
+def _knots(x: Array, weights: Array) -> Array:
+    """Return quantiles of the rows; or of the distinct values, if ties make too few of those."""
+    values, places = np.unique(x[weights > 0], return_inverse=True)
+    if len(values) < 3:
+        return values
+    knots = _quantiles(values, np.bincount(places, weights[weights > 0]))
+    return knots if len(knots) >= 3 else _quantiles(values, np.ones(len(values)))
+
+
+def _quantiles(values: Array, weights: Array) -> Array:
+    """One that falls between two values lies midway, so that a column's sign does not matter."""
+    shares, rounding = np.cumsum(weights) / weights.sum(), 1e-9
+    below, above = (values[np.searchsorted(shares, _KNOTS + e)] for e in (-rounding, rounding))
+    return np.unique((below + above) / 2)

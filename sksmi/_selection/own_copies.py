@@ -1,0 +1,90 @@
+"""Hand on the copies that a selector searched, with one row for each row of the user's table.
+
+The search leaves out blank rows and those of weight zero, and may repeat a row that counts several
+units. The next step of a pipeline gets the same y and weights, so it needs the rows as they were.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.vectors import read_vectors
+from sksmi._data.copies import Carried, Copies
+from sksmi._data.filling import fill_like
+from sksmi._data.holes import holes
+from sksmi._data.origin import Origin, row_numbers
+from sksmi._data.variable import Variable
+from sksmi._typing import Array, ColumnName, Vector
+
+
+def with_features(X: Copies, names: list[ColumnName]) -> Copies:
+    """Restore the columns that were kept from the imputer, and set aside those that it added."""
+    others = {name: v for name, v in (X.variables | X.carried).items() if name not in names}
+    return X.replace(variables={name: X.column(name) for name in names}, carried=others)
+
+
+def numbered(table: Copies) -> Copies:
+    """Give each row its position, which stays with it when others are left out."""
+    return replace(table, origin=Origin(np.arange(len(table)), frozenset()))
+
+
+def with_all_rows(
+    table: Copies, y: Vector, given: Analysis, completed: Analysis, fill: Callable[[Copies], Copies]
+) -> Copies:
+    """Return the completed copies of a table that was `numbered`, and read with y as ``given``.
+
+    The rows that did not count are filled as new rows are.
+    """
+    if completed.m == 1:
+        return fill(table)
+    assert given.X.origin is not None and completed.y is not None
+    own, kept = with_features(completed.X, given.X.names), given.X.origin.rows
+    whole = read_vectors(table, y=y)[1].get("y")
+    if given.vectors["y"].has_missing or (whole is not None and whole.has_missing):
+        own = own.replace(carried=own.carried | {Carried.IMPUTED_Y: completed.y})
+    if whole is not None and whole.has_missing:  # the next step gets the same y, and its holes
+        table = table.replace(carried=table.carried | {Carried.IMPUTED_Y: whole})
+    if given.sample_weight is not None and len(own) > len(kept):
+        counts = given.sample_weight.values.astype(int)
+        own = own.take(np.cumsum(counts) - counts)  # the first unit of each row
+    own = own.updated(_left_side(given, own))
+    if len(kept) == len(table):
+        return own
+    rest = np.setdiff1d(np.arange(len(table)), kept)
+    others, order = fill(table.take(rest)), np.argsort(np.concatenate([kept, rest]))
+
+    def joined(columns: dict[ColumnName, Variable]) -> dict[ColumnName, Variable]:
+        return {name: _joined(v, others, name, order) for name, v in columns.items()}
+
+    origin = own.origin and replace(own.origin, rows=row_numbers(len(table)))
+    return own.replace(
+        variables=joined(own.variables),
+        carried=joined(own.carried),
+        index=table.index,
+        origin=origin,
+    )
+
+
+def _left_side(given: Analysis, own: Copies) -> dict[ColumnName, Variable]:
+    """Complete the column behind a formula's outcome, which the next step reads in place of y."""
+    formula, drawn = given.formula, own.carried.get(Carried.IMPUTED_Y)
+    if formula is None or drawn is None or len(formula.outcome_columns) != 1:
+        return {}
+    [name] = formula.outcome_columns
+    if formula.outcome[0].is_column:
+        return {name: drawn} if given.X.has(name) else {}
+    return {name: fill_like(given.X.column(name), given.vectors["y"], drawn)}
+
+
+def _joined(first: Variable, others: Copies, name: ColumnName, order: Array) -> Variable:
+    """Append the ``others``' column, or holes if they lack it, and put the rows in ``order``."""
+    n, copies = len(first.values), []
+    second = others.column(name) if others.has(name) else None
+    for i in range(len(first.draws)):
+        parts = [pd.Series(v.stacked([i % len(v.draws)])) for v in (first, second) if v]
+        copies.append(pd.concat(parts, ignore_index=True).reindex(order))
+    marks = np.append(holes(first), holes(second) if second else np.ones(len(order) - n, bool))
+    return replace(Variable.from_columns(copies, name), gaps=np.flatnonzero(marks[order]))
