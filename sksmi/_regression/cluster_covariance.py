@@ -173,7 +173,7 @@ class ReducedSandwich(_Clustered):
 
     def df_along(self, model: Model, basis: Array) -> DegreesOfFreedom:
         scatters = self._copies.get(model, self._of_each_copy)[1]
-        return partial(_df_of_each, [scatter.along(basis) for scatter in scatters])
+        return partial(_df_of_each, [scatter.along(basis) for scatter in scatters], model.m)
 
     def _of_each_copy(self, model: Model) -> tuple[Array, list[Scatter]]:
         with naming_the_stack():
@@ -204,9 +204,14 @@ def _mean_df(scatters: list[Scatter], directions: Array) -> float:
     return float(np.mean([scatter.along(directions).df() for scatter in scatters]))
 
 
-def _df_of_each(scatters: list[Scatter], functions: Array) -> Array:
+def _df_of_each(scatters: list[Scatter], m: int, functions: Array) -> Array:
     # Satterthwaite's are at least 1, unless the function has no variance at all.
-    return np.array([max(_mean_df(scatters, function[:, None]), 1) for function in functions])
+    df = np.array([max(_mean_df(scatters, function[:, None]), 1) for function in functions])
+    if m == 1:
+        return df
+    # Barnard and Rubin's rule multiplies by (df + 1) / (df + 3) even if nothing is missing. At
+    # the 3 or 4 that nine clusters leave, that halves a test's size, so this undoes it.
+    return (df - 1 + np.sqrt((df - 1) ** 2 + 12 * df)) / 2
 
 
 def _lone_columns(rows: Rows, of_row: Array) -> frozenset[int]:

@@ -71,7 +71,13 @@ def test_copies_are_pooled_with_their_mean_degrees_of_freedom(name, weight):
     )
     expected, found = rubins_rules(estimates, errors**2, df.mean(0)), table(FRAMES, weight=weight)
     np.testing.assert_allclose(found["std_error"], expected.std_error, rtol=1e-7)
-    np.testing.assert_allclose(found["df"], expected.df, rtol=1e-7)
+    share = expected.increase / (1 + expected.increase)
+    expected_df = 1 / (share**2 / 2 + 1 / (df.mean(0) * (1 - share)))
+    np.testing.assert_allclose(found["df"], expected_df, rtol=1e-7)
+
+
+def test_identical_copies_give_the_table_of_one():
+    np.testing.assert_allclose(table([FRAMES[0]] * 2)["pvalue"], table(FRAMES[0])["pvalue"])
 
 
 def test_an_effect_has_its_own_degrees_of_freedom():
