@@ -1,9 +1,11 @@
 """Answers built from repeated tests and fits."""
 
 from sksmi.inference._compare import compare_tests
+from sksmi.inference._describe import describe
 from sksmi.inference._effects import effects
 from sksmi.inference._interval import ConfidenceInterval, confidence_interval
 from sksmi.inference._pool import JointTest, PooledResults, pool
+from sksmi.inference._pooled_score import pooled_score
 from sksmi.inference._pvalue_function import pvalue_function
 from sksmi.inference._region import ConfidenceRegion, confidence_region
 from sksmi.inference._selection_pvalues import selection_pvalues
@@ -19,8 +21,10 @@ __all__ = [
     "compare_tests",
     "confidence_interval",
     "confidence_region",
+    "describe",
     "effects",
     "pool",
+    "pooled_score",
     "pvalue_function",
     "selection_pvalues",
     "selection_stability",

@@ -1,4 +1,4 @@
-"""Divide a sample at random: by rows, or by whole clusters, the same in every copy."""
+"""Divide or resample a sample: by rows, or by whole clusters, the same in every copy."""
 
 from dataclasses import replace
 
@@ -29,6 +29,49 @@ def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> lis
         return [_with_counts(analysis, own) for own in (drawn, weight.values - drawn)]
     chosen = _chosen(np.zeros(len(analysis.X), int), fraction, rng)
     return [analysis.take(np.flatnonzero(own)) for own in (chosen, ~chosen)]
+
+
+def resample(analysis: Analysis, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw with replacement. Return the rows, and a factor for the weight of each."""
+    n, weight = len(analysis.X), analysis.sample_weight
+    if isinstance(design := analysis.design, Clusters):
+        times, factors = _draw_clusters(design, rng)
+        rows = np.repeat(np.arange(n), times[design.of_row])
+        return rows, factors[design.of_row[rows]]
+    if weight is not None and analysis.weights_are_counts:
+        rows = np.flatnonzero(counts := weight.values)
+        drawn = rng.multinomial(int(counts.sum()), counts[rows] / counts.sum())
+        return rows[drawn > 0], (drawn / counts[rows])[drawn > 0]
+    return rng.integers(n, size=n), np.ones(n)
+
+
+def resampling_df(analysis: Analysis) -> float:
+    """Return the degrees of freedom of the variance that `resample` gives."""
+    if isinstance(design := analysis.design, Clusters):
+        strata = design.strata[np.unique(design.of_row)]
+        return len(strata) - len(np.unique(strata))
+    counts = analysis.sample_weight if analysis.weights_are_counts else None
+    return (len(analysis.X) if counts is None else counts.values.sum()) - 1
+
+
+def _draw_clusters(clusters: Clusters, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return how often each cluster is drawn, and a factor for its weights.
+
+    Drawing n - 1 of a stratum's n clusters, with weights that make up for the one left out, gives
+    a total the design's own variance however small n is (Rao and Wu, 1988).
+    """
+    strata, order = clusters.strata, np.argsort(clusters.strata, kind="stable")
+    sizes = np.bincount(strata)
+    draws = np.maximum(sizes - 1, 1)
+    drawn = np.repeat(np.cumsum(sizes) - sizes, draws) + rng.integers(np.repeat(sizes, draws))
+    times = np.bincount(order[drawn], minlength=len(strata))
+    if clusters.lonely in ("adjust", "average"):
+        # Counting a lonely cluster twice or not at all adds its own square to the variance.
+        is_alone = sizes[strata] == 1
+        times[is_alone] = 2 * rng.integers(2, size=is_alone.sum())
+    # A common factor changes no score, and without one a scorer need not take weights.
+    factors = sizes / draws
+    return times, (factors / factors[0])[strata]
 
 
 def _with_counts(analysis: Analysis, counts: Array) -> Analysis:

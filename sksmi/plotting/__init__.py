@@ -3,6 +3,7 @@
 from sksmi.plotting._effects import EffectDisplay
 from sksmi.plotting._forest import ForestDisplay
 from sksmi.plotting._imputation import ChainTraceDisplay, ImputedValuesDisplay
+from sksmi.plotting._missingness import MissingnessDisplay
 from sksmi.plotting._null import NullDistributionDisplay
 from sksmi.plotting._pvalues import ConfidenceRegionDisplay, PValueCurveDisplay
 from sksmi.plotting._selection import SelectionPathDisplay, SelectionStabilityDisplay
@@ -13,6 +14,7 @@ __all__ = [
     "EffectDisplay",
     "ForestDisplay",
     "ImputedValuesDisplay",
+    "MissingnessDisplay",
     "NullDistributionDisplay",
     "PValueCurveDisplay",
     "SelectionPathDisplay",

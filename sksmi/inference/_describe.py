@@ -1,0 +1,243 @@
+"""The table of a sample's characteristics. Each mean is a linear model with one constant column."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LinearRegression
+
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.design import Cov, check_cov
+from sksmi._analysis.reader import read_analysis
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
+from sksmi._data.variable import Variable
+from sksmi._impute.inside_fit import complete
+from sksmi._options import check_probability, one_seed
+from sksmi._parallel import Workers
+from sksmi._regression.exact import ExactFit
+from sksmi._typing import Array, ColumnName, Columns, Data, Seed, Vector
+from sksmi._warnings import each_warning_once, emit
+from sksmi.exceptions import SMIWarning
+from sksmi.inference._ranges import SHARE, UNBOUNDED, limits
+
+_COLUMNS = ["mean", "std_error", "ci_low", "ci_high", "sd", "median", "missing"]
+_HALVES = 0.5 + np.array([-1e-12, 1e-12])
+"""Weights that add up to one half but for rounding put the median between two values."""
+
+
+@each_warning_once()
+def describe(
+    X: Data,
+    *,
+    columns: Columns = None,
+    by: ColumnName | None = None,
+    sample_weight: Vector = None,
+    cov: Cov = "robust",
+    confidence_level: float = 0.95,
+    random_state: Seed = None,
+) -> pd.DataFrame:
+    """Return each number's mean and each level's share, pooled over the copies by Rubin's rules.
+
+    Parameters
+    ----------
+    X : imputed copies, or one table
+        A table with holes is imputed first, from all its columns. To describe the very copies
+        that a model was fitted on, pass those.
+    columns : column names, optional
+        By default all but ``by``, those that the weights and the design name, and those that
+        could be in no model: dates, text identifiers and empty columns.
+    by : column name, optional
+        Describe each of its levels apart, as a subpopulation of the design.
+    sample_weight : vector or column name, optional
+    cov : {"robust", "model"} or SurveyDesign, default="robust"
+        As for `PooledEstimator`. Weights that are counts need "model".
+    confidence_level : float, default=0.95
+    random_state : int, RandomState or Generator, optional
+        Seeds the imputer, if one is needed.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the level of ``by``, the column and its level, which is "" for a number. It has
+        ``mean`` (a level's share), ``std_error``, ``ci_low``, ``ci_high``, a number's ``sd`` and
+        ``median``, and ``missing``: the unweighted share of cells that were imputed, or that differ
+        between the copies. With two groups, ``smd`` is the second's mean less the first's, over
+        the root of their mean variance. A share's limits come from its log odds, so a share of 0
+        or 1 has none. The header, ``columns.name``, counts each group's rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sksmi.inference import describe
+    >>> copies = [pd.DataFrame({"age": [30, 40, 50, last]}) for last in (40, 80)]
+    >>> describe(copies).loc[("age", ""), ["mean", "median", "missing"]].tolist()
+    [45.0, 42.5, 0.25]
+    """
+    check_cov(cov)
+    check_probability("confidence_level", confidence_level)
+    given = read_analysis(X, None, sample_weight, cov=cov)
+    grouping = [] if by is None else given.X.resolve_any([by], "by")
+    unusable = [name for name, variable in given.X.variables.items() if not is_usable(variable)]
+    names = _described(given.X, columns, [*grouping, *unusable])
+    given = replace(given, X=given.X.setting_aside(unusable))  # which the imputer would refuse
+
+    def read(analysis: Analysis, m: int) -> tuple[dict[Hashable, _Group], list[_Quantity]]:
+        analysis.check_complete([*grouping, *names])
+        quantities = [quantity for name in names for quantity in _quantities(analysis.X, name)]
+        return _groups(analysis, grouping), quantities
+
+    seed = one_seed(random_state)
+    analysis = complete(given, None, seed, Workers(None), read, [*grouping, *names]).analysis
+    groups, quantities = read(analysis, analysis.m)
+    rows = [group.summarise(q, confidence_level) for group in groups.values() for q in quantities]
+    keys = [(label, q.column, q.level) for label in groups for q in quantities]
+    index = _in_order(keys, [by, "column", "level"])
+    frame = pd.DataFrame(rows, index if grouping else index.droplevel(0), _COLUMNS)
+    if len(groups) == 2:
+        frame["smd"] = np.tile(_standardised_differences(frame, quantities), 2)
+    header = [f"{group.size:,} rows{group.where}" for group in groups.values()]
+    header += [f"{analysis.m} imputations"] if analysis.m > 1 else []
+    frame.columns.name = ", ".join(header)
+    frame.attrs["confidence_level"] = confidence_level
+    return frame
+
+
+def _described(X: Copies, columns: Columns, spared: list[ColumnName]) -> list[ColumnName]:
+    if columns is None:
+        columns = [name for name in X.names if name not in spared]
+    if not (names := X.resolve_any(columns, "columns")):
+        raise ValueError("There is no column to describe. Name numbers or categories in columns.")
+    return names
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    """A number, or the indicator of a category's level."""
+
+    column: ColumnName
+    level: Hashable
+    variable: Variable
+    imputed_rows: Array
+    code: int | None = None
+
+    def values(self) -> Array:
+        """Return an array of shape (m, rows)."""
+        cells = _of_copies(self.variable)
+        return cells if self.code is None else 1.0 * (cells == self.code)
+
+
+def _of_copies(variable: Variable) -> Array:
+    return np.array([variable.encoded(i) for i in range(len(variable.draws))])
+
+
+def _as_variable(copies: Array) -> Variable:
+    return Variable.from_encoded(list(copies), None, copies.dtype)
+
+
+def _quantities(X: Copies, name: ColumnName) -> list[_Quantity]:
+    column = X.column(name)
+    if kind_of(column) is Kind.NUMBER:
+        return [_Quantity(name, "", column.numeric(repr(name)), column.imputed_rows)]
+    coded = as_categories(column, name)
+    levels = enumerate(coded.used_levels)
+    return [_Quantity(name, level, coded, column.imputed_rows, code) for code, level in levels]
+
+
+class _Group:
+    """A subpopulation, whose members may differ between the copies. It keeps the whole design."""
+
+    def __init__(self, analysis: Analysis, is_member: Array, where: str) -> None:
+        weight = analysis.sample_weight
+        self._weights = is_member * (1.0 if weight is None else _of_copies(weight))
+        self._units = self._weights if analysis.weights_are_counts else self._weights > 0
+        self._analysis, self.where = analysis, where
+        self.size = round(self._units.sum() / analysis.m)
+
+    def summarise(self, quantity: _Quantity, confidence_level: float) -> dict[str, float]:
+        if not self._weights.any(axis=1).all():
+            self._warn("Some imputation has no such row.")
+            return {}
+        values, sizes = quantity.values(), self._units.sum(axis=1)
+        means = np.average(values, axis=1, weights=self._weights)
+        std_error, df = self._std_error(values)
+        row = {"mean": means.mean(), "std_error": std_error}
+        within = UNBOUNDED if quantity.code is None else SHARE
+        row |= limits(means.mean(), std_error, df, confidence_level, within)
+        row["missing"] = self._units[:, quantity.imputed_rows].sum() / sizes.sum()
+        if quantity.code is None:
+            squares = np.average((values - means[:, None]) ** 2, axis=1, weights=self._weights)
+            row["sd"] = np.sqrt(np.mean(squares * sizes / np.where(sizes > 1, sizes - 1, np.nan)))
+            row["median"] = np.mean(list(map(_median, values, self._weights)))
+        return row
+
+    def _std_error(self, values: Array) -> tuple[float, float]:
+        """Return the pooled mean's standard error and degrees of freedom."""
+        if self._units.sum(axis=1).min() < 2:
+            self._warn("It takes at least two rows.")
+            return np.nan, np.nan
+        inside = values[self._weights > 0]
+        if inside.min() == inside.max():
+            return 0.0, np.inf
+        fit = ExactFit(self._model_of(values - inside.mean()))  # centred, to keep the digits
+        if fit.table is None:
+            self._warn(fit.refusal)
+            return np.nan, np.nan
+        emit(fit.doubts)
+        return fit.table.pooled.std_error.item(), fit.table.pooled.df.item()
+
+    def _model_of(self, values: Array) -> Analysis:
+        X, rows = self._analysis.X, np.flatnonzero(self._weights.any(axis=0))
+        # The engine's warnings call the column by this name.
+        ones = {f"the means{self.where}": Variable.shared(np.ones(len(X)), X.m)}
+        X = X.replace(variables=ones, carried=self._analysis.columns_for(Role.REPLICATES))
+        vectors = {"y": _as_variable(values), "sample_weight": _as_variable(self._weights)}
+        model = LinearRegression(fit_intercept=False)
+        analysis = replace(self._analysis, X=X, vectors=vectors, estimator=model)
+        return analysis.take(rows if len(rows) > 1 else np.arange(len(X)))
+
+    def _warn(self, reason: str) -> None:
+        emit(
+            [SMIWarning(f"The means{self.where} have no standard errors, which are NaN. {reason}")]
+        )
+
+
+def _groups(analysis: Analysis, grouping: list[ColumnName]) -> dict[Hashable, _Group]:
+    if not grouping:
+        return {"": _Group(analysis, np.ones((analysis.m, len(analysis.X)), dtype=bool), "")}
+    [name] = grouping
+    coded = as_categories(analysis.X.column(name), name, meant=True)
+    codes = _of_copies(coded)
+    return {
+        level: _Group(analysis, codes == code, f" with {name} = {level}")
+        for code, level in enumerate(coded.used_levels)
+    }
+
+
+def _median(values: Array, weights: Array) -> float:
+    values, weights = values[weights > 0], weights[weights > 0]
+    order = np.argsort(values)
+    passed = np.cumsum(weights[order])
+    return values[order[np.searchsorted(passed / passed[-1], _HALVES)]].mean()
+
+
+def _standardised_differences(frame: pd.DataFrame, quantities: list[_Quantity]) -> Array:
+    means, sds = (frame[key].to_numpy().reshape(2, -1) for key in ("mean", "sd"))
+    is_number = [quantity.code is None for quantity in quantities]
+    variances = np.where(is_number, sds**2, means * (1 - means))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a column may be constant in each group
+        return (means[1] - means[0]) / np.sqrt(variances.mean(axis=0))
+
+
+def _in_order(keys: Sequence[tuple[Hashable, ...]], names: list[Hashable]) -> pd.MultiIndex:
+    """Number the labels as they come. pandas would sort them, and then warn at each look-up."""
+    codes, levels = [], []
+    for axis in zip(*keys, strict=True):
+        # To pandas, True and 1 are one label. The number then stands for both.
+        spelling = {label: label for label in axis if not isinstance(label, bool)}
+        labels = [spelling.get(label, label) for label in axis]
+        numbers, distinct = pd.Index(labels, dtype=object, tupleize_cols=False).factorize()
+        codes.append(numbers)
+        levels.append(distinct)
+    return pd.MultiIndex(levels, codes, names=names)
