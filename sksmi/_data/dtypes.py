@@ -1,6 +1,7 @@
 """Any dtype as numbers or as codes into levels, and back."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -14,6 +15,10 @@ NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 """What pandas infers for cells that are all numbers."""
 EXACT_INTEGERS = 2**53
 """Beyond this, a float cannot hold every integer."""
+_EXACT: dict[str, Callable[[float], object]] = {
+    "integer": lambda x: x if x % 1 else int(x),
+    "decimal": lambda x: Decimal(repr(x)),
+}
 
 
 def is_plain(dtype: Dtype) -> bool:
@@ -31,14 +36,24 @@ def declares_categories(dtype: Dtype) -> bool:
 def encode(column: Column) -> tuple[Array, pd.Index | None, Dtype]:
     """Return a column's numbers or codes, its levels, and the dtype in which it goes back.
 
-    Integers that fit neither a float nor an integer array are kept as levels.
+    Integers and decimals that a float would round are kept as levels.
     """
-    dtype = column.dtype
-    if is_plain(dtype):
-        return np.asarray(column), None, dtype
-    if dtype.kind == "c":
-        raise ValueError("Complex data not supported. Pass real and imaginary parts as columns.")
+    if is_plain(column.dtype):
+        return np.asarray(column), None, column.dtype
     series = pd.Series(column, copy=False)
+    where = "" if series.name is None else f", as in column {series.name!r}"
+    try:
+        if series.dtype.kind == "c":
+            raise ValueError(f"Complex data not supported{where}. Pass its two parts as columns.")
+        return _encode(series, column.dtype)
+    except (TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"Each cell of a data argument must be a string or a number, not of this kind{where} "
+            f"({error}). Convert it to text, or drop it."
+        ) from error
+
+
+def _encode(series: pd.Series, dtype: Dtype) -> tuple[Array, pd.Index | None, Dtype]:
     if isinstance(dtype, pd.CategoricalDtype):
         return series.cat.codes.to_numpy(), dtype.categories, dtype
     if isinstance(dtype, pd.SparseDtype):
@@ -46,23 +61,26 @@ def encode(column: Column) -> tuple[Array, pd.Index | None, Dtype]:
     if _arrow_type(dtype).startswith("dictionary"):
         return *_from_arrow_dictionary(series), dtype
     if _arrow_type(dtype).startswith(("null", "decimal")):
-        return series.astype(object).to_numpy(dtype=float, na_value=np.nan), None, np.dtype(float)
+        values, levels, _ = encode(series.astype(object))
+        return values, levels, dtype
     if dtype.kind in "iu" and not series.hasnans:
         return series.to_numpy(dtype=f"{dtype.kind}8"), None, dtype
     if dtype.kind in "iuf" or (dtype.kind == "O" and _holds_numbers(series)):
         values = series.to_numpy(dtype=float, na_value=np.nan)
-        if not (
-            np.any(np.abs(values) >= EXACT_INTEGERS) and types.infer_dtype(series) == "integer"
-        ):
-            return values, None, dtype
-    try:
-        codes, levels = pd.factorize(series, sort=True)
-    except TypeError as error:
-        raise TypeError(
-            f"Each cell of a data argument must be a string or a number ({error})."
-        ) from error
+        cells = types.infer_dtype(series)
+        if not (cells in _EXACT and _is_rounded(series, values, cells)):
+            # An object dtype does not tell what its cells were, so it takes a note of that.
+            noted = types.is_object_dtype(dtype) and cells in _EXACT
+            return values, None, np.dtype(object, metadata={"cells": cells}) if noted else dtype
+    codes, levels = pd.factorize(series, sort=True)
     fixed_width = isinstance(dtype, np.dtype) and dtype.kind in "US"
     return codes.astype(np.int32), levels, np.dtype(object) if fixed_width else dtype
+
+
+def _is_rounded(series: pd.Series, values: Array, cells: str) -> bool:
+    if cells == "integer":
+        return bool(np.any(np.abs(values) >= EXACT_INTEGERS))
+    return list(series.dropna()) != list(map(_EXACT[cells], values[series.notna()].tolist()))
 
 
 def _holds_numbers(series: pd.Series) -> bool:
@@ -82,8 +100,12 @@ def _from_arrow_dictionary(series: pd.Series) -> tuple[Array, pd.Index]:
 def decode(values: Array, levels: pd.Index | None, dtype: Dtype) -> Column:
     """Undo `encode`."""
     if levels is None:
+        if exact := _EXACT.get((getattr(dtype, "metadata", None) or {}).get("cells", "")):
+            return np.array([exact(x) if np.isfinite(x) else x for x in values.tolist()], object)
         if isinstance(dtype, np.dtype):
             return values.astype(dtype, copy=False)
+        if _arrow_type(dtype).startswith(("null", "decimal")):
+            return _to_arrow(values, dtype)
         return pd.array(values, dtype=dtype)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Categorical.from_codes(values, dtype=dtype)
@@ -97,6 +119,17 @@ def decode(values: Array, levels: pd.Index | None, dtype: Dtype) -> Column:
     if isinstance(dtype, np.dtype):
         return take(levels.to_numpy(dtype=dtype), values, allow_fill=True)
     return pd.array(levels, dtype=dtype).take(values, allow_fill=True)
+
+
+def _to_arrow(values: Array, dtype: Dtype) -> Column:
+    """Imputed numbers stay floats if the type has no room for them."""
+    import pyarrow
+
+    try:
+        cells = pyarrow.array(values.tolist(), from_pandas=True)
+        return pd.arrays.ArrowExtensionArray(cells.cast(dtype.pyarrow_dtype))
+    except pyarrow.ArrowException:
+        return values
 
 
 def join_categories(dtypes: Sequence[Dtype]) -> pd.CategoricalDtype | None:

@@ -17,7 +17,8 @@ def fill_numbers(variable: Variable, rows: Array, draws: Array) -> Variable:
     """Fill ``rows`` with ``draws``, of shape (m, len(rows))."""
     whole = not np.any(draws % 1)
     if variable.levels is not None:
-        if kind_of(variable) is Kind.NUMBER and whole:
+        is_decimal = types.infer_dtype(variable.levels) == "decimal"
+        if kind_of(variable) is Kind.NUMBER and whole and not is_decimal:
             return _fill_large_integers(variable, rows, draws)
         variable = variable.numeric("An imputed column", read_text=True)
     elif variable.dtype.kind in "iu" and not whole:  # a new batch of what had fractions in fit

@@ -41,6 +41,10 @@ class Container:
         return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
 
 
+class NoColumns(np.ndarray):
+    """An array of which a selector kept no column. Any other empty array is a user's mistake."""
+
+
 def is_polars(data: Data) -> bool:
     polars = sys.modules.get("polars")
     return polars is not None and isinstance(data, polars.DataFrame | polars.Series)
@@ -136,6 +140,8 @@ def _from_polars(series: Column) -> Column:
         return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     if series.dtype == polars.Categorical:
         return pd.Categorical(series.to_list())
+    if str(series.dtype).endswith("Int128"):  # which NumPy and pandas lack
+        return pd.Series(series.to_list(), dtype=object)
     if series.dtype.is_integer() and series.null_count():
         return pd.array(series.to_list(), dtype=str(series.dtype))
     if series.dtype.is_integer() or series.dtype.is_float() or series.dtype.is_temporal():
@@ -149,10 +155,13 @@ def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Table:
     import polars
 
     def convert(name: ColumnName, column: pd.Series) -> Column:
+        if column.dtype == "datetime64[s]":  # pandas keeps dates so, and polars has no seconds
+            column = column.astype("datetime64[ms]")
         if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
             series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
         else:
-            series = polars.Series(str(name), column.to_numpy(object, na_value=None).tolist())
+            cells = column.to_numpy(object, na_value=None).tolist()
+            series = polars.Series(str(name), cells, strict=False)
         wanted = schema.get(name, series.dtype)
         if wanted == polars.Null or (wanted.is_integer() and series.dtype.is_float()):
             return series
