@@ -1,5 +1,6 @@
 """Read the long layout: the imputations one below the other."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -156,22 +157,25 @@ def _pop_original(
     imputation: ColumnName,
 ) -> Array | None:
     """Remove the block that holds the incomplete data, if there is one, and return its rows."""
-    # SPSS labels its block 0 "Original data".
-    key = next((key for key in blocks if key == 0 or str(key).lower().startswith("original")), None)
+    # SPSS labels its block 0 "Original data", in the user's language, and numbers the others.
+    labelled = [key for key in blocks if not re.search(r"\d", str(key))]
+    named = [key for key in blocks if str(key).lower().startswith("original")]
+    zero = [key for key in blocks if key == 0 or re.fullmatch(r"0[.,]0*", str(key))]
+    key = next(iter(named + zero + labelled * (len(labelled) == 1)), None)
     if key is None or len(blocks) == 1:
         return None
     rows, other = blocks[key], next(rows for number, rows in blocks.items() if number != key)
     gaps = (frame[name].isna().to_numpy() for name in features)
     if (
-        key != 0
+        named
         or markers.find([imputation], markers.STATA_IMPUTATION)
         or any(gap[rows].sum() > gap[other].sum() for gap in gaps)
     ):
         return blocks.pop(key)
     if markers.imputation_columns([imputation]):
         message = (
-            f"Block 0 of {imputation!r} has no more missing values than the others, so it was "
-            "taken for an imputation. If it is the original data, with codes such as -99 for "
+            f"Block {key!r} of {imputation!r} has no more missing values than the others, so it "
+            "was taken for an imputation. If it is the original data, with codes such as -99 for "
             "missing values, drop its rows first."
         )
         emit([ImputationWarning(message)])

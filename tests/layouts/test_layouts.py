@@ -86,6 +86,8 @@ def test_labels_as_imputation_numbers():
     frame = long_frame("Imputation_")
     for labels in (
         {0: "Original data", 1: "1", 2: "2", 3: "10"},
+        {0: "Datos originales", 1: 1.0, 2: 2.0, 3: 10.0},
+        {0: "Données d'origine", 1: "1", 2: "2", 3: "10"},
         {0: "0", 1: "1", 2: "2", 3: "10"},
     ):
         assert_holds_frames(
