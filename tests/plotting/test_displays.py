@@ -9,7 +9,7 @@ from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISe
 from sksmi.devices import LikelihoodRatio
 from sksmi.inference import pvalue_function
 from sksmi.plotting import ForestDisplay, NullDistributionDisplay
-from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete
+from tests.helpers import ALL_MODELS, COX, LINEAR, make_copies, make_frames, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean (of the T|odds)")
 NAME = r"$\bad{ $"  # fails to render as mathematics
@@ -115,3 +115,16 @@ def test_the_null_distribution_of_the_adaptive_test():
     test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), method="adaptive").fit(*make_copies())
     lines = NullDistributionDisplay.from_estimator(test).ax_.lines
     assert any(np.allclose(line.get_xdata(), test.D_) for line in lines)
+
+
+def test_the_forest_plot_draws_no_coefficient_of_a_basis():
+    frames, y = make_frames("cox")
+    model = PooledEstimator(COX, formula="cr(a, df=4) + b + poly(c, 2)").fit(frames, y)
+    ax = ForestDisplay.from_estimator(model).ax_
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        "cr(a, df=4)",
+        "b",
+        "poly(c, 2)",
+    ]
+    ratio = np.exp(model.summary().loc["b", "estimate"])
+    np.testing.assert_allclose(ax.lines[-1].get_xdata(), [np.nan, ratio, np.nan])
