@@ -1,16 +1,19 @@
 """The test of each term, given all the others."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
 from sksmi._impute.doubts import doubts_about_copies
 from sksmi._regression.data import RegressionData
-from sksmi._regression.groups import Grouping, hierarchy, read_groups
-from sksmi._regression.term_tester import TermTest, TermTester
+from sksmi._regression.groups import Grouping, Groups, hierarchy, read_groups
+from sksmi._regression.term_tester import Results, TermTest, TermTester
 from sksmi._testing.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device
+from sksmi.exceptions import SMIWarning, StackError
 
 
 @each_warning_once()
@@ -42,6 +45,7 @@ def term_tests(
     DataFrame
         Indexed by term, with ``k``, ``D``, ``pvalue``, ``log_pvalue`` and ``fmi``, the fraction
         of missing information at the mean odds. A term that adds no rank has k = 0, and NaN.
+        One that a design has too few clusters to test has NaN, with a warning.
 
     Examples
     --------
@@ -66,12 +70,36 @@ def term_tests(
         terms,
         prepared.workers,
     )
-    results = tester.each_given_the_rest(list(terms), hierarchy(terms, data.analysis.formula))
+    results = _testable(tester, list(terms), hierarchy(terms, data.analysis.formula), data)
+    # A term that could not be tested keeps its number of columns.
+    sizes = {t: 0 if t in results else len(data.design.columns(own)) for t, own in terms.items()}
     rows = [
-        (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r)) if o else (0, *[np.nan] * 4)
-        for o in map(results.get, terms)
+        (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r))
+        if o
+        else (sizes[t], *[np.nan] * 4)
+        for t, o in zip(terms, map(results.get, terms), strict=True)
     ]
     analysis = prepared.analysis
     emit(doubts_about_copies(analysis) + classical.warnings(analysis) + tester.warnings)
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])
+
+
+def _testable(
+    tester: TermTester, terms: list[Hashable], needs: Groups, data: RegressionData
+) -> Results:
+    """Test the terms, but for those that a design has too few degrees of freedom for."""
+    try:
+        return tester.each_given_the_rest(terms, needs)
+    except StackError:
+        if data.analysis.design is None:
+            raise
+    results: Results = {}
+    for term in terms:
+        try:
+            results |= tester.each_given_the_rest([term], needs, [t for t in terms if t != term])
+        except StackError as error:
+            if term == terms[-1] and not results:
+                raise
+            emit([SMIWarning(f"{term!r} cannot be tested, so its row has NaN. {error}")])
+    return results

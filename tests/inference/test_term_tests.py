@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from sksmi import StackedMITest
+from sksmi import StackedMITest, SurveyDesign
 from sksmi.devices import LikelihoodRatio, Score, Wald
+from sksmi.exceptions import SMIWarning
 from sksmi.inference import term_tests
 from tests.helpers import LINEAR, POISSON, make_frames
 
@@ -33,3 +34,16 @@ def test_a_redundant_term_has_no_pvalue():
 def test_null_values_are_refused():
     with pytest.raises(ValueError, match="against zero"):
         term_tests(StackedMITest(LINEAR, Wald(value=1)), *make_frames())
+
+
+@pytest.mark.filterwarnings("ignore:.*Few clusters")
+def test_a_term_beyond_the_designs_degrees_of_freedom_spares_the_others():
+    frames, y = make_frames()
+    frames = [f.assign(site=np.arange(200) // 40, k=np.arange(200) % 7) for f in frames]
+    design, formula = SurveyDesign("site"), "C(k) + d"
+    test = StackedMITest(LINEAR, Wald(cov=design), formula=formula, method="adaptive")
+    with pytest.warns(SMIWarning, match=r"'C\(k\)' cannot be tested.*4 degrees"):
+        table = term_tests(test, frames, y)
+    assert table.loc["C(k)", "k"] == 6 and np.isnan(table.loc["C(k)", "pvalue"])
+    alone = test.set_params(device=Wald("d", cov=design)).fit(frames, y)
+    assert table.loc["d", "pvalue"] == pytest.approx(alone.pvalue_)
