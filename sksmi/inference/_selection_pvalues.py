@@ -7,16 +7,26 @@ import numpy as np
 import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._options import check_integer, draw_seeds, listing
+from sksmi._data.variable import Variable
+from sksmi._options import check_integer, draw_seeds, listing, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.groups import Constraints, hierarchy
 from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._typing import Array, ColumnName, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
-from sksmi.exceptions import DegenerateFitWarning, SMIWarning
+from sksmi.exceptions import DegenerateFitWarning, ImputationWarning, SMIWarning
 from sksmi.inference._reruns import check_selector, rerun
 from sksmi.inference._resampling import check_divisible, divide
 from sksmi.inference._rivals import open_rivals
+
+_MOST_SHARED = 0.3
+"""The halves' estimates are about as correlated as this share. Taking twice the median is so
+cautious that it makes up for that much."""
+_SHARED = ImputationWarning(
+    "Much of these copies is imputed, and from all the rows, so each half knows the other's noise "
+    "and the p-values may be too small. Pass the table with its holes, whose halves are then "
+    "imputed apart."
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,9 @@ def selection_pvalues(
         Fitted or not; it is left unchanged. Its device and method also make the tests. With a
         design, the halves are made of whole clusters.
     X, y, sample_weight, offset
-        As for `StackedMITest.fit`. A table with holes is imputed once, before it is split.
+        As for `StackedMITest.fit`. A table with holes is imputed once, before it is split. But if
+        much is missing, the halves would then share their noise, so each is imputed on its own.
+        That is slower; and copies that were imputed beforehand can only draw a warning.
     n_splits : int, default=50
         With more, the result depends less on ``random_state``.
     n_jobs : int, optional
@@ -97,6 +109,9 @@ def selection_pvalues(
     )
     seed, *seeds = draw_seeds(random_state, 1 + n_splits)
     analysis = selector._complete(given, constraints, seed, workers)
+    if _imputed_share(analysis) > _MOST_SHARED:
+        emit([_SHARED] if given.m > 1 else [])
+        analysis = given
     task = partial(_split, selector, analysis, constraints)
     splits = rerun(task, seeds, workers, "splits", "where every group counts as p = 1")
     emit(_doubts(splits, n_splits))
@@ -108,6 +123,17 @@ def selection_pvalues(
     frequency = [sum(group in split.chosen for split in splits) / n_splits for group in groups]
     index = pd.Index(groups, name="group", tupleize_cols=False)
     return pd.DataFrame({"pvalue": _twice_the_median(adjusted), "frequency": frequency}, index)
+
+
+def _imputed_share(analysis: Analysis) -> float:
+    """Return roughly the share of rows in which y or a typical column was imputed."""
+
+    def share(column: Variable) -> float:
+        """A column without any observed cell, such as plausible values, never had holes."""
+        return len(column.imputed_rows) / len(analysis.X) % 1
+
+    columns = [share(analysis.X.column(name)) for name in analysis.model_columns]
+    return 1 - (1 - share(analysis.vectors["y"])) * (1 - sum(columns) / max(len(columns), 1))
 
 
 def _twice_the_median(pvalues: Array) -> Array:
@@ -122,14 +148,19 @@ def _split(
     seed: int,
     rng: np.random.Generator,
 ) -> _Split:
+    def completed(half: Analysis) -> Analysis:
+        return (
+            selector._complete(half, constraints, one_seed(rng), Workers()) if half.m == 1 else half
+        )
+
     first, second = divide(analysis, 0.5, rng)
-    search = selector._search(first, constraints, seed, Workers())[0]
+    search = selector._search(completed(first), constraints, seed, Workers())[0]
     if not (chosen := search.chosen):
         return _Split(chosen)
     needs = hierarchy(constraints.groups, analysis.formula)
     try:
         rivals = open_rivals(search.tester, chosen, needs)
-        tester = selector._tester(second, constraints, seed, Workers())[0]
+        tester = selector._tester(completed(second), constraints, seed, Workers())[0]
         tester.require_residual_df([*chosen, *rivals])
         results = tester.each_given_the_rest(chosen, needs, rivals)
     except ValueError as error:

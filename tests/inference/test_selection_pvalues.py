@@ -200,3 +200,23 @@ def test_a_rival_stays_only_where_the_first_half_cannot_rule_it_out(halves):
         np.testing.assert_allclose(found["kept"], expected, rtol=2e-3)
         outcomes.add(stays)
     assert outcomes == {True, False}
+
+
+def test_halves_are_imputed_apart_when_most_of_y_is_missing():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(300, 3)), columns=list("aby"))
+    table["y"] = (table["y"] + 3 * table["a"]).mask(table.index >= 60)
+    fitted_rows = []
+
+    class Watched(StepwiseSMISelector):
+        def _complete(self, given, *arguments):
+            fitted_rows.append(set(given.X.index))
+            return super()._complete(given, *arguments)
+
+    selector = Watched(LINEAR, method="adaptive", imputer=quick(10))
+    found = selection_pvalues(selector, table, "y", n_splits=1, random_state=0)
+    assert found.loc["a", "pvalue"] < 0.01
+    _, first, second = fitted_rows
+    assert first.isdisjoint(second) and len(first | second) == 300
+    with pytest.warns(SMIWarning, match="each half knows the other's noise"):
+        selection_pvalues(selector, quick(10).fit_transform(table), "y", n_splits=1, random_state=0)
