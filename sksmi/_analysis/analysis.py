@@ -116,7 +116,8 @@ class Analysis:
 
     def imputation(self, number: int) -> "Analysis":
         vectors = {key: vector.imputation(number) for key, vector in self.vectors.items()}
-        return replace(self, X=self.X.imputation(number), vectors=vectors)
+        design = self.design and self.design.imputation(number)
+        return replace(self, X=self.X.imputation(number), vectors=vectors, design=design)
 
     def take(self, rows: Array) -> "Analysis":
         vectors = {key: vector.take(rows) for key, vector in self.vectors.items()}

@@ -1,10 +1,15 @@
 """Tell whether a model's columns were chosen on the very rows that it is fitted on."""
 
 import zlib
+from itertools import islice
 
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._data.variable import Variable
+from sksmi._typing import Array, ColumnName
+
+_MOST_COLUMNS = 200
 
 
 class ChosenFormula(str):
@@ -13,18 +18,51 @@ class ChosenFormula(str):
     rows: int
 
 
-def fingerprint(analysis: Analysis) -> int:
-    """Return a checksum of the observed outcomes, which stands for the rows in any order."""
+class Fingerprint(int):
+    """A checksum of the observed outcomes, which stands for the rows in any order.
+
+    The halves of a stratified split have the same outcomes, so ``columns`` has further checksums:
+    of the outcomes in the order of each column, which rescaling it does not change.
+    """
+
+    columns: dict[ColumnName, int]
+
+
+def fingerprint(analysis: Analysis) -> Fingerprint:
     y = analysis.vectors["y"]
-    seen = ~y.is_missing(y.values)
-    seen[y.imputed_rows] = False
-    values = (
-        y.values[seen] if y.levels is None else np.unique(y.values[seen], return_counts=True)[1]
-    )
-    return zlib.crc32(np.sort(values).astype(np.float32).tobytes())
+    seen = _observed(y)
+    outcomes = y.values[seen]
+    if y.levels is not None:  # which may come back in another order
+        outcomes = np.unique(outcomes, return_counts=True)[1]
+    found = Fingerprint(_checksum(np.sort(outcomes)))
+    found.columns = {}
+    for name, x in islice(analysis.X.variables.items(), _MOST_COLUMNS):
+        if x.levels is None and (x.gaps is not None or not len(x.rows)):  # its holes are known
+            both = seen & _observed(x)
+            in_order = y.values[both][np.lexsort((y.values[both], x.values[both]))]
+            found.columns[name] = _checksum(in_order[1:] != in_order[:-1])
+    return found
 
 
-def follows_selection(analysis: Analysis, formula: str | None) -> bool:
+def _observed(variable: Variable) -> Array:
+    seen = ~variable.is_missing(variable.values)
+    seen[variable.imputed_rows] = False
+    return seen
+
+
+def _checksum(values: Array) -> int:
+    return zlib.crc32(values.astype(np.float32).tobytes())
+
+
+def same_rows(first: int | None, second: Fingerprint) -> bool:
+    """The outcomes must agree, and so must most of the columns that both have."""
+    known = getattr(first, "columns", {})
+    # An array's columns are numbered afresh by a selector, so any of the checksums will do.
+    agree = [own in known.values() for name, own in second.columns.items() if name in known]
+    return first == second and 2 * sum(agree) >= len(agree)
+
+
+def follows_selection(analysis: Analysis, formula: str | None, rows: Fingerprint) -> bool:
     origin = analysis.X.origin
-    known = {getattr(formula, "rows", None), origin and origin.selected_on} - {None}
-    return bool(known) and fingerprint(analysis) in known
+    known = getattr(formula, "rows", None), origin.selected_on if origin else None
+    return any(same_rows(own, rows) for own in known)

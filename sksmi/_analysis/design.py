@@ -123,9 +123,16 @@ class Clusters:
     are_rows: bool
     """Whether each row is its own cluster."""
     small_sample: bool = False
+    of_copies: Variable | None = None
+    """Each copy's own ``of_row``, where they differ, as with pairs that were matched within it."""
 
     def take(self, rows: Array) -> "Clusters":
-        return replace(self, of_row=self.of_row[rows])
+        of_copies = self.of_copies and self.of_copies.take(rows)
+        return replace(self, of_row=self.of_row[rows], of_copies=of_copies)
+
+    def imputation(self, number: int) -> "Clusters":
+        own = self.of_row if self.of_copies is None else self.of_copies.encoded(number)
+        return replace(self, of_row=own, of_copies=None)
 
     def repeated(self, m: int) -> "Clusters":
         return self
@@ -138,6 +145,9 @@ class Replicates:
 
     def take(self, rows: Array) -> "Replicates":
         return replace(self, weights={name: v.take(rows) for name, v in self.weights.items()})
+
+    def imputation(self, number: int) -> "Replicates":
+        return replace(self, weights={n: v.imputation(number) for n, v in self.weights.items()})
 
     def repeated(self, m: int) -> "Replicates":
         return replace(self, weights={name: v.repeated(m) for name, v in self.weights.items()})

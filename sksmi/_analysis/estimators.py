@@ -3,7 +3,7 @@
 Each kind of estimator has one entry here, or beside its class: ``@specify.register``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
@@ -17,12 +17,14 @@ from sksmi._analysis.response import Response, read_amounts, read_classes
 from sksmi._glm.families import LINEAR, Poisson, Tweedie
 from sksmi._options import check_option
 from sksmi._typing import Columns, Estimator
+from sksmi.exceptions import SMIWarning
 
 _SUPPORTED = (
     "LinearRegression(), LogisticRegression(C=np.inf), PoissonRegressor(alpha=0), "
     "GammaRegressor(alpha=0), TweedieRegressor(alpha=0), a model of sksmi.models, or a Pipeline "
     "that ends in one"
 )
+_METHODS = ("fit", "predict", "predict_proba", "decision_function")
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,24 @@ def objection_to(estimator: Estimator) -> str | None:
             f"Pass {_SUPPORTED}; or bring your own test as a FunctionDevice."
         )
     return specification.objection and f"{type(model).__name__} {specification.objection}"
+
+
+def overrides(estimator: Estimator, methods: Collection[str] = _METHODS) -> bool:
+    """Tell whether a user's subclass has replaced a method, which the engine would never call."""
+    classes = type(split_pipeline(estimator)[1]).__mro__
+    owners = (next((cls for cls in classes if name in vars(cls)), None) for name in methods)
+    return any(cls and cls.__module__.split(".")[0] not in ("sklearn", "sksmi") for cls in owners)
+
+
+def doubts_about_subclass(estimator: Estimator, methods: Collection[str]) -> list[SMIWarning]:
+    if not overrides(estimator, methods):
+        return []
+    message = (
+        f"{type(split_pipeline(estimator)[1]).__name__} has its own {' or '.join(methods)}, but "
+        "these numbers are those of its parent's model. If it changes that model, say so in a "
+        "formula instead, or fit each copy yourself and use inference.pool."
+    )
+    return [SMIWarning(message)]
 
 
 def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:

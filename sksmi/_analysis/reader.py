@@ -13,10 +13,14 @@ from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
 from sksmi._data.checks import check_finite, check_weights
 from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.holes import holes, marked_columns
+from sksmi._data.totals import doubts_about_totals
 from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
+from sksmi._layouts.mapping import doubts_about_learning
 from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
+from sksmi._warnings import emit
 
 _ROLES = {
     "y": Role.OUTCOME,
@@ -59,7 +63,12 @@ def read_analysis(
     if analysis.offset is not None:
         analysis = analysis.with_vectors(offset=analysis.offset.numeric("offset"))
         check_finite(analysis.vectors["offset"], "offset", "those rows")
-    return with_outcome(analysis)
+    analysis = with_outcome(analysis)
+    X = analysis.X
+    emit(doubts_about_totals([*analysis.vectors.values(), *X.variables.values()], X.index))
+    if X.learnt_apart and not all_rows:
+        emit(doubts_about_learning([c for c in analysis.model_columns if c in X.learnt_apart]))
+    return analysis
 
 
 def _resolve_roles(
@@ -88,7 +97,7 @@ def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> F
         return formula
     derived = getattr(imputer, "derived", None)
     promised = list(derived) if isinstance(derived, Mapping) and analysis.m == 1 else []
-    parsed = read_formula(formula, analysis.X, promised, _marks(analysis.X, imputer))
+    parsed = read_formula(formula, analysis.X, promised, _marks(analysis, imputer))
     model = split_pipeline(analysis.estimator)[1]
     # A model that has no choice about its intercept codes categories as if it had one.
     intercept = (
@@ -98,29 +107,35 @@ def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> F
     return replace(parsed, intercept=bool(intercept))
 
 
-def _marks(X: Copies, imputer: Estimator) -> list[ColumnName]:
+def _marks(analysis: Analysis, imputer: Estimator) -> list[ColumnName]:
     """Return the indicators of holes that our imputer will append."""
     if not (getattr(imputer, "add_indicator", False) and hasattr(imputer, "passthrough")):
         return []
+    X = analysis.X
     spared = (
         [] if imputer.passthrough is None else X.resolve_any(imputer.passthrough, "passthrough")
     )
-    holes = (name for name, v in X.variables.items() if v.has_missing and name not in spared)
-    return list(map(indicator_name, holes)) if X.m == 1 and X.is_named else []
+    marked = marked_columns(X, [*spared, *analysis.outcome_columns])
+    return list(map(indicator_name, marked)) if X.m == 1 and X.is_named else []
 
 
 def _without_empty_rows(analysis: Analysis) -> Analysis:
-    """A row in which every cell is empty is no unit, whatever its weight."""
-    if analysis.m > 1:
+    """A row in which every cell is empty is no unit, whatever its weight.
+
+    An imputer hands such a row on with its features filled in, and leaves the hole in y.
+    """
+    if analysis.m > 1 and not (analysis.X.origin and analysis.y and analysis.y.has_missing):
         return analysis
     X, empty = analysis.X, np.ones(len(analysis.X), dtype=bool)
     names = {*X.names, *X.carried, *analysis.role_columns, *analysis.model_columns}
     names -= {*analysis.roles.get(Role.WEIGHT, ()), *analysis.roles.get(Role.OFFSET, ())}
-    outcome = [] if analysis.y is None else [analysis.y]
-    for variable in (*outcome, *map(X.column, filter(X.has, names))):
-        if not (empty := empty & variable.is_missing(variable.values)).any():
+    names = {name for name in names if not str(name).startswith(indicator_name(""))}
+    if analysis.y is not None:
+        empty = analysis.y.is_missing(analysis.y.values)
+    for variable in map(X.column, filter(X.has, names)):
+        if not (empty := empty & holes(variable)).any():
             return analysis
-    return analysis if empty.all() else analysis.take(np.flatnonzero(~empty))
+    return analysis if empty.all() or not empty.any() else analysis.take(np.flatnonzero(~empty))
 
 
 def _rows_that_count(analysis: Analysis) -> Analysis:

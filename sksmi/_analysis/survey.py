@@ -5,7 +5,7 @@ import numpy as np
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import SCALES, Clusters, Replicates, SurveyDesign
 from sksmi._analysis.stages import first_stage
-from sksmi._data.variable import joint_codes
+from sksmi._data.variable import Variable, joint_codes
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns
 from sksmi._warnings import emit
@@ -34,12 +34,21 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
         len(analysis.X),
         *map(analysis.columns_for, (Role.DESIGN_STRATA, Role.CLUSTER)),
     )
+    if (
+        len(units) == 1
+        and not strata
+        and any(np.any(v.draws != v.draws[:1]) for v in units.values())
+    ):
+        own = _of_each_copy(*next(iter(units.items())), analysis)
+        one_stratum = np.zeros(own.cells().max() + 1, dtype=int)
+        return Clusters(own.values, one_stratum, design.lonely, False, design.small_sample, own)
     for name, variable in (strata | units).items():
         _require_known(name, variable.has_missing)
         if not np.all(variable.draws == variable.draws[:1]):
             raise ValueError(
                 f"The design column {name!r} differs between the imputations, so it seems to have "
-                "been imputed. Give every copy the same clusters and strata."
+                "been imputed. Give every copy the same strata. Pairs that were matched within "
+                "each copy need one cluster column and no strata; or use inference.pool."
             )
     of_row = first_stage(units, strata, n) if units else np.arange(n)
     first_rows = np.unique(of_row, return_index=True)[1]
@@ -61,6 +70,18 @@ def _read_clusters(design: SurveyDesign, analysis: Analysis) -> Clusters:
             "Otherwise merge strata, or set lonely to 'adjust', 'average', 'certainty' or 'remove'."
         )
     return Clusters(of_row, codes, design.lonely, len(codes) == n, bool(design.small_sample))
+
+
+def _of_each_copy(name: ColumnName, labels: Variable, analysis: Analysis) -> Variable:
+    """Number the clusters of each copy. A row of weight zero was not matched, and needs none."""
+    copies, weight = [], analysis.sample_weight
+    for number in range(analysis.m):
+        cells = labels.encoded(number)
+        counted = np.ones(len(cells), dtype=bool) if weight is None else weight.encoded(number) > 0
+        _require_known(name, bool(labels.is_missing(cells[counted]).any()))
+        copies.append(np.zeros(len(cells), dtype=np.int64))
+        copies[-1][counted] = np.unique(cells[counted], return_inverse=True)[1]
+    return Variable.from_encoded(copies, None, copies[0].dtype)
 
 
 def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:

@@ -43,6 +43,8 @@ class Copies:
     """Columns that are no features, but that a later step of a pipeline may name, such as y."""
     origin: Origin | None = None
     """How the copies were made, if that was here."""
+    learnt_apart: frozenset[ColumnName] = frozenset()
+    """Columns for which `Imputations.map` learnt something from each copy on its own."""
 
     def __len__(self) -> int:
         return len(self.index)

@@ -1,5 +1,7 @@
 """A formula that has been read: its outcome, its terms, and the columns that each of them uses."""
 
+import ast
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +13,8 @@ from sksmi._options import listing, suggestion
 from sksmi._typing import ColumnName, Columns
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
+
+LOG_BASES = {"log": math.e, "log1p": math.e, "log2": 2, "log10": 10}
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,15 @@ class Formula:
     """By name; in a plain list of columns, by the column."""
     intercept: bool
     has_dot: bool = field(default=False, compare=False)
+
+    @property
+    def logarithm(self) -> str | None:
+        """The function, such as "log10", if the left side is a logarithm as a whole."""
+        node = ast.parse(self.outcome[0].code, mode="eval").body if len(self.outcome) == 1 else None
+        while isinstance(node, ast.Call) and ast.unparse(node.func) == "I":
+            node = node.args[0]
+        name = ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else None
+        return name if name in LOG_BASES else None
 
     @property
     def names(self) -> list[ColumnName]:

@@ -10,7 +10,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_copies
 from sksmi._options import listing
-from sksmi._typing import Array, Table
+from sksmi._typing import Array, ColumnName, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
@@ -26,17 +26,34 @@ def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
     shared = np.ones(len(X), dtype=bool)
     for variable in X.variables.values():
         shared[variable.rows] = False
-    if changed := [name for name, v in result.variables.items() if _differs(v, shared[rows])]:
-        message = (
-            f"map gave {listing(changed)} different values in rows that are the same in all "
-            "copies, so each copy has its own centre, knots or cut points, and a stacked test "
-            "would take that for missing information. Fix those numbers beforehand, or use "
-            "StackedTransformer or a formula, which learn them once."
-        )
-        emit([ImputationWarning(message)])
+    changed = [name for name, v in result.variables.items() if _differs(v, shared[rows])]
+    # Weights and matched pairs are meant to be learnt from each copy. So a column draws the warning
+    # here only if it was merely rescaled or cut, and otherwise when a model has it as a term.
+    rescaled = [
+        name
+        for name in changed
+        if name in X.variables and _rises(X.variables[name].values[rows], result.variables[name])
+    ]
+    emit(doubts_about_learning(rescaled))
+    result = replace(result, learnt_apart=X.learnt_apart | (set(changed) - set(rescaled)))
     carried = {name: v.take(rows) for name, v in X.carried.items() if name not in result.variables}
     origin = X.origin and X.origin.take(rows)
     return replace(result, by_position=X.by_position, carried=carried, origin=origin)
+
+
+def doubts_about_learning(columns: list[ColumnName]) -> list[ImputationWarning]:
+    message = (
+        f"map gave {listing(columns)} different values in rows that are the same in all copies. If "
+        "each copy has its own centre, knots or cut points, a test would take that for missing "
+        "information: use StackedTransformer or a formula, which learn them once. A propensity "
+        "score is rightly fitted within each copy."
+    )
+    return [ImputationWarning(message)] if columns else []
+
+
+def _rises(before: Array, after: Variable) -> bool:
+    in_order = after.values[np.lexsort((-after.values.astype(float), before))]
+    return not np.any(in_order[1:] < in_order[:-1])
 
 
 def _origins(result: Copies, X: Copies) -> Array | None:

@@ -16,6 +16,11 @@ from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
+_UNMATCHED = (
+    " After matching or subsetting within each copy, keep the other rows with weight zero; or fit "
+    "each copy on its own, and use inference.pool."
+)
+
 
 def require_several(m: int) -> None:
     if m < 2:
@@ -145,7 +150,7 @@ def _check_shapes(tables: Sequence[Table]) -> None:
             if size != wanted:
                 raise ValueError(
                     f"Imputation {i + 1} has {size} {unit}, but imputation 1 has {wanted}. "
-                    f"Every copy must hold the same {unit}."
+                    f"Every copy must hold the same {unit}." + _UNMATCHED * (unit == "rows")
                 )
 
 

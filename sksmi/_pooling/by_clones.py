@@ -1,5 +1,6 @@
 """Any other estimator is cloned, and fitted on each copy by its own method."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
+from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.pipeline import Pipeline
 
@@ -15,6 +17,7 @@ from sksmi._analysis.estimators import split_pipeline, with_last_step
 from sksmi._data.copies import Copies
 from sksmi._data.dtypes import declares_categories
 from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._parallel import Workers
 from sksmi._pooling.offsets import log_link_power
@@ -23,13 +26,11 @@ from sksmi._regression.exact import mean, paired
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
 
+_SIGNS = re.compile(r'[][<{}":,]')
+
 
 class ByClones:
-    doubts = ()
-
-    def __init__(self, analysis: Analysis, workers: Workers, refusal: str) -> None:
-        self.refusal = refusal
-        """Why there is no table."""
+    def __init__(self, analysis: Analysis, workers: Workers) -> None:
         estimator, formula, X = analysis.estimator, analysis.formula, analysis.X
         if formula is None:
             reference = bool(estimator.get_params().get("fit_intercept", True))
@@ -40,13 +41,23 @@ class ByClones:
             if not formula.intercept:
                 model = clone(split_pipeline(estimator)[1]).set_params(fit_intercept=False)
                 estimator = with_last_step(estimator, model)
+        self._is_foreign = _is_foreign(estimator)
         self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
         self.estimators = workers.map(_fit_copy, coded, range(analysis.m), "Copies")
 
     def _coded(self, X: Copies) -> Copies:
         X = self._coder.build(X)
         sparse = {n: v for n, v in X.variables.items() if isinstance(v.dtype, pd.SparseDtype)}
-        return X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
+        X = X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
+        return _for_other_libraries(X) if self._is_foreign else X
+
+    @property
+    def names(self) -> list[str]:
+        """Of the columns that the last step was fitted on."""
+        steps = split_pipeline(self.estimators[0])[0]
+        if steps is not None:
+            return list(steps.get_feature_names_out())
+        return [name if isinstance(name, str) else f"x{name}" for name in self._coder.names]
 
     @property
     def classes(self) -> Array:
@@ -81,6 +92,27 @@ class ByClones:
                 "Some copies of y lack a class, so their scores do not line up. Use predict_proba."
             )
         return mean(scores for _, scores in self._responses(X)("decision_function"))
+
+
+def _is_foreign(estimator: Estimator) -> bool:
+    """Tell whether another library's estimator gets our columns, with no step that names them."""
+    if any(isinstance(part, ColumnTransformer) for part in estimator.get_params().values()):
+        return False
+    last = split_pipeline(estimator)[1]
+    parts = [p for p in (last, *last.get_params().values()) if hasattr(p, "fit")]
+    return any(type(p).__module__.split(".")[0] not in ("sklearn", "sksmi") for p in parts)
+
+
+def _for_other_libraries(X: Copies) -> Copies:
+    """Boosters refuse some signs in names, such as those of "kind[b]", and numbers as objects."""
+    variables: dict[ColumnName, Variable] = {}
+    for name, column in X.variables.items():
+        plain = _SIGNS.sub("_", name) if isinstance(name, str) else name
+        while plain != name and (plain in variables or plain in X.variables):
+            plain = f"{plain}_"
+        is_boxed = column.dtype.kind == "O" and kind_of(column) in (Kind.NUMBER, Kind.BOOLEAN)
+        variables[plain] = column.numeric(repr(name)) if is_boxed else column
+    return X.replace(variables=variables)
 
 
 def _fit_copy(analysis: Analysis, imputation: int) -> Estimator:
@@ -130,7 +162,10 @@ def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
     if any(isinstance(part, Pipeline) for part in (estimator, *parameters.values())):
         return X.variables
     for key, value in parameters.items():
-        if key.split("__")[-1] != "categorical_features" or value is None:
+        if (
+            key.split("__")[-1] not in ("categorical_features", "categorical_feature")
+            or value is None
+        ):
             continue
         if isinstance(value, str):  # "from_dtype", which leaves text unread
             labels = [

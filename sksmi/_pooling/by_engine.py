@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sksmi._analysis.analysis import Analysis, Role
-from sksmi._analysis.estimators import objection_to, split_pipeline, with_last_step
+from sksmi._analysis.estimators import objection_to, overrides, split_pipeline, with_last_step
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
@@ -24,7 +24,8 @@ from sksmi._typing import Array, Estimator, Table
 
 _ALWAYS_TRIED = 500
 """So many columns cost little, and may be mostly redundant even if rows are fewer."""
-_QUIET = {"solver": "lbfgs", "verbose": 0}
+_OF_THE_MODEL = ("fit_intercept", "power", "link")
+"""The other parameters only steer a solver, or are a penalty of zero."""
 
 
 def fit_by_engine(analysis: Analysis) -> "ByEngine | str":
@@ -39,14 +40,17 @@ def fit_by_engine(analysis: Analysis) -> "ByEngine | str":
         analysis = analysis.with_vectors(y=_in_sorted_order(analysis.vectors["y"]))
     try:
         return ByEngine(analysis)
-    except TooLarge as error:
-        return str(error)
+    except ValueError as error:
+        if isinstance(error, TooLarge) or overrides(analysis.estimator, ["fit"]):
+            return str(error)
+        raise
 
 
 class ByEngine:
     def __init__(self, analysis: Analysis) -> None:
         self.exact = exact = ExactFit(analysis, standalone=is_own_model(analysis.estimator))
         self.classes, self.refusal, self.doubts = exact.classes, exact.refusal, exact.doubts
+        self.names = exact.encoding.coder.names
         self._has_offset = analysis.offset is not None
         self._strata = analysis.roles.get(Role.STRATA, [])
 
@@ -88,12 +92,18 @@ class ByEngine:
 
     def _scikit_learns(self, model: Estimator, example: Table) -> list[Estimator]:
         # A fit on zeros sets every attribute that predicting needs, and takes no steps.
-        quiet = {key: value for key, value in _QUIET.items() if key in model.get_params()}
         y = self.classes if len(self.classes) else np.ones(2)
-        blank = clone(model).set_params(**quiet)
-        blank.fit(example if example.shape[1] else np.zeros((len(y), 1)), y)
-        blank.set_params(**{key: getattr(model, key) for key in quiet})
-        blank.set_params(fit_intercept=self.exact.intercept)
+        parent = next(
+            cls for cls in type(model).__mro__ if cls.__module__.startswith("sklearn.linear")
+        )
+        plain = parent(**{key: getattr(model, key) for key in _OF_THE_MODEL if hasattr(model, key)})
+        plain.fit(example if example.shape[1] else np.zeros((len(y), 1)), y)
+        blank = clone(model)
+        learnt = vars(plain).keys() - plain.get_params().keys() - {"singular_"}
+        vars(blank).update({key: vars(plain)[key] for key in learnt})
+        if "rank_" in learnt:
+            blank.rank_ = int(self.exact.kept.sum()) - self.exact.intercept
+        blank.fit_intercept = self.exact.intercept
         models = [deepcopy(blank) for _ in self.exact.coefficients]
         for number, one in enumerate(models):
             own = self.exact.slopes(number)[0]

@@ -61,7 +61,8 @@ def fit_complete_cases(analysis: Analysis, pooled: ExactFit) -> CompleteCases:
 
 def _complete_rows(analysis: Analysis) -> Array:
     """A hole in a column that the model does not use costs no row."""
-    names = [*analysis.model_columns, *analysis.roles.get(Role.STRATA, ())]
+    names = [*analysis.model_columns, *analysis.columns_for(Role.STRATA)]
+    names += analysis.columns_for(Role.CLUSTER)
     names += filter(analysis.X.has, analysis.formula.outcome_columns if analysis.formula else ())
     is_complete = np.ones(len(analysis.X), dtype=bool)
     for variable in (*map(analysis.X.column, names), *analysis.vectors.values()):

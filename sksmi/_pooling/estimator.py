@@ -13,22 +13,28 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.chosen import fingerprint, follows_selection
 from sksmi._analysis.design import Cov, check_cov
-from sksmi._analysis.estimators import is_cox, specify, split_pipeline
+from sksmi._analysis.estimators import (
+    doubts_about_subclass,
+    is_cox,
+    objection_to,
+    overrides,
+    specify,
+    split_pipeline,
+)
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
 from sksmi._impute.doubts import doubts_about_copies
 from sksmi._impute.inside_fit import complete, for_new_rows
-from sksmi._layouts.imputations import read_data
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.complete_cases import fit_complete_cases
-from sksmi._pooling.new_rows import NewRows, may_take_holes
-from sksmi._pooling.offsets import log_link_power, mean_offset
+from sksmi._pooling.new_rows import NewRows, empty_columns, may_take_holes, read_rows, with_zeros
+from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
 from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
@@ -38,7 +44,7 @@ from sksmi._sklearn import (
     read_features,
     record_features,
 )
-from sksmi._typing import Array, Data, Estimator, Seed, Vector
+from sksmi._typing import Array, ColumnName, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.models._scores import score
 
@@ -78,6 +84,9 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         The fitted one, if X was one table. Of another library's, the first of its 20 runs.
     coef_, intercept_
         Their means over the copies, if the estimator has them.
+    coef_names_ : ndarray of str
+        The columns that the estimator, or a pipeline's last step, was fitted on: one for each
+        entry of ``coef_``, with a category's dummies and a formula's terms.
     classes_ : ndarray
         For a classifier, the classes in any copy.
     n_features_in_, feature_names_in_
@@ -96,6 +105,8 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     >>> PooledEstimator(LinearRegression()).fit(copies, y).summary()["estimate"].round().tolist()
     [3.0, 2.0, -1.0]
     """
+
+    _feature_keys: list[ColumnName]
 
     def __init__(
         self,
@@ -124,15 +135,15 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         to `predict` as well.
         """
         analysis = self._fit(X, y, sample_weight, offset)
-        if isinstance(self._fits, ByEngine) and self._table:  # now, since no rows are kept
-            self._complete_cases = fit_complete_cases(analysis, self._fits.exact)
+        if self._engine and self._table:  # now, since no rows are kept
+            self._complete_cases = fit_complete_cases(analysis, self._engine.exact)
         return self
 
     def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
         """Return the analysis on the completed copies, which the estimator does not keep."""
         check_cov(self.cov)
         given = read_analysis(
-            X,
+            read_rows(X),
             y,
             sample_weight,
             offset,
@@ -150,10 +161,20 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             log_link_power(self.estimator)
         if given.event is not None:  # a GLM's own error would not name the cause
             _check_outcome(given, given.m)
+        self._empty = empty_columns(given)
+        given = replace(given, X=with_zeros(given.X, self._empty))
         seed, workers = one_seed(self.random_state), Workers(self.n_jobs)
-        analysis, imputer = complete(given, self.imputer, seed, workers, _check_outcome)
+        # Counts would be imputed as repeated rows, which an estimator's own validation would
+        # find on both sides of its splits. Only a table of coefficients needs them to be.
+        rows = replace(given, cov="robust") if given.cov == "model" and _is_cloned(given) else given
+        analysis, imputer = complete(rows, self.imputer, seed, workers, _check_outcome)
+        analysis = replace(analysis, cov=given.cov)
         found = fit_by_engine(analysis)
-        self._fits = found if isinstance(found, ByEngine) else ByClones(analysis, workers, found)
+        self._engine = found if isinstance(found, ByEngine) else None
+        self._refusal = found.refusal if isinstance(found, ByEngine) else found
+        self._fits: ByEngine | ByClones = (
+            self._engine if self._engine and not _is_cloned(given) else ByClones(analysis, workers)
+        )
         if analysis.m == 1 and (self.imputer is not None or not may_take_holes(self.estimator)):
             imputer = for_new_rows(given, self.imputer, seed, workers)
         self.imputer_ = getattr(imputer, "first", imputer)
@@ -162,9 +183,10 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             self.classes_ = self._fits.classes
         self._has_offset, self._formula = offset is not None, analysis.formula
         self._doubts = doubts_about_copies(analysis, "table") if self._table else []
+        self._doubts += doubts_about_subclass(self.estimator, ["fit"])
         self._has_weights, self._rows = sample_weight is not None, fingerprint(given)
         record_features(self, given.X, given.role_columns)
-        self._follows_selection = follows_selection(given, self.formula)
+        self._follows_selection = follows_selection(given, self.formula, self._rows)
         return analysis
 
     @property
@@ -174,6 +196,10 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     @property
     def coef_(self) -> Array:
         return self._mean_of("coef_")
+
+    @property
+    def coef_names_(self) -> Array:
+        return np.array(self._fits.names, dtype=object)
 
     @property
     def intercept_(self) -> Array:
@@ -187,7 +213,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
 
     @property
     def _table(self) -> CoefficientTable | None:
-        return self._fits.exact.table if isinstance(self._fits, ByEngine) else None
+        return self._engine.exact.table if self._engine else None
 
     def summary(
         self,
@@ -234,21 +260,22 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     def _with_table(self) -> tuple[ExactFit, CoefficientTable]:
         """Return the exact fits and their table, after any doubts about it."""
         check_is_fitted(self)
-        if self._table is None:
-            raise ValueError(f"There is no table of coefficients. {self._fits.refusal}")
-        emit([*self._doubts, *self._fits.doubts])
-        assert isinstance(self._fits, ByEngine)
-        return self._fits.exact, replace(self._table, selected=self._follows_selection)
+        if self._engine is None or self._table is None:
+            raise ValueError(f"There is no table of coefficients. {self._refusal}")
+        emit([*self._doubts, *self._engine.doubts])
+        return self._engine.exact, replace(self._table, selected=self._follows_selection)
 
     def _read(self, X: Data, offset: Vector) -> tuple[Copies, Array | float]:
         """Return new rows, complete and free of their outcome, and their offset."""
         check_is_fitted(self)
-        data = self._new_rows.without_outcome(read_data(X))
-        data = self._new_rows.completed(read_features(self, data, check=self._formula is None))
+        data = self._new_rows.without_outcome(rows := read_rows(X))
+        data = read_features(self, data, check=self._formula is None)
+        empty = [data.names[self._feature_keys.index(name)] for name in self._empty]
+        data = self._new_rows.completed(with_zeros(data, empty))
         check_offset(self._has_offset, offset)
         if offset is None:
             return data, 0.0
-        return data, mean_offset(self.estimator, read_analysis(X, offset=offset, all_rows=True))
+        return data, mean_offset(self.estimator, read_analysis(rows, offset=offset, all_rows=True))
 
     def predict(self, X: Data, *, offset: Vector = None) -> Array:
         """Return the mean prediction, or the class with the highest mean probability.
@@ -277,8 +304,9 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     ) -> pd.DataFrame:
         """Return the mean survival curves, as `models.CoxRegression` lays them out."""
         data, shift = self._read(X, offset)
-        assert isinstance(self._fits, ByEngine)
-        return self._fits.exact.survival(data, shift, times)
+        assert self._engine is not None
+        emit(doubts_about_subclass(self.estimator, ["fit", "predict_survival_function"]))
+        return self._engine.exact.survival(data, shift, times)
 
     def score(
         self, X: Data, y: Vector = None, sample_weight: Vector = None, *, offset: Vector = None
@@ -290,7 +318,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         they took from y, so that score is too good.
         """
         check_is_fitted(self)
-        data = self._new_rows.without_outcome(read_data(X))
+        data = self._new_rows.without_outcome(read_rows(X))
         analysis = read_analysis(
             data, y, sample_weight, offset, estimator=self.estimator, formula=self._formula
         )
@@ -314,6 +342,16 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         return tags
 
 
+def _is_cloned(analysis: Analysis) -> bool:
+    """Tell whether the estimator predicts by its own methods, and not through the engine."""
+    estimator = analysis.estimator
+    if is_own_model(estimator) and (analysis.offset or Role.STRATA in analysis.roles):
+        emit(doubts_about_subclass(estimator, ["fit", "predict"]))  # clones would get neither
+        return False
+    return bool(objection_to(estimator)) or overrides(estimator)
+
+
 def _check_outcome(analysis: Analysis, m: int) -> None:
-    if specification := specify(split_pipeline(analysis.estimator)[1]):
+    specification = specify(split_pipeline(analysis.estimator)[1])
+    if specification and not overrides(analysis.estimator, ["fit"]):
         specification.read_response(analysis)

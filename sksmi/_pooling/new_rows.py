@@ -1,22 +1,56 @@
 """Complete the rows that a user asks about, and keep their outcome out of it."""
 
+from collections.abc import Collection
+
 import numpy as np
+import pandas as pd
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
+from sksmi._data.tables import NoColumns, container_of
+from sksmi._data.variable import Variable
 from sksmi._formula.coder import require_columns
 from sksmi._impute.inside_fit import FittedImputer, added_columns
+from sksmi._layouts.imputations import read_data
 from sksmi._options import listing
-from sksmi._typing import Estimator
+from sksmi._typing import ColumnName, Data, Estimator
 from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning
+from sksmi.exceptions import ImputationWarning, SMIWarning
 
 _LEAK = ImputationWarning(
     "The holes of these rows were filled from their own outcome, so their predictions are too "
     "good. Put the imputer in the pipeline or in PooledEstimator(imputer=...), so that it is "
     "fitted on the training rows alone, and predict from the table with its holes."
 )
+
+
+def read_rows(X: Data) -> Copies:
+    """Read any data, or the rows that are left when a selector has chosen no column."""
+    if not (isinstance(X, pd.DataFrame | NoColumns) and len(X) and not X.shape[1]):
+        return read_data(X)
+    index = getattr(X, "index", pd.RangeIndex(len(X)))
+    return Copies({}, index, 1, container_of(X), by_position=True)
+
+
+def empty_columns(analysis: Analysis) -> list[ColumnName]:
+    """Return the features that have no value at all, as a rare one may in a training fold."""
+    features = analysis.X.variables if analysis.m == 1 and analysis.formula is None else {}
+    empty = [name for name, v in features.items() if v.is_missing(v.values).all()]
+    message = (
+        f"{listing(empty)} is missing in every row that fit was given, so the model ignores it, "
+        "in new rows too."
+    )
+    emit([SMIWarning(message)] if empty else [])
+    return empty
+
+
+def with_zeros(X: Copies, names: Collection[ColumnName]) -> Copies:
+    """Make some columns constant. They keep their places, to which an estimator may refer."""
+    if not names:
+        return X
+    zeros = dict.fromkeys(names, Variable.shared(np.zeros(len(X)), X.m))
+    return X.updated(zeros).replace(container=X.container.forgetting(names))
 
 
 class NewRows:

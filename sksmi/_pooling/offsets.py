@@ -3,7 +3,7 @@
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._analysis.estimators import read_family, split_pipeline
+from sksmi._analysis.estimators import overrides, read_family, split_pipeline
 from sksmi._glm.families import LINEAR
 from sksmi._regression.exact import mean
 from sksmi._typing import Array, Estimator
@@ -16,7 +16,7 @@ def is_own_model(estimator: Estimator) -> bool:
 
 def log_link_power(estimator: Estimator) -> float | None:
     """Return the variance power of a model with a log link, or None for another that takes one."""
-    family = read_family(estimator)
+    family = None if overrides(estimator) else read_family(estimator)
     if family == LINEAR or is_own_model(estimator):
         return None
     if family is not None and family.log_link:

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import doubts_about_subclass
 from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
 from sksmi._data.checks import weight_warnings
@@ -52,7 +53,8 @@ class ClassicalTest(ABC):
 
     def warnings(self, analysis: Analysis) -> list[SMIWarning]:
         """Return doubts about using this test on a sample."""
-        return weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
+        found = weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
+        return found + doubts_about_subclass(analysis.estimator, ["fit"])
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""

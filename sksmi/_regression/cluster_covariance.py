@@ -37,6 +37,7 @@ then so many clusters that the copies agree."""
 class _Clustered(DesignBased):
     def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
         of_row, strata = clusters.of_row[blocks.source_rows], clusters.strata
+        of_row = of_row if clusters.of_copies is None else blocks.expand(clusters.of_copies)
         self._of_row, self._are_rows = of_row, clusters.are_rows
         self._totals = {b: summing(of_row[part], len(strata)) for b, part in rows.blocks.items()}
         sizes = np.bincount(strata)

@@ -6,6 +6,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.design import Clusters
 from sksmi._analysis.estimators import read_estimator
 from sksmi._glm.factory import ModelFactory
 from sksmi._glm.model import Model
@@ -42,6 +43,8 @@ class RegressionData:
 
         sources = formula.columns if formula and not specification.transformer else terms.X.names
         others = analysis.columns_for(Role.STRATA) | analysis.columns_for(Role.REPLICATES)
+        if isinstance(analysis.design, Clusters) and analysis.design.of_copies:
+            others[Role.CLUSTER] = analysis.design.of_copies
         self.blocks = blocks = analysis.blocks(
             [*map(terms.X.column, sources), *others.values()], share=self.likelihood.shares_rows
         )

@@ -123,7 +123,7 @@ class Layout:
                 [data.classes[1:], self.index], names=["class", "term"]
             )
         formula, self._ratio = data.analysis.formula, likelihood.ratio
-        if self._ratio is None and formula and formula.left.startswith(("log(", "np.log(")):
+        if self._ratio is None and formula and formula.logarithm in ("log", "log1p"):
             self._ratio = "ratio of geometric means"
         self._baseline = published.thresholds or labels[: data.design.intercept]
         self._classes = () if published.thresholds else data.classes

@@ -1,5 +1,6 @@
 """Average predictions with one column set to each of some values, and their contrasts."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
@@ -9,12 +10,15 @@ from scipy.special import expit, logit
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.chosen import same_rows
+from sksmi._analysis.estimators import doubts_about_subclass
 from sksmi._core.classical import rubins_rules
 from sksmi._data.checks import check_finite
-from sksmi._data.copies import Copies
-from sksmi._data.kinds import Kind, as_categories, kind_of
+from sksmi._data.kinds import Kind, as_categories, kind_of, most_levels
 from sksmi._data.levels import as_numbers, find_levels
 from sksmi._data.variable import Variable
+from sksmi._formula.formula import LOG_BASES, Formula
+from sksmi._glm.families import LINEAR
 from sksmi._impute.derived import compute
 from sksmi._options import check_option, check_probability, listing
 from sksmi._pooling.estimator import PooledEstimator
@@ -29,6 +33,7 @@ from sksmi.inference._dependents import dependents
 _FEW_VALUES = 10
 """A number with no more values takes those; any other takes a grid over its central range."""
 _GRID, _CENTRAL = 50, (0.05, 0.95)
+_QUARTILES = (0, 0.25, 0.5, 0.75, 1)
 _UNKNOWN = SMIWarning(
     "Some effects depend on redundant coefficients, as when a combination of levels never occurs "
     "or another column repeats this one. They are NaN. Merge levels, or drop the other column."
@@ -70,9 +75,10 @@ def effects(
         from its 5th to its 95th percentile.
     contrast : {None, "difference", "ratio"}, default=None
         Against the first value, whose row stays. A Cox model predicts the log hazard, and its
-        ratio is the exponential of the difference.
+        ratio is the exponential of the difference. Likewise, a linear model of a logarithm gives
+        the ratio of geometric means.
     by : column name, optional
-        Average within each of its levels.
+        Average within each of its levels; or, for a continuous number, within its quartiles.
     confidence_level : float, default=0.95
 
     Returns
@@ -80,7 +86,8 @@ def effects(
     DataFrame
         Indexed by the level of ``by``, the value, and the class if there are more than two. It
         has ``estimate``, ``std_error`` (for a ratio, that of its logarithm), ``df``, ``ci_low``,
-        ``ci_high`` and, with a contrast, ``pvalue``.
+        ``ci_high`` and, with a contrast, ``pvalue``. ``attrs["scale"]`` says what the estimates
+        are, and so does the header if the formula transforms the outcome.
 
     Examples
     --------
@@ -106,12 +113,13 @@ def effects(
     analysis = pooled._fit(X, y, sample_weight, offset)
     _compare_fits(estimator, pooled)
     fit, table = pooled._with_table()
+    emit(doubts_about_subclass(estimator.estimator, ["predict", "predict_proba"]))
     [column] = analysis.X.resolve_any([column], "column")
     derived = getattr(estimator.imputer, "derived", None) or {}
     derived = {name: f for name, f in derived.items() if name != column and analysis.X.has(name)}
     _check_column(analysis, column, derived)
     levels, settings = _settings(analysis, column, values)
-    groups = None if by is None else _groups(analysis.X, by, column)
+    groups = None if by is None else _groups(analysis, by, column)
     averages, found = Averages(fit, analysis, [column, *derived], groups), []
     for variable in settings:
         changed = analysis.X.updated({column: variable})
@@ -123,13 +131,38 @@ def effects(
     axes += [pd.Index(fit.classes, name="class")] if estimates.shape[2] > 1 else []
     index = axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
     table = replace(table, index=index, classes=table.classes if len(fit.classes) == 2 else ())
+    formula = analysis.formula
+    logarithm = formula.logarithm if formula and fit.likelihood == LINEAR else None
+    is_geometric = logarithm is not None and contrast == "ratio"
+    if logarithm is not None and is_geometric:
+        estimates = LOG_BASES[logarithm] ** (estimates - estimates[:, :1])
+        gradients = gradients * (np.log(LOG_BASES[logarithm]) * estimates)[..., None]
     frame = _pool(fit, table, estimates, gradients, contrast, confidence_level)
     frame.attrs |= {"column": column, "contrast": contrast, "quantity": fit.likelihood.quantity}
     frame.attrs["is_number"] = _is_number(analysis, column)
     frame.attrs["outcome"] = (analysis.formula and analysis.formula.left) or (
         y if isinstance(y, str) else "y"
     )
+    _name_the_scale(frame, formula, is_geometric=is_geometric)
     return frame
+
+
+def _name_the_scale(frame: pd.DataFrame, formula: Formula | None, *, is_geometric: bool) -> None:
+    attrs, left = frame.attrs, formula.left if formula else ""
+    scale = f"mean of {attrs['outcome']}" if attrs["quantity"] == "mean" else attrs["quantity"]
+    if formula and is_geometric:
+        inner = re.sub(r".*?log\w*\((.*)\).*", r"\1", re.sub(r"^I\((.*)\)$", r"\1", left))
+        scale = f"geometric mean of {'1 + ' * (formula.logarithm == 'log1p')}{inner}"
+    attrs["scale"] = scale
+    if attrs["quantity"] != "mean" or not formula or all(f.is_column for f in formula.outcome):
+        return
+    frame.columns.name += f"; {scale}" + (f": {attrs['contrast']}" if attrs["contrast"] else "")
+    if attrs["contrast"] == "ratio" and not is_geometric and re.search(r"np\.|log|\*\*|\^", left):
+        message = (
+            f"This is a ratio of the means of {left}, not of the outcome in its own units. For "
+            "that, fit a log link such as GammaRegressor(alpha=0) to the outcome itself."
+        )
+        emit([SMIWarning(message)])
 
 
 def _compare_fits(given: PooledEstimator, made: PooledEstimator) -> None:
@@ -142,7 +175,7 @@ def _compare_fits(given: PooledEstimator, made: PooledEstimator) -> None:
                 f"The estimator was fitted with {name}, and effects fits it again. Pass {name}= "
                 "here too."
             )
-    emit([_OTHER_ROWS] if given._rows != made._rows else [])
+    emit([_OTHER_ROWS] if not same_rows(given._rows, made._rows) else [])
 
 
 def _check_column(analysis: Analysis, column: ColumnName, derived: Collection[ColumnName]) -> None:
@@ -172,9 +205,7 @@ def _settings(
     column = analysis.X.column(name)
     is_number, known = _is_number(analysis, name), column.used_levels
     if values is None and is_number and len(known) > _FEW_VALUES:
-        every = [column.encoded(i) for i in range(analysis.m)]
-        counts = 1 if analysis.counts is None else analysis.counts
-        low, high = np.quantile(np.repeat(every, counts, axis=1), _CENTRAL)
+        low, high = _quantiles(analysis, column, _CENTRAL)
         values = np.linspace(low, high, _GRID).tolist()
     index = pd.Index(
         known if values is None else np.ravel(np.array(values, dtype=object)).tolist(), name=name
@@ -192,17 +223,30 @@ def _settings(
     return index, (replace(blank, values=np.full(len(analysis.X), cell)) for cell in cells)
 
 
+def _quantiles(analysis: Analysis, column: Variable, shares: Sequence[float]) -> Array:
+    every = [column.encoded(i) for i in range(analysis.m)]
+    counts = 1 if analysis.counts is None else analysis.counts
+    return np.quantile(np.repeat(every, counts, axis=1), shares)
+
+
 def _is_number(analysis: Analysis, name: ColumnName) -> bool:
     declared = analysis.formula.categorical if analysis.formula else []
     return kind_of(analysis.X.column(name)) is Kind.NUMBER and name not in declared
 
 
-def _groups(X: Copies, by: ColumnName, column: ColumnName) -> Variable:
-    [name] = X.resolve_any([by], "by")
+def _groups(analysis: Analysis, by: ColumnName, column: ColumnName) -> Variable:
+    [name] = analysis.X.resolve_any([by], "by")
     if name == column:
         raise ValueError("by must be another column than the one that is set.")
-    check_finite(X.column(name), repr(name), "those rows")
-    return as_categories(X.column(name), name, meant=True)
+    check_finite(groups := analysis.X.column(name), repr(name), "those rows")
+    if _is_number(analysis, name) and (count := len(groups.used_levels)) > _FEW_VALUES:
+        numbers = groups.numeric(repr(name))
+        copies = [numbers.encoded(i) for i in range(analysis.m)]
+        if count > most_levels(len(analysis.X)) or any(len(set(c)) < count for c in copies):
+            edges = np.unique(_quantiles(analysis, numbers, _QUARTILES))
+            bands = [pd.Series(pd.cut(c, edges, include_lowest=True)) for c in copies]
+            groups = Variable.from_columns(bands, name)
+    return as_categories(groups, name, meant=True)
 
 
 def _pool(

@@ -20,7 +20,11 @@ from sksmi._typing import Array, Columns
 from sksmi.inference._outside.df import read_complete_df
 from sksmi.inference._outside.fits import line_up, list_fits
 from sksmi.inference._outside.reading import Fit
-from sksmi.inference._outside.scales import ancillary_positions, variance_positions
+from sksmi.inference._outside.scales import (
+    ancillary_positions,
+    spread_positions,
+    variance_positions,
+)
 from sksmi.inference._outside.terms import find_terms, terms_of_labels
 
 _SINGULAR = 1e-12
@@ -50,7 +54,9 @@ class PooledResults:
     _: KW_ONLY
     _terms: Mapping[Hashable, str] = field(default_factory=dict)
     _ancillary: Sequence[int] = ()
-    """The positions of thresholds, and of the random effects' variances and covariances."""
+    """The positions of thresholds and of the spreads."""
+    _spreads: Sequence[int] = ()
+    """Those of a dispersion, or of the random effects' variances and covariances."""
     _variances: Sequence[int] = ()
 
     def __repr__(self) -> str:
@@ -61,7 +67,8 @@ class PooledResults:
     ) -> pd.DataFrame:
         """Return Rubin's table, as `PooledEstimator.summary` does.
 
-        A random effect's variance has limits from the log scale, and no test against zero.
+        A random effect's variance has limits from the log scale, and no test against zero. Neither
+        it nor a count model's dispersion is exponentiated.
         """
         names, variances = self.estimates.columns, np.diagonal(self.covariances, axis1=1, axis2=2)
         rows = np.flatnonzero(np.isfinite(self.estimates).all())
@@ -69,7 +76,8 @@ class PooledResults:
         pooled = rubins_rules(self.estimates.to_numpy()[:, rows], known[:, rows], self.complete_df)
         index = names if names.nlevels > 1 else names.rename("term")
         labels = names.get_level_values(-1)
-        baseline = [name for name in _INTERCEPTS if name in labels] + [*labels[[*self._ancillary]]]
+        baseline = [name for name in _INTERCEPTS if name in labels]
+        baseline += [name for name in labels[[*self._ancillary]] if name not in baseline]
         table = CoefficientTable(
             pooled,
             index,
@@ -79,9 +87,9 @@ class PooledResults:
             counts={"imputations": len(self.estimates)},
         )
         frame = table.frame(confidence_level, exponentiate)
-        if self._variances:  # the random effects' rows are no logarithms of ratios
-            random, positive = list(self._ancillary), list(self._variances)
-            frame.iloc[random] = table.frame(confidence_level, False).iloc[random]
+        if spreads := list(self._spreads):  # they are no logarithms of ratios
+            frame.iloc[spreads] = table.frame(confidence_level, False).iloc[spreads]
+        if positive := list(self._variances):
             frame.iloc[positive] = _as_variances(frame.iloc[positive])
         return frame
 
@@ -144,7 +152,8 @@ def pool(
     ----------
     results : m fitted results, or m vectors of estimates
         A result is a regression of statsmodels, lifelines or linearmodels, statsmodels'
-        ``get_margeff()``, or anything with ``params`` and ``cov_params()``.
+        ``get_margeff()``, a model of `sksmi.models`, a `PooledEstimator` that was fitted on one
+        copy, or anything with ``params`` and ``cov_params()``.
         Coefficients are matched by name if they have names, and otherwise by position.
     covariances : m matrices, optional
         Needed with vectors of estimates. With results, they replace their own, and are on the
@@ -174,6 +183,7 @@ def pool(
         _complete_df(complete_df, fits),
         _terms=terms_of_labels(fits[0]),
         _ancillary=ancillary_positions(fits[0]),
+        _spreads=spread_positions(fits[0]),
         _variances=variance_positions(fits[0]),
     )
 

@@ -16,6 +16,11 @@ def check_divisible(analysis: Analysis) -> None:
             "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
             "SurveyDesign with cluster and strata."
         )
+    if analysis.design and analysis.design.of_copies:
+        raise ValueError(
+            "The clusters differ between the copies, so whole clusters cannot be resampled. Do "
+            "this on the rows before they are matched, without the design."
+        )
 
 
 def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> list[Analysis]:

@@ -91,7 +91,7 @@ def _title(attrs: dict[str, Any], first: object) -> str:
     if "event" in attrs and attrs["event"] not in (1, True):
         quantity = f"{quantity} of {attrs['event']}"
     elif quantity == "mean":
-        quantity = f"mean of {attrs['outcome']}"
+        quantity = attrs.get("scale", f"mean of {attrs['outcome']}")
     interval = f"{attrs['confidence_level'] * 100:g}% interval"
     if contrast is None:
         return f"{quantity}\n({interval})"

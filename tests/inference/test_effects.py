@@ -18,7 +18,7 @@ from sksmi.exceptions import SMIWarning
 from sksmi.inference import effects
 from sksmi.models import CoxRegression, OrdinalRegression
 from sksmi.plotting import EffectDisplay
-from tests.helpers import LINEAR, LOGISTIC, POISSON, make_incomplete, quick, r_models
+from tests.helpers import LINEAR, LOGISTIC, POISSON, make_frames, make_incomplete, quick, r_models
 
 FRAMES = r_models()[0]
 LEVELS = list("uvw")
@@ -252,3 +252,35 @@ def test_a_stratum_has_no_hazard_ratio():
     model = PooledEstimator(CoxRegression(strata="s"), formula="~ a + a:s", imputer=quick())
     with pytest.raises(ValueError, match="own baseline hazard"):
         effects(model, X.assign(a=X.a.mask(X.index < 9), s=X.index % 2), y, column="s")
+
+
+def costs():
+    frames, y = make_frames()
+    return [f.assign(cost=np.exp(y), arm=np.where(f["a"] > 0, "new", "usual")) for f in frames]
+
+
+@pytest.mark.parametrize("left", ["np.log(cost)", "np.log10(1000 * cost)", "I(np.log2(cost))"])
+def test_a_ratio_of_a_logarithm_is_one_of_geometric_means(left):
+    model = PooledEstimator(LINEAR, formula="np.log(cost) ~ arm + d")
+    expected = model.fit(costs()).summary(exponentiate=True).loc["arm[T.usual]"]
+    model = PooledEstimator(LINEAR, formula=f"{left} ~ arm + d")
+    found = effects(model, costs(), column="arm", contrast="ratio")
+    np.testing.assert_allclose(found.loc["usual"], expected[found.columns])
+    assert "geometric mean of" in found.columns.name and found.attrs["scale"].endswith("cost")
+    assert f"mean of {left}" in effects(model, costs(), column="arm").columns.name
+
+
+def test_a_ratio_of_another_transformation_draws_a_warning():
+    model = PooledEstimator(LINEAR, formula="np.sqrt(cost) ~ arm")
+    with pytest.warns(SMIWarning, match="ratio of the means of np.sqrt"):
+        effects(model, costs(), column="arm", contrast="ratio")
+    effects(model.set_params(formula="I(cost / 9) ~ arm"), costs(), column="arm", contrast="ratio")
+
+
+def test_by_a_continuous_number_averages_within_its_quartiles():
+    frames, model = costs(), PooledEstimator(LINEAR, formula="cost ~ arm * d")
+    bands = np.split(pd.qcut(pd.concat(frames)["d"], 4, labels=False).to_numpy(), len(frames))
+    banded = [f.assign(band=band) for f, band in zip(frames, bands, strict=True)]
+    found = effects(model, frames, column="arm", by="d")
+    np.testing.assert_allclose(found, effects(model, banded, column="arm", by="band"))
+    assert isinstance(found.index[0][0], pd.Interval)

@@ -52,3 +52,19 @@ def test_the_papers_test_says_when_the_sample_is_too_small_for_it():
         )
 
     assert says(30, "smi") and not says(30, "adaptive") and not says(200, "smi")
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+def test_rows_with_the_same_outcomes_are_not_the_same_rows():
+    y = np.arange(200) % 2
+    first, second = (make_incomplete(seed=s)[0][["a"]].add(y, axis=0) for s in (0, 1))
+    selector = StepwiseSMISelector(LOGISTIC, formula="a", method="adaptive").fit(first, y)
+
+    def says(formula, X, y):
+        table = PooledEstimator(LOGISTIC, formula=formula).fit(X, y).summary()
+        return "after selection" in table.columns.name
+
+    assert says(selector.formula_, 10 * first[::-1].reset_index(drop=True), y[::-1])
+    assert not says(selector.formula_, second, y)
+    assert says(None, selector.transform(first), y)
+    assert not says(None, selector.transform(second), y)

@@ -12,6 +12,7 @@ from sksmi._typing import Array
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 from sksmi.inference._outside.absent import aliased, without_evidence
+from sksmi.inference._outside.own import as_result
 from sksmi.inference._outside.reading import Fit, Matrix, attribute, read_fit
 from sksmi.inference._outside.scales import on_true_scale
 
@@ -21,7 +22,7 @@ def list_fits(results: Iterable[Fit]) -> list[Fit]:
         results = [row for _, row in results.iterrows()]
     if hasattr(results, "params") or not isinstance(results, Iterable):
         raise TypeError("results must be a list with one fit for each imputation.")
-    fits = list(results)
+    fits = list(map(as_result, results))
     require_several(len(fits))
     return fits
 

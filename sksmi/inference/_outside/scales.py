@@ -19,12 +19,22 @@ def on_true_scale(fit: Fit, estimates: Array, covariance: Array) -> tuple[Array,
 
 
 def ancillary_positions(fit: Fit) -> list[int]:
-    """Return where the thresholds, or the variances and covariances of random effects, are."""
-    if _is_mixed(fit):
-        return list(range(fit.k_fe, len(fit.params)))
+    """Return where the parameters are that are no slopes, such as thresholds."""
     if _is_ordinal(fit):
         return list(range(len(fit.params)))[1 - fit.model.k_levels :]
-    return []
+    if baseline := attribute(fit, "baseline_terms"):
+        return list(np.flatnonzero(fit.params.index.get_level_values(-1).isin(baseline)))
+    return spread_positions(fit)
+
+
+def spread_positions(fit: Fit) -> list[int]:
+    """Return where a dispersion, or the variances and covariances of random effects, are."""
+    if _is_mixed(fit):
+        return list(range(fit.k_fe, len(fit.params)))
+    # A count model that is inflated or truncated keeps its dispersion in its main part.
+    has_extra = attribute(fit, "model.k_extra") or attribute(fit, "model.model_main.k_extra")
+    names = attribute(fit, "model.exog_names") if has_extra else []
+    return [j for j, name in enumerate(names) if j == len(names) - 1 and name == "alpha"]
 
 
 def variance_positions(fit: Fit) -> list[int]:

@@ -1,0 +1,114 @@
+"""Subclasses, other libraries' estimators, and the awkward folds of a cross-validation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sksmi import PooledEstimator, StackedMITest
+from sksmi.exceptions import SMIWarning
+from tests.helpers import LINEAR, LOGISTIC, make_copies, make_frames, make_incomplete, quick
+
+
+class OnLogs(LinearRegression):
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, np.log(y), sample_weight)
+
+    def predict(self, X):
+        return np.exp(super().predict(X))
+
+
+class Cautious(LogisticRegression):
+    def predict(self, X):
+        return 1 * (self.predict_proba(X)[:, 1] > 0.2)
+
+
+class Booster(Ridge):
+    def fit(self, X, y):
+        assert not set("".join(X.columns)) & set('[]<{}":,') and X.columns.is_unique
+        return super().fit(X, y)
+
+
+def test_a_subclass_predicts_by_its_own_methods():
+    copies, y = make_copies("gamma")
+    pooled = PooledEstimator(OnLogs()).fit(copies, y)
+    expected = np.mean([OnLogs().fit(copy, y).predict(copy) for copy in copies], axis=0)
+    assert_allclose(pooled.predict(copies), expected)
+    for call in (pooled.summary, lambda: StackedMITest(OnLogs(), method="adaptive").fit(copies, y)):
+        with pytest.warns(SMIWarning, match="OnLogs has its own fit"):
+            call()
+    with pytest.raises(ValueError, match="cannot be fitted with an offset"):
+        pooled.fit(copies, y, offset=y)
+
+
+def test_a_subclass_that_only_predicts_differently_keeps_its_table():
+    (X, *_), y = make_copies("logistic")
+    pooled = PooledEstimator(Cautious(C=np.inf)).fit([X, X], y)
+    assert_array_equal(pooled.predict(X), Cautious(C=np.inf).fit(X, y).predict(X))
+    assert pooled.summary().equals(PooledEstimator(LOGISTIC).fit([X, X], y).summary())
+
+
+def test_parameters_of_the_solver_are_harmless():
+    (X, *_), y = make_copies("logistic")
+    model = LogisticRegression(C=np.inf, solver="liblinear", dual=True, max_iter=0)
+    [one, _] = PooledEstimator(model).fit([X, X], y).estimators_
+    assert_allclose(one.coef_, clone(LOGISTIC).set_params(tol=1e-9).fit(X, y).coef_, atol=1e-5)
+    assert one.get_params() == model.get_params()
+    X = X[:, [0, 1, 1]]
+    assert PooledEstimator(LINEAR).fit([X, X], y).estimators_[0].rank_ == 2
+
+
+def test_whole_weights_reach_an_estimator_as_weights():
+    (X, y), weights = make_incomplete(), 1 + np.arange(200) % 4
+    pooled = PooledEstimator(RidgeCV(store_cv_results=True), imputer=quick())
+    assert len(pooled.fit(X, y, sample_weight=weights).estimators_[0].cv_results_) == 200
+
+
+@pytest.mark.parametrize("formula", [None, "cr(a, df=3) + g * b"])
+def test_other_libraries_get_plain_names(formula):
+    frames, y = make_frames()
+    frames = [f.assign(g_v_=f["a"] ** 2, band=pd.cut(f["b"], 3)) for f in frames]
+    found, expected = (
+        PooledEstimator(m(), formula=formula).fit(frames, y) for m in (Booster, Ridge)
+    )
+    assert_allclose(found.predict(frames), expected.predict(frames))
+    assert_array_equal(found.coef_names_, expected.estimators_[0].feature_names_in_)
+
+
+@pytest.mark.parametrize("model", [LINEAR, Ridge(1e-9)])
+def test_each_coefficient_has_its_name(model):
+    frames, _ = make_frames()
+    ys = [2 * f["b"] + 3 * (f["g"] == "w") for f in frames]
+    pooled = PooledEstimator(model).fit(frames, ys)
+    found = pd.Series(pooled.coef_, pooled.coef_names_).round(5)
+    assert found[found != 0].to_dict() == {"b": 2, "g[w]": 3}
+    pooled = PooledEstimator(make_pipeline(PolynomialFeatures(include_bias=False), model))
+    pooled.fit([f[["a", "b"]] for f in frames], ys)
+    assert pooled.coef_names_.tolist() == ["a", "b", "a^2", "a b", "b^2"]
+
+
+@pytest.mark.parametrize("model", [LINEAR, Ridge()])
+def test_a_column_that_is_empty_in_fit_is_ignored(model):
+    X, y = make_incomplete()
+    X = X[["a"]].assign(lab=np.nan, note=None)
+    with pytest.warns(SMIWarning, match="'lab', 'note' is missing in every row"):
+        pooled = PooledEstimator(model).fit(X, y)
+    expected = clone(model).fit(X[["a"]], y).predict(X[["a"]])
+    assert_allclose(pooled.predict(X.assign(lab=y, note="seen")), expected)
+
+
+def test_without_columns_it_predicts_the_mean():
+    X, y = make_incomplete()
+    assert_allclose(PooledEstimator(Ridge()).fit(X[[]], y).predict(X[[]][:3]), [y.mean()] * 3)
+
+
+@pytest.mark.parametrize("add_indicator", [False, True])
+def test_a_blank_row_that_an_imputer_handed_on_is_no_unit(add_indicator):
+    X, y = make_incomplete()
+    X.loc[0], y[0] = np.nan, np.nan
+    model = make_pipeline(quick(add_indicator=add_indicator), PooledEstimator(LINEAR)).fit(X, y)
+    assert model.score(X, y) == pytest.approx(model.score(X[1:], y[1:]))
