@@ -13,7 +13,7 @@ from sksmi._core.rules import full_stack
 from sksmi._glm.families import Family
 from sksmi._glm.likelihood import Hessian
 from sksmi._glm.model import Model
-from sksmi._glm.rows import chunks, multiplicities, pair_products, weighted_grams
+from sksmi._glm.rows import CACHE_CELLS, chunks, multiplicities, pair_products, weighted_grams
 from sksmi._typing import Array
 
 _CLEAR = 1e-5
@@ -108,8 +108,10 @@ class Entries:
         products = products.reshape(count, k, *products.shape[1:]).swapaxes(1, 2)
         own = np.empty((count, len(self._counts), k, k))
         for i, j in zip(*np.triu_indices(k), strict=True):
-            squares = self._by_block(columns[:, i] * columns[:, j], self._curvature[None])
-            own[:, :, i, j] = own[:, :, j, i] = squares[:, :, 0]
+            for part in chunks(0, count, max(CACHE_CELLS // n, 1)):
+                pairs = columns[part, i] * columns[part, j]
+                squares = self._by_block(pairs, self._curvature[None])
+                own[part, :, i, j] = own[part, :, j, i] = squares[:, :, 0]
         return products[..., 0], products[..., 1:], own
 
     def _of_blocks(self, columns: Array) -> tuple[Array, Array, Array]:

@@ -53,12 +53,20 @@ def scan(
         for part in chunks(
             0, len(groups), max((_FITTING_CELLS if fits else _BATCH_CELLS) // cells, 1)
         ):
-            columns = X[[candidates[group] for group in groups[part]]]
+            columns = _gather(X, np.array([candidates[group] for group in groups[part]]))
             found.append(_departures(test, entries, columns, k, fits=fits))
         z, deviations, usable = map(np.concatenate, zip(*found, strict=True))
         df = model.residual_df.min() - k if model.likelihood.has_dispersion else np.inf
         results = adaptive_results(Spectrum.of(z[usable], deviations[usable], df))
         yield from zip(compress(groups, usable), results, strict=True)
+
+
+def _gather(X: Array, places: Array) -> Array:
+    """Return ``X[places]``; without copying if they are consecutive, as most batches are."""
+    first = places[0, 0]
+    if np.array_equal(places.ravel(), first + np.arange(places.size)):
+        return X[first : first + places.size].reshape(*places.shape, -1)
+    return X[places]
 
 
 def _departures(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from sksmi._core.bound import stacks_to_compute
 from sksmi._core.methods import AdaptiveProcedure, Method
@@ -127,13 +128,18 @@ class TermTester:
 
     def _scanned(self, shared: _Round, candidates: list[Hashable]) -> Results:
         assert shared.solution is not None
-        data, classical = self._data, self._test.classical
-        columns = {
-            group: data.design.columns(self._groups[group])
-            for group in candidates
-            if not classical.unseen_separation(data, self._groups[group])
+        columns = {g: self._scannable[g] for g in candidates if g in self._scannable}
+        X = self._data.models.rows.X
+        return dict(scan(self.classical, shared.fit.model, shared.solution, X, columns))
+
+    @cached_property
+    def _scannable(self) -> dict[Hashable, list[int]]:
+        """The design's columns for each group, unless it separates y and a scan would not see."""
+        return {
+            group: self._data.design.columns(terms)
+            for group, terms in self._groups.items()
+            if not self.classical.unseen_separation(self._data, terms)
         }
-        return dict(scan(classical, shared.fit.model, shared.solution, data.models.rows.X, columns))
 
     def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
         shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
@@ -170,24 +176,33 @@ class TermTester:
         """
         if not self.is_adaptive or self._data.likelihood.has_dispersion:
             return candidates
-        return list(self.weak(chosen, candidates, level))
+        wald, fit = WaldTest(self.classical.covariance), self._round(chosen, fitted=False).fit
+        try:
+            return list(self._weak(wald, fit, candidates, level))
+        except StackError:  # separation, which the other tests can bear
+            return candidates
 
-    def weak(
-        self, chosen: list[Hashable], candidates: list[Hashable], level: float
+    def weak_beside(
+        self, chosen: list[Hashable], other: Hashable, candidates: list[Hashable], level: float
     ) -> dict[Hashable, bool]:
-        """Return the groups that are not significant at ``level``, and whether each adds no rank.
+        """Return the groups that are not significant once an ``other`` is in the model too.
 
-        The test is Wald's, since one fit serves all the groups; under separation, which Wald's
-        cannot bear, it is the search's own. If that fails too, no group is significant.
+        Each comes with whether it adds no rank there. The test is Wald's, since one fit serves all
+        the groups. Under separation, which Wald's cannot bear, it is the search's own. If the
+        larger model allows neither, no group is significant.
         """
-        own = self._test.classical
-        for classical in (WaldTest(own.covariance), own):
-            with suppress(StackError):
-                shared = self._round(chosen, fitted=False)
-                shared = replace(shared, test=replace(self._test, classical=classical))
-                results = {g: _test_exit(shared, self._groups[g])[0] for g in candidates}
-                return {g: o is None for g, o in results.items() if not o or o.pvalue >= level}
+        self._round(chosen, fitted=False)  # which the larger model starts from
+        for classical in (WaldTest(self.classical.covariance), self.classical):
+            with suppress(ValueError), naming_the_stack():
+                return self._weak(classical, self._fit([*chosen, other]), candidates, level)
         return dict.fromkeys(candidates, False)
+
+    def _weak(
+        self, classical: ClassicalTest, fit: Fit, candidates: list[Hashable], level: float
+    ) -> dict[Hashable, bool]:
+        shared = _Round(replace(self._test, classical=classical), self._data, fit, None)
+        results = {group: _test_exit(shared, self._groups[group])[0] for group in candidates}
+        return {group: o is None for group, o in results.items() if o is None or o.pvalue >= level}
 
     def correlated(self, chosen: list[Hashable], groups: list[Hashable], least: float) -> Groups:
         """For some chosen groups, those so correlated with each, given the other chosen ones."""
@@ -213,15 +228,16 @@ class TermTester:
             for group in groups
         }
 
+    def _fit(self, chosen: Iterable[Hashable]) -> Fit:
+        """Return the fit of a model: the current one, or a new one that starts from it."""
+        columns = self._data.model_columns(term for group in chosen for term in self._groups[group])
+        if self._current is not None and self._current.model.columns == columns:
+            return self._current
+        model, precise = self._data.models.model(columns), self.classical.needs_coefficients
+        return Fit(model, Subspace.whole(model), precise=precise, start=self._start(model))
+
     def _round(self, chosen: Iterable[Hashable], *, fitted: bool) -> _Round:
-        data = self._data
-        columns = data.model_columns(term for group in chosen for term in self._groups[group])
-        if self._current is None or self._current.model.columns != columns:
-            model = data.models.model(columns)
-            precise = self._test.classical.needs_coefficients
-            self._current = Fit(
-                model, Subspace.whole(model), precise=precise, start=self._start(model)
-            )
+        data, self._current = self._data, self._fit(chosen)
         solution = self._test.solve(self._current, varies=data.varies) if fitted else None
         return _Round(self._test, data, self._current, solution)
 

@@ -38,6 +38,7 @@ def find_rivals(tester: TermTester, chosen: list[ColumnName], needs: Groups) -> 
             for other in close[group]:
                 contests.setdefault(other, []).append(group)
         for other, contested in contests.items():
-            for group, is_copy in tester.weak([*model, other], contested, _LEVEL).items():
+            weak = tester.weak_beside(list(model), other, contested, _LEVEL)
+            for group, is_copy in weak.items():
                 rivals[group][other] = is_copy
     return {g: {k: rivals[g][k] for k in close[g] if k in rivals[g]} for g in chosen}
