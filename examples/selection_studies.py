@@ -2,9 +2,11 @@
 
     python examples/selection_studies.py [--scale 1] [--only STUDY ...]
 
-"fdr" measures the false discovery rate. "rivals" compares the selector with what scikit-learn's
-users do now. "resampling" measures how often noise is selected in a resample.
-"holes" varies the model, the correlation and which columns are incomplete; --help has its options.
+"fdr" measures the false discovery rate. "shortcuts" compares the selector with complete cases and
+with a vote over the copies. "resampling" measures how often noise is selected in a resample.
+"curves" tries nonlinear=True on y = a + 2|b| + cd. "holes" varies the model, the correlation and
+which columns are incomplete, and counts false sets of rivals; --help has its options.
+selection_benchmark.py has the comparison with other selectors.
 
 There are 500 rows. Neighbouring columns are correlated 0.5, and five scattered ones are real.
 Every column but the first, which is noise, is missing at random given that one: 15% of its cells.
@@ -16,16 +18,13 @@ import warnings
 from collections.abc import Callable
 from itertools import product
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special  # a ufunc imported by name here cannot be sent to workers
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.feature_selection import SequentialFeatureSelector
-from sklearn.impute import IterativeImputer, SimpleImputer
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
 from sksmi import MultipleImputer, PooledEstimator, StepwiseSMISelector
 from sksmi.inference import selection_pvalues, selection_stability
@@ -68,8 +67,12 @@ def generate(
     missing: float | np.ndarray = 0.15,
     neighbours: float = 0.5,
     strength: float = 1,
+    blocks: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     correlation = neighbours ** np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    if blocks:  # of four columns, equally correlated; of 20 columns, each block has one real
+        block = np.arange(p) // 4
+        correlation = np.maximum(neighbours * np.equal.outer(block, block), np.eye(p))
     X = rng.standard_normal((rows, p)) @ np.linalg.cholesky(correlation).T
     y = outcome(rng, family, strength * SLOPES[family] * X[:, real_columns(p)].sum(axis=1))
     X[:, 1:][rng.random((rows, p - 1)) < 2 * missing * special.expit(X[:, :1])] = np.nan
@@ -101,7 +104,7 @@ def false_discoveries(rng: np.random.Generator, family: str, p: int) -> Scores:
     return judge("FDR 10%", controlled, p) | judge("level 0.05", fixed, p)
 
 
-def rivals(rng: np.random.Generator, family: str, p: int, missing: float) -> Scores:
+def shortcuts(rng: np.random.Generator, family: str, p: int, missing: float) -> Scores:
     """Each method predicts the same complete new rows, so that only its model is judged."""
     (X, y), (new, truth) = (
         generate(rng, family, p, missing=missing),
@@ -120,15 +123,6 @@ def rivals(rng: np.random.Generator, family: str, p: int, missing: float) -> Sco
         copies = imputer(np.random.default_rng(seed)).fit_transform(X, y)
         return refit(copies, y, selector(family, **options).fit(copies, y).selected_groups_)
 
-    def lasso() -> tuple[Any, np.ndarray]:
-        fit = LassoCV().fit(SimpleImputer().fit_transform(X), y)
-        return np.flatnonzero(fit.coef_), fit.predict(new)
-
-    def sequential() -> tuple[Any, np.ndarray]:
-        filled = IterativeImputer(max_iter=1, random_state=seed).fit_transform(X)
-        search = SequentialFeatureSelector(model, tol=0.002).fit(filled, y)
-        return refit(filled, y, search.get_support(indices=True))
-
     def complete_cases() -> tuple[Any, np.ndarray]:
         rows = ~np.isnan(X).any(axis=1)
         if rows.sum() < 3:
@@ -145,8 +139,6 @@ def rivals(rng: np.random.Generator, family: str, p: int, missing: float) -> Sco
     methods: dict[str, Callable[[], tuple[Any, np.ndarray]]] = {
         "sksmi, FDR 10%": lambda: ours(control="fdr", alpha=RATE),
         "sksmi, level 0.05": ours,
-        "mean imputation, LassoCV": lasso,
-        "IterativeImputer, SequentialFeatureSelector": sequential,
         "complete cases, stepwise": complete_cases,
         "majority vote over the copies": vote,
     }
@@ -157,6 +149,25 @@ def rivals(rng: np.random.Generator, family: str, p: int, missing: float) -> Sco
         scores |= judge(name, chosen, p)
         scores[name, "squared error"] = np.mean((predictions - truth) ** 2)
         scores[name, "seconds"] = time.process_time() - start
+    return scores
+
+
+def curves(rng: np.random.Generator, family: str, p: int, rows: int) -> Scores:
+    """The columns are independent, and each lacks 15% of its cells, in the new rows too."""
+    X = rng.standard_normal((rows + 4000, p))
+    y = outcome(rng, family, X[:, 0] + 2 * np.abs(X[:, 1]) + X[:, 2] * X[:, 3])
+    X[rng.random(X.shape) < 0.15] = np.nan
+    real, copies = np.arange(p) < 4, imputer(rng).fit_transform(X[:rows], y[:rows])
+    supports = {"the real columns": real}
+    for name, nonlinear in (("linear terms", False), ("nonlinear=True", True)):
+        search = selector(family, control="fdr", alpha=RATE, nonlinear=nonlinear)
+        supports[name] = search.fit(copies, y[:rows]).support_
+    scores: Scores = {}
+    for name, support in supports.items():
+        boosting = HistGradientBoostingRegressor(random_state=0).fit(X[:rows, support], y[:rows])
+        scores[name, "false (%)"] = 100 * np.mean(~real[support])
+        scores[name, "found (%)"] = 100 * np.mean(support[real])
+        scores[name, "boosting's R²"] = boosting.score(X[rows:, support], y[rows:])
     return scores
 
 
@@ -189,25 +200,28 @@ def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
 def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespace) -> dict:
     """One replicate with 20 candidates, imputed once under the model.
 
-    "plain" is the search that ranks by p-value alone and does not prune. "any noise" and "power"
-    are those of `selection_pvalues` at 5%, and come from the first replicates only.
+    A set is a selected column with its rivals, and is false if none of them is real. "any noise"
+    and "power" are those of `selection_pvalues` at 5%, and come from the first replicates only.
     """
     (family, neighbours, where, is_null), p = setting, 20
     rng, start = np.random.default_rng([seed, row]), time.process_time()
     real = np.isin(np.arange(p), real_columns(p))
     missing = HOLES[where] * {"all": real | ~real, "real": real, "noise": ~real}[where][1:]
-    X, y = generate(rng, family, p, ROWS, missing, neighbours, 0 if is_null else args.strength)
+    strength = 0 if is_null else args.strength
+    X, y = generate(rng, family, p, ROWS, missing, neighbours, strength, args.blocks)
     real &= not is_null
     filler = imputer(rng).set_params(max_iter=args.rounds, model=MODELS[family])
     copies, search = filler.fit_transform(X, y), selector(family, control="fdr", alpha=RATE)
-    with mock.patch("sksmi._selection.search._OVERWHELMING", -np.inf):
-        plain = search.fit(copies, y).history_.query("action == 'added'")["group"].tolist()
-    scores = {}
-    for name, chosen in {"": search.fit(copies, y).selected_groups_, "plain ": plain}.items():
-        scores[f"{name}false"] = 100 * np.sum(~real[chosen]) / max(len(chosen), 1)
-        scores[f"{name}found"] = np.nan if is_null else 20 * real[chosen].sum()
+    chosen = search.fit(copies, y).selected_groups_
+    sets = [[group, *rivals] for group, rivals in search.rivals_.items()]
+    scores = {
+        "false": 100 * np.sum(~real[chosen]) / max(len(chosen), 1),
+        "found": np.nan if is_null else 20 * real[chosen].sum(),
+        "false sets": 100 * sum(not real[own].any() for own in sets) / max(len(sets), 1),
+        "set size": np.mean([len(own) for own in sets]) if sets else np.nan,
+    }
     scores["seconds"] = time.process_time() - start
-    if seed < max(round(args.scale * args.split_replicates), 1):
+    if seed < args.scale * args.split_replicates:
         table = selection_pvalues(search, copies, y, n_splits=args.splits, random_state=rng)
         significant = table["pvalue"].to_numpy() < 0.05
         scores["any noise"] = 100 * significant[~real].any()
@@ -219,7 +233,7 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
 def run_holes(args: argparse.Namespace) -> None:
     count, every = max(round(args.scale * args.replicates), 2), {}
     settings = [*product(args.models, args.correlations, args.holes, [False])]
-    settings += [(family, 0.8, "all", True) for family in args.models]
+    settings += [(family, 0.8, "all", True) for family in args.models if "all" in args.holes]
     print(f"\nholes, {count} replicates, in % (standard errors)")
     with Parallel(args.jobs) as parallel:
         for number, setting in enumerate(settings):
@@ -251,7 +265,8 @@ STUDIES: dict[str, tuple[Callable[..., Scores], int, list[tuple[Any, ...]]]] = {
         300,
         [(f, p) for p, f in product((40, 200), ("linear", "logistic"))],
     ),
-    "rivals": (rivals, 50, [("linear", 40, 0.15), ("linear", 40, 0.02)]),
+    "shortcuts": (shortcuts, 50, [("linear", 40, 0.15), ("linear", 40, 0.02)]),
+    "curves": (curves, 50, [("linear", 20, 1000), ("linear", 20, 500)]),
     "resampling": (resampling, 50, [("linear", 40)]),
 }
 
@@ -275,6 +290,7 @@ def main() -> None:
     add("--strength", type=float, default=2, help="multiplies the slopes; the linear one is 0.25")
     add("--models", nargs="+", choices=MODELS, default=list(MODELS))
     add("--correlations", nargs="+", type=float, default=[0.5, 0.8, 0.95])
+    add("--blocks", action="store_true", help="correlate blocks of four, in place of neighbours")
     add("--holes", nargs="+", choices=HOLES, default=list(HOLES))
     args = parser.parse_args()
     for name in args.only:
