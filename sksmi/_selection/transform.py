@@ -15,7 +15,7 @@ from sksmi._analysis.outcome import carrying_outcome
 from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.holes import indicator
 from sksmi._data.origin import SELECTED_ON, chosen_on
-from sksmi._data.tables import is_polars
+from sksmi._data.tables import NoColumns, is_polars
 from sksmi._formula.coder import Coder
 from sksmi._impute.inside_fit import FittedImputer
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
@@ -87,10 +87,10 @@ class TableSelector(SelectorMixin, BaseEstimator):
     def transform(self, X: Data) -> Data:
         check_is_fitted(self)
         table = self._mean(read_data(X)) if self.output == "mean" else self._columns(X)
-        if is_polars(table) and not table.width:  # such a frame forgets how many rows it has
-            return np.empty((len(read_data(X)), 0))
         if isinstance(table, pd.DataFrame):
             table.attrs[SELECTED_ON] = self._rows
+        elif not table.shape[1]:  # a polars frame without columns forgets how many rows it has
+            return np.empty((len(read_data(X)), 0)).view(NoColumns)
         return table
 
     def _read_features(self, X: Data) -> tuple[Copies, dict[ColumnName, ColumnName]]:

@@ -160,10 +160,12 @@ def test_a_blank_row_and_a_rare_column_are_scored(output, model):
 
 @pytest.mark.parametrize("output", ["columns", "mean", "copies"])
 @pytest.mark.parametrize("kind", ["pandas", "polars", "array"])
-def test_an_empty_selection_keeps_the_rows(kind, output):
+def test_an_empty_selection_predicts_the_mean(kind, output):
+    table = TABLES[kind](X)
+    pipeline = make_pipeline(selector(output=output, alpha=1e-99), PooledEstimator(LINEAR))
     with pytest.warns(EmptySelectionWarning):
-        result = selector(output=output, alpha=1e-99).fit_transform(TABLES[kind](X), Y)
-    assert result.shape == (200, 0)
+        pipeline.fit(table, Y)
+    np.testing.assert_allclose(pipeline.predict(table[:7]), np.full(7, Y.mean()))
 
 
 def test_a_stacked_transformer_hands_weights_to_a_step_that_wants_them():
