@@ -1,4 +1,4 @@
-"""What copies remember of how they were made. It is never stored."""
+"""What copies remember of how they were made. A pickle keeps it, and `to_long` does not."""
 
 import secrets
 from collections.abc import Callable, Collection, Mapping
@@ -26,8 +26,14 @@ class Origin:
     family: str | None = None
     """The kind of model that the cells were imputed under, unless it was a linear one."""
     curves: frozenset[Curve] = frozenset()
+    flexible: frozenset[ColumnName] = frozenset()
+    """The columns that a user's regressor drew, which may have found any curve."""
     is_flexible: bool = False
-    """Whether a user's regressor drew them, which may have found any curve."""
+    """Whether it drew them all."""
+    plain: frozenset[ColumnName] = frozenset()
+    """The columns that were drawn without that kind of model and those curves, unlike the rest."""
+    spared: frozenset[ColumnName] = frozenset()
+    """Those that the imputer was told to pass through."""
     derived: Mapping[ColumnName, frozenset[ColumnName]] = field(default_factory=dict)
     """The sources of each column that was computed, not drawn."""
     has_clusters: bool = False

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sksmi._glm.likelihood import Hessian, Likelihood, Typical
+from sksmi._glm.likelihood import Hessian, Likelihood, RowLaw, Typical
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, gram
 from sksmi._typing import Array
 
 _ROUNDING = 1e-11
 """Of columns, which lie within ±1 or so."""
+_HEAVY_TIES = 0.01
+"""Ties matter if, on average, an event shares its time with this part of those at risk."""
 
 
 class Cox(Likelihood):
@@ -36,6 +38,25 @@ class Cox(Likelihood):
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         """Given the baseline, rows count separately. Here y also has their cumulative hazard."""
         return y[1] * np.exp(eta[0]) - y[0] * eta[0]
+
+    def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        return y[1] * np.exp(eta) - y[0]
+
+    def row_terms(self, eta: Array, rows: Rows) -> tuple[Array, Array]:
+        """A row's centre is the mean of its risk sets' means, weighted by the baseline hazard."""
+        [sets] = self.risk_sets
+        risks = _Risks(sets, eta[0, sets.order, None], rows.w[sets.order])
+        hazard = sets.exposure(risks.hazards)
+        centres = sets.exposure(risks.means(rows.X.T[sets.order], 0) * risks.hazards)
+        centres /= np.where(hazard > 0, hazard, 1)
+        y = np.array([rows.y[0], sets.unsorted(hazard * np.exp(-risks.shift))[:, 0]])
+        return y, sets.unsorted(centres).T
+
+    def row_law(self, weights: Array | None) -> RowLaw:
+        [sets] = self.risk_sets
+        at_risk = sets.at_risk(np.ones(len(sets.order)))
+        is_coarse = np.sum((sets.tie_sizes - 1) / at_risk) > _HEAVY_TIES * len(at_risk)
+        return _IntervalLaw(sets) if is_coarse else _HazardLaw(sets)
 
     def without_data(self) -> "Cox":
         return Cox([])
@@ -92,6 +113,54 @@ def log_hazards(sets: RiskSets, eta: Array, w: Array) -> Array:
     """Return the log of the baseline hazard's jump at each of ``sets.events``."""
     risks = _Risks(sets, eta[sets.order, None], w[sets.order])
     return (np.log(risks.hazards) - risks.shift[sets.events])[:, 0]
+
+
+class _HazardLaw(RowLaw):
+    """Draws the baseline hazard, given which the rows count separately."""
+
+    def __init__(self, sets: RiskSets) -> None:
+        super().__init__(Cox([sets]))
+        self._sets = sets
+
+    def draw_baseline(self, y: Array, eta: Array, w: Array, rng: np.random.Generator) -> Array:
+        sets = self._sets
+        jumps = np.exp(log_hazards(sets, eta[0], w)) * rng.standard_exponential(len(sets.events))
+        return np.array([y[0], sets.unsorted(sets.exposure(jumps))])
+
+
+class _IntervalLaw(_HazardLaw):
+    """For times that are recorded coarsely, as in whole months.
+
+    Each tied event fell somewhere in its interval. A model that took the times as exact would
+    understate how much a high risk shortens them, and the draws would shrink its coefficients.
+    """
+
+    def __init__(self, tied: RiskSets) -> None:
+        super().__init__(tied)
+        self._tied, self._interval = tied, np.zeros(len(tied.order))
+
+    def draw_latent(self, eta: Array, rng: np.random.Generator) -> None:
+        """Draw when each event happened, from an exponential that is cut off at the interval."""
+        rows = self._tied.order[self._tied.events]
+        rate = (self._interval[rows] * np.exp(eta[0, rows])).clip(1e-9, 1e9)
+        self._sets = self._tied.untied(-np.log1p(rng.random(len(rows)) * np.expm1(-rate)) / rate)
+        self.likelihood = Cox([self._sets])
+
+    def draw_baseline(self, y: Array, eta: Array, w: Array, rng: np.random.Generator) -> Array:
+        """Add the hazard that each row is known to have survived, and that of its interval."""
+        tied, sets = self._tied, self._sets
+        of_row, rows = np.zeros(len(w)), tied.order[tied.events]
+        of_row[sets.order[sets.events]] = np.exp(log_hazards(sets, eta[0], w))
+        jumps = of_row[rows] * rng.standard_exponential(len(rows))
+        self._interval[rows] = tied.tie_means(jumps) * tied.tie_sizes * (tied.tie_sizes > 1)
+        survived = tied.unsorted(tied.exposure(jumps)) - self._interval
+        return np.array([y[0], survived, self._interval])
+
+    def loss(self, eta: Array, y: Array, ancillary: Array, rows: Array) -> Array:
+        """A tied event counts by the chance of its interval, and so whatever the order was."""
+        (event, survived, interval), risk = y[:, rows], np.exp(eta[0])
+        chance = -np.expm1(-np.where(interval > 0, interval, 1) * risk).clip(max=-1e-300)
+        return survived * risk - np.where(interval > 0, np.log(chance), event * eta[0])
 
 
 class _Risks:

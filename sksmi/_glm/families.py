@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from sksmi._glm.likelihood import Hessian, Likelihood, Typical
+from sksmi._glm.amounts import LEAST_EXCESS, AmountLaw, VarianceFamily, fit_excess
+from sksmi._glm.likelihood import Hessian, Likelihood, RowLaw, Typical
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
 from sksmi._glm.separation import splits
 from sksmi._typing import Array
@@ -152,6 +153,9 @@ class Binomial(Family):
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         return softplus(y[0] * eta[0])
 
+    def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        return (np.tanh(eta / 2) + y[0]) / 2  # the probability less y
+
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]
 
@@ -213,7 +217,7 @@ class Multinomial(Family):
 
 
 @dataclass(frozen=True)
-class Tweedie(Family):
+class Tweedie(Family, VarianceFamily):
     """Variance proportional to mean ** power, with a log or an identity link."""
 
     power: float
@@ -278,6 +282,14 @@ class Tweedie(Family):
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         return self._loss(self._mean(eta[0]), y)
 
+    def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        mean = self._mean(eta)
+        return (mean - y[0]) * mean ** (self.log_link - self.power)
+
+    def row_law(self, weights: Array | None) -> RowLaw:
+        is_count = self.power == 1 and self.log_link
+        return AmountLaw(NegativeBinomial() if is_count else self, weights)
+
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         mean = self._mean(eta)
         return self._loss(mean, y)[:, 0] @ w, (mean - y[0]) * mean ** (self.log_link - self.power)
@@ -295,7 +307,6 @@ class Tweedie(Family):
         return (y[0] - mean) ** 2 / self.variance(mean)
 
     def variance(self, mean: Array) -> Array:
-        """Return the variance of y, in units of the dispersion."""
         return mean**self.power
 
     def events(self, y: Array) -> list[Array]:
@@ -318,6 +329,34 @@ class Poisson(Tweedie):
         slope = np.exp(eta, out=eta)
         slope -= y[0]
         return slope[:, 0] @ w - fit, slope
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts whose variance is mean + excess × mean². The imputer takes it for a Poisson model."""
+
+    excess: float = LEAST_EXCESS
+    has_dispersion = True
+
+    def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        return (y[0] + 1 / self.excess) * np.log1p(self.excess * np.exp(eta[0])) - y[0] * eta[0]
+
+    def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
+        loss = self.row_loss(eta.swapaxes(0, 1), y, np.empty(0))
+        return loss @ w, self.row_slope(eta, y, np.empty(0))
+
+    def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        mean = np.exp(eta)
+        return (mean - y[0]) / (1 + self.excess * mean)
+
+    def information(self, eta: Array, y: Array) -> Array:
+        return 1 / (np.exp(-eta) + self.excess)[:, None]
+
+    def variance(self, mean: Array) -> Array:
+        return mean * (1 + self.excess * mean)
+
+    def fitted_to(self, squares: Array, mean: Array, w: Array) -> "NegativeBinomial":
+        return NegativeBinomial(excess=fit_excess(squares / mean, mean, w, self.excess))
 
 
 LINEAR = Tweedie(0, log_link=False)

@@ -15,6 +15,9 @@ from scipy.linalg import block_diag
 from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
+NUDGE = 1e-3
+"""Of a linear predictor, in its own units, for the derivatives of a row's loss."""
+
 
 class Hessian(Enum):
     """Which second derivatives are wanted."""
@@ -49,7 +52,7 @@ class Published:
 
 
 class Likelihood(ABC):
-    """All that the solver, the devices, the selector and the pooled table know of a model."""
+    """What the solver, the devices, the selector, the table and the imputer ask of a model."""
 
     name: str
     degeneracy = "a category is absent there, or there is separation of y"
@@ -109,6 +112,26 @@ class Likelihood(ABC):
     @abstractmethod
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         """Return each row's loss, less a constant. ``eta`` is (predictors, ..., rows)."""
+
+    def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
+        """Return the derivative of `row_loss` in each linear predictor, in the shape of ``eta``."""
+        steps = NUDGE * np.eye(len(eta)).reshape(len(eta), len(eta), *[1] * (eta.ndim - 1))
+        changes = [
+            self.row_loss(eta + step, y, ancillary) - self.row_loss(eta - step, y, ancillary)
+            for step in steps
+        ]
+        return np.array(changes) / (2 * NUDGE)
+
+    def row_terms(self, eta: Array, rows: Rows) -> tuple[Array, Array | None]:
+        """Return y as `row_loss` takes it at an estimate, and the centres of a row's columns.
+
+        A row's score is its slope times its columns, less those centres if there are any.
+        """
+        return rows.y, None
+
+    def row_law(self, weights: Array | None) -> "RowLaw":
+        """Return the model as one chain of the imputer draws it. ``weights`` are the analysis's."""
+        return RowLaw(self)
 
     def without_data(self) -> "Likelihood":
         """Return what a fitted model may keep."""
@@ -171,3 +194,39 @@ class Likelihood(ABC):
         """Extend a map of one predictor's slopes to all the coefficients."""
         slopes = self.per_predictor(matrix)
         return block_diag(slopes, np.eye(self.n_ancillary)) if self.n_ancillary else slopes
+
+
+class RowLaw:
+    """The distribution of each row's y, given its linear predictors, in one chain of the imputer.
+
+    It draws and holds what the coefficients leave open, such as a dispersion or a baseline
+    hazard. This one is for a model that has nothing of the kind.
+    """
+
+    draws_amounts = False
+    """Whether `draw_amounts` exists. Classes are drawn from what the likelihood predicts."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.dispersion = likelihood, 1.0
+        self.precision: Array | None = None
+        """Each row's weight in the fit, if rows differ in their variance."""
+
+    def draw_latent(self, eta: Array, rng: np.random.Generator) -> None:
+        """Draw whatever the likelihood needs before it can be fitted."""
+
+    def draw_dispersion(self, rows: Rows, mode: Array, rng: np.random.Generator) -> None:
+        """Draw the dispersion, given the fitted coefficients."""
+
+    def draw_baseline(self, y: Array, eta: Array, w: Array, rng: np.random.Generator) -> Array:
+        """Return a prepared y with whatever else `loss` needs, given the drawn coefficients."""
+        return y
+
+    def loss(self, eta: Array, y: Array, ancillary: Array, rows: Array) -> Array:
+        """Return the loss of some rows at ``eta``, of shape (predictors, ..., rows)."""
+        loss = self.likelihood.row_loss(eta, y[:, rows], ancillary)
+        precision = 1.0 if self.precision is None else self.precision[rows]
+        return loss * (precision / self.dispersion)
+
+    def draw_amounts(self, mean: Array, rows: Array, rng: np.random.Generator) -> Array:
+        """Draw a y for each of ``mean``, which has shape (draws, rows)."""
+        raise NotImplementedError

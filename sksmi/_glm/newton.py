@@ -1,10 +1,12 @@
 """Newton's method for many stacks at once."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from sksmi._glm.model import Model, Sums
+from sksmi._glm.likelihood import Likelihood
+from sksmi._glm.model import Sums
 from sksmi._typing import Array, Stacks
 
 MAX_ITERATIONS = 200
@@ -13,6 +15,20 @@ _FAST = 0.01
 """Old Hessians are kept while each step shrinks the decrement by this factor."""
 _FLAT = 1e-12
 """Curvature below this share of the typical one counts as none."""
+
+
+class Objective(Protocol):
+    """What the solver asks of a `Model`, or of a likelihood with a prior."""
+
+    likelihood: Likelihood
+    typical_curvature: float
+    eta_unit: float
+
+    @property
+    def mean_weight(self) -> float: ...
+    def total_weight(self, stacks: Stacks) -> Array: ...
+    def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool) -> Sums: ...
+    def columns_along(self, directions: Array) -> set[int]: ...
 
 
 class NotConverged(Exception):
@@ -47,7 +63,9 @@ class Curvature:
     not stepping along directions that have neither curvature nor slope.
     """
 
-    def __init__(self, model: Model, stacks: Stacks, hessian: Array | None, basis: Array) -> None:
+    def __init__(
+        self, model: Objective, stacks: Stacks, hessian: Array | None, basis: Array
+    ) -> None:
         assert hessian is not None
         self._basis, self._unit = basis, model.eta_unit
         self._typical = model.typical_curvature * model.total_weight(stacks)
@@ -82,10 +100,10 @@ class Curvature:
         least = _FLAT * max(self._typical[which], values.max(initial=0))
         return self.vectors[which] / np.sqrt(np.maximum(values, least))
 
-    def solution(self, model: Model, theta: Array, loss: Array, flat: Array) -> Solution:
+    def solution(self, model: Objective, theta: Array, loss: Array, flat: Array) -> Solution:
         return Solution(theta, loss, flat.sum(axis=1) > 0, self.blame(model, theta, flat))
 
-    def blame(self, model: Model, theta: Array, flat: Array) -> frozenset[int]:
+    def blame(self, model: Objective, theta: Array, flat: Array) -> frozenset[int]:
         """Return the design columns that the flat directions involve."""
         if not flat.any():
             return frozenset()
@@ -95,7 +113,7 @@ class Curvature:
 
 
 def minimise(
-    model: Model,
+    model: Objective,
     basis: Array,
     stacks: Stacks,
     theta: Array,
@@ -105,12 +123,13 @@ def minimise(
     exact: bool = False,
     last_step: bool = True,
     curvature: Curvature | None = None,
+    short: float | None = None,
 ) -> Solution:
     """Minimise each stack's loss along ``basis``, from ``theta`` where it has the sums ``start``.
 
     The first Hessians are kept as long as they give fast convergence; from then on, or with
     ``exact``, they are recomputed at every step. A stack is done when its decrement is below
-    ``tolerance``. Its last step is then taken without another pass over the data.
+    ``tolerance`` and its step is ``short``. That last step is taken without another pass.
     ``curvature`` stands in for the first Hessians, and is updated in place.
     """
     theta, loss, gradient = theta.copy(), start.loss.copy(), start.gradient.copy()
@@ -119,7 +138,7 @@ def minimise(
     flat = np.zeros(curvature.values.shape, dtype=bool)
     weight, unit = model.total_weight(stacks), np.full(len(stacks), min(1.0, model.mean_weight))
     floor = 1e-26 * weight * model.typical_curvature * model.eta_unit**2
-    short = 1e-4 if last_step else 1e-3
+    short = short or (1e-4 if last_step else 1e-3)
     active, previous = np.arange(len(stacks)), np.inf
     for _ in range(MAX_ITERATIONS):
         step = curvature.step(gradient[active], active)

@@ -19,7 +19,7 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
 
 _ROUNDING = 1e-7
-_WIDEST = 250
+_MOST_COEFFICIENTS = 250
 _ROWS_PER_COEFFICIENT = 5
 """A model that has more coefficients than this, or fewer rows for each, is not imputed under."""
 
@@ -36,19 +36,24 @@ def family_of(analysis: Analysis) -> str | None:
 
 
 def is_too_wide(coefficients: int, rows: int) -> bool:
-    return coefficients > min(_WIDEST, rows / _ROWS_PER_COEFFICIENT)
+    return coefficients > min(_MOST_COEFFICIENTS, rows / _ROWS_PER_COEFFICIENT)
 
 
 class Curves:
     """The columns of a model that a linear model of their sources would not have.
 
     The analysis must be complete. ``derived`` gives the sources of columns that are computed.
+    Those that read ``across`` rows, as a cluster's mean does, are no curves of a row's own cells.
     """
 
     def __init__(
-        self, analysis: Analysis, derived: Mapping[ColumnName, Collection[ColumnName]] | None = None
+        self,
+        analysis: Analysis,
+        derived: Mapping[ColumnName, Collection[ColumnName]] | None = None,
+        across: Collection[ColumnName] = (),
     ) -> None:
-        self.analysis, self._derived = analysis, derived or {}
+        self.analysis = analysis
+        self._derived = {name: own for name, own in (derived or {}).items() if name not in across}
         steps = split_pipeline(analysis.estimator)[0]
         # Only a model that has a table is worth the cost of running its pipeline at every step.
         self.steps = None if steps is None or objection_to(analysis.estimator) else clone(steps)

@@ -1,12 +1,12 @@
 """Columns that are computed from others, and never drawn."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.copies import Carried, Copies
 from sksmi._data.filling import fill_labels, fill_numbers, stand_in, with_stand_ins
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.tables import as_vector
@@ -16,30 +16,59 @@ from sksmi._typing import Column, ColumnName, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
-Functions = Mapping[ColumnName, Callable[[Table], Column]]
+Function = Callable[[Table], Column]
+Functions = Mapping[ColumnName, Function]
+Variables = dict[ColumnName, Variable]
 _DISAGREEMENT = 0.25
 """Observed and computed values differ by more than rounding if typically by this share of an SD."""
 
 
 @dataclass(frozen=True)
 class Derivation:
+    """``others`` are columns that are not imputed. A function gets them only if it needs them."""
+
     functions: Functions
     """In the order in which they are computed."""
+    names: list[ColumnName]
+    """In the order in which they were listed, and are appended."""
     sources: dict[ColumnName, frozenset[ColumnName]]
     """The columns on which each depends, directly or not."""
+    across_rows: frozenset[ColumnName] = frozenset()
+    """Those that read other rows too, as a cluster's mean does."""
 
     @classmethod
-    def learn(cls, functions: Functions, X: Copies) -> "Derivation":
+    def in_order(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
+        """Put each function after the derived columns that it reads."""
+        if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
+            raise ValueError(
+                "derived must map each column to a function of the frame, such as "
+                f"{{'bmi': lambda d: d.kg / d.m**2}}; got {functions!r}."
+            )
+        X, waiting, ordered = with_stand_ins(X.imputation(0)), dict(functions), {}
+        others = {name: variable.imputation(0) for name, variable in others.items()}
+        while len(waiting) > 1:
+            name, X = _next_in_order(waiting, X, others)
+            ordered[name] = waiting.pop(name)
+        return cls(ordered | waiting, list(functions), {})
+
+    @classmethod
+    def learn(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
         """Find the sources by shuffling each column in turn, and seeing what changes."""
-        filled = with_stand_ins(X)
-        computed, order = compute(functions, filled), np.random.default_rng(0).permutation(len(X))
+        found, filled = cls.in_order(functions, X, others), with_stand_ins(X)
+        computed = found.computed(filled, others)
         sources: dict[ColumnName, set[ColumnName]] = {name: set() for name in functions}
         for source in (name for name in X.names if name not in functions):
-            shuffled = filled.variables | {source: filled.variables[source].take(order)}
-            for name, column in compute(functions, filled.replace(variables=shuffled)).items():
-                if not _cells(column).equals(_cells(computed[name])):
+            for name, column in found.computed(_shuffled(filled, source), others).items():
+                if _differ(column, computed[name]):
                     sources[name].add(source)
-        found = cls(functions, {name: frozenset(own) for name, own in sources.items()})
+        half = np.random.default_rng(0).permutation(len(X))[: (len(X) + 1) // 2]
+        try:
+            alone = found.computed(filled.take(half), {n: v.take(half) for n, v in others.items()})
+            across = [name for name in alone if _differ(alone[name], computed[name].take(half))]
+        except ValueError:
+            across = list(functions)
+        frozen = {name: frozenset(own) for name, own in sources.items()}
+        found = replace(found, sources=frozen, across_rows=frozenset(across))
         emit(found._doubts(X, computed))
         return found
 
@@ -66,63 +95,107 @@ class Derivation:
                         f"observed values: it is typically off by {error:.3g}. Check its units."
                     )
 
-    def apply(self, X: Copies) -> Copies:
+    def computed(self, X: Copies, others: Variables) -> Variables:
+        """Return every derived column, computed in all rows."""
+        for name, function in self.functions.items():
+            X = _with(X, name, _evaluate(name, function, X, others))
+        return {name: X.variables[name] for name in self.names}
+
+    def examples(self, X: Copies, others: Variables) -> Variables:
+        """Return complete columns with the kind of values that the functions give."""
+        found = {}
+        for name, column in self.computed(with_stand_ins(X), others).items():
+            if column.values.dtype.kind == "f":  # stand-ins may combine in ways that data never do
+                finite = np.where(np.isinf(column.values), np.nan, column.values)
+                column = replace(column, values=finite)
+            found[name] = stand_in(column)
+        return found
+
+    def apply(self, X: Copies, others: Variables) -> Copies:
         """Fill the gaps of the derived columns, and append those that X lacks."""
+        order = dict.fromkeys([*X.names, *self.names])
         for name, function in self.functions.items():
             given = X.variables.get(name)
             if given is not None and not given.has_missing:
                 continue
-            column = _evaluate(name, function, X)
+            column = _evaluate(name, function, X, others)
             if given is not None:
                 column = _fill(given, column)
             if column.has_missing or np.isinf(column.cells()).any():
                 raise ValueError(
                     f"The function for the derived column {name!r} gives missing or infinite "
                     "values for some imputations. Make it defined for every value that its "
-                    "sources can take, and list a derived column after those that it needs."
+                    "sources can take."
                 )
-            X = X.replace(
-                variables=X.variables | {name: column}, container=X.container.forgetting([name])
-            )
-        return X
+            X = _with(X, name, column)
+        return X.replace(variables={name: X.variables[name] for name in order})
 
 
-def examples(functions: Functions, X: Copies) -> dict[ColumnName, Variable]:
-    """Return complete columns with the kind of values that the functions give."""
-    found = {}
-    for name, column in compute(functions, with_stand_ins(X)).items():
-        if column.values.dtype.kind == "f":  # stand-ins may combine in ways that data never do
-            column = replace(
-                column, values=np.where(np.isinf(column.values), np.nan, column.values)
-            )
-        found[name] = stand_in(column)
-    return found
+def compute(functions: Functions, X: Copies) -> Variables:
+    """Return every derived column of complete copies, computed in all rows."""
+    others = readable_beside(X)
+    return Derivation.in_order(functions, X, others).computed(X, others)
 
 
-def compute(functions: Functions, X: Copies) -> dict[ColumnName, Variable]:
-    """Return every derived column, computed in all rows."""
-    if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
-        raise ValueError(
-            "derived must map each column to a function of the frame, such as "
-            f"{{'bmi': lambda d: d.kg / d.m**2}}; got {functions!r}."
-        )
-    for name, function in functions.items():
-        variables = X.variables | {name: _evaluate(name, function, X)}
-        X = X.replace(variables=variables, container=X.container.forgetting([name]))
-    return {name: X.variables[name] for name in functions}
+def readable_beside(X: Copies, hidden: Collection[ColumnName] = ()) -> Variables:
+    """Return the columns that have a role or are in the index, but for the ``hidden`` ones."""
+    names = (n for n in (*X.carried, *X.index.names) if n is not None and n not in hidden)
+    return {n: X.column(n) for n in names if not isinstance(n, Carried) and n not in X.variables}
 
 
-def _cells(variable: Variable) -> pd.Series:
-    return pd.Series(variable.stacked([0]))
+def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[ColumnName, Copies]:
+    """Return the first function that reads no other that is waiting, and X with its column."""
+    for name, function in waiting.items():
+        rest = [other for other in waiting if other != name]
+        # An empty column would not change when shuffled, so it is taken away.
+        empty = [other for other in rest if other in X.variables and X.variables[other].has_missing]
+        known = X.replace(variables={n: v for n, v in X.variables.items() if n not in empty})
+        try:
+            column = _evaluate(name, function, known, others)
+        except ValueError as error:
+            if any(str(other) in str(error.__cause__) for other in rest):
+                continue
+            raise
+        shuffled = (_shuffled(known, other) for other in rest if other in known.variables)
+        if not any(_differ(_evaluate(name, function, own, others), column) for own in shuffled):
+            return name, _with(X, name, column)
+    raise ValueError(
+        f"The derived columns {listing(waiting)} form a cycle: each needs another of them. Let at "
+        "least one be drawn, or compute it from columns that are not derived."
+    )
 
 
-def _evaluate(name: ColumnName, function: Callable[[Table], Column], X: Copies) -> Variable:
+def _with(X: Copies, name: ColumnName, column: Variable) -> Copies:
+    return X.replace(
+        variables=X.variables | {name: column}, container=X.container.forgetting([name])
+    )
+
+
+def _shuffled(X: Copies, name: ColumnName) -> Copies:
+    order = np.random.default_rng(0).permutation(len(X))
+    return X.replace(variables=X.variables | {name: X.variables[name].take(order)})
+
+
+def _differ(first: Variable, second: Variable) -> bool:
+    if first.levels is None and second.levels is None:
+        return not np.allclose(first.values, second.values, rtol=1e-12, atol=0, equal_nan=True)
+    cells = [pd.Series(variable.stacked([0])).astype(object) for variable in (first, second)]
+    return not cells[0].equals(cells[1])
+
+
+def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables) -> Variable:
     columns = []
     for imputation in range(X.m):
         try:
             with np.errstate(all="ignore"):
                 column = as_vector(function(X.table(imputation)))
         except Exception as error:
+            if others:
+                more = {n: v if len(v.draws) == X.m else v.repeated(X.m) for n, v in others.items()}
+                wider = X.replace(variables=X.variables | more)
+                if any(level in others for level in X.index.names):  # pandas refuses a name twice
+                    wider = wider.replace(index=pd.RangeIndex(len(X)))
+                return _evaluate(name, function, wider, {})
             raise ValueError(
                 f"The function for the derived column {name!r} failed: {type(error).__name__}: "
                 f"{error}. It gets a table with the columns {listing(X.names)}, and "

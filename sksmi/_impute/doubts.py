@@ -1,6 +1,6 @@
 """Doubts about whether some copies suit an analysis."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -29,9 +29,15 @@ def doubts_about_copies(analysis: Analysis, result: str = "test") -> list[SMIWar
         return []
     found: list[SMIWarning] = [_NO_CLUSTERS] if _lacks_clusters(analysis, origin) else []
     if lacking := list(_lacking(analysis, origin)):
+        remedy = origin.excuse or _REMEDY
+        if spared := [name for name in analysis.model_columns if name in origin.spared]:
+            remedy = (
+                f"The imputer's passthrough has {listing(spared)}, which the model still uses. "
+                "Leave such columns out of the model with a formula, or out of passthrough."
+            ) + f" {remedy}" * (len(lacking) > 1)
         message = (
             f"The imputation model lacks {' and '.join(lacking)}, so estimates are biased, mostly "
-            f"towards zero. {origin.excuse or _REMEDY}"
+            f"towards zero. {remedy}"
         )
         found.append(ImputationWarning(message))
     return found
@@ -67,8 +73,16 @@ def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     may_be_seen = origin.renamed or not all(map(X.has, origin.sources)) or named & origin.sources
     if not may_be_seen:
         yield "the outcome"
+    imputed = {name: X.column(name) for name in analysis.model_columns} | {Carried.Y: y}
+
+    def harms(names: Iterable[ColumnName], *, is_had: bool) -> bool:
+        """Tell whether enough of these columns' cells were drawn without what is in question."""
+        lacking = set(names) & origin.plain if is_had else set(names) - origin.flexible
+        lacking -= {Carried.Y} if named & origin.flexible else set()
+        return not origin.is_flexible and _matter([imputed[name] for name in lacking])
+
     family = family_of(analysis)
-    if family and not (family == origin.family and is_same_outcome) and not origin.is_flexible:
+    if family and harms(imputed, is_had=family == origin.family and is_same_outcome):
         yield f"the {family} model"
     made = [name for name in analysis.model_columns if name not in origin.sources]
     if not (origin.curves or origin.is_flexible) and (origin.is_bent or _are_bent(X, made, origin)):
@@ -76,13 +90,16 @@ def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     if not origin.renamed and (absent := [name for name in made if _varies(X.column(name))]):
         yield f"the columns {listing(absent)}"
     had = origin.curves if is_same_outcome else frozenset()
-    terms = [
-        term
-        for term, own in ({} if origin.is_flexible else Curves(analysis).described()).items()
-        if not any(own == other or (len(own) > 1 and own < other) for other in had)
-        and not (origin.renamed and had and not own <= origin.sources)
-        and _matter([y, *map(X.column, own)])
-    ]
+    terms = []
+    for term, own in ({} if origin.is_flexible else Curves(analysis).described()).items():
+        sources = frozenset(source for name in own for source in origin.derived.get(name, [name]))
+        is_had = any(
+            curve == other or (len(curve) > 1 and curve < other)
+            for curve in (own, sources)
+            for other in had
+        ) or bool(origin.renamed and had and not own <= origin.sources)
+        if harms(own if is_had else [Carried.Y, *own], is_had=is_had):
+            terms.append(term)
     if terms:
         yield f"the interactions or curves in {listing(terms, 4)}"
 
@@ -100,7 +117,8 @@ def _varies(variable: Variable) -> bool:
     return bool(np.any(variable.values != variable.values[0]))
 
 
-def _matter(columns: Iterable[Variable]) -> bool:
+def _matter(columns: Sequence[Variable]) -> bool:
     """A bias grows with the share of imputed rows, and a standard error falls as 1 / √n."""
-    columns = list(columns)
+    if not columns:
+        return False
     return len(np.unique(np.concatenate([v.rows for v in columns]))) ** 2 > len(columns[0].values)

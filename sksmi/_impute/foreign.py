@@ -10,11 +10,18 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._data.coding import indicators
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
-from sksmi._impute.choice import choose
-from sksmi._impute.codebook import blank
-from sksmi._impute.coding import CATEGORICAL, Coding, choose_coding, complete_all, encode_all
-from sksmi._impute.numeric import seeded
-from sksmi._impute.plan import Extra, Plan
+from sksmi._impute.columns.numeric import seeded
+from sksmi._impute.plan.choice import choose
+from sksmi._impute.plan.codebook import blank
+from sksmi._impute.plan.coding import (
+    CATEGORICAL,
+    Coding,
+    NumberCoding,
+    choose_coding,
+    complete_all,
+    encode_all,
+)
+from sksmi._impute.plan.inputs import Extra, Inputs
 from sksmi._options import draw_seeds, listing
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Table
@@ -36,11 +43,13 @@ class ForeignImputer:
         self._imputer, self._seed, self._workers = imputer, seed, workers
 
     def _fit(self, analysis: Analysis) -> Analysis:
-        plan = Plan.of(analysis)
-        self._names, self._outcome = plan.X.names, analysis.outcome_columns
-        columns = [Extra(name, v, name in plan.categorical) for name, v in plan.X.variables.items()]
-        choice = choose(plan, None, may_use_model=False)
-        columns += plan.extras + choice.extras
+        inputs = Inputs.of(analysis)
+        self._names, self._outcome = inputs.X.names, analysis.outcome_columns
+        columns = [
+            Extra(name, v, name in inputs.categorical) for name, v in inputs.X.variables.items()
+        ]
+        choice = choose(inputs, None)
+        columns += inputs.extras + choice.extras
         self._codings = [
             choose_coding(own.name, j, own.variable, CATEGORICAL if own.categorical else "normal")
             for j, own in enumerate(columns)
@@ -57,12 +66,13 @@ class ForeignImputer:
         ]
         emit(_doubts(self._imputer, filled, rounded) if filled.size else [])
         completed = self._completed(variables, filled)
-        X = plan.X.repeated(len(seeds)).updated(dict(zip(self._names, completed, strict=False)))
-        return plan.completed(
+        X = inputs.X.repeated(len(seeds)).updated(dict(zip(self._names, completed, strict=False)))
+        return inputs.completed(
             X, completed[len(self._names) :], curves=choice.curves, excuse=_NO_MODEL
         )
 
-    def _impute(self, X: Copies) -> Copies:
+    def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
+        """Its draws are its own, so they cannot be made ``smooth``."""
         known = {n: X.column(n) for n in filter(X.has, self._names) if n not in self._outcome}
         variables = [known.get(name, blank(len(X))) for name in self._names]
         variables += [blank(len(X))] * (len(self._codings) - len(variables))
@@ -96,7 +106,8 @@ def _as_codes(coding: Coding, draws: Array) -> Array:
         return draws.argmax(axis=1)
     if coding.n_levels:
         return np.clip(np.rint(draws[:, 0]), 0, coding.n_levels - 1)
-    return coding.plausible(draws[:, 0])
+    assert isinstance(coding, NumberCoding)
+    return coding.support.rounded(draws[:, 0])
 
 
 def _fit_one(shared: tuple[Estimator, Array], seed: int) -> tuple[Estimator, Array]:

@@ -1,7 +1,7 @@
 """The public multiple imputer."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Self
 
 import numpy as np
@@ -17,12 +17,14 @@ from sksmi._data.copies import Carried, Copies, indicator_name
 from sksmi._data.filling import fill_like
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
-from sksmi._impute.fitted import run
+from sksmi._impute.fitted import Fitted
+from sksmi._impute.means import mean_table
 from sksmi._impute.options import Options
+from sksmi._impute.run import Run, run
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
 from sksmi._options import check_option
 from sksmi._sklearn import read_features, record_features
-from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Vector
+from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Table, Vector
 from sksmi._warnings import each_warning_once
 
 _LARGEST_OUTCOME = 2
@@ -64,16 +66,29 @@ class MultipleImputer(
     formula : str, optional
         That model's terms; by default every column. Its left side names the outcome, which new
         rows may lack and which `transform` never reads. The other columns help to impute.
-    cluster : column name, optional
-        A column or a level of the index, which passes through unchanged. A column that is constant
-        within clusters is drawn once for each. The other columns' models get a random intercept.
-        Inside ``fit``, it is by default the cluster of the design.
+    cluster : column name or list of them, optional
+        A column or a level of the index, which passes through unchanged; or nested levels,
+        outermost first. A column that is constant within clusters is drawn once for each. The
+        other columns' models get a random intercept. Inside ``fit``, it is by default the cluster
+        of the design.
+    time : column name, "auto" or None, default="auto"
+        The column or index level that tells a cluster's visits apart. Each visit is then drawn
+        from the others, as if the table were wide. "auto" takes a complete column that has a few
+        values and none twice in a cluster, if there is just one such.
+    balance : "auto" or bool, default="auto"
+        Tilt the draws of the model's columns until they reproduce the analysis's scores in the
+        observed rows that resemble the holes. That removes most of the bias of a wrong imputation
+        model. "auto" balances the columns that fail a check. It needs ``model`` or ``formula``,
+        or an estimator's ``fit``.
     bounds : mapping, optional
         From a numeric column to ``(low, high)``; either may be None. Draws are truncated there.
     passthrough : list of columns, optional
         Columns that are neither imputed nor predictors, such as identifiers, of any dtype.
     add_indicator : bool, default=False
         Append a column ``missingindicator_<name>`` for each feature that had holes in ``fit``.
+    output : {"copies", "mean"}, default="copies"
+        "mean" returns one complete table, for prediction only: each number's mean draw, and each
+        category's commonest. It never reads y. Tests on that table would be far too confident.
     max_predictors : int, optional
         Limit each column's model to so many of the most useful other columns, besides y. By
         default there is a limit only if the table is too wide for full models.
@@ -123,10 +138,13 @@ class MultipleImputer(
         derived: Functions | None = None,
         model: Estimator = None,
         formula: str | None = None,
-        cluster: ColumnName | None = None,
+        cluster: Columns = None,
+        time: ColumnName | None = "auto",
+        balance: bool | str = "auto",
         bounds: Mapping[ColumnName, tuple[float | None, float | None]] | None = None,
         passthrough: Columns = None,
         add_indicator: bool = False,
+        output: str = "copies",
         max_predictors: int | None = None,
         max_iter: int = 10,
         n_jobs: int | None = None,
@@ -141,9 +159,12 @@ class MultipleImputer(
         self.model = model
         self.formula = formula
         self.cluster = cluster
+        self.time = time
+        self.balance = balance
         self.bounds = bounds
         self.passthrough = passthrough
         self.add_indicator = add_indicator
+        self.output = output
         self.max_predictors = max_predictors
         self.max_iter = max_iter
         self.n_jobs = n_jobs
@@ -152,25 +173,29 @@ class MultipleImputer(
 
     def fit(self, X: Data, y: Vector = None) -> Self:
         """Run the chains on X, with y in the imputation model."""
-        self.fit_transform(X, y)
+        self._complete(_one_table(X), y)
         return self
 
-    def fit_transform(self, X: Data, y: Vector = None) -> Imputations:
+    def fit_transform(self, X: Data, y: Vector = None) -> Imputations | Table:
         """Return completed copies of X, imputed with y in the model.
 
         If y names a column of X, that column is completed too and stays in the result. A survival
         outcome enters as its event and its Nelson-Aalen cumulative hazard.
         """
-        data = _one_table(X)
+        completed = self._complete(_one_table(X), y)
+        return self.transform(X) if self.output == "mean" else wrap(completed)
+
+    def _complete(self, data: Copies, y: Vector) -> Copies:
         options = self._options()
         others = {
-            Role.IMPUTER_CLUSTER: options.cluster_in(data),
+            Role.IMPUTER_CLUSTER: options.clusters_in(data) or None,
             Role.PASSTHROUGH: options.spared(data) or None,
         }
+        is_blind = self.output == "mean"
         with each_warning_once():
             analysis = read_analysis(
                 data,
-                y,
+                None if is_blind and not isinstance(y, str) else y,
                 estimator=self.model,
                 formula=self.formula,
                 imputer=self,
@@ -178,14 +203,15 @@ class MultipleImputer(
                 others=others,
             )
             self._check_outcome(analysis)
+            analysis = replace(analysis, vectors={}) if is_blind else analysis
             completed = self._fit(analysis)
         outcome = [name for name in analysis.role_columns if name in analysis.outcome_columns]
         record_features(self, data.setting_aside(outcome), outcome)
-        X, drawn = completed.X, _outcome_columns(analysis, completed)
+        X, drawn = completed.X, outcome_columns(analysis, completed)
         columns = {name: X.column(name) for name in (*data.names, *X.names)}
         columns |= {name: v for name, v in drawn.items() if name in columns}
         carried = {name: v for name, v in (X.carried | drawn).items() if name not in columns}
-        return wrap(X.replace(variables=columns, carried=carried))
+        return X.replace(variables=columns, carried=carried)
 
     def _check_outcome(self, analysis: Analysis) -> None:
         if analysis.m > 1:
@@ -194,7 +220,8 @@ class MultipleImputer(
             raise TypeError(
                 f"model must be an estimator, such as LinearRegression(); got {self.model!r}."
             )
-        if analysis.y is None and (self.model is not None or self.formula is not None):
+        knows_a_model = self.model is not None or self.formula is not None
+        if analysis.y is None and knows_a_model and self.output != "mean":
             raise ValueError(
                 "The imputer has a model or a formula, but no outcome. Pass y, or give the "
                 "formula a left side."
@@ -206,15 +233,19 @@ class MultipleImputer(
 
     def _fit(self, analysis: Analysis) -> Analysis:
         """Return the analysis on completed copies."""
-        completed, self._fitted = run(analysis, self._options())
+        return self._run(analysis).completed()
+
+    def _run(self, analysis: Analysis) -> Run:
+        found = run(analysis, options := self._options())
+        self._fitted = Fitted(found, options)
         record_features(self, analysis.X, analysis.role_columns)
         self._by_name, self._outcome = analysis.formula is not None, analysis.outcome_columns
         self._knows_outcome = analysis.y is not None
         self.methods_, self.chain_means_ = self._fitted.methods, self._fitted.chain_means
         self.n_iter_ = self.max_iter
-        return completed
+        return found
 
-    def transform(self, X: Data) -> Imputations:
+    def transform(self, X: Data) -> Imputations | Table:
         """Return completed copies of new rows, imputed from the training features without y.
 
         A row's result depends on that row alone, so identical rows get identical draws. The rows
@@ -227,17 +258,19 @@ class MultipleImputer(
         spare = 0 if self._knows_outcome else _LARGEST_OUTCOME
         is_subset = data.is_named and bool(kept) and kept == data.names and len(absent) <= spare
         data = read_features(self, data, check=not (self._by_name or is_subset))
+        if self.output == "mean":
+            return mean_table(self._impute(data, smooth=True))
         return wrap(self._impute(data))
 
-    def _impute(self, X: Copies) -> Copies:
+    def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
         if X.is_named == (self._fit_columns is not None) and (
             X.is_named or X.names == self._feature_keys
         ):
-            return self._fitted.impute(X)
+            return self._fitted.impute(X, smooth=smooth)
         # The columns go by position, and get their own names back.
         own = dict(zip(self._feature_keys, X.names, strict=True))
         found = self._fitted.impute(
-            X.replace(variables=dict(zip(own, X.variables.values(), strict=True)))
+            X.replace(variables=dict(zip(own, X.variables.values(), strict=True))), smooth=smooth
         )
         return found.then(
             lambda Z: Z.replace(variables={own.get(n, n): v for n, v in Z.variables.items()}),
@@ -258,8 +291,11 @@ class MultipleImputer(
         -------
         DataFrame
             Indexed by column, with the share ``missing``, the ``method`` as in ``methods_``, the
-            ``low`` and ``high`` bound of its draws, its ``level`` ("row" or "cluster") if there
-            are clusters, and why it was ``left_out`` of the models, if it was.
+            ``low`` and ``high`` bound of its draws, its ``level`` if there are clusters, and why
+            it was ``left_out`` of the models, if it was. The level is "row", "cluster", the name
+            of one of several nested levels, or "time" for the column of visits. Then come the
+            ``check_pvalue`` of its balance, whether it was ``balanced``, and
+            ``why_not_balanced`` if something prevented that.
         """
         check_is_fitted(self)
         return self._fitted.summary.copy()
@@ -277,7 +313,7 @@ class MultipleImputer(
         return tags
 
 
-def _outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Variable]:
+def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Variable]:
     """Return the completion of a y that had holes, under the name that a later step looks for."""
     y, drawn, formula = given.y, completed.y, given.formula
     if y is None or drawn is None or not y.has_missing:

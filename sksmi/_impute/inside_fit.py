@@ -1,6 +1,6 @@
 """Impute inside ``fit``, when X is one table."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,15 +9,18 @@ from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.design import Replicates
+from sksmi._analysis.outcome import with_outcome
+from sksmi._analysis.reader import read_analysis
 from sksmi._data.kinds import is_usable
 from sksmi._data.variable import Variable
-from sksmi._impute.derived import Derivation, examples
+from sksmi._impute.derived import Derivation, readable_beside
 from sksmi._impute.foreign import ForeignImputer
-from sksmi._impute.imputer import MultipleImputer
+from sksmi._impute.imputer import MultipleImputer, outcome_columns
 from sksmi._impute.indicators import choose_indicators, indicator_columns
+from sksmi._impute.shifting import shifted
 from sksmi._limits import MAX_PREDICTORS
 from sksmi._parallel import Workers
-from sksmi._typing import ColumnName, Estimator
+from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit, holding_warnings
 from sksmi.exceptions import ImputationWarning
 
@@ -51,25 +54,72 @@ def complete(
     """
     if analysis.m > 1:
         return Completed(analysis)
-    X, derived = analysis.X, getattr(imputer, "derived", None) or {}
+    X, functions = analysis.X, getattr(imputer, "derived", None) or {}
     used = list(analysis.model_columns if used is None else used)
-    if adds := (bool(derived) and used == X.names) or not all(map(X.has, used)):
+    if adds := (bool(functions) and used == X.names) or not all(map(X.has, used)):
         used = [*X.names, *filter(X.has, used)]  # any of them may be a source
+    if isinstance(functions, Mapping):  # a derived y is no feature
+        functions = {k: own for k, own in functions.items() if k not in analysis.outcome_columns}
+    others = readable_beside(X, analysis.outcome_columns)
+    derivation = Derivation.in_order(functions, X, others)
     if not _has_holes(analysis, used):
-        return Completed(
-            replace(analysis, X=Derivation(derived, {}).apply(X)) if adds else analysis
-        )
+        return Completed(replace(analysis, X=derivation.apply(X, others)) if adds else analysis)
     imputer = _unfitted(imputer, seed, workers)
-    is_ours = isinstance(imputer, MultipleImputer)
-    is_hidden = isinstance(analysis.design, Replicates) or (not is_ours and analysis.design)
-    emit([_IGNORES_THE_DESIGN] if is_hidden and getattr(imputer, "cluster", None) is None else [])
-    filled, added = analysis.with_stand_ins(), examples(derived, X) if derived else {}
+    _warn_of_design(analysis, imputer)
+    filled, added = analysis.with_stand_ins(), derivation.examples(X, others) if functions else {}
     if isinstance(imputer, MultipleImputer):
         added |= indicator_columns(X, choose_indicators(analysis, imputer._options()))
     filled = replace(filled, X=filled.X.updated(added))
     if not _has_holes(filled, filled.model_columns):  # else the imputer names the empty column
         rehearse(filled, imputer.n_imputations)
-    return Completed(imputer._fit(_as_units(analysis)), imputer)
+    units = _as_units(analysis)[0]
+    has_own_model = getattr(imputer, "model", None) is not None or getattr(imputer, "formula", None)
+    if isinstance(imputer, MultipleImputer) and has_own_model and analysis.estimator is None:
+        return Completed(_under_own_model(units, imputer), imputer)
+    return Completed(imputer._fit(units), imputer)
+
+
+def complete_shifted(
+    analysis: Analysis,
+    imputer: Estimator,
+    seed: int,
+    workers: Workers,
+    *,
+    column: ColumnName,
+    shifts: Sequence[float],
+    where: Array | None,
+) -> list[Analysis]:
+    """Impute one table once, and return it for each shift of a column's draws in a mask of rows."""
+    imputer = _unfitted(imputer, seed, workers)
+    if not isinstance(imputer, MultipleImputer):
+        raise ValueError("Only the draws of sksmi's MultipleImputer can be shifted. Use that.")
+    _warn_of_design(analysis, imputer)
+    units, rows = _as_units(analysis)
+    mask = np.ones(len(rows), bool) if where is None else where[rows]
+    return list(shifted(imputer._run(units), column, shifts, mask))
+
+
+def _warn_of_design(analysis: Analysis, imputer: FittedImputer) -> None:
+    is_ours = isinstance(imputer, MultipleImputer)
+    is_hidden = isinstance(analysis.design, Replicates) or (not is_ours and analysis.design)
+    emit([_IGNORES_THE_DESIGN] if is_hidden and getattr(imputer, "cluster", None) is None else [])
+
+
+def _under_own_model(analysis: Analysis, imputer: MultipleImputer) -> Analysis:
+    """Impute under the imputer's model and formula, for an analysis that has no model."""
+    X, own = analysis.X, replace(analysis, estimator=imputer.model)
+    if imputer.formula is not None:
+        read = read_analysis(
+            X, estimator=imputer.model, formula=imputer.formula, imputer=imputer, all_rows=True
+        )
+        own = with_outcome(replace(own, formula=read.formula))
+    imputer._check_outcome(own)
+    completed, repeated = imputer._fit(own), analysis.repeated(imputer.n_imputations)
+    X = completed.X.updated(outcome_columns(own, completed))
+    names = dict.fromkeys([*analysis.X.names, *X.names])
+    carried = {name: variable for name, variable in X.carried.items() if name not in names}
+    X = X.replace(variables={name: X.column(name) for name in names}, carried=carried)
+    return replace(repeated, X=X, vectors={key: completed.vectors[key] for key in analysis.vectors})
 
 
 def for_new_rows(
@@ -105,14 +155,15 @@ def _unfitted(imputer: Estimator, seed: int, workers: Workers) -> FittedImputer:
     return imputer.set_params(random_state=seed) if imputer.random_state is None else imputer
 
 
-def _as_units(analysis: Analysis) -> Analysis:
-    """Give each unit of a table of counts its own row, and so its own draws."""
+def _as_units(analysis: Analysis) -> tuple[Analysis, Array]:
+    """Give each unit of a table of counts its own row, and so its own draws. Say which rows."""
     weight = analysis.sample_weight
     if weight is None:
-        return analysis
+        return analysis, np.arange(len(analysis.X))
     rows = np.flatnonzero(counts := weight.values)
-    if analysis.cov not in ("model", None) or np.any(counts % 1) or counts.max() <= 1:
-        return analysis.take(rows)
+    # A user's device may take whole weights for counts too.
+    if not replace(analysis, cov=analysis.cov or "model").weights_are_counts or counts.max() <= 1:
+        return analysis.take(rows), rows
     if analysis.cov is None or counts.sum() > max(_MOST_EXPANDED, 2 * len(counts)):
         message = (
             f"sample_weight counts {counts.sum():,.0f} units, but each row is imputed "
@@ -120,6 +171,7 @@ def _as_units(analysis: Analysis) -> Analysis:
             "are counts, repeat the rows first. If they are survey weights, use cov='robust'."
         )
         emit([ImputationWarning(message)])
-        return analysis.take(rows)
-    units = analysis.take(np.repeat(np.arange(len(counts)), counts.astype(int)))
-    return units.with_vectors(sample_weight=Variable.shared(np.ones(len(units.X)), 1))
+        return analysis.take(rows), rows
+    rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+    ones = Variable.shared(np.ones(len(rows)), 1)
+    return analysis.take(rows).with_vectors(sample_weight=ones), rows

@@ -8,8 +8,8 @@ import numpy as np
 
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
-from sksmi._impute.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
 from sksmi._impute.derived import Functions
+from sksmi._impute.plan.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
 from sksmi._limits import MAX_IMPUTATIONS, check_limit
 from sksmi._options import check_integer, check_option
 from sksmi._typing import ColumnName, Columns, Estimator, Seed
@@ -24,7 +24,10 @@ class Options:
     estimator: Estimator
     categorical: Columns
     derived: Functions | None
-    cluster: ColumnName | None
+    cluster: Columns
+    time: ColumnName | None
+    balance: bool | str
+    output: str
     bounds: Mapping[ColumnName, tuple[float | None, float | None]] | None
     passthrough: Columns
     add_indicator: bool
@@ -40,6 +43,9 @@ class Options:
         check_integer("max_iter", self.max_iter, 1)
         if not isinstance(self.add_indicator, bool | np.bool_):
             raise ValueError(f"add_indicator must be True or False; got {self.add_indicator!r}.")
+        if not isinstance(self.balance, bool | np.bool_) and self.balance != "auto":
+            raise ValueError(f"balance must be 'auto', True or False; got {self.balance!r}.")
+        check_option("output", self.output, ("copies", "mean"))
         if self.max_predictors is not None:
             check_integer("max_predictors", self.max_predictors, 1)
 
@@ -82,15 +88,19 @@ class Options:
     def spared(self, X: Copies) -> list[ColumnName]:
         return [] if self.passthrough is None else X.resolve_any(self.passthrough, "passthrough")
 
-    def cluster_in(self, X: Copies) -> ColumnName | None:
-        if self.cluster is None:
+    def clusters_in(self, X: Copies) -> list[ColumnName]:
+        return [] if self.cluster is None else X.resolve_any(self.cluster, "cluster")
+
+    @property
+    def finds_time(self) -> bool:
+        return isinstance(self.time, str) and self.time == "auto"
+
+    def time_in(self, X: Copies) -> ColumnName | None:
+        """Return the declared time."""
+        if self.time is None or self.finds_time:
             return None
-        names = X.resolve_any(self.cluster, "cluster")
-        if len(names) != 1:
-            raise ValueError(
-                f"cluster must name one column; got {self.cluster!r}. If its labels restart in "
-                "each region, join the two into one column."
-            )
+        if len(names := X.resolve_any(self.time, "time")) != 1:
+            raise ValueError(f"time must name one column or index level; got {self.time!r}.")
         return names[0]
 
     def limits(self, X: Copies) -> dict[ColumnName, Bounds]:

@@ -1,112 +1,112 @@
-"""A table with holes in the imputer's terms, and one copy of it as it is being filled."""
+"""One copy as it is being filled. `put` is the only way in, so that nothing is ever stale."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from sksmi._data.copies import Copies
-from sksmi._data.variable import Variable
-from sksmi._impute.categorical import CategoricalDraws
-from sksmi._impute.clusters import Clustering
-from sksmi._impute.coding import Coding, complete_all
-from sksmi._impute.derived import Derivation
-from sksmi._impute.scheme import Draws, Part, Scheme
+from sksmi._impute.plan.column import Part, Scheme
+from sksmi._impute.plan.table import Incomplete
+from sksmi._impute.plan.target import Target
 from sksmi._typing import Array
 
 
-@dataclass(frozen=True)
-class Incomplete:
-    X: Copies
-    variables: list[Variable]
-    """The columns of X, those that are derived and that X lacks, then any others, such as y."""
-    codings: list[Coding]
-    matrix: Array
-    derivation: Derivation | None
-    clustering: Clustering | None = None
-
-    @cached_property
-    def of_clusters(self) -> set[int]:
-        """The columns that are constant within clusters."""
-        own = self.clustering
-        return {j for j, row in enumerate(self.matrix) if own and own.is_constant(row)}
-
-    @cached_property
-    def gaps(self) -> Array:
-        return np.isnan(self.matrix)
-
-    @cached_property
-    def gap_rows(self) -> list[Array]:
-        return list(map(np.flatnonzero, self.gaps))
-
-    def take(self, rows: Array) -> "Incomplete":
-        variables = [variable.take(rows) for variable in self.variables]
-        return replace(self, X=self.X.take(rows), variables=variables, matrix=self.matrix[:, rows])
-
-    @cached_property
-    def allowed(self) -> list[Array | None]:
-        return [
-            coding.allowed(self.variables) if gaps.any() else None
-            for coding, gaps in zip(self.codings, self.gaps, strict=True)
-        ]
-
-    def completed(self, draws: Mapping[int, Array], m: int) -> tuple[Copies, list[Variable]]:
-        """Return m copies of X with the draws in their gaps, and of all the variables."""
-        variables = complete_all(self.codings, self.variables, self.gaps, draws, m)
-        X, changed = self.X.repeated(m), []
-        for (name, old), new in zip(X.variables.items(), variables, strict=False):
-            if new.dtype != old.dtype or (old.levels is not None and new.levels is not old.levels):
-                changed.append(name)
-        X = X.replace(
-            variables=dict(zip(X.names, variables, strict=False)),
-            container=X.container.forgetting(changed),
-        )
-        if self.derivation is not None:
-            X = self.derivation.apply(X)
-            variables[: len(X.variables)] = X.variables.values()
-        return X, variables
-
-
 class State:
-    """One copy: the latest draws, and the predictors that follow from them."""
+    """The values of all columns, their predictors, and the design of the analysis model.
 
-    def __init__(self, table: Incomplete, scheme: Scheme, predictors: Array) -> None:
-        self._table, self._scheme, self.Z = table, scheme, predictors.copy()
-        self.draws: dict[int, Array] = {}
-        self._is_stale = any(table.gaps[k].any() for k in scheme.sources)
+    Derived columns and the design are brought up to date when they are next read. A complete
+    ``matrix`` needs no ``table``.
+    """
 
-    def predictors(self, part: Part) -> Array:
-        """Return a part's predictors, in all the rows."""
-        if part.uses_derived and self._is_stale:
-            variables = self._table.completed({j: v[None] for j, v in self.draws.items()}, 1)[1]
-            for k in self._scheme.sources:
-                coding = self._scheme.codings[k]
-                self.Z[self._scheme.slots[k]] = coding.predictors(
-                    coding.encode(variables, quiet=True)
-                )
-            self._is_stale = False
-        return self.Z.take(part.slots, axis=0)
+    def __init__(
+        self,
+        scheme: Scheme,
+        matrix: Array,
+        Z: Array,
+        table: Incomplete | None = None,
+        target: Target | None = None,
+    ) -> None:
+        self.scheme, self.table, self.target = scheme, table, target
+        self._matrix, self._Z = matrix.copy(), Z.copy()
+        self._design = np.empty((0, 0)) if target is None else target.design.copy()
+        self._stale_derived = [k for k in scheme.derived if np.isnan(matrix[k]).any()]
+        self._derived, self._moved = self._stale_derived, set(target.incomplete if target else ())
+        self.chances: dict[int, Array] = {}
+        """For each two-valued column, every row's probability of the second value when drawn."""
 
-    def draw(self, j: int, part: Part, model: Draws, Z: Array, uniforms: Array) -> None:
-        """Fill a part of column j, given its ``predictors``."""
-        coding, allowed, Z = (
-            self._scheme.codings[j],
-            self._table.allowed[j],
-            Z.take(part.rows, axis=1),
+    def put(self, values: Mapping[int, Array], rows: Array) -> None:
+        for j, own in values.items():
+            self._write(j, rows, own)
+            if any(j in self.scheme.plans[k].sources for k in self._derived):
+                self._stale_derived = self._derived
+
+    def _write(self, j: int, rows: Array, values: Array) -> None:
+        plan = self.scheme.plans[j]
+        self._matrix[j, rows] = values
+        self._Z[plan.slots[0] : plan.slots[-1] + 1, rows] = plan.coding.predictors(values)
+        self._moved.add(j)
+
+    def _settle(self) -> None:
+        if self._stale_derived:
+            assert self.table is not None
+            variables = self.table.with_derived(self._matrix)[1]
+            for k in self._stale_derived:
+                rows, coding = self.table.gap_rows[k], self.scheme.plans[k].coding
+                self._write(k, rows, coding.encode(variables, quiet=True)[rows])
+            self._stale_derived = []
+
+    def drawn(self, j: int) -> Array:
+        """Return a column that is not derived."""
+        return self._matrix[j]
+
+    @property
+    def matrix(self) -> Array:
+        self._settle()
+        return self._matrix
+
+    @property
+    def Z(self) -> Array:
+        self._settle()
+        return self._Z
+
+    @property
+    def design(self) -> Array:
+        """The analysis model's columns. A term that is outside its domain is not finite."""
+        target, table, matrix = self.target, self.table, self.matrix
+        assert target is not None and table is not None
+        if moved := self._moved.intersection(target.incomplete):
+            rows = np.flatnonzero(table.gaps[list(moved)].any(axis=0))
+            which, values = target.columns(matrix, {j: matrix[j, rows][None] for j in moved}, rows)
+            self._design[which[:, None], rows] = values[:, 0]
+        self._moved = set()
+        return self._design
+
+    def predictors(self, part: Part, rows: Array) -> Array:
+        """Return all that a part's model sees of some rows, but for random intercepts."""
+        Z = (
+            self._Z
+            if self._stale_derived and set(self._derived).isdisjoint(part.predictors)
+            else self.Z
         )
-        if allowed is not None and isinstance(model, CategoricalDraws):
-            values = model.draw(Z, uniforms, allowed[:, part.rows])
+        is_pooled = bool(part.averaged_in or part.intercepts)
+        is_all = is_pooled or len(rows) == Z.shape[1]
+        at = slice(None) if is_all else rows
+        if is_all or len(rows) * len(Z) > len(part.slots) * Z.shape[1]:
+            own = Z.take(part.slots, axis=0)
+            blocks = [own if is_all else own.take(rows, axis=1)]
         else:
-            values = coding.plausible(model.draw(Z, uniforms))
-        self.put(j, part.rows, values)
-
-    def put(self, j: int, rows: Array, values: Array) -> None:
-        gaps, scheme = self._table.gap_rows[j], self._scheme
-        if j not in self.draws:
-            self.draws[j] = np.empty(len(gaps))
-        self.draws[j][slice(None) if len(rows) == len(gaps) else gaps.searchsorted(rows)] = values
-        own, first = scheme.codings[j].predictors(values), scheme.slots[j][0]
-        self.Z[first : first + len(own), rows] = own
-        if scheme.sources:
-            self._is_stale |= any(j in sources for sources in scheme.sources.values())
+            blocks = [Z.take(rows, axis=1).take(part.slots, axis=0)]
+        for k in part.logs:
+            origin, least = self.scheme.plans[k].log_scale or (0, 0)
+            blocks.append(np.log(np.abs(self._matrix[k, at] - origin).clip(min=least))[None])
+        if part.terms is not None:
+            blocks.append(np.nan_to_num(self.design[part.terms][:, at], posinf=0, neginf=0))
+        if is_pooled:
+            own, level = np.vstack(blocks), part.averaged_in
+            own = own if part.history is None else np.nan_to_num(own)
+            blocks = [level.means(own)[:, level.codes[rows]] if level else own.take(rows, axis=1)]
+            blocks += [each.means(own[used])[:, each.codes[rows]] for each, used in part.intercepts]
+        if part.history is not None:  # when a chain starts, later visits may still have holes
+            found = np.vstack([*blocks, part.history.features(Z, rows)])
+            found[np.isnan(found)] = 0
+            return found
+        return blocks[0] if len(blocks) == 1 else np.vstack(blocks)

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from sksmi._impute.scheme import Scheme
+from sksmi._impute.plan.scheme import Scheme
 from tests.helpers import make_incomplete, quick
 
 TABLE = np.array([[7, 3, 0], [np.nan, 1e9, 0], [2, np.nan, 0], [4, np.nan, 0]])

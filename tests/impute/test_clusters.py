@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 from sksmi import PooledEstimator, SurveyDesign
-from sksmi._impute.clusters import Clustering
+from sksmi._impute.columns.clusters import Clustering
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import LINEAR, POISSON, quick
 

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from sksmi._impute import logistic_mode
-from sksmi._impute.categorical import CategoricalDraws
+from sksmi._impute.columns.categorical import CategoricalDraws
 
 
 def table(levels, n=600):

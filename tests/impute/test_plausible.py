@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 from sklearn.tree import DecisionTreeRegressor
 
-from sksmi._impute.numeric import truncated_normal
-from sksmi._impute.support import Support
+from sksmi._impute.columns.numeric import truncated_normal
+from sksmi._impute.columns.support import Support
 from tests.helpers import LINEAR, quick
 
 

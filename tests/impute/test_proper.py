@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from sksmi import PooledEstimator, StackedMITest
 from sksmi._impute import scheme
-from sksmi._impute.numeric import NormalDraws
+from sksmi._impute.columns.numeric import NormalDraws
 from sksmi.devices import FunctionDevice, Wald
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import LINEAR, LOGISTIC, quick

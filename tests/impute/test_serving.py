@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from sksmi._impute.scheme import Scheme
+from sksmi._impute.plan.scheme import Scheme
 from sksmi.exceptions import SMIWarning
 from tests.helpers import make_incomplete, quick
 

@@ -1,0 +1,1 @@
+"""Models of one column given the others. They know arrays only."""

@@ -1,0 +1,46 @@
+"""Proper draws for a binary or nominal column."""
+
+import numpy as np
+
+from sksmi._impute.columns.logistic_mode import Posterior, Preconditioner
+from sksmi._typing import Array
+
+
+class CategoricalDraws:
+    """A multinomial logistic model, drawn by the Bayesian bootstrap.
+
+    The coefficients maximise a likelihood with exponential row weights, under a weak normal
+    prior. The prior keeps them finite under separation. Unlike draws from a normal
+    approximation to the posterior, these keep a rare level rare.
+    """
+
+    def __init__(
+        self,
+        Z: Array,
+        y: Array,
+        rng: np.random.Generator,
+        n_levels: int,
+        last: "CategoricalDraws | None" = None,
+    ) -> None:
+        """The ``last`` draw of the same model shortens the search."""
+        self._centre = Z @ np.full(len(y), 1 / len(y))
+        self.coefficients: Array = np.zeros((n_levels - 1, len(Z) + 1))
+        self.preconditioner: Preconditioner | None = None
+        if n_levels == 1:
+            return
+        codes, w = y.astype(int), np.asarray(rng.standard_exponential(len(y)))
+        if last is None:
+            totals = np.bincount(codes, w, n_levels) + 0.5
+            self.coefficients[:, 0] = np.log(totals[1:] / totals[0])
+        design, start = np.ones((len(Z) + 1, len(y)), np.float32), last or self
+        np.subtract(Z, self._centre[:, None], out=design[1:])
+        self.coefficients, self.preconditioner = Posterior(design, codes, w).mode(
+            start.coefficients, start.preconditioner
+        )
+
+    def logits(self, Z: Array) -> Array:
+        """Return the log odds of every level against the first: shape (levels, rows)."""
+        eta = np.zeros((len(self.coefficients) + 1, Z.shape[1]))
+        slopes = self.coefficients[:, 1:]
+        eta[1:] = slopes @ Z + (self.coefficients[:, 0] - slopes @ self._centre)[:, None]
+        return eta

@@ -1,0 +1,55 @@
+"""A numeric column's model given the other covariates, on the completed rows and without y."""
+
+import numpy as np
+
+from sksmi._impute.columns.margin import Margin, Ranges
+from sksmi._impute.columns.numeric import LeastSquares, draw_regression
+from sksmi._impute.columns.support import Support, has_normal_shape, skew_of
+from sksmi._typing import Array
+
+
+class ScoreModel:
+    """A linear regression of the column; or, unless that leaves normal errors, of its scores.
+
+    One serves a whole chain, since a heaped value's score is drawn given the last regression.
+    """
+
+    def __init__(
+        self, method: str, support: Support, seen: Array, completed: Array, Z: Array
+    ) -> None:
+        self._is_matched = method == "pmm"
+        self._support = Support.learn(seen) if self._is_matched else support
+        self._ranges, self._centre, self._scale = (
+            Ranges(seen, self._support),
+            seen.mean(),
+            seen.std(),
+        )
+        self._is_normal = method == "normal" or (
+            method == "local"
+            and not len(self._ranges.heaps)
+            and not skew_of(seen)
+            and has_normal_shape(completed - LeastSquares(Z, completed).predict(Z))
+        )
+        self.mean, self.sd = np.zeros(len(completed)), 1.0
+        """Of the scores, in each row that it learns from."""
+
+    def draw_scores(self, completed: Array, rng: np.random.Generator) -> Array:
+        self.scores = (completed - self._centre) / self._scale
+        if not self._is_normal:
+            self._margin = Margin(completed, self._ranges, rng)
+            self.scores = self._margin.scores(completed, self.mean, self.sd, rng)
+        return self.scores
+
+    def regress(self, Z: Array, rng: np.random.Generator) -> None:
+        model, sigma = draw_regression(Z, self.scores, rng)
+        self.mean, self.sd = model.predict(Z), max(sigma, 1e-12)
+
+    def values(self, scores: Array) -> Array:
+        """Return plausible values, and NaN for those that are out of bounds."""
+        support = self._support
+        if self._is_normal:
+            return support.bounded_or_nan(self._centre + self._scale * scores)
+        values = self._margin.values(scores)
+        if self._is_matched:
+            return support.nearest(values.clip(*support.values[[0, -1]]))
+        return support.nearest(values) if len(self._ranges.heaps) else support.bounded(values)

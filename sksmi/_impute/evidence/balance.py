@@ -1,0 +1,213 @@
+"""Tilt a column's draws until they reproduce the analysis's scores where the column was seen.
+
+Let ψ(x) be a row's score with the column set to x, and o its odds of being a hole. A candidate
+gets the log weight ε · o ψ(x). We fit ε so that, over the observed rows, the sum of o ψ at the
+observed values is what the tilted draws expect. The estimate is then unbiased if either the
+column's model or the odds are right. This is the targeting step of van der Laan and Rubin (2006).
+"""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from sksmi._glm.posterior import WeakPosterior, one_block
+from sksmi._impute.columns.clusters import Clustering
+from sksmi._impute.columns.logistic_mode import Posterior
+from sksmi._impute.plan.column import Cells, Part
+from sksmi._impute.plan.target import Target
+from sksmi._impute.state import State
+from sksmi._impute.sweep import (
+    Chance,
+    Evidence,
+    PartModel,
+    Request,
+    Trial,
+    in_chunks,
+    weigh,
+)
+from sksmi._typing import Array
+
+P = dict(cap=12, ridge=3, steps=3, sq=1, K=8) | eval(os.environ.get("P", "{}"))
+_ODDS_CAP = P["cap"]
+"""Times the odds of the average row, if those are over 1. It keeps single rows from deciding."""
+_TILT_RIDGE = P["ridge"]
+_NEWTON_STEPS, _SETTLED = P["steps"], 0.1
+"""A fit takes at most so many steps, and ends when one gains less than this in log likelihood."""
+_FEW_TERMS, MOST_SCORES = 12, 60
+"""With more terms, only the intercept and those that use the column are balanced."""
+_MOST_SQUARED, _FAR_OUT = 12, 3.0
+"""The odds also get the squares of so many numbers, cut off at so many standard deviations."""
+_UNLIKE = 0.3
+"""The holes have no like if capped odds leave this share of them without a counterpart."""
+
+
+def balanced_terms(target: Target, j: int) -> Array:
+    """Return the columns of the design whose scores are balanced for a column of the table."""
+    every = np.arange(len(target.design))
+    if j == target.y_column or len(every) <= _FEW_TERMS:
+        return every
+    return np.append(0, target.changed_by([j]))
+
+
+class Scores:
+    """The analysis's scores at the estimate of one completed copy."""
+
+    def __init__(self, target: Target, informed: Array) -> None:
+        self.target, self._posterior = target, None
+        weights = np.ones(len(informed)) if target.weights is None else target.weights
+        self.weights = weights / weights.mean()
+        self.informed = informed
+
+    def refit(self, state: State) -> None:
+        target, likelihood = self.target, self.target.likelihood
+        w = self.weights * self.informed * np.isfinite(state.design).all(axis=0)
+        design = np.nan_to_num(state.design, posinf=0, neginf=0)
+        rows = one_block(design, likelihood.prepare(target.y_in(state.matrix)), w, target.offset)
+        posterior = self._posterior = self._posterior or WeakPosterior(likelihood, rows)
+        posterior.fit(likelihood, rows, 1e-6 if likelihood.has_dispersion else 1.0)
+        self._slopes, self._ancillary = posterior.split(posterior.mode)
+        self._y, self._centres = likelihood.row_terms(self._slopes @ design + target.offset, rows)
+
+    def of(self, trial: Trial, terms: Array, factors: Array) -> Array:
+        """Return some terms' scores, times each row's factor: (scores, alternatives, rows)."""
+        target, rows, likelihood = self.target, trial.rows, self.target.likelihood
+        eta, (moved, change) = trial.eta(self._slopes, target.offset), trial.change
+        if (values := trial.values.get(target.y_column)) is None:
+            slopes = likelihood.row_slope(eta, self._y[:, rows], self._ancillary)
+        else:
+            y = likelihood.prepare(target.as_y(values.ravel()))
+            slopes = likelihood.row_slope(np.tile(eta[:, 0], len(values)), y, self._ancillary)
+            slopes = slopes.reshape(len(eta), *values.shape)
+        own = trial.design if self._centres is None else trial.design - self._centres[:, rows]
+        columns = np.empty((len(terms), *slopes.shape[1:]), np.float32)
+        columns[:] = own[terms, None]
+        columns[terms.searchsorted(moved)] += change
+        slopes = (slopes * factors).astype(np.float32)
+        found = (slopes[:, None] * columns).reshape(-1, *slopes.shape[1:])
+        return found if np.isfinite(found.sum()) else np.nan_to_num(found, posinf=0, neginf=0)
+
+
+def odds_predictors(state: State, j: int) -> Array:
+    """Return those of the column's linear model, y included, and the squares of some numbers."""
+    scheme = state.scheme
+    known = [k for k in scheme.plans[j].predictors if k not in scheme.plans[j].waits_for]
+    numbers = [scheme.plans[k].slots[-1] for k in known if not scheme.plans[k].coding.n_levels]
+    squares = (
+        state.Z[numbers[-_MOST_SQUARED:] if P["sq"] else []].clip(-_FAR_OUT, _FAR_OUT) ** 2 / 2
+    )
+    ones = np.ones(state.Z.shape[1])
+    return np.vstack([ones, state.Z[scheme.slots_of(known)], squares], dtype=np.float32)
+
+
+def fit_odds(state: State, part: Part, seen: Array) -> tuple[Array, bool]:
+    """Return the coefficients of the log odds of being one of a part's holes, rather than seen.
+
+    With them comes whether enough of the observed rows resemble those holes.
+    """
+    holes, Z = part.cells.rows, odds_predictors(state, part.column)
+    rows = np.append(seen, holes)
+    is_hole = 1 * (np.arange(len(rows)) >= len(seen))
+    posterior = Posterior(Z.take(rows, axis=1), is_hole, np.ones(len(rows)))
+    [coefficients] = posterior.mode(np.zeros((1, len(Z))), None)[0]
+    excess = coefficients @ Z[:, holes] - np.log(_cap(part, seen))
+    return coefficients, bool(np.mean(-np.expm1(-excess.clip(min=0))) < _UNLIKE)
+
+
+def _cap(part: Part, seen: Array) -> float:
+    return _ODDS_CAP * max(len(part.cells.rows) / len(seen), 1)
+
+
+class Tilt(Evidence):
+    """One chain's tilt of one part. ``weights`` are its Bayesian bootstrap, fixed for the chain."""
+
+    def __init__(
+        self, scores: Scores, part: Part, seen: Array, odds: Array, weights: Array
+    ) -> None:
+        self._scores, self._part, self._odds = scores, part, odds.astype(np.float32)
+        self._terms, self._cap = balanced_terms(scores.target, part.column), _cap(part, seen)
+        self._counts = scores.weights * (scores.informed | (part.column == scores.target.y_column))
+        self._seen, self._weights = seen, weights[seen].astype(np.float32)
+        self._epsilon = np.zeros(len(self._terms) * scores.target.likelihood.n_predictors)
+
+    def loss(self, trial: Trial, part: Part) -> Array:
+        features = self._scores.of(trial, self._terms, self._factors[trial.rows])
+        return -np.tensordot(self._epsilon, features, 1)
+
+    def _observed(
+        self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
+    ) -> tuple[Array, Array]:
+        """Draw alternatives for the observed rows, as if they were holes.
+
+        Return their features less those of the observed value, and their log weights so far.
+        """
+        part, features, logits = self._part, [], []
+        log_odds = self._odds @ odds_predictors(state, part.column)
+        self._factors = np.exp(log_odds.clip(max=np.log(self._cap))) * self._counts
+        for cells in in_chunks(Cells(self._seen, self._seen), state):
+            request = Request(state, part, cells.rows, chance, P["K"])
+            offered = model.propose(request)
+            trial, losses = weigh(offered, request, cells, evidence)
+            own = self._scores.of(trial, self._terms, self._factors[cells.rows])
+            if offered.are_levels:
+                own -= own[:, request.current.astype(int), np.arange(len(cells.rows))][:, None]
+            else:
+                own -= own[:, :1].copy()
+            features.append(own)
+            logits.append((losses.min(axis=0) - losses).clip(min=-60).astype(np.float32))
+        return np.concatenate(features, axis=2), np.concatenate(logits, axis=1)
+
+    def check(
+        self,
+        state: State,
+        model: PartModel,
+        chance: Chance,
+        evidence: Sequence[Evidence],
+        clustering: Clustering | None,
+    ) -> float:
+        """Return the p-value of the score test of ε = 0, with a sandwich variance."""
+        features, logits = self._observed(state, model, chance, evidence)
+        shares = np.exp(logits) / np.exp(logits).sum(axis=0)
+        scores = np.einsum("far,ar->fr", features, shares).astype(float)
+        if clustering is not None:
+            scores = np.array([np.bincount(clustering.codes[self._seen], own) for own in scores])
+        scores /= np.linalg.norm(scores, axis=1, keepdims=True).clip(min=1e-300)
+        # The statistic is the sum of squares that the scores explain of a column of ones.
+        weights, _, rank, _ = np.linalg.lstsq(scores.T, np.ones(scores.shape[1]), rcond=1e-4)
+        return float(stats.chi2.sf(weights @ scores.sum(axis=1), rank)) if rank else 1.0
+
+    def refit(
+        self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
+    ) -> None:
+        """Fit the conditional logit in which each observed value was the one chosen."""
+        features, logits = self._observed(state, model, chance, evidence)
+        w, flat = self._weights, features.reshape(len(features), -1)
+        start = np.exp(logits)
+        start /= start.sum(axis=0)
+        sizes = (np.abs(flat) @ start.ravel()).astype(float) / len(w)
+        sizes = np.maximum(sizes, 1e-4 * sizes.max()) + 1e-30
+        ridge = _TILT_RIDGE * sizes**2
+
+        def evaluate(epsilon: Array) -> tuple[float, Array]:
+            own = logits + (epsilon.astype(np.float32) @ flat).reshape(logits.shape)
+            top = own.max(axis=0)
+            shares = np.exp(np.maximum(own - top, -60))
+            totals = shares.sum(axis=0)
+            loss = ((np.log(totals) + top) * w).sum(dtype=float) + ridge @ epsilon**2 / 2
+            return loss, shares / totals
+
+        loss, shares = evaluate(self._epsilon)
+        for _ in range(_NEWTON_STEPS):
+            means = np.einsum("far,ar->fr", features, shares)
+            hessian = (flat * (shares * w).ravel()) @ flat.T - (means * w) @ means.T
+            gradient = means @ w + ridge * self._epsilon
+            scaled = (hessian + np.diag(ridge)) / np.outer(sizes, sizes)
+            step = -np.linalg.solve(scaled, gradient / sizes) / sizes
+            if -gradient @ step < 2 * _SETTLED:
+                self._epsilon = self._epsilon + step
+                return
+            for length in 0.5 ** np.arange(10):
+                if (trial := evaluate(self._epsilon + length * step))[0] < loss:
+                    self._epsilon, (loss, shares) = self._epsilon + length * step, trial
+                    break

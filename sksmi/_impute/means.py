@@ -1,0 +1,28 @@
+"""One table from several copies."""
+
+import numpy as np
+
+from sksmi._data.copies import Copies
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.variable import Variable
+from sksmi._typing import Table
+
+
+def mean_table(X: Copies) -> Table:
+    """Return each number's mean draw, and each category's commonest."""
+    means = {name: _mean(variable) for name, variable in X.variables.items()}
+    changed = [name for name, v in means.items() if v.dtype != X.variables[name].dtype]
+    return X.replace(variables=means, m=1, container=X.container.forgetting(changed)).table(0)
+
+
+def _mean(variable: Variable) -> Variable:
+    is_number = kind_of(variable) is Kind.NUMBER
+    variable = (
+        variable.numeric("A column") if is_number and variable.dtype.kind != "f" else variable
+    )
+    first = variable.imputation(0)
+    if is_number:
+        first.values[variable.rows] = variable.draws.mean(axis=0)
+    else:
+        first.values[variable.rows] = [np.bincount(own).argmax() for own in variable.draws.T]
+    return first

@@ -1,0 +1,98 @@
+"""Short trial chains, which show which columns are closely tied, and which need balancing."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sksmi._impute.chain import Job
+from sksmi._impute.evidence.balance import MOST_SCORES, P, balanced_terms
+from sksmi._impute.iterative import run_chains
+from sksmi._impute.plan.column import Part, Scheme
+from sksmi._impute.plan.routes import with_parts
+from sksmi._impute.plan.scheme import in_blocks
+from sksmi._impute.plan.table import Incomplete
+from sksmi._impute.state import State
+from sksmi._parallel import Workers
+from sksmi._typing import Array
+
+_ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, P.get("pilot", 4)
+FAILS = P.get("level", 0.1)
+"""A column is balanced if the p-value of its check is below this."""
+_MOST_CHECKED = 10
+"""If more of the model's columns have enough holes, as in a wide selection, none is checked."""
+NO_OVERLAP = "almost no observed row resembles its holes"
+FEW_HOLES = "too few holes to matter"
+_FEWEST_CLUSTERS = 30
+
+
+def untie(table: Incomplete, matrix: Array, scheme: Scheme, seed: int) -> Scheme:
+    """Return the scheme with closely tied columns in blocks."""
+    gaps = np.isnan(matrix)
+    if not np.any(gaps[scheme.order].sum(axis=0) > 1):
+        return scheme
+    job = Job(table, matrix, with_parts(scheme, matrix, None), _ROUNDS_FOR_TIES)
+    state = State(scheme, matrix, job.Z, table)
+    for j, draws in run_chains(job, [seed], Workers())[0].last.items():
+        state.put({j: draws}, table.gap_rows[j])
+    return in_blocks(scheme, state.matrix, gaps)
+
+
+def check_balance(job: Job, balance: bool | str, seed: int, *, has_visits: bool) -> Scheme:
+    """Return the scheme that says of each of the model's columns whether it is balanced."""
+    scheme, target = job.scheme, job.target
+    assert target is not None
+    own = [j for j in scheme.order if j in target.covariates or j == target.y_column]
+    reasons = {j: _obstacle(job, j, has_visits=has_visits) for j in own}
+    free = [j for j in own if reasons[j] is None]
+    if balance == "auto" and len(free) > _MOST_CHECKED:
+        reasons, free = reasons | dict.fromkeys(free, "too many incomplete columns to check"), []
+    if not free:
+        return scheme.setting("unbalanced", reasons)
+    parts = tuple(part for j in free for part in _parts_to_balance(job, j))
+    pilot = replace(job, rounds=min(_ROUNDS_FOR_CHECKS, job.rounds), checked=parts)
+    checks = run_chains(pilot, [seed], Workers())[0].checks
+    pvalues, odds = {}, {}
+    for j in free:
+        found = [check for check in checks if check.part.column == j]
+        largest = max(found, key=lambda check: len(check.part.cells.rows))
+        pvalues[j] = largest.pvalue
+        if not largest.has_overlap:
+            reasons[j] = NO_OVERLAP
+        elif balance != "auto" or largest.pvalue < FAILS:
+            odds[j] = {check.part.key: check.odds for check in found if check.has_overlap}
+    return scheme.setting("unbalanced", reasons).setting("check", pvalues).setting("odds", odds)
+
+
+def _obstacle(job: Job, j: int, *, has_visits: bool) -> str | None:
+    """Say why a column's balance cannot be checked, if it cannot."""
+    scheme, target = job.scheme, job.target
+    assert target is not None
+    plan = scheme.plans[j]
+    if not _matters(job.table.gap_rows[j], job):
+        return FEW_HOLES
+    if has_visits:
+        return "it is drawn visit by visit"
+    if plan.level is not None:
+        return "it is drawn once for each cluster"
+    if plan.estimator is not None:
+        return "your estimator draws it"
+    if plan.excuse:
+        return "a derived column ties it to y or to other rows"
+    if scheme.levels and len(scheme.levels[0].sizes) < _FEWEST_CLUSTERS:
+        return "too few clusters"
+    if len(balanced_terms(target, j)) * target.likelihood.n_predictors > MOST_SCORES:
+        return "too many terms"
+    return None if _parts_to_balance(job, j) else "it is drawn jointly with tied columns"
+
+
+def _parts_to_balance(job: Job, j: int) -> list[Part]:
+    """A row's score needs all of the model's columns, so none of them may wait to be drawn."""
+    assert job.target is not None
+    model = job.target.covariates | job.target.outcome
+    parts = job.scheme.plans[j].parts
+    return [own for own in parts if model.isdisjoint(own.absent) and _matters(own.cells.rows, job)]
+
+
+def _matters(holes: Array, job: Job) -> bool:
+    """A bias grows with the share of holes, and a standard error falls as 1 / √n."""
+    return len(holes) ** 2 > job.matrix.shape[1]

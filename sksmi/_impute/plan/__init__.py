@@ -1,0 +1,1 @@
+"""What is decided about each column before anything is drawn."""

@@ -1,0 +1,88 @@
+"""What the analysis asks of the imputer, and whether its model can be imputed under."""
+
+from dataclasses import dataclass, field, replace
+
+from sksmi._analysis.estimators import specify, split_pipeline
+from sksmi._analysis.response import Response
+from sksmi._data.origin import Curve
+from sksmi._data.variable import Variable
+from sksmi._impute.demands import Curves, family_of, is_too_wide
+from sksmi._impute.plan.codebook import Codebook
+from sksmi._impute.plan.inputs import Extra, Inputs
+from sksmi._impute.plan.target import read_response
+from sksmi._typing import ColumnName
+
+_TOO_WIDE = "It has too many coefficients to impute under. Use fewer terms, or more rows."
+_NO_OUTCOME = (
+    "A left side of several columns cannot be imputed under if one of them has holes. Model one "
+    "column, and put the others on the right."
+)
+
+
+@dataclass(frozen=True)
+class Choice:
+    extras: list[Extra] = field(default_factory=list)
+    """The curves and interactions of complete columns, which any imputation model can have."""
+    curves: frozenset[Curve] = frozenset()
+    """Those that this one has."""
+    family: str | None = None
+    model: tuple[Curves, Response] | None = None
+    """The analysis model, if the imputer knows it and can use it."""
+    is_needed: bool = False
+    """Whether the linear chain would bias that model."""
+    excuse: str = ""
+
+
+def choose(
+    inputs: Inputs, book: Codebook | None, time: ColumnName | None = None, *, wanted: bool = False
+) -> Choice:
+    """Without a ``book`` the imputer is not ours. The model may be ``wanted`` though not needed.
+
+    Each visit of ``time`` has its own models, and so its own slope of every column.
+    """
+    analysis, X = inputs.analysis, inputs.X
+    holes = {name for name, variable in X.variables.items() if variable.has_missing}
+    if analysis.y is None or not (holes or analysis.y.has_missing):
+        return Choice()
+    filled, sources, across = analysis.with_stand_ins(), {}, set()
+    if book is not None and (derivation := book.derivation) is not None:
+        filled = replace(
+            filled, X=filled.X.updated(derivation.examples(X, book.beside(analysis.X)))
+        )
+        sources = {name: own for name, own in derivation.sources.items() if own & holes}
+        across = derivation.across_rows.intersection(sources)
+    filled = replace(
+        filled, vectors={k: v for k, v in filled.vectors.items() if k != "sample_weight"}
+    )
+    curves, family = Curves(filled, sources, across), family_of(analysis)
+    described = curves.described()
+    complete = {term: own for term, own in described.items() if not own & (holes | across)}
+    extras = [
+        Extra(term, Variable.shared(curves.matrix[j], 1))
+        for term in complete
+        for j in curves.curved[term]
+    ]
+    served = {t: own for t, own in described.items() if time in own and len(own) == 2} | complete
+    linear = Choice(extras, frozenset(served.values()))
+    drawn = (holes | set(sources)).intersection(filled.model_columns) or analysis.y.has_missing
+    is_needed = len(served) < len(described) or bool(family and drawn)
+    if book is None or not (is_needed or (wanted and drawn and _has_a_table(inputs))):
+        return linear
+    if inputs.y_name is None:
+        return replace(linear, excuse=_NO_OUTCOME * is_needed)
+    if is_too_wide(len(filled.model_columns), len(X)):
+        return replace(linear, excuse=_TOO_WIDE * is_needed)
+    try:
+        response, width = read_response(filled), len(curves.matrix)
+    except ValueError:
+        if is_needed:
+            raise
+        return linear  # the model's own fit will name the fault
+    if is_too_wide(width * response.likelihood.n_predictors, len(X)):
+        return replace(linear, excuse=_TOO_WIDE * is_needed)
+    return Choice(extras, frozenset(described.values()), family, (curves, response), is_needed)
+
+
+def _has_a_table(inputs: Inputs) -> bool:
+    model = split_pipeline(inputs.analysis.estimator)[1]
+    return inputs.analysis.formula is not None if model is None else specify(model) is not None

@@ -1,0 +1,231 @@
+"""How each column is imputed, and how it is written in the imputer's numeric matrix.
+
+The matrix has one row for each coding. It holds numbers as they are, categories as codes from 0,
+and NaN in the gaps.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from sksmi._data.checks import check_no_infinity
+from sksmi._data.coding import indicators
+from sksmi._data.filling import fill_labels, fill_numbers
+from sksmi._data.kinds import Kind, as_categories, kind_of
+from sksmi._data.levels import as_numbers, find_levels, match_levels
+from sksmi._data.variable import Variable
+from sksmi._impute.columns.support import UNBOUNDED, Bounds, Support, looks_normal
+from sksmi._options import listing
+from sksmi._typing import Array, ColumnName, Dtype
+
+NUMERIC_METHODS = ("normal", "pmm", "local", "bootstrap")
+CATEGORICAL = "logistic"
+
+
+class Coding(ABC):
+    """The coding of one column, or of a few that stand for one.
+
+    ``columns`` are positions in the list of variables that the methods take.
+    """
+
+    name: ColumnName
+    columns: tuple[int, ...]
+    method: str
+
+    @property
+    def limits(self) -> Bounds:
+        """The bounds that draws keep, declared or learnt; infinite where there is none."""
+        return np.nan, np.nan
+
+    @property
+    def n_levels(self) -> int:
+        """Zero for a numeric column."""
+        return 0
+
+    @property
+    def width(self) -> int:
+        """The number of predictors that it gives."""
+        return max(self.n_levels - 1, 1)
+
+    @abstractmethod
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        """Return the first copy as floats. Unless ``quiet``, warn of levels that are new."""
+
+    @abstractmethod
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        """Return its columns with encoded ``draws``, of shape (m, len(rows)), in their gaps."""
+
+    def predictors(self, values: Array) -> Array:
+        """Return what other columns' models see of these values: shape (width, rows)."""
+        return (
+            indicators(values, self.n_levels, reference=True) if self.n_levels > 2 else values[None]
+        )
+
+    def allowed(self, variables: Sequence[Variable]) -> Array | None:
+        """Return which levels each row may take, if some are ruled out."""
+        return None
+
+    def means(self, draws: Array) -> list[float]:
+        """Return the mean draw of each of its columns."""
+        return [draws.mean()]
+
+
+@dataclass(frozen=True)
+class NumberCoding(Coding):
+    name: ColumnName
+    columns: tuple[int, ...]
+    method: str
+    centre: float
+    scale: float
+    support: Support
+
+    @property
+    def limits(self) -> Bounds:
+        return self.support.low, self.support.high
+
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        variable = variables[self.columns[0]]
+        check_no_infinity(variable, repr(self.name))
+        return variable.numeric(f"Column {self.name!r}", read_text=True).values
+
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        return [fill_numbers(variables[self.columns[0]], rows, draws)]
+
+    def predictors(self, values: Array) -> Array:
+        return ((values - self.centre) / self.scale)[None]
+
+
+@dataclass(frozen=True)
+class ScoredCoding(NumberCoding):
+    """A skewed outcome, on which a covariate depends less linearly than on its normal scores."""
+
+    quantiles: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, coding: NumberCoding, observed: Array) -> "ScoredCoding":
+        ordered = np.sort(observed)
+        quantiles = np.unique(np.quantile(ordered, ndtr(np.linspace(-4, 4, 41)), method="nearest"))
+        ranks = (ordered.searchsorted(quantiles) + ordered.searchsorted(quantiles, "right")) / 2
+        return cls(**vars(coding), quantiles=quantiles, scores=ndtri(ranks / len(ordered)))
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    def predictors(self, values: Array) -> Array:
+        return np.vstack(
+            [super().predictors(values), np.interp(values, self.quantiles, self.scores)]
+        )
+
+
+@dataclass(frozen=True)
+class LabelCoding(Coding):
+    name: ColumnName
+    columns: tuple[int, ...]
+    levels: pd.Index
+    dtype: Dtype
+    method = CATEGORICAL
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels)
+
+    def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
+        check_no_infinity(variables[self.columns[0]], repr(self.name))
+        variable = variables[self.columns[0]].categorical()
+        codes = find_levels(variable.levels, self.levels).astype(float)
+        if (codes < 0).any():
+            place, treatment = self._place(variable.levels)
+            if not quiet:
+                match_levels(self.name, variable.levels, self.levels, treatment)
+            codes = np.where(codes < 0, place, codes)
+        return np.append(codes, np.nan)[variable.values]
+
+    def _place(self, levels: pd.Index) -> tuple[Array | float, str]:
+        """Return the codes that levels get if they are new, and say so in words."""
+        numbers = as_numbers(levels)
+        if self.n_levels == 2 and self.levels.dtype.kind in "iuf" and not np.isnan(numbers).any():
+            low, high = as_numbers(self.levels)
+            return (numbers - low) / (high - low), "they predict other columns as numbers"
+        return 0.0, f"they count as {listing(self.levels[:1])} when other columns are imputed"
+
+    def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        variable = variables[self.columns[0]]
+        return [fill_labels(variable, rows, draws.astype(int), self.levels, self.dtype)]
+
+
+def choose_coding(
+    name: ColumnName, position: int, variable: Variable, method: str, bounds: Bounds | None = None
+) -> Coding:
+    """Decide how to impute a column. A numeric ``method``, or "auto", applies only to numbers."""
+    if variable.is_missing(variable.values).all():
+        raise ValueError(
+            f"Column {name!r} is missing in every row, so there is nothing to impute it from. "
+            "Drop it."
+        )
+    check_no_infinity(variable, repr(name))
+    if method != CATEGORICAL and kind_of(variable) is Kind.NUMBER:
+        observed = variable.numeric(repr(name)).values
+        observed = observed[~np.isnan(observed)]
+        bounds = _checked(bounds or UNBOUNDED, name, observed, variable.dtype)
+        if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
+            return _number_coding(name, position, observed, method, variable.dtype, bounds)
+    elif bounds is not None:
+        raise ValueError(
+            f"Column {name!r} has bounds, but is imputed as a category, so its draws are always "
+            "levels that were seen. Remove it from bounds, or impute it as a number."
+        )
+    levels = as_categories(variable, name, meant=method == CATEGORICAL).levels
+    return LabelCoding(name, (position,), levels, variable.dtype)
+
+
+def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) -> Bounds:
+    """Return the bounds in the column's own precision, if its observed values keep them."""
+    low, high = bounds
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            low, high = np.array(bounds).astype(f"f{getattr(dtype, 'itemsize', 8)}").tolist()
+    if len(outside := observed[(observed < low) | (observed > high)]):
+        raise ValueError(
+            f"Column {name!r} has observed values outside its bounds {bounds}, such as "
+            f"{outside[0]:g} ({len(outside)} of {len(observed)}). Widen the bounds, or set those "
+            "values to missing if they are errors."
+        )
+    return low, high
+
+
+def _number_coding(
+    name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype, bounds: Bounds
+) -> Coding:
+    if method in ("auto", "local"):
+        support = Support.learn(observed)
+        method = "normal" if method == "auto" and looks_normal(observed, support) else "local"
+    else:
+        support = Support(np.unique(observed), decimals=0 if dtype.kind in "iu" else None)
+    centre, scale = observed.mean(), observed.std()
+    return NumberCoding(name, (position,), method, centre, scale, support.within(bounds))
+
+
+def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Array:
+    return np.array([coding.encode(variables) for coding in codings])
+
+
+def complete_all(
+    codings: Sequence[Coding],
+    variables: Sequence[Variable],
+    gaps: Array,
+    draws: Mapping[int, Array],
+    m: int,
+) -> list[Variable]:
+    """Return m copies of the variables, with each coding's draws in its gaps."""
+    completed = [variable.repeated(m) for variable in variables]
+    for j, values in draws.items():
+        filled = codings[j].complete(variables, np.flatnonzero(gaps[j]), values)
+        for position, variable in zip(codings[j].columns, filled, strict=True):
+            completed[position] = variable
+    return completed

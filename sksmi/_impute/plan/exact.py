@@ -1,0 +1,70 @@
+"""Find columns that were computed from others by a curve or a product, and never declared so.
+
+The chain keeps exact sums by itself. It would draw a square or a ratio apart from its sources.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from sksmi._impute.plan.column import Scheme
+from sksmi._options import listing
+from sksmi._typing import Array
+from sksmi.exceptions import ImputationWarning
+
+_SAMPLE, _FEWEST_VALUES = 40, 10
+"""A relation is judged on so many rows with different values of the column, and no fewer."""
+_MOST_SOURCES = 10
+_EXACT, _LINEAR = 0.01, 1e-6
+"""A curve must leave this share of the error of a line, which must leave more than rounding."""
+
+
+def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[ImputationWarning]:
+    """Only the first ``count`` columns are the user's."""
+    gaps, plans, found, told = np.isnan(matrix), scheme.plans, [], set()
+    numbers = [k for k in range(count) if plans[k].coding.n_levels <= 2]
+    for j in (j for j in reversed(numbers) if j in scheme.rank and j not in told):
+        seen = np.flatnonzero(~gaps[j])
+        rows = seen[np.unique(matrix[j, seen], return_index=True)[1]]
+        if len(rows) < _FEWEST_VALUES or gaps[j].sum() ** 2 <= gaps.shape[1]:
+            continue
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLE).astype(int))]
+        # A source is known wherever the column is. Those with holes of their own come first.
+        known = ~gaps[:, rows].any(axis=1)
+        sources = [k for k in numbers if known[k] and k != j and k in plans[j].predictors]
+        sources = sorted(sources, key=lambda k: not gaps[k].any())[:_MOST_SOURCES]
+        with np.errstate(all="ignore"):
+            own = next(_exact_sources(matrix[j, rows], matrix[sources][:, rows]), None)
+        if own is not None:
+            told |= {sources[i] for i in own}
+            name, names = plans[j].coding.name, [plans[sources[i]].coding.name for i in own]
+            message = (
+                f"Column {name!r} is an exact function of {listing(names)}, but would be drawn on "
+                "its own, which breaks that relation and biases its effect. Declare it with "
+                f"MultipleImputer(derived={{{name!r}: ...}}), or write it in the formula."
+            )
+            found.append(ImputationWarning(message))
+    return found
+
+
+def _exact_sources(y: Array, X: Array) -> Iterator[Sequence[int]]:
+    """Yield the positions of columns from which y follows exactly, but not linearly."""
+    if not len(X):
+        return
+    singles, pairs = [[i] for i in range(len(X))], list(combinations(range(len(X)), 2))
+    curves = [X * X, np.log(X), np.log1p(X), np.sqrt(X), 1 / X, np.exp(X), X**3]
+    trials = [(np.tile(singles, (len(curves), 1)), np.concatenate(curves))]
+    if pairs:
+        a, b = X[np.transpose(pairs)]
+        products = [a * b, a / b, b / a, a / b**2, b / a**2]
+        trials.append((np.tile(pairs, (len(products), 1)), np.concatenate(products)))
+    for which, curve in trials:
+        usable = np.isfinite(curve).all(axis=1) & (np.abs(curve).max(axis=1) < 1e100)
+        columns = np.concatenate([X[which[usable]], curve[usable, None]], axis=1)
+        columns -= columns.mean(axis=2, keepdims=True)
+        basis = np.linalg.qr(columns.swapaxes(1, 2))[0]
+        standard = (y - y.mean()) / np.linalg.norm(y - y.mean())
+        left = np.abs(1 - np.cumsum((standard @ basis) ** 2, axis=1))
+        is_exact = (left[:, -2] > _LINEAR) & (left[:, -1] < _EXACT**2 * left[:, -2])
+        yield from which[usable][is_exact]

@@ -1,0 +1,166 @@
+"""The analysis model in the imputer's terms: its likelihood, and its columns for any draws."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.estimators import read_family, specify, split_pipeline
+from sksmi._analysis.response import Response, read_amounts, read_classes
+from sksmi._data.copies import Carried
+from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.levels import as_numbers, find_levels
+from sksmi._data.variable import joint_codes
+from sksmi._glm.cox import Cox
+from sksmi._glm.families import LINEAR
+from sksmi._glm.risk_sets import RiskSets
+from sksmi._impute.demands import Curves
+from sksmi._impute.plan.codebook import Codebook
+from sksmi._impute.plan.coding import LabelCoding
+from sksmi._impute.plan.inputs import has_class_labels
+from sksmi._impute.plan.one_hot import OneHotCoding
+from sksmi._impute.plan.table import Incomplete
+from sksmi._typing import Array, ColumnName
+from sksmi._warnings import holding_warnings
+
+
+def read_response(analysis: Analysis) -> Response:
+    """Return the model of y, whatever its penalty; or, if there is none, the plainest one."""
+    y, model = analysis.vectors["y"], split_pipeline(analysis.estimator)[1]
+    if analysis.event is not None:
+        strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(analysis.X))
+        sets = RiskSets(y.values, analysis.event.values, strata, efron=False)
+        return Response(Cox([sets]), [analysis.event])
+    with holding_warnings():  # the model itself raises them
+        if specification := specify(model):
+            return specification.read_response(analysis)
+        is_number = kind_of(y) is Kind.NUMBER and len(y.used_levels) > 2
+        has_classes = has_class_labels(analysis) or not (is_number or read_family(model))
+        return read_classes(analysis) if has_classes else read_amounts(LINEAR, analysis)
+
+
+class Target:
+    """Columns are rows of the imputer's matrix. ``curves`` has stand-ins in the gaps."""
+
+    def __init__(
+        self, curves: Curves, response: Response, y: ColumnName, book: Codebook, table: Incomplete
+    ) -> None:
+        analysis, self._curves, self._book, self._table = curves.analysis, curves, book, table
+        self.likelihood, self.y = response.likelihood, response.columns[0].values.astype(float)
+        self.offset = analysis.offset.values if analysis.offset else np.zeros(len(self.y))
+        self.strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(self.y))
+        row = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
+        row |= book.row
+        self.weights = table.matrix[row[Role.WEIGHT]] if Role.WEIGHT in row else None
+        self._read_outcome(row[y], response)
+
+        of_term = {
+            term: {row[name] for name in curves.sources(term) if name in row}
+            for term in curves.positions
+        }
+        used = {row[name] for name in analysis.model_columns if name in book.row}
+        self.covariates = set().union(*of_term.values()) | used
+        self.incomplete = [j for j in sorted(self.covariates) if table.gaps[j].any()]
+        self._terms = {j: [term for term in of_term if j in of_term[term]] for j in self.incomplete}
+        self.outcome = {row[name] for name in (y, Carried.EVENT) if name in row}
+        """The columns that tell y: itself, an event, and those from which it is derived."""
+        self.outcome |= book.sources.get(self.y_column, set()) - self.covariates
+        strata = {row.get(name) for name in analysis.roles.get(Role.STRATA, ())}
+        known = {*self.covariates, *self.outcome, *book.sources, *strata}
+        self.helpers = [j for j in range(len(book.codings)) if j not in known]
+        self.helpers += [row[Role.WEIGHT]] if Role.WEIGHT in row else []
+        self._is_general = curves.steps is not None or not book.sources.keys().isdisjoint(
+            self.incomplete
+        )
+
+        self.curved = [1 + j for own in curves.curved.values() for j in own]
+        self.centre = np.append(0, curves.matrix.mean(axis=1))
+        self._scale = np.append(1, curves.matrix.std(axis=1))
+        self._scale[self._scale <= 1e-14 * np.abs(self.centre)] = np.inf
+        self.design = (
+            np.vstack([np.ones(len(self.y)), curves.matrix]).T - self.centre
+        ).T / self._scale[:, None]
+        """Standardised, with an intercept first. It is right in the rows that have no gaps."""
+        if not self._is_general:
+            self._learn_cells(analysis)
+
+    def _read_outcome(self, j: int, response: Response) -> None:
+        """Note y's column, and what the likelihood makes of each of its levels."""
+        self.y_column, self.y_has_holes, self.y_of_level = j, self._table.gaps[j].any(), None
+        if isinstance(coding := self._table.codings[j], LabelCoding):
+            classes = pd.Index(response.classes, tupleize_cols=False)
+            levels = coding.levels
+            self.y_of_level = find_levels(levels, classes) if len(classes) else as_numbers(levels)
+
+    def as_y(self, values: Array) -> Array:
+        """Return what the likelihood makes of values of y's column."""
+        of_level = self.y_of_level
+        return values if of_level is None else of_level[values.astype(int)].astype(float)
+
+    def y_in(self, matrix: Array) -> Array:
+        return self.as_y(matrix[self.y_column]) if self.y_has_holes else self.y
+
+    def changed_by(self, columns: Iterable[int]) -> Array:
+        """Return the design's columns that depend on some of the table's."""
+        positions = self._curves.positions
+        return np.array([1 + i for term in self._using(columns) for i in positions[term]], int)
+
+    def _using(self, columns: Iterable[int]) -> list[ColumnName]:
+        wanted = {term for j in columns for term in self._terms.get(j, ())}
+        return [term for term in self._curves.positions if term in wanted]
+
+    def _learn_cells(self, analysis: Analysis) -> None:
+        coder, book = self._curves.terms.encoding.coder, self._book
+        names = dict.fromkeys(name for own in coder.sources.values() for name in own)
+        self._fixed = {name: coder.cells(name, analysis.X.column(name)) for name in names}
+        self._of_level: dict[ColumnName, Array] = {}
+        for name in (name for name in names if book.row.get(name) in self.incomplete):
+            coding = book.codings[book.row[name]]
+            codes = np.arange(coding.n_levels)
+            if isinstance(coding, OneHotCoding):
+                member = coding.columns.index(book.names.index(name))
+                coding, codes = coding.members[member], 1 * (codes == member)
+            if isinstance(coding, LabelCoding):
+                own = analysis.X.column(name)
+                rows = np.unique(own.categorical().values, return_index=True)[1]
+                self._of_level[name] = self._fixed[name][rows][codes]
+
+    def columns(
+        self, matrix: Array, moves: Mapping[int, Array], rows: Array
+    ) -> tuple[Array, Array]:
+        """Return which of the design's columns the moves change, and their values.
+
+        A move holds candidates for some rows of a column, with shape (candidates, rows). The
+        result has shape (columns, candidates, rows).
+        """
+        curves, shape = self._curves, next(iter(moves.values())).shape
+        terms, which = self._using(moves), self.changed_by(moves)
+        if not terms:
+            return which, np.empty((0, *shape))
+
+        def values(j: int) -> Array:
+            return moves[j].ravel() if j in moves else np.tile(matrix[j, rows], shape[0])
+
+        if self._is_general:
+            found = self._through_a_table(values, np.tile(rows, shape[0]))[which - 1]
+        else:
+            coder, cells = curves.terms.encoding.coder, {}
+            for name in {name for term in terms for name in coder.sources[term]}:
+                if (j := self._book.row.get(name)) not in self.incomplete:
+                    cells[name] = np.tile(self._fixed[name][rows], shape[0])
+                elif name in self._of_level:
+                    cells[name] = self._of_level[name][values(j).astype(int)]
+                else:
+                    cells[name] = values(j)
+            found = coder.evaluate(cells, terms)
+        found -= self.centre[which, None]
+        found /= self._scale[which, None]
+        return which, found.reshape(len(which), *shape)
+
+    def _through_a_table(self, values: Callable[[int], Array], rows: Array) -> Array:
+        """A user's function or a pipeline needs the candidates as rows of a table."""
+        table, curves = self._table.take(rows), self._curves
+        matrix = np.array([values(j) for j in range(len(table.codings))])
+        X = curves.analysis.X.take(rows).updated(table.with_derived(matrix)[0].variables)
+        return np.array([column.values for column in curves.terms.encoding.columns(X)])

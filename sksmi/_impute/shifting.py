@@ -1,0 +1,54 @@
+"""Shift one column's draws after the chains have run, for an analysis of sensitivity."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.special import expit, logit
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._impute.plan.coding import LabelCoding, NumberCoding
+from sksmi._impute.plan.column import Route
+from sksmi._impute.plan.summary import rows_by_name
+from sksmi._impute.run import Run
+from sksmi._typing import Array, ColumnName
+
+
+def shifted(
+    run: Run, column: ColumnName, shifts: Sequence[float], where: Array
+) -> Iterator[Analysis]:
+    """Yield the completed analysis for each shift of the holes in the rows of a mask.
+
+    A number moves in its own units, and stops at its bounds. A two-valued column moves in log odds.
+    """
+    inputs, scheme = run.inputs, run.job.scheme
+    j = rows_by_name(inputs, run.book, scheme).get(column)
+    if j is None or (column in inputs.sources_of_y and not inputs.y_is_a_column):
+        raise ValueError(
+            f"Column {column!r} is not drawn by the imputer, so it cannot be shifted. If the "
+            "formula's left side transforms it, compute that column beforehand and shift it."
+        )
+    plan, rows = scheme.plans[j], run.job.table.gap_rows[j]
+    coding, moves = plan.coding, where[rows] & np.isnan(run.job.matrix[j, rows])
+    if plan.route is Route.DERIVED:
+        raise ValueError(f"Column {column!r} is derived. Shift a column that it is computed from.")
+    if not (
+        isinstance(coding, NumberCoding)
+        or (isinstance(coding, LabelCoding) and coding.n_levels == 2)
+    ):
+        raise ValueError(
+            f"Column {column!r} is a category of {coding.n_levels} levels, and only a number or a "
+            "column of two values can be shifted. Merge its levels into two."
+        )
+    draws = run.draws[j]
+    if not coding.n_levels:
+        for shift in shifts:
+            yield run.completed({j: np.where(moves, np.clip(draws + shift, *coding.limits), draws)})
+        return
+    # Each hole gets a uniform number that would have led to its draw, and keeps it for all shifts.
+    chances = np.array([trace.chances.get(j, trace.last[j]) for trace in run.traces])
+    units = np.arange(len(where)) if plan.level is None else scheme.levels[plan.level].codes
+    spread = np.random.default_rng(run.spare_seeds).random((len(draws), len(where)))[:, units[rows]]
+    uniforms = np.where(draws == 1, spread * chances, chances + spread * (1 - chances))
+    for shift in shifts:
+        new = uniforms < expit(logit(chances) + shift)
+        yield run.completed({j: np.where(moves & bool(shift), new, draws)})

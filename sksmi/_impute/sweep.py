@@ -1,0 +1,189 @@
+"""The one drawing loop, for the chains of a fit and for new rows: propose, weigh, choose, put."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sksmi._glm.rows import chunks
+from sksmi._impute.plan.column import Cells, Part
+from sksmi._impute.state import State
+from sksmi._typing import Array
+
+CANDIDATES = 8
+"""For each hole and stage, besides its current value, if anything weighs them."""
+_TRIAL_CELLS = 2**19
+"""Holes are weighed in chunks, in which a candidate's changed columns have at most so many cells."""
+
+
+@dataclass
+class Alternatives:
+    """What some units could become. Each array has shape (alternatives, units)."""
+
+    values: dict[int, Array]
+    """Of the drawn column, and of any that move with it."""
+    losses: Array | None = None
+    """Minus the log of their weights in the column's own model, unless those are equal."""
+    scores: Array | None = None
+    """Where each lies in that model, for a later stage to stay near."""
+    are_levels: bool = False
+    """Whether they are all the levels of a category, in order, rather than draws."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    def pick(self, which: Array) -> "Alternatives":
+        at = which[None], np.arange(len(which))
+        scores = None if self.scores is None else self.scores[at]
+        return Alternatives({j: own[at] for j, own in self.values.items()}, None, scores)
+
+
+@dataclass
+class Trial:
+    """Alternatives for some rows, and what they would make of the analysis model's columns."""
+
+    state: State
+    values: dict[int, Array]
+    """Shape (alternatives, rows)."""
+    rows: Array
+
+    @cached_property
+    def change(self) -> tuple[Array, Array]:
+        """Which columns of the design move, and by how much: (moved, alternatives, rows)."""
+        assert self.state.target is not None
+        which, columns = self.state.target.columns(self.state.matrix, self.values, self.rows)
+        columns -= self.design[which, None]
+        return which, columns
+
+    @cached_property
+    def design(self) -> Array:
+        return np.nan_to_num(self.state.design.take(self.rows, axis=1), posinf=0, neginf=0)
+
+    def eta(self, slopes: Array, rest: Array) -> Array:
+        """Return the linear predictors, of shape (predictors, alternatives, rows).
+
+        ``rest`` is what every row has besides the design's part, such as its offset.
+        """
+        which, change = self.change
+        current = slopes @ self.design + rest[..., self.rows]
+        return current[:, None] + (np.tensordot(slopes[:, which], change, 1) if len(which) else 0)
+
+
+class Evidence(ABC):
+    """Gives each alternative a weight. The linear chain has none, and draws one value."""
+
+    @abstractmethod
+    def loss(self, trial: Trial, part: Part) -> Array:
+        """Return minus the log of each weight: shape (alternatives, rows)."""
+
+
+class Chance(ABC):
+    """The source of a copy's random numbers."""
+
+    is_smooth = False
+    """Whether every row gets the same numbers, so that its draws are continuous in its cells."""
+
+    @abstractmethod
+    def uniforms(self, part: Part, heads: Array, count: int) -> Array:
+        """Return numbers between 0 and 1, with shape (2, count, units)."""
+
+    @abstractmethod
+    def intercepts(self, part: Part, level: int, drawn: "Intercepts", heads: Array) -> Array:
+        """Return the units' random intercepts at one level."""
+
+
+@dataclass
+class Intercepts:
+    effects: Array
+    """Shape (effects, clusters)."""
+    spreads: Array
+
+
+@dataclass
+class Request:
+    """The units for which alternatives are wanted, and how many besides the current value."""
+
+    state: State
+    part: Part
+    heads: Array
+    chance: Chance
+    count: int
+    """Zero if nothing weighs them, so that one draw will do."""
+    chosen: list[Alternatives] = field(default_factory=list)
+    """What the earlier stages chose."""
+
+    @property
+    def current(self) -> Array:
+        return self.state.drawn(self.part.column)[self.heads]
+
+
+class PartModel(ABC):
+    """A part's model, with its parameters drawn."""
+
+    stages = 1
+
+    @abstractmethod
+    def propose(self, request: Request) -> Alternatives:
+        """Return draws from the model. If they are weighed, the current value comes first.
+
+        Choosing among values that are exchangeable with the current one, in proportion to their
+        weights, keeps the weighted distribution. It needs no bound on the weights.
+        """
+
+
+def draw(
+    state: State, part: Part, model: PartModel, chance: Chance, evidence: Sequence[Evidence] = ()
+) -> None:
+    """Fill the holes of a part."""
+    for cells in in_chunks(part.cells, state) if evidence else [part.cells]:
+        request = Request(state, part, cells.heads, chance, CANDIDATES * bool(evidence))
+        for _ in range(model.stages):
+            offered = model.propose(request)
+            if len(offered) > 1:
+                losses = weigh(offered, request, cells, evidence)[1]
+                offered = offered.pick(choose(losses, chance.uniforms(part, cells.heads, 1)[1, 0]))
+                if state.scheme.plans[part.column].coding.n_levels == 2:
+                    _note_chances(state, part.column, cells, losses)
+            request.chosen.append(offered)
+        state.put({j: cells.spread(own[0]) for j, own in offered.values.items()}, cells.rows)
+
+
+def weigh(
+    offered: Alternatives, request: Request, cells: Cells, evidence: Sequence[Evidence]
+) -> tuple[Trial, Array]:
+    """Return the trial of some alternatives, and the whole loss of each in each unit."""
+    values = {j: cells.spread(own) for j, own in offered.values.items()}
+    trial = Trial(request.state, values, cells.rows)
+    losses = (
+        np.zeros((len(offered), len(cells.heads))) if offered.losses is None else offered.losses
+    )
+    if evidence:
+        found = sum(own.loss(trial, request.part) for own in evidence)
+        # An impossible value is still better than one that the table itself rules out.
+        losses = losses + cells.total(np.where(np.abs(found) < 1e290, found, 1e290))
+    return trial, losses
+
+
+def in_chunks(cells: Cells, state: State) -> Iterator[Cells]:
+    if cells.unit is not None:
+        yield cells
+        return
+    size = _TRIAL_CELLS // (len(state.design) * CANDIDATES)
+    for own in chunks(0, len(cells.rows), max(size, 256)):
+        yield Cells(cells.rows[own], cells.rows[own])
+
+
+def choose(losses: Array, uniforms: Array) -> Array:
+    """Draw an alternative for each unit, in proportion to exp(-loss); if none will do, the first."""
+    totals = np.exp(losses.min(axis=0) - losses)
+    for i in range(1, len(totals)):  # quicker than cumsum along so short an axis
+        totals[i] += totals[i - 1]
+    return np.sum(totals < uniforms * totals[-1], axis=0)
+
+
+def _note_chances(state: State, j: int, cells: Cells, losses: Array) -> None:
+    if j not in state.chances:
+        state.chances[j] = state.drawn(j).copy()
+    state.chances[j][cells.rows] = cells.spread((1 + np.tanh((losses[0] - losses[1]) / 2)) / 2)
