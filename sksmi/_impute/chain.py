@@ -80,7 +80,7 @@ class Job:
         assert self.target is not None
         likelihood, complete = (
             self.target.likelihood,
-            ~self.table.gaps[self.under_model].any(axis=0),
+            self.table.gaps[self.under_model].sum(axis=0) == 0,
         )
         needed = _COMPLETE_ROWS_PER_COEFFICIENT * len(self.target.design) * likelihood.n_predictors
         return complete | (complete.sum() < needed or likelihood.has_baseline)
@@ -241,7 +241,8 @@ class Chain(Chance):
         return model
 
     def _evidence(self, part: Part) -> list[Evidence]:
-        job, found = self._job, []
+        job = self._job
+        found: list[Evidence] = []
         if self._outcome and job.target and part.is_under_model:
             found += [self._outcome] * (part.column != job.target.y_column)
         if part.helpers:
@@ -262,7 +263,8 @@ class Chain(Chance):
             tilt = Tilt(scores, part, seen, odds, self._bootstrap)
             pvalue = tilt.check(self.state, model, self, evidence, outermost)
             self._checks.append(Check(part, pvalue, odds, has_overlap))
-        elif (odds := job.scheme.plans[j].odds.get(part.key)) is not None:
+        elif part.key in job.scheme.plans[j].odds:
             if part.key not in self._tilts:
+                odds = job.scheme.plans[j].odds[part.key]
                 self._tilts[part.key] = Tilt(scores, part, seen, odds, self._bootstrap)
             self._tilts[part.key].refit(self.state, model, self, evidence)

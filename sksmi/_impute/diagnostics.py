@@ -56,9 +56,9 @@ def _levels_without_y(job: Job) -> Iterator[str]:
             with_y = table.matrix[j, ~table.gaps[target.y_column]]
             if len(lacking := np.setdiff1d(np.arange(coding.n_levels), with_y)):
                 yield (
-                    f"y is never observed where {coding.name!r} is {listing(coding.levels[lacking])}"
-                    ", so nothing tells its imputed values there, or that level's coefficient. "
-                    "Merge the level with another, or drop its rows."
+                    f"y is never observed where {coding.name!r} is "
+                    f"{listing(coding.levels[lacking])}, so nothing tells its imputed values "
+                    "there, or the level's coefficient. Merge it with another, or drop its rows."
                 )
 
 

@@ -16,13 +16,14 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array
 
 _ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, P.get("pilot", 4)
-FAILS = P.get("level", 0.1)
+FAILS = 0.1
 """A column is balanced if the p-value of its check is below this."""
 _MOST_CHECKED = 10
 """If more of the model's columns have enough holes, as in a wide selection, none is checked."""
 NO_OVERLAP = "almost no observed row resembles its holes"
 FEW_HOLES = "too few holes to matter"
-_FEWEST_CLUSTERS = 30
+_FEWEST_CLUSTERS, _ROWS_PER_SCORE = 30, 20
+"""With fewer clusters, or fewer observed rows for each score, a tilt would be mostly noise."""
 
 
 def untie(table: Incomplete, matrix: Array, scheme: Scheme, seed: int) -> Scheme:
@@ -80,8 +81,11 @@ def _obstacle(job: Job, j: int, *, has_visits: bool) -> str | None:
         return "a derived column ties it to y or to other rows"
     if scheme.levels and len(scheme.levels[0].sizes) < _FEWEST_CLUSTERS:
         return "too few clusters"
-    if len(balanced_terms(target, j)) * target.likelihood.n_predictors > MOST_SCORES:
-        return "too many terms"
+    if target.has_small_strata:
+        return "the strata are too small"
+    n_scores = len(balanced_terms(target, j)) * target.likelihood.n_predictors
+    if n_scores > min(MOST_SCORES, np.sum(~job.table.gaps[j]) / _ROWS_PER_SCORE):
+        return "too many terms for its observed rows"
     return None if _parts_to_balance(job, j) else "it is drawn jointly with tied columns"
 
 

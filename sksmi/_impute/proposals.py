@@ -54,7 +54,8 @@ class _Regression(PartModel):
 class NumberModel(_Regression):
     def __init__(self, state: State, part: Part, rng: np.random.Generator) -> None:
         plan, y = state.scheme.plans[part.column], state.drawn(part.column)[part.learn]
-        assert isinstance(coding := plan.coding, NumberCoding)
+        coding = plan.coding
+        assert isinstance(coding, NumberCoding)
         Z = self._with_intercepts(state.predictors(part, part.learn), y, 0, part, rng)
         self._support = coding.support
         self._draws: NormalDraws | MatchedDraws
@@ -85,7 +86,9 @@ class LevelModel(_Regression):
         n_levels = state.scheme.plans[part.column].coding.n_levels
         y = state.drawn(part.column)[part.learn]
         Z = self._with_intercepts(state.predictors(part, part.learn), y, n_levels, part, rng)
-        self.draws: CategoricalDraws = CategoricalDraws(Z, y, rng, n_levels, last and last.draws)
+        self.draws: CategoricalDraws = CategoricalDraws(
+            Z, y, rng, n_levels, last.draws if last else None
+        )
 
     def propose(self, request: Request) -> Alternatives:
         losses, table = -self.draws.logits(self._predictors(request)), request.state.table
@@ -152,7 +155,8 @@ class CovariateModel(_Regression):
         scores = rho * (rho * last.scores + noise[0]) + noise[1:]
         moves = {j: model.values(mean + model.sd * scores)}
         for k, slope in self._slopes.items():
-            assert isinstance(coding := state.scheme.plans[k].coding, NumberCoding)
+            coding = state.scheme.plans[k].coding
+            assert isinstance(coding, NumberCoding)
             moved = state.drawn(k)[heads] + slope * (moves[j] - request.current)
             moves[k] = coding.support.bounded_or_nan(moved)
         is_out = np.any([np.isnan(values) for values in moves.values()], axis=0)

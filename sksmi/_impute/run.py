@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Carried
 from sksmi._impute.chain import Job, Trace
 from sksmi._impute.diagnostics import doubts_about_chains
 from sksmi._impute.indicators import choose_indicators, indicator_columns
@@ -88,7 +87,7 @@ def _plan(
     table = book.table(inputs.X, inputs.analysis.X, inputs.extras + choice.extras, inputs.levels)
     cells = options.n_imputations * int(table.gaps.sum())
     check_limit("imputed cells", cells, MAX_CELLS, "Lower n_imputations.")
-    levels, visits = [level.clustering for level in inputs.levels], time and time.visits
+    levels, visits = [level.clustering for level in inputs.levels], time.visits if time else None
     scheme = lay_out(table.codings, book.sources, table.matrix, levels, options)
     matrix = _told_by_clusters(scheme, table.matrix)
     incomplete = np.flatnonzero(np.isnan(matrix).any(axis=1)).tolist()
@@ -125,8 +124,7 @@ def _record(book: Codebook, choice: Choice, scheme: Scheme, options: Options) ->
     plain = {j for j in drawn - flexible if plans[j].excuse and choice.is_needed}
     flexible |= {k for k in scheme.derived if flexible and plans[k].sources & drawn <= flexible}
     plain |= {k for k in scheme.derived if plans[k].sources & plain}
-    rows = {plan.coding.name: j for j, plan in enumerate(plans) if plan.coding.name is Carried.Y}
-    rows |= book.row
+    rows = {plan.coding.name: j for j, plan in enumerate(plans)} | book.row
     return {
         "family": choice.family,
         "curves": choice.curves,

@@ -15,7 +15,7 @@ from sksmi._typing import Array
 CANDIDATES = 8
 """For each hole and stage, besides its current value, if anything weighs them."""
 _TRIAL_CELLS = 2**19
-"""Holes are weighed in chunks, in which a candidate's changed columns have at most so many cells."""
+"""Holes are weighed in chunks, whose candidates' designs have at most so many cells."""
 
 
 @dataclass
@@ -176,7 +176,7 @@ def in_chunks(cells: Cells, state: State) -> Iterator[Cells]:
 
 
 def choose(losses: Array, uniforms: Array) -> Array:
-    """Draw an alternative for each unit, in proportion to exp(-loss); if none will do, the first."""
+    """Draw one alternative for each unit, by exp(-loss). If none will do, take the first."""
     totals = np.exp(losses.min(axis=0) - losses)
     for i in range(1, len(totals)):  # quicker than cumsum along so short an axis
         totals[i] += totals[i - 1]

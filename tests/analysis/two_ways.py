@@ -9,7 +9,7 @@ import pandas as pd
 from hypothesis import strategies as st
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
-from sksmi._impute.chain import Chains
+from sksmi._impute import run as running
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.models import CoxRegression
@@ -81,7 +81,7 @@ class Case:
 
     def given(self, formula, X, y=None, **vectors):
         """Return what the imputation model is given, whatever the order of rows and columns."""
-        with mock.patch.object(Chains, "run", autospec=True, side_effect=Chains.run) as run:
+        with mock.patch.object(running, "run_chains", side_effect=running.run_chains) as run:
             self.answer(formula, X, y, **vectors)
         return sorted(np.sort(np.nan_to_num(run.call_args[0][0].table.matrix)).round(8).tolist())
 

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from sksmi._impute.plan.scheme import Scheme
+from sksmi._impute import chain
 from tests.helpers import make_incomplete, quick
 
 TABLE = np.array([[7, 3, 0], [np.nan, 1e9, 0], [2, np.nan, 0], [4, np.nan, 0]])
@@ -68,12 +68,16 @@ def test_a_bar_counts_the_steps_of_each_chain(capsys):
     X = np.random.default_rng(0).normal(size=(60, 2))
     X[:20, 0] = X[20:40, 1] = np.nan
     quick(3, max_iter=4, verbose=1).fit(X)
-    assert capsys.readouterr().err.count("| 0/10 ") == 3  # two columns: a start and four rounds
+    assert capsys.readouterr().err.count("| 0/8 ") == 3  # two columns, and four rounds
 
 
 def test_a_column_with_few_gaps_keeps_its_model_but_ends_with_a_new_one(monkeypatch):
-    fitted, fit = [], Scheme.fit
-    monkeypatch.setattr(Scheme, "fit", lambda self, j, *a: fitted.append(j) or fit(self, j, *a))
+    fitted, fit = [], chain.fit_part
+    monkeypatch.setattr(
+        chain,
+        "fit_part",
+        lambda state, part, *a: fitted.append(part.column) or fit(state, part, *a),
+    )
     X = np.random.default_rng(0).normal(size=(200, 2))
     X[:2, 0] = X[100:, 1] = np.nan
     quick(2, max_iter=10, n_jobs=1).fit(X)

@@ -114,5 +114,5 @@ def test_replicate_weights_hide_the_clusters_unless_the_imputer_is_told():
 def test_bad_clusters():
     with pytest.raises(ValueError, match="cluster column 'school' has missing values"):
         quick(cluster="school").fit(WHOLE.assign(school=WHOLE["school"].mask(HALF)))
-    with pytest.raises(ValueError, match="must name one column"):
+    with pytest.raises(ValueError, match="outermost first, but 'kind' contains"):
         quick(cluster=["school", "kind"]).fit(WHOLE)

@@ -73,7 +73,7 @@ def test_indicators_are_features_by_every_route(table):
 
 def test_bounds_of_a_column_that_is_not_drawn(table):
     table = table.assign(y=table.y.mask(table.z > 1))
-    imputer = quick(formula="I(10 * y) ~ x", bounds={"y": (-20, 20)})
+    imputer = quick(formula="I(10 * y) ~ x", bounds={"y": (-20, 20)}, balance=False)
     with pytest.warns(ImputationWarning, match="bounds of 'y' are not used"):
         imputer.fit(table)
     assert imputer.summary().loc["y", ["low", "high"]].isna().all()
@@ -86,10 +86,9 @@ def test_a_serial_number_is_a_trend_if_the_formula_names_it(table):
         summary("y ~ .", table, imputer=quick())
 
 
-def test_the_imputer_takes_the_first_stage_of_a_design(table):
+def test_the_imputer_takes_every_stage_of_a_design(table):
     table = table.assign(psu=np.arange(240) // 12, home=np.arange(240) // 2)
     staged = summary("y ~ x", table, cov=SurveyDesign(cluster=["psu", "home"]), imputer=quick())
-    first = summary(
-        "y ~ x", table.drop(columns="home"), cov=SurveyDesign(cluster="psu"), imputer=quick()
-    )
+    nested = quick(cluster=["psu", "home"])
+    first = summary("y ~ x", table, cov=SurveyDesign(cluster="psu"), imputer=nested)
     pd.testing.assert_frame_equal(staged, first)

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from sksmi._impute import logistic_mode
+from sksmi._impute.columns import logistic_mode
 from sksmi._impute.columns.categorical import CategoricalDraws
 
 
@@ -39,9 +39,7 @@ def test_cold_and_warm_searches_end_near_the_mode(levels, most_cells, monkeypatc
     monkeypatch.setattr(logistic_mode, "_MOST_CELLS", most_cells)
     Z, y = table(levels)
     cold = CategoricalDraws(Z, y, np.random.default_rng(1), levels, None)
-    warm = CategoricalDraws(
-        Z, y, np.random.default_rng(2), levels, cold.coefficients, cold.curvature
-    )
+    warm = CategoricalDraws(Z, y, np.random.default_rng(2), levels, cold)
     assert distance_from_mode(cold, Z, y, 1) < 0.15 and distance_from_mode(warm, Z, y, 2) < 0.15
 
 
@@ -50,7 +48,7 @@ def test_warm_draws_vary_as_the_posterior_and_forget_their_start():
     Z, y = rng.normal(size=(3, 600)), np.repeat([0, 1, 2], counts)
     model, draws = CategoricalDraws(Z, y, rng, 3, None), []
     for _ in range(500):
-        model = CategoricalDraws(Z, y, rng, 3, model.coefficients, model.curvature)
+        model = CategoricalDraws(Z, y, rng, 3, model)
         draws.append(model.coefficients[:, 0])
     np.testing.assert_allclose(np.var(draws, axis=0), 1 / counts[0] + 1 / counts[1:], rtol=0.2)
     assert abs(np.corrcoef(np.array(draws)[1:, 0], np.array(draws)[:-1, 0])[0, 1]) < 0.12

@@ -69,7 +69,7 @@ def test_truncated_normal_against_scipy(window, mean):
 )
 def test_declared_bounds_truncate_without_a_heap(options):
     X = cut_at_100()
-    for draws in fitted_and_served(quick(bounds={"x": (None, 100)}, **options), X):
+    for draws in fitted_and_served(quick(bounds={"x": (None, 100)}, balance=False, **options), X):
         assert draws.max() < 100
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from sksmi._impute.plan.scheme import Scheme
+from sksmi._impute import serving
 from sksmi.exceptions import SMIWarning
 from tests.helpers import make_incomplete, quick
 
@@ -32,7 +32,7 @@ def test_models_are_drawn_once_whatever_was_asked_before(monkeypatch):
     fresh.transform(X[::-3])
     fresh = pickle.loads(pickle.dumps(fresh))
     assert_frame_equal(fresh.transform(X).to_long(), SERVED.to_long())
-    monkeypatch.setattr(Scheme, "fit", None)
+    monkeypatch.setattr(serving, "fit_part", None)
     assert_frame_equal(fresh.transform(X).to_long(), SERVED.to_long())
 
 

@@ -55,7 +55,8 @@ class Scores:
     """The analysis's scores at the estimate of one completed copy."""
 
     def __init__(self, target: Target, informed: Array) -> None:
-        self.target, self._posterior = target, None
+        self.target = target
+        self._posterior: WeakPosterior | None = None
         weights = np.ones(len(informed)) if target.weights is None else target.weights
         self.weights = weights / weights.mean()
         self.informed = informed

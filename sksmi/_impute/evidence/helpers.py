@@ -65,7 +65,7 @@ class HelperModel(Evidence):
         self._logistic: dict[int, CategoricalDraws] = {}
         p = len(both) - len(self._own)
         for k in own:
-            coding, start = scheme.plans[k].coding, last and last._logistic[k]
+            coding, start = scheme.plans[k].coding, last._logistic[k] if last else None
             self._logistic[k] = CategoricalDraws(
                 both[:p], state.drawn(k), rng, coding.n_levels, start
             )

@@ -110,7 +110,8 @@ class OutcomeModel(Evidence, PartModel):
 
     def _amounts(self, mean: Array, request: Request) -> Alternatives:
         j, rows, table = request.part.column, request.heads, request.state.table
-        assert table is not None and isinstance(coding := table.codings[j], NumberCoding)
+        coding = request.state.scheme.plans[j].coding
+        assert table is not None and isinstance(coding, NumberCoding)
         support, means = coding.support, np.broadcast_to(mean, (2 * CANDIDATES, len(rows)))
         drawn = self._law.draw_amounts(means, rows, self._rng)
         values = support.nearest(drawn) if coding.method == "local" else support.bounded(drawn)

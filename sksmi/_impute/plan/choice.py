@@ -44,7 +44,8 @@ def choose(
     holes = {name for name, variable in X.variables.items() if variable.has_missing}
     if analysis.y is None or not (holes or analysis.y.has_missing):
         return Choice()
-    filled, sources, across = analysis.with_stand_ins(), {}, set()
+    filled, sources = analysis.with_stand_ins(), {}
+    across: frozenset[ColumnName] = frozenset()
     if book is not None and (derivation := book.derivation) is not None:
         filled = replace(
             filled, X=filled.X.updated(derivation.examples(X, book.beside(analysis.X)))

@@ -1,4 +1,4 @@
-"""How the columns of the inputs are written in the imputer's matrix, in ``fit`` and for new rows."""
+"""How the columns are written in the imputer's matrix, in ``fit`` and for new rows."""
 
 from collections.abc import Sequence
 

@@ -31,7 +31,7 @@ def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[Im
             continue
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLE).astype(int))]
         # A source is known wherever the column is. Those with holes of their own come first.
-        known = ~gaps[:, rows].any(axis=1)
+        known = gaps[:, rows].sum(axis=1) == 0
         sources = [k for k in numbers if known[k] and k != j and k in plans[j].predictors]
         sources = sorted(sources, key=lambda k: not gaps[k].any())[:_MOST_SOURCES]
         with np.errstate(all="ignore"):

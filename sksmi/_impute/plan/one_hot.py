@@ -47,7 +47,8 @@ class OneHotCoding(Coding):
         flags = self._flags(variables)
         known = (flags > 0.5).any(axis=0)
         allowed = np.where(known, flags > 0.5, np.isnan(flags))
-        return np.vstack([allowed, ~known]) if self.allows_none else allowed
+        allowed = np.vstack([allowed, ~known]) if self.allows_none else allowed
+        return allowed | ~np.isnan(flags).any(axis=0)  # a check draws the complete rows anew
 
     def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
         completed = []

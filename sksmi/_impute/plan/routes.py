@@ -8,7 +8,6 @@ import numpy as np
 from sksmi._impute.columns.history import Visits
 from sksmi._impute.columns.support import skew_of
 from sksmi._impute.plan.column import Part, Route, Scheme
-from sksmi._impute.plan.groups import ROWS_PER_STRATUM
 from sksmi._impute.plan.parts import first_part, in_clusters, round_parts, under_model
 from sksmi._impute.plan.scheme import correlations_of, putting_first
 from sksmi._impute.plan.target import Target
@@ -34,7 +33,7 @@ _SOURCE_OF_Y = (
 def excuses(scheme: Scheme, target: Target, across_rows: Collection[int]) -> dict[int, str]:
     """Say which of the model's columns cannot be weighed by it, one row at a time, and why."""
     plans = scheme.plans
-    found = {j: _SOURCE_OF_Y for j in plans[target.y_column].sources & target.covariates}
+    found = dict.fromkeys(plans[target.y_column].sources & target.covariates, _SOURCE_OF_Y)
     found |= {
         j: _ACROSS_ROWS for k in target.covariates & set(across_rows) for j in plans[k].sources
     }
@@ -61,7 +60,7 @@ def with_model(scheme: Scheme, target: Target, matrix: Array, *, has_visits: boo
     scheme = scheme.setting("log_scale", scales).setting("route", dict.fromkeys(own, Route.MODEL))
     is_slow = (
         any(scales.get(j) for j in own)
-        or len(target.y) < ROWS_PER_STRATUM * (target.strata.max() + 1)
+        or target.has_small_strata
         or np.isnan(matrix[own]).mean(axis=1).max() > 0.5
         or (y in own and bool(useful_helpers(scheme, target, matrix)))
     )

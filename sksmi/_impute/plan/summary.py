@@ -48,7 +48,7 @@ def summarise(
     for name in dict.fromkeys(
         [*X.names, *book.names, *inputs.left_out, *[time] * (time is not None)]
     ):
-        own = {"missing": share_missing(X.column(name)) if X.has(name) else 1.0}
+        own: dict[str, object] = {"missing": share_missing(X.column(name)) if X.has(name) else 1.0}
         if name in rows:
             own |= _describe(scheme.plans[rows[name]], inputs)
             if name not in book.row and not own["missing"]:

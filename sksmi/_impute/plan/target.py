@@ -18,6 +18,7 @@ from sksmi._glm.risk_sets import RiskSets
 from sksmi._impute.demands import Curves
 from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.coding import LabelCoding
+from sksmi._impute.plan.groups import ROWS_PER_STRATUM
 from sksmi._impute.plan.inputs import has_class_labels
 from sksmi._impute.plan.one_hot import OneHotCoding
 from sksmi._impute.plan.table import Incomplete
@@ -50,6 +51,7 @@ class Target:
         self.likelihood, self.y = response.likelihood, response.columns[0].values.astype(float)
         self.offset = analysis.offset.values if analysis.offset else np.zeros(len(self.y))
         self.strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(self.y))
+        self.has_small_strata = len(self.y) < ROWS_PER_STRATUM * (self.strata.max() + 1)
         row = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
         row |= book.row
         self.weights = table.matrix[row[Role.WEIGHT]] if Role.WEIGHT in row else None

@@ -34,7 +34,7 @@ class VisitParts:
         self._scheme, self._visits, self._gaps, self._Z = scheme, visits, gaps, Z
         self._own = [j for j in scheme.order if scheme.plans[j].level is None]
         self._outcome = target.outcome if target else set()
-        self._left = visits.trailing(gaps[self._own].all(axis=0))
+        self._left = visits.trailing(gaps[self._own].min(axis=0, initial=True))
         if target and scheme.on(Route.MODEL) and target.y_column not in self._own:
             self._left[:] = False  # y is known in those rows, and must weigh their covariates
         self._is_wide = has_own_models(visits, gaps[self._own])
@@ -43,7 +43,7 @@ class VisitParts:
 
     def start(self, parts: Sequence[Part]) -> list[Part]:
         first = [part for part in parts if part.column not in self._own]
-        return first + self._in_turn(parts, self._gaps[self._own].any(axis=0))
+        return first + self._in_turn(parts, self._gaps[self._own].sum(axis=0) > 0)
 
     def closing(self, parts: Sequence[Part]) -> list[Part]:
         return self._in_turn(parts, self._left)
