@@ -45,8 +45,11 @@ class Origin:
     """Whether a later step has made other columns of them."""
     is_bent: bool = False
     """Whether such a step has made curves or interactions of imputed cells."""
-    redraw: Callable[[Collection[ColumnName]], Any] | None = None
-    """For new rows: make the same copies again, without reading the given columns."""
+    redraw: Callable[..., Any] | None = None
+    """For new rows: make the same copies again, without reading the given columns.
+
+    With ``smooth=True`` they are for averaging only, and continuous in a row's cells.
+    """
 
     def take(self, rows: Array) -> "Origin":
         return replace(self, rows=self.rows[rows], redraw=None)

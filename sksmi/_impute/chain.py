@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sksmi._impute.evidence.balance import P, Scores, Tilt, fit_odds
+from sksmi._impute.evidence.balance import Scores, Tilt, fit_odds
 from sksmi._impute.evidence.helpers import HelperModel, HelperSlots
 from sksmi._impute.evidence.outcome import OutcomeModel
 from sksmi._impute.plan.coding import NumberCoding
@@ -24,7 +24,7 @@ cells drawn from it amount to this share of the rows, or for so many rounds."""
 _START_BEYOND = 0.5
 """Under the model, a chain starts at most this share of a column's observed range outside it."""
 _COMPLETE_ROWS_PER_COEFFICIENT = 20
-BALANCED_ROUNDS = P.get("B", 4)
+BALANCED_ROUNDS = 4
 """Only so many rounds, the last ones, are balanced."""
 
 
@@ -263,8 +263,8 @@ class Chain(Chance):
             tilt = Tilt(scores, part, seen, odds, self._bootstrap)
             pvalue = tilt.check(self.state, model, self, evidence, outermost)
             self._checks.append(Check(part, pvalue, odds, has_overlap))
-        elif part.key in job.scheme.plans[j].odds:
+        elif part.absent in job.scheme.plans[j].odds:
             if part.key not in self._tilts:
-                odds = job.scheme.plans[j].odds[part.key]
+                odds = job.scheme.plans[j].odds[part.absent]
                 self._tilts[part.key] = Tilt(scores, part, seen, odds, self._bootstrap)
             self._tilts[part.key].refit(self.state, model, self, evidence)

@@ -60,6 +60,8 @@ def _lacks_clusters(analysis: Analysis, origin: Origin) -> bool:
     clusters, design = analysis.columns_for(Role.CLUSTER), analysis.design
     if origin.has_clusters or not (clusters and isinstance(design, Clusters)):
         return False
+    if design.of_copies is not None:  # they were formed after imputing, as matched pairs are
+        return False
     if any(name in origin.sources and v.levels is not None for name, v in clusters.items()):
         return False
     return bool(np.bincount(design.of_row).max() > 1)

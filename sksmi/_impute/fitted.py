@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Fitted:
             row_numbers(len(X)),
             frozenset([*book.names, *marks]) - unread,
             has_clusters=bool(self.server.scheme.levels),
-            redraw=lambda hidden: self.impute(X, hidden, smooth=smooth),
+            redraw=partial(self.impute, X, smooth=smooth),
         )
         return (
             X.repeated(completed.m)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sksmi._impute.chain import Job
-from sksmi._impute.evidence.balance import MOST_SCORES, P, balanced_terms
+from sksmi._impute.evidence.balance import MOST_SCORES, balanced_terms
 from sksmi._impute.iterative import run_chains
 from sksmi._impute.plan.column import Part, Scheme
 from sksmi._impute.plan.routes import with_parts
@@ -15,7 +15,7 @@ from sksmi._impute.state import State
 from sksmi._parallel import Workers
 from sksmi._typing import Array
 
-_ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, P.get("pilot", 4)
+_ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, 4
 FAILS = 0.1
 """A column is balanced if the p-value of its check is below this."""
 _MOST_CHECKED = 10
@@ -60,7 +60,7 @@ def check_balance(job: Job, balance: bool | str, seed: int, *, has_visits: bool)
         if not largest.has_overlap:
             reasons[j] = NO_OVERLAP
         elif balance != "auto" or largest.pvalue < FAILS:
-            odds[j] = {check.part.key: check.odds for check in found if check.has_overlap}
+            odds[j] = {check.part.absent: check.odds for check in found if check.has_overlap}
     return scheme.setting("unbalanced", reasons).setting("check", pvalues).setting("odds", odds)
 
 

@@ -6,7 +6,6 @@ observed values is what the tilted draws expect. The estimate is then unbiased i
 column's model or the odds are right. This is the targeting step of van der Laan and Rubin (2006).
 """
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +18,7 @@ from sksmi._impute.plan.column import Cells, Part
 from sksmi._impute.plan.target import Target
 from sksmi._impute.state import State
 from sksmi._impute.sweep import (
+    CANDIDATES,
     Chance,
     Evidence,
     PartModel,
@@ -29,11 +29,10 @@ from sksmi._impute.sweep import (
 )
 from sksmi._typing import Array
 
-P = dict(cap=12, ridge=3, steps=3, sq=1, K=8) | eval(os.environ.get("P", "{}"))
-_ODDS_CAP = P["cap"]
+_ODDS_CAP = 12
 """Times the odds of the average row, if those are over 1. It keeps single rows from deciding."""
-_TILT_RIDGE = P["ridge"]
-_NEWTON_STEPS, _SETTLED = P["steps"], 0.1
+_TILT_RIDGE = 3
+_NEWTON_STEPS, _SETTLED = 3, 0.1
 """A fit takes at most so many steps, and ends when one gains less than this in log likelihood."""
 _FEW_TERMS, MOST_SCORES = 12, 60
 """With more terms, only the intercept and those that use the column are balanced."""
@@ -95,9 +94,7 @@ def odds_predictors(state: State, j: int) -> Array:
     scheme = state.scheme
     known = [k for k in scheme.plans[j].predictors if k not in scheme.plans[j].waits_for]
     numbers = [scheme.plans[k].slots[-1] for k in known if not scheme.plans[k].coding.n_levels]
-    squares = (
-        state.Z[numbers[-_MOST_SQUARED:] if P["sq"] else []].clip(-_FAR_OUT, _FAR_OUT) ** 2 / 2
-    )
+    squares = state.Z[numbers[-_MOST_SQUARED:]].clip(-_FAR_OUT, _FAR_OUT) ** 2 / 2
     ones = np.ones(state.Z.shape[1])
     return np.vstack([ones, state.Z[scheme.slots_of(known)], squares], dtype=np.float32)
 
@@ -147,7 +144,7 @@ class Tilt(Evidence):
         log_odds = self._odds @ odds_predictors(state, part.column)
         self._factors = np.exp(log_odds.clip(max=np.log(self._cap))) * self._counts
         for cells in in_chunks(Cells(self._seen, self._seen), state):
-            request = Request(state, part, cells.rows, chance, P["K"])
+            request = Request(state, part, cells.rows, chance, CANDIDATES)
             offered = model.propose(request)
             trial, losses = weigh(offered, request, cells, evidence)
             own = self._scores.of(trial, self._terms, self._factors[cells.rows])
