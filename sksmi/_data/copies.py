@@ -89,7 +89,7 @@ class Copies:
         if self.origin is None or result.origin is None:
             return result
         origin, redraw = result.origin, self.origin.redraw
-        again = redraw and (lambda hidden: step(redraw(hidden)))
+        again = redraw and (lambda hidden, **options: step(redraw(hidden, **options)))
         return replace(
             result, origin=replace(origin, redraw=again, renamed=origin.renamed or renames)
         )

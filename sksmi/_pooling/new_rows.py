@@ -63,12 +63,16 @@ class NewRows:
         self._fitted_rows = given.X.origin.rows if given.X.origin else np.empty(0, int)
 
     def without_outcome(self, X: Copies) -> Copies:
-        """Have an earlier step impute the rows again, if it read their outcome."""
+        """Have an earlier step impute the rows again: without their outcome, and for averaging.
+
+        Its own draws are independent between rows, so their mean jumps when any cell changes.
+        """
         origin = X.origin and X.origin.knowing(self._outcome)
+        has_draws = any(len(variable.imputed_rows) for variable in X.variables.values())
+        if origin and origin.redraw and (has_draws or origin.outcome):
+            return origin.redraw({*origin.outcome, *self._outcome}, smooth=True)
         if origin is None or not origin.outcome:
             return X
-        if origin.redraw is not None:
-            return origin.redraw(origin.outcome)
         is_new = ~np.isin(origin.rows, self._fitted_rows)  # the others get their fitted values
         used = X.names if self._terms is None else filter(X.has, self._terms)
         if any(is_new[X.column(name).rows].any() for name in used if name not in self._outcome):
@@ -85,7 +89,7 @@ class NewRows:
         require_columns(X, used)
         holes = [name for name in used if X.column(name).has_missing]
         if (holes or self._added) and self._imputer is not None and X.m == 1:
-            return self._imputer._impute(X)
+            return self._imputer._impute(X, smooth=True)
         if holes and not self._takes_holes:
             raise ValueError(
                 f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "

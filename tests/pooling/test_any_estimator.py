@@ -1,5 +1,7 @@
 """Subclasses, other libraries' estimators, and the awkward folds of a cross-validation."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-from sksmi import PooledEstimator, StackedMITest
+from sksmi import PooledEstimator, StackedMITest, StackedTransformer, StepwiseSMISelector
 from sksmi.exceptions import SMIWarning
 from tests.helpers import LINEAR, LOGISTIC, make_copies, make_frames, make_incomplete, quick
 
@@ -112,3 +114,20 @@ def test_a_blank_row_that_an_imputer_handed_on_is_no_unit(add_indicator):
     X.loc[0], y[0] = np.nan, np.nan
     model = make_pipeline(quick(add_indicator=add_indicator), PooledEstimator(LINEAR)).fit(X, y)
     assert model.score(X, y) == pytest.approx(model.score(X[1:], y[1:]))
+
+
+@pytest.mark.parametrize("route", ["inside", "imputer", "scaler", "selector"])
+def test_predictions_from_a_table_with_holes_are_continuous(route):
+    X, y = make_incomplete()
+    X, pooled = X[["a", "b", "c"]], PooledEstimator(LINEAR, imputer=quick(5))
+    selector = StepwiseSMISelector(LINEAR, method="adaptive", imputer=quick(5), output="copies")
+    steps = {
+        "inside": [],
+        "imputer": [quick(5)],
+        "scaler": [quick(5), StackedTransformer(StandardScaler())],
+        "selector": [selector],
+    }
+    model = make_pipeline(*steps[route], pooled).fit(X, y)
+    size = len(pickle.dumps(model))
+    assert_allclose(model.predict(X + 1e-6), model.predict(X), atol=1e-4)
+    assert len(pickle.dumps(model)) == pytest.approx(size, rel=0.01)
