@@ -36,6 +36,7 @@ IMPUTER = MultipleImputer(3, max_iter=2, random_state=0)
 SELECTOR = StepwiseSMISelector(LINEAR, imputer=IMPUTER)
 QUICK = StepwiseSMISelector(LINEAR, "score", method="adaptive", imputer=IMPUTER)
 NEW_MODES = [
+    clone(IMPUTER).set_params(output="mean"),
     clone(QUICK).set_params(output="mean", add_indicator=True),
     clone(QUICK).set_params(nonlinear=True, add_indicator=True, control="fdr"),
 ]
@@ -54,7 +55,7 @@ ESTIMATORS = [
 
 
 def expected_failures(estimator):
-    if not isinstance(estimator, MultipleImputer):
+    if not isinstance(estimator, MultipleImputer) or estimator.output == "mean":
         return {}
     return {"check_methods_subset_invariance": "It joins one-row Imputations as if they were rows."}
 
@@ -71,7 +72,9 @@ def test_feature_names_are_checked(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")
-@pytest.mark.parametrize("estimator", [SELECTOR, *NEW_MODES, StackedTransformer(StandardScaler())])
+@pytest.mark.parametrize(
+    "estimator", [SELECTOR, *NEW_MODES[1:], StackedTransformer(StandardScaler())]
+)
 @pytest.mark.parametrize(
     "check",
     [

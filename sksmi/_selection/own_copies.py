@@ -13,10 +13,10 @@ import pandas as pd
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.vectors import read_vectors
 from sksmi._data.copies import Carried, Copies
-from sksmi._data.filling import fill_like
 from sksmi._data.holes import holes
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
+from sksmi._impute.imputer import outcome_columns
 from sksmi._typing import Array, ColumnName, Vector
 
 
@@ -40,17 +40,17 @@ def with_all_rows(
     """
     if completed.m == 1:
         return fill(table)
-    assert given.X.origin is not None and completed.y is not None
-    own, kept = with_features(completed.X, given.X.names), given.X.origin.rows
-    whole = read_vectors(table, y=y)[1].get("y")
-    if given.vectors["y"].has_missing or (whole is not None and whole.has_missing):
-        own = own.replace(carried=own.carried | {Carried.IMPUTED_Y: completed.y})
-    if whole is not None and whole.has_missing:  # the next step gets the same y, and its holes
-        table = table.replace(carried=table.carried | {Carried.IMPUTED_Y: whole})
-    if given.sample_weight is not None and len(own) > len(kept):
+    assert given.X.origin is not None
+    kept = given.X.origin.rows
+    if given.sample_weight is not None and len(completed.X) > len(kept):
         counts = given.sample_weight.values.astype(int)
-        own = own.take(np.cumsum(counts) - counts)  # the first unit of each row
-    own = own.updated(_left_side(given, own))
+        completed = completed.take(np.cumsum(counts) - counts)  # the first unit of each row
+    drawn = outcome_columns(given, completed)
+    if (whole := read_vectors(table, y=y)[1].get("y")) is not None and whole.has_missing:
+        # The next step gets the same y, whose holes may all lie in rows that did not count.
+        drawn[Carried.IMPUTED_Y] = completed.vectors["y"]
+        table = table.replace(carried=table.carried | {Carried.IMPUTED_Y: whole})
+    own = with_features(completed.X.updated(drawn), given.X.names)
     if len(kept) == len(table):
         return own
     rest = np.setdiff1d(np.arange(len(table)), kept)
@@ -66,17 +66,6 @@ def with_all_rows(
         index=table.index,
         origin=origin,
     )
-
-
-def _left_side(given: Analysis, own: Copies) -> dict[ColumnName, Variable]:
-    """Complete the column behind a formula's outcome, which the next step reads in place of y."""
-    formula, drawn = given.formula, own.carried.get(Carried.IMPUTED_Y)
-    if formula is None or drawn is None or len(formula.outcome_columns) != 1:
-        return {}
-    [name] = formula.outcome_columns
-    if formula.outcome[0].is_column:
-        return {name: drawn} if given.X.has(name) else {}
-    return {name: fill_like(given.X.column(name), given.vectors["y"], drawn)}
 
 
 def _joined(first: Variable, others: Copies, name: ColumnName, order: Array) -> Variable:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -310,7 +311,20 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
             check_products(given, constraints.products, m)
             self._candidates(filled, constraints)
 
-        return complete(given, self.imputer, seed, workers, rehearse)
+        return complete(given, self._unfitted_imputer(workers), seed, workers, rehearse)
+
+    def _unfitted_imputer(self, workers: Workers) -> Estimator:
+        """The imputer's model has no indicators, so holes that predict y would fail its check."""
+        imputer = self.imputer
+        if self.add_indicator and imputer is None:
+            imputer = MultipleImputer(n_jobs=workers.n_jobs, verbose=workers.verbose)
+        if (
+            self.add_indicator
+            and isinstance(imputer, MultipleImputer)
+            and imputer.balance == "auto"
+        ):
+            return clone(imputer).set_params(balance=False)
+        return imputer
 
     def _tester(
         self, analysis: Analysis, constraints: Constraints, seed: int, workers: Workers

@@ -18,9 +18,9 @@ from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import NoColumns, is_polars
 from sksmi._formula.coder import Coder
 from sksmi._impute.inside_fit import FittedImputer
+from sksmi._impute.means import mean_table
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
 from sksmi._options import listing
-from sksmi._selection.means import mean_table
 from sksmi._selection.own_copies import with_features
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table
@@ -128,8 +128,8 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
     def _mean(self, X: Copies) -> Table:
         origin = X.origin and X.origin.knowing(self._outcome_columns)
-        if origin is not None and origin.outcome and origin.redraw is not None:
-            X, origin = origin.redraw(origin.outcome), None
+        if origin is not None and origin.redraw is not None:
+            X, origin = origin.redraw(origin.outcome, smooth=True), None
         chosen = self._selected(self._filled(X, smooth=True) if X.m == 1 else X)
         if origin and origin.outcome and any(len(v.rows) for v in chosen.variables.values()):
             emit([_LEAK])
@@ -142,7 +142,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
             self._require_complete(data, own)
             return data
         known = data.setting_aside([own[key] for key in self._empty if key in own])
-        filled = self._imputer._impute(known)
+        filled = self._imputer._impute(known, smooth=smooth)
         return filled.then(lambda copies: with_features(copies, data.names))
 
     def _require_complete(self, X: Copies, own: dict[ColumnName, ColumnName]) -> None:

@@ -86,6 +86,24 @@ def test_new_rows_are_filled_from_the_dropped_columns(output):
     assert np.corrcoef(filled[gaps], truth[400:][gaps])[0, 1] > 0.9
 
 
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [selector(output="mean"), LINEAR],
+        [selector(output="copies"), PooledEstimator(LINEAR)],
+        [quick(), selector(output="mean"), LINEAR],
+    ],
+)
+@pytest.mark.filterwarnings("ignore:These copies were imputed with y")
+def test_predictions_are_continuous_and_leave_the_pickle_as_it_was(steps):
+    table = X.drop(columns="g")
+    pipeline = clone(make_pipeline(*steps)).fit(table, Y)
+    size = len(pickle.dumps(pipeline))
+    change = pipeline.predict(table + 1e-6) - pipeline.predict(table)
+    assert np.abs(change).max() < 1e-4
+    assert len(pickle.dumps(pipeline)) == pytest.approx(size, rel=0.01)
+
+
 def test_the_mean_never_reads_y():
     table = X.assign(y=Y)
     fitted = selector(output="mean")
