@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sksmi import MultipleImputer, PooledEstimator
 from sksmi.models import CoxRegression
 
-ROWS, M = 300, 10
+ROWS, M = 300, 5
 MODELS = {
     "linear": (LinearRegression(), "y ~ a + b + c", ["y"]),
     "logistic": (LogisticRegression(C=np.inf), "event ~ a + b + c", ["event"]),
@@ -30,13 +30,13 @@ def sample(rng):
 
 
 def ratios(table, model, formula, seeds):
-    """Return each term's mean stated error, over the standard deviation of its estimates."""
+    """Return each term's root mean squared mc_error, over the spread of its estimates."""
     fits = (
         PooledEstimator(model, formula=formula, imputer=MultipleImputer(M), random_state=seed)
         for seed in seeds
     )
     terms = pd.concat([fit.fit(table).summary(mc_error=True) for fit in fits]).groupby("term")
-    return terms["mc_error"].mean() / terms["estimate"].std()
+    return terms["mc_error"].agg(lambda errors: np.mean(errors**2) ** 0.5) / terms["estimate"].std()
 
 
 if __name__ == "__main__":
