@@ -9,6 +9,7 @@ from sksmi.inference._pooled_score import pooled_score
 from sksmi.inference._pvalue_function import pvalue_function
 from sksmi.inference._region import ConfidenceRegion, confidence_region
 from sksmi.inference._selection_pvalues import selection_pvalues
+from sksmi.inference._sensitivity import sensitivity
 from sksmi.inference._stability import SelectionStability, selection_stability
 from sksmi.inference._term_tests import term_tests
 
@@ -28,5 +29,6 @@ __all__ = [
     "pvalue_function",
     "selection_pvalues",
     "selection_stability",
+    "sensitivity",
     "term_tests",
 ]

@@ -12,9 +12,9 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import is_cox, split_pipeline
 from sksmi._analysis.reader import read_analysis
 from sksmi._core.classical import rubins_rules
-from sksmi._layouts.imputations import read_data
 from sksmi._options import check_integer, check_probability, draw_seeds, make_rng
 from sksmi._pooling.estimator import PooledEstimator
+from sksmi._pooling.new_rows import read_rows
 from sksmi._typing import Array, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit, holding_warnings
 from sksmi.exceptions import SMIWarning
@@ -100,9 +100,9 @@ def pooled_score(
         if model.random_state is None:
             model.set_params(random_state=imputer_seed)
         analysis = model._fit(X, y, sample_weight, offset)
+        check_divisible(analysis)
         copies = [ScoredCopy(model, c, c.X) for c in map(analysis.imputation, range(analysis.m))]
     n, df = len(copies[0].analysis.X), resampling_df(copies[0].analysis)
-    check_divisible(copies[0].analysis)
     if df < 1:
         raise ValueError("One row or cluster cannot be resampled. Score more of them.")
     scores = np.array([copy.score(scorer, np.arange(n), np.ones(n)) for copy in copies])
@@ -121,7 +121,7 @@ def _of_fitted(
     model: PooledEstimator, X: Data, y: Vector, sample_weight: Vector, offset: Vector
 ) -> list[ScoredCopy]:
     with holding_warnings():  # draws that read y do no harm if each copy is scored on its own
-        data = model._new_rows.without_outcome(read_data(X))
+        data = model._new_rows.without_outcome(read_rows(X))
     analysis = read_analysis(
         data,
         y,
@@ -132,6 +132,7 @@ def _of_fitted(
         cov=model.cov,
     )
     _check_outcome(analysis)
+    check_divisible(analysis)
     rows = analysis.X.replace(origin=None)
     rows = model._read(rows.imputation(0) if data.m == 1 else rows, analysis.offset)[0]
     outcomes = list(map(analysis.imputation, range(analysis.m)))

@@ -7,6 +7,7 @@ from sksmi.plotting._missingness import MissingnessDisplay
 from sksmi.plotting._null import NullDistributionDisplay
 from sksmi.plotting._pvalues import ConfidenceRegionDisplay, PValueCurveDisplay
 from sksmi.plotting._selection import SelectionPathDisplay, SelectionStabilityDisplay
+from sksmi.plotting._sensitivity import SensitivityDisplay
 
 __all__ = [
     "ChainTraceDisplay",
@@ -19,4 +20,5 @@ __all__ = [
     "PValueCurveDisplay",
     "SelectionPathDisplay",
     "SelectionStabilityDisplay",
+    "SensitivityDisplay",
 ]
