@@ -97,7 +97,7 @@ def describe(
     frame = pd.DataFrame(rows, index if grouping else index.droplevel(0), _COLUMNS)
     if len(groups) == 2:
         frame["smd"] = np.tile(_standardised_differences(frame, quantities), 2)
-    header = [f"{group.size:,} rows{group.where}" for group in groups.values()]
+    header = [" + ".join(f"{group.size:,}" for group in groups.values()) + " rows"]
     header += [f"{analysis.m} imputations"] if analysis.m > 1 else []
     frame.columns.name = ", ".join(header)
     frame.attrs["confidence_level"] = confidence_level
@@ -152,7 +152,7 @@ class _Group:
         weight = analysis.sample_weight
         self._weights = is_member * (1.0 if weight is None else _of_copies(weight))
         self._units = self._weights if analysis.weights_are_counts else self._weights > 0
-        self._analysis, self.where = analysis, where
+        self._analysis, self._where = analysis, where
         self.size = round(self._units.sum() / analysis.m)
 
     def summarise(self, quantity: _Quantity, confidence_level: float) -> dict[str, float]:
@@ -190,7 +190,7 @@ class _Group:
     def _model_of(self, values: Array) -> Analysis:
         X, rows = self._analysis.X, np.flatnonzero(self._weights.any(axis=0))
         # The engine's warnings call the column by this name.
-        ones = {f"the means{self.where}": Variable.shared(np.ones(len(X)), X.m)}
+        ones = {f"the means{self._where}": Variable.shared(np.ones(len(X)), X.m)}
         X = X.replace(variables=ones, carried=self._analysis.columns_for(Role.REPLICATES))
         vectors = {"y": _as_variable(values), "sample_weight": _as_variable(self._weights)}
         model = LinearRegression(fit_intercept=False)
@@ -199,7 +199,7 @@ class _Group:
 
     def _warn(self, reason: str) -> None:
         emit(
-            [SMIWarning(f"The means{self.where} have no standard errors, which are NaN. {reason}")]
+            [SMIWarning(f"The means{self._where} have no standard errors, which are NaN. {reason}")]
         )
 
 

@@ -52,7 +52,7 @@ def test_one_complete_table_gets_the_textbook_figures():
     data = FRAMES[0].assign(arm=np.where(np.arange(200) < 80, "new", "old"), a=FRAMES[0]["a"] + 1e9)
     table = describe(data, by="arm", cov="model")
     assert table.index.names == ["arm", "column", "level"]
-    assert table.columns.name == "80 rows with arm = new, 120 rows with arm = old"
+    assert table.columns.name == "80 + 120 rows"
     new, old = data[:80], data[80:]
     a, row = new["a"] - 1e9, table.loc[("new", "a", "")]
     np.testing.assert_allclose(row[["std_error", "sd", "missing"]], [a.sem(), a.std(), 0])
