@@ -154,7 +154,7 @@ class Binomial(Family):
         return softplus(y[0] * eta[0])
 
     def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        return (np.tanh(eta / 2) + y[0]) / 2  # the probability less y
+        return y[0] / (1 + np.exp(-y[0] * eta))
 
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]

@@ -7,7 +7,7 @@ import numpy as np
 from sksmi._impute.chain import Job
 from sksmi._impute.evidence.balance import MOST_SCORES, balanced_terms
 from sksmi._impute.iterative import run_chains
-from sksmi._impute.plan.column import Part, Scheme
+from sksmi._impute.plan.column import Part, Route, Scheme
 from sksmi._impute.plan.routes import with_parts
 from sksmi._impute.plan.scheme import in_blocks
 from sksmi._impute.plan.table import Incomplete
@@ -16,8 +16,12 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array
 
 _ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, 4
-FAILS = 0.1
-"""A column is balanced if the p-value of its check is below this."""
+_LEVEL, _ROWS_FOR_LEVEL = 0.1, 2000
+"""A column is balanced if the p-value of its check is below this level. With fewer observed rows
+the level is lower in proportion: a bias shrinks with the sample, and the noise of a tilt grows."""
+_PLAINLY_WRONG = 0.001
+"""A check that fails so clearly shows that the table does not follow the models. Then all columns
+are balanced, and from the linear chain, whose matching assumes less than the analysis model."""
 _MOST_CHECKED = 10
 """If more of the model's columns have enough holes, as in a wide selection, none is checked."""
 NO_OVERLAP = "almost no observed row resembles its holes"
@@ -52,15 +56,19 @@ def check_balance(job: Job, balance: bool | str, seed: int, *, has_visits: bool)
     parts = tuple(part for j in free for part in _parts_to_balance(job, j))
     pilot = replace(job, rounds=min(_ROUNDS_FOR_CHECKS, job.rounds), checked=parts)
     checks = run_chains(pilot, [seed], Workers())[0].checks
-    pvalues, odds = {}, {}
-    for j in free:
-        found = [check for check in checks if check.part.column == j]
-        largest = max(found, key=lambda check: len(check.part.cells.rows))
-        pvalues[j] = largest.pvalue
-        if not largest.has_overlap:
-            reasons[j] = NO_OVERLAP
-        elif balance != "auto" or largest.pvalue < FAILS:
-            odds[j] = {check.part.absent: check.odds for check in found if check.has_overlap}
+    largest = {own.part.column: own for own in sorted(checks, key=lambda c: len(c.part.cells.rows))}
+    pvalues = {j: check.pvalue for j, check in largest.items()}
+    reasons |= {j: NO_OVERLAP for j, check in largest.items() if not check.has_overlap}
+    free = [j for j in free if reasons[j] is None]
+    if any(pvalues[j] < _PLAINLY_WRONG for j in free):
+        scheme = scheme.setting("route", dict.fromkeys(free, Route.LINEAR))
+    elif balance == "auto":
+        seen = np.sum(~job.table.gaps, axis=1)
+        free = [j for j in free if pvalues[j] < _LEVEL * min(seen[j] / _ROWS_FOR_LEVEL, 1)]
+    odds = {
+        j: {own.part.absent: own.odds for own in checks if own.part.column == j and own.has_overlap}
+        for j in free
+    }
     return scheme.setting("unbalanced", reasons).setting("check", pvalues).setting("odds", odds)
 
 

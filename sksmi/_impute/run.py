@@ -18,7 +18,7 @@ from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.column import Route, Scheme
 from sksmi._impute.plan.exact import doubts_about_relations
 from sksmi._impute.plan.inputs import INDICATOR, PASSTHROUGH, Inputs
-from sksmi._impute.plan.routes import excuses, with_model, with_parts
+from sksmi._impute.plan.routes import excuses, sweeps_for, with_model, with_parts
 from sksmi._impute.plan.scheme import drawing, lay_out
 from sksmi._impute.plan.screening import doubts_about_features
 from sksmi._impute.plan.summary import rows_by_name
@@ -105,7 +105,12 @@ def _plan(
     job = Job(table, matrix, with_parts(scheme, matrix, visits, target), options.max_iter, target)
     if target is None or not options.balance:
         return job
-    return replace(job, scheme=check_balance(job, options.balance, seed, has_visits=bool(visits)))
+    scheme = check_balance(job, options.balance, seed, has_visits=bool(visits))
+    if job.under_model and any(plan.odds for plan in scheme.plans):
+        scheme = with_parts(
+            replace(scheme, sweeps=sweeps_for(scheme, target, matrix)), matrix, visits, target
+        )
+    return replace(job, scheme=scheme)
 
 
 def _told_by_clusters(scheme: Scheme, matrix: Array) -> Array:

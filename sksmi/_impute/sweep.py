@@ -68,7 +68,8 @@ class Trial:
         """
         which, change = self.change
         current = slopes @ self.design + rest[..., self.rows]
-        return current[:, None] + (np.tensordot(slopes[:, which], change, 1) if len(which) else 0)
+        moves = np.einsum("pw,war->par", slopes[:, which], change)
+        return np.add(moves, current[:, None], out=moves)
 
 
 class Evidence(ABC):

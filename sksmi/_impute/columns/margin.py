@@ -1,6 +1,7 @@
 """A column's distribution, as a rising function of a normal score: one margin of a copula."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from sksmi._impute.columns.support import Support
@@ -73,7 +74,9 @@ class Margin:
         """Return the values' scores. Within its range, a score is drawn from the given normal."""
         if not len(self._ranges.heaps):
             return np.interp(x, self._x, self._z)
-        low, high = (np.interp(end, self._x, self._z) for end in self._ranges.ends(x))
+        codes, distinct = pd.factorize(x)
+        ends = (np.interp(end, self._x, self._z) for end in self._ranges.ends(distinct))
+        low, high = (own.take(codes) for own in ends)
         first, last = ndtr((low - mean) / sd), ndtr((high - mean) / sd)
         return np.clip(mean + sd * ndtri(first + (last - first) * rng.random(len(x))), low, high)
 

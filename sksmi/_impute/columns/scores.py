@@ -7,6 +7,8 @@ from sksmi._impute.columns.numeric import LeastSquares, draw_regression
 from sksmi._impute.columns.support import Support, has_normal_shape, skew_of
 from sksmi._typing import Array
 
+_GRID = np.linspace(-7, 7, 2801)
+
 
 class ScoreModel:
     """A linear regression of the column; or, unless that leaves normal errors, of its scores.
@@ -49,7 +51,12 @@ class ScoreModel:
         support = self._support
         if self._is_normal:
             return support.bounded_or_nan(self._centre + self._scale * scores)
-        values = self._margin.values(scores)
-        if self._is_matched:
-            return support.nearest(values.clip(*support.values[[0, -1]]))
-        return support.nearest(values) if len(self._ranges.heaps) else support.bounded(values)
+        if not (self._is_matched or len(self._ranges.heaps)):
+            return support.bounded(self._margin.values(scores))
+        # To look the nearest observed values up on a fine grid is much quicker than to search.
+        values = self._margin.values(_GRID)
+        values = support.nearest(
+            values.clip(*support.values[[0, -1]]) if self._is_matched else values
+        )
+        places = (scores - _GRID[0]) / (_GRID[1] - _GRID[0]) + 0.5
+        return values.take(places.astype(int), mode="clip")

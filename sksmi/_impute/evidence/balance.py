@@ -38,6 +38,8 @@ _FEW_TERMS, MOST_SCORES = 12, 60
 """With more terms, only the intercept and those that use the column are balanced."""
 _MOST_SQUARED, _FAR_OUT = 12, 3.0
 """The odds also get the squares of so many numbers, cut off at so many standard deviations."""
+_MOST_FITTED, _UNITS_PER_FITTED = 100, 10
+"""The check allows for at most so many slopes of the column's model, and has so many units each."""
 _UNLIKE = 0.3
 """The holes have no like if capped odds leave this share of them without a counterpart."""
 
@@ -131,16 +133,17 @@ class Tilt(Evidence):
 
     def loss(self, trial: Trial, part: Part) -> Array:
         features = self._scores.of(trial, self._terms, self._factors[trial.rows])
-        return -np.tensordot(self._epsilon, features, 1)
+        return -np.tensordot(self._epsilon.astype(np.float32), features, 1)
 
     def _observed(
         self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         """Draw alternatives for the observed rows, as if they were holes.
 
-        Return their features less those of the observed value, and their log weights so far.
+        Return their features less those of the observed value, their log weights so far, and
+        their values, on the scale of the column's model.
         """
-        part, features, logits = self._part, [], []
+        part, features, logits, values = self._part, [], [], []
         log_odds = self._odds @ odds_predictors(state, part.column)
         self._factors = np.exp(log_odds.clip(max=np.log(self._cap))) * self._counts
         for cells in in_chunks(Cells(self._seen, self._seen), state):
@@ -148,13 +151,12 @@ class Tilt(Evidence):
             offered = model.propose(request)
             trial, losses = weigh(offered, request, cells, evidence)
             own = self._scores.of(trial, self._terms, self._factors[cells.rows])
-            if offered.are_levels:
-                own -= own[:, request.current.astype(int), np.arange(len(cells.rows))][:, None]
-            else:
-                own -= own[:, :1].copy()
+            seen = request.current.astype(int) if offered.are_levels else 0
+            own -= own[:, seen, np.arange(len(cells.rows))][:, None]
             features.append(own)
             logits.append((losses.min(axis=0) - losses).clip(min=-60).astype(np.float32))
-        return np.concatenate(features, axis=2), np.concatenate(logits, axis=1)
+            values.append(offered.values[part.column] if offered.scores is None else offered.scores)
+        return np.concatenate(features, axis=2), np.hstack(logits), np.hstack(values)
 
     def check(
         self,
@@ -164,22 +166,41 @@ class Tilt(Evidence):
         evidence: Sequence[Evidence],
         clustering: Clustering | None,
     ) -> float:
-        """Return the p-value of the score test of ε = 0, with a sandwich variance."""
-        features, logits = self._observed(state, model, chance, evidence)
+        """Return the p-value of the score test of ε = 0, with a sandwich variance.
+
+        The column's own model has fitted much of what the scores measure, and the draw of its
+        slopes only adds noise there. Taking that part out makes the test far more powerful.
+        """
+        features, logits, values = self._observed(state, model, chance, evidence)
         shares = np.exp(logits) / np.exp(logits).sum(axis=0)
         scores = np.einsum("far,ar->fr", features, shares).astype(float)
+        fitted = self._fitted_scores(state, values, shares)
         if clustering is not None:
-            scores = np.array([np.bincount(clustering.codes[self._seen], own) for own in scores])
-        scores /= np.linalg.norm(scores, axis=1, keepdims=True).clip(min=1e-300)
-        # The statistic is the sum of squares that the scores explain of a column of ones.
-        weights, _, rank, _ = np.linalg.lstsq(scores.T, np.ones(scores.shape[1]), rcond=1e-4)
-        return float(stats.chi2.sf(weights @ scores.sum(axis=1), rank)) if rank else 1.0
+            codes = clustering.codes[self._seen]
+            scores, fitted = (
+                np.array([np.bincount(codes, own) for own in s]) for s in (scores, fitted)
+            )
+        fitted = fitted[: min(scores.shape[1] // _UNITS_PER_FITTED, _MOST_FITTED)]
+        (whole, rank), (part, spent) = _explained(np.vstack([fitted, scores])), _explained(fitted)
+        return float(stats.chi2.sf(whole - part, rank - spent)) if rank > spent else 1.0
+
+    def _fitted_scores(self, state: State, values: Array, shares: Array) -> Array:
+        """Return each observed row's scores in the column's own regression."""
+        coding, seen = state.scheme.plans[self._part.column].coding, self._seen
+        if coding.n_levels:
+            own = state.drawn(self._part.column)[seen]
+            levels = range(1, min(coding.n_levels, _MOST_FITTED))
+            residuals = np.array([np.sum(shares * (values == k), 0) - (own == k) for k in levels])
+        else:
+            residuals = np.sum(shares * (values - values[0]), axis=0, keepdims=True)
+        Z = np.vstack([np.ones(len(seen)), state.predictors(self._part, seen)])
+        return (Z[: _MOST_FITTED // len(residuals), None] * residuals).reshape(-1, len(seen))
 
     def refit(
         self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
     ) -> None:
         """Fit the conditional logit in which each observed value was the one chosen."""
-        features, logits = self._observed(state, model, chance, evidence)
+        features, logits, _ = self._observed(state, model, chance, evidence)
         w, flat = self._weights, features.reshape(len(features), -1)
         start = np.exp(logits)
         start /= start.sum(axis=0)
@@ -209,3 +230,10 @@ class Tilt(Evidence):
                 if (trial := evaluate(self._epsilon + length * step))[0] < loss:
                     self._epsilon, (loss, shares) = self._epsilon + length * step, trial
                     break
+
+
+def _explained(scores: Array) -> tuple[float, int]:
+    """Return the score statistic and its rank: what the scores explain of a column of ones."""
+    scores = scores / np.linalg.norm(scores, axis=1, keepdims=True).clip(min=1e-300)
+    weights, _, rank, _ = np.linalg.lstsq(scores @ scores.T, scores.sum(axis=1), rcond=1e-8)
+    return float(weights @ scores.sum(axis=1)), int(rank)

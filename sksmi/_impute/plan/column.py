@@ -96,7 +96,7 @@ class ColumnPlan:
     check: float = np.nan
     """The p-value of the check that its draws reproduce the analysis's scores."""
     odds: Mapping[Hashable, Array] = field(default_factory=dict)
-    """If it is balanced: by what a part leaves ``absent``, the coefficients of the odds of a hole."""
+    """If it is balanced: the coefficients of the odds of a hole, by a part's ``absent``."""
     unbalanced: str | None = None
     """Why it cannot be balanced."""
 

@@ -58,13 +58,20 @@ def with_model(scheme: Scheme, target: Target, matrix: Array, *, has_visits: boo
         return scheme
     scales = {j: _log_scale(matrix[j]) for j in target.covariates if not plans[j].coding.n_levels}
     scheme = scheme.setting("log_scale", scales).setting("route", dict.fromkeys(own, Route.MODEL))
-    is_slow = (
-        any(scales.get(j) for j in own)
+    scheme = putting_first(scheme, own)
+    return replace(scheme, sweeps=sweeps_for(scheme, target, matrix))
+
+
+def sweeps_for(scheme: Scheme, target: Target, matrix: Array) -> int:
+    """A balanced column needs no more sweeps, since its tilt takes it where it belongs."""
+    own = [j for j in scheme.on(Route.MODEL) if not scheme.plans[j].odds]
+    is_slow = own and (
+        any(scheme.plans[j].log_scale for j in own)
         or target.has_small_strata
         or np.isnan(matrix[own]).mean(axis=1).max() > 0.5
-        or (y in own and bool(useful_helpers(scheme, target, matrix)))
+        or (target.y_column in own and useful_helpers(scheme, target, matrix))
     )
-    return replace(putting_first(scheme, own), sweeps=_SWEEPS_IF_SLOW if is_slow else 1)
+    return _SWEEPS_IF_SLOW if is_slow else 1
 
 
 def useful_helpers(scheme: Scheme, target: Target, matrix: Array) -> list[int]:
