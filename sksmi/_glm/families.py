@@ -154,7 +154,7 @@ class Binomial(Family):
         return softplus(y[0] * eta[0])
 
     def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        return y[0] / (1 + np.exp(-y[0] * eta))
+        return y[0] / (1 + np.exp(-y[0] * eta, dtype=np.float32))  # for speed
 
     def events(self, y: Array) -> list[Array]:
         return [y[0] < 0]

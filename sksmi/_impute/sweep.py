@@ -14,6 +14,8 @@ from sksmi._typing import Array
 
 CANDIDATES = 8
 """For each hole and stage, besides its current value, if anything weighs them."""
+_LEAST_LOG_WEIGHT = -80.0
+"""Smaller weights would be subnormal numbers, which are slow."""
 _TRIAL_CELLS = 2**19
 """Holes are weighed in chunks, whose candidates' designs have at most so many cells."""
 
@@ -178,7 +180,8 @@ def in_chunks(cells: Cells, state: State) -> Iterator[Cells]:
 
 def choose(losses: Array, uniforms: Array) -> Array:
     """Draw one alternative for each unit, by exp(-loss). If none will do, take the first."""
-    totals = np.exp(losses.min(axis=0) - losses)
+    # Single precision is ample for weights, and its exponential is several times quicker.
+    totals = np.exp(np.maximum(losses.min(axis=0) - losses, _LEAST_LOG_WEIGHT), dtype=np.float32)
     for i in range(1, len(totals)):  # quicker than cumsum along so short an axis
         totals[i] += totals[i - 1]
     return np.sum(totals < uniforms * totals[-1], axis=0)
