@@ -1,5 +1,6 @@
 """One chain of a fit: when it draws each model, and which evidence weighs each part."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +19,11 @@ from sksmi._impute.state import State
 from sksmi._impute.sweep import Chance, Evidence, Intercepts, PartModel, draw
 from sksmi._typing import Array
 
-_GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 5
+_GAPS_PER_FIT, _LONGEST_KEPT = 0.2, 10
 """A column with few gaps feeds little back into its own model. So the model is kept until the
 cells drawn from it amount to this share of the rows, or for so many rounds."""
+_TURNS_IF_LOOSE, _MOSTLY_MISSING = 3, 0.55
+"""A loose column settles at once, unless it is mostly missing. It takes only so many turns."""
 _START_BEYOND = 0.5
 """Under the model, a chain starts at most this share of a column's observed range outside it."""
 _COMPLETE_ROWS_PER_COEFFICIENT = 20
@@ -66,6 +69,16 @@ class Job:
         """For how many rounds each column's model serves. The last round always draws a new one."""
         shares = self.table.gaps.mean(axis=1).clip(min=1e-9)
         return (_GAPS_PER_FIT / shares).clip(1, _LONGEST_KEPT).astype(int)
+
+    @cached_property
+    def rests(self) -> Array:
+        """Every how many rounds each column is drawn. The last round draws them all."""
+        plans = self.scheme.plans
+        tied = {k for j, own in enumerate(plans) for later in own.waits_for for k in (j, later)}
+        is_loose = [own.is_loose and not own.odds and j not in tied for j, own in enumerate(plans)]
+        is_resting = np.logical_and(is_loose, self.table.gaps.mean(axis=1) < _MOSTLY_MISSING)
+        rest = math.ceil(self.rounds / _TURNS_IF_LOOSE) if self.rounds > 2 * _TURNS_IF_LOOSE else 1
+        return np.where(is_resting, 1 if self.scheme.levels else rest, 1)
 
     @cached_property
     def informed(self) -> Array:
@@ -147,7 +160,8 @@ class Chain(Chance):
         if j == scheme.order[0]:
             self._begin_sweep()
         ends_a_round = self._sweep % scheme.sweeps == 0
-        if ends_a_round or j in job.every_sweep:
+        is_due = ends_a_round and self._rounds_left % job.rests[j] == 0
+        if is_due or j in job.every_sweep:
             for part in scheme.plans[j].parts:
                 self._draw(part)
         if j == scheme.order[-1] and (ends_a_round or job.under_model):

@@ -46,7 +46,8 @@ class Server:
 
     def __getstate__(self) -> dict[str, object]:
         """What predicting has worked out follows from the seeds, so it is not stored."""
-        return {k: v for k, v in vars(self).items() if k not in ("_planned", "_models")}
+        state = {k: v for k, v in vars(self).items() if k not in ("_planned", "_models")}
+        return state | {"scheme": replace(self.scheme)}
 
     @cached_property
     def _models(self) -> dict[Hashable, list[PartModel]]:

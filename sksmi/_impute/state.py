@@ -90,7 +90,7 @@ class State:
         is_pooled = bool(part.averaged_in or part.intercepts)
         is_all = is_pooled or len(rows) == Z.shape[1]
         at = slice(None) if is_all else rows
-        if is_all or len(rows) * len(Z) > len(part.slots) * Z.shape[1]:
+        if is_all or 2 * len(part.slots) < len(Z):
             own = Z.take(part.slots, axis=0)
             blocks = [own if is_all else own.take(rows, axis=1)]
         else:

@@ -8,6 +8,7 @@ returns one quantile of each row's distribution, which is continuous in the pred
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf, dtrtri
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 from sklearn.base import clone
 
@@ -27,6 +28,8 @@ _WIDE_SHARE = 0.25
 _ROWS_TO_BEND = 50
 _ROWS_PER_PREDICTOR = 10
 """With fewer, least squares fits its own rows noticeably too well."""
+_NO_RANK = 1e-10
+"""A predictor adds no rank if less than this share of its sum of squares is new."""
 _TIE_DECIMALS = 9
 """Predictions are rounded, since equal rows must tie."""
 _ROWS_PER_BAND, _MOST_BANDS = 100, 20
@@ -41,20 +44,21 @@ plastic number, whose multiples fill a square as those of the golden ratio fill 
 class LeastSquares:
     """Least squares that tolerates collinearity, with a ridge prior if rows are few."""
 
-    def __init__(self, Z: Array, y: Array) -> None:
-        p, self.n = Z.shape
-        self.centre, self.level = Z @ np.full(self.n, 1 / self.n), y.mean()
-        Z, y = Z - self.centre[:, None], y - self.level
-        values, vectors = np.linalg.eigh(Z @ Z.T)
-        kept = values > 1e-11 * values.max(initial=self.n)
-        self.is_small = self.n < 1.25 * p + 5
-        # The prior expects the predictors to explain half of the variance.
-        ridge = p if self.is_small else 0
-        self.root = vectors[:, kept] / np.sqrt(values[kept] + ridge)
+    def __init__(self, Z: Array, y: Array, counts: Array | None = None) -> None:
+        """A row may stand ``counts`` times, as in a bootstrap sample."""
+        counts = np.ones(len(y)) if counts is None else counts
+        p, self.n, roots = len(Z), counts.sum(), np.sqrt(counts)
+        self.centre, self.level = Z @ (counts / self.n), y @ counts / self.n
+        Z, y = Z - self.centre[:, None], (y - self.level) * roots
+        Z *= roots
+        # If rows are few, the prior expects the predictors to explain half of the variance.
+        ridge = p if self.n < 1.25 * p + 5 else 0
+        self.root = _inverse_root(Z @ Z.T, ridge, self.n)
         self.slopes = self.root @ ((Z @ y) @ self.root)
         fitted = self.slopes @ Z
-        self.squares = np.sum((y - fitted) ** 2) + ridge * self.slopes @ self.slopes
-        self.df = max(self.n - 1 - (0 if ridge else kept.sum()), 1)
+        self.squares = (y - fitted) @ (y - fitted) + ridge * self.slopes @ self.slopes
+        self.df = max(self.n - 1 - (0 if ridge else self.root.shape[1]), 1)
+        fitted /= roots
         self._fitted_range = fitted.min(), fitted.max()
         self._unexplained = self.squares / self.df / (y @ y / self.n or 1.0)
 
@@ -73,6 +77,20 @@ class LeastSquares:
             excess = (shifts - inside)[rows] / np.maximum(leverages * self._unexplained, 1)
             inside[rows] += excess
         return self.level + inside
+
+
+def _inverse_root(gram: Array, ridge: float, n: float) -> Array:
+    """Return W such that W W' inverts the cross products, on the predictors that add rank."""
+    least = _NO_RANK * gram.diagonal().max(initial=n)
+    varying = np.flatnonzero(gram.diagonal() > least)
+    if not len(varying):
+        return np.zeros((len(gram), 0))
+    own = gram.take(varying, axis=0).take(varying, axis=1)
+    own.flat[:: len(own) + 1] += ridge
+    factor, pivots, rank, _ = dpstrf(own.T, tol=least)
+    root = np.zeros((len(gram), rank))
+    root[varying[pivots[:rank] - 1]] = np.triu(dtrtri(factor[:rank, :rank])[0])
+    return root
 
 
 def truncated_normal(means: Array, sd: float, window: Bounds, uniforms: Array) -> Array:
@@ -124,16 +142,17 @@ class MatchedDraws:
     ) -> None:
         p, n = Z.shape
         donors = np.asarray(rng.integers(n, size=n))
-        sample = Z.take(donors, axis=1)
+        counts = np.bincount(donors, minlength=n)
         self._centre, self._scale, self._range = y.mean(), y.std() or 1.0, (y.min(), y.max())
-        standard = (y[donors] - self._centre) / self._scale
-        self._is_linear = estimator is None
+        standard, self._is_linear = (y - self._centre) / self._scale, estimator is None
         if estimator is None:
-            self._model = LeastSquares(sample, standard)
+            rows = counts.nonzero()[0]
+            self._model = LeastSquares(Z.take(rows, axis=1), standard[rows], 1.0 * counts[rows])
         else:
-            self._model = seeded(estimator, int(rng.integers(2**31 - 1))).fit(sample.T, standard)
+            model = seeded(estimator, int(rng.integers(2**31 - 1)))
+            self._model = model.fit(Z.take(donors, axis=1).T, standard[donors])
         if estimator is not None or n < _ROWS_PER_PREDICTOR * p:
-            left_out = np.flatnonzero(np.bincount(donors, minlength=n) == 0)
+            left_out = np.flatnonzero(counts == 0)
             donors = rng.permutation(left_out) if len(left_out) > 1 else donors
         means = self._predict(Z)[donors]
         order = np.argsort(means)
@@ -232,8 +251,9 @@ class _Curve:
         self._ends, self._coefficients = sorted_means[[0, -1]], np.array([0.0, 1.0, 0.0])
         if bends:
             powers = np.array([np.ones(len(values)), sorted_means, sorted_means**2])
-            found, _, rank, _ = np.linalg.lstsq(powers @ powers.T, powers @ values, rcond=1e-10)
-            if rank == 3 and found[1] > 0 and found[2] != 0:
+            root = _inverse_root(powers @ powers.T, 0, len(values))
+            found = root @ ((powers @ values) @ root)
+            if root.shape[1] == 3 and found[1] > 0 and found[2] != 0:
                 self._coefficients, vertex = found, -found[1] / (2 * found[2])
                 self._ends = (np.maximum if found[2] > 0 else np.minimum)(self._ends, vertex)
 

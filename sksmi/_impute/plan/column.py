@@ -90,6 +90,8 @@ class ColumnPlan:
     predictors: list[int] = field(default_factory=list)
     waits_for: list[int] = field(default_factory=list)
     """The later columns of its tied block, which it leaves out where they are missing."""
+    is_loose: bool = False
+    """Whether the columns that go missing with it tell little of it."""
     log_scale: tuple[float, float] | None = None
     """Of a skewed covariate: the origin of its logarithm, and the least distance from that."""
     parts: list[Part] = field(default_factory=list)

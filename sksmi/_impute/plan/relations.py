@@ -18,6 +18,8 @@ _TIED = 0.2
 Looser relations mix by themselves within a few rounds."""
 _TIED_LABEL = 0.65
 """The same for a category. One that is cut from a number still leaves a line a third or more."""
+_LOOSE = 0.7
+"""A column is loose if they leave more than this share, so that their draws hardly move its model."""
 _RIGID = 0.05
 """Below this share the chain hardly moves at all, which justifies more models."""
 _MODELS_IF_TIED, _MODELS_IF_RIGID = 4, 16
@@ -141,8 +143,11 @@ def find_blocks(
     predictors: Mapping[int, list[int]],
     gaps: Array | None,
     labels: Collection[int],
-) -> list[TiedBlock]:
-    """Group the columns of ``order``. Without ``gaps``, any of them may be missing together."""
+) -> tuple[list[TiedBlock], list[int]]:
+    """Group the columns of ``order``, and return the loose ones too.
+
+    Without ``gaps``, any of them may be missing together.
+    """
     rank = {j: position for position, j in enumerate(order)}
     late: set[int] = set()
 
@@ -173,7 +178,6 @@ def find_blocks(
     blocks = list({id(block): block for block in block_of.values()}.values())
     # Two members are tied too in rows where a late one is seen, so leave out all that we can.
     whole = [TiedBlock(block.members, block.in_order(rank), block.budget) for block in blocks]
-    return [
-        new if new.is_affordable(rank, gaps) else old
-        for new, old in zip(whole, blocks, strict=True)
-    ]
+    pairs = zip(whole, blocks, strict=True)
+    blocks = [new if new.is_affordable(rank, gaps) else old for new, old in pairs]
+    return blocks, [j for j in order if shares[j] > _LOOSE]

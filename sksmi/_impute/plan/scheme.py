@@ -86,7 +86,9 @@ def in_blocks(scheme: Scheme, completed: Array, gaps: Array | None) -> Scheme:
     plans, rank = scheme.plans, scheme.rank
     labels = {j for j in scheme.order if plans[j].coding.n_levels}
     predictors = {j: plans[j].predictors for j in scheme.order}
-    blocks = find_blocks(correlations_of(scheme, completed), scheme.order, predictors, gaps, labels)
+    found = correlations_of(scheme, completed)
+    blocks, loose = find_blocks(found, scheme.order, predictors, gaps, labels)
+    scheme = scheme.setting("is_loose", dict.fromkeys(loose, True))
     pairs = [(j, k) for block in blocks for j, own in block.waits_for(rank).items() for k in own]
     return _ordered(scheme, [j for block in blocks for j in block.in_order(rank)], pairs)
 
