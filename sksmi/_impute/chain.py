@@ -164,10 +164,13 @@ class Chain(Chance):
         if is_due or j in job.every_sweep:
             for part in scheme.plans[j].parts:
                 self._draw(part)
-        if j == scheme.order[-1] and (ends_a_round or job.under_model):
+        if j != scheme.order[-1]:
+            return
+        # If dropout is all that is missing, nothing reads the closing draws before the last.
+        if not self._rounds_left or any(plan.parts for plan in scheme.plans):
             for part in scheme.closing:
                 self._draw(part)
-        if j == scheme.order[-1] and ends_a_round:
+        if ends_a_round:
             for k, values in self._holes().items():
                 self._means[k].append(scheme.plans[k].coding.means(values))
 
