@@ -1,18 +1,24 @@
-# The R side of imputer_calibration.py: Rscript imputer_rivals.R IMPUTER PATH [FAMILY FORMULA]
+# The R side of imputer_calibration.py and real_populations.py:
+#   Rscript imputer_rivals.R IMPUTER PATH [FAMILY FORMULA]
 # It replaces the tables in PATH by their copies, and prints the mean seconds for one table.
 args <- commandArgs(trailingOnly = TRUE)
-suppressMessages({library(args[1], character.only = TRUE); library(survival)})
+package <- if (args[1] %in% c("pmm", "cart")) "mice" else args[1]
+suppressMessages({library(package, character.only = TRUE); library(survival)})
 set.seed(1)
 
+with_mice <- function(method = NULL) function(data) {
+  if (args[3] == "cox") data$hazard <- nelsonaalen(data, y, event)
+  predictors <- make.predictorMatrix(data)
+  if (args[3] == "cox") predictors[, "y"] <- 0
+  complete(mice(data, m = 5, method = method, predictorMatrix = predictors, printFlag = FALSE), "all")
+}
+
 imputers <- list(
-  mice = function(data) {
-    if (args[3] == "cox") data$hazard <- nelsonaalen(data, y, event)
-    predictors <- make.predictorMatrix(data)
-    if (args[3] == "cox") predictors[, "y"] <- 0
-    complete(mice(data, m = 5, predictorMatrix = predictors, printFlag = FALSE), "all")
-  },
+  mice = with_mice(),
+  pmm = with_mice("pmm"),
+  cart = with_mice("cart"),
   smcfcs = function(data) {
-    type <- c(linear = "lm", poisson = "poisson", cox = "coxph")[[args[3]]]
+    type <- c(linear = "lm", logistic = "logistic", poisson = "poisson", cox = "coxph")[[args[3]]]
     smcfcs(data, type, args[4], ifelse(colSums(is.na(data)) > 0, "norm", ""), m = 5)$impDatasets
   },
   jomo = function(data) {

@@ -79,7 +79,13 @@ def replicate(kind: str, outcome: str, visits: int, people: int, seed: int) -> l
         wide = plain.fit(imputer.fit_transform(holes)).summary().loc["arm", "estimate"]
     truth = EFFECT if outcome == "number" else logit(norm.cdf(EFFECT))
     estimate, covers = found["estimate"], found["ci_low"] < truth < found["ci_high"]
-    return [estimate - complete, estimate - wide, found["std_error"], covers, holes[last].isna().mean()]
+    return [
+        estimate - complete,
+        estimate - wide,
+        found["std_error"],
+        covers,
+        holes[last].isna().mean(),
+    ]
 
 
 def timings() -> None:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from sklearn import get_config
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -87,6 +88,24 @@ class CopiesBypassMixin:
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
         """Fit, then transform X."""
         return self._fit_transform(X, y, **params)
+
+
+class _Finished(TransformerMixin, BaseEstimator):
+    """Hands over another transformer's result, so that scikit-learn's wrapper converts it."""
+
+    def __init__(self, table: Table, maker: Estimator) -> None:
+        self.table, self.maker = table, maker
+
+    def transform(self, X: Data) -> Table:
+        return self.table
+
+    def get_feature_names_out(self, input_features: None = None) -> Array:
+        return self.maker.get_feature_names_out()
+
+
+def as_configured(table: Table, X: Data, maker: Estimator, library: str | None) -> Table:
+    """Apply ``set_output``, or else the global setting, to a table that was made of X."""
+    return _Finished(table, maker).set_output(transform=library).transform(X)
 
 
 def copy_target_range(estimator: Estimator, tags: Tags) -> None:

@@ -1,5 +1,6 @@
 """Put imputed values in a column's gaps, keeping its dtype and its observed cells."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import as_numbers, find_levels
 from sksmi._data.variable import Variable
-from sksmi._typing import Array, Dtype
+from sksmi._typing import Array, ColumnName, Dtype
 
 
 def fill_numbers(variable: Variable, rows: Array, draws: Array) -> Variable:
@@ -119,3 +120,11 @@ def stand_in(variable: Variable, where: Array | None = None) -> Variable:
 
 def with_stand_ins(X: Copies) -> Copies:
     return X.replace(variables={name: stand_in(v) for name, v in X.variables.items()})
+
+
+def with_zeros(X: Copies, names: Collection[ColumnName]) -> Copies:
+    """Make some columns constant. They keep their places, to which an estimator may refer."""
+    if not names:
+        return X
+    zeros = dict.fromkeys(names, Variable.shared(np.zeros(len(X)), X.m))
+    return X.updated(zeros).replace(container=X.container.forgetting(names))

@@ -14,18 +14,20 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Carried, Copies, indicator_name
-from sksmi._data.filling import fill_like
+from sksmi._data.filling import fill_like, with_zeros
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
 from sksmi._impute.fitted import Fitted
 from sksmi._impute.means import mean_table
 from sksmi._impute.options import Options
+from sksmi._impute.plan.screening import share_missing
 from sksmi._impute.run import Run, run
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
-from sksmi._options import check_option
-from sksmi._sklearn import read_features, record_features
+from sksmi._options import check_option, listing
+from sksmi._sklearn import as_configured, read_features, record_features
 from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Table, Vector
-from sksmi._warnings import each_warning_once
+from sksmi._warnings import each_warning_once, emit
+from sksmi.exceptions import ImputationWarning
 
 _LARGEST_OUTCOME = 2
 """Columns: a time and an event."""
@@ -125,6 +127,7 @@ class MultipleImputer(
     <Imputations: 5 copies of 970 rows and 3 columns; imputed: 'clinic'>
     """
 
+    _library: str | None = None
     _feature_keys: list[ColumnName]
     _fit_columns: list[ColumnName] | None
 
@@ -192,6 +195,8 @@ class MultipleImputer(
             Role.PASSTHROUGH: options.spared(data) or None,
         }
         is_blind = self.output == "mean"
+        self._empty = _empty_columns(data, options) if is_blind else []
+        data = with_zeros(data, self._empty)
         with each_warning_once():
             analysis = read_analysis(
                 data,
@@ -259,7 +264,12 @@ class MultipleImputer(
         is_subset = data.is_named and bool(kept) and kept == data.names and len(absent) <= spare
         data = read_features(self, data, check=not (self._by_name or is_subset))
         if self.output == "mean":
-            return mean_table(self._impute(data, smooth=True))
+            own = dict(zip(self._feature_keys, data.names, strict=False))  # of an array
+            data = with_zeros(data, [key if data.has(key) else own[key] for key in self._empty])
+            table = mean_table(self._impute(data, smooth=True))
+            if self._fit_columns is None and data.is_named:  # the names that were promised
+                table.columns = list(self.get_feature_names_out())
+            return as_configured(table, X, self, self._library)
         return wrap(self._impute(data))
 
     def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
@@ -301,10 +311,14 @@ class MultipleImputer(
         return self._fitted.summary.copy()
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Do nothing: the copies in `Imputations` are the kind of table that X was."""
+        """Choose the kind of table for ``output="mean"``. Copies are the kind that X was."""
         if transform is not None:
             check_option("transform", transform, ("default", "pandas", "polars"))
+            self._library = transform
         return self
+
+    def __sklearn_clone__(self) -> Self:
+        return super().__sklearn_clone__().set_output(transform=self._library)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -329,6 +343,15 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
         n: fill_like(given.X.column(n), y, drawn) for n in twins if n not in given.model_columns
     }
     return named | {Carried.IMPUTED_Y: drawn}
+
+
+def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
+    """Return the columns that have no value at all, as a rare one may in a training fold."""
+    spared = {*options.spared(X), *(options.derived or ())}
+    empty = [n for n, v in X.variables.items() if n not in spared and share_missing(v) == 1]
+    message = f"Column {listing(empty)} is missing in every row of fit, so it comes out as zeros."
+    emit([ImputationWarning(message)] if empty else [])
+    return empty
 
 
 def _one_table(X: Data) -> Copies:

@@ -151,7 +151,11 @@ def _unfitted(imputer: Estimator, seed: int, workers: Workers) -> FittedImputer:
     if not isinstance(imputer, MultipleImputer):
         return ForeignImputer(imputer, seed, workers)
     imputer = clone(imputer)
-    imputer._options()
+    if imputer._options().output == "mean":
+        raise ValueError(
+            "imputer has output='mean', but fit needs its copies. Leave output= out; or, for "
+            "prediction alone, put that imputer before a plain estimator in a pipeline."
+        )
     return imputer.set_params(random_state=seed) if imputer.random_state is None else imputer
 
 

@@ -26,6 +26,7 @@ from sksmi._analysis.estimators import (
 )
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
+from sksmi._data.filling import with_zeros
 from sksmi._impute.doubts import doubts_about_copies
 from sksmi._impute.inside_fit import complete, for_new_rows
 from sksmi._options import one_seed
@@ -33,7 +34,7 @@ from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.complete_cases import fit_complete_cases
-from sksmi._pooling.new_rows import NewRows, empty_columns, may_take_holes, read_rows, with_zeros
+from sksmi._pooling.new_rows import NewRows, empty_columns, may_take_holes, read_rows
 from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
 from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable

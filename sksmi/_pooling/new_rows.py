@@ -1,7 +1,5 @@
 """Complete the rows that a user asks about, and keep their outcome out of it."""
 
-from collections.abc import Collection
-
 import numpy as np
 import pandas as pd
 from sklearn.utils import get_tags
@@ -9,7 +7,6 @@ from sklearn.utils import get_tags
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
 from sksmi._data.tables import NoColumns, container_of
-from sksmi._data.variable import Variable
 from sksmi._formula.coder import require_columns
 from sksmi._impute.inside_fit import FittedImputer, added_columns
 from sksmi._layouts.imputations import read_data
@@ -43,14 +40,6 @@ def empty_columns(analysis: Analysis) -> list[ColumnName]:
     )
     emit([SMIWarning(message)] if empty else [])
     return empty
-
-
-def with_zeros(X: Copies, names: Collection[ColumnName]) -> Copies:
-    """Make some columns constant. They keep their places, to which an estimator may refer."""
-    if not names:
-        return X
-    zeros = dict.fromkeys(names, Variable.shared(np.zeros(len(X)), X.m))
-    return X.updated(zeros).replace(container=X.container.forgetting(names))
 
 
 class NewRows:

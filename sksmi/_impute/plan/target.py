@@ -54,7 +54,9 @@ class Target:
         self.has_small_strata = len(self.y) < ROWS_PER_STRATUM * (self.strata.max() + 1)
         row = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
         row |= book.row
-        self.weights = table.matrix[row[Role.WEIGHT]] if Role.WEIGHT in row else None
+        self.weights: Array | None = None
+        if Role.WEIGHT in row:
+            self.weights = table.variables[table.codings[row[Role.WEIGHT]].columns[0]].values
         self._read_outcome(row[y], response)
 
         of_term = {
