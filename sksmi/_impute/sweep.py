@@ -55,7 +55,9 @@ class Trial:
     def change(self) -> tuple[Array, Array]:
         """Which columns of the design move, and by how much: (moved, alternatives, rows)."""
         assert self.state.target is not None
-        which, columns = self.state.target.columns(self.state.matrix, self.values, self.rows)
+        target, matrix = self.state.target, self.state.matrix
+        moves = target.with_derived(matrix, self.values, self.rows)
+        which, columns = target.columns(matrix, moves, self.rows)
         columns -= self.design[which, None]
         return which, columns
 

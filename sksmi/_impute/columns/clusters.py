@@ -150,7 +150,10 @@ def draw_effects(
 
 def _draw_spread(sizes: Array, residuals: Array, rng: np.random.Generator) -> float:
     """Draw from a half-Cauchy prior, given each cluster's information and total residual."""
-    growth = np.outer(_SPREADS**2, sizes)
-    logs = (_SPREADS**2 * ((1 / (1 + growth)) @ residuals**2) - np.log1p(growth).sum(axis=1)) / 2
+    growth = 1 + np.outer(_SPREADS**2, sizes)
+    logs = (
+        _SPREADS**2 * ((1 / growth) @ residuals**2)
+        - np.log(growth, dtype=np.float32).sum(axis=1, dtype=float)
+    ) / 2
     logs += np.log(_SPREADS / (1 + _SPREADS**2))
     return float(_SPREADS[np.argmax(logs + rng.gumbel(size=len(logs)))])

@@ -1,6 +1,6 @@
 """A table with holes in the imputer's terms, and the way back to its columns."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,10 +32,19 @@ class Incomplete:
     def gap_rows(self) -> list[Array]:
         return list(map(np.flatnonzero, self.gaps))
 
-    def take(self, rows: Array) -> "Incomplete":
-        variables = [variable.take(rows) for variable in self.variables]
+    def take(self, rows: Array, redrawn: Collection[int]) -> "Incomplete":
+        """Return some rows, in which the ``redrawn`` columns and all that they make are holes."""
+        variables, matrix = [own.take(rows) for own in self.variables], self.matrix[:, rows]
+        given = self.X.names
+        names = {given[i] for j in redrawn for i in self.codings[j].columns if i < len(given)}
+        made = self.derivation.sources if self.derivation else {}
+        for j, coding in enumerate(self.codings):
+            if (j in redrawn or names & made.get(coding.name, set())) and self.gaps[j].any():
+                matrix[j] = np.nan
+                for position in coding.columns:
+                    variables[position] = _emptied(variables[position])
+        X = self.X.take(rows).replace(variables=dict(zip(self.X.names, variables, strict=False)))
         others = {name: variable.take(rows) for name, variable in self.others.items()}
-        X, matrix = self.X.take(rows), self.matrix[:, rows]
         return replace(self, X=X, variables=variables, matrix=matrix, others=others)
 
     @cached_property
@@ -68,3 +77,8 @@ class Incomplete:
         return self.completed(
             {j: matrix[j, rows][None] for j in drawn if len(rows := self.gap_rows[j])}, 1
         )
+
+
+def _emptied(variable: Variable) -> Variable:
+    blank = np.nan if variable.levels is None else -1
+    return replace(variable, values=np.full_like(variable.values, blank))

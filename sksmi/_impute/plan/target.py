@@ -1,6 +1,6 @@
 """The analysis model in the imputer's terms: its likelihood, and its columns for any draws."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,10 @@ import pandas as pd
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import read_family, specify, split_pipeline
 from sksmi._analysis.response import Response, read_amounts, read_classes
-from sksmi._data.copies import Carried
+from sksmi._data.copies import Carried, Copies
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import as_numbers, find_levels
-from sksmi._data.variable import joint_codes
+from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.cox import Cox
 from sksmi._glm.families import LINEAR
 from sksmi._glm.risk_sets import RiskSets
@@ -74,8 +74,11 @@ class Target:
         known = {*self.covariates, *self.outcome, *book.sources, *strata}
         self.helpers = [j for j in range(len(book.codings)) if j not in known]
         self.helpers += [row[Role.WEIGHT]] if Role.WEIGHT in row else []
-        self._is_general = curves.steps is not None or not book.sources.keys().isdisjoint(
-            self.incomplete
+        self._derived = {k: book.sources[k] for k in self.incomplete if k in book.sources}
+        # Labels that a derived number may take are not known beforehand, so those need a table.
+        labels = analysis.formula.categorical if analysis.formula else ()
+        self._is_general = curves.steps is not None or any(
+            row.get(n) in self._derived for n in labels
         )
 
         self.curved = [1 + j for own in curves.curved.values() for j in own]
@@ -130,6 +133,28 @@ class Target:
                 rows = np.unique(own.categorical().values, return_index=True)[1]
                 self._of_level[name] = self._fixed[name][rows][codes]
 
+    def with_derived(
+        self, matrix: Array, moves: Mapping[int, Array], rows: Array
+    ) -> Mapping[int, Array]:
+        """Return some moves, and those of the model's derived columns that follow from them."""
+        following = [k for k, sources in self._derived.items() if not sources.isdisjoint(moves)]
+        if self._is_general or not following:
+            return moves
+        shape, codings = next(iter(moves.values())).shape, self._table.codings
+        variables = self._as_table(matrix, moves, rows)[1]
+        return {**moves} | {
+            k: codings[k].encode(variables, quiet=True).reshape(shape) for k in following
+        }
+
+    def _as_table(
+        self, matrix: Array, moves: Mapping[int, Array], rows: Array
+    ) -> tuple[Copies, list[Variable]]:
+        """A user's function or a pipeline needs the candidates as rows of a table."""
+        every = np.tile(rows, len(next(iter(moves.values()))))
+        values = matrix.take(every, axis=1)
+        values[list(moves)] = [own.ravel() for own in moves.values()]
+        return self._table.take(every, redrawn=moves).with_derived(values)
+
     def columns(
         self, matrix: Array, moves: Mapping[int, Array], rows: Array
     ) -> tuple[Array, Array]:
@@ -147,7 +172,9 @@ class Target:
             return moves[j].ravel() if j in moves else np.tile(matrix[j, rows], shape[0])
 
         if self._is_general:
-            found = self._through_a_table(values, np.tile(rows, shape[0]))[which - 1]
+            X = curves.analysis.X.take(np.tile(rows, shape[0]))
+            X = X.updated(self._as_table(matrix, moves, rows)[0].variables)
+            found = np.array([own.values for own in curves.terms.encoding.columns(X)])[which - 1]
         else:
             coder, cells = curves.terms.encoding.coder, {}
             for name in {name for term in terms for name in coder.sources[term]}:
@@ -161,10 +188,3 @@ class Target:
         found -= self.centre[which, None]
         found /= self._scale[which, None]
         return which, found.reshape(len(which), *shape)
-
-    def _through_a_table(self, values: Callable[[int], Array], rows: Array) -> Array:
-        """A user's function or a pipeline needs the candidates as rows of a table."""
-        table, curves = self._table.take(rows), self._curves
-        matrix = np.array([values(j) for j in range(len(table.codings))])
-        X = curves.analysis.X.take(rows).updated(table.with_derived(matrix)[0].variables)
-        return np.array([column.values for column in curves.terms.encoding.columns(X)])

@@ -1,0 +1,147 @@
+"""Random tables that cross the imputer's features, against what must hold for all of them."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.tree import DecisionTreeRegressor
+
+from sksmi import MultipleImputer, PooledEstimator
+from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.models import CoxRegression
+from tests.helpers import ALL_MODELS, LINEAR, POISSON, outcome, quick
+
+N = 240
+SHAPES = {
+    "normal": lambda z: z,
+    "skewed": lambda z: np.exp(z),
+    "zeros": lambda z: np.exp(z).round(1) * (z > 0),
+    "binary": lambda z: 1.0 * (z > 0.3),
+    "text": lambda z: np.array(["u", "v", "w"], object)[np.digitize(z, [-0.5, 0.8])],
+}
+FEATURES = ["product", "derived", "clusters", "visits", "bounds", "missing y", "helper", "balance"]
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(["linear", "logistic", "multinomial", "poisson", "gamma", "cox", "ordinal"]),
+    st.sampled_from(list(SHAPES)),
+    st.sets(st.sampled_from(FEATURES)),
+    st.integers(0, 100),
+)
+def test_any_crossing_gives_plausible_copies(family, shape, features, seed):
+    rng, home = np.random.default_rng(seed), np.arange(N) // 4
+    z = rng.normal(size=(3, N))
+    X = pd.DataFrame({"a": SHAPES[shape](z[0]), "b": np.exp(z[1] / 2), "c": z[2][home]})
+    y = outcome(family, 0.4 * z[0] + 0.3 * z[1], rng)
+    X = X.assign(y=y["time"], event=y["event"]) if family == "cox" else X.assign(y=y)
+    X = X.assign(h=z[0] + z[1] > 0) if "helper" in features else X
+    holes = ["a", "b", "c", *["y"] * ("missing y" in features and family != "cox")]
+    X = X.assign(**{name: X[name].mask(rng.random(N) < 0.25) for name in holes})
+    options = {"balance": "balance" in features or "auto"}
+    if has_homes := bool(features & {"clusters", "visits"}):
+        X, options["cluster"] = X.assign(home=home), "home"
+        X["c"] = X["c"].mask(home % 5 == 0)
+    X = X.assign(visit=np.arange(N) % 4) if "visits" in features else X
+    options |= {"bounds": {"b": (0, 6)}} if "bounds" in features else {}
+    options |= {"derived": {"d": lambda t: t.c / (1 + t.b)}} if "derived" in features else {}
+    terms = ("a * b" if "product" in features else "a + b") + (
+        " + d" if "derived" in features else " + c"
+    )
+    formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
+    imputer, before = quick(2, model=ALL_MODELS[family], formula=formula, **options), X.copy()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SMIWarning)
+        fitted, served = (
+            imputer.fit_transform(X),
+            imputer.transform(X.drop(columns=["y", "event"], errors="ignore")),
+        )
+    pd.testing.assert_frame_equal(X, before)
+    for copy in (*fitted.datasets, *served.datasets):
+        given_ = X[copy.columns.intersection(X.columns)]
+        pd.testing.assert_frame_equal(copy[given_.columns].mask(given_.isna()), given_)
+        assert (
+            copy.notna().all(axis=None)
+            and copy.b.between(0, 6 if "bounds" in features else np.inf).all()
+        )
+        for name in given_.select_dtypes(float):
+            low, high = X[name].min(), X[name].max()
+            assert copy[name].between(2 * low - high - 1e-9, 2 * high - low + 1e-9).all()
+        assert not has_homes or copy.groupby("home").c.nunique().max() == 1
+        assert "derived" not in features or np.allclose(copy.d, copy.c / (1 + copy.b))
+
+
+def with_product(n=2000):
+    rng = np.random.default_rng(0)
+    a, b, h, noise = rng.normal(size=(4, n))
+    table = pd.DataFrame({"a": a, "b": b, "h": h, "y": a * b / 2 + noise})
+    return table.mask((rng.random((n, 4)) < [0.4, 0, 0.1, 0]))
+
+
+@pytest.mark.parametrize("tree", [True, False])
+def test_an_estimator_draws_only_its_own_column(tree):
+    estimator = DecisionTreeRegressor(max_depth=3) if tree else LINEAR
+    imputer = quick(3, method={"h": "bootstrap"}, estimator=estimator, max_iter=5)
+    pooled = PooledEstimator(LINEAR, formula="y ~ a * b", imputer=imputer).fit(with_product())
+    assert pooled.summary().loc["a:b", "estimate"] == pytest.approx(0.5, abs=0.07)
+    assert pooled.imputer_.methods_ == {"a": "model", "b": "normal", "h": "bootstrap"}
+    with pytest.warns(ImputationWarning, match="lacks the interactions"):
+        PooledEstimator(LINEAR, formula="y ~ a * b").fit(
+            imputer.fit_transform(with_product(400), "y")
+        ).summary()
+
+
+def test_passthrough_does_not_take_a_column_out_of_the_model_and_says_so():
+    table, imputer = with_product(200).assign(id=np.arange(200)), quick(passthrough=["id"])
+    with pytest.warns(ImputationWarning, match="passthrough has 'id', which the model still uses"):
+        PooledEstimator(LINEAR, imputer=imputer).fit(table, "y").summary()
+
+
+def test_a_level_without_y_is_named_and_gets_ordinary_values():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": rng.choice(list("abc"), 300), "y": rng.gamma(3, 400, 300)})
+    table.loc[:2] = "d", np.nan
+    with pytest.warns(ImputationWarning, match="never observed where 'g' is 'd'"):
+        copies = quick(20, model=ALL_MODELS["gamma"], formula="y ~ g").fit_transform(table)
+    assert 800 < np.mean([copy.y[:3] for copy in copies.datasets]) < 1600
+
+
+def test_a_stratum_with_holes_is_filled():
+    rng, stage = np.random.default_rng(0), np.arange(900) % 3
+    table = pd.DataFrame({"x": stage + rng.normal(size=900), "stage": np.array(list("abc"))[stage]})
+    table = table.assign(t=rng.exponential(np.exp(-table.x / 2)), event=True)
+    holes = table.assign(
+        stage=table.stage.mask(rng.random(900) < 0.3), x=table.x.mask(rng.random(900) < 0.2)
+    )
+    model = CoxRegression(strata="stage")
+    copies = quick(model=model, formula="Surv(t, event) ~ x").fit_transform(holes)
+    assert (copies.datasets[0].stage == table.stage)[holes.stage.isna()].mean() > 0.4
+    found = PooledEstimator(model, formula="Surv(t, event) ~ x").fit(copies).summary()
+    assert found.loc["x", "estimate"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_many_levels_are_weighed_by_y_in_little_memory():
+    rng, level = np.random.default_rng(0), np.arange(3000) % 100
+    table = pd.DataFrame(
+        {"g": pd.Categorical(level), "y": rng.poisson(np.where(level < 50, 1, 12))}
+    )
+    gaps = rng.random(3000) < 0.3
+    tracemalloc.start()
+    imputer = MultipleImputer(2, max_iter=2, model=POISSON, random_state=0)
+    copy = imputer.fit_transform(table.assign(g=table.g.mask(gaps)), "y").datasets[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (
+        np.mean((copy.g.astype(int) < 50) == (level < 50), where=gaps) > 0.9 and peak < 60 * 2**20
+    )
+
+
+def test_a_job_that_cannot_fit_is_refused_at_once():
+    codes = np.arange(600_000) % 480
+    table = pd.DataFrame({"g": pd.Categorical(codes), "x": np.where(codes % 7, codes**0.5, np.nan)})
+    with pytest.raises(ValueError, match="cells of working memory.*Group the levels"):
+        quick().fit(table)

@@ -1,0 +1,136 @@
+"""Derived columns, wherever they meet another feature; and relations that were not declared."""
+
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest
+from sksmi.devices import FunctionDevice
+from sksmi.exceptions import ImputationWarning
+from tests.helpers import LINEAR, POISSON, quick
+
+RULES = {
+    "bmi": lambda d: d.kg / d.m**2,
+    "obese": lambda d: 1.0 * (d.bmi > 30),
+    "risk": lambda d: d.obese * d.age,
+}
+
+
+def people(n=600, holes=("kg",)):
+    rng = np.random.default_rng(1)
+    d = pd.DataFrame({"m": rng.normal(1.7, 0.09, n), "age": rng.normal(50, 12, n)})
+    d = d.assign(kg=rng.lognormal(np.log(27), 0.22, n) * d.m**2, smokes=1.0 * (rng.random(n) < 0.4))
+    d["y"] = 0.1 * d.kg / d.m**2 + d.smokes + rng.normal(size=n)
+    return d.assign(**{name: d[name].mask(rng.random(n) < 0.3) for name in holes})
+
+
+@pytest.mark.parametrize("order", list(permutations(RULES))[::2])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_any_order_gives_the_same_relations(order, is_given):
+    X = people(200)
+    X = (
+        X.assign(**RULES).mask(X.kg.isna().to_numpy()[:, None] & (np.arange(8) > 4))
+        if is_given
+        else X
+    )
+    imputer = quick(2, derived={name: RULES[name] for name in order})
+    for data in (imputer.fit_transform(X), imputer.transform(X)):
+        copy = data.datasets[1]
+        pd.testing.assert_frame_equal(copy, copy.assign(**RULES))
+        assert list(copy) == list(imputer.get_feature_names_out())
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_cycle_is_an_error(is_given):
+    X = people(100).assign(lb=lambda d: 2.2 * d.kg)
+    rules = {"lb": lambda d: 2.2 * d.kg, "kg": lambda d: d.lb / 2.2}
+    with pytest.raises(ValueError, match="'lb', 'kg' form a cycle"):
+        quick(derived=rules).fit(X if is_given else X.drop(columns=["kg", "lb"]))
+
+
+def test_a_skewed_derived_column_leaves_the_other_draws_right():
+    X = people(holes=("kg", "smokes"))
+    imputer = quick(2, derived={"bmi": RULES["bmi"]}, formula="y ~ bmi + smokes")
+    copy = imputer.fit_transform(X).datasets[0]
+    assert copy.smokes[X.smokes.isna()].mean() == pytest.approx(0.4, abs=0.1)
+
+
+def test_a_derived_column_in_an_interaction_is_imputed_under_and_draws_no_warning():
+    imputer = quick(2, derived={"heavy": lambda d: d.kg > 80})
+    pooled = PooledEstimator(LINEAR, formula="y ~ heavy * age", imputer=imputer).fit(people())
+    assert len(pooled.summary()) == 4 and pooled.imputer_.methods_["kg"] == "model"
+
+
+@pytest.mark.parametrize("place", ["cluster", "index", "passthrough"])
+def test_a_function_may_read_the_cluster_and_other_rows(place):
+    X = people(300).assign(home=np.arange(300) // 3)
+    rules = {"usual": lambda d: d.groupby("home").kg.transform("mean")}
+    options = {"passthrough": ["home"]} if place == "passthrough" else {"cluster": "home"}
+    imputer = quick(2, derived=rules, formula="y ~ kg + usual", **options)
+    X = X.set_index("home") if place == "index" else X
+    for data in (imputer.fit_transform(X), imputer.transform(X)):
+        np.testing.assert_allclose(data.datasets[0].usual, rules["usual"](data.datasets[0]))
+
+
+def test_a_model_that_cannot_be_used_for_a_function_of_other_rows_is_named():
+    X = people().assign(y=lambda d: d.y.round().abs())
+    imputer = quick(2, derived={"z": lambda d: (d.kg - d.kg.mean()) / d.kg.std()})
+    with pytest.warns(ImputationWarning, match="log-link model.*reads other rows"):
+        PooledEstimator(POISSON, formula="y ~ z", imputer=imputer).fit(X).summary()
+
+
+@pytest.mark.parametrize("terms", ["arm + first", "arm * x + first"])
+def test_a_derived_outcome_agrees_with_its_sources_and_keeps_its_effects(terms):
+    rng, n = np.random.default_rng(0), 3000
+    d = pd.DataFrame(
+        {"arm": np.arange(n) % 2, "first": rng.normal(20, 5, n), "x": rng.normal(size=n)}
+    )
+    d["last"] = d["first"] - 2 * d.arm + 3 * d.arm * d.x + rng.normal(0, 2, n)
+    holes = d.assign(last=d["last"].mask(rng.random(n) < 0.3), x=d.x.mask(rng.random(n) < 0.3))
+    rules, formula = {"change": lambda t: t["last"] - t["first"]}, f"change ~ {terms}"
+    imputer = quick(4, derived=rules, max_iter=6)
+    found = (
+        PooledEstimator(LINEAR, formula=formula, imputer=imputer)
+        .fit(holes.assign(**rules))
+        .summary()
+    )
+    expected = np.linalg.lstsq(np.c_[np.ones(n), d.arm, d.x, d.arm * d.x], rules["change"](d))[0]
+    assert abs(found.loc["arm", "estimate"] - expected[1]) < 0.3
+    assert "x" not in terms or abs(found.loc["arm:x", "estimate"] - expected[3]) < 0.25
+    copy = imputer.set_params(formula=formula).fit_transform(holes.assign(**rules)).datasets[0]
+    np.testing.assert_allclose(copy.change, rules["change"](copy))
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda d: d.kg**2,
+        lambda d: (d.kg - 70) ** 2,
+        lambda d: np.log(d.kg),
+        lambda d: d.kg * d.age,
+        lambda d: d.kg * d.smokes,
+        RULES["bmi"],
+    ],
+)
+def test_a_curve_that_was_computed_beforehand_is_named(rule):
+    with pytest.warns(ImputationWarning) as caught:
+        quick(2).fit(people().assign(made=rule))
+    assert any(
+        "'made' is an exact function of" in str(w.message) and "'kg'" in str(w.message)
+        for w in caught
+    )
+    quick(2, derived={"made": rule}).fit(people().assign(made=rule))
+
+
+def test_an_imputers_own_model_serves_a_test_that_has_none():
+    rng, seen = np.random.default_rng(0), []
+    a, b, noise = rng.normal(size=(3, 2000))
+    table = pd.DataFrame({"y": a * b + noise, "a": a, "b": b})
+    table["a"] = np.where(rng.random(2000) < 0.4, np.nan, a)
+    device = FunctionDevice(lambda stack: seen.append(stack) or len(stack) / 2000, k=1)
+    imputer = MultipleImputer(2, formula="y ~ a * b", random_state=0)
+    StackedMITest(device=device, imputer=imputer, method="adaptive").fit(table)
+    assert list(seen[-1]) == list(table)
+    assert np.polyfit(seen[-1].a * seen[-1].b, seen[-1].y, 1)[0] == pytest.approx(1, abs=0.08)

@@ -1,0 +1,142 @@
+"""Repeated measures in a long table, and nested levels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from sksmi import PooledEstimator, SurveyDesign
+from sksmi.exceptions import ImputationWarning
+from tests.helpers import LINEAR, POISSON, quick
+
+
+def trial(people=3000, visits=4, skipped=0.0, seed=0):
+    """Return a long table, and its holes. y decays at 0.7, and people leave after a high one."""
+    rng, t = np.random.default_rng(seed), np.arange(visits)
+    arm = np.arange(people) % 2
+    y = rng.multivariate_normal(0 * t, 0.7 ** abs(t[:, None] - t), people) + np.outer(arm, t) / 3
+    leaves = rng.random(y.shape) < expit(2 * np.roll(y, 1, axis=1) - 1.5 - visits / 4)
+    gaps = ((leaves & (t > 0)).cumsum(axis=1) > 0) | ((rng.random(y.shape) < skipped) & (t > 0))
+    columns = {"person": np.repeat(np.arange(people), visits), "visit": np.tile(t, people)}
+    return pd.DataFrame(columns | {"arm": arm[columns["person"]], "y": y.ravel()}), gaps.ravel()
+
+
+def assert_like(copy, whole, gaps, name="y", tolerance=0.09):
+    """The holes have the right mean, and follow the visit before as closely as they should."""
+    copy = copy.loc[whole.index]
+    assert copy[name][gaps].mean() == pytest.approx(whole[name][gaps].mean(), abs=tolerance)
+    found, expected = (t[name][gaps].corr(t.groupby("person")[name].shift()) for t in (copy, whole))
+    assert found == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "layout", ["plain", "shuffled", "labels", "index", "skipped", "absent", "irregular", "binary"]
+)
+def test_dropout_is_drawn_as_in_the_wide_table(layout):
+    whole, gaps = trial(skipped=0.05 * (layout == "skipped"))
+    rng, time = np.random.default_rng(1), "visit" if layout == "irregular" else "auto"
+    if layout == "labels":
+        whole["visit"] = np.array(["start", "week 2", "week 10", "end"])[whole["visit"]]
+    if layout == "irregular":
+        whole["visit"] += rng.uniform(-0.3, 0.3, len(whole))
+    if layout == "binary":
+        whole["y"] = 1.0 * (whole.y > 0)
+        left = (whole.y.shift() == 1) & (whole.visit > 0) & (rng.random(len(whole)) < 0.4)
+        gaps = (left.groupby(whole.person).cumsum() > 0).to_numpy()
+    if layout == "absent":
+        kept = (whole.visit < 3) | (whole.person % 3 > 0)
+        whole, gaps = whole[kept], gaps[kept]
+    holes = whole.assign(y=whole.y.mask(gaps))
+    holes = holes.sample(frac=1, random_state=0) if layout == "shuffled" else holes
+    imputer = quick(2, formula="y ~ arm * visit", cluster="person", time=time)
+    if layout == "index":
+        copy = imputer.fit_transform(holes.set_index(["person", "visit"])).datasets[0].reset_index()
+    else:
+        copy = imputer.fit_transform(holes).datasets[0]
+    assert_like(copy, whole, gaps)
+    assert imputer.summary().loc["visit", "level"] == "time"
+
+
+def test_a_random_intercept_would_not_do():
+    whole, gaps = trial()
+    imputer = quick(2, formula="y ~ arm * visit", cluster="person", time=None, balance=False)
+    with pytest.raises(AssertionError):
+        assert_like(
+            imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets[0], whole, gaps
+        )
+
+
+@pytest.mark.parametrize("model", [LINEAR, POISSON])
+def test_a_covariate_that_leaves_with_the_outcome_and_skips_visits(model):
+    whole, gaps = trial(2000)
+    rng = np.random.default_rng(1)
+    whole["x"] = whole["y"]
+    whole["y"] = (
+        rng.poisson(np.exp(0.5 * whole.x)) if model is POISSON else whole.x + rng.normal(size=8000)
+    )
+    skips = gaps | ((rng.random(8000) < 0.1) & (whole.visit == 3))
+    holes = whole.assign(x=whole.x.mask(skips), y=whole.y.mask(gaps))
+    pooled = PooledEstimator(
+        model, formula="y ~ x + visit", cov=SurveyDesign(cluster="person"), imputer=quick(2)
+    )
+    slope = pooled.fit(holes).summary().loc["x", "estimate"]
+    assert slope == pytest.approx(0.5 if model is POISSON else 1, abs=0.06)
+    copy = holes.copy()
+    copy.loc[skips, "x"] = pooled.imputer_._fitted.observed_and_imputed("x")[1][0]
+    assert_like(copy, whole, skips, "x", 0.12)
+
+
+def test_a_baseline_column_learns_from_each_visit():
+    """The column changes the slope over time, and leaves a person's mean alone."""
+    whole, rng = trial(2000)[0], np.random.default_rng(1)
+    whole["x"] = rng.normal(size=2000)[whole.person]
+    whole["y"] += whole.x * (whole.visit - 1.5)
+    gaps = whole.person % 3 == 0
+    imputer = quick(2, formula="y ~ x * visit", cluster="person")
+    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(gaps))).datasets[0][gaps]
+    assert np.polyfit(copy.x * (copy.visit - 1.5), copy.y, 1)[0] == pytest.approx(1, abs=0.07)
+
+
+def test_bad_times():
+    whole, gaps = trial(100)
+    holes = whole.assign(y=whole.y.mask(gaps))
+    twice = holes.assign(visit=holes.visit.mask(holes.index == 9, 0))
+    with pytest.raises(ValueError, match=r"rows 8, 9 of cluster 2 both have 'visit' = 0"):
+        quick(cluster="person", time="visit").fit(twice)
+    with pytest.raises(ValueError, match="'visit' has missing values"):
+        quick(cluster="person", time="visit").fit(holes.assign(visit=holes.visit.mask(gaps)))
+    with pytest.raises(ValueError, match="no clusters"):
+        quick(time="visit").fit(holes)
+    with pytest.raises(ValueError, match="day"):
+        quick(cluster="person", time="day").fit(holes)
+
+
+def test_dropout_along_an_undeclared_time_is_named_and_other_holes_are_not():
+    whole, gaps = trial(200)
+    whole["visit"] += np.random.default_rng(0).uniform(-0.3, 0.3, 800)
+    with pytest.warns(ImputationWarning, match="holes come last in 'visit'"):
+        quick(cluster="person").fit(whole.assign(y=whole.y.mask(gaps)))
+    scattered = whole.assign(y=whole.y.mask(np.random.default_rng(0).permutation(gaps)))
+    assert "time" not in quick(cluster="person").fit(scattered).summary()["level"].tolist()
+
+
+def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
+    whole, gaps = trial(300)
+    rng, person = np.random.default_rng(0), whole.person
+    X = whole.assign(site=person // 10, person=person % 10, y=whole.y.mask(gaps))
+    X["sex"] = pd.Series(rng.choice(["f", "m"], 300)[person]).mask(person % 5 == 0)
+    X["beds"] = pd.Series(rng.normal(size=30)[X.site]).mask((X.site < 6) | (person % 2 == 0))
+    imputer = quick(2, cluster=["site", "person"])
+    copies = imputer.fit_transform(X)
+    levels = imputer.summary()["level"]
+    assert levels[["beds", "sex", "y", "visit"]].tolist() == ["site", "person", "row", "time"]
+    for data in (
+        copies,
+        imputer.transform(X),
+        imputer.transform(X.assign(site=X.site + 100).assign(beds=np.nan)),
+    ):
+        copy = data.datasets[1]
+        assert copy.notna().all(axis=None)
+        assert copy.groupby(["site", "person"]).sex.nunique().max() == 1
+        assert copy.groupby("site").beds.nunique().max() == 1
+    pd.testing.assert_series_equal(imputer.transform(X).datasets[1].sex, copies.datasets[1].sex)
