@@ -15,7 +15,7 @@ from sksmi._impute.state import State
 from sksmi._parallel import Workers
 from sksmi._typing import Array
 
-_ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 2, 4
+_ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 1, 4
 _LEVEL, _ROWS_FOR_LEVEL = 0.1, 2000
 """A column is balanced if the p-value of its check is below this level. With fewer observed rows
 the level is lower in proportion: a bias shrinks with the sample, and the noise of a tilt grows."""

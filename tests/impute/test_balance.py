@@ -19,12 +19,16 @@ N = 8000
 
 
 def bent(family, shape="number"):
-    """y follows a step and a square of x, which the analysis takes for a line."""
+    """x is skewed, and y levels off in it, which the analysis takes for a line."""
     rng = np.random.default_rng(0)
     z = rng.normal(size=N)
-    x = 0.6 * z + 0.8 * rng.normal(size=N)
-    x = {"number": x, "heap": x.clip(0).round(1), "category": np.digitize(x, [-0.5, 0.5])}[shape]
-    eta = 0.3 * z + (0.4 * x * x - 0.3 * x + 0.8 * x * (z > 0)).clip(max=2.5) - 0.5
+    x = np.exp(0.4 * z + 0.6 * rng.normal(size=N))
+    shapes = {
+        "number": x,
+        "heap": (x - 0.7).clip(0).round(1),
+        "category": np.digitize(x, [0.7, 1.4]),
+    }
+    x, eta = shapes[shape], 1.5 * np.tanh(2 * (x - 1)) + 0.2 * z
     y = outcome(family, eta, rng)
     columns = {"y": y["time"], "event": y["event"]} if family == "cox" else {"y": y}
     return pd.DataFrame({"x": 1.0 * x, "z": z, **columns}), rng
@@ -33,7 +37,7 @@ def bent(family, shape="number"):
 def worst_bias(family, whole, holes, terms="x + z", balance="auto", cov="robust", **fit):
     """Return the largest distance from the complete table's estimates, in its standard errors."""
     formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
-    imputer = MultipleImputer(2, max_iter=4, balance=balance, random_state=0)
+    imputer = MultipleImputer(2, max_iter=4, balance=balance, method="normal", random_state=0)
     pooled = PooledEstimator(ALL_MODELS[family], formula=formula, cov=cov, imputer=imputer)
     expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
     gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["std_error"]

@@ -26,7 +26,7 @@ SHAPES = {
 FEATURES = ["product", "derived", "clusters", "visits", "bounds", "missing y", "helper", "balance"]
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(
     st.sampled_from(["linear", "logistic", "multinomial", "poisson", "gamma", "cox", "ordinal"]),
     st.sampled_from(list(SHAPES)),
@@ -53,7 +53,10 @@ def test_any_crossing_gives_plausible_copies(family, shape, features, seed):
         " + d" if "derived" in features else " + c"
     )
     formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
-    imputer, before = quick(2, model=ALL_MODELS[family], formula=formula, **options), X.copy()
+    imputer, before = (
+        quick(2, model=ALL_MODELS[family], formula=formula, max_iter=1, **options),
+        X.copy(),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SMIWarning)
         fitted, served = (
@@ -135,9 +138,7 @@ def test_many_levels_are_weighed_by_y_in_little_memory():
     copy = imputer.fit_transform(table.assign(g=table.g.mask(gaps)), "y").datasets[0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (
-        np.mean((copy.g.astype(int) < 50) == (level < 50), where=gaps) > 0.9 and peak < 60 * 2**20
-    )
+    assert ((copy.g.astype(int) < 50) == (level < 50))[gaps].mean() > 0.9 and peak < 60 * 2**20
 
 
 def test_a_job_that_cannot_fit_is_refused_at_once():

@@ -68,10 +68,11 @@ def test_steps_keep_a_known_posterior(formula):
     exact = rng.normal(variance / 0.09, variance**0.5, gaps.sum())
     assert part.is_under_model == ("**" in formula)
     state.put({0: exact}, part.cells.rows)
+    chance = Stream()
     for _ in range(4):
         if part.is_under_model:
             model._model.draw_scores(state.drawn(0), rng)
-        draw(state, part, model, Stream(), [Pull()])
+        draw(state, part, model, chance, [Pull()])
     drawn = state.drawn(0)[gaps]
     assert drawn.mean() == pytest.approx(variance / 0.09, abs=0.008)
     assert drawn.std() == pytest.approx(variance**0.5, rel=0.02)

@@ -26,7 +26,7 @@ def assert_like(copy, whole, gaps, name="y", tolerance=0.09):
     copy = copy.loc[whole.index]
     assert copy[name][gaps].mean() == pytest.approx(whole[name][gaps].mean(), abs=tolerance)
     found, expected = (t[name][gaps].corr(t.groupby("person")[name].shift()) for t in (copy, whole))
-    assert found == pytest.approx(expected, abs=0.05)
+    assert found == pytest.approx(expected, abs=2.5 * np.sqrt(2 / gaps.sum()))  # standard errors
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from sksmi._options import listing
 from sksmi._typing import Array
 from sksmi.exceptions import ImputationWarning
 
-_SAMPLE, _FEWEST_VALUES = 40, 10
-"""A relation is judged on so many rows with different values of the column, and no fewer."""
+_SAMPLE, _FEWEST_VALUES = 15, 10
+"""A relation is judged on so many rows across the column's range, and as many ordinary ones. A
+column of fewer values would be an exact curve of too much."""
 _MOST_SOURCES = 10
 _EXACT, _LINEAR = 0.01, 1e-6
 """A curve must leave this share of the error of a line, which must leave more than rounding."""
@@ -29,7 +30,7 @@ def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[Im
         rows = seen[np.unique(matrix[j, seen], return_index=True)[1]]
         if len(rows) < _FEWEST_VALUES or gaps[j].sum() ** 2 <= gaps.shape[1]:
             continue
-        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _SAMPLE).astype(int))]
+        rows = np.union1d(rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)], seen[:_SAMPLE])
         # A source is known wherever the column is. Those with holes of their own come first.
         known = gaps[:, rows].sum(axis=1) == 0
         sources = [k for k in numbers if known[k] and k != j and k in plans[j].predictors]

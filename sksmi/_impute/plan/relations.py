@@ -19,7 +19,7 @@ Looser relations mix by themselves within a few rounds."""
 _TIED_LABEL = 0.65
 """The same for a category. One that is cut from a number still leaves a line a third or more."""
 _LOOSE = 0.7
-"""A column is loose if they leave more than this share, so that their draws hardly move its model."""
+"""A column is loose if they leave more than this share. Their draws then hardly move its model."""
 _RIGID = 0.05
 """Below this share the chain hardly moves at all, which justifies more models."""
 _MODELS_IF_TIED, _MODELS_IF_RIGID = 4, 16
