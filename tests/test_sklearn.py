@@ -72,9 +72,7 @@ def test_feature_names_are_checked(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:X (does not have valid|has) feature names")
-@pytest.mark.parametrize(
-    "estimator", [SELECTOR, *NEW_MODES, StackedTransformer(StandardScaler())]
-)
+@pytest.mark.parametrize("estimator", [SELECTOR, *NEW_MODES, StackedTransformer(StandardScaler())])
 @pytest.mark.parametrize(
     "check",
     [

@@ -19,7 +19,7 @@ _ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 1, 4
 _LEVEL, _ROWS_FOR_LEVEL = 0.1, 2000
 """A column is balanced if the p-value of its check is below this level. With fewer observed rows
 the level is lower in proportion: a bias shrinks with the sample, and the noise of a tilt grows."""
-_PLAINLY_WRONG = 0.001
+_PLAINLY_WRONG = 2e-4
 """A check that fails so clearly shows that the table does not follow the models. Then all columns
 are balanced, and from the linear chain, whose matching assumes less than the analysis model."""
 _MOST_CHECKED = 10

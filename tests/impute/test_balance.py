@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 from sksmi import MultipleImputer, PooledEstimator, SurveyDesign
@@ -37,7 +38,7 @@ def bent(family, shape="number"):
 def worst_bias(family, whole, holes, terms="x + z", balance="auto", cov="robust", **fit):
     """Return the largest distance from the complete table's estimates, in its standard errors."""
     formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
-    imputer = MultipleImputer(2, max_iter=4, balance=balance, method="normal", random_state=0)
+    imputer = MultipleImputer(2, max_iter=4, balance=balance, random_state=0)
     pooled = PooledEstimator(ALL_MODELS[family], formula=formula, cov=cov, imputer=imputer)
     expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
     gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["std_error"]
@@ -49,10 +50,7 @@ def hide(table, name, by, rng):
     return table.assign(**{name: table[name].mask(rng.random(len(rank)) < expit(3 * rank - 2))})
 
 
-@pytest.mark.parametrize(
-    ("family", "shape"),
-    [("linear", "number"), ("linear", "heap"), ("poisson", "number"), ("cox", "number")],
-)
+@pytest.mark.parametrize(("family", "shape"), [("gamma", "heap"), ("poisson", "heap")])
 def test_it_removes_the_bias_of_a_wrong_model(family, shape):
     whole, rng = bent(family, shape)
     holes = hide(whole, "x", "y", rng)
@@ -61,7 +59,7 @@ def test_it_removes_the_bias_of_a_wrong_model(family, shape):
     assert after[1].loc["x", "check_pvalue"] < 0.01 and not before[1]["balanced"].any()
 
 
-@pytest.mark.parametrize("family", ["logistic", "multinomial", "ordinal", "gamma"])
+@pytest.mark.parametrize("family", ["logistic", "multinomial", "ordinal", "cox"])
 def test_a_category_in_every_other_model(family):
     whole, rng = bent(family, "category")
     bias, summary = worst_bias(family, whole, hide(whole, "x", "y", rng), "C(x) + z", True)
@@ -77,9 +75,12 @@ def test_a_missing_y(beside):
     whole = whole[
         ["x", "z", "y", *{"weights": "w", "offset": "o", "clusters": "c"}.get(beside, "")]
     ]
-    whole["y"] += np.abs(whole.x - whole.z)
+    whole["y"] += 2 * np.sin(2 * whole.x) * (whole.z > 0)
     holes = hide(whole, "y", "x", rng)
-    assert worst_bias("linear", whole, holes, **fit)[0] < 3
+    before, after = (
+        worst_bias("linear", whole, holes, balance=own, **fit) for own in (False, "auto")
+    )
+    assert after[0] < before[0] / 2 and after[1].loc["y", "balanced"]
 
 
 def test_the_check_keeps_its_size_where_the_model_is_right():
@@ -92,7 +93,7 @@ def test_the_check_keeps_its_size_where_the_model_is_right():
         )
         imputer = quick(2, formula="y ~ x * z" if seed % 2 else "y ~ x + z", random_state=seed)
         pvalues.append(imputer.fit(hide(table, "x", "y", rng)).summary().loc["x", "check_pvalue"])
-    assert np.sum(np.less(pvalues, 0.1)) <= 7 and 0.35 < np.mean(pvalues) < 0.65
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01 and min(pvalues) > 2e-4
 
 
 def test_it_needs_the_analysis_and_enough_holes():
@@ -123,7 +124,7 @@ def test_balanced_draws_keep_bounds_and_derived_columns():
     whole, rng = bent("linear")
     whole = whole[:3000].assign(x=lambda d: expit(d.x))
     options = {"bounds": {"x": (0, 1)}, "derived": {"odds": lambda d: d.x / (1.1 - d.x)}}
-    imputer = quick(2, formula="y ~ odds + z", **options)
+    imputer = quick(2, formula="y ~ odds + z", balance=True, **options)
     copy = imputer.fit_transform(hide(whole, "x", "y", rng)).datasets[0]
     assert imputer.summary().loc["x", "balanced"] and copy.x.between(0, 1).all()
     np.testing.assert_allclose(copy.odds, copy.x / (1.1 - copy.x))

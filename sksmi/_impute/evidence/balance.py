@@ -36,8 +36,8 @@ _NEWTON_STEPS, _SETTLED = 3, 0.1
 """A fit takes at most so many steps, and ends when one gains less than this in log likelihood."""
 _FEW_TERMS, MOST_SCORES = 12, 60
 """With more terms, only the intercept and those that use the column are balanced."""
-_MOST_SQUARED, _FAR_OUT = 12, 3.0
-"""The odds also get the squares of so many numbers, cut off at so many standard deviations."""
+_MOST_CURVED, _FAR_OUT = 12, 3.0
+"""The odds may be curved in so many numbers, up to so many standard deviations from their means."""
 _MOST_FITTED, _UNITS_PER_FITTED = 100, 10
 """The check allows for at most so many slopes of the column's model, and has so many units each."""
 _UNLIKE = 0.3
@@ -92,13 +92,13 @@ class Scores:
 
 
 def odds_predictors(state: State, j: int) -> Array:
-    """Return those of the column's linear model, y included, and the squares of some numbers."""
+    """Return those of the column's linear model, y included; a number also bends and levels off."""
     scheme = state.scheme
     known = [k for k in scheme.plans[j].predictors if k not in scheme.plans[j].waits_for]
     numbers = [scheme.plans[k].slots[-1] for k in known if not scheme.plans[k].coding.n_levels]
-    squares = state.Z[numbers[-_MOST_SQUARED:]].clip(-_FAR_OUT, _FAR_OUT) ** 2 / 2
-    ones = np.ones(state.Z.shape[1])
-    return np.vstack([ones, state.Z[scheme.slots_of(known)], squares], dtype=np.float32)
+    near = state.Z[numbers[-_MOST_CURVED:]].clip(-_FAR_OUT, _FAR_OUT).astype(np.float32)
+    linear = [np.ones(state.Z.shape[1]), state.Z[scheme.slots_of(known)]]
+    return np.vstack([*linear, near**2 / 2, np.tanh(near)], dtype=np.float32)
 
 
 def fit_odds(state: State, part: Part, seen: Array) -> tuple[Array, bool]:
