@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -72,3 +73,17 @@ def test_private_parts_of_the_data_layer_stay_there():
 def test_any_is_rare():
     text = "".join(SOURCES.values())
     assert len(re.findall(r"\bAny\b", text)) <= 20 * text.count("\n") / 1000
+
+
+def test_one_name_means_one_thing():
+    classes = re.findall(r"^class (\w+)", "".join(SOURCES.values()), re.MULTILINE)
+    imputer = "".join(text for name, text in SOURCES.items() if name.startswith("sksmi._impute"))
+    constants = ", ".join(re.findall(r"^([A-Z_, ]+) =", imputer, re.MULTILINE)).split(", ")
+    for names in (classes, constants):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_the_imputer_never_asks_which_likelihood_it_has():
+    for name, text in SOURCES.items():
+        if name.startswith("sksmi._impute"):
+            assert not re.search(r"isinstance\([^)]*(likelihood|family|law)", text), name

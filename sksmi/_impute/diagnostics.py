@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
-from sksmi._impute.chain import Job, Trace
+from sksmi._impute.chain import Trace
+from sksmi._impute.job import Job
 from sksmi._impute.pilots import FEW_HOLES, NO_OVERLAP
 from sksmi._impute.plan.coding import LabelCoding
 from sksmi._options import listing

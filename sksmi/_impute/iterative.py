@@ -16,7 +16,8 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from sksmi._glm.rows import chunks
-from sksmi._impute.chain import Chain, Job, Trace
+from sksmi._impute.chain import Chain, Trace
+from sksmi._impute.job import Job
 from sksmi._parallel import Workers, one_blas_thread
 from sksmi._typing import Array
 
@@ -64,7 +65,7 @@ def _iterate(job: Job, batch: list[Chain], *, shows_progress: bool) -> None:
         n_nearest_features=1 if len(order) > _FEW_COLUMNS else None,
         random_state=0,
     )
-    with closing(turns), suppress(_Finished):
+    with closing(turns), suppress(_LastTurn):
         imputer.set_output(transform="default").fit(tagged)
         raise RuntimeError("IterativeImputer ended a chain early. Please report this.")
 
@@ -79,7 +80,7 @@ def _countdown(turns: int, *, shows_progress: bool) -> Generator[int, None, None
     yield from left
 
 
-class _Finished(Exception):
+class _LastTurn(Exception):
     """Ends a chain after its last draw. Left to end it, IterativeImputer would warn that the
     draws did not settle, and a filter for that warning would not be safe in threads."""
 
@@ -103,5 +104,5 @@ class _Turn(BaseEstimator):
         for chain in self.batch:
             chain.visit(self._column)
         if not next(self.turns_left):
-            raise _Finished
+            raise _LastTurn
         return self.batch[0].state.drawn(self._column)[self.gaps[self._column]]

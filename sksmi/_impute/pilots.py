@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._impute.chain import Job
 from sksmi._impute.evidence.balance import MOST_SCORES, balanced_terms
 from sksmi._impute.iterative import run_chains
+from sksmi._impute.job import Job
 from sksmi._impute.plan.column import Part, Route, Scheme
 from sksmi._impute.plan.routes import with_parts
 from sksmi._impute.plan.scheme import in_blocks

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._impute.chain import Job, Trace
+from sksmi._impute.chain import Trace
 from sksmi._impute.diagnostics import doubts_about_chains
 from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._impute.iterative import run_chains
+from sksmi._impute.job import Job
 from sksmi._impute.options import Options
 from sksmi._impute.pilots import check_balance, untie
 from sksmi._impute.plan.choice import Choice, choose

@@ -26,7 +26,7 @@ Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
-class Evidence(Generic[Found]):
+class Finding(Generic[Found]):
     """What a test found, with the largest fit that it made for that."""
 
     found: Found
@@ -44,11 +44,11 @@ class ClassicalTest(ABC):
     """Whether the fits must give theta to full accuracy, and not just the loss."""
 
     @abstractmethod
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         """Return the statistic of each stack."""
 
     @abstractmethod
-    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+    def spectrum(self, fits: Fits) -> Finding[Spectrum]:
         """Return what the adaptive test needs, from the full stack alone."""
 
     def warnings(self, analysis: Analysis) -> list[SMIWarning]:
@@ -96,30 +96,30 @@ def with_length(z: Array, statistic: Array | float) -> Array:
 class LikelihoodRatioTest(ClassicalTest):
     title, compares_losses, needs_coefficients = "likelihood-ratio", True, False
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         full = fits.full.solve(stacks)
-        return Evidence(
+        return Finding(
             statistics.likelihood_ratio(fits.model, stacks, fits.null(stacks), full), full
         )
 
-    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+    def spectrum(self, fits: Fits) -> Finding[Spectrum]:
         model, (full, snapshot) = fits.model, fits.full.settled
         z, deviations = departure(fits, full.theta[0], snapshot, self.covariance)
         if not model.is_quadratic:  # whose Wald form is the exact F test
             drop = fits.null_loss() - full.loss[0]
             z = with_length(z, 2 * drop / (model.m * model.unbiased_dispersion(snapshot.theta)))
-        return Evidence(self._spectrum(fits, z, deviations), full)
+        return Finding(self._spectrum(fits, z, deviations), full)
 
 
 class ScoreTest(ClassicalTest):
     title, fits_full_model = "score", False
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         null = fits.null(stacks)
         values, columns = statistics.score(fits.model, stacks, null)
-        return Evidence(values, null, columns)
+        return Finding(values, null, columns)
 
-    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+    def spectrum(self, fits: Fits) -> Finding[Spectrum]:
         model = fits.model
         if model.is_quadratic:  # the larger fit is free, and gives the exact F test
             return LikelihoodRatioTest().spectrum(fits)
@@ -131,7 +131,7 @@ class ScoreTest(ClassicalTest):
             expected=True,
         )
         scale = np.sqrt(model.unbiased_dispersion(null.theta[0]))
-        return Evidence(
+        return Finding(
             self._spectrum(fits, steps.mean / scale, steps.deviations / scale),
             null,
             steps.flat_columns,
@@ -142,14 +142,14 @@ class WaldTest(ClassicalTest):
     def __init__(self, covariance: CovarianceEstimator) -> None:
         self.covariance, self.title = covariance, covariance.title
 
-    def evidence(self, fits: Fits, stacks: Stacks) -> Evidence[Array]:
+    def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         values = fits.estimates(stacks, self.covariance).wald(fits.hypothesis.null_point)
-        return Evidence(values, fits.full.solve(stacks))
+        return Finding(values, fits.full.solve(stacks))
 
-    def spectrum(self, fits: Fits) -> Evidence[Spectrum]:
+    def spectrum(self, fits: Fits) -> Finding[Spectrum]:
         full, snapshot = fits.full.settled
         fits.require_finite(full, full_stack(fits.model.m))
-        return Evidence(
+        return Finding(
             self._spectrum(fits, *departure(fits, full.theta[0], snapshot, self.covariance)),
             full,
         )

@@ -18,7 +18,7 @@ Derivatives = Callable[[Array], tuple[Array, Array]]
 _SPREADS = np.geomspace(1e-2, 1e2, 185)
 """The effects' standard deviation is drawn from these, in units of one row's."""
 _ITERATIONS = 3
-_LONGEST_STEP = 2.0
+_LONGEST_MOVE = 2.0
 """Of a logit or a logarithm. A quadratic loss is the same about any point."""
 _MOST_LEVELS = 6
 """Only a category's commonest levels get effects of their own."""
@@ -143,7 +143,7 @@ def draw_effects(
             root.T, np.transpose([whitened, whitened + rng.standard_normal(len(X))])
         ).T
         step = mode @ X + (variances * (totals - sums @ mode))[codes] - eta
-        eta = eta + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        eta = eta + step.clip(-_LONGEST_MOVE, _LONGEST_MOVE)
     effects = variances * (totals - sums @ slopes) + np.sqrt(variances) * rng.standard_normal(count)
     return effects, spread
 

@@ -31,7 +31,7 @@ _USEFUL = 4
 """A predictor is worth a place if the square of its t statistic is above this."""
 
 
-class Correlations:
+class PredictorCorrelations:
     """Those of the predictors; ``slots[j]`` are the predictors that column j gives."""
 
     def __init__(self, Z: Array, slots: Sequence[Array]) -> None:
@@ -138,7 +138,7 @@ class TiedBlock:
 
 
 def find_blocks(
-    correlations: Correlations,
+    correlations: PredictorCorrelations,
     order: list[int],
     predictors: Mapping[int, list[int]],
     gaps: Array | None,

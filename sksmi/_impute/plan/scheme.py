@@ -10,7 +10,7 @@ from sksmi._impute.columns.clusters import Clustering
 from sksmi._impute.options import Options
 from sksmi._impute.plan.coding import Coding
 from sksmi._impute.plan.column import ColumnPlan, Route, Scheme
-from sksmi._impute.plan.relations import Correlations, find_blocks
+from sksmi._impute.plan.relations import PredictorCorrelations, find_blocks
 from sksmi._limits import MAX_CELLS, MAX_PREDICTORS, check_limit
 from sksmi._typing import Array
 
@@ -77,8 +77,8 @@ def drawing(
     return replace(scheme.setting("predictors", predictors), order=order)
 
 
-def correlations_of(scheme: Scheme, matrix: Array) -> Correlations:
-    return Correlations(scheme.code(matrix), [plan.slots for plan in scheme.plans])
+def correlations_of(scheme: Scheme, matrix: Array) -> PredictorCorrelations:
+    return PredictorCorrelations(scheme.code(matrix), [plan.slots for plan in scheme.plans])
 
 
 def in_blocks(scheme: Scheme, completed: Array, gaps: Array | None) -> Scheme:
