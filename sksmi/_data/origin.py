@@ -36,6 +36,8 @@ class Origin:
     """Those that the imputer was told to pass through."""
     derived: Mapping[ColumnName, frozenset[ColumnName]] = field(default_factory=dict)
     """The sources of each column that was computed, not drawn."""
+    codes: frozenset[ColumnName] = frozenset()
+    """For new rows: the columns that were declared to be categories, whatever their dtype."""
     has_clusters: bool = False
     excuse: str = ""
     """Why the imputer could not use the model that it was given."""

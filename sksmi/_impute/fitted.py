@@ -75,6 +75,7 @@ class Fitted:
         origin = Origin(
             row_numbers(len(X)),
             frozenset([*book.names, *marks]) - unread,
+            codes=book.declared_categories,
             has_clusters=bool(self.server.scheme.levels),
             redraw=partial(self.impute, X, smooth=smooth),
         )

@@ -18,7 +18,7 @@ from sksmi._data.filling import fill_like, with_zeros
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
 from sksmi._impute.fitted import Fitted
-from sksmi._impute.means import mean_table
+from sksmi._impute.means import mean_table, with_commonest
 from sksmi._impute.options import Options
 from sksmi._impute.plan.screening import share_missing
 from sksmi._impute.run import Run, run
@@ -198,9 +198,11 @@ class MultipleImputer(
         self._empty = _empty_columns(data, options) if is_blind else []
         data = with_zeros(data, self._empty)
         with each_warning_once():
+            # Even a blind imputer must know y, to recognise and hide a column that repeats it.
+            has_one_y = not is_blind or np.ndim(np.asarray(y, dtype=object)) < 2
             analysis = read_analysis(
                 data,
-                None if is_blind and not isinstance(y, str) else y,
+                y if has_one_y else None,
                 estimator=self.model,
                 formula=self.formula,
                 imputer=self,
@@ -266,8 +268,10 @@ class MultipleImputer(
         if self.output == "mean":
             own = dict(zip(self._feature_keys, data.names, strict=False))  # of an array
             data = with_zeros(data, [key if data.has(key) else own[key] for key in self._empty])
-            table = mean_table(self._impute(data, smooth=True))
-            if self._fit_columns is None and data.is_named:  # the names that were promised
+            table = mean_table(with_commonest(self._impute(data, smooth=True)))
+            # Later steps refuse numbers beside an indicator's name, and need what was promised.
+            is_mixed = data.is_named and len({isinstance(n, str) for n in table.columns}) > 1
+            if is_mixed or (self._fit_columns is None and data.is_named):
                 table.columns = list(self.get_feature_names_out())
             return as_configured(table, X, self, self._library)
         return wrap(self._impute(data))

@@ -1,11 +1,13 @@
 """One table from several copies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
-from sksmi._typing import Table
+from sksmi._typing import Array, Table
 
 
 def mean_table(X: Copies) -> Table:
@@ -13,6 +15,23 @@ def mean_table(X: Copies) -> Table:
     means = {name: _mean(variable) for name, variable in X.variables.items()}
     changed = [name for name, v in means.items() if v.dtype != X.variables[name].dtype]
     return X.replace(variables=means, m=1, container=X.container.forgetting(changed)).table(0)
+
+
+def with_commonest(X: Copies) -> Copies:
+    """Give every copy the commonest draw of the numbers that were declared to be codes."""
+    found = {}
+    for name in X.origin.codes.intersection(X.variables) if X.origin else ():
+        own = X.variables[name]
+        codes, draws = np.unique(own.draws, return_inverse=True)
+        commonest = codes[_commonest(draws.reshape(own.draws.shape))]
+        values = own.values.copy()
+        values[own.rows] = commonest
+        found[name] = replace(own, values=values, draws=np.tile(commonest, (X.m, 1)))
+    return X.updated(found)
+
+
+def _commonest(codes: Array) -> Array:
+    return np.array([np.bincount(own).argmax() for own in codes.T], dtype=int)
 
 
 def _mean(variable: Variable) -> Variable:
@@ -24,5 +43,5 @@ def _mean(variable: Variable) -> Variable:
     if is_number:
         first.values[variable.rows] = variable.draws.mean(axis=0)
     else:
-        first.values[variable.rows] = [np.bincount(own).argmax() for own in variable.draws.T]
+        first.values[variable.rows] = _commonest(variable.draws)
     return first

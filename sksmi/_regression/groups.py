@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from sksmi._formula.formula import Formula
 from sksmi._options import listing, suggestion
@@ -42,6 +43,8 @@ def read_groups(groups: Grouping, X: Named) -> Groups:
             f"columns; got {groups!r}."
         )
     else:
+        if isinstance(groups, pd.Series) and set(groups.index) == set(names):
+            groups = groups.loc[list(names)]  # its index says which column each label is for
         given = groups.tolist() if hasattr(groups, "tolist") else groups
         members: Groups = {}
         for name, label in zip(names, given, strict=True):

@@ -18,7 +18,7 @@ from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import NoColumns, is_polars
 from sksmi._formula.coder import Coder
 from sksmi._impute.inside_fit import FittedImputer
-from sksmi._impute.means import mean_table
+from sksmi._impute.means import mean_table, with_commonest
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
 from sksmi._options import listing
 from sksmi._selection.own_copies import with_features
@@ -130,7 +130,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         origin = X.origin and X.origin.knowing(self._outcome_columns)
         if origin is not None and origin.redraw is not None:
             X, origin = origin.redraw(origin.outcome, smooth=True), None
-        chosen = self._selected(self._filled(X, smooth=True) if X.m == 1 else X)
+        chosen = self._selected(with_commonest(self._filled(X, smooth=True) if X.m == 1 else X))
         if origin and origin.outcome and any(len(v.rows) for v in chosen.variables.values()):
             emit([_LEAK])
         return mean_table(chosen)

@@ -82,7 +82,7 @@ def with_product(n=2000):
     rng = np.random.default_rng(0)
     a, b, h, noise = rng.normal(size=(4, n))
     table = pd.DataFrame({"a": a, "b": b, "h": h, "y": a * b / 2 + noise})
-    return table.mask((rng.random((n, 4)) < [0.4, 0, 0.1, 0]))
+    return table.mask(rng.random((n, 4)) < [0.4, 0, 0.1, 0])
 
 
 @pytest.mark.parametrize("tree", [True, False])
@@ -144,5 +144,5 @@ def test_many_levels_are_weighed_by_y_in_little_memory():
 def test_a_job_that_cannot_fit_is_refused_at_once():
     codes = np.arange(600_000) % 480
     table = pd.DataFrame({"g": pd.Categorical(codes), "x": np.where(codes % 7, codes**0.5, np.nan)})
-    with pytest.raises(ValueError, match="cells of working memory.*Group the levels"):
+    with pytest.raises(ValueError, match=r"cells of working memory.*Group the levels"):
         quick().fit(table)

@@ -50,6 +50,7 @@ class Codebook:
                 )
                 emit([ImputationWarning(message)])
         self._methods, self._bounds = methods, bounds
+        self.declared_categories = frozenset(n for n in methods if methods[n] == CATEGORICAL)
         # Derived columns may have no observed values to be judged by.
         columns = X.variables | (self.derivation.examples(X, others) if self.derivation else {})
         self.names = list(columns)

@@ -1,0 +1,79 @@
+"""One complete table for prediction."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sksmi import PooledEstimator, StepwiseSMISelector
+from sksmi.exceptions import ImputationWarning
+from tests.helpers import LINEAR, quick
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(0)
+    z, noise, y = rng.normal(size=(3, 400))
+    code = np.array([10.0, 20, 90])[np.digitize(z + noise, [-0.7, 0.7])]
+    frame = pd.DataFrame({"z": z, "x": 2 * z + y, "code": code})
+    return frame.mask(rng.random((400, 3)) < [0, 0.3, 0.3]), pd.Series(y + code / 50, name="y")
+
+
+def test_a_number_gets_its_regression_on_the_other_columns(table):
+    X = table[0][["z", "x"]]
+    imputer, gaps = quick(20, output="mean"), X.x.isna()
+    filled = imputer.fit_transform(X, table[1])
+    line = np.polyval(np.polyfit(X.z[~gaps], X.x[~gaps], 1), X.z[gaps])
+    np.testing.assert_allclose(filled.x[gaps], line, atol=0.12)
+    pd.testing.assert_frame_equal(filled, quick(20, output="mean").fit(X).transform(X))
+
+
+def test_it_does_not_read_a_column_that_repeats_y(table):
+    X, y = table
+    imputer = quick(output="mean").fit(X.assign(y=y), y)
+    seen, blind = (imputer.transform(X.assign(y=own)).drop(columns="y") for own in (y, -y))
+    pd.testing.assert_frame_equal(seen, blind)
+
+
+def test_declared_codes_are_not_averaged(table):
+    X, y = table
+    imputer = quick(6, categorical=["code"])
+    selector = StepwiseSMISelector(
+        LINEAR, imputer=imputer, keep=["code"], output="mean", method="adaptive"
+    )
+    assert set(selector.fit_transform(X, y).code) == {10, 20, 90}
+    assert set(imputer.set_params(output="mean").fit_transform(X).code) == {10, 20, 90}
+
+
+def test_numbered_columns_get_names_beside_an_indicator(table):
+    X, imputer = pd.DataFrame(table[0].to_numpy()), quick(output="mean", add_indicator=True)
+    assert list(imputer.fit_transform(X)) == list(imputer.get_feature_names_out())
+
+
+def test_a_column_that_is_empty_in_a_fold_is_zeros(table):
+    with pytest.warns(ImputationWarning, match="'x' is missing in every row of fit"):
+        imputer = quick(output="mean").fit(table[0].assign(x=np.nan))
+    filled = imputer.transform(table[0])
+    assert filled.notna().all(axis=None) and not filled.x.any()
+
+
+def test_predicting_leaves_the_pickle_as_it_was(table):
+    imputer = quick(output="mean").fit(table[0])
+    before = len(pickle.dumps(imputer))
+    filled = imputer.transform(table[0])
+    assert len(pickle.dumps(imputer)) == before
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(imputer)).transform(table[0]), filled)
+
+
+def test_fit_refuses_an_imputer_without_copies(table):
+    with pytest.raises(ValueError, match="fit needs its copies"):
+        PooledEstimator(LINEAR, imputer=quick(output="mean")).fit(*table)
+
+
+def test_a_series_of_groups_goes_by_its_index(table):
+    groups = pd.Series({"code": "a", "z": "b", "x": "b"})
+    selector = StepwiseSMISelector(
+        LINEAR, groups=groups, keep=["a"], alpha=1e-300, imputer=quick(), method="adaptive"
+    )
+    assert selector.fit(*table).get_feature_names_out().tolist() == ["code"]
