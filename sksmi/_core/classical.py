@@ -93,7 +93,8 @@ class Pooled:
 
 def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float) -> Pooled:
     """Pool each column, with the degrees of freedom of Barnard and Rubin (1999)."""
-    m, mean, within = len(estimates), estimates.mean(axis=0), variances.mean(axis=0)
+    m, mean = len(estimates), estimates.mean(axis=0)
+    within = np.maximum(variances.mean(axis=0), 0)  # rounding may take a zero below that
     if m == 1:
         zero = np.zeros_like(mean)
         return Pooled(mean, np.sqrt(within), zero + complete_df, zero, zero)

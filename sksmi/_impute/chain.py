@@ -58,6 +58,8 @@ class Chain(Chance):
         """Both with the sweep in which each was drawn."""
         self._outcome: OutcomeModel | None = None
         self._scores: Scores | None = None
+        self._bootstrap = np.empty(0)
+        """The rows' weights in every tilt. They are drawn when the first is fitted."""
         self._tilts: dict[Hashable, Tilt] = {}
         self._checks: list[Check] = []
         self._means: dict[int, list[list[float]]] = {j: [] for j in job.filled}

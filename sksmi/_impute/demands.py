@@ -35,6 +35,11 @@ def family_of(analysis: Analysis) -> str | None:
     return specification.kind if specification else None
 
 
+def can_bias(holes: Array | int, rows: int) -> Array | bool:
+    """A bias grows with the share of holes, and a standard error falls as 1 / √n."""
+    return holes**2 > rows
+
+
 def is_too_wide(coefficients: int, rows: int) -> bool:
     return coefficients > min(_MOST_COEFFICIENTS, rows / _ROWS_PER_COEFFICIENT)
 

@@ -127,6 +127,10 @@ class Derivation:
                     "values for some imputations. Make it defined for every value that its "
                     "sources can take."
                 )
+            if given is None and (sources := self.sources.get(name)):
+                # Copies may agree on a cell that was imputed all the same, as on a threshold.
+                drawn = [X.variables[source].imputed_rows for source in sources]
+                column = replace(column, gaps=np.unique(np.concatenate(drawn)))
             X = _with(X, name, column)
         return X.replace(variables={name: X.variables[name] for name in order})
 

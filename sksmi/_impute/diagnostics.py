@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
+from sksmi._glm.rank import independent_columns
 from sksmi._impute.chain import Trace
 from sksmi._impute.job import Job
 from sksmi._impute.pilots import FEW_HOLES, NO_OVERLAP
@@ -25,7 +26,7 @@ def doubts_about_chains(
     job: Job, traces: Sequence[Trace], names: Mapping[int, ColumnName], *, must_balance: bool
 ) -> list[ImputationWarning]:
     """``names`` are those by which the user knows the columns."""
-    plans, messages = job.scheme.plans, list(_levels_without_y(job))
+    plans, messages = job.scheme.plans, list(_levels_without_y(job)) or list(_terms_without_y(job))
     if not any(plan.odds for plan in plans) and _drifts(traces):  # a tilt moves them on purpose
         messages.append(
             "The model's coefficients still drift at the end of the chains, so they may be "
@@ -61,6 +62,21 @@ def _levels_without_y(job: Job) -> Iterator[str]:
                     f"{listing(coding.levels[lacking])}, so nothing tells its imputed values "
                     "there, or the level's coefficient. Merge it with another, or drop its rows."
                 )
+
+
+def _terms_without_y(job: Job) -> Iterator[str]:
+    """Name the terms, such as a cell of an interaction, on which no observed y bears."""
+    target = job.target
+    if target is None or not target.y_has_holes:
+        return
+    design = np.nan_to_num(target.design)
+    seen = design[:, ~job.table.gaps[target.y_column]]
+    every, told = (set(independent_columns(own.T)[0]) for own in (design, seen))
+    if lost := [name for i, name in enumerate(target.names) if i in every - told]:
+        yield (
+            f"y is never observed in the rows that would tell {listing(lost)}, so those estimates "
+            "come from the imputation model alone. Drop the rows or the terms."
+        )
 
 
 def _unmixed(job: Job, traces: Sequence[Trace]) -> Iterator[int]:

@@ -9,7 +9,7 @@ from sksmi._analysis.design import Clusters
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.origin import Origin
 from sksmi._data.variable import Variable
-from sksmi._impute.demands import Curves, bends, family_of
+from sksmi._impute.demands import Curves, bends, can_bias, family_of
 from sksmi._options import listing
 from sksmi._typing import ColumnName
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
@@ -120,7 +120,5 @@ def _varies(variable: Variable) -> bool:
 
 
 def _matter(columns: Sequence[Variable]) -> bool:
-    """A bias grows with the share of imputed rows, and a standard error falls as 1 / √n."""
-    if not columns:
-        return False
-    return len(np.unique(np.concatenate([v.rows for v in columns]))) ** 2 > len(columns[0].values)
+    rows = np.unique(np.concatenate([np.empty(0, int), *(own.rows for own in columns)]))
+    return bool(columns and can_bias(len(rows), len(columns[0].values)))

@@ -41,6 +41,7 @@ class Fitted:
             }
         training = table.matrix[:p].copy()
         scheme = lay_out(book.codings, book.sources, training, job.scheme.levels, options)
+        scheme = scheme.setting("level", {j: plans[j].level for j in range(p)})
         self.server = Server(scheme, training, draws, inputs.levels, run.spare_seeds, options)
         self.methods = {name: method_of(plans[book.row[name]]) for name in book.names}
         self.summary = summarise(inputs, book, job.scheme, run.time)

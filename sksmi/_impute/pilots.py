@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sksmi._impute.demands import can_bias
 from sksmi._impute.evidence.balance import MOST_SCORES, balanced_terms
 from sksmi._impute.iterative import run_chains
 from sksmi._impute.job import Job
@@ -106,5 +107,4 @@ def _parts_to_balance(job: Job, j: int) -> list[Part]:
 
 
 def _matters(holes: Array, job: Job) -> bool:
-    """A bias grows with the share of holes, and a standard error falls as 1 / √n."""
-    return len(holes) ** 2 > job.matrix.shape[1]
+    return bool(can_bias(len(holes), job.matrix.shape[1]))

@@ -25,7 +25,7 @@ from sksmi._impute.plan.screening import doubts_about_features
 from sksmi._impute.plan.summary import rows_by_name
 from sksmi._impute.plan.target import Target
 from sksmi._impute.plan.time import Time, find_time
-from sksmi._impute.plan.visits import MOST_VISITS
+from sksmi._impute.plan.visits import MOST_VISITS, with_baselines
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import draw_seeds
 from sksmi._parallel import Workers, one_blas_thread
@@ -69,7 +69,8 @@ def run(analysis: Analysis, options: Options) -> Run:
     used = {name: v for name, v in inputs.X.variables.items() if name in features}
     emit(doubts_about_features(used, by_name=by_name))
     by_visit = time.name if time and time.visits.count <= MOST_VISITS else None
-    choice = choose(inputs, book, by_visit, wanted=bool(options.balance) or time is not None)
+    wanted = bool(options.balance or time or (analysis.y and analysis.y.has_missing))
+    choice = choose(inputs, book, by_visit, wanted=wanted)
     seeds = draw_seeds(options.random_state, 2 * m + 1)
     with one_blas_thread():
         job = _plan(inputs, book, choice, time, options, seeds[-1])
@@ -90,6 +91,7 @@ def _plan(
     check_limit("imputed cells", cells, MAX_CELLS, "Lower n_imputations.")
     levels, visits = [level.clustering for level in inputs.levels], time.visits if time else None
     scheme = lay_out(table.codings, book.sources, table.matrix, levels, options)
+    scheme = with_baselines(scheme, table.matrix[: len(book.codings)], visits) if visits else scheme
     matrix = _told_by_clusters(scheme, table.matrix)
     incomplete = np.flatnonzero(np.isnan(matrix).any(axis=1)).tolist()
     extras = list(range(len(book.codings), len(table.codings)))

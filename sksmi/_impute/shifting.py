@@ -11,6 +11,8 @@ from sksmi._impute.plan.column import Route
 from sksmi._impute.plan.summary import rows_by_name
 from sksmi._impute.run import Run
 from sksmi._typing import Array, ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 
 def shifted(
@@ -39,6 +41,14 @@ def shifted(
             f"Column {column!r} is a category of {coding.n_levels} levels, and only a number or a "
             "column of two values can be shifted. Merge its levels into two."
         )
+    analysis, made = inputs.analysis, run.record["derived"]
+    used = {*analysis.model_columns, *analysis.outcome_columns}
+    if column not in used.union(*(made.get(name, ()) for name in used)):
+        message = (
+            f"The analysis does not use {column!r}, so shifting it changes nothing. If one of its "
+            "columns is computed from it, declare that with MultipleImputer(derived=...)."
+        )
+        emit([ImputationWarning(message)])
     draws = run.draws[j]
     if not coding.n_levels:
         for shift in shifts:

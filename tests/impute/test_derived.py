@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sksmi import MultipleImputer, PooledEstimator, StackedMITest
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, inference
 from sksmi.devices import FunctionDevice
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import LINEAR, POISSON, quick
@@ -134,3 +134,15 @@ def test_an_imputers_own_model_serves_a_test_that_has_none():
     StackedMITest(device=device, imputer=imputer, method="adaptive").fit(table)
     assert list(seen[-1]) == list(table)
     assert np.polyfit(seen[-1].a * seen[-1].b, seen[-1].y, 1)[0] == pytest.approx(1, abs=0.08)
+
+
+def test_a_threshold_is_imputed_wherever_its_source_was():
+    X, imputer = people(), quick(2, derived={"heavy": lambda d: d.kg > 80})
+    pooled = PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(X)
+    assert pooled.summary(complete_cases=True).attrs["n_complete_cases"] == X.kg.notna().sum()
+
+
+def test_shifting_a_column_that_the_analysis_does_not_use_is_named():
+    pooled = PooledEstimator(LINEAR, formula="y ~ age", imputer=quick(2))
+    with pytest.warns(ImputationWarning, match="does not use 'kg'"):
+        inference.sensitivity(pooled, people(holes=("kg", "age")), column="kg", shifts=[0, 5])

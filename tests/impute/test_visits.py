@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 from sksmi import PooledEstimator, SurveyDesign
+from sksmi._impute.plan.time import _ranks_of_labels
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import LINEAR, POISSON, quick
 
@@ -140,3 +141,67 @@ def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
         assert copy.groupby(["site", "person"]).sex.nunique().max() == 1
         assert copy.groupby("site").beds.nunique().max() == 1
     pd.testing.assert_series_equal(imputer.transform(X).datasets[1].sex, copies.datasets[1].sex)
+
+
+def test_a_column_of_the_first_visit_is_the_persons():
+    whole, gaps = trial(200)
+    holes = whole.assign(y=whole.y.mask(gaps), base=whole.y.where(whole.visit == 0))
+    imputer = quick(2, cluster="person", formula="y ~ arm * visit + base")
+    copy = imputer.fit_transform(holes).datasets[0]
+    np.testing.assert_array_equal(copy.base, whole.groupby("person").y.transform("first"))
+
+
+def test_a_row_that_was_entered_twice_does_not_hide_the_visits():
+    whole, gaps = trial(200)
+    holes = whole.assign(y=whole.y.mask(gaps))
+    with pytest.warns(ImputationWarning, match="rows 5, 800 of cluster 1 both have 'visit' = 1"):
+        imputer = quick(2, cluster="person").fit(pd.concat([holes, holes[5:6]], ignore_index=True))
+    assert imputer.summary().loc["visit", "level"] == "time"
+
+
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_dropout_of_undeclared_persons_is_named(cluster):
+    whole, gaps = trial(200)
+    holes = whole.assign(y=whole.y.mask(gaps), site=whole.person // 10)
+    with pytest.warns(ImputationWarning, match="Within 'person', the holes come last in 'visit'"):
+        quick(2, cluster=cluster).fit(holes)
+
+
+def test_an_arm_that_is_never_seen_at_a_visit_is_named():
+    whole, gaps = trial(200)
+    holes = whole.assign(y=whole.y.mask(gaps | ((whole.arm == 1) & (whole.visit == 3))))
+    with pytest.warns(ImputationWarning, match=r"never observed.*'arm:C\(visit\)\[T.3\]'"):
+        quick(2, cluster="person", formula="y ~ arm * C(visit)").fit(holes)
+
+
+def test_a_declared_time_that_weights_have_hidden_is_named():
+    whole, gaps = trial(200)
+    imputer = quick(2, cluster="person", time="visit")
+    pooled = PooledEstimator(LINEAR, formula="y ~ arm", imputer=imputer)
+    with pytest.warns(ImputationWarning, match="does not see rows of weight zero"):
+        pooled.fit(whole.assign(y=whole.y.mask(gaps)), sample_weight=1 * (whole.visit == 3))
+
+
+@pytest.mark.parametrize("jitter", [0, 0.3])
+def test_a_skipped_visit_follows_the_next_one_too(jitter):
+    whole, rng = trial(2000)[0], np.random.default_rng(1)
+    gaps = whole.visit.isin([1, 2]) & (rng.random(len(whole)) < 0.3)
+    holes = whole.assign(y=whole.y.mask(gaps), visit=whole.visit + rng.uniform(0, jitter, 8000))
+    copy = quick(2, cluster="person", time="visit", max_iter=4).fit_transform(holes).datasets[0]
+    found, expected = (own.y[gaps].corr(own.y.shift(-1)) for own in (copy, whole))
+    assert found == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("labels", "seen"),
+    [
+        (["day -14", "day -7", "day -1", "day 3"], [9, 9, 9, 9]),
+        (["visit-1", "visit-2", "visit-10"], [7, 9, 8]),
+        (["baseline", "week 2", "week 10", "end"], [9, 9, 9, 5]),
+        (["start", "day 7", "week 2"], [9, 8, 7]),
+    ],
+)
+def test_labels_are_put_in_order(labels, seen):
+    order = np.argsort(labels)
+    ranks = _ranks_of_labels([labels[i] for i in order], np.array(seen)[order])
+    np.testing.assert_array_equal(ranks, order)

@@ -24,7 +24,10 @@ _MOST_LEVELS = 6
 """Only a category's commonest levels get effects of their own."""
 _CLUSTERS_PER_MEAN = 4
 """A model takes at most one predictor's cluster means for so many clusters."""
+_EXPECTED_CHANGES = 5
+"""A column is constant by no accident if chance would have changed it so often in a cluster."""
 _FEWEST_DF = 5
+"""For the variance within clusters."""
 
 
 class Clustering:
@@ -51,7 +54,7 @@ class Clustering:
             return False
         shares = np.unique(column[seen], return_counts=True)[1] / max(seen.sum(), 1)
         repeats = seen.sum() - np.sum(~np.isnan(own))
-        return bool(repeats * (1 - shares @ shares) >= _FEWEST_DF)
+        return bool(repeats * (1 - shares @ shares) >= _EXPECTED_CHANGES)
 
     def worth_a_mean(self, Z: Array, column: Array) -> Array:
         """Return the predictors whose cluster means a column's model gets. Both may have holes.

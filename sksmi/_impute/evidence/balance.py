@@ -129,6 +129,8 @@ class Tilt(Evidence):
         self._terms, self._cap = balanced_terms(scores.target, part.column), _cap(part, seen)
         self._counts = scores.weights * (scores.informed | (part.column == scores.target.y_column))
         self._seen, self._weights = seen, weights[seen].astype(np.float32)
+        self._factors = np.zeros(len(weights))
+        """Each row's odds times its weight, as of the last fit."""
         self._epsilon = np.zeros(len(self._terms) * scores.target.likelihood.n_predictors)
 
     def loss(self, trial: Trial, part: Part) -> Array:

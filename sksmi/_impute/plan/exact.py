@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
+from sksmi._impute.demands import can_bias
 from sksmi._impute.plan.column import Scheme
 from sksmi._options import listing
 from sksmi._typing import Array
@@ -28,7 +29,7 @@ def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[Im
     for j in (j for j in reversed(numbers) if j in scheme.rank and j not in told):
         seen = np.flatnonzero(~gaps[j])
         rows = seen[np.unique(matrix[j, seen], return_index=True)[1]]
-        if len(rows) < _FEWEST_VALUES or gaps[j].sum() ** 2 <= gaps.shape[1]:
+        if len(rows) < _FEWEST_VALUES or not can_bias(gaps[j].sum(), gaps.shape[1]):
             continue
         rows = np.union1d(rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)], seen[:_SAMPLE])
         # A source is known wherever the column is. Those with holes of their own come first.

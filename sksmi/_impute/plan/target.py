@@ -82,6 +82,7 @@ class Target:
         )
 
         self.curved = [1 + j for own in curves.curved.values() for j in own]
+        self.names = ["Intercept", *curves.terms.encoding.coder.names]
         self.centre = np.append(0, curves.matrix.mean(axis=1))
         self._scale = np.append(1, curves.matrix.std(axis=1))
         self._scale[self._scale <= 1e-14 * np.abs(self.centre)] = np.inf

@@ -2,13 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.columns.clusters import Clustering
 from sksmi._impute.columns.history import Visits
+from sksmi._impute.demands import can_bias
 from sksmi._impute.options import Options
 from sksmi._impute.plan.inputs import PASSTHROUGH, Inputs
 from sksmi._impute.plan.visits import MOST_VISITS
@@ -20,6 +23,17 @@ from sksmi.exceptions import ImputationWarning
 _NO_ACCIDENT = 7
 """A column keeps a cluster's rows apart by no accident if chance would make so many clashes."""
 _CLUSTERS_PER_VISIT = 10
+"""On average, a visit has at least so many clusters."""
+_STRAY_REPEATS = 0.01
+"""So small a share of rows that repeat a time are errors of entry, and do not hide the visits."""
+_MOST_TRIED = 6
+"""Columns of each kind among which undeclared dropout is looked for."""
+_NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
+"""A hyphen that follows a letter, as in "visit-2", is no sign."""
+_ONE_VISIT = ImputationWarning(
+    "time= has no effect, since no cluster has two rows. The imputer does not see rows of weight "
+    "zero: to analyse one visit, impute the whole table as a step, and then take that visit."
+)
 _FEWEST_DROPOUTS, _MOSTLY = 10, 0.9
 """Holes look like dropout if they come last in this share of at least so many clusters, and if
 chance would put them last in far fewer."""
@@ -32,78 +46,111 @@ class Time:
 
 
 def find_time(inputs: Inputs, options: Options) -> Time | None:
-    analysis = inputs.analysis
-    name = options.time_in(analysis.X)
-    if name is not None and not inputs.levels:
+    analysis, declared = inputs.analysis, options.time_in(inputs.analysis.X)
+    if declared is not None and not inputs.levels:
         if options.cluster is None and analysis.design is None:
             raise ValueError(
-                f"time={name!r} tells the visits of a cluster apart, but there are no clusters. "
-                "Name the column of persons with cluster=."
+                f"time={declared!r} tells the visits of a cluster apart, but there are no "
+                "clusters. Name the column of persons with cluster=."
             )
-        return None
-    if options.time is None or not inputs.levels:
+        emit([_ONE_VISIT])
         return None
     variables = [*inputs.X.variables.values(), *(extra.variable for extra in inputs.extras)]
     holes = np.array([v.is_missing(v.values) for v in variables if v.has_missing])
-    level = inputs.levels[-1]
-    name = _only_candidate(inputs, holes) if name is None else name
-    if name is None:
+    if options.time is None or (declared is None and not len(holes)):
         return None
-    column = analysis.X.role_column(name)
+    name = _only_candidate(inputs, holes) if declared is None else declared
+    if name is None:
+        emit(_doubts_about_dropout(inputs, holes))
+        return None
+    column, level = analysis.X.role_column(name), inputs.levels[-1]
     if column.has_missing:
         raise ValueError(
             f"The time column {name!r} has missing values (NaN), and it is never imputed. Fill "
             "them in with the planned times, or drop those rows."
         )
     times = _as_times(column, holes)
-    if len(clash := _first_clash(level.clustering, times)):
-        cluster, when = (
-            v.decode(v.values[clash[:1]]) for v in ([*level.columns.values()][-1], column)
+    if len(clashes := _clashes(level.clustering, times)):
+        labels = [*level.columns.values()][-1], column
+        cluster, when = (own.decode(own.values[clashes[0, :1]]) for own in labels)
+        message = (
+            f"The rows {listing(analysis.X.index[clashes[0]])} of cluster {listing(cluster)} both "
+            f"have {name!r} = {listing(when)}. Each cluster can have one row at each time: merge "
+            "or drop the repeats, or add an inner level to cluster=."
         )
-        raise ValueError(
-            f"The rows {listing(analysis.X.index[clash])} of cluster {listing(cluster)} both have "
-            f"{name!r} = {listing(when)}. Each cluster can have one row at each time: merge or "
-            "drop the repeats, or add an inner level to cluster=."
-        )
+        if declared is not None:
+            raise ValueError(message)
+        emit([ImputationWarning(message)])
     return Time(name, Visits(level.clustering, times))
 
 
-def _only_candidate(inputs: Inputs, holes: Array) -> ColumnName | None:
-    """Return the one column with a few values and none twice in a cluster; else maybe warn."""
-    analysis, level = inputs.analysis, inputs.levels[-1]
-    X, clustering, reasons = analysis.X, level.clustering, inputs.left_out
+def _complete_columns(inputs: Inputs, holes: Array) -> dict[ColumnName, Array]:
+    """Return those that could be times or persons, as numbers; the model's come first."""
+    analysis, X = inputs.analysis, inputs.analysis.X
+    spared = (name for name, reason in inputs.left_out.items() if reason == PASSTHROUGH)
     in_index = (name for name in X.index.names if name is not None)
-    names = dict.fromkeys([*filter(X.has, analysis.model_columns), *X.names, *X.carried, *in_index])
-    times = {
+    names = dict.fromkeys([*filter(X.has, analysis.model_columns), *X.names, *spared, *in_index])
+    return {
         name: _as_times(X.column(name), holes)
         for name in names
         if name not in analysis.outcome_columns and not X.column(name).has_missing
-        if name in inputs.X.variables or name not in X.carried or reasons.get(name) == PASSTHROUGH
     }
-    times = {name: own for name, own in times.items() if not len(_first_clash(clustering, own))}
-    few = [name for name, own in times.items() if _are_few(clustering, own)]
+
+
+def _only_candidate(inputs: Inputs, holes: Array) -> ColumnName | None:
+    """Return the one column that has a few values, and next to none twice in a cluster."""
+    if not inputs.levels:
+        return None
+    analysis, times = inputs.analysis, _complete_columns(inputs, holes)
+    few = [name for name, own in times.items() if _are_visits(inputs.levels[-1].clustering, own)]
     few = [name for name in few if name in analysis.model_columns] or few
     # A visit's number and its planned week are one candidate.
-    if few and len(np.unique([times[name] for name in few], axis=1).T) == min(
-        len(np.unique(times[name])) for name in few
-    ):
-        return min(few, key=lambda name: kind_of(X.column(name)) is Kind.LABEL)
-    if along := [n for n, own in times.items() if _ends_in_holes(Visits(clustering, own), holes)]:
-        message = (
-            f"Within the clusters, the holes come last in {listing(along)}, as they do when people "
-            "drop out. A random intercept may then bias the result. Name the column of times with "
-            "MultipleImputer(time=...), or pass time=None if the rows are no visits."
-        )
-        emit([ImputationWarning(message)])
-    return None
+    counts = [len(np.unique(times[name])) for name in few]
+    if not few or len(np.unique([times[name] for name in few], axis=1).T) > min(counts):
+        return None
+    return min(few, key=lambda name: kind_of(analysis.X.column(name)) is Kind.LABEL)
 
 
-def _are_few(clustering: Clustering, times: Array) -> bool:
+def _doubts_about_dropout(inputs: Inputs, holes: Array) -> list[ImputationWarning]:
+    """Look for dropout along any column, within the clusters or within undeclared persons."""
+    n, holes = len(inputs.X), holes[can_bias(holes.sum(axis=1), len(inputs.X))][:_MOST_TRIED]
+    if not len(holes):
+        return []
+    columns = _complete_columns(inputs, holes)
+    counts = {name: len(pd.unique(own)) for name, own in columns.items()}
+    few = [name for name in columns if 1 < counts[name] <= MOST_VISITS][:_MOST_TRIED]
+    ids = [name for name in columns if _FEWEST_DROPOUTS <= counts[name] <= n / 2][:_MOST_TRIED]
+    outer = inputs.levels[-1].clustering.codes if inputs.levels else np.zeros(n, int)
+    trials = (
+        [("the clusters", "", inputs.levels[-1].clustering, list(columns))] if inputs.levels else []
+    )
+    for name in ids if few else ():
+        persons = Clustering(outer * n + pd.factorize(columns[name])[0])
+        trials.append((repr(name), f"cluster= that ends in {name!r} and ", persons, few))
+    for within, advice, clustering, names in trials:
+        for name in (name for name in names if _keeps_apart(clustering, columns[name])):
+            if _ends_in_holes(Visits(clustering, columns[name]), holes):
+                message = (
+                    f"Within {within}, the holes come last in {name!r}, as they do when people "
+                    "drop out. The draws ignore that order, which may bias the result. Give "
+                    f"MultipleImputer {advice}time={name!r}; or time=None if the rows are no visits."
+                )
+                return [ImputationWarning(message)]
+    return []
+
+
+def _keeps_apart(clustering: Clustering, times: Array) -> bool:
+    """Tell whether a cluster's rows differ in time, but for a few that were entered twice."""
+    return len(_clashes(clustering, times)) <= _STRAY_REPEATS * (len(times) - len(clustering.sizes))
+
+
+def _are_visits(clustering: Clustering, times: Array) -> bool:
     counts = np.unique(times, return_counts=True)[1]
+    if len(counts) > min(MOST_VISITS, len(times) / _CLUSTERS_PER_VISIT):
+        return False
     pairs = clustering.sizes @ (clustering.sizes - 1) / 2
-    clashes = pairs * np.sum((counts / len(times)) ** 2)
-    is_few = len(counts) <= min(MOST_VISITS, len(times) / _CLUSTERS_PER_VISIT)
-    return bool(is_few and clashes >= _NO_ACCIDENT)
+    by_chance = pairs * np.sum((counts / len(times)) ** 2)
+    return bool(by_chance >= _NO_ACCIDENT) and _keeps_apart(clustering, times)
 
 
 def _ends_in_holes(visits: Visits, holes: Array) -> bool:
@@ -118,19 +165,15 @@ def _ends_in_holes(visits: Visits, holes: Array) -> bool:
     return False
 
 
-def _first_clash(clustering: Clustering, times: Array) -> Array:
-    """Return two rows of one cluster at one time, if there are any."""
+def _clashes(clustering: Clustering, times: Array) -> Array:
+    """Return the pairs of rows of one cluster at one time: shape (pairs, 2)."""
     order = np.lexsort((times, clustering.codes))
     same = np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(clustering.codes[order]) == 0))
-    return order[same[0] : same[0] + 2] if len(same) else same
+    return np.column_stack([order[same], order[same + 1]])
 
 
 def _as_times(column: Variable, holes: Array) -> Array:
-    """Return numbers that order the rows. Labels have no distances, so they get their ranks.
-
-    Ordered categories keep their order. Others go by the number in them, as "week 2" and "week
-    10" do; or else from the most complete to the least, which is the order in which people leave.
-    """
+    """Return numbers that order the rows. Labels have no distances, so they get their ranks."""
     if column.levels is None:
         return column.values.astype(float)
     coded = column.categorical()
@@ -139,12 +182,20 @@ def _as_times(column: Variable, holes: Array) -> Array:
         return ((levels - levels.min()) / np.timedelta64(1, "s")).to_numpy(float)[codes]
     if kind_of(column) is not Kind.LABEL or getattr(column.dtype, "ordered", False):
         return codes.astype(float)
-    numbers = [re.findall(r"\d+", str(label)) for label in levels]
-    if (
-        all(len(own) == 1 for own in numbers)
-        and len({re.sub(r"\d+", "", str(n)) for n in levels}) == 1
-    ):
-        keys = np.array([float(own[0]) for own in numbers])
-    else:
-        keys = -np.bincount(codes, (~holes).sum(axis=0) if len(holes) else None)
-    return np.argsort(np.argsort(keys, kind="stable")).astype(float)[codes]
+    seen = np.bincount(codes, (~holes).sum(axis=0) if len(holes) else None)
+    return _ranks_of_labels(list(map(str, levels)), seen)[codes]
+
+
+def _ranks_of_labels(labels: list[str], seen: Array) -> Array:
+    """Labels of one pattern go by their numbers, as "week 2" and "week 10" do.
+
+    Any other, such as "baseline", comes before those if it has more ``seen`` cells than is usual
+    among them. Without a pattern, all go from the most complete, as people leave.
+    """
+    found = [_NUMBER.findall(label) for label in labels]
+    numbers = np.array([float(own[0]) if len(own) == 1 else np.nan for own in found])
+    is_numbered = ~np.isnan(numbers)
+    if len({_NUMBER.sub("", label) for label in compress(labels, is_numbered)}) != 1:
+        return np.argsort(np.lexsort((numbers, -seen))).astype(float)
+    sides = np.where(seen >= np.median(seen[is_numbered]), -np.inf, np.inf)
+    return np.argsort(np.lexsort((-seen, np.where(is_numbered, numbers, sides)))).astype(float)

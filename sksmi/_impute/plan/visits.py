@@ -155,3 +155,14 @@ def has_own_models(visits: Visits, gaps: Array) -> bool:
     needed = max(_FEWEST_SEEN, _SEEN_PER_FEATURE * visits.count)
     seen = [np.bincount(visits.codes, ~holes)[np.unique(visits.codes[holes])] for holes in gaps]
     return all(own.min(initial=needed) >= needed for own in seen)
+
+
+def with_baselines(scheme: Scheme, matrix: Array, visits: Visits) -> Scheme:
+    """A column that was recorded at one visit only, as at baseline, belongs to the clusters."""
+    found = [
+        j
+        for j, seen in enumerate(~np.isnan(matrix))
+        if scheme.plans[j].level is None and scheme.plans[j].route is not Route.DERIVED
+        if not (np.ptp(visits.codes[seen]) and visits.before[seen].any())
+    ]
+    return scheme.setting("level", dict.fromkeys(found, len(scheme.levels) - 1))
