@@ -35,6 +35,8 @@ def _commonest(codes: Array) -> Array:
 
 
 def _mean(variable: Variable) -> Variable:
+    if not len(variable.imputed_rows):  # such as an identifier, which a float might round
+        return variable.imputation(0)
     is_number = kind_of(variable) is Kind.NUMBER
     variable = (
         variable.numeric("A column") if is_number and variable.dtype.kind != "f" else variable

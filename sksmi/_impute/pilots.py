@@ -80,10 +80,10 @@ def _obstacle(job: Job, j: int, *, has_visits: bool) -> str | None:
     plan = scheme.plans[j]
     if not _matters(job.table.gap_rows[j], job):
         return FEW_HOLES
-    if has_visits:
-        return "it is drawn visit by visit"
     if plan.level is not None:
         return "it is drawn once for each cluster"
+    if has_visits:
+        return "it is drawn visit by visit"
     if plan.estimator is not None:
         return "your estimator draws it"
     if plan.excuse:

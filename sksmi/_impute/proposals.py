@@ -58,11 +58,12 @@ class NumberModel(_Regression):
         assert isinstance(coding, NumberCoding)
         Z = self._with_intercepts(state.predictors(part, part.learn), y, 0, part, rng)
         self._support = coding.support
+        scores = coding.predictors(y)[-1] if plan.matches_on_scores else None
         self._draws: NormalDraws | MatchedDraws
         if coding.method == "normal":
             self._draws = NormalDraws(Z, y, rng, coding.support)
         elif coding.method == "local":
-            self._draws = LocalDraws(Z, y, rng, coding.support)
+            self._draws = LocalDraws(Z, y, rng, coding.support, scores)
         else:  # donors keep any bounds
             self._draws = MatchedDraws(Z, y, rng, plan.estimator if len(Z) else None)
 

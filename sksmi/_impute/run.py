@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._data.kinds import holds_dates
 from sksmi._impute.chain import Trace
 from sksmi._impute.diagnostics import doubts_about_chains
 from sksmi._impute.indicators import choose_indicators, indicator_columns
@@ -61,6 +62,10 @@ def run(analysis: Analysis, options: Options) -> Run:
     indicators = choose_indicators(analysis, options)
     spared = dict.fromkeys(options.spared(analysis.X), PASSTHROUGH)
     spared |= dict.fromkeys(indicators.values(), INDICATOR)
+    if (declared := options.time_in(analysis.X)) is not None and holds_dates(
+        analysis.X.column(declared)
+    ):
+        spared[declared] = "dates"
     analysis = replace(analysis, X=analysis.X.updated(indicator_columns(analysis.X, indicators)))
     inputs = Inputs.of(analysis, spared, options.clusters_in(analysis.X), derived)
     book, time = Codebook(inputs, options), find_time(inputs, options)

@@ -77,3 +77,8 @@ def test_a_series_of_groups_goes_by_its_index(table):
         LINEAR, groups=groups, keep=["a"], alpha=1e-300, imputer=quick(), method="adaptive"
     )
     assert selector.fit(*table).get_feature_names_out().tolist() == ["code"]
+
+
+def test_identifiers_come_back_as_they_were(table):
+    X = table[0].assign(id=10**17 + np.arange(400))
+    assert quick(output="mean", passthrough=["id"]).fit_transform(X).id.equals(X.id)

@@ -8,7 +8,7 @@ from scipy.special import expit
 from sksmi import PooledEstimator, SurveyDesign
 from sksmi._impute.plan.time import _ranks_of_labels
 from sksmi.exceptions import ImputationWarning
-from tests.helpers import LINEAR, POISSON, quick
+from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
 
 def trial(people=3000, visits=4, skipped=0.0, seed=0):
@@ -205,3 +205,22 @@ def test_labels_are_put_in_order(labels, seen):
     order = np.argsort(labels)
     ranks = _ranks_of_labels([labels[i] for i in order], np.array(seen)[order])
     np.testing.assert_array_equal(ranks, order)
+
+
+def test_a_missing_y_keeps_its_log_link():
+    rng, person = np.random.default_rng(0), np.arange(12_000) // 4
+    x, level = rng.normal(size=12_000), rng.normal(0, 0.3, 3000)[person]
+    whole = pd.DataFrame({"person": person, "visit": np.arange(12_000) % 4, "x": x})
+    whole["y"] = rng.gamma(2, np.exp(0.8 * x + level))
+    gaps = rng.random(12_000) < 0.35
+    imputer = quick(2, model=ALL_MODELS["gamma"], formula="y ~ x", cluster="person")
+    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets
+    slopes = [np.polyfit(x[gaps], np.log(copy.y[gaps]), 1)[0] for copy in copies]
+    assert np.mean(slopes) == pytest.approx(0.8, abs=0.035)
+
+
+def test_times_may_be_dates():
+    whole, gaps = trial(300)
+    holes = whole.assign(y=whole.y.mask(gaps), visit=pd.to_datetime(7 * whole.visit, unit="D"))
+    copy = quick(2, cluster="person", time="visit").fit_transform(holes).datasets[0]
+    assert copy.visit.equals(holes.visit) and copy.y[gaps].corr(copy.y.shift()) > 0.5

@@ -138,13 +138,20 @@ class MatchedDraws:
     """
 
     def __init__(
-        self, Z: Array, y: Array, rng: np.random.Generator, estimator: Estimator = None
+        self,
+        Z: Array,
+        y: Array,
+        rng: np.random.Generator,
+        estimator: Estimator = None,
+        scores: Array | None = None,
     ) -> None:
+        """Donors are matched by their predicted ``scores``, if those are given, and not their y."""
         p, n = Z.shape
         donors = np.asarray(rng.integers(n, size=n))
         counts = np.bincount(donors, minlength=n)
         self._centre, self._scale, self._range = y.mean(), y.std() or 1.0, (y.min(), y.max())
         standard, self._is_linear = (y - self._centre) / self._scale, estimator is None
+        standard = standard if scores is None else scores
         if estimator is None:
             rows = counts.nonzero()[0]
             self._model = LeastSquares(Z.take(rows, axis=1), standard[rows], 1.0 * counts[rows])
@@ -200,8 +207,15 @@ class LocalDraws(MatchedDraws):
     because they would be extreme.
     """
 
-    def __init__(self, Z: Array, y: Array, rng: np.random.Generator, support: Support) -> None:
-        super().__init__(Z, y, rng)
+    def __init__(
+        self,
+        Z: Array,
+        y: Array,
+        rng: np.random.Generator,
+        support: Support,
+        scores: Array | None = None,
+    ) -> None:
+        super().__init__(Z, y, rng, scores=scores)
         means, values = self._donors.means, (self._values - self._centre) / self._scale
         bends = not support.is_closed and len(means) >= _ROWS_TO_BEND
         self._support, self._curve = support, _Curve(means, values, bends=bends)

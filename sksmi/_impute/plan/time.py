@@ -133,7 +133,7 @@ def _doubts_about_dropout(inputs: Inputs, holes: Array) -> list[ImputationWarnin
                 message = (
                     f"Within {within}, the holes come last in {name!r}, as they do when people "
                     "drop out. The draws ignore that order, which may bias the result. Give "
-                    f"MultipleImputer {advice}time={name!r}; or time=None if the rows are no visits."
+                    f"MultipleImputer {advice}time={name!r}, or time=None if these are no visits."
                 )
                 return [ImputationWarning(message)]
     return []
