@@ -17,12 +17,14 @@ from sksmi._parallel import Workers
 from sksmi._typing import Array
 
 _ROUNDS_FOR_TIES, _ROUNDS_FOR_CHECKS = 1, 4
-_LEVEL, _ROWS_FOR_LEVEL = 0.1, 2000
-"""A column is balanced if the p-value of its check is below this level. With fewer observed rows
-the level is lower in proportion: a bias shrinks with the sample, and the noise of a tilt grows."""
+_LEVEL = 0.1
+"""A column is balanced if the p-value of its check is below this."""
 _PLAINLY_WRONG = 2e-4
 """A check that fails so clearly shows that the table does not follow the models. Then all columns
 are balanced, and from the linear chain, whose matching assumes less than the analysis model."""
+_ROWS_FOR_LEVELS = 2000
+"""With fewer observed rows, both levels fall with the cube of their number. A bias shrinks with the
+sample, the noise of a tilt grows, and the check's smallest p-values come too easily."""
 _MOST_CHECKED = 10
 """If more of the model's columns have enough holes, as in a wide selection, none is checked."""
 NO_OVERLAP = "almost no observed row resembles its holes"
@@ -61,11 +63,11 @@ def check_balance(job: Job, balance: bool | str, seed: int, *, has_visits: bool)
     pvalues = {j: check.pvalue for j, check in largest.items()}
     reasons |= {j: NO_OVERLAP for j, check in largest.items() if not check.has_overlap}
     free = [j for j in free if reasons[j] is None]
-    if any(pvalues[j] < _PLAINLY_WRONG for j in free):
+    strictness = np.minimum(np.sum(~job.table.gaps, axis=1) / _ROWS_FOR_LEVELS, 1) ** 3
+    if any(pvalues[j] < _PLAINLY_WRONG * strictness[j] for j in free):
         scheme = scheme.setting("route", dict.fromkeys(free, Route.LINEAR))
     elif balance == "auto":
-        seen = np.sum(~job.table.gaps, axis=1)
-        free = [j for j in free if pvalues[j] < _LEVEL * min(seen[j] / _ROWS_FOR_LEVEL, 1)]
+        free = [j for j in free if pvalues[j] < _LEVEL * strictness[j]]
     odds = {
         j: {own.part.absent: own.odds for own in checks if own.part.column == j and own.has_overlap}
         for j in free

@@ -79,7 +79,15 @@ def test_a_column_with_few_gaps_keeps_its_model_but_ends_with_a_new_one(monkeypa
         lambda state, part, *a: fitted.append(part.column) or fit(state, part, *a),
     )
     X = np.random.default_rng(0).normal(size=(200, 2))
-    X[:2, 0] = X[100:, 1] = np.nan
+    X[:2, 0] = X[80:, 1] = np.nan
     quick(2, max_iter=10, n_jobs=1).fit(X)
-    assert fitted.count(0) == 2 * 4 and fitted.count(1) == 2 * 11
+    assert fitted.count(0) == 2 * 3 and fitted.count(1) == 2 * 11
     assert fitted[-4:] == [0, 0, 1, 1]
+
+
+def test_a_loose_column_takes_three_turns_and_a_related_one_all():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    X[:, 1] += X[:, 0]
+    means = quick(2, max_iter=10).fit(np.where(rng.random(X.shape) < 0.3, np.nan, X)).chain_means_
+    assert [np.count_nonzero(np.diff(means[j][0])) for j in range(3)] == [9, 9, 3]

@@ -60,7 +60,7 @@ def test_auto_reaches_beyond_the_observed_values(kind):
         size=(2, n)
     )
     x = np.where(rng.random(n) < expit(3 * z), np.nan, x - 50 * (kind == "shifted"))
-    copies = quick(10, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
+    copies = quick(40, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
     table, drawn = PooledEstimator(LINEAR).fit(copies, y).summary(), np.asarray(copies)[:, :, 0]
     assert abs(table["statistic"]["z"]) < 2 and drawn.max() > np.nanmax(x)
     assert not np.any(drawn % 1) and (kind == "shifted" or drawn.min() > 0)

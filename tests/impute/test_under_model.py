@@ -45,6 +45,7 @@ def hide(frame, rng, *columns):
 def assert_recovers(model, formula, whole, holes, imputer=None, **fit):
     """The estimates differ by less than two and a half of the standard errors with holes."""
     pooled = PooledEstimator(model, formula=formula, imputer=imputer or quick(6, max_iter=8))
+    pooled.set_params(imputer__balance=False)  # which would mend a wrong sampler
     expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
     found.index = expected.index  # holes turn whole numbers into floats, in labels too
     gap = (found["estimate"] - expected["estimate"]).abs()

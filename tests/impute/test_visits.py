@@ -216,7 +216,8 @@ def test_a_missing_y_keeps_its_log_link():
     imputer = quick(2, model=ALL_MODELS["gamma"], formula="y ~ x", cluster="person")
     copies = imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets
     slopes = [np.polyfit(x[gaps], np.log(copy.y[gaps]), 1)[0] for copy in copies]
-    assert np.mean(slopes) == pytest.approx(0.8, abs=0.035)
+    observed = np.polyfit(x[~gaps], np.log(whole.y[~gaps]), 1)[0]
+    assert np.mean(slopes) == pytest.approx(observed, abs=0.03)
 
 
 def test_times_may_be_dates():

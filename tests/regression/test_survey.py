@@ -198,7 +198,7 @@ def test_warnings():
     with pytest.warns(SMIWarning, match=r"only 5 degrees of freedom.*adaptive"):
         StackedMITest(LINEAR, Wald("g", cov=SurveyDesign("psu")), **options).fit(COPIES)
     frame = FRAMES[0][[*"abg", "linear", "psu", "stratum"]].assign(
-        b=lambda d: d["b"].mask(d["a"] > 1)
+        b=lambda d: d["b"].mask(d.index % 6 == 0)
     )
     test = StackedMITest(LINEAR, Wald("b", cov=NESTED), method="adaptive", **options)
     first = test.fit(frame).pvalue_

@@ -156,6 +156,9 @@ def _are_visits(clustering: Clustering, times: Array) -> bool:
 def _ends_in_holes(visits: Visits, holes: Array) -> bool:
     codes, sizes = visits.clustering.codes, visits.clustering.sizes
     for own in holes:
+        # Holes that simply lie beyond a cut-off come last too, in a column that is no time.
+        if own.all() or np.median(visits.times[own]) > np.quantile(visits.times[~own], 0.95):
+            continue
         counts = np.bincount(codes, own)
         partial = (counts > 0) & (counts < sizes)
         last = np.sum(partial & (np.bincount(codes, visits.trailing(own)) == counts))
