@@ -3,7 +3,7 @@
 import numpy as np
 
 from sksmi._impute.columns.categorical import CategoricalDraws
-from sksmi._impute.columns.numeric import LocalDraws, MatchedDraws, NormalDraws
+from sksmi._impute.columns.numeric import LocalDraws, LogDraws, MatchedDraws, NormalDraws
 from sksmi._impute.columns.scores import ScoreModel
 from sksmi._impute.plan.coding import NumberCoding
 from sksmi._impute.plan.column import Part
@@ -58,12 +58,12 @@ class NumberModel(_Regression):
         assert isinstance(coding, NumberCoding)
         Z = self._with_intercepts(state.predictors(part, part.learn), y, 0, part, rng)
         self._support = coding.support
-        scores = coding.predictors(y)[-1] if plan.matches_on_scores else None
-        self._draws: NormalDraws | MatchedDraws
+        self._draws: NormalDraws | MatchedDraws | LogDraws
         if coding.method == "normal":
             self._draws = NormalDraws(Z, y, rng, coding.support)
         elif coding.method == "local":
-            self._draws = LocalDraws(Z, y, rng, coding.support, scores)
+            kind = LogDraws if plan.is_multiplicative else LocalDraws
+            self._draws = kind(Z, y, rng, coding.support)
         else:  # donors keep any bounds
             self._draws = MatchedDraws(Z, y, rng, plan.estimator if len(Z) else None)
 

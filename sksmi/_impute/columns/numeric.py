@@ -138,20 +138,13 @@ class MatchedDraws:
     """
 
     def __init__(
-        self,
-        Z: Array,
-        y: Array,
-        rng: np.random.Generator,
-        estimator: Estimator = None,
-        scores: Array | None = None,
+        self, Z: Array, y: Array, rng: np.random.Generator, estimator: Estimator = None
     ) -> None:
-        """Donors are matched by their predicted ``scores``, if those are given, and not their y."""
         p, n = Z.shape
         donors = np.asarray(rng.integers(n, size=n))
         counts = np.bincount(donors, minlength=n)
         self._centre, self._scale, self._range = y.mean(), y.std() or 1.0, (y.min(), y.max())
         standard, self._is_linear = (y - self._centre) / self._scale, estimator is None
-        standard = standard if scores is None else scores
         if estimator is None:
             rows = counts.nonzero()[0]
             self._model = LeastSquares(Z.take(rows, axis=1), standard[rows], 1.0 * counts[rows])
@@ -207,15 +200,8 @@ class LocalDraws(MatchedDraws):
     because they would be extreme.
     """
 
-    def __init__(
-        self,
-        Z: Array,
-        y: Array,
-        rng: np.random.Generator,
-        support: Support,
-        scores: Array | None = None,
-    ) -> None:
-        super().__init__(Z, y, rng, scores=scores)
+    def __init__(self, Z: Array, y: Array, rng: np.random.Generator, support: Support) -> None:
+        super().__init__(Z, y, rng)
         means, values = self._donors.means, (self._values - self._centre) / self._scale
         bends = not support.is_closed and len(means) >= _ROWS_TO_BEND
         self._support, self._curve = support, _Curve(means, values, bends=bends)
@@ -252,6 +238,23 @@ class LocalDraws(MatchedDraws):
 
     def smooth(self, Z: Array, share: Array) -> Array:
         return clipped(self._quantile(self._model.extrapolate(Z), share), self._support.reach)
+
+
+class LogDraws:
+    """Local matching of a column's logarithm, for a y whose model has a log link."""
+
+    def __init__(self, Z: Array, y: Array, rng: np.random.Generator, support: Support) -> None:
+        self._support = support
+        self._added = 0.0 if support.values[0] > 0 else support.values[1] / 2
+        self._logs = LocalDraws(
+            Z, np.log(y + self._added), rng, Support(np.log(support.values + self._added))
+        )
+
+    def draw(self, Z: Array, uniforms: Array) -> Array:
+        return self._support.nearest(np.exp(self._logs.draw(Z, uniforms)) - self._added)
+
+    def smooth(self, Z: Array, share: Array) -> Array:
+        return clipped(np.exp(self._logs.smooth(Z, share)) - self._added, self._support.reach)
 
 
 class _Curve:

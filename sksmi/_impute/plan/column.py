@@ -92,8 +92,8 @@ class ColumnPlan:
     """The later columns of its tied block, which it leaves out where they are missing."""
     is_loose: bool = False
     """Whether the columns that go missing with it tell little of it."""
-    matches_on_scores: bool = False
-    """For a skewed y under a log link, whose normal scores are more nearly linear than it is."""
+    is_multiplicative: bool = False
+    """Whether it is a y under a log link, so that its logarithm is the more nearly linear."""
     log_scale: tuple[float, float] | None = None
     """Of a skewed covariate: the origin of its logarithm, and the least distance from that."""
     parts: list[Part] = field(default_factory=list)
