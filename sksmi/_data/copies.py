@@ -10,7 +10,7 @@ import pandas as pd
 
 from sksmi._data.origin import Origin
 from sksmi._data.tables import Container
-from sksmi._data.variable import Variable
+from sksmi._data.variable import Variable, with_gaps_of
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns, Table
 
@@ -86,6 +86,8 @@ class Copies:
     def then(self, step: Callable[["Copies"], "Copies"], *, renames: bool = False) -> "Copies":
         """Apply a step that a user asked for, and add it to the record of the copies."""
         result = step(self)
+        if len(result) == len(self):
+            result = replace(result, variables=with_gaps_of(self.variables, result.variables))
         if self.origin is None or result.origin is None:
             return result
         origin, redraw = result.origin, self.origin.redraw

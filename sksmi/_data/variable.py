@@ -1,6 +1,6 @@
 """One column across all imputations, with what the copies share stored once."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -159,6 +159,32 @@ class Variable:
             )
         lookup = np.append(numbers, np.nan)
         return Variable.of_floats(lookup[self.values], self.rows, lookup[self.draws])
+
+
+def with_gaps_of(
+    given: Mapping[Hashable, Variable], made: Mapping[Hashable, Variable]
+) -> dict[Hashable, Variable]:
+    """Tell columns that a step has made which of their cells were imputed.
+
+    Copies may agree on an imputed category, so the cells that differ do not show them all. A new
+    column is taken to come from the given one with the fewest holes that has all those cells, or
+    else from all in most of whose holes it differs.
+    """
+    sources = sorted((v for v in given.values() if len(v.rows)), key=lambda v: len(v.imputed_rows))
+    found = dict(made)
+    if not any(own.gaps is not None for own in sources):
+        return found
+    holes = np.zeros((len(sources), len(sources[0].values)), dtype=bool)
+    for mask, source in zip(holes, sources, strict=True):
+        mask[source.imputed_rows] = True
+    for name, column in made.items():
+        if column.gaps is None and len(column.rows):
+            covering = np.flatnonzero(holes[:, column.rows].all(axis=1))[:1].tolist()
+            parts = covering or [
+                i for i, v in enumerate(sources) if np.isin(v.rows, column.rows).mean() > 0.5
+            ]
+            found[name] = replace(column, gaps=np.flatnonzero(holes[parts].any(axis=0)))
+    return found
 
 
 def joint_codes(variables: Iterable[Variable], n: int, imputation: int = 0) -> Array:

@@ -1,5 +1,6 @@
 """Columns that are computed from others, and never drawn."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -156,8 +157,8 @@ def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[Co
         known = X.replace(variables={n: v for n, v in X.variables.items() if n not in empty})
         try:
             column = _evaluate(name, function, known, others)
-        except ValueError as error:
-            if any(str(other) in str(error.__cause__) for other in rest):
+        except ValueError as error:  # whose cause quotes the column that was lacking
+            if {*re.findall(r"""['"]([^'"]+)['"]""", str(error.__cause__))} & {*map(str, rest)}:
                 continue
             raise
         shuffled = (_shuffled(known, other) for other in rest if other in known.variables)

@@ -18,7 +18,13 @@ from sksmi._impute.plan.scheme import lay_out
 from sksmi._impute.plan.summary import method_of, summarise
 from sksmi._impute.run import Run
 from sksmi._impute.serving import Server
+from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
+
+_FEW_ROWS = 30
+"""So few new rows cannot stand for the table in a function that reads them all."""
 
 
 class Fitted:
@@ -64,6 +70,14 @@ class Fitted:
         rows = {book.row[name] for name in (*self._outcome, *hidden, *absent) if name in book.row}
         rows |= {j for j, sources in book.sources.items() if sources & rows}
         unread = {name for name in book.given if book.row[name] in rows}
+        across = book.derivation.across_rows if book.derivation else ()
+        if across and len(X) < min(_FEW_ROWS, self.server.training.shape[1]):
+            message = (
+                f"The derived columns {listing(across)} read other rows, and are computed here "
+                f"from these {len(X)} alone. Write a centre or a scale as a number in the "
+                "function, and pass a cluster's rows together."
+            )
+            emit([ImputationWarning(message)])
         completed = self._fill(X, unread | absent, smooth=smooth)
         marks = indicator_columns(
             X, self.indicators, unread | {n for n in self.indicators if not X.has(n)}

@@ -85,7 +85,7 @@ class MultipleImputer(
     bounds : mapping, optional
         From a numeric column to ``(low, high)``; either may be None. Draws are truncated there.
     passthrough : list of columns, optional
-        Columns that are neither imputed nor predictors, such as identifiers, of any dtype.
+        Columns that are neither imputed nor predictors, such as identifiers and dates.
     add_indicator : bool, default=False
         Append a column ``missingindicator_<name>`` for each feature that had holes in ``fit``.
     output : {"copies", "mean"}, default="copies"

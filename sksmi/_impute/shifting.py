@@ -50,9 +50,12 @@ def shifted(
         )
         emit([ImputationWarning(message)])
     draws = run.draws[j]
-    if not coding.n_levels:
+    if isinstance(coding, NumberCoding):
+        low, high = coding.limits
+        if low == 0 < coding.support.values[0]:  # a positive column stays so, for logarithms
+            low = min(coding.support.values[0], draws.min())
         for shift in shifts:
-            yield run.completed({j: np.where(moves, np.clip(draws + shift, *coding.limits), draws)})
+            yield run.completed({j: np.where(moves, np.clip(draws + shift, low, high), draws)})
         return
     # Each hole gets a uniform number that would have led to its draw, and keeps it for all shifts.
     chances = np.array([trace.chances.get(j, trace.last[j]) for trace in run.traces])

@@ -295,7 +295,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
-        """Return the mean decision function."""
+        """Return the mean decision function, which may rank rows unlike the mean probability."""
         data, _ = self._read(X, None)
         return self._fits.decision_function(data)
 

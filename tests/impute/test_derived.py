@@ -5,11 +5,13 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from sksmi import MultipleImputer, PooledEstimator, StackedMITest, inference
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StackedTransformer, inference
 from sksmi.devices import FunctionDevice
 from sksmi.exceptions import ImputationWarning
-from tests.helpers import LINEAR, POISSON, quick
+from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
 RULES = {
     "bmi": lambda d: d.kg / d.m**2,
@@ -146,3 +148,27 @@ def test_shifting_a_column_that_the_analysis_does_not_use_is_named():
     pooled = PooledEstimator(LINEAR, formula="y ~ age", imputer=quick(2))
     with pytest.warns(ImputationWarning, match="does not use 'kg'"):
         inference.sensitivity(pooled, people(holes=("kg", "age")), column="kg", shifts=[0, 5])
+
+
+def test_a_mistyped_column_is_no_cycle():
+    with pytest.raises(ValueError, match=r"'a' failed.*xx"):
+        quick(derived={"a": lambda d: d.xx, "e": lambda d: d.zz}).fit(people(50))
+
+
+def test_a_function_of_other_rows_warns_of_a_few_new_ones():
+    imputer = quick(2, derived={"z": lambda d: d.age - d.age.mean()}).fit(people(100))
+    with pytest.warns(ImputationWarning, match="computed here from these 1 alone"):
+        imputer.transform(people(100)[:1])
+
+
+def test_a_later_step_still_knows_which_cells_were_imputed():
+    X = people(holes=("smokes", "age"))
+    steps = quick(2), StackedTransformer(StandardScaler()), PooledEstimator(LINEAR)
+    table = make_pipeline(*steps).fit(X.drop(columns="y"), X.y)[-1].summary(complete_cases=True)
+    assert table.attrs["n_complete_cases"] == len(X.dropna())
+
+
+def test_a_positive_y_stays_positive_however_far_it_is_shifted():
+    X = people(200, holes=("y",)).assign(y=lambda d: np.exp(d.y / 3))
+    pooled = PooledEstimator(ALL_MODELS["gamma"], formula="y ~ smokes", imputer=quick(2))
+    assert np.isfinite(inference.sensitivity(pooled, X, column="y", shifts=[-50])["estimate"]).all()
