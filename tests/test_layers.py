@@ -78,7 +78,7 @@ def test_any_is_rare():
 def test_one_name_means_one_thing():
     classes = re.findall(r"^class (\w+)", "".join(SOURCES.values()), re.MULTILINE)
     imputer = "".join(text for name, text in SOURCES.items() if name.startswith("sksmi._impute"))
-    constants = ", ".join(re.findall(r"^([A-Z_, ]+) =", imputer, re.MULTILINE)).split(", ")
+    constants = ", ".join(re.findall(r"^([A-Z_][A-Z_, ]*) =", imputer, re.MULTILINE)).split(", ")
     for names in (classes, constants):
         assert [name for name, count in Counter(names).items() if count > 1] == []
 

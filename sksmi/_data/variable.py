@@ -167,8 +167,8 @@ def with_gaps_of(
     """Tell columns that a step has made which of their cells were imputed.
 
     Copies may agree on an imputed category, so the cells that differ do not show them all. A new
-    column is taken to come from the given one with the fewest holes that has all those cells, or
-    else from all in most of whose holes it differs.
+    column is taken to come from one whose holes include those cells: its namesake, or the one with
+    the fewest. Failing that, it comes from all in most of whose holes it differs.
     """
     sources = sorted((v for v in given.values() if len(v.rows)), key=lambda v: len(v.imputed_rows))
     found = dict(made)
@@ -178,7 +178,11 @@ def with_gaps_of(
     for mask, source in zip(holes, sources, strict=True):
         mask[source.imputed_rows] = True
     for name, column in made.items():
-        if column.gaps is None and len(column.rows):
+        if column.gaps is not None or not len(column.rows):
+            continue
+        if name in given and np.isin(column.rows, given[name].imputed_rows).all():
+            found[name] = replace(column, gaps=given[name].gaps)
+        else:
             covering = np.flatnonzero(holes[:, column.rows].all(axis=1))[:1].tolist()
             parts = covering or [
                 i for i, v in enumerate(sources) if np.isin(v.rows, column.rows).mean() > 0.5
