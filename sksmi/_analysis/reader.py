@@ -57,7 +57,7 @@ def read_analysis(
     aside = [name for own in roles.values() for name in own if name not in data.carried]
     analysis = Analysis(data.setting_aside(aside), vectors, roles, None, estimator, cov)
     if formula is not None:
-        analysis = replace(analysis, formula=_parsed(formula, analysis, imputer))
+        analysis = replace(analysis, formula=formula_for(formula, analysis, imputer))
     if not all_rows:
         analysis = _rows_that_count(_without_empty_rows(analysis))
     if analysis.offset is not None:
@@ -92,7 +92,7 @@ def _resolve(data: Copies, columns: Columns, role: Role) -> list[ColumnName]:
     return names
 
 
-def _parsed(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> Formula:
+def formula_for(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> Formula:
     if isinstance(formula, Formula):
         return formula
     derived = getattr(imputer, "derived", None)

@@ -144,8 +144,14 @@ def compute(functions: Functions, X: Copies) -> Variables:
 
 def readable_beside(X: Copies, hidden: Collection[ColumnName] = ()) -> Variables:
     """Return the columns that have a role or are in the index, but for the ``hidden`` ones."""
-    names = (n for n in (*X.carried, *X.index.names) if n is not None and n not in hidden)
+    names = (n for n in (*X.carried, *index_levels(X)) if n not in hidden)
     return {n: X.column(n) for n in names if not isinstance(n, Carried) and n not in X.variables}
+
+
+def index_levels(X: Copies) -> list[ColumnName]:
+    """Return the levels of the index that can be asked for by name."""
+    names = list(X.index.names)
+    return [name for name in names if name is not None and names.count(name) == 1]
 
 
 def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[ColumnName, Copies]:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.design import Replicates
 from sksmi._analysis.outcome import with_outcome
-from sksmi._analysis.reader import read_analysis
+from sksmi._analysis.reader import formula_for
 from sksmi._data.kinds import is_usable
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, readable_beside
@@ -107,13 +107,14 @@ def _warn_of_design(analysis: Analysis, imputer: FittedImputer) -> None:
 
 def _under_own_model(analysis: Analysis, imputer: MultipleImputer) -> Analysis:
     """Impute under the imputer's model and formula, for an analysis that has no model."""
-    X, own = analysis.X, replace(analysis, estimator=imputer.model)
-    if imputer.formula is not None:
-        read = read_analysis(
-            X, estimator=imputer.model, formula=imputer.formula, imputer=imputer, all_rows=True
-        )
-        own = with_outcome(replace(own, formula=read.formula))
-    imputer._check_outcome(own)
+    own = replace(analysis, estimator=imputer.model)
+    try:
+        if imputer.formula is not None:
+            own = with_outcome(replace(own, formula=formula_for(imputer.formula, own, imputer)))
+        imputer._check_outcome(own)
+    except ValueError as error:
+        emit([ImputationWarning(f"The imputer's model and formula are not used. {error}")])
+        return imputer._fit(analysis)
     completed, repeated = imputer._fit(own), analysis.repeated(imputer.n_imputations)
     X = completed.X.updated(outcome_columns(own, completed))
     names = dict.fromkeys([*analysis.X.names, *X.names])

@@ -26,7 +26,7 @@ from sksmi._impute.plan.screening import doubts_about_features
 from sksmi._impute.plan.summary import rows_by_name
 from sksmi._impute.plan.target import Target
 from sksmi._impute.plan.time import Time, find_time
-from sksmi._impute.plan.visits import MOST_VISITS, with_baselines
+from sksmi._impute.plan.visits import MOST_VISITS
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import draw_seeds
 from sksmi._parallel import Workers, one_blas_thread
@@ -96,7 +96,9 @@ def _plan(
     check_limit("imputed cells", cells, MAX_CELLS, "Lower n_imputations.")
     levels, visits = [level.clustering for level in inputs.levels], time.visits if time else None
     scheme = lay_out(table.codings, book.sources, table.matrix, levels, options)
-    scheme = with_baselines(scheme, table.matrix[: len(book.codings)], visits) if visits else scheme
+    baselines = {book.row[name] for name in time.baselines} - {*book.sources} if time else set()
+    innermost = {j: len(levels) - 1 for j in baselines if scheme.plans[j].level is None}
+    scheme = scheme.setting("level", innermost)
     matrix = _told_by_clusters(scheme, table.matrix)
     incomplete = np.flatnonzero(np.isnan(matrix).any(axis=1)).tolist()
     extras = list(range(len(book.codings), len(table.codings)))

@@ -60,12 +60,15 @@ def fit_complete_cases(analysis: Analysis, pooled: ExactFit) -> CompleteCases:
 
 
 def _complete_rows(analysis: Analysis) -> Array:
-    """A hole in a column that the model does not use costs no row."""
+    """A hole in a column that the model does not use costs no row.
+
+    Nor do weights and pairs that were made within each copy: the first copy's are used.
+    """
     names = [*analysis.model_columns, *analysis.columns_for(Role.STRATA)]
-    names += analysis.columns_for(Role.CLUSTER)
     names += filter(analysis.X.has, analysis.formula.outcome_columns if analysis.formula else ())
     is_complete = np.ones(len(analysis.X), dtype=bool)
-    for variable in (*map(analysis.X.column, names), *analysis.vectors.values()):
+    vectors = [own for key, own in analysis.vectors.items() if key != "sample_weight"]
+    for variable in (*map(analysis.X.column, names), *vectors):
         is_complete[variable.imputed_rows] = False
     return np.flatnonzero(is_complete)
 

@@ -172,3 +172,11 @@ def test_a_positive_y_stays_positive_however_far_it_is_shifted():
     X = people(200, holes=("y",)).assign(y=lambda d: np.exp(d.y / 3))
     pooled = PooledEstimator(ALL_MODELS["gamma"], formula="y ~ smokes", imputer=quick(2))
     assert np.isfinite(inference.sensitivity(pooled, X, column="y", shifts=[-50])["estimate"]).all()
+
+
+def test_an_imputers_model_that_cannot_serve_is_named():
+    test = StackedMITest(
+        device=FunctionDevice(len, k=1), imputer=quick(2, model=LINEAR), method="adaptive"
+    )
+    with pytest.warns(ImputationWarning, match="model and formula are not used.*no outcome"):
+        test.fit(people(100))

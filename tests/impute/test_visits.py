@@ -146,7 +146,7 @@ def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
 def test_a_column_of_the_first_visit_is_the_persons():
     whole, gaps = trial(200)
     holes = whole.assign(y=whole.y.mask(gaps), base=whole.y.where(whole.visit == 0))
-    imputer = quick(2, cluster="person", formula="y ~ arm * visit + base")
+    imputer = quick(2, cluster="person", time="visit", formula="y ~ arm * visit + base")
     copy = imputer.fit_transform(holes).datasets[0]
     np.testing.assert_array_equal(copy.base, whole.groupby("person").y.transform("first"))
 
@@ -225,3 +225,35 @@ def test_times_may_be_dates():
     holes = whole.assign(y=whole.y.mask(gaps), visit=pd.to_datetime(7 * whole.visit, unit="D"))
     copy = quick(2, cluster="person", time="visit").fit_transform(holes).datasets[0]
     assert copy.visit.equals(holes.visit) and copy.y[gaps].corr(copy.y.shift()) > 0.5
+
+
+def test_what_only_the_first_of_a_household_was_asked_is_not_copied_unasked():
+    whole = trial(200)[0]
+    holes = whole.assign(x=(whole.y + whole.arm).where(whole.visit == 0), y=whole.y.round(1))
+    with pytest.warns(ImputationWarning, match="'x' was recorded at only one value.*drawn anew"):
+        copy = quick(2, cluster="person", formula="y ~ x").fit_transform(holes).datasets[0]
+    assert copy.x.corr(copy.y) > 0.8
+
+
+def test_a_column_that_ends_early_still_follows_a_later_y():
+    """Both rows of a pair lack x if the second has a high y."""
+    rng, pair = np.random.default_rng(0), np.arange(4000) // 2
+    x = rng.normal(size=2000)[pair] + rng.normal(size=4000) / 2
+    whole = pd.DataFrame({"pair": pair, "t": np.arange(4000) % 2, "x": x})
+    whole["y"] = x + rng.normal(size=4000)
+    gaps = (rng.random(2000) < expit(2 * whole.y[1::2].to_numpy() - 1))[pair]
+    imputer = quick(2, cluster="pair", formula="y ~ x + t")
+    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(gaps))).datasets[0]
+    first = gaps & (whole.t == 0)
+    assert copy.x[first].mean() == pytest.approx(x[first].mean(), abs=0.12)
+
+
+def test_tables_without_visits_are_left_in_peace():
+    rng, home = np.random.default_rng(0), np.arange(600) // 2
+    X = pd.DataFrame(
+        {"home": home, "sex": np.arange(600) % 2, "x": rng.normal(size=600), "u": np.inf}
+    )
+    X.loc[[1, 3], "sex"], X.loc[rng.random(600) < 0.3, "x"] = 0, np.nan
+    X.index = pd.MultiIndex.from_arrays([home, X.index], names=["a", "a"])
+    summary = quick(2, cluster="home", passthrough=["u"]).fit(X).summary()
+    assert "time" not in summary["level"].tolist()

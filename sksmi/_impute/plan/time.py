@@ -12,6 +12,7 @@ from sksmi._data.variable import Variable
 from sksmi._impute.columns.clusters import Clustering
 from sksmi._impute.columns.history import Visits
 from sksmi._impute.demands import can_bias
+from sksmi._impute.derived import index_levels
 from sksmi._impute.options import Options
 from sksmi._impute.plan.inputs import PASSTHROUGH, Inputs
 from sksmi._impute.plan.visits import MOST_VISITS
@@ -43,6 +44,8 @@ chance would put them last in far fewer."""
 class Time:
     name: ColumnName
     visits: Visits
+    baselines: list[ColumnName]
+    """The columns that were recorded at one visit only, and so belong to the clusters."""
 
 
 def find_time(inputs: Inputs, options: Options) -> Time | None:
@@ -80,20 +83,39 @@ def find_time(inputs: Inputs, options: Options) -> Time | None:
         )
         if declared is not None:
             raise ValueError(message)
+        emit([ImputationWarning(f"{message} If these are no visits, pass time=None.")])
+    visits = Visits(level.clustering, times)
+    baselines = [own for own, v in inputs.X.variables.items() if _is_baseline(v, visits)]
+    if baselines and declared is None:
+        # A household's first member is not a first visit, and only the user can tell which it is.
+        is_modelled = analysis.formula is not None and name in analysis.model_columns
+        message = (
+            f"{listing(baselines)} was recorded at only one value of {name!r}, and is "
+            f"{'copied to' if is_modelled else 'drawn anew for'} the other rows of each cluster. "
+            f"To copy it, as a baseline, pass MultipleImputer(time={name!r}); else time=None."
+        )
         emit([ImputationWarning(message)])
-    return Time(name, Visits(level.clustering, times))
+        if not is_modelled:
+            return None
+    return Time(name, visits, baselines)
+
+
+def _is_baseline(column: Variable, visits: Visits) -> bool:
+    seen = ~column.is_missing(column.values)
+    return bool(seen.any()) and not (np.ptp(visits.codes[seen]) and visits.before[seen].any())
 
 
 def _complete_columns(inputs: Inputs, holes: Array) -> dict[ColumnName, Array]:
     """Return those that could be times or persons, as numbers; the model's come first."""
     analysis, X = inputs.analysis, inputs.analysis.X
     spared = (name for name, reason in inputs.left_out.items() if reason == PASSTHROUGH)
-    in_index = (name for name in X.index.names if name is not None)
-    names = dict.fromkeys([*filter(X.has, analysis.model_columns), *X.names, *spared, *in_index])
+    used = filter(X.has, analysis.model_columns)
+    names = dict.fromkeys([*used, *X.names, *spared, *index_levels(X)])
     return {
         name: _as_times(X.column(name), holes)
         for name in names
         if name not in analysis.outcome_columns and not X.column(name).has_missing
+        if np.isfinite(X.column(name).values).all()
     }
 
 
@@ -150,6 +172,8 @@ def _are_visits(clustering: Clustering, times: Array) -> bool:
         return False
     pairs = clustering.sizes @ (clustering.sizes - 1) / 2
     by_chance = pairs * np.sum((counts / len(times)) ** 2)
+    if len(counts) == 2 and len(_clashes(clustering, times)):  # such as the sexes in couples
+        return False
     return bool(by_chance >= _NO_ACCIDENT) and _keeps_apart(clustering, times)
 
 

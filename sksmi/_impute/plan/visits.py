@@ -24,8 +24,9 @@ _NONE = np.empty(0, int)
 class VisitParts:
     """Splits parts by visit, and gives each the values at its clusters' other visits.
 
-    The rows after someone has left are drawn visit by visit, from the past alone. That is exact
-    for dropout, and needs no mixing. Any other hole is drawn from both sides.
+    The rows after someone has left are drawn visit by visit, from the past and the complete
+    columns. That is exact for dropout, and needs no mixing. Any other hole is drawn from both
+    sides.
     """
 
     def __init__(
@@ -39,6 +40,10 @@ class VisitParts:
             self._left[:] = False  # y is known in those rows, and must weigh their covariates
         self._is_wide = has_own_models(visits, gaps[self._own])
         self._group = visits.codes if self._is_wide else np.minimum(visits.before, 1)
+        self._always_known = np.flatnonzero(~np.isnan(Z).any(axis=1))
+        """The predictors whose later values bear even on the visits after someone has left."""
+        if np.ptp(visits.clustering.sizes):  # then having later rows at all may tell who left
+            self._always_known = np.intersect1d(self._always_known, scheme.slots_of(self._outcome))
         self._ranked: dict[int, tuple[Array, Array]] = {}
 
     def start(self, parts: Sequence[Part]) -> list[Part]:
@@ -66,7 +71,7 @@ class VisitParts:
         return found
 
     def _in_turn(self, parts: Sequence[Part], rows: Array) -> list[Part]:
-        """Return the parts that fill some rows in the order of time, from the past alone."""
+        """Return the parts that fill some rows in the order of time, from what is known."""
         stage = self._visits.codes if self._is_wide else self._visits.run_lengths(rows)
         staged = [
             pair
@@ -103,7 +108,7 @@ class VisitParts:
         slots = self._telling(j, n)
         if part.absent:  # a tied column's other visits would hold this one where it is
             slots = np.setdiff1d(slots, scheme.slots_of(part.absent))
-        ahead = slots if is_ahead else _NONE
+        ahead = slots if is_ahead else np.intersect1d(slots, self._always_known)
         if part.is_under_model:  # whose covariates come before y
             ahead = np.setdiff1d(ahead, scheme.slots_of(self._outcome))
         if self._is_wide:
@@ -155,14 +160,3 @@ def has_own_models(visits: Visits, gaps: Array) -> bool:
     needed = max(_FEWEST_SEEN, _SEEN_PER_FEATURE * visits.count)
     seen = [np.bincount(visits.codes, ~holes)[np.unique(visits.codes[holes])] for holes in gaps]
     return all(own.min(initial=needed) >= needed for own in seen)
-
-
-def with_baselines(scheme: Scheme, matrix: Array, visits: Visits) -> Scheme:
-    """A column that was recorded at one visit only, as at baseline, belongs to the clusters."""
-    found = [
-        j
-        for j, seen in enumerate(~np.isnan(matrix))
-        if scheme.plans[j].level is None and scheme.plans[j].route is not Route.DERIVED
-        if not (np.ptp(visits.codes[seen]) and visits.before[seen].any())
-    ]
-    return scheme.setting("level", dict.fromkeys(found, len(scheme.levels) - 1))
