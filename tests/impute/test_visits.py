@@ -231,7 +231,8 @@ def test_what_only_the_first_of_a_household_was_asked_is_not_copied_unasked():
     whole = trial(200)[0]
     holes = whole.assign(x=(whole.y + whole.arm).where(whole.visit == 0), y=whole.y.round(1))
     with pytest.warns(ImputationWarning, match="'x' was recorded at only one value.*drawn anew"):
-        copy = quick(2, cluster="person", formula="y ~ x").fit_transform(holes).datasets[0]
+        imputer = quick(2, cluster="person", formula="y ~ x", balance=False)
+        copy = imputer.fit_transform(holes).datasets[0]
     assert copy.x.corr(copy.y) > 0.8
 
 
