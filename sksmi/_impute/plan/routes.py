@@ -46,12 +46,12 @@ def with_model(scheme: Scheme, target: Target, matrix: Array, *, has_visits: boo
     With visits, y keeps its own models: the analysis does not say how the visits are correlated.
     """
     plans, y = scheme.plans, target.y_column
-    has_log = target.likelihood.ratio is not None and plans[y].coding.limits[0] >= 0
-    scheme = scheme.setting("is_multiplicative", {y: has_log})
     own = [j for j in scheme.order if j in target.covariates and not plans[j].excuse]
     can_draw = target.y_of_level is not None or target.likelihood.row_law(None).draws_amounts
     if y in scheme.order and can_draw and not has_visits and plans[y].level is None:
         own.append(y)
+    elif target.likelihood.ratio is not None and plans[y].coding.limits[0] >= 0:
+        scheme = scheme.setting("is_multiplicative", {y: True})
     scheme = scheme.setting(
         "excuse", {j: _OWN_ESTIMATOR for j in own if plans[j].estimator is not None}
     )
