@@ -106,6 +106,11 @@ def _objection(variable: Variable, levels: pd.Index) -> str | None:
             "pandas.to_numeric (so that codes such as '.' become missing), or with "
             ".astype(str).astype('category') if it is a category."
         )
+    if too_many and types.infer_dtype(levels) in ("floating", "mixed-integer-float"):
+        return (
+            f"is a number with {len(levels)} distinct values in {n} rows, too many for a category. "
+            "Cut it into bands with pandas.cut, or drop it if it is an identifier."
+        )
     if too_many:
         stray = stray_text(levels)
         cells = f" (cells such as {listing(stray, 3)} are not read as numbers)" if stray else ""

@@ -30,6 +30,7 @@ _ELSEWHERE = {
     "rcs": "Write cr(...) for a restricted cubic spline.",
 }
 """What R users write, and what to do here."""
+_AS_PYTHON = "Inside a call, write Python: I(x == 0) for !x, and np.isin(x, [1, 2]) for %in%"
 _BACKTICKS = "A name with spaces or signs goes in backticks"
 
 
@@ -49,9 +50,8 @@ def read_formula(
         return _Reader(aliases, X, names, [*X.names, *marks]).formula()
     except (FormulaicError, SyntaxError) as error:
         cause = aliases.written(str(error).strip().splitlines()[0])
-        raise ValueError(
-            f"The formula cannot be used: {cause} Correct it. {_BACKTICKS}."
-        ) from error
+        advice = _AS_PYTHON if "!" in text.replace("!=", "") or "%in%" in text else _BACKTICKS
+        raise ValueError(f"The formula cannot be used: {cause} Correct it. {advice}.") from error
 
 
 class _Reader:

@@ -34,6 +34,8 @@ _FEW_VALUES = 10
 """A number with no more values takes those; any other takes a grid over its central range."""
 _GRID, _CENTRAL = 50, (0.05, 0.95)
 _QUARTILES = (0, 0.25, 0.5, 0.75, 1)
+_CURVED = r"np\.|log|\*\*|\^|(?<![\w.])[\d.]+\s*/"
+"""A left side with a function, a power or a reciprocal is not in the outcome's units."""
 _UNKNOWN = SMIWarning(
     "Some effects depend on redundant coefficients, as when a combination of levels never occurs "
     "or another column repeats this one. They are NaN. Merge levels, or drop the other column."
@@ -157,7 +159,7 @@ def _name_the_scale(frame: pd.DataFrame, formula: Formula | None, *, is_geometri
     if attrs["quantity"] != "mean" or not formula or all(f.is_column for f in formula.outcome):
         return
     frame.columns.name += f"; {scale}" + (f": {attrs['contrast']}" if attrs["contrast"] else "")
-    if attrs["contrast"] == "ratio" and not is_geometric and re.search(r"np\.|log|\*\*|\^", left):
+    if attrs["contrast"] == "ratio" and not is_geometric and re.search(_CURVED, left):
         message = (
             f"This is a ratio of the means of {left}, not of the outcome in its own units. For "
             "that, fit a log link such as GammaRegressor(alpha=0) to the outcome itself."
@@ -243,10 +245,17 @@ def _groups(analysis: Analysis, by: ColumnName, column: ColumnName) -> Variable:
         numbers = groups.numeric(repr(name))
         copies = [numbers.encoded(i) for i in range(analysis.m)]
         if count > most_levels(len(analysis.X)) or any(len(set(c)) < count for c in copies):
-            edges = np.unique(_quantiles(analysis, numbers, _QUARTILES))
+            edges = _edges(_quantiles(analysis, numbers, _QUARTILES), np.unique(copies))
             bands = [pd.Series(pd.cut(c, edges, include_lowest=True)) for c in copies]
             groups = Variable.from_columns(bands, name)
     return as_categories(groups, name, meant=True)
+
+
+def _edges(quartiles: Array, values: Array) -> Array:
+    """A heap at either end that swallows a quartile, as zeros may, gets a band of its own."""
+    below_top = [values[-2]] * int(quartiles[-2] == quartiles[-1])
+    above_bottom = [(values[0] + values[1]) / 2] * int(quartiles[0] == quartiles[1])
+    return np.unique([*quartiles, *below_top, *above_bottom])
 
 
 def _pool(

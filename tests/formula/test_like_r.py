@@ -1,6 +1,7 @@
 """A formula gives the model of R and patsy, and learns from copies what it would from one table."""
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from hypothesis import example, given
@@ -97,3 +98,13 @@ def test_copies_that_almost_equal_a_table_give_its_columns(term, decimals):
         table.assign(x=table["x"] + imputed * rng.uniform(-1e-4, 1e-4, 2000)) for _ in range(m)
     ]
     assert_allclose(built(learn(term, copies), table), built(learn(term, table), table), atol=3e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+@pytest.mark.parametrize("term", ["I(!x)", "I(x %in% c(1, 2))"])
+def test_an_expression_in_r_gets_advice_that_works(term):
+    data = pd.DataFrame({"x": [0, 1, 2, 3, 0, 1], "y": [1.0, 2, 4, 3, 0, 5]})
+    with pytest.raises(ValueError, match="write Python"):
+        PooledEstimator(LINEAR, formula=f"y ~ {term}").fit(data)
+    model = PooledEstimator(LINEAR, formula="y ~ I(x == 0) + np.isin(x, [1, 2])").fit(data)
+    np.testing.assert_allclose(model.predict(data[:4]), [0.5, 11 / 3, 11 / 3, 3])

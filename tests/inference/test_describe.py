@@ -143,7 +143,7 @@ def test_doubts_about_the_design_name_the_means():
         ({"columns": "day"}, "dates"),
         ({"columns": "gap"}, "still has missing values .* 'gap'"),
         ({"columns": "a", "by": "arm"}, "'arm', in by"),
-        ({"columns": "a", "by": "b"}, "200 distinct labels"),
+        ({"columns": "a", "by": "b"}, "200 distinct values.*bands"),
         ({"sample_weight": [1, 2]}, "200 rows"),
         ({"cov": "HC3"}, "cov"),
         ({"confidence_level": 95}, "confidence_level"),
@@ -153,3 +153,14 @@ def test_bad_input(options, message):
     extra = {"day": pd.date_range("2020", periods=200), "gap": [np.nan, *range(199)]}
     with pytest.raises(ValueError, match=message):
         describe([frame.assign(**extra) for frame in FRAMES], **options)
+
+
+def test_the_share_missing_counts_units_and_ignores_sampling_weights():
+    copies = [pd.DataFrame({"x": [1, 2, 3, last], "w": [1, 1, 1, 5]}) for last in (4, 6)]
+    assert describe(copies, sample_weight="w")["missing"].item() == 1 / 4
+    assert describe(copies, sample_weight="w", cov="model")["missing"].item() == 5 / 8
+
+
+def test_by_a_continuous_number_asks_for_bands():
+    with pytest.raises(ValueError, match="Cut it into bands"):
+        describe(FRAMES, by="b")

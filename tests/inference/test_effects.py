@@ -270,9 +270,10 @@ def test_a_ratio_of_a_logarithm_is_one_of_geometric_means(left):
     assert f"mean of {left}" in effects(model, costs(), column="arm").columns.name
 
 
-def test_a_ratio_of_another_transformation_draws_a_warning():
-    model = PooledEstimator(LINEAR, formula="np.sqrt(cost) ~ arm")
-    with pytest.warns(SMIWarning, match="ratio of the means of np.sqrt"):
+@pytest.mark.parametrize("left", ["np.sqrt(cost)", "I(1 / cost)"])
+def test_a_ratio_of_another_transformation_draws_a_warning(left):
+    model = PooledEstimator(LINEAR, formula=f"{left} ~ arm")
+    with pytest.warns(SMIWarning, match="ratio of the means of"):
         effects(model, costs(), column="arm", contrast="ratio")
     effects(model.set_params(formula="I(cost / 9) ~ arm"), costs(), column="arm", contrast="ratio")
 
@@ -284,3 +285,15 @@ def test_by_a_continuous_number_averages_within_its_quartiles():
     found = effects(model, frames, column="arm", by="d")
     np.testing.assert_allclose(found, effects(model, banded, column="arm", by="band"))
     assert isinstance(found.index[0][0], pd.Interval)
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_by_a_number_that_is_mostly_zero_sets_the_zeros_apart(sign):
+    rng = np.random.default_rng(0)
+    debt = sign * rng.exponential(size=3000) * (np.arange(3000) % 5 == 0)
+    data = pd.DataFrame({"arm": rng.integers(0, 2, 3000), "debt": debt, "owes": sign * (debt != 0)})
+    data["y"] = data["arm"] * debt + rng.normal(size=3000)
+    model = PooledEstimator(LINEAR, formula="y ~ arm * debt")
+    found, expected = (effects(model, data, column="arm", by=by) for by in ("debt", "owes"))
+    np.testing.assert_allclose(found, expected)

@@ -85,3 +85,12 @@ def test_a_dispersion_is_not_exponentiated(name):
     ]
     mean, found = sum(f.params for f in fits) / 2, pool(fits).summary(exponentiate=True)
     assert_allclose(found["estimate"], [*np.exp(mean.iloc[:-1]), mean["alpha"]])
+
+
+def test_weights_that_differ_between_copies_cost_no_complete_case():
+    copies = COPIES.map(scored)
+    model = PooledEstimator(LINEAR, formula="y ~ a", cov="robust").fit(copies, sample_weight="w")
+    first = copies.datasets[0]
+    whole = first[np.ptp([f["a"] for f in FRAMES], axis=0) == 0]
+    expected = smf.wls("y ~ a", whole, weights=whole["w"]).fit().params
+    assert_allclose(model.summary(complete_cases=True)["complete_estimate"], expected)
