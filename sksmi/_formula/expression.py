@@ -71,23 +71,24 @@ class _Rewriter(ast.NodeTransformer):
                 node.args, node.keywords = node.args[:1], []
         self.generic_visit(node)
         if getattr(node.func, "attr", None) in ("add", "subtract"):
-            node.args = [self._count(argument) for argument in node.args]
+            node.args = [_count(argument) for argument in node.args]
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub | ast.Mult):
-            node.right = self._count(node.right)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.right = _count(node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.USub):
-            node.operand = self._count(node.operand)
+            node.operand = _count(node.operand)
         return node
 
-    def _count(self, node: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name("_counted_"), [node], [])
+
+def _count(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_counted_"), [node], [])
 
 
 @lru_cache(maxsize=2**14)
@@ -106,6 +107,8 @@ class Expression:
         rewriter, tree = _Rewriter(learning=False), self._parse()
         if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args:
             tree = tree.args[0]
+        elif isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult):
+            tree = _count(tree)  # a product is a number, but may be an operand of | or ~
         tree = rewriter.visit(tree)
         self._code, self._outermost = ast.unparse(tree), called(tree)
         self.is_stateful = bool(rewriter.transforms)

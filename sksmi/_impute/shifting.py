@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.estimators import read_estimator
 from sksmi._impute.plan.coding import LabelCoding, NumberCoding
 from sksmi._impute.plan.column import Route
 from sksmi._impute.plan.summary import rows_by_name
@@ -52,8 +53,15 @@ def shifted(
     draws = run.draws[j]
     if isinstance(coding, NumberCoding):
         low, high = coding.limits
-        if low == 0 < coding.support.values[0]:  # a positive column stays so, for logarithms
+        if low == 0 < coding.support.values[0] and _may_fail_at_zero(run, column):
             low = min(coding.support.values[0], draws.min())
+            if np.any(draws[:, moves] + min(shifts) < low):
+                message = (
+                    f"Shifted values of {column!r} stop at {low:.3g}, since the analysis may not "
+                    "be defined at zero. So the lowest shifts act only in part. To choose that "
+                    "limit, declare a positive one with MultipleImputer(bounds=...)."
+                )
+                emit([ImputationWarning(message)])
         for shift in shifts:
             yield run.completed({j: np.where(moves, np.clip(draws + shift, low, high), draws)})
         return
@@ -65,3 +73,14 @@ def shifted(
     for shift in shifts:
         new = uniforms < expit(logit(chances) + shift)
         yield run.completed({j: np.where(moves & bool(shift), new, draws)})
+
+
+def _may_fail_at_zero(run: Run, column: ColumnName) -> bool:
+    """Tell whether the column enters a function, or is a y that must be positive."""
+    analysis = run.inputs.analysis
+    factors = analysis.formula.factors if analysis.formula else []
+    in_functions = [factor.columns.values() for factor in factors if not factor.is_column]
+    if any(column in own for own in (*in_functions, *run.record["derived"].values())):
+        return True
+    family = read_estimator(analysis.estimator).family
+    return column in analysis.outcome_columns and family is not None and family.power >= 2

@@ -239,5 +239,5 @@ def _in_order(keys: Sequence[tuple[Hashable, ...]], names: list[Hashable]) -> pd
         labels = [spelling.get(label, label) for label in axis]
         numbers, distinct = pd.Index(labels, dtype=object, tupleize_cols=False).factorize()
         codes.append(numbers)
-        levels.append(distinct)
+        levels.append(distinct.astype(bool) if distinct.inferred_type == "boolean" else distinct)
     return pd.MultiIndex(levels, codes, names=names)

@@ -11,7 +11,7 @@ UNBOUNDED, SHARE = (-np.inf, np.inf), (0.0, 1.0)
 def limits(
     estimate: float, std_error: float, df: float, confidence_level: float, within: Range
 ) -> dict[str, float]:
-    """Return limits that are symmetric in a share's log odds, or in the log distance from a top.
+    """Return limits that are symmetric in the log odds between two ends, or the log gap to one.
 
     At the end of a range the standard error is zero however small the sample, so they are NaN.
     """
@@ -20,10 +20,12 @@ def limits(
     margins = np.array([-margin, margin])
     if not bottom < estimate < top:
         ends = np.full(2, np.nan)
-    elif within == SHARE:
-        ends = expit(logit(estimate) + margins / (estimate * (1 - estimate)))
-    elif np.isfinite(top):
-        ends = top - (top - estimate) * np.exp(-margins / (top - estimate))
+    elif np.isfinite(width := top - bottom):
+        share = (estimate - bottom) / width
+        ends = bottom + width * expit(logit(share) + margins / (width * share * (1 - share)))
+    elif np.isfinite(within).any():
+        end = top if np.isfinite(top) else bottom
+        ends = end + (estimate - end) * np.exp(margins / (estimate - end))
     else:
         ends = estimate + margins
     return {"ci_low": ends[0], "ci_high": ends[1]}

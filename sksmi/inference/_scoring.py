@@ -26,7 +26,10 @@ _METHODS = ("predict", "predict_proba", "decision_function")
 _RANGES = {
     ("accuracy", "average_precision", "balanced_accuracy", "f1", "jaccard"): SHARE,
     ("precision", "recall", "roc_auc", "top_k_accuracy"): SHARE,
-    ("r2", "d2_", "explained_variance"): (-np.inf, 1.0),
+    ("completeness", "fowlkes", "homogeneity", "normalized_mutual", "rand_", "v_measure"): SHARE,
+    ("r2", "d2_", "explained_variance", "adjusted_"): (-np.inf, 1.0),
+    ("matthews",): (-1.0, 1.0),
+    ("mutual_info", "positive_likelihood"): (0.0, np.inf),
     ("neg_",): (-np.inf, 0.0),
 }
 """Of scikit-learn's scorers, by how their names begin."""
@@ -86,7 +89,16 @@ class ScoredCopy:
         y = structured(vectors["y"], vectors["event"]) if "event" in vectors else vectors["y"]
         table = self._table.iloc[rows] if hasattr(self._table, "iloc") else self._table[rows]
         weights = {key: vectors[key] for key in vectors.keys() & {"sample_weight"}}
-        return float(scorer(_StandIn(self, table, rows), table, y, **weights))
+        try:
+            return float(scorer(_StandIn(self, table, rows), table, y, **weights))
+        except TypeError as error:
+            if weights and "sample_weight" in str(error):
+                raise TypeError(
+                    "The scorer must take sample_weight, since the rows have weights, or get them "
+                    "when strata of unequal size are resampled. Choose one that does, or pass a "
+                    "function of (estimator, X, y, sample_weight=None)."
+                ) from error
+            raise
 
 
 class _StandIn:

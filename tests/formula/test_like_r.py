@@ -52,6 +52,11 @@ def test_a_boolean_keeps_its_name_where_one_column_does():
             "I((a > 0) * (b > 0) * 2 - flag * other)",
             "I(2.0 * (a > 0) * (b > 0) - 1.0 * flag * other)",
         ),
+        (
+            "I((flag * other) | (a > 0)) + I(~(flag * other))",
+            "I(flag & other | (a > 0)) + I(flag & other)",
+        ),
+        ("0 + I(flag * other)", "0 + I(1.0 * flag * other)"),
         ("I(a + (flag | other))", "I(a + np.maximum(flag, other))"),
     ],
 )

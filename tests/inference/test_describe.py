@@ -164,3 +164,8 @@ def test_the_share_missing_counts_units_and_ignores_sampling_weights():
 def test_by_a_continuous_number_asks_for_bands():
     with pytest.raises(ValueError, match="Cut it into bands"):
         describe(FRAMES, by="b")
+
+
+def test_a_boolean_group_can_be_looked_up():
+    table = describe(SURVEY, by="high", columns=["a", "g"])
+    pd.testing.assert_frame_equal(table.loc[True], table[4:].droplevel(0))

@@ -4,13 +4,21 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logit
 from sklearn.base import clone
-from sklearn.metrics import log_loss, make_scorer, mean_squared_error, roc_auc_score
+from sklearn.metrics import (
+    get_scorer_names,
+    log_loss,
+    make_scorer,
+    mean_squared_error,
+    roc_auc_score,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 
 from sksmi import PooledEstimator, SurveyDesign
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import describe, pooled_score
+from sksmi.inference._ranges import limits
+from sksmi.inference._scoring import read_scoring
 from tests.helpers import (
     ALL_MODELS,
     COX,
@@ -150,6 +158,25 @@ def test_limits_keep_to_the_range_of_the_score():
     assert found["estimate"] + 2 * found["std_error"] > 1 > found["ci_high"] > found["estimate"]
     tree = PooledEstimator(DecisionTreeClassifier())
     np.testing.assert_array_equal(scored(tree, [x, x], x[:, 0] > 5), [1, 0, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("name", get_scorer_names())
+def test_every_named_score_has_a_range(name):
+    assert np.isfinite(read_scoring(name, PooledEstimator(LOGISTIC), False)[2]).any()
+
+
+@pytest.mark.parametrize("within", [(-1, 1), (0, 1), (0, np.inf), (-np.inf, 1)])
+def test_limits_are_the_usual_ones_far_from_the_ends(within):
+    near, wide = (list(limits(0.4, se, np.inf, 0.95, within).values()) for se in (1e-4, 1))
+    np.testing.assert_allclose(near, stats.norm.interval(0.95, 0.4, 1e-4), atol=1e-7)
+    assert within[0] < wide[0] < 0.4 < wide[1] < within[1]
+
+
+def test_a_scorer_without_weights_is_told_why_it_needs_them():
+    frames = [f[["a", "b"]].assign(c=np.arange(200) // 10, s=np.arange(200) // 70) for f in FRAMES]
+    model = PooledEstimator(LINEAR, formula="a ~ b", cov=SurveyDesign("c", "s"))
+    with pytest.raises(TypeError, match="strata of unequal size"):
+        scored(model, frames, scoring="neg_max_error")
 
 
 def test_a_rare_class_draws_a_warning():

@@ -5,9 +5,10 @@ import pytest
 from matplotlib import pyplot
 from scipy.special import expit, logit
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import GammaRegressor, Ridge
 
 from sksmi import MultipleImputer, PooledEstimator, SurveyDesign
+from sksmi.exceptions import ImputationWarning
 from sksmi.inference import sensitivity
 from sksmi.plotting import SensitivityDisplay
 from tests.helpers import ALL_MODELS, LINEAR, make_incomplete, quick
@@ -65,6 +66,20 @@ def test_shifted_draws_keep_their_bounds():
     bounded = model("gain ~ 1", bounds={"gain": (-2, 4)})
     means = estimates(sensitivity(bounded, data, column="gain", shifts=[-50, 50]), "Intercept")
     np.testing.assert_allclose(means, [data["gain"].fillna(end).mean() for end in (-2, 4)])
+
+
+def test_a_positive_column_is_shifted_to_zero_if_the_model_allows_it():
+    data, options = TRIAL.assign(gain=TRIAL["gain"] + 20), {"column": "gain", "shifts": [-50]}
+    [mean] = estimates(sensitivity(model("gain ~ 1"), data, **options), "Intercept")
+    assert mean == pytest.approx(data["gain"].fillna(0).mean())
+    for estimator in (
+        model("before ~ np.log(gain)"),
+        model("before ~ rate", derived={"rate": lambda d: 1 / d["gain"]}),
+        model().set_params(estimator=GammaRegressor(alpha=0)),
+    ):
+        with pytest.warns(ImputationWarning, match="'gain' stop at 1"):
+            assert np.isfinite(sensitivity(estimator, data, **options)["estimate"]).all()
+        sensitivity(estimator, data, column="gain", shifts=[0, 1])
 
 
 def test_two_values_are_shifted_in_log_odds():
