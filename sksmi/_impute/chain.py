@@ -84,6 +84,7 @@ class Chain(Chance):
         ends_a_round = self._sweep % scheme.sweeps == 0
         is_due = ends_a_round and self._rounds_left % job.rests[j] == 0
         if is_due or j in job.every_sweep:
+            self._fit_ahead(j)
             for part in scheme.plans[j].parts:
                 self._draw(part)
         if j != scheme.order[-1]:
@@ -95,6 +96,14 @@ class Chain(Chance):
         if ends_a_round:
             for k, values in self._holes().items():
                 self._means[k].append(scheme.plans[k].coding.means(values))
+
+    def _fit_ahead(self, j: int) -> None:
+        """Fit the models of the columns that j waits for. Once j is drawn without them, their
+        cells are out of date until their own turns, and would blur the tie."""
+        plans = self._job.scheme.plans
+        for part in (part for k in plans[j].waits_for for part in plans[k].parts):
+            if not part.is_under_model:
+                self._model(part)
 
     def trace(self) -> Trace:
         job, last = self._job, self._holes()

@@ -186,3 +186,13 @@ def test_one_hot_blocks_come_back_consistent(drop_first, together, dtype):
         assert set(block.sum(axis=1)) == ({0, 1} if drop_first else {1})
         assert_frame_equal(block.mask(gaps), X[full.columns])
         np.testing.assert_allclose(block.astype(float).mean(), 0.25, atol=0.05)
+
+
+@pytest.mark.parametrize(("kind", "holes"), [("normal", "abs"), ("gamma", "a"), ("whole", "as")])
+def test_a_sum_is_kept(kind, holes):
+    rng = np.random.default_rng(0)
+    parts = rng.normal(size=(N, 2)) if kind == "normal" else rng.gamma(3, 5, (N, 2))
+    X = pd.DataFrame(parts.round() if kind == "whole" else parts, columns=["a", "b"])
+    X = X.assign(s=X.a + X.b).mask((rng.random((N, 3)) < 0.2) & [c in holes for c in "abs"])
+    for copy in quick(2, max_iter=15).fit_transform(X).datasets:
+        np.testing.assert_allclose(copy.a + copy.b, copy.s, atol=0.01)

@@ -93,7 +93,7 @@ class VisitParts:
             at_visit = self._Z[:, self._group == group][part.slots]
             model = replace(
                 part,
-                key=(part.key, group, is_ahead),
+                key=(part.key, part.absent, group, is_ahead),
                 learn=learn,
                 slots=part.slots[~np.all(at_visit == at_visit[:, :1], axis=1)],
                 history=self._history(part, group, len(learn), is_ahead=is_ahead),
