@@ -152,7 +152,7 @@ class OrderedClassesMixin:
 
     def _warn_if_out_of_order(self) -> None:
         classes = self.classes_
-        if self._is_clone and len(classes) > 2 and np.any(classes[1:] < classes[:-1]):
+        if self._is_clone and np.any(classes[1:] < classes[:-1]):
             message = (
                 f"The probabilities are in the order {listing(classes)}, but scikit-learn's "
                 "scores of them assume sorted labels, and would be wrong. Pass y.cat.codes as y."

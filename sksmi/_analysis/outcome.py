@@ -11,8 +11,9 @@ from sksmi._analysis.analysis import OUTCOME_VECTORS, Analysis, Role
 from sksmi._analysis.survival import as_survival
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.variable import Variable
-from sksmi._formula.coder import Coder, require_columns
+from sksmi._formula.coder import Coder
 from sksmi._formula.formula import Factor, Formula, Term
+from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
 
 _CARRIED = Carried.Y, Carried.EVENT
@@ -40,7 +41,11 @@ def with_outcome(analysis: Analysis) -> Analysis:
 
 
 def _left_side(formula: Formula, X: Copies, given: Sequence[Variable]) -> Sequence[Variable]:
-    require_columns(X, formula.outcome_columns)
+    if absent := [name for name in formula.outcome_columns if not X.has(name)]:
+        raise ValueError(
+            f"X lacks {listing(absent)}, which the formula uses on its left side. Its columns are "
+            f"{listing(X.names)}. If an earlier step took the outcome out, pass y as a vector."
+        )
     outcome = evaluate_left_side(formula, X)
     if given and not (len(given) == len(outcome) and all(map(_agree, given, outcome))):
         raise ValueError(

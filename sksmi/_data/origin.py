@@ -13,6 +13,8 @@ Curve = frozenset[ColumnName]
 """The column that a term bends, or the columns that it joins."""
 SELECTED_ON = "sksmi_selected_on"
 """The key under which one data frame keeps that part of the record, in its ``attrs``."""
+FILLED_FROM = "sksmi_filled_from"
+"""That under which a table of mean draws lists the columns that its imputer read."""
 
 
 @dataclass(frozen=True)

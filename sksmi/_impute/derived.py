@@ -199,7 +199,7 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
     for imputation in range(X.m):
         try:
             with np.errstate(all="ignore"):
-                column = as_vector(function(X.table(imputation)))
+                column = as_vector(_in_order_of(table := X.table(imputation), function(table)))
         except Exception as error:
             if others:
                 more = {n: v if len(v.draws) == X.m else v.repeated(X.m) for n, v in others.items()}
@@ -219,6 +219,18 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
             )
         columns.append(column)
     return Variable.from_columns(columns, name)
+
+
+def _in_order_of(table: Table, column: Column) -> Column:
+    """Put a Series back in the table's order, as after sort_values. pandas would do the same."""
+    if not (isinstance(table, pd.DataFrame) and isinstance(column, pd.Series)):
+        return column
+    mine, theirs = table.index, column.index
+    if theirs.equals(mine) or len(theirs) != len(mine) or not theirs.isin(mine).all():
+        return column
+    if not mine.is_unique:
+        raise ValueError("its rows are in another order, and their labels repeat. Reset the index")
+    return column.reindex(mine)
 
 
 def _fill(given: Variable, computed: Variable) -> Variable:

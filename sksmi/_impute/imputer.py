@@ -15,6 +15,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Carried, Copies, indicator_name
 from sksmi._data.filling import fill_like, with_zeros
+from sksmi._data.origin import FILLED_FROM
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
 from sksmi._impute.fitted import Fitted
@@ -273,6 +274,10 @@ class MultipleImputer(
             is_mixed = data.is_named and len({isinstance(n, str) for n in table.columns}) > 1
             if is_mixed or (self._fit_columns is None and data.is_named):
                 table.columns = list(self.get_feature_names_out())
+            if isinstance(table, pd.DataFrame) and any(
+                v.has_missing for v in data.variables.values()
+            ):
+                table.attrs[FILLED_FROM] = [n for n in self._fitted.book.given if data.has(n)]
             return as_configured(table, X, self, self._library)
         return wrap(self._impute(data))
 
@@ -336,16 +341,18 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
     y, drawn, formula = given.y, completed.y, given.formula
     if y is None or drawn is None or not y.has_missing:
         return {}
+
+    def like_y(names: list[ColumnName]) -> dict[ColumnName, Variable]:
+        left = (name for name in names if completed.X.column(name).has_missing)  # were not drawn
+        return {name: fill_like(given.X.column(name), y, drawn) for name in left}
+
     sources = [name for name in formula.outcome_columns if given.X.has(name)] if formula else []
     if formula and sources and not formula.outcome[0].is_column:
-        [name, *parts] = sources
-        return {} if parts else {name: fill_like(given.X.column(name), y, drawn)}
+        return {} if sources[1:] else like_y(sources)
     # A later step may be given the same vector, and needs it complete.
     twins = [name for name in given.outcome_columns if name not in given.role_columns]
     named = dict.fromkeys(set(given.outcome_columns) - set(twins), drawn)
-    named |= {
-        n: fill_like(given.X.column(n), y, drawn) for n in twins if n not in given.model_columns
-    }
+    named |= like_y([name for name in twins if name not in given.model_columns])
     return named | {Carried.IMPUTED_Y: drawn}
 
 

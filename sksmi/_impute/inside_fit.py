@@ -63,6 +63,8 @@ def complete(
     others = readable_beside(X, analysis.outcome_columns)
     derivation = Derivation.in_order(functions, X, others)
     if not _has_holes(analysis, used):
+        if functions.keys() & used and _has_holes(analysis, X.names):
+            Derivation.learn(functions, X, others)  # which warns if a source has holes
         return Completed(replace(analysis, X=derivation.apply(X, others)) if adds else analysis)
     imputer = _unfitted(imputer, seed, workers)
     _warn_of_design(analysis, imputer)

@@ -70,8 +70,8 @@ class NumberModel(_Regression):
     def propose(self, request: Request) -> Alternatives:
         Z, support = self._predictors(request), self._support
         uniforms = request.chance.uniforms(request.part, request.heads, max(request.count, 1))
-        if request.chance.is_smooth:
-            values = self._draws.smooth(Z, uniforms[0])
+        if width := request.chance.slice_width:
+            values = self._draws.smooth(Z, uniforms[0], width)
             are_codes = len(support.values) <= _MOST_CODES and not np.any(support.values % 1)
             values = np.rint(values) if are_codes else values
         else:

@@ -99,7 +99,7 @@ class Server:
             for j, (rows, sources) in told.items():
                 state.put({j: training[j, sources]}, rows)
             chance = _RowChance(
-                scheme, keys, members, seed, None if shares is None else shares[copy]
+                scheme, keys, members, seed, None if shares is None else shares[copy], m
             )
             for chance.round, part in turns:
                 draw(state, part, self._models[part.key][copy], chance)
@@ -160,9 +160,16 @@ class _RowChance(Chance):
     round = 0
 
     def __init__(
-        self, scheme: Scheme, keys: Array, members: list[Members], seed: int, shares: Array | None
+        self,
+        scheme: Scheme,
+        keys: Array,
+        members: list[Members],
+        seed: int,
+        shares: Array | None,
+        m: int,
     ) -> None:
-        self._scheme, self._shares, self.is_smooth = scheme, shares, shares is not None
+        self._scheme, self._shares = scheme, shares
+        self.slice_width = 0.0 if shares is None else 1 / m
         self._keys = scramble(keys ^ np.uint64(seed))
         self._members = [own.of_copy(seed, self._keys) for own in members]
 

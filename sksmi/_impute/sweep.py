@@ -87,8 +87,8 @@ class Evidence(ABC):
 class Chance(ABC):
     """The source of a copy's random numbers."""
 
-    is_smooth = False
-    """Whether every row gets the same numbers, so that its draws are continuous in its cells."""
+    slice_width = 0.0
+    """If draws must be smooth, the share of a distribution that each stands for."""
 
     @abstractmethod
     def uniforms(self, part: Part, heads: Array, count: int) -> Array:

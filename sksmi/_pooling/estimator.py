@@ -34,7 +34,13 @@ from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.complete_cases import fit_complete_cases
-from sksmi._pooling.new_rows import NewRows, empty_columns, may_take_holes, read_rows
+from sksmi._pooling.new_rows import (
+    NewRows,
+    doubts_about_means,
+    empty_columns,
+    may_take_holes,
+    read_rows,
+)
 from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
 from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable
@@ -162,6 +168,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             log_link_power(self.estimator)
         if given.event is not None:  # a GLM's own error would not name the cause
             _check_outcome(given, given.m)
+        emit(doubts_about_means(X, given))
         self._empty = empty_columns(given)
         given = replace(given, X=with_zeros(given.X, self._empty))
         seed, workers = one_seed(self.random_state), Workers(self.n_jobs)

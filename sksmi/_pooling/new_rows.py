@@ -6,6 +6,7 @@ from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.copies import Copies
+from sksmi._data.origin import FILLED_FROM
 from sksmi._data.tables import NoColumns, container_of
 from sksmi._formula.coder import require_columns
 from sksmi._impute.inside_fit import FittedImputer, added_columns
@@ -40,6 +41,17 @@ def empty_columns(analysis: Analysis) -> list[ColumnName]:
     )
     emit([SMIWarning(message)] if empty else [])
     return empty
+
+
+def doubts_about_means(X: Data, given: Analysis) -> list[ImputationWarning]:
+    """A table of mean draws cannot be imputed again without its outcome, as copies can."""
+    read = getattr(X, "attrs", {}).get(FILLED_FROM, ())
+    told = [name for name in given.outcome_columns if name in read]
+    message = (
+        f"The holes of X were filled from the outcome {listing(told)}, so predictions and scores "
+        "will be too good. With output='mean', keep y out of X and pass it as a vector."
+    )
+    return [ImputationWarning(message)] if told else []
 
 
 class NewRows:

@@ -14,6 +14,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.inside_fit import complete
+from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.exact import ExactFit
@@ -77,7 +78,9 @@ def describe(
     """
     check_cov(cov)
     check_probability("confidence_level", confidence_level)
-    given = read_analysis(X, None, sample_weight, cov=cov)
+    data = read_data(X)
+    given = read_analysis(data, None, sample_weight, cov=cov)
+    emit(_doubts_about_empty_rows(data))
     grouping = [] if by is None else given.X.resolve_any([by], "by")
     unusable = [name for name, variable in given.X.variables.items() if not is_usable(variable)]
     names = _described(given.X, columns, [*grouping, *unusable])
@@ -102,6 +105,16 @@ def describe(
     frame.columns.name = ", ".join(header)
     frame.attrs["confidence_level"] = confidence_level
     return frame
+
+
+def _doubts_about_empty_rows(X: Copies) -> list[SMIWarning]:
+    """The reader takes them for no units. That is plainly right only at the end of a file."""
+    empty = np.all([v.is_missing(v.values) for v in X.variables.values()], axis=0)
+    message = (
+        f"{empty.sum()} rows in which every column is missing are left out, and do not count as "
+        "missing. If they are units, pass the whole table, and choose with columns=."
+    )
+    return [SMIWarning(message)] if X.m == 1 and np.any(empty[:-1] & ~empty[1:]) else []
 
 
 def _described(X: Copies, columns: Columns, spared: list[ColumnName]) -> list[ColumnName]:

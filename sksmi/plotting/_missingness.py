@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from sksmi._data.holes import holes
 from sksmi._data.kinds import as_categories
-from sksmi._data.variable import Variable
 from sksmi._layouts.imputations import read_data
-from sksmi._typing import Array, ColumnName, Data
+from sksmi._typing import ColumnName, Data
 from sksmi.plotting._display import Display, literal
 
 if TYPE_CHECKING:
@@ -40,22 +40,22 @@ class MissingnessDisplay(Display):
         With ``by``, each of its levels has its own patterns, and so have the rows that lack it.
         """
         data = read_data(X)
-        holes = {name: _holes(variable) for name, variable in data.variables.items()}
-        holes = {name: marks for name, marks in holes.items() if marks.any()}
+        gaps = {name: holes(variable) for name, variable in data.variables.items()}
+        gaps = {name: marks for name, marks in gaps.items() if marks.any()}
         groups, labels = np.zeros(len(data), dtype=int), []
         if by is not None:
             [by] = data.resolve_any([by], "by")
             coded = as_categories(data.column(by), by, meant=True)
             labels = [*coded.used_levels, np.nan]
-            groups = np.where(_holes(data.column(by)), len(labels) - 1, coded.values)
+            groups = np.where(holes(data.column(by)), len(labels) - 1, coded.values)
         # Packed into bytes, even wide tables are quick to sort.
-        marks = np.array(list(holes.values()), dtype=bool).reshape(len(holes), len(data)).T
+        marks = np.array(list(gaps.values()), dtype=bool).reshape(len(gaps), len(data)).T
         keys = np.column_stack([groups, np.packbits(marks, axis=1)])
         _, rows, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
         order = np.lexsort((-counts, groups[rows]))
-        rows, names = rows[order], pd.Index(list(holes), dtype=object, tupleize_cols=False)
+        rows, names = rows[order], pd.Index(list(gaps), dtype=object, tupleize_cols=False)
         patterns = pd.DataFrame(marks[rows], columns=names)
-        patterns["count_" if "count" in holes else "count"] = counts[order]
+        patterns["count_" if "count" in gaps else "count"] = counts[order]
         if by is not None:
             patterns.index = pd.Index([labels[group] for group in groups[rows]], name=by)
         return cls(patterns).plot(ax)
@@ -87,12 +87,6 @@ class MissingnessDisplay(Display):
         ax.set(ylim=(len(rows), 0), ylabel="rows" + _part(len(rows), len(patterns), "patterns"))
         hidden = _part(len(columns), len(shares), "columns")
         ax.set_xlabel(f"dark cells are missing{hidden}" if len(columns) else "nothing is missing")
-
-
-def _holes(variable: Variable) -> Array:
-    holes = variable.is_missing(variable.values)
-    holes[variable.imputed_rows] = True
-    return holes
 
 
 def _percent(share: float) -> str:

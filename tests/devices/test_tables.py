@@ -141,7 +141,7 @@ def test_a_sparse_table_warns():
         (Independence("g", "hgh"), None, "Did you mean 'high'"),
         (Independence("g", "g"), None, "names a column twice"),
         (Independence("g", "high", method="g2"), None, "not an option"),
-        (Independence("g", "a"), None, "'a' has 200 distinct labels"),
+        (Independence("g", "a"), None, "'a' is a number with 200 distinct"),
         (Independence("g", "junk"), None, "Imputation 1 still has missing values.*'junk'"),
         (Proportions("g", [0.5, 0.5]), "high", "each of the 3 groups"),
         (Proportions("g", 1), "high", "strictly between 0 and 1"),

@@ -180,3 +180,27 @@ def test_an_imputers_model_that_cannot_serve_is_named():
     )
     with pytest.warns(ImputationWarning, match="model and formula are not used.*no outcome"):
         test.fit(people(100))
+
+
+def test_a_score_that_the_left_side_cuts_keeps_its_distribution():
+    d = people(holes=["y"])
+    imputer = quick(model=ALL_MODELS["logistic"], formula="I(y > 3) ~ kg + smokes")
+    drawn = imputer.fit_transform(d).datasets[0]["y"][d["y"].isna()]
+    np.testing.assert_allclose(
+        np.quantile(drawn, [0.1, 0.5, 0.9]), d["y"].quantile([0.1, 0.5, 0.9]), atol=0.4
+    )
+
+
+def test_a_series_in_another_order_is_aligned():
+    d, rule = people(), {"double": lambda d: 2 * d.sort_values("age").kg}
+    copy = quick(derived=rule).fit_transform(d).datasets[0]
+    np.testing.assert_allclose(copy["double"], 2 * copy["kg"])
+    with pytest.raises(ValueError, match="Reset the index"):
+        quick(derived=rule).fit(d.set_axis(np.arange(600) % 7))
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+def test_a_comparison_that_hid_the_holes_of_its_source_is_named():
+    d, imputer = people(), quick(derived={"heavy": lambda d: d.kg > 80})
+    with pytest.warns(ImputationWarning, match="rows that lack one of its sources"):
+        PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(d.assign(heavy=d.kg > 80))

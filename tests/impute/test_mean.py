@@ -82,3 +82,20 @@ def test_a_series_of_groups_goes_by_its_index(table):
 def test_identifiers_come_back_as_they_were(table):
     X = table[0].assign(id=10**17 + np.arange(400))
     assert quick(output="mean", passthrough=["id"]).fit_transform(X).id.equals(X.id)
+
+
+def test_a_few_copies_reach_a_long_tail():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z": rng.normal(size=4000), "loss": rng.gamma(0.05, 2000, 4000).round()})
+    filled = quick(4, output="mean").fit_transform(X.assign(loss=X.loss[:3000]))
+    assert filled.loss[3000:].mean() == pytest.approx(X.loss[:3000].mean(), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
+def test_means_that_read_a_later_steps_outcome_draw_a_warning(table):
+    d, model = table[0].assign(y=table[1]), PooledEstimator(LINEAR, formula="y ~ x")
+    with pytest.warns(ImputationWarning, match="filled from the outcome 'y'"):
+        model.fit(quick(output="mean").fit_transform(d))
+    model.fit(quick(output="mean", passthrough="y").fit_transform(d))
+    with pytest.raises(ValueError, match="pass y as a vector"):
+        model.fit(quick(output="mean", formula="y ~ x").fit_transform(d))

@@ -258,3 +258,29 @@ def test_tables_without_visits_are_left_in_peace():
     X.index = pd.MultiIndex.from_arrays([home, X.index], names=["a", "a"])
     summary = quick(2, cluster="home", passthrough=["u"]).fit(X).summary()
     assert "time" not in summary["level"].tolist()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_tied_columns_at_each_visit(seed):
+    rng, n = np.random.default_rng(seed), 500
+    d = pd.DataFrame(rng.gamma(3, size=(n, 2)), columns=["a", "b"]).eval("total = a + b")
+    d = d.mask(rng.random((n, 3)) < 0.25).assign(id=np.arange(n) // 4, visit=np.arange(n) % 4)
+    copy = quick(2, max_iter=6, cluster="id", time="visit").fit_transform(d).datasets[0]
+    assert copy["total"].corr(copy.a + copy.b) > 0.95
+
+
+@pytest.mark.parametrize("written", ["formula", "derived"])
+def test_a_cut_of_a_score_is_drawn_through_the_score(written):
+    whole, gaps = trial()
+    d, cut = whole.assign(y=whole.y.mask(gaps)), lambda d: 1.0 * (d.y > 1)
+    left, imputer = "I(y > 1)", quick()
+    if written == "derived":
+        left, imputer = "high", quick(derived={"high": cut})
+        d["high"] = cut(d).mask(gaps)
+    options = {"formula": f"{left} ~ 0 + C(visit)", "cov": SurveyDesign("person")}
+    model = PooledEstimator(ALL_MODELS["logistic"], imputer=imputer, **options).fit(d)
+    shares = cut(whole).groupby(whole.visit).mean()
+    np.testing.assert_allclose(expit(model.summary()["estimate"]), shares, atol=0.025)
+    if written == "derived":
+        with pytest.warns(ImputationWarning, match="y is cut from 'y'"):
+            model.set_params(imputer=quick()).fit(d)

@@ -169,3 +169,15 @@ def test_by_a_continuous_number_asks_for_bands():
 def test_a_boolean_group_can_be_looked_up():
     table = describe(SURVEY, by="high", columns=["a", "g"])
     pd.testing.assert_frame_equal(table.loc[True], table[4:].droplevel(0))
+
+
+def test_the_median_follows_sampling_weights():
+    data = pd.DataFrame({"x": [1, 2, 3, 4, 5], "w": [0.5, 0.5, 0.5, 0.5, 7.5]})
+    assert describe(data, sample_weight="w")["median"].item() == 5
+
+
+def test_empty_rows_draw_a_warning_unless_they_end_the_table():
+    data = pd.DataFrame({"x": [1, 2, 6, np.nan, np.nan]})
+    assert describe(data)["mean"].item() == pytest.approx(3)
+    with pytest.warns(SMIWarning, match="2 rows in which every column is missing"):
+        describe(data[::-1])

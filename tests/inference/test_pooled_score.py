@@ -208,3 +208,21 @@ def test_bad_input():
     frames = [frame.assign(r1=1 + Y, r2=2 - Y) for frame in FRAMES]
     with pytest.raises(ValueError, match="Replicate weights hide"):
         scored(PooledEstimator(LOGISTIC, cov=design), frames, Y)
+
+
+def test_few_resamples_widen_the_interval():
+    frames, y = make_frames()
+    model = PooledEstimator(LINEAR).fit(frames, y)
+    found = pooled_score(
+        model, frames[0], y, scoring=lambda _, X, y: np.mean(y), n_resamples=3, random_state=0
+    )
+    assert (found["ci_high"] - found["estimate"]) / found["std_error"] > stats.t.ppf(0.975, 2)
+
+
+def test_each_copy_of_the_outcome_is_scored_beside_blind_copies():
+    X, y = make_incomplete()
+    copies = quick().fit_transform(X)
+    model = PooledEstimator(LINEAR).fit(list(copies.datasets), y)
+    ys = [y, y + 1, y + 2]
+    found = pooled_score(model, copies, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
+    assert found["estimate"] == pytest.approx(np.mean(ys))

@@ -138,3 +138,12 @@ def test_a_fitted_estimator_needs_its_weights_again():
         sensitivity(fitted, TRIAL, column="gain", shifts=[0])
     with pytest.raises(TypeError, match="must be a PooledEstimator"):
         sensitivity(LINEAR, TRIAL, column="gain", shifts=[0])
+
+
+def test_a_tiny_shift_of_two_values_keeps_the_draws():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z": rng.normal(size=200), "ill": 1.0 * (rng.random(200) < 0.4)})
+    data.loc[100:, "ill"] = np.nan
+    model = PooledEstimator(LINEAR, formula="z ~ ill", imputer=quick())
+    table = sensitivity(model, data, column="ill", shifts=[0, 1e-9])
+    pd.testing.assert_frame_equal(table.loc[1e-9], table.loc[0])

@@ -125,3 +125,10 @@ def test_an_incomplete_ordered_outcome_and_cross_validation():
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_two_classes_out_of_alphabetical_order_draw_the_warning_too():
+    X, y = make_incomplete("logistic")
+    labels = pd.Series(pd.Categorical.from_codes(y.astype(int), ["low", "high"], ordered=True))
+    with pytest.warns(UserWarning, match="assume sorted labels"):
+        cross_val_score(ORDINAL, X[["a"]], labels, cv=2, scoring="roc_auc")

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import PooledEstimator, SurveyDesign
+from sksmi.models import CoxRegression
 from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
@@ -86,3 +87,11 @@ def test_copies_that_read_y_are_scored_one_by_one(estimator):
     assert r2_score(y, model.predict(copies)) > expected + 0.02
     pipeline = make_pipeline(quick(), model).fit(X, y)  # which imputes new rows without y
     assert pipeline.score(X, y) == pytest.approx(r2_score(y, pipeline.predict(X)))
+
+
+@pytest.mark.filterwarnings("ignore:Under Efron")
+def test_a_row_whose_stratum_was_imputed_is_no_complete_case():
+    frames, y = make_frames("cox")
+    same = np.all([f["g"] == frames[0]["g"] for f in frames], axis=0)
+    model = PooledEstimator(CoxRegression(strata="g")).fit([f[["a", "g"]] for f in frames], y)
+    assert model.summary(complete_cases=True).attrs["n_complete_cases"] == same.sum()

@@ -192,3 +192,12 @@ def test_an_empty_column_changes_nothing(options):
     assert fitted.transform(X.assign(rare="seen")).columns[:2].tolist() == ["a", "b"]
     assert fitted.support_.tolist() == [False, True, True, False, False]
     assert fitted.ranking_[0] == 5
+
+
+def test_a_rare_indicator_that_separates_nothing_is_tested():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    y = outcome("logistic", X[:, 0], rng)
+    X[[*np.flatnonzero(y)[:3], *np.flatnonzero(1 - y)[:3]], 0] = np.nan
+    search = StepwiseSMISelector(LOGISTIC, method="adaptive", add_indicator=True, imputer=quick())
+    assert search.fit(X, y).history_.query("step == 1").set_index("group")["k"][0] == 2

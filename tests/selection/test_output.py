@@ -202,3 +202,10 @@ def test_a_stacked_transformer_hands_weights_to_a_step_that_wants_them():
             pipeline = clone(make_pipeline(StackedTransformer(scaler), last))
             pipeline.fit(copies, y, sample_weight=weight)
             np.testing.assert_allclose(pipeline[0].transformer_.mean_, mean)
+
+
+def test_the_mean_of_a_category_is_its_commonest_draw():
+    frames, y = make_frames(m=3)
+    frames[2] = frames[2].assign(g=frames[1]["g"])
+    fitted = StepwiseSMISelector(LINEAR, method="adaptive", output="mean", keep="g")
+    assert fitted.fit_transform(frames, y)["g"].tolist() == frames[1]["g"].tolist()

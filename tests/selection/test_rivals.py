@@ -90,3 +90,10 @@ def test_a_backward_search_ranks_by_pvalue_and_a_group_shares_its_rank():
         search.set_params(groups={"cd": ["c", "d"]}).fit(frames, y + 2 * frames[0]["b"]).ranking_
     )
     assert ranking[:2].tolist() == [2, 1] and ranking[2] == ranking[3] > 2 and ranking.max() == 4
+
+
+def test_a_group_is_no_rival_of_one_that_it_requires():
+    frames, y = make_frames(m=10)
+    frames = [f.assign(twin=1 - 2 * f["a"]) for f in frames]
+    search = StepwiseSMISelector(LINEAR, method="adaptive", control="fdr", requires={"twin": "a"})
+    assert search.fit(frames, y).rivals_["a"] == []

@@ -2,7 +2,8 @@
 
 Predictors have shape (columns, rows) and are roughly standardised. A draw takes two uniform
 numbers, with shape (2, draws, rows), and no other randomness. `smooth` serves predictions: it
-returns one quantile of each row's distribution, which is continuous in the predictors.
+stands for the slice of each row's distribution that has some ``width`` around the quantile
+``share``, and is continuous in the predictors.
 """
 
 from functools import cached_property
@@ -23,6 +24,8 @@ _POOL_SHARE, _LARGEST_POOL = 0.02, 100
 """Candidates that will be weighed come from this share of the donors, so that they differ."""
 _FAR = 0.15
 """Neighbours whose predictions are off by this share of the residual SD stand for other rows."""
+_NO_NOISE = 0.01
+"""If the residuals have under this share of the SD, as a sum's do, no donor is near enough."""
 _WIDE_SHARE = 0.25
 """The share of the donors whose residuals serve a row that has no near ones."""
 _ROWS_TO_BEND = 50
@@ -123,9 +126,9 @@ class NormalDraws:
         self._model, self._sigma = draw_regression(Z, y, rng)
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
-        return self._support.bounded(self.smooth(Z, uniforms[0]))
+        return self._support.bounded(self.smooth(Z, uniforms[0], 0))
 
-    def smooth(self, Z: Array, share: Array) -> Array:
+    def smooth(self, Z: Array, share: Array, width: float) -> Array:
         means, support = self._model.extrapolate(Z), self._support
         return clipped(truncated_normal(means, self._sigma, support.window, share), support.reach)
 
@@ -184,13 +187,16 @@ class MatchedDraws:
         residuals = self._values - self._centre - self._scale * means
         return means[bands].mean(axis=1), np.sort(residuals[bands], axis=1)
 
-    def _quantile(self, means: Array, share: Array) -> Array:
+    def _slice(self, means: Array, share: Array, width: float) -> Array:
+        """Return the slice's mean, since the middles of a few slices would miss a long tail."""
         centres, residuals = self._bands
-        own = residuals[:, int(share.flat[0] * residuals.shape[1])]
+        count = residuals.shape[1]
+        inside = np.diff(np.clip((np.arange(count + 1) / count - share.flat[0]) / width, -0.5, 0.5))
+        own = residuals @ inside
         return (self._centre + self._scale * means + np.interp(means, centres, own))[None]
 
-    def smooth(self, Z: Array, share: Array) -> Array:
-        return clipped(self._quantile(self._predict(Z), share), self._range)
+    def smooth(self, Z: Array, share: Array, width: float) -> Array:
+        return clipped(self._slice(self._predict(Z), share, width), self._range)
 
 
 class LocalDraws(MatchedDraws):
@@ -213,14 +219,16 @@ class LocalDraws(MatchedDraws):
         first, means = self._donors.first(wanted, size), self._donors.means
         values = self._values[self._donors.choose(first, size, uniforms)]
         centres = (means[first] + means[first + size - 1]) / 2
-        if len(far := (np.abs(centres - wanted) > self._far).nonzero()[0]):
+        is_exact = self._far < _FAR * _NO_NOISE
+        if len(far := (is_exact | (np.abs(centres - wanted) > self._far)).nonzero()[0]):
             count = len(values)
             extended = self._extend(
                 np.tile(wanted[far], count),
                 uniforms[..., far].reshape(2, -1),
                 values[:, far].ravel(),
             )
-            values[:, far] = self._support.nearest(extended).reshape(count, -1)
+            settle = self._support.bounded if is_exact else self._support.nearest
+            values[:, far] = settle(extended).reshape(count, -1)
         return values
 
     def _extend(self, wanted: Array, uniforms: Array, matched: Array) -> Array:
@@ -236,8 +244,8 @@ class LocalDraws(MatchedDraws):
             values[out] = tries[inside, np.arange(len(out))]
         return values
 
-    def smooth(self, Z: Array, share: Array) -> Array:
-        return clipped(self._quantile(self._model.extrapolate(Z), share), self._support.reach)
+    def smooth(self, Z: Array, share: Array, width: float) -> Array:
+        return clipped(self._slice(self._model.extrapolate(Z), share, width), self._support.reach)
 
 
 class LogDraws:
@@ -253,8 +261,10 @@ class LogDraws:
     def draw(self, Z: Array, uniforms: Array) -> Array:
         return self._support.nearest(np.exp(self._logs.draw(Z, uniforms)) - self._added)
 
-    def smooth(self, Z: Array, share: Array) -> Array:
-        return clipped(np.exp(self._logs.smooth(Z, share)) - self._added, self._support.reach)
+    def smooth(self, Z: Array, share: Array, width: float) -> Array:
+        return clipped(
+            np.exp(self._logs.smooth(Z, share, width)) - self._added, self._support.reach
+        )
 
 
 class _Curve:

@@ -14,8 +14,8 @@ from sksmi._typing import ColumnName
 
 _TOO_WIDE = "It has too many coefficients to impute under. Use fewer terms, or more rows."
 _NO_OUTCOME = (
-    "A left side of several columns cannot be imputed under if one of them has holes. Model one "
-    "column, and put the others on the right."
+    "A left side that joins or cuts columns cannot be imputed under if they have holes. Model one "
+    "column as it is, or compute the outcome beforehand and drop its parts."
 )
 
 

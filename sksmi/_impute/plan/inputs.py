@@ -15,10 +15,13 @@ from sksmi._data.kinds import is_usable
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.risk_sets import RiskSets
+from sksmi._impute.demands import can_bias
 from sksmi._impute.plan.groups import Level, read_groups, strata_with_holes
 from sksmi._impute.plan.screening import reason_to_leave_out
 from sksmi._limits import MAX_PREDICTORS, check_limit
 from sksmi._typing import ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 INDICATOR, PASSTHROUGH = "an indicator", "passthrough"
 _UNREAD = Role.PASSTHROUGH, Role.REPLICATES
@@ -44,6 +47,8 @@ class Inputs:
     left_out: dict[ColumnName, str]
     """Why each other column is."""
     levels: list[Level]
+    computed_y: list[ColumnName]
+    """The outcome's columns that are derived."""
 
     @classmethod
     def of(
@@ -66,7 +71,11 @@ class Inputs:
             for name, v in columns.items()
             if name not in used and (reason := reasons.get(name) or reason_to_leave_out(v))
         }
-        reasons = {name: reason for name, reason in reasons.items() if name not in used}
+        # A column that tells y would predict it perfectly, unless y is computed from it.
+        twins = [n for n in analysis.outcome_columns if n in X.variables and n not in used]
+        kept = {*used, *twins} if computed_y else used
+        reasons = {name: reason for name, reason in reasons.items() if name not in kept}
+        emit([] if computed_y or _has_parts(analysis) else _doubts_about_cuts(analysis, twins))
         if analysis.formula:  # whose expressions may make numbers of such columns
             reasons |= {
                 name: "neither numbers nor labels"
@@ -84,16 +93,17 @@ class Inputs:
         strata, levels = read_groups(analysis, clusters)
         extras += [Extra(role, codes, categorical=True) for role, codes in strata.items()]
         useful = {name: v for name, v in columns.items() if name not in reasons}
-        return cls(analysis, X.replace(variables=useful, carried={}), extras, reasons, levels)
+        return cls(
+            analysis, X.replace(variables=useful, carried={}), extras, reasons, levels, computed_y
+        )
 
     @property
     def y_name(self) -> ColumnName | None:
         """Which of its columns is y. None if it has none, or only the parts of one."""
         if any(extra.name is Carried.Y for extra in self.extras):
             return Carried.Y
-        computed = [name for name in self.analysis.outcome_columns if name in self.X.variables]
-        is_one = len(computed) == 1 and self.y_is_a_column and not self.sources_of_y[1:]
-        return computed[0] if is_one else None
+        is_one = len(self.computed_y) == 1 and self.y_is_a_column and not self.sources_of_y[1:]
+        return self.computed_y[0] if is_one else None
 
     @property
     def sources_of_y(self) -> list[ColumnName]:
@@ -154,10 +164,36 @@ class Inputs:
 
 
 def _has_parts(analysis: Analysis) -> bool:
-    """An outcome such as I(after - before) must agree with its parts, so they are imputed."""
+    """Tell whether y's holes must be filled through the columns of the formula's left side.
+
+    I(after - before) must agree with its parts, and I(score > 9) has lost most of what they tell.
+    """
     formula, y = analysis.formula, analysis.y
-    several = formula is not None and len(formula.outcome) == 1 and len(formula.outcome_columns) > 1
-    return several and y is not None and y.has_missing
+    if formula is None or len(formula.outcome) != 1 or y is None or not y.has_missing:
+        return False
+    first, *others = formula.outcome_columns
+    return bool(others) or (analysis.X.has(first) and _is_cut_from(y, analysis.X.column(first)))
+
+
+def _is_cut_from(y: Variable, source: Variable) -> bool:
+    """Of a y that is a function of the source: tell whether it has far fewer values."""
+    seen = ~y.is_missing(y.values) & ~source.is_missing(source.values)
+    return 0 < 2 * len(np.unique(y.values[seen])) <= len(np.unique(source.values[seen]))
+
+
+def _doubts_about_cuts(analysis: Analysis, twins: list[ColumnName]) -> list[ImputationWarning]:
+    y = analysis.y
+    if y is None or analysis.event or not can_bias(y.is_missing(y.values).sum(), len(y.values)):
+        return []
+    return [
+        ImputationWarning(
+            f"y is cut from {name!r}, but its holes are drawn without that column, which knows "
+            f"more. Write the cut on the formula's left side, as in I({name} > 0), or declare "
+            "it with MultipleImputer(derived=...)."
+        )
+        for name in twins
+        if _is_cut_from(y, analysis.X.column(name))
+    ]
 
 
 def _outcome_columns(analysis: Analysis, computed: Collection[ColumnName]) -> list[Extra]:
