@@ -127,6 +127,10 @@ def _to_arrow(values: Array, dtype: Dtype) -> Column:
 
     try:
         cells = pyarrow.array(values.tolist(), from_pandas=True)
+        if values.dtype.kind == "f" and (scale := getattr(dtype.pyarrow_dtype, "scale", 0)):
+            # A float's shortest text is the decimal that it was read from; its binary value is not.
+            rounded = [round(value, scale) for value in values.tolist()]
+            cells = pyarrow.array(rounded, from_pandas=True).cast(pyarrow.string())
         return pd.arrays.ArrowExtensionArray(cells.cast(dtype.pyarrow_dtype))
     except pyarrow.ArrowException:
         return values

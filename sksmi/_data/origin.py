@@ -47,6 +47,8 @@ class Origin:
     """The fingerprint of the rows on which a selector chose the columns."""
     renamed: bool = False
     """Whether a later step has made other columns of them."""
+    is_mapped: bool = False
+    """Whether it was a user's function, which may give another result if it is called again."""
     is_bent: bool = False
     """Whether such a step has made curves or interactions of imputed cells."""
     redraw: Callable[..., Any] | None = None

@@ -168,7 +168,7 @@ def with_gaps_of(
 
     Copies may agree on an imputed category, so the cells that differ do not show them all. A new
     column is taken to come from one whose holes include those cells: its namesake, or the one with
-    the fewest. Failing that, it comes from all in most of whose holes it differs.
+    the fewest. Failing that, it comes from all with most of whose varying cells it varies.
     """
     sources = sorted((v for v in given.values() if len(v.rows)), key=lambda v: len(v.imputed_rows))
     found = dict(made)
@@ -185,7 +185,10 @@ def with_gaps_of(
         else:
             covering = np.flatnonzero(holes[:, column.rows].all(axis=1))[:1].tolist()
             parts = covering or [
-                i for i, v in enumerate(sources) if np.isin(v.rows, column.rows).mean() > 0.5
+                i
+                for i, v in enumerate(sources)
+                if len(varying := v.rows[differing_cells(list(v.draws))])
+                and np.isin(varying, column.rows).mean() > 0.5
             ]
             found[name] = replace(column, gaps=np.flatnonzero(holes[parts].any(axis=0)))
     return found

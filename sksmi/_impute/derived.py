@@ -199,7 +199,7 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
     for imputation in range(X.m):
         try:
             with np.errstate(all="ignore"):
-                column = as_vector(_in_order_of(table := X.table(imputation), function(table)))
+                column = as_vector(_in_row_order(function, X.table(imputation)))
         except Exception as error:
             if others:
                 more = {n: v if len(v.draws) == X.m else v.repeated(X.m) for n, v in others.items()}
@@ -221,12 +221,16 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
     return Variable.from_columns(columns, name)
 
 
-def _in_order_of(table: Table, column: Column) -> Column:
-    """Put a Series back in the table's order, as after sort_values. pandas would do the same."""
+def _in_row_order(function: Function, table: Table) -> Column:
+    """Put a Series that was sorted back in order. One that was numbered afresh is in order."""
+    column = function(table)
     if not (isinstance(table, pd.DataFrame) and isinstance(column, pd.Series)):
         return column
     mine, theirs = table.index, column.index
     if theirs.equals(mine) or len(theirs) != len(mine) or not theirs.isin(mine).all():
+        return column
+    afresh = pd.RangeIndex(len(mine))
+    if theirs.equals(afresh) and function(table.set_axis(mine + len(mine))).index.equals(afresh):
         return column
     if not mine.is_unique:
         raise ValueError("its rows are in another order, and their labels repeat. Reset the index")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.copies import Copies
-from sksmi._data.variable import Variable
+from sksmi._data.variable import Variable, with_gaps_of
 from sksmi._layouts.reading import read_copies
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Table
@@ -37,8 +37,11 @@ def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
     emit(doubts_about_learning(rescaled))
     result = replace(result, learnt_apart=X.learnt_apart | (set(changed) - set(rescaled)))
     carried = {name: v.take(rows) for name, v in X.carried.items() if name not in result.variables}
-    origin = X.origin and X.origin.take(rows)
-    return replace(result, by_position=X.by_position, carried=carried, origin=origin)
+    origin = X.origin and replace(X.origin.take(rows), is_mapped=True)
+    variables = with_gaps_of(X.take(rows).variables, result.variables)
+    return replace(
+        result, variables=variables, by_position=X.by_position, carried=carried, origin=origin
+    )
 
 
 def doubts_about_learning(columns: list[ColumnName]) -> list[ImputationWarning]:

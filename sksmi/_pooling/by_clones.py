@@ -1,6 +1,5 @@
 """Any other estimator is cloned, and fitted on each copy by its own method."""
 
-import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -26,7 +25,8 @@ from sksmi._regression.exact import mean, paired
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
 
-_SIGNS = re.compile(r'[][<{}":,]')
+_REFUSED_SIGNS = {"lightgbm": '[]{}":,', "xgboost": "[]<"}
+"""In the names of columns, such as "kind[b]"."""
 
 
 class ByClones:
@@ -41,7 +41,8 @@ class ByClones:
             if not formula.intercept:
                 model = clone(split_pipeline(estimator)[1]).set_params(fit_intercept=False)
                 estimator = with_last_step(estimator, model)
-        self._is_foreign = _is_foreign(estimator)
+        self._libraries = _other_libraries(estimator)
+        self._fixed = _names_to_keep(X, estimator, self._libraries)
         self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
         self.estimators = workers.map(_fit_copy, coded, range(analysis.m), "Copies")
 
@@ -49,7 +50,7 @@ class ByClones:
         X = self._coder.build(X)
         sparse = {n: v for n, v in X.variables.items() if isinstance(v.dtype, pd.SparseDtype)}
         X = X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
-        return _for_other_libraries(X) if self._is_foreign else X
+        return _for_other_libraries(X, self._fixed) if self._libraries else X
 
     @property
     def names(self) -> list[str]:
@@ -94,20 +95,30 @@ class ByClones:
         return mean(scores for _, scores in self._responses(X)("decision_function"))
 
 
-def _is_foreign(estimator: Estimator) -> bool:
-    """Tell whether another library's estimator gets our columns, with no step that names them."""
+def _other_libraries(estimator: Estimator) -> set[str]:
+    """Return those whose estimators get our columns, with no step that picks them by name."""
     if any(isinstance(part, ColumnTransformer) for part in estimator.get_params().values()):
-        return False
+        return set()
     last = split_pipeline(estimator)[1]
     parts = [p for p in (last, *last.get_params().values()) if hasattr(p, "fit")]
-    return any(type(p).__module__.split(".")[0] not in ("sklearn", "sksmi") for p in parts)
+    modules = {cls.__module__.split(".")[0] for p in parts for cls in type(p).__mro__}
+    return modules - {"sklearn", "sksmi", "builtins", "abc", "typing"}
 
 
-def _for_other_libraries(X: Copies) -> Copies:
-    """Boosters refuse some signs in names, such as those of "kind[b]", and numbers as objects."""
+def _names_to_keep(X: Copies, estimator: Estimator, libraries: set[str]) -> set[ColumnName]:
+    """Return the user's names, by which an option or a step may look for a column, but for those
+    that would reach a booster which refuses them."""
+    is_direct = split_pipeline(estimator)[0] is None
+    refused = {sign for own in libraries if is_direct for sign in _REFUSED_SIGNS.get(own, "")}
+    return {name for name in X.names if not refused.intersection(str(name))}
+
+
+def _for_other_libraries(X: Copies, fixed: set[ColumnName]) -> Copies:
+    """Boosters refuse some signs in names, and numbers as objects."""
+    signs = dict.fromkeys(map(ord, "".join(_REFUSED_SIGNS.values())), "_")
     variables: dict[ColumnName, Variable] = {}
     for name, column in X.variables.items():
-        plain = _SIGNS.sub("_", name) if isinstance(name, str) else name
+        plain = name.translate(signs) if isinstance(name, str) and name not in fixed else name
         while plain != name and (plain in variables or plain in X.variables):
             plain = f"{plain}_"
         is_boxed = column.dtype.kind == "O" and kind_of(column) in (Kind.NUMBER, Kind.BOOLEAN)

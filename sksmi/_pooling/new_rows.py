@@ -70,7 +70,7 @@ class NewRows:
         """
         origin = X.origin and X.origin.knowing(self._outcome)
         has_draws = any(len(variable.imputed_rows) for variable in X.variables.values())
-        if origin and origin.redraw and (has_draws or origin.outcome):
+        if origin and origin.redraw and (origin.outcome or (has_draws and not origin.is_mapped)):
             return origin.redraw({*origin.outcome, *self._outcome}, smooth=True)
         if origin is None or not origin.outcome:
             return X

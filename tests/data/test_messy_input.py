@@ -154,6 +154,13 @@ def test_a_dtype_and_its_observed_cells_come_back(column):
         assert StackedMITest(LINEAR, LikelihoodRatio(["t"])).fit(list(data.datasets), Y).k_ == 1
 
 
+def test_observed_decimals_keep_every_digit():
+    cells = [None, *(decimal.Decimal(4867895 + 13 * i) / 100 for i in range(119))]
+    column = pd.array(cells, dtype=pd.ArrowDtype(pa.decimal128(38, 18)))
+    out = quick().fit_transform(X.assign(t=column)).datasets[0]["t"]
+    assert out[1:].tolist() == cells[1:] and out.dtype == column.dtype
+
+
 def test_decimal_and_null_columns():
     decimals = pa.array([None, *(decimal.Decimal(i) / 4 for i in range(119))])
     out = quick().fit_transform(X.assign(t=pd.arrays.ArrowExtensionArray(decimals))).datasets[0]

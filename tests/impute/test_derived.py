@@ -204,3 +204,12 @@ def test_a_comparison_that_hid_the_holes_of_its_source_is_named():
     d, imputer = people(), quick(derived={"heavy": lambda d: d.kg > 80})
     with pytest.warns(ImputationWarning, match="rows that lack one of its sources"):
         PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(d.assign(heavy=d.kg > 80))
+
+
+def test_a_shuffled_table_tells_a_fresh_index_from_a_sorted_one():
+    rules = {
+        "fresh": lambda d: pd.Series(2 * d.kg.to_numpy()),
+        "back": lambda d: 2 * d.sort_index().kg,
+    }
+    copy = quick(derived=rules).fit_transform(people().sort_values("age")).datasets[0]
+    np.testing.assert_allclose(copy[["fresh", "back"]], 2 * copy[["kg", "kg"]])

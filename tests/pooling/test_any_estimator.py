@@ -81,6 +81,15 @@ def test_other_libraries_get_plain_names(formula):
     assert_array_equal(found.coef_names_, expected.estimators_[0].feature_names_in_)
 
 
+def test_the_users_own_names_are_kept_unless_the_library_refuses_them():
+    frames, y = make_frames()
+    frames = [f[["a"]].set_axis(["dose:mg"], axis=1) for f in frames]
+    for library, name in {"mine": "dose:mg", "xgboost": "dose:mg", "lightgbm": "dose_mg"}.items():
+        kind = type("Model", (Cautious,), {"__module__": library})
+        fitted = PooledEstimator(kind()).fit(frames, y > 0).estimators_[0]
+        assert fitted.feature_names_in_.tolist() == [name]
+
+
 @pytest.mark.parametrize("model", [LINEAR, Ridge(1e-9)])
 def test_each_coefficient_has_its_name(model):
     frames, _ = make_frames()

@@ -95,3 +95,16 @@ def test_a_row_whose_stratum_was_imputed_is_no_complete_case():
     same = np.all([f["g"] == frames[0]["g"] for f in frames], axis=0)
     model = PooledEstimator(CoxRegression(strata="g")).fit([f[["a", "g"]] for f in frames], y)
     assert model.summary(complete_cases=True).attrs["n_complete_cases"] == same.sum()
+
+
+@pytest.mark.parametrize(
+    "step", [lambda t: t, lambda t: t.sort_values("x"), lambda t: t[t["x"] > -1]]
+)
+@pytest.mark.parametrize("terms", ["a", "s"])
+def test_map_remembers_the_holes_on_which_copies_agree(step, terms):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(1.0 * (rng.random((300, 2)) < 0.12), columns=["a", "b"])
+    d = d.mask(rng.random((300, 2)) < 0.25).assign(x=rng.normal(size=300), y=rng.normal(size=300))
+    copies = quick(5).fit_transform(d).map(lambda t: step(t).eval("s = a + b"))
+    table = PooledEstimator(LINEAR, formula=f"y ~ {terms}").fit(copies).summary(complete_cases=True)
+    assert table.attrs["n_complete_cases"] == step(d).eval("s = a + b")[terms].count()
