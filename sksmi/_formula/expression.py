@@ -19,6 +19,8 @@ from sksmi._typing import Array, ColumnName
 
 Cells = Mapping[ColumnName, Array]
 Sources = Mapping[ColumnName, Source]
+_ARITHMETIC = ("add", "subtract", "exp", "expm1", "log", "log1p", "sqrt", "arcsinh")
+"""Of booleans, NumPy would give a logical result, or one in half precision."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class _Rewriter(ast.NodeTransformer):
             if not self._learning:
                 node.args, node.keywords = node.args[:1], []
         self.generic_visit(node)
-        if getattr(node.func, "attr", None) in ("add", "subtract"):
+        if getattr(node.func, "attr", function) in _ARITHMETIC:
             node.args = [_count(argument) for argument in node.args]
         return node
 

@@ -86,6 +86,9 @@ class Server:
         for j in columns:
             if (level := scheme.plans[j].level) is not None:
                 rows = np.flatnonzero(gaps[j] & (members[level].known >= 0))
+                if smooth:  # a prediction must not use a cluster's draw, which has read its y
+                    seen = scheme.levels[level].values(self.training[j])
+                    rows = rows[~np.isnan(seen[members[level].known[rows]])]
                 told[j] = rows, scheme.levels[level].firsts[members[level].known[rows]]
                 gaps[j, rows] = False
         turns = self._turns([j for j in columns if gaps[j].any()], gaps)

@@ -70,9 +70,18 @@ def shifted(
     units = np.arange(len(where)) if plan.level is None else scheme.levels[plan.level].codes
     spread = np.random.default_rng(run.spare_seeds).random((len(draws), len(where)))[:, units[rows]]
     uniforms = np.where(draws == 1, spread * chances, chances + spread * (1 - chances))
+    sign = 1 if _second_is_the_event(analysis, column, coding) else -1
     for shift in shifts:
-        new = uniforms < expit(logit(chances) + shift)
+        new = uniforms < expit(logit(chances) + sign * shift)
         yield run.completed({j: np.where(moves & bool(shift), new, draws)})
+
+
+def _second_is_the_event(analysis: Analysis, column: ColumnName, coding: LabelCoding) -> bool:
+    """A logistic model sorts its classes, whatever the order of their categories."""
+    if column not in analysis.outcome_columns or read_estimator(analysis.estimator).kind:
+        return True
+    first, second = coding.levels
+    return bool(first < second)
 
 
 def _may_fail_at_zero(run: Run, column: ColumnName) -> bool:

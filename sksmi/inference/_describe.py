@@ -81,6 +81,8 @@ def describe(
     data = read_data(X)
     given = read_analysis(data, None, sample_weight, cov=cov)
     emit(_doubts_about_empty_rows(data))
+    if isinstance(by, list):
+        raise ValueError(f"by takes one column; got {by}. Join several into one column of labels.")
     grouping = [] if by is None else given.X.resolve_any([by], "by")
     unusable = [name for name, variable in given.X.variables.items() if not is_usable(variable)]
     names = _described(given.X, columns, [*grouping, *unusable])

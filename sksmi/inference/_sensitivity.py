@@ -59,7 +59,7 @@ def sensitivity(
         A number, or a column of two values. It may be the outcome, if that is a column of X.
     shifts : sequence of float
         For a number, in its own units; its draws stop at their bounds. For a column of two values,
-        in the log odds of the second.
+        in the log odds of the second, or of the model's event if it is the outcome.
     where : boolean mask or column name, optional
         Shift only the holes in these rows, such as those of a trial's treated arm.
     confidence_level : float, default=0.95
@@ -120,6 +120,7 @@ def sensitivity(
     tables = [_table(analysis, confidence_level, selected) for analysis in completed]
     frame = pd.concat(tables, keys=index)
     frame.attrs = tables[0].attrs | {"column": column}
+    frame.attrs.pop("n_events", None)  # which a shift of the outcome changes
     return frame
 
 

@@ -56,6 +56,7 @@ def test_a_boolean_keeps_its_name_where_one_column_does():
             "I((flag * other) | (a > 0)) + I(~(flag * other))",
             "I(flag & other | (a > 0)) + I(flag & other)",
         ),
+        ("0 + np.exp(flag * other)", "0 + np.exp(1.0 * flag * other)"),
         ("0 + I(flag * other)", "0 + I(1.0 * flag * other)"),
         ("I(a + (flag | other))", "I(a + np.maximum(flag, other))"),
     ],

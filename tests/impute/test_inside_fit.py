@@ -1,13 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from sklearn.preprocessing import StandardScaler
 
-from sksmi import MultipleImputer, StackedMITest
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, SurveyDesign
 from sksmi.devices import Independence, LikelihoodRatio, Wald
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning
-from tests.helpers import LINEAR, MODELS, assert_same_test, make_incomplete
+from tests.helpers import COX, LINEAR, MODELS, assert_same_test, make_incomplete, quick, survival
 
 IMPUTER = MultipleImputer(5, max_iter=2, random_state=0)
 
@@ -75,3 +76,35 @@ def test_weights_and_offsets_inform_the_imputations(role):
     X[::2] = np.nan
     test.fit(X, y, **{role: vector})
     assert test.mean_r_ < 0.02 and pytest.approx(complete, rel=0.05) == test.D_
+
+
+def test_a_designs_strata_predict_the_holes():
+    rng, stratum = np.random.default_rng(0), np.arange(400) % 2
+    d = pd.DataFrame({"stratum": stratum, "y": 4 * stratum + rng.normal(size=400)})
+    holes = d.assign(y=d.y.mask((stratum == 1) & (d.index < 240)), a=rng.normal(size=400))
+    design = SurveyDesign(strata="stratum")
+    pooled = PooledEstimator(LINEAR, formula="y ~ a", cov=design, imputer=quick(balance=False))
+    assert pooled.fit(holes).intercept_ == pytest.approx(d.y.mean(), abs=0.2)
+
+
+def test_the_linear_chain_learns_from_a_survival_time():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(800, 2)), columns=["a", "b"])
+    y = survival(1.5 * X.a.to_numpy(), rng, decimals=4)
+    y["event"] = True
+    imputer = quick(2, model=COX, formula="b", balance=False)  # a is a helper
+    copy = imputer.fit_transform(X.assign(a=X.a[300:]), y).datasets[0]
+    assert copy.a[:300].corr(X.a[:300]) > 0.35
+
+
+def test_an_exposure_that_is_the_weight_enters_by_its_logarithm():
+    rng, n = np.random.default_rng(0), 4000
+    x = rng.normal(size=n)
+    exposure = np.exp(2 * x + 0.5 * rng.normal(size=n))
+    d = pd.DataFrame({"x": x, "rate": rng.poisson(exposure * np.exp(0.5 * x)) / exposure})
+    model = PooledEstimator(
+        MODELS["poisson"], formula="rate ~ x", cov="robust", imputer=quick(balance=False)
+    )
+    model.fit(d.assign(x=d.x[1600:]), sample_weight=exposure)
+    drawn = model.imputer_._fitted.observed_and_imputed("x")[1]
+    assert np.corrcoef(drawn[0], x[:1600])[0, 1] > 0.9

@@ -99,3 +99,26 @@ def test_means_that_read_a_later_steps_outcome_draw_a_warning(table):
     model.fit(quick(output="mean", passthrough="y").fit_transform(d))
     with pytest.raises(ValueError, match="pass y as a vector"):
         model.fit(quick(output="mean", formula="y ~ x").fit_transform(d))
+
+
+def test_predicting_does_not_call_a_mapped_function_again(table):
+    X, y, imputer = table[0][["z", "x"]], table[1], quick()
+    model = PooledEstimator(LINEAR).fit(imputer.fit_transform(X, y), y)
+    new, shift = imputer.transform(X), [0]
+    shifted = new.map(lambda t: t.assign(x=t.x + shift[0]))
+    shift[0] = 100
+    expected = np.mean(
+        [e.predict(t) for e, t in zip(model.estimators_, new.datasets, strict=True)], axis=0
+    )
+    np.testing.assert_allclose(model.predict(shifted), expected)
+
+
+def test_a_clusters_mean_does_not_come_from_its_outcome():
+    rng, home = np.random.default_rng(0), np.arange(400) // 2
+    income, y = (rng.normal(size=200) + 0.3 * rng.normal(size=(2, 200)))[:, home]
+    X = pd.DataFrame({"z": rng.normal(size=400), "income": np.where(home % 3, income, np.nan)})
+    X.loc[2, "income"], X.index = np.nan, pd.Index(home, name="home")
+    options = {"method": "adaptive", "output": "mean", "keep": ["income"]}
+    selector = StepwiseSMISelector(LINEAR, imputer=quick(cluster="home"), **options)
+    filled = selector.fit_transform(X, y)["income"].to_numpy()
+    assert np.std(filled[home % 3 == 0]) < 0.2 and filled[2] == pytest.approx(income[2])

@@ -196,3 +196,11 @@ def test_a_sum_is_kept(kind, holes):
     X = X.assign(s=X.a + X.b).mask((rng.random((N, 3)) < 0.2) & [c in holes for c in "abs"])
     for copy in quick(2, max_iter=15).fit_transform(X).datasets:
         np.testing.assert_allclose(copy.a + copy.b, copy.s, atol=0.01)
+
+
+def test_a_part_of_a_sum_keeps_its_zeros():
+    rng = np.random.default_rng(0)
+    a, b = rng.gamma(2, size=(2, N)) * [rng.random(N) < 0.4, np.ones(N)]
+    X = pd.DataFrame({"a": np.where(np.arange(N) % 3, a, np.nan), "b": b, "total": a + b})
+    for copy in quick().fit_transform(X).datasets:
+        np.testing.assert_array_equal(copy["a"] == 0, a == 0)

@@ -267,3 +267,21 @@ def test_rates_whose_weights_are_their_exposures():
         model.fit(own, sample_weight=exposure).coef_ for own in (whole, hide(whole, rng, "a"))
     )
     assert found == pytest.approx(expected, abs=0.04)
+
+
+def test_a_helper_that_is_a_category_tells_a_covariate():
+    rng, n = np.random.default_rng(0), 600
+    d = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "y"])
+    d["sign"] = np.where(rng.random(n) < expit(4 * d.a), "up", "down")
+    imputer = quick(2, model=LINEAR, formula="y ~ a * b", balance=False)
+    copy = imputer.fit_transform(d.assign(a=d.a[200:])).datasets[0]
+    assert copy.a[:200].corr(d.a[:200]) > 0.35
+
+
+def test_a_missing_count_follows_its_offset():
+    rng, n = np.random.default_rng(0), 600
+    d = pd.DataFrame({"a": rng.normal(size=n), "o": rng.uniform(1, 3, n)})
+    d["y"] = rng.poisson(np.exp(0.5 * d.a + d.o))
+    pooled = PooledEstimator(POISSON, formula="y ~ a", imputer=quick(2, balance=False))
+    found = pooled.fit(d.assign(y=d.y[200:]), offset="o").summary()
+    np.testing.assert_allclose(found["estimate"], [0, 0.5], atol=0.06)

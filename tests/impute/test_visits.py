@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 
 from sksmi import PooledEstimator, SurveyDesign
-from sksmi._impute.plan.time import _ranks_of_labels
+from sksmi._data.variable import Variable
+from sksmi._impute.plan.time import _as_times, _ranks_of_labels
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
@@ -284,3 +285,22 @@ def test_a_cut_of_a_score_is_drawn_through_the_score(written):
     if written == "derived":
         with pytest.warns(ImputationWarning, match="y is cut from 'y'"):
             model.set_params(imputer=quick()).fit(d)
+
+
+def test_ordered_visits_keep_their_order():
+    visits = pd.Categorical.from_codes([0, 1, 2], ["day 7", "week 2", "month 1"], ordered=True)
+    column = Variable.from_columns([pd.Series(visits)], "visit")
+    assert _as_times(column, np.array([[False, True, False]])).tolist() == [0, 1, 2]
+
+
+def test_counts_after_dropout_keep_their_mean_and_their_tail():
+    whole = trial(people=6000)[0]
+    whole["y"] = np.random.default_rng(0).poisson(np.exp(1 + whole.y))
+    leaves = np.random.default_rng(1).random(len(whole)) < 0.7 * (whole.y.shift() > 5)
+    gaps = (leaves & (whole.visit > 0)).groupby(whole.person).cummax()
+    imputer = quick(4, cluster="person", model=POISSON, formula="y ~ arm * C(visit)")
+    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets
+    drawn = np.concatenate([copy.y[gaps] for copy in copies])
+    # Over seeds, these two ratios have standard deviations of 0.05 and 0.14.
+    assert drawn.mean() == pytest.approx(whole.y[gaps].mean(), rel=0.13)
+    assert drawn.std() == pytest.approx(whole.y[gaps].std(), rel=0.4)

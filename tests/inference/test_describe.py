@@ -166,6 +166,11 @@ def test_by_a_continuous_number_asks_for_bands():
         describe(FRAMES, by="b")
 
 
+def test_by_is_one_column():
+    with pytest.raises(ValueError, match="by takes one column"):
+        describe(SURVEY, by=["high", "g"])
+
+
 def test_a_boolean_group_can_be_looked_up():
     table = describe(SURVEY, by="high", columns=["a", "g"])
     pd.testing.assert_frame_equal(table.loc[True], table[4:].droplevel(0))

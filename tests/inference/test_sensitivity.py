@@ -147,3 +147,12 @@ def test_a_tiny_shift_of_two_values_keeps_the_draws():
     model = PooledEstimator(LINEAR, formula="z ~ ill", imputer=quick())
     table = sensitivity(model, data, column="ill", shifts=[0, 1e-9])
     pd.testing.assert_frame_equal(table.loc[1e-9], table.loc[0])
+
+
+@pytest.mark.parametrize("order", [["ill", "well"], ["well", "ill"]])
+def test_a_positive_shift_makes_the_models_event_likelier(order):
+    state = pd.Categorical(np.where(TRIAL["gain"] > 0, "well", "ill"), order)
+    data = TRIAL[["arm"]].assign(state=pd.Series(state).mask(LOST))
+    estimator = model("state ~ 1").set_params(estimator=ALL_MODELS["logistic"])
+    low, high = estimates(sensitivity(estimator, data, column="state", shifts=[-3, 3]), "Intercept")
+    assert high > low + 0.5

@@ -220,3 +220,12 @@ def test_bad_input():
     with pytest.raises(StackError, match="too few for a test"):
         formula = "y ~ a + b + c + I(a * b) + I(a * c) + I(b * c)"
         adaptive(None, formula=formula).fit(clustered(9))
+
+
+def test_a_lonely_stratum_may_get_the_average_variance():
+    data = FRAMES[0].assign(psu=ROW // 20, stratum=np.minimum(ROW // 80, 2) + (ROW >= 220))
+    average, removed = (
+        table(data, design=SurveyDesign("psu", "stratum", lonely=own, small_sample=True))
+        for own in ("average", "remove")
+    )
+    np.testing.assert_allclose(average["std_error"], np.sqrt(4 / 3) * removed["std_error"])

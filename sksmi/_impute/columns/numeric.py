@@ -227,8 +227,12 @@ class LocalDraws(MatchedDraws):
                 uniforms[..., far].reshape(2, -1),
                 values[:, far].ravel(),
             )
-            settle = self._support.bounded if is_exact else self._support.nearest
-            values[:, far] = settle(extended).reshape(count, -1)
+            found = self._support.nearest(extended)
+            if is_exact:  # only what differs by noise becomes a value that was seen, such as zero
+                noise = self._scale * (4 * self._residuals.std() + 10.0**-_TIE_DECIMALS)
+                is_seen = np.abs(found - extended) <= noise
+                found = np.where(is_seen, found, self._support.bounded(extended))
+            values[:, far] = found.reshape(count, -1)
         return values
 
     def _extend(self, wanted: Array, uniforms: Array, matched: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.estimators import specify, split_pipeline
 from sksmi._analysis.outcome import evaluate_left_side
 from sksmi._analysis.survival import require_known
 from sksmi._data.copies import Carried, Copies
@@ -85,7 +86,7 @@ class Inputs:
         reasons |= spared or {}
         extras = _outcome_columns(analysis, computed_y)
         for role, vector in {
-            Role.WEIGHT: analysis.sample_weight,
+            Role.WEIGHT: _weight_as_predictor(analysis),
             Role.OFFSET: analysis.offset,
         }.items():
             if vector is not None and np.ptp(vector.values):
@@ -161,6 +162,15 @@ class Inputs:
             )
         analysis = replace(analysis, X=table)
         return analysis.with_vectors(y=y) if y else analysis
+
+
+def _weight_as_predictor(analysis: Analysis) -> Variable | None:
+    """Under a log link a weight is often an exposure, whose logarithm is the more nearly linear."""
+    weight, specification = analysis.sample_weight, specify(split_pipeline(analysis.estimator)[1])
+    family = specification and specification.family
+    if weight is None or not (family and family.log_link) or np.any(weight.values <= 0):
+        return weight
+    return Variable.shared(np.log(weight.values), 1)
 
 
 def _has_parts(analysis: Analysis) -> bool:

@@ -19,7 +19,7 @@ from sksmi._impute.demands import Curves
 from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.coding import LabelCoding
 from sksmi._impute.plan.groups import ROWS_PER_STRATUM
-from sksmi._impute.plan.inputs import has_class_labels
+from sksmi._impute.plan.inputs import Inputs, has_class_labels
 from sksmi._impute.plan.one_hot import OneHotCoding
 from sksmi._impute.plan.table import Incomplete
 from sksmi._typing import Array, ColumnName
@@ -45,7 +45,7 @@ class Target:
     """Columns are rows of the imputer's matrix. ``curves`` has stand-ins in the gaps."""
 
     def __init__(
-        self, curves: Curves, response: Response, y: ColumnName, book: Codebook, table: Incomplete
+        self, curves: Curves, response: Response, inputs: Inputs, book: Codebook, table: Incomplete
     ) -> None:
         analysis, self._curves, self._book, self._table = curves.analysis, curves, book, table
         self.likelihood, self.y = response.likelihood, response.columns[0].values.astype(float)
@@ -54,9 +54,8 @@ class Target:
         self.has_small_strata = len(self.y) < ROWS_PER_STRATUM * (self.strata.max() + 1)
         row = {table.codings[j].name: j for j in range(len(book.codings), len(table.codings))}
         row |= book.row
-        self.weights: Array | None = None
-        if Role.WEIGHT in row:
-            self.weights = table.variables[table.codings[row[Role.WEIGHT]].columns[0]].values
+        y, weight = inputs.y_name, inputs.analysis.sample_weight
+        self.weights = weight.values if weight and Role.WEIGHT in row else None
         self._read_outcome(row[y], response)
 
         of_term = {

@@ -134,6 +134,9 @@ class VisitParts:
         ]
         first = scheme.slots_of(k for k in varying if k == j or k in self._outcome)
         others = np.setdiff1d(scheme.slots_of(varying), first)
+        if plans[j].is_multiplicative and plans[j].coding.method == "local":
+            # Its logarithm follows its normal scores. Its raw values would explode in the tail.
+            first = np.setdiff1d(first, plans[j].slots[:-1])
         others = np.array([slot for slot in others if not self._is_redundant(slot)], int)
         Z, own = np.nan_to_num(self._Z[others]), np.nan_to_num(self._Z[plans[j].slots])
         Z -= Z.mean(axis=1, keepdims=True)
