@@ -9,7 +9,7 @@ from sksmi._glm.rank import independent_columns
 from sksmi._impute.chain import Trace
 from sksmi._impute.job import Job
 from sksmi._impute.pilots import FEW_HOLES, NO_OVERLAP
-from sksmi._impute.plan.coding import LabelCoding
+from sksmi._impute.plan.coding import LabelCoding, NumberCoding
 from sksmi._options import listing
 from sksmi._typing import ColumnName
 from sksmi.exceptions import ImputationWarning
@@ -18,6 +18,8 @@ _STUCK = 0.5
 """Chains have not mixed if, beyond chance, they end this much closer to their own start than to
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
+_AT_THE_LIMIT = 0.9
+"""A share of the way from the last observed value to the farthest draw that is allowed."""
 _DRIFT, _RARE, _FEWEST_CHAINS = 0.5, 2e-4, 3
 """A drift matters if it is this share of the chains' spread or of an error, and this rare."""
 
@@ -37,6 +39,12 @@ def doubts_about_chains(
             f"The chains have not mixed for {listing(stuck)}: the imputed cells stay close to "
             "where they started, so p-values may be wrong. Raise max_iter, drop columns that "
             "nearly repeat others, or declare them with derived=."
+        )
+    if held := [names[j] for j in job.under_model if _is_held_back(job, j, traces)]:
+        messages.append(
+            f"To explain y in some rows, {listing(held)} would have to lie over one observed range "
+            "beyond its observed values. No draw goes so far, so those rows may bias the result "
+            "badly. Check the most extreme y, or put the column and y on a log scale."
         )
     for j, plan in enumerate(plans):
         reason = plan.unbalanced
@@ -77,6 +85,18 @@ def _terms_without_y(job: Job) -> Iterator[str]:
             f"y is never observed in the rows that would tell {listing(lost)}, so those estimates "
             "come from the imputation model alone. Drop the rows or the terms."
         )
+
+
+def _is_held_back(job: Job, j: int, traces: Sequence[Trace]) -> bool:
+    """Tell whether the chains agree on a cell at the limit of the draws, where that is no bound."""
+    if not isinstance(coding := job.table.codings[j], NumberCoding):
+        return False
+    support, means = coding.support, np.mean([trace.last[j] for trace in traces], axis=0)
+    sides = zip(support.values[[0, -1]], support.reach, coding.limits, strict=True)
+    return any(
+        limit not in (seen, bound) and np.any((means - seen) / (limit - seen) > _AT_THE_LIMIT)
+        for seen, limit, bound in sides
+    )
 
 
 def _unmixed(job: Job, traces: Sequence[Trace]) -> Iterator[int]:

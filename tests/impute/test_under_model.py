@@ -285,3 +285,17 @@ def test_a_missing_count_follows_its_offset():
     pooled = PooledEstimator(POISSON, formula="y ~ a", imputer=quick(2, balance=False))
     found = pooled.fit(d.assign(y=d.y[200:]), offset="o").summary()
     np.testing.assert_allclose(found["estimate"], [0, 0.5], atol=0.06)
+
+
+def test_a_y_that_calls_for_a_value_beyond_the_limit_is_named():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"a": rng.lognormal(0, 0.6, 600), "b": rng.normal(size=600)})
+    noise, imputer = rng.normal(size=600), quick(max_iter=10, formula="y ~ a * b", balance=False)
+
+    def fit(a):
+        d.loc[0] = a, 2
+        imputer.fit(d.assign(y=d.a + d.a * d.b + noise, a=d.a[150:]))
+
+    fit(d.a[150:].max())
+    with pytest.warns(ImputationWarning, match="'a' would have to lie over one observed range"):
+        fit(4 * d.a[150:].max())
