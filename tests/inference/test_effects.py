@@ -1,5 +1,7 @@
 """Effects against statsmodels on each copy, with the delta method and Rubin's rules by hand."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,22 +55,28 @@ def matrix(fit, frame):
     return smf.ols(fit.model.formula, both).exog[: len(frame)]
 
 
-def risks(fit, beta, frame, weight=None):
-    shares = [expit(matrix(fit, frame.assign(g=g)) @ beta) for g in LEVELS]
-    return np.average(shares, axis=1, weights=weight)
+@cache
+def at_each_level(fit):
+    return np.array([matrix(fit, fit.model.data.frame.assign(g=g)) for g in LEVELS])
+
+
+def risks(fit, beta, weight=None):
+    return np.average(expit(at_each_level(fit) @ beta), axis=1, weights=weight)
 
 
 def test_risks_their_differences_and_their_ratios():
     formula = "logistic ~ a + b * g"
     fits, model = glms(formula, sm.families.Binomial()), PooledEstimator(LOGISTIC, formula=formula)
-    estimate, error = by_hand(fits, lambda *at: logit(risks(*at)))
+    estimate, error = by_hand(fits, lambda fit, b, _: logit(risks(fit, b)))
     table = effects(model, FRAMES, column="g")
     margin = stats.t.isf(0.025, table["df"]) * error
     np.testing.assert_allclose(
         table[["estimate", "ci_low"]].T, expit([estimate, estimate - margin]), 1e-6
     )
     for contrast, scale, back in [("difference", np.array, np.array), ("ratio", np.log, np.exp)]:
-        estimate, error = by_hand(fits, lambda *at, f=scale: f(risks(*at)) - f(risks(*at))[0])
+        estimate, error = by_hand(
+            fits, lambda fit, b, _, f=scale: f(risks(fit, b)) - f(risks(fit, b))[0]
+        )
         table = effects(model, FRAMES, column="g", contrast=contrast)
         np.testing.assert_allclose(
             table[["estimate", "std_error"]].T, [back(estimate), error], 1e-6
@@ -97,7 +105,7 @@ def test_a_design_against_a_sandwich_by_hand():
         totals = scores.groupby([f["stratum"], f["psu"]]).sum()
         totals = (totals - totals.groupby(level=0).transform("mean")).to_numpy()
         fits.append((fit, beta, bread.to_numpy() @ (6 / 5 * totals.T @ totals) @ bread.to_numpy()))
-    expected = by_hand(fits, lambda fit, b, f: np.diff(risks(fit, b, f, f["w"])[:2]))
+    expected = by_hand(fits, lambda fit, b, f: np.diff(risks(fit, b, f["w"])[:2]))
     model = PooledEstimator(LOGISTIC, formula=formula, cov=SurveyDesign("psu", "stratum"))
     row = effects(model, FRAMES, column="g", contrast="difference", sample_weight="w").loc["v"]
     np.testing.assert_allclose(row[["estimate", "std_error"]], np.ravel(expected), 1e-6)

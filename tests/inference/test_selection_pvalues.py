@@ -132,7 +132,7 @@ def test_a_half_that_cannot_fit_the_selection_gives_one(model, device, method):
     selector = StepwiseSMISelector(model, device, method=method, keep=range(39), max_groups=39)
     copies, y = wide(0)
     with pytest.warns(SMIWarning, match="In 3 of 3 splits the second half could not test"):
-        table = selection_pvalues(selector, copies, y > 0, **FEW)
+        table = selection_pvalues(selector, [X[:, :41] for X in copies], y > 0, **FEW)
     assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 39
 
 
