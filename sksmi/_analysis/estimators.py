@@ -10,6 +10,7 @@ from functools import partial, singledispatch
 
 import numpy as np
 from sklearn import linear_model
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis
@@ -105,6 +106,12 @@ def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
     pipeline = copy(estimator)
     pipeline.steps = [*steps, (name, with_last_step(last, model))]
     return pipeline
+
+
+def intercept_switches(model: Estimator) -> list[str]:
+    """Name its ``fit_intercept``, or those of the models that it wraps, as a grid search does."""
+    parameters = model.get_params() if isinstance(model, BaseEstimator) else {}
+    return [name for name in parameters if name.split("__")[-1] == "fit_intercept"]
 
 
 def read_family(estimator: Estimator) -> Tweedie | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import Cov, SurveyDesign
-from sksmi._analysis.estimators import specify, split_pipeline
+from sksmi._analysis.estimators import intercept_switches, specify, split_pipeline
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
@@ -100,9 +100,8 @@ def formula_for(formula: str | Formula, analysis: Analysis, imputer: Estimator) 
     parsed = read_formula(formula, analysis.X, promised, _marks(analysis, imputer))
     model = split_pipeline(analysis.estimator)[1]
     # A model that has no choice about its intercept codes categories as if it had one.
-    intercept = (
-        parsed.intercept and model.fit_intercept if hasattr(model, "fit_intercept") else True
-    )
+    has_choice = hasattr(model, "fit_intercept") or intercept_switches(model)
+    intercept = not has_choice or (parsed.intercept and getattr(model, "fit_intercept", True))
     warn_of_outcome_terms(parsed, analysis.outcome_columns)
     return replace(parsed, intercept=bool(intercept))
 

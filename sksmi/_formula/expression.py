@@ -37,6 +37,12 @@ def _counted(value: Any) -> Any:
     return value.astype(float) if getattr(getattr(value, "dtype", 0), "kind", "") == "b" else value
 
 
+def _logical(value: Any) -> Any:
+    """Let zeros and ones, which reach an expression as floats, be operands of | and &."""
+    is_float = getattr(getattr(value, "dtype", 0), "kind", "") == "f"
+    return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
+
+
 def _hashed(data: Any, levels: int, *_: Any, **__: Any) -> Array:
     return np.asarray(TRANSFORMS["hashed"](data, levels))
 
@@ -47,7 +53,8 @@ def _declare_hashed(
     return Declared(contrasts, range(levels), spans_intercept)
 
 
-FUNCTIONS = TRANSFORMS | {"C": lambda data: data, "hashed": _hashed, "_counted_": _counted}
+FUNCTIONS = TRANSFORMS | {"C": lambda data: data, "hashed": _hashed}
+FUNCTIONS |= {"_counted_": _counted, "_logical_": _logical}
 _DECLARERS: dict[str, Callable[..., Declared]] = {"C": Declared, "hashed": _declare_hashed}
 
 
@@ -80,6 +87,10 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Sub):
             node.right = _count(node.right)
+        elif isinstance(node.op, ast.BitOr | ast.BitAnd):
+            node.left, node.right = (
+                ast.Call(ast.Name("_logical_"), [side], []) for side in (node.left, node.right)
+            )
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -105,6 +116,8 @@ class Expression:
         self.factor = factor
         self.declared: Declared | None = None
         self._transforms: dict[str, Transform] = {}
+        for node in ast.walk(self._parse()):
+            _check_operands(node, factor)
         self._needs_series = any(map(_needs_series, ast.walk(self._parse())))
         rewriter, tree = _Rewriter(learning=False), self._parse()
         if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args:
@@ -164,6 +177,19 @@ class Expression:
                 f"The formula cannot be used: {self.factor.name} fails on these rows "
                 f"({type(error).__name__}: {error}). Correct it, or its columns' values.{power}"
             ) from error
+
+
+def _check_operands(node: ast.AST, factor: Factor) -> None:
+    """NumPy would take a surplus column for the place to write its result."""
+    if not isinstance(node, ast.Call):
+        return
+    name = ast.unparse(node.func)
+    function = getattr(np, name[3:], None) if name.startswith("np.") else FUNCTIONS.get(name)
+    if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+        raise ValueError(
+            f"The formula cannot be used: in {factor.name}, {name} has {len(node.args)} arguments "
+            f"but takes {function.nin}. Nest the calls; for a base, divide by its logarithm."
+        )
 
 
 def _needs_series(node: ast.AST) -> bool:

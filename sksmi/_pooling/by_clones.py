@@ -12,7 +12,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
-from sksmi._analysis.estimators import split_pipeline, with_last_step
+from sksmi._analysis.estimators import intercept_switches, split_pipeline, with_last_step
 from sksmi._data.copies import Copies
 from sksmi._data.dtypes import declares_categories
 from sksmi._data.kinds import Kind, kind_of
@@ -39,7 +39,8 @@ class ByClones:
             analysis.check_complete(formula.columns)
             self._coder = Coder(formula, X, analysis.counts)
             if not formula.intercept:
-                model = clone(split_pipeline(estimator)[1]).set_params(fit_intercept=False)
+                model = clone(split_pipeline(estimator)[1])
+                model.set_params(**dict.fromkeys(intercept_switches(model), False))
                 estimator = with_last_step(estimator, model)
         self._libraries = _other_libraries(estimator)
         self._fixed = _names_to_keep(X, estimator, self._libraries)
@@ -130,15 +131,18 @@ def _fit_copy(analysis: Analysis, imputation: int) -> Estimator:
     bare = replace(analysis, X=analysis.X.replace(variables={}))
     estimator, vectors = analysis.estimator, stacked_rows(bare, [imputation])[1]
     X, y, weight = _table(analysis.X, imputation), vectors["y"], vectors.get("sample_weight")
+    model = clone(estimator)
     if (offset := vectors.get("offset")) is not None:
         # An offset is the same as a change of y, and under a log link of the weights too.
         power = log_link_power(estimator)
         y = y - offset if power is None else y / np.exp(offset)
         if power is not None:
-            weight = (1 if weight is None else weight) * np.exp((2 - power) * offset)
+            factors = np.exp((2 - power) * offset)
+            # scikit-learn divides the loss by the total weight, which must not change the penalty.
+            split_pipeline(model)[1].alpha /= np.average(factors, weights=weight)
+            weight = factors if weight is None else weight * factors
     if not analysis.X.variables:  # a selector chose nothing
-        estimator = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
-    model = clone(estimator)
+        model = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
     if weight is None:
         model.fit(X, y)
     elif not fit_with_routing(model, X, y, weight):
@@ -172,17 +176,14 @@ def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
     parameters = estimator.get_params()
     if any(isinstance(part, Pipeline) for part in (estimator, *parameters.values())):
         return X.variables
-    for key, value in parameters.items():
-        if (
-            key.split("__")[-1] not in ("categorical_features", "categorical_feature")
-            or value is None
-        ):
-            continue
-        if isinstance(value, str):  # "from_dtype", which leaves text unread
-            labels = [
-                v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)
-            ]
-            return X.variables if all(declares_categories(v.dtype) for v in labels) else ()
+    options = {key.split("__")[-1]: own for key, own in parameters.items() if own is not None}
+    named = options.get("categorical_features", options.get("categorical_feature"))
+    if named is not None and not isinstance(named, str):
         # Dummies would shift the positions that a mask or a list of numbers refers to.
-        return list(value) if all(isinstance(name, str) for name in value) else X.variables
-    return ()
+        return list(named) if all(isinstance(name, str) for name in named) else X.variables
+    is_lightgbm = "lightgbm" in _other_libraries(estimator) and X.container.library == "pandas"
+    if not (named or options.get("enable_categorical") or is_lightgbm):
+        return ()
+    # These go by the dtype, and leave text unread.
+    labels = [v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)]
+    return X.variables if all(declares_categories(v.dtype) for v in labels) else ()

@@ -39,7 +39,7 @@ def fit_complete_cases(analysis: Analysis, pooled: ExactFit) -> CompleteCases:
     """Fit the pooled model's very columns, so that knots and reference levels are the same."""
     if analysis.m == 1:
         return CompleteCases(pooled.table)
-    rows = _complete_rows(analysis)
+    rows = _complete_rows(analysis, pooled)
     try:
         if len(rows) <= pooled.kept.sum():
             raise ValueError(f"It has {pooled.kept.sum()} coefficients.")
@@ -59,12 +59,15 @@ def fit_complete_cases(analysis: Analysis, pooled: ExactFit) -> CompleteCases:
     return CompleteCases(replace(fit.table, pooled=replace(fit.table.pooled, estimate=estimate)))
 
 
-def _complete_rows(analysis: Analysis) -> Array:
+def _complete_rows(analysis: Analysis, pooled: ExactFit) -> Array:
     """A hole in a column that the model does not use costs no row.
 
     Nor do weights and pairs that were made within each copy: the first copy's are used.
     """
-    names = [*analysis.model_columns, *analysis.columns_for(Role.STRATA)]
+    first = analysis.X.imputation(0)
+    imputed = (name for name in analysis.model_columns if len(analysis.X.column(name).imputed_rows))
+    names = [name for name in imputed if pooled.encoding.reads(first, name)]
+    names += analysis.columns_for(Role.STRATA)
     names += filter(analysis.X.has, analysis.formula.outcome_columns if analysis.formula else ())
     is_complete = np.ones(len(analysis.X), dtype=bool)
     vectors = [own for key, own in analysis.vectors.items() if key != "sample_weight"]

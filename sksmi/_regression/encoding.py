@@ -14,7 +14,7 @@ from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import FEWER_COLUMNS, check_limit
 from sksmi._options import is_integer, listing
-from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
+from sksmi._regression.pipelines import PROBE_ROWS, fit_on_stack, trace_columns, transform_copies
 from sksmi._typing import ColumnName, Columns
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
@@ -36,6 +36,16 @@ class Encoding:
             X = self._first.build(X) if self._first else X
             X = transform_copies(self._steps, X, named=False)
         return self.coder.columns(X, terms)
+
+    def reads(self, X: Copies, name: ColumnName) -> bool:
+        """Tell whether a column of one copy reaches the model, since a pipeline may drop it."""
+        if self._steps is None or self._first is not None:
+            return True
+        firsts = np.unique(X.column(name).values, return_index=True)[1]
+        X = X.take(firsts[:: 1 + len(firsts) // PROBE_ROWS])
+        moved = X.updated({name: X.column(name).take(np.roll(np.arange(len(X)), 1))})
+        pairs = zip(self.columns(X), self.columns(moved), strict=True)
+        return any(np.any(before.values != after.values) for before, after in pairs)
 
     def terms_using(self, names: Collection[ColumnName]) -> tuple[set[ColumnName], list[bool]]:
         """Return the last coder's terms that may depend on some columns, and mark their columns."""

@@ -23,7 +23,7 @@ from sksmi._typing import Array, ColumnName, Estimator, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
-_PROBE_ROWS = 200
+PROBE_ROWS = 200
 
 
 def fit_on_stack(transformer: Estimator, analysis: Analysis, *, weighs: bool = False) -> Estimator:
@@ -127,7 +127,7 @@ def trace_columns(
     inputs, outputs = X.names, output.names
     if len(inputs) != len(outputs):
         return None
-    X = X.take(np.unique(np.linspace(0, len(X) - 1, _PROBE_ROWS).astype(int)))
+    X = X.take(np.unique(np.linspace(0, len(X) - 1, PROBE_ROWS).astype(int)))
     shifted = {name: v.take(np.roll(np.arange(len(X)), 1)) for name, v in X.variables.items()}
 
     def result(moved: Array) -> Array:

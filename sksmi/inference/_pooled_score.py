@@ -133,15 +133,16 @@ def _of_fitted(
     )
     _check_outcome(analysis)
     check_divisible(analysis)
-    rows = analysis.X.replace(origin=None)
-    rows = model._read(rows.imputation(0) if data.m == 1 else rows, analysis.offset)[0]
+    given = analysis.X.replace(origin=None)
+    given = given.imputation(0) if data.m == 1 else given
+    rows = model._read(given, analysis.offset)[0]
     outcomes = list(map(analysis.imputation, range(analysis.m)))
     if data.m > 1 and not model._new_rows.are_blind(data):
         return [
             ScoredCopy(model, outcome, rows.imputation(i)) for i, outcome in enumerate(outcomes)
         ]
     varies = any(len(vector.rows) for vector in analysis.vectors.values())
-    return [ScoredCopy(model, outcome, rows) for outcome in (outcomes if varies else outcomes[:1])]
+    return [ScoredCopy(model, own, rows, given) for own in (outcomes if varies else outcomes[:1])]
 
 
 def _check_outcome(analysis: Analysis) -> None:

@@ -61,14 +61,18 @@ def read_scoring(
 class ScoredCopy:
     """One copy of the outcome, and the complete rows from which it is predicted."""
 
-    def __init__(self, estimator: PooledEstimator, analysis: Analysis, X: Copies) -> None:
-        """X is one copy, or several whose predictions are averaged."""
+    def __init__(
+        self, estimator: PooledEstimator, analysis: Analysis, X: Copies, given: Copies | None = None
+    ) -> None:
+        """X is one copy, or several whose predictions are averaged. If the estimator made those
+        from one ``given`` table, a scorer is shown that."""
         self.estimator, self.analysis, self._X = estimator, analysis, X
+        self._shown = X if given is None or X.m == 1 else given
         self._responses: dict[str, Array] = {}
 
     @cached_property
     def _table(self) -> Data:
-        return self._X.table(0) if self._X.m == 1 else wrap(self._X)
+        return self._shown.table(0) if self._shown.m == 1 else wrap(self._shown)
 
     def response(self, method: str) -> Array:
         if method not in self._responses:

@@ -114,3 +114,16 @@ def test_an_expression_in_r_gets_advice_that_works(term):
         PooledEstimator(LINEAR, formula=f"y ~ {term}").fit(data)
     model = PooledEstimator(LINEAR, formula="y ~ I(x == 0) + np.isin(x, [1, 2])").fit(data)
     np.testing.assert_allclose(model.predict(data[:4]), [0.5, 11 / 3, 11 / 3, 3])
+
+
+@pytest.mark.parametrize("operator", "|&")
+def test_zeros_and_ones_are_logical_operands(operator):
+    table = TABLE.astype({"flag": int, "other": int})
+    found = PooledEstimator(LINEAR, formula=f"y ~ I(flag {operator} other)").fit(table)
+    assert_allclose(found.predict(table), least_squares(f"I(flag {operator} other)"))
+
+
+@pytest.mark.parametrize("term", ["np.logical_or(flag, other, a > 0)", "log(np.exp(a), b)"])
+def test_a_surplus_argument_is_not_taken_for_the_output(term):
+    with pytest.raises(ValueError, match="arguments but takes"):
+        fitted(term)

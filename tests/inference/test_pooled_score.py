@@ -226,3 +226,13 @@ def test_each_copy_of_the_outcome_is_scored_beside_blind_copies():
     ys = [y, y + 1, y + 2]
     found = pooled_score(model, copies, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
     assert found["estimate"] == pytest.approx(np.mean(ys))
+
+
+def test_a_scorer_may_read_the_table_that_was_given():
+    def in_a_subgroup(estimator, X, y):
+        return np.abs(estimator.predict(X) - y)[X["a"] > 0].mean()
+
+    X, y = make_incomplete()
+    model = PooledEstimator(LINEAR, imputer=quick()).fit(X, y)
+    found = scored(model, X, y, scoring=in_a_subgroup)["estimate"]
+    assert found == pytest.approx(in_a_subgroup(model, X, y))

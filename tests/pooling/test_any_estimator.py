@@ -5,9 +5,19 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeCV
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+    RidgeCV,
+)
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
@@ -140,3 +150,38 @@ def test_predictions_from_a_table_with_holes_are_continuous(route):
     size = len(pickle.dumps(model))
     assert_allclose(model.predict(X + 1e-6), model.predict(X), atol=1e-4)
     assert len(pickle.dumps(model)) == pytest.approx(size, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1, 365])
+def test_an_offset_leaves_the_penalty_as_it_is(unit):
+    (X, *_), y = make_copies("poisson")
+    offset = np.log(unit * np.linspace(0.5, 2, 200))
+    pooled = PooledEstimator(PoissonRegressor(alpha=0.3, tol=1e-9)).fit([X, X], y, offset=offset)
+    model = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), offset=offset)
+    expected = model.fit_regularized(
+        alpha=np.r_[0, [0.3] * 4], L1_wt=0, start_params=model.fit().params
+    )
+    assert_allclose(pooled.coef_, expected.params[1:], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model", [GridSearchCV(Ridge(), {"alpha": [1e-9]}, cv=2), TransformedTargetRegressor(LINEAR)]
+)
+def test_a_wrapped_model_loses_its_intercept_too(model):
+    table = pd.DataFrame({"x": [1.0, 2, 3, 4], "y": [6.0, 7, 8, 9]})
+    pooled = PooledEstimator(model, formula="y ~ x - 1").fit([table, table])
+    assert_allclose(pooled.predict(table), table["x"] * 80 / 30)
+
+
+@pytest.mark.parametrize(("library", "option"), [("xgboost", True), ("lightgbm", None)])
+def test_a_booster_that_reads_categories_keeps_the_positions_of_its_columns(library, option):
+    class Model(DummyRegressor):
+        __module__ = library
+
+        def __init__(self, enable_categorical=None):
+            super().__init__()
+            self.enable_categorical = enable_categorical
+
+    frames, y = make_frames()
+    frames = [f[["g", "a"]].astype({"g": "category"}) for f in frames]
+    assert PooledEstimator(Model(option)).fit(frames, y).coef_names_.tolist() == ["g", "a"]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Ridge
 from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
@@ -108,3 +109,11 @@ def test_map_remembers_the_holes_on_which_copies_agree(step, terms):
     copies = quick(5).fit_transform(d).map(lambda t: step(t).eval("s = a + b"))
     table = PooledEstimator(LINEAR, formula=f"y ~ {terms}").fit(copies).summary(complete_cases=True)
     assert table.attrs["n_complete_cases"] == step(d).eval("s = a + b")[terms].count()
+
+
+def test_a_column_that_a_pipeline_drops_costs_no_complete_case():
+    frames, y = make_frames()
+    model = make_pipeline(make_column_transformer(("passthrough", ["a", "c"])), LINEAR)
+    found = PooledEstimator(model).fit(frames, y).summary(complete_cases=True)
+    rows = frames[0].assign(y=y)[frames[0]["c"] == frames[1]["c"]]
+    assert_allclose(found["complete_estimate"], smf.ols("y ~ a + c", rows).fit().params)
