@@ -71,10 +71,11 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
         """Fit the transformer on the stack of all copies, with the weights if it takes any."""
         analysis = read_analysis(X, y, sample_weight, all_rows=True)
         transformer = clone(self.transformer)
-        self.transformer_ = fit_on_stack(transformer, analysis, weighs=sample_weight is not None)
         X, origin = analysis.X, analysis.X.origin
-        self._bends = False
-        if origin is not None and origin.sources and X.m > 1:
+        if X.variables:  # a selector may have chosen nothing
+            fit_on_stack(transformer, analysis, weighs=sample_weight is not None)
+        self.transformer_, self._bends = transformer, False
+        if X.variables and origin is not None and origin.sources and X.m > 1:
             first = X.take(np.arange(min(len(X), _PROBE_ROWS)))
             self._bends = bends(first, transform_copies(self.transformer_, first, named=False))
         record_features(self, analysis.X, analysis.role_columns)
@@ -91,6 +92,8 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
     def _transform_copies(self, X: Copies) -> Copies:
         def step(copies: Copies) -> Copies:
             data = read_features(self, copies)
+            if not data.variables:
+                return data
             made = transform_copies(self.transformer_, data, named=data.is_named)
             return (
                 made.replace(origin=replace(made.origin, is_bent=True))

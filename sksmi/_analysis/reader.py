@@ -149,5 +149,5 @@ def _rows_that_count(analysis: Analysis) -> Analysis:
         return analysis
     outside = np.array([weight.encoded(i) == 0 for i in range(analysis.m)])
     rows = np.flatnonzero(~outside.all(axis=0))
-    analysis, outside = analysis.take(rows), outside[:, rows]
+    analysis, outside = replace(analysis.take(rows), is_subpopulation=True), outside[:, rows]
     return analysis.with_stand_ins(outside) if outside.any() else analysis

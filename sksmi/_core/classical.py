@@ -99,10 +99,12 @@ def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float)
         zero = np.zeros_like(mean)
         return Pooled(mean, np.sqrt(within), zero + complete_df, zero, zero)
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
-    share = between / (within + between)
-    observed_df = complete_df * (1 - 2 / (complete_df + 3)) * (1 - share)
-    with np.errstate(divide="ignore"):  # both parts vanish if nothing is missing and n is endless
+    # Both parts of df vanish if nothing is missing and n is endless. A term without any variance,
+    # such as the change from baseline at baseline, gets NaN.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = between / (within + between)
+        observed_df = complete_df * (1 - 2 / (complete_df + 3)) * (1 - share)
         df = 1 / (share**2 / (m - 1) + 1 / observed_df)
-    increase = between / within
-    fmi = (increase + 2 / (df + 3)) / (increase + 1)
+        increase = between / within
+        fmi = (increase + 2 / (df + 3)) / (increase + 1)
     return Pooled(mean, np.sqrt(within + between), df, increase, fmi)

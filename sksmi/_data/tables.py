@@ -162,6 +162,11 @@ def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Table:
         else:
             cells = column.to_numpy(object, na_value=None).tolist()
             series = polars.Series(str(name), cells, strict=False)
+        if isinstance(column.dtype, pd.CategoricalDtype) and series.dtype == polars.String:
+            levels = list(column.dtype.categories)
+            series = series.cast(
+                polars.Enum(levels) if column.dtype.ordered else polars.Categorical
+            )
         wanted = schema.get(name, series.dtype)
         if wanted == polars.Null or (wanted.is_integer() and series.dtype.is_float()):
             return series

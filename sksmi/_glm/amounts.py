@@ -41,7 +41,9 @@ class AmountLaw(RowLaw):
         mean = family.predict(rows.predictor(mode[None], slice(None)), np.empty(0))[0]
         squares = (rows.y[0] - mean) ** 2
         if self._weights is not None:
-            self.precision = _precisions(squares / family.variance(mean), self._weights, counted)
+            logs = np.log(self._weights) - np.average(np.log(self._weights), weights=counted)
+            self.weight_power = _weight_power(counted * squares / family.variance(mean), logs)
+            self.precision = np.exp(self.weight_power * logs)
             squares *= self.precision
         self.likelihood = self._family = family = family.fitted_to(squares, mean, counted)
         self._y = rows.y[0]
@@ -69,13 +71,13 @@ class AmountLaw(RowLaw):
         return unit * rng.poisson((rng.gamma(mean / extra, extra) / unit).clip(max=1e15))
 
 
-def _precisions(squares: Array, weights: Array, w: Array) -> Array:
+def _weight_power(squares: Array, logs: Array) -> float:
     """Return the power of the weights, from 0 to 1, to which the squares are inversely related."""
-    logs, power = np.log(weights) - np.average(np.log(weights), weights=w), 0.5
+    power = 0.5
     for _ in range(3):  # Newton's steps on a convex loss
-        terms = w * squares * np.exp(power * logs)
+        terms = squares * np.exp(power * logs)
         power = np.clip(power - terms @ logs / (terms @ logs**2 or 1), 0, 1)
-    return np.exp(power * logs)
+    return power
 
 
 def fit_excess(ratios: Array, mean: Array, w: Array, excess: float) -> float:

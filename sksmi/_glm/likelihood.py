@@ -203,6 +203,8 @@ class RowLaw:
     hazard. This one is for a model that has nothing of the kind.
     """
 
+    weight_power = 0.0
+    """The power of a row's weight with which the variance of its y falls."""
     draws_amounts = False
     """Whether `draw_amounts` exists. Classes are drawn from what the likelihood predicts."""
 

@@ -193,11 +193,11 @@ class Chain(Chance):
         found: list[Evidence] = []
         if self._outcome and job.target and part.is_under_model:
             found += [self._outcome] * (part.column != job.target.y_column)
-        if part.helpers:
-            drawn_in, model = self._helpers.get(part.helpers, (-1, None))
+        if helpers := self._outcome.helpers_of(part) if self._outcome else part.helpers:
+            drawn_in, model = self._helpers.get(helpers, (-1, None))
             if model is None or drawn_in < self._sweep:
-                model = HelperModel(self.state, part.helpers, job.helper_slots, self._rng, model)
-                self._helpers[part.helpers] = self._sweep, model
+                model = HelperModel(self.state, helpers, job.helper_slots, self._rng, model)
+                self._helpers[helpers] = self._sweep, model
             found.append(model)
         return found
 

@@ -12,8 +12,9 @@ from sksmi._data.filling import fill_labels, fill_numbers, stand_in, with_stand_
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
+from sksmi._impute.demands import are_cut_into, can_bias
 from sksmi._options import listing
-from sksmi._typing import Column, ColumnName, Table
+from sksmi._typing import Array, Column, ColumnName, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
@@ -62,12 +63,15 @@ class Derivation:
             for name, column in found.computed(_shuffled(filled, source), others).items():
                 if _differ(column, computed[name]):
                     sources[name].add(source)
-        half = np.random.default_rng(0).permutation(len(X))[: (len(X) + 1) // 2]
-        try:
-            alone = found.computed(filled.take(half), {n: v.take(half) for n, v in others.items()})
-            across = [name for name in alone if _differ(alone[name], computed[name].take(half))]
-        except ValueError:
-            across = list(functions)
+        across: set[ColumnName] = set()
+        for half in _halves(filled, set().union(*sources.values())):
+            try:
+                own = found.computed(
+                    filled.take(half), {n: v.take(half) for n, v in others.items()}
+                )
+                across |= {name for name in own if _differ(own[name], computed[name].take(half))}
+            except ValueError:
+                across |= set(functions)
         frozen = {name: frozenset(own) for name, own in sources.items()}
         found = replace(found, sources=frozen, across_rows=frozenset(across))
         emit(found._doubts(X, computed))
@@ -77,11 +81,23 @@ class Derivation:
         self, X: Copies, computed: dict[ColumnName, Variable]
     ) -> Iterator[ImputationWarning]:
         missing = {name: v.is_missing(v.values) for name, v in X.variables.items()}
+        for name in (name for name in self.functions if name in self.across_rows):
+            for source in self.sources[name]:
+                seen, numbers = ~missing[source], X.variables[source].values
+                if can_bias(np.sum(~seen), len(X)) and are_cut_into(
+                    computed[name].values[seen], numbers[None, seen]
+                ):
+                    yield ImputationWarning(
+                        f"The derived column {name!r} cuts {source!r} at points that depend on all "
+                        "rows, such as a median. It cannot be imputed under the model then, which "
+                        "weakens its effect. Write those points as numbers."
+                    )
         for name in (name for name in self.functions if name in missing):
             lacking = np.zeros(len(X), dtype=bool)
             for source in self.sources[name]:
                 lacking |= missing[source]
-            if count := np.sum(lacking & ~missing[name]):
+            # A lag is rightly known in a row that lacks its source.
+            if name not in self.across_rows and (count := np.sum(lacking & ~missing[name])):
                 yield ImputationWarning(
                     f"The derived column {name!r} is observed in {count} rows that lack one of its "
                     "sources. It keeps those values, which the imputed sources will not reproduce. "
@@ -174,6 +190,19 @@ def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[Co
         f"The derived columns {listing(waiting)} form a cycle: each needs another of them. Let at "
         "least one be drawn, or compute it from columns that are not derived."
     )
+
+
+def _halves(X: Copies, sources: Collection[ColumnName]) -> Iterator[Array]:
+    """Yield a random half of the rows, and the low and the high half of each numeric source.
+
+    The random one splits clusters, but often has the median or the least value of all the rows.
+    """
+    size = (len(X) + 1) // 2
+    yield np.random.default_rng(0).permutation(len(X))[:size]
+    for column in map(X.column, sources):
+        if kind_of(column) is Kind.NUMBER:
+            order = np.argsort(column.values, kind="stable")
+            yield from (order[:size], order[-size:])
 
 
 def _with(X: Copies, name: ColumnName, column: Variable) -> Copies:

@@ -15,7 +15,7 @@ from sksmi._impute.plan.codebook import blank
 from sksmi._impute.plan.coding import Coding, LabelCoding
 from sksmi._impute.plan.one_hot import OneHotCoding
 from sksmi._impute.plan.scheme import lay_out
-from sksmi._impute.plan.summary import method_of, summarise
+from sksmi._impute.plan.summary import method_of, rows_by_name, summarise
 from sksmi._impute.run import Run
 from sksmi._impute.serving import Server
 from sksmi._options import listing
@@ -57,6 +57,9 @@ class Fitted:
             for i, column in enumerate(coding.columns)
             if j in job.filled and table.variables[column].has_missing
         }
+        for name, j in rows_by_name(inputs, book, job.scheme).items():  # those of y
+            if j >= p and j in job.filled:
+                self.chain_means[name] = np.array([trace.means[j] for trace in run.traces])[:, :, 0]
 
     def impute(
         self, X: Copies, hidden: Collection[ColumnName] = (), *, smooth: bool = False

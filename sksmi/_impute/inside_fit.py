@@ -11,14 +11,16 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.design import Replicates
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.reader import formula_for
+from sksmi._data.copies import Copies
 from sksmi._data.kinds import is_usable
 from sksmi._data.variable import Variable
-from sksmi._impute.derived import Derivation, readable_beside
+from sksmi._impute.derived import Derivation, Functions, Variables, readable_beside
 from sksmi._impute.foreign import ForeignImputer
 from sksmi._impute.imputer import MultipleImputer, outcome_columns
 from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._impute.shifting import shifted
 from sksmi._limits import MAX_PREDICTORS
+from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit, holding_warnings
@@ -62,6 +64,8 @@ def complete(
         functions = {k: own for k, own in functions.items() if k not in analysis.outcome_columns}
     others = readable_beside(X, analysis.outcome_columns)
     derivation = Derivation.in_order(functions, X, others)
+    if analysis.is_subpopulation:
+        _warn_of_lost_rows(functions, X, others)
     if not _has_holes(analysis, used):
         if functions.keys() & used and _has_holes(analysis, X.names):
             Derivation.learn(functions, X, others)  # which warns if a source has holes
@@ -74,7 +78,7 @@ def complete(
     filled = replace(filled, X=filled.X.updated(added))
     if not _has_holes(filled, filled.model_columns):  # else the imputer names the empty column
         rehearse(filled, imputer.n_imputations)
-    units = _as_units(analysis)[0]
+    units = _as_units(analysis, imputer)[0]
     has_own_model = getattr(imputer, "model", None) is not None or getattr(imputer, "formula", None)
     if isinstance(imputer, MultipleImputer) and has_own_model and analysis.estimator is None:
         return Completed(_under_own_model(units, imputer), imputer)
@@ -96,9 +100,21 @@ def complete_shifted(
     if not isinstance(imputer, MultipleImputer):
         raise ValueError("Only the draws of sksmi's MultipleImputer can be shifted. Use that.")
     _warn_of_design(analysis, imputer)
-    units, rows = _as_units(analysis)
+    units, rows = _as_units(analysis, imputer)
     mask = np.ones(len(rows), bool) if where is None else where[rows]
     return list(shifted(imputer._run(units), column, shifts, mask))
+
+
+def _warn_of_lost_rows(functions: Functions, X: Copies, others: Variables) -> None:
+    across = Derivation.learn(functions, X, others).across_rows if functions else frozenset()
+    if computed := [
+        n for n in functions if n in across and (not X.has(n) or X.column(n).has_missing)
+    ]:
+        message = (
+            f"The derived columns {listing(computed)} read other rows, but do not see those of "
+            "weight zero. Impute the whole table as a step, and then give the weights to fit."
+        )
+        emit([ImputationWarning(message)])
 
 
 def _warn_of_design(analysis: Analysis, imputer: FittedImputer) -> None:
@@ -162,7 +178,7 @@ def _unfitted(imputer: Estimator, seed: int, workers: Workers) -> FittedImputer:
     return imputer.set_params(random_state=seed) if imputer.random_state is None else imputer
 
 
-def _as_units(analysis: Analysis) -> tuple[Analysis, Array]:
+def _as_units(analysis: Analysis, imputer: FittedImputer) -> tuple[Analysis, Array]:
     """Give each unit of a table of counts its own row, and so its own draws. Say which rows."""
     weight = analysis.sample_weight
     if weight is None:
@@ -171,7 +187,8 @@ def _as_units(analysis: Analysis) -> tuple[Analysis, Array]:
     # A user's device may take whole weights for counts too.
     if not replace(analysis, cov=analysis.cov or "model").weights_are_counts or counts.max() <= 1:
         return analysis.take(rows), rows
-    if analysis.cov is None or counts.sum() > max(_MOST_EXPANDED, 2 * len(counts)):
+    has_visits = getattr(imputer, "time", None) not in (None, "auto")  # which repeats would share
+    if analysis.cov is None or has_visits or counts.sum() > max(_MOST_EXPANDED, 2 * len(counts)):
         message = (
             f"sample_weight counts {counts.sum():,.0f} units, but each row is imputed "
             "once, as one unit, so the imputations carry the wrong uncertainty. If the weights "

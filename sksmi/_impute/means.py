@@ -21,7 +21,8 @@ def with_commonest(X: Copies) -> Copies:
     """Give every copy the commonest draw of the numbers that were declared to be codes."""
     found = {}
     for name in X.origin.codes.intersection(X.variables) if X.origin else ():
-        own = X.variables[name]
+        if kind_of(own := X.variables[name]) is not Kind.NUMBER:
+            continue
         codes, draws = np.unique(own.draws, return_inverse=True)
         commonest = codes[_commonest(draws.reshape(own.draws.shape))]
         values = own.values.copy()

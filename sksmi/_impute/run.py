@@ -26,7 +26,6 @@ from sksmi._impute.plan.screening import doubts_about_features
 from sksmi._impute.plan.summary import rows_by_name
 from sksmi._impute.plan.target import Target
 from sksmi._impute.plan.time import Time, find_time
-from sksmi._impute.plan.visits import MOST_VISITS
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import draw_seeds
 from sksmi._parallel import Workers, one_blas_thread
@@ -73,7 +72,7 @@ def run(analysis: Analysis, options: Options) -> Run:
     by_name = analysis.formula is not None and not analysis.formula.has_dot
     used = {name: v for name, v in inputs.X.variables.items() if name in features}
     emit(doubts_about_features(used, by_name=by_name))
-    by_visit = time.name if time and time.visits.count <= MOST_VISITS else None
+    by_visit = time.name if time and time.is_wide else None
     wanted = bool(options.balance or time or (analysis.y and analysis.y.has_missing))
     choice = choose(inputs, book, by_visit, wanted=wanted)
     seeds = draw_seeds(options.random_state, 2 * m + 1)
@@ -94,7 +93,7 @@ def _plan(
     table = book.table(inputs.X, inputs.analysis.X, inputs.extras + choice.extras, inputs.levels)
     cells = options.n_imputations * int(table.gaps.sum())
     check_limit("imputed cells", cells, MAX_CELLS, "Lower n_imputations.")
-    levels, visits = [level.clustering for level in inputs.levels], time.visits if time else None
+    levels = [level.clustering for level in inputs.levels]
     scheme = lay_out(table.codings, book.sources, table.matrix, levels, options)
     baselines = {book.row[name] for name in time.baselines} - {*book.sources} if time else set()
     innermost = {j: len(levels) - 1 for j in baselines if scheme.plans[j].level is None}
@@ -104,21 +103,23 @@ def _plan(
     extras = list(range(len(book.codings), len(table.codings)))
     extras += [book.row[inputs.y_name]] if inputs.y_name in book.row else []
     scheme = drawing(scheme, incomplete, matrix, extras, options.max_predictors)
-    emit(doubts_about_relations(scheme, matrix, len(book.codings)))
+    used = inputs.analysis.model_columns if inputs.analysis.y else []
+    modelled = {book.row[name] for name in used if name in book.row}
+    emit(doubts_about_relations(scheme, matrix, len(book.codings), modelled))
     scheme, target = untie(table, matrix, scheme, seed), None
     if choice.model is not None:
         target = Target(*choice.model, inputs, book, table)
         across = [book.row[name] for name in book.derivation.across_rows] if book.derivation else []
         scheme = scheme.setting("excuse", excuses(scheme, target, across))
         if choice.is_needed:
-            scheme = with_model(scheme, target, matrix, has_visits=visits is not None)
-    job = Job(table, matrix, with_parts(scheme, matrix, visits, target), options.max_iter, target)
+            scheme = with_model(scheme, target, matrix, has_visits=bool(time))
+    job = Job(table, matrix, with_parts(scheme, matrix, time, target), options.max_iter, target)
     if target is None or not options.balance:
         return job
-    scheme = check_balance(job, options.balance, seed, has_visits=bool(visits))
+    scheme = check_balance(job, options.balance, seed, has_visits=bool(time))
     if job.under_model and any(plan.odds for plan in scheme.plans):
         scheme = with_parts(
-            replace(scheme, sweeps=sweeps_for(scheme, target, matrix)), matrix, visits, target
+            replace(scheme, sweeps=sweeps_for(scheme, target, matrix)), matrix, time, target
         )
     return replace(job, scheme=scheme)
 

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import read_estimator
-from sksmi._impute.plan.coding import LabelCoding, NumberCoding
+from sksmi._impute.plan.coding import Coding, LabelCoding, NumberCoding
 from sksmi._impute.plan.column import Route
 from sksmi._impute.plan.summary import rows_by_name
 from sksmi._impute.run import Run
@@ -34,10 +34,7 @@ def shifted(
     coding, moves = plan.coding, where[rows] & np.isnan(run.job.matrix[j, rows])
     if plan.route is Route.DERIVED:
         raise ValueError(f"Column {column!r} is derived. Shift a column that it is computed from.")
-    if not (
-        isinstance(coding, NumberCoding)
-        or (isinstance(coding, LabelCoding) and coding.n_levels == 2)
-    ):
+    if not isinstance(coding, NumberCoding) and coding.n_levels != 2:
         raise ValueError(
             f"Column {column!r} is a category of {coding.n_levels} levels, and only a number or a "
             "column of two values can be shifted. Merge its levels into two."
@@ -70,14 +67,17 @@ def shifted(
     units = np.arange(len(where)) if plan.level is None else scheme.levels[plan.level].codes
     spread = np.random.default_rng(run.spare_seeds).random((len(draws), len(where)))[:, units[rows]]
     uniforms = np.where(draws == 1, spread * chances, chances + spread * (1 - chances))
-    sign = 1 if _second_is_the_event(analysis, column, coding) else -1
+    sign = 1 if _second_is_the_event(run, column, coding) else -1
     for shift in shifts:
         new = uniforms < expit(logit(chances) + sign * shift)
         yield run.completed({j: np.where(moves & bool(shift), new, draws)})
 
 
-def _second_is_the_event(analysis: Analysis, column: ColumnName, coding: LabelCoding) -> bool:
+def _second_is_the_event(run: Run, column: ColumnName, coding: Coding) -> bool:
     """A logistic model sorts its classes, whatever the order of their categories."""
+    analysis = run.inputs.analysis
+    if not isinstance(coding, LabelCoding):  # it is drawn as one with its complement
+        return column != coding.name
     if column not in analysis.outcome_columns or read_estimator(analysis.estimator).kind:
         return True
     first, second = coding.levels

@@ -151,6 +151,11 @@ def _check_outcome(analysis: Analysis) -> None:
             "pooled_score requires y to be passed, but the target y is None. Pass a vector or the "
             "name of a column."
         )
+    if analysis.y.has_missing and analysis.event is None:
+        raise ValueError(
+            "There are missing values (NaN) in y, which a fitted estimator does not impute. Drop "
+            "those rows, or pass copies in which y is imputed, or an unfitted estimator."
+        )
     analysis.check_complete([])
 
 

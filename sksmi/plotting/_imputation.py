@@ -56,8 +56,10 @@ class ChainTraceDisplay(Display):
         """Plot a column's chains, from a fitted imputer or `PooledEstimator`."""
         imputer = _fitted_imputer(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
-        levels = imputer._fitted.observed_and_imputed(column)[2]
-        what = "mean" if levels is None else "mean level code"
+        is_label = imputer.summary()["method"].get(column) == "logistic"
+        if column in imputer.methods_:
+            is_label = imputer._fitted.observed_and_imputed(column)[2] is not None
+        what = "mean level code" if is_label else "mean"
         return cls(imputer.chain_means_[column], name=f"{what} of imputed {column}").plot(ax)
 
     def _draw(self, ax: "Axes") -> None:
@@ -103,6 +105,11 @@ class ImputedValuesDisplay(Display):
         """Plot a column's imputed values, from a fitted imputer or `PooledEstimator`."""
         imputer = _fitted_imputer(imputer)
         column = _imputed_column(column, list(imputer.chain_means_))
+        if column not in imputer.methods_:
+            raise ValueError(
+                f"An imputer does not keep its outcome, {column!r}. Plot it from the copies, with "
+                "ImputedValuesDisplay.from_imputations."
+            )
         observed, imputed, levels = imputer._fitted.observed_and_imputed(column)
         return cls(observed, imputed, name=str(column), levels=levels).plot(ax)
 

@@ -162,3 +162,17 @@ def test_a_rows_slope_gives_the_engines_score(family):
     # An event's own term in Cox's score differs by a constant, which no candidate can change.
     compared = y == 0 if family == "cox" else slice(None)
     np.testing.assert_allclose(found.reshape(-1, 50)[:, compared], expected[:, compared], atol=1e-5)
+
+
+def test_the_check_keeps_its_size_in_clusters():
+    """Each cluster has its own curve, and the curves average to the model's line."""
+    pvalues = []
+    for seed in range(20):
+        rng, cluster = np.random.default_rng(seed), np.arange(3000) // 50
+        z, noise = rng.normal(size=(2, 3000))
+        y = z + rng.normal(size=60)[cluster] * np.cos(2 * z) + noise / 2
+        y[rng.random(3000) < expit(1.5 * z - 1)] = np.nan
+        imputer = quick(2, formula="y ~ z", cluster="c", max_iter=1, random_state=seed)
+        table = pd.DataFrame({"z": z, "y": y, "c": cluster})
+        pvalues.append(imputer.fit(table).summary().loc["y", "check_pvalue"])
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01

@@ -213,3 +213,34 @@ def test_a_shuffled_table_tells_a_fresh_index_from_a_sorted_one():
     }
     copy = quick(derived=rules).fit_transform(people().sort_values("age")).datasets[0]
     np.testing.assert_allclose(copy[["fresh", "back"]], 2 * copy[["kg", "kg"]])
+
+
+@pytest.mark.parametrize("cut", [lambda x: 1.0 * (x > 30), lambda x: pd.cut(x, [0, 25, 30, 99])])
+def test_a_band_that_is_cut_from_an_incomplete_column_must_be_declared(cut):
+    X = people(300)[["kg", "age", "y"]].assign(kg=lambda d: d.kg / 3)
+    X["band"] = cut(X.kg.fillna(1))
+    X["band"] = X["band"].mask(X.kg.isna())
+    with pytest.warns(ImputationWarning, match="'band' is an exact function of 'kg'"):
+        quick(formula="y ~ band").fit(X)
+    quick(formula="y ~ age").fit(X)
+
+
+@pytest.mark.parametrize("centre", ["median", "min"])
+def test_a_statistic_of_all_rows_is_noticed_though_half_of_them_share_it(centre):
+    X = pd.DataFrame({"x": np.arange(300) % 5.0, "z": np.sin(np.arange(300))})
+    imputer = quick(derived={"above": lambda d: d.x - d.x.agg(centre)}).fit(X)
+    with pytest.warns(ImputationWarning, match="read other rows"):
+        imputer.transform(X[3:5])
+
+
+def test_a_cut_at_the_median_warns():
+    with pytest.warns(ImputationWarning, match="cuts 'kg' at points that depend on all rows"):
+        quick(derived={"heavy": lambda d: d.kg > d.kg.median()}).fit(people(200)[["kg", "age"]])
+
+
+def test_a_lag_is_sound_unless_rows_of_weight_zero_are_hidden_from_it():
+    X, rule = people(200)[["kg", "y"]], {"last": lambda d: d.kg.shift(fill_value=70)}
+    model = PooledEstimator(LINEAR, formula="y ~ last", imputer=quick(derived=rule))
+    model.fit(X.assign(**rule))
+    with pytest.warns(ImputationWarning, match="do not see those of weight zero"):
+        model.fit(X, sample_weight=np.arange(200) % 2)

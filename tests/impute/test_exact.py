@@ -10,7 +10,7 @@ from sksmi import MultipleImputer, PooledEstimator
 from sksmi._impute.proposals import fit_part
 from sksmi._impute.state import State
 from sksmi._impute.sweep import Chance, Evidence, draw
-from tests.helpers import LINEAR, POISSON
+from tests.helpers import LINEAR, POISSON, quick
 
 N = 12_000
 
@@ -142,3 +142,25 @@ def test_the_variance_between_copies_is_the_posterior_one(formula):
     own = imputer(300, model=LINEAR, formula=formula, max_iter=1, balance=formula == "y ~ z")
     means = [copy["y"].mean() for copy in own.fit_transform(table).datasets]
     assert np.var(means) == pytest.approx(table["y"].var() / 400, rel=0.25)
+
+
+def test_a_known_y_weighs_a_covariate_at_the_last_visits():
+    """x is standard normal, y = x b + noise is complete, and x ends early for some."""
+    n = 6000
+    x, b, noise = np.random.default_rng(0).normal(size=(3, n))
+    person, visit = np.divmod(np.arange(n), 3)
+    table = pd.DataFrame({"person": person, "visit": visit, "x": x, "b": b, "y": x * b + noise})
+    gaps = visit > person % 4
+    imputer = quick(2, formula="y ~ x * b", cluster="person", time="visit", max_iter=6)
+    drawn = imputer.fit_transform(table.assign(x=table.x.mask(gaps))).datasets[0]["x"][gaps]
+    precision = 1 + b**2
+    assert_normal(drawn, (b * table["y"] / precision)[gaps], precision[gaps] ** -0.5, 0.12)
+
+
+def test_a_new_row_with_two_holes_follows_the_column_that_it_has():
+    """All three correlations are 0.6, so each hole is normal about 0.6 w with an SD of 0.8."""
+    values = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.6 + 0.4 * np.eye(3), 8000)
+    table = pd.DataFrame(values, columns=["a", "b", "w"])
+    copy = quick(2, max_iter=6).fit(table).transform(table.assign(a=np.nan, b=np.nan)).datasets[0]
+    for name in "ab":
+        assert_normal(copy[name], 0.6 * table["w"], 0.8)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from sksmi import PooledEstimator, StepwiseSMISelector
@@ -122,3 +123,20 @@ def test_a_clusters_mean_does_not_come_from_its_outcome():
     selector = StepwiseSMISelector(LINEAR, imputer=quick(cluster="home"), **options)
     filled = selector.fit_transform(X, y)["income"].to_numpy()
     assert np.std(filled[home % 3 == 0]) < 0.2 and filled[2] == pytest.approx(income[2])
+
+
+def test_a_category_of_codes_stays_one_when_new_rows_bring_plain_numbers(table):
+    X = table[0].astype({"code": "category"})
+    imputer = quick(5, output="mean").fit(X)
+    assert imputer.transform(table[0])["code"].tolist() == imputer.transform(X)["code"].tolist()
+
+
+@pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["b", "a"])])
+def test_polars_keeps_its_categories_and_numbers(table, kind):
+    labels = pl.Series(["a", "b", None, "b"] * 100, dtype=kind)
+    X = pl.DataFrame({"z": table[0]["z"].to_numpy(), "g": labels})
+    imputer = quick(output="mean").fit(X)
+    assert imputer.transform(X[2:3]).schema == X.schema
+    selector = StepwiseSMISelector(LINEAR, output="mean", keep=["z", "g"], imputer=quick())
+    for step in (imputer, selector.fit(X, table[1])):
+        assert step.set_output(transform="pandas").transform(X)["z"].dtype == float

@@ -299,3 +299,13 @@ def test_a_y_that_calls_for_a_value_beyond_the_limit_is_named():
     fit(d.a[150:].max())
     with pytest.warns(ImputationWarning, match="'a' would have to lie over one observed range"):
         fit(4 * d.a[150:].max())
+
+
+def test_a_missing_rate_is_drawn_given_its_exposure():
+    """A rate is zero with chance exp(-mean × exposure), and the weights tell nothing more."""
+    rng, n = np.random.default_rng(0), 6000
+    x, years = rng.normal(size=n), np.exp(1.2 * rng.normal(size=n))
+    rate = pd.Series(rng.poisson(years * np.exp(0.3 * x - 1)) / years).mask(np.arange(n) % 5 < 2)
+    model = PooledEstimator(POISSON, cov="robust", imputer=quick(balance=False, max_iter=4))
+    found = model.fit(x[:, None], rate, sample_weight=years).summary(complete_cases=True)
+    np.testing.assert_allclose(found["estimate"], found["complete_estimate"], atol=0.025)

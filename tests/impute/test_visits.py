@@ -304,3 +304,54 @@ def test_counts_after_dropout_keep_their_mean_and_their_tail():
     # Over seeds, these two ratios have standard deviations of 0.05 and 0.14.
     assert drawn.mean() == pytest.approx(whole.y[gaps].mean(), rel=0.13)
     assert drawn.std() == pytest.approx(whole.y[gaps].std(), rel=0.4)
+
+
+def test_a_visit_follows_the_last_one_less_after_a_long_gap():
+    """Two visits at irregular times, whose correlation is exp(-gap)."""
+    rng, n = np.random.default_rng(0), 4000
+    start, gap = rng.uniform(0, 10, n), rng.choice([0.2, 2.0], n)
+    first, noise = rng.normal(size=(2, n))
+    second, left = np.exp(-gap) * first + np.sqrt(1 - np.exp(-2 * gap)) * noise, rng.random(n) < 0.4
+    table = pd.DataFrame(
+        {
+            "person": np.tile(np.arange(n), 2),
+            "when": np.append(start, start + gap),
+            "y": np.append(first, np.where(left, np.nan, second)),
+        }
+    )
+    drawn = quick(2, cluster="person", time="when").fit_transform(table).datasets[0]["y"][n:]
+    for own in (0.2, 2.0):
+        rows = left & (gap == own)
+        assert np.polyfit(first[rows], drawn[rows], 1)[0] == pytest.approx(np.exp(-own), abs=0.1)
+
+
+def test_an_interaction_with_time_is_kept_if_a_sparse_helper_makes_visits_share_a_model():
+    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(1600), 4)
+    x, level = rng.normal(size=(2, 400))[:, person]
+    y, lab = x * visit / 2 + level + rng.normal(size=1600), rng.normal(size=1600)
+    table = pd.DataFrame({"person": person, "visit": visit, "x": x, "y": y, "lab": lab})
+    holes = table.assign(x=table.x.mask(person % 5 < 2), lab=table.lab.mask(visit % 3 > 0))
+    design = SurveyDesign(cluster="person")
+    model = PooledEstimator(LINEAR, formula="y ~ x * visit", cov=design, imputer=quick(max_iter=5))
+    assert model.fit(holes).summary().loc["x:visit", "estimate"] == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_skewed_measure_is_drawn_alike_whether_or_not_it_is_the_outcome():
+    """With few people, its values and their normal scores together gave wild draws."""
+    whole, gaps = trial(60)
+    table = whole.assign(y=(whole.y + 3 * whole.visit**2 + 20 * (whole.visit == 3)).mask(gaps))
+    named, plain = (
+        quick(20, cluster="person", time="visit", **options).fit_transform(table).to_long()["y"]
+        for options in ({"formula": "y ~ arm + visit"}, {})
+    )
+    pd.testing.assert_series_equal(named, plain)
+
+
+def test_counts_are_not_taken_for_repeats_of_a_declared_time():
+    whole, gaps = trial(100)
+    model = PooledEstimator(
+        LINEAR, formula="y ~ arm", imputer=quick(cluster="person", time="visit")
+    )
+    with pytest.warns(ImputationWarning, match="each row is imputed once"):
+        model.fit(whole.assign(y=whole.y.mask(gaps)), sample_weight=1 + whole.person % 3)
+    assert model.imputer_.summary().loc["visit", "level"] == "time"

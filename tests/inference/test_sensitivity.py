@@ -8,6 +8,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.linear_model import GammaRegressor, Ridge
 
 from sksmi import MultipleImputer, PooledEstimator, SurveyDesign
+from sksmi._impute.shifting import shifted
 from sksmi.exceptions import ImputationWarning
 from sksmi.inference import sensitivity
 from sksmi.plotting import SensitivityDisplay
@@ -156,3 +157,25 @@ def test_a_positive_shift_makes_the_models_event_likelier(order):
     estimator = model("state ~ 1").set_params(estimator=ALL_MODELS["logistic"])
     low, high = estimates(sensitivity(estimator, data, column="state", shifts=[-3, 3]), "Intercept")
     assert high > low + 0.5
+
+
+def test_a_clusters_column_of_two_values_is_shifted_once_for_each():
+    rng, home = np.random.default_rng(0), np.arange(6000) // 4
+    x, gaps = 1.0 * (rng.random(1500) < 0.3)[home], home % 2 == 0
+    table = pd.DataFrame({"home": home, "x": np.where(gaps, np.nan, x), "y": rng.normal(size=6000)})
+    own, seen = quick(2, formula="y ~ x", cluster="home"), []
+    own._run = lambda analysis, run=own._run: seen.append(run(analysis)) or seen[0]
+    own.fit(table)
+    [analysis] = shifted(seen[0], "x", [1.5], np.ones(6000, bool))
+    moved = analysis.X.table(0)["x"]
+    assert (moved.groupby(home).nunique() == 1).all()
+    assert moved[gaps].mean() == pytest.approx(expit(logit(table["x"].mean()) + 1.5), abs=0.07)
+
+
+@pytest.mark.parametrize("column", ["male", "female"])
+def test_a_column_is_shifted_beside_its_complement(column):
+    male = pd.Series(np.arange(4000) % 2.0).mask(np.arange(4000) % 4 < 2)
+    table = pd.DataFrame({"male": male, "female": 1 - male, "y": RNG.normal(size=4000)})
+    found = sensitivity(model(f"y ~ {column}"), table, column=column, shifts=[30])
+    expected = np.polyfit(table[column].fillna(1), table["y"], 1)[0]
+    assert estimates(found, column) == pytest.approx(expected)

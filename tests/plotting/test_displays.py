@@ -9,7 +9,7 @@ from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISe
 from sksmi.devices import LikelihoodRatio
 from sksmi.inference import pvalue_function
 from sksmi.plotting import ForestDisplay, NullDistributionDisplay
-from tests.helpers import ALL_MODELS, COX, LINEAR, make_copies, make_frames, make_incomplete
+from tests.helpers import ALL_MODELS, COX, LINEAR, make_copies, make_frames, make_incomplete, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean (of the T|odds)")
 NAME = r"$\bad{ $"  # fails to render as mathematics
@@ -128,3 +128,13 @@ def test_the_forest_plot_draws_no_coefficient_of_a_basis():
     ]
     ratio = np.exp(model.summary().loc["b", "estimate"])
     np.testing.assert_allclose(ax.lines[-1].get_xdata(), [np.nan, ratio, np.nan])
+
+
+def test_the_chains_of_a_missing_outcome_can_be_plotted():
+    X = make_incomplete()[0]
+    imputer = quick(formula="b ~ a")
+    drawn = [copy["b"][X["b"].isna()].mean() for copy in imputer.fit_transform(X).datasets]
+    display = plotting.ChainTraceDisplay.from_estimator(imputer, "b")
+    np.testing.assert_allclose(display.means[:, -1], drawn)
+    with pytest.raises(ValueError, match="does not keep its outcome"):
+        plotting.ImputedValuesDisplay.from_estimator(imputer, "b")

@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, StackedTransformer, StepwiseSMISelector
-from sksmi.exceptions import SMIWarning
+from sksmi.exceptions import EmptySelectionWarning, SMIWarning
 from tests.helpers import LINEAR, LOGISTIC, make_copies, make_frames, make_incomplete, quick
 
 
@@ -185,3 +185,12 @@ def test_a_booster_that_reads_categories_keeps_the_positions_of_its_columns(libr
     frames, y = make_frames()
     frames = [f[["g", "a"]].astype({"g": "category"}) for f in frames]
     assert PooledEstimator(Model(option)).fit(frames, y).coef_names_.tolist() == ["g", "a"]
+
+
+def test_an_empty_selection_passes_through_a_transformer():
+    X, y = make_incomplete()
+    selector = StepwiseSMISelector(LINEAR, alpha=1e-9, output="copies", imputer=quick())
+    model = make_pipeline(selector, StackedTransformer(StandardScaler()), PooledEstimator(Ridge()))
+    with pytest.warns(EmptySelectionWarning):
+        model.fit(X[["c", "g"]], y)
+    assert_allclose(model.predict(X[["c", "g"]][:2]), y.mean())

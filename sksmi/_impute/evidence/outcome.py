@@ -20,6 +20,8 @@ from sksmi._typing import Array
 _HEAP_OF_Y = 0.02
 """A draw beyond a bound is refused, unless the bound holds this share of the rows."""
 _LEAST_SHARE = 1e-3
+_AS_EXPOSURES = 0.5
+"""Weights are exposures, rather than a survey's, if y's variance falls with this power of them."""
 
 
 class OutcomeModel(Evidence, PartModel):
@@ -88,6 +90,12 @@ class OutcomeModel(Evidence, PartModel):
             ]
             for i, eta in enumerate(self._eta)
         ]
+
+    def helpers_of(self, part: Part) -> tuple[int, ...]:
+        """If the weights are exposures, y is drawn given them, and they must not weigh it again."""
+        if part.column != self._target.y_column or self._law.weight_power < _AS_EXPOSURES:
+            return part.helpers
+        return tuple(k for k in part.helpers if k != self._target.weight_column)
 
     def loss(self, trial: Trial, part: Part) -> Array:
         eta = trial.eta(self._slopes, self._rest)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sksmi._data.copies import Carried, Copies
+from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.columns.support import skew_of
 from sksmi._impute.derived import Derivation, readable_beside
@@ -50,7 +51,10 @@ class Codebook:
                 )
                 emit([ImputationWarning(message)])
         self._methods, self._bounds = methods, bounds
-        self.declared_categories = frozenset(n for n in methods if methods[n] == CATEGORICAL)
+        labels = (name for name, v in X.variables.items() if kind_of(v) is not Kind.NUMBER)
+        declared = (name for name in methods if methods[name] == CATEGORICAL)
+        self.declared_categories = frozenset([*labels, *declared])
+        """By an option or by their dtype, which new rows may have lost."""
         # Derived columns may have no observed values to be judged by.
         columns = X.variables | (self.derivation.examples(X, others) if self.derivation else {})
         self.names = list(columns)

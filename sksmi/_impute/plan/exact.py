@@ -1,14 +1,14 @@
-"""Find columns that were computed from others by a curve or a product, and never declared so.
+"""Find columns that are a curve, a product or a cut of others, and were never declared so.
 
 The chain keeps exact sums by itself. It would draw a square or a ratio apart from its sources.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from sksmi._impute.demands import can_bias
+from sksmi._impute.demands import are_cut_into, can_bias
 from sksmi._impute.plan.column import Scheme
 from sksmi._options import listing
 from sksmi._typing import Array
@@ -17,14 +17,46 @@ from sksmi.exceptions import ImputationWarning
 _SAMPLE, _FEWEST_VALUES = 15, 10
 """A relation is judged on so many rows across the column's range, and as many ordinary ones. A
 column of fewer values would be an exact curve of too much."""
-_MOST_SOURCES = 10
+_MOST_SOURCES, _MOST_ROWS = 10, 5000
 _EXACT, _LINEAR = 0.01, 1e-6
 """A curve must leave this share of the error of a line, which must leave more than rounding."""
 
 
-def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[ImputationWarning]:
-    """Only the first ``count`` columns are the user's."""
-    gaps, plans, found, told = np.isnan(matrix), scheme.plans, [], set()
+def doubts_about_relations(
+    scheme: Scheme, matrix: Array, count: int, modelled: Collection[int]
+) -> list[ImputationWarning]:
+    """Only the first ``count`` columns are the user's, and the analysis has the ``modelled``."""
+    names = [plan.coding.name for plan in scheme.plans]
+    return [
+        ImputationWarning(
+            f"Column {names[j]!r} is an exact function of {listing([names[k] for k in sources])}, "
+            "but would be drawn on its own, which breaks that relation and biases its effect. "
+            f"Declare it with MultipleImputer(derived={{{names[j]!r}: ...}}), or write it in the "
+            "formula."
+        )
+        for j, sources in (*_curves(scheme, matrix, count), *_cuts(scheme, matrix, count, modelled))
+    ]
+
+
+def _cuts(
+    scheme: Scheme, matrix: Array, count: int, modelled: Collection[int]
+) -> Iterator[tuple[int, list[int]]]:
+    """Yield the model's bands, such as "obese", with the number that goes missing with them."""
+    gaps, plans = np.isnan(matrix), scheme.plans
+    drawn = [k for k in scheme.order if k < count]
+    numbers = np.array([k for k in drawn if not plans[k].coding.n_levels], dtype=int)
+    for j in (j for j in drawn if j in modelled):
+        rows = np.flatnonzero(~gaps[j])[:_MOST_ROWS]
+        if plans[j].coding.n_levels or len(np.unique(matrix[j, rows])) < _FEWEST_VALUES:
+            shared = gaps[np.ix_(numbers, gaps[j])].sum(axis=1)
+            sources = numbers[can_bias(shared, gaps.shape[1]) & (numbers != j)]
+            if len(found := sources[are_cut_into(matrix[j, rows], matrix[np.ix_(sources, rows)])]):
+                yield j, [found[0]]
+
+
+def _curves(scheme: Scheme, matrix: Array, count: int) -> Iterator[tuple[int, list[int]]]:
+    """Yield the columns that are a curve or a product of others, with those."""
+    gaps, plans, told = np.isnan(matrix), scheme.plans, set()
     numbers = [k for k in range(count) if plans[k].coding.n_levels <= 2]
     for j in (j for j in reversed(numbers) if j in scheme.rank and j not in told):
         seen = np.flatnonzero(~gaps[j])
@@ -40,14 +72,7 @@ def doubts_about_relations(scheme: Scheme, matrix: Array, count: int) -> list[Im
             own = next(_exact_sources(matrix[j, rows], matrix[sources][:, rows]), None)
         if own is not None:
             told |= {sources[i] for i in own}
-            name, names = plans[j].coding.name, [plans[sources[i]].coding.name for i in own]
-            message = (
-                f"Column {name!r} is an exact function of {listing(names)}, but would be drawn on "
-                "its own, which breaks that relation and biases its effect. Declare it with "
-                f"MultipleImputer(derived={{{name!r}: ...}}), or write it in the formula."
-            )
-            found.append(ImputationWarning(message))
-    return found
+            yield j, [sources[i] for i in own]
 
 
 def _exact_sources(y: Array, X: Array) -> Iterator[Sequence[int]]:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._impute.columns.history import Visits
 from sksmi._impute.columns.support import skew_of
 from sksmi._impute.plan.column import Part, Route, Scheme
 from sksmi._impute.plan.parts import first_part, in_clusters, round_parts, under_model
 from sksmi._impute.plan.scheme import correlations_of, putting_first
 from sksmi._impute.plan.target import Target
+from sksmi._impute.plan.time import Time
 from sksmi._impute.plan.visits import VisitParts
 from sksmi._typing import Array
 
@@ -91,13 +91,13 @@ def useful_helpers(scheme: Scheme, target: Target, matrix: Array) -> list[int]:
 
 
 def with_parts(
-    scheme: Scheme, matrix: Array, visits: Visits | None, target: Target | None = None
+    scheme: Scheme, matrix: Array, time: Time | None, target: Target | None = None
 ) -> Scheme:
     """Return the scheme in which every hole of ``matrix`` belongs to a part."""
-    gaps, depth = np.isnan(matrix), len(scheme.levels) - (visits is not None)
+    gaps, depth = np.isnan(matrix), len(scheme.levels) - (time is not None)
     Z = scheme.code(matrix) if scheme.levels else matrix
     helpers = useful_helpers(scheme, target, matrix) if target else []
-    if visits is not None:
+    if time is not None:
         scheme = _clusters_first(scheme, target)
     seen = {j: np.flatnonzero(~gaps[j]) for j in scheme.order}
     start = [first_part(scheme, j, gaps, seen[j]) for j in scheme.order]
@@ -110,8 +110,8 @@ def with_parts(
             else _with_terms(part, target)
             for part in parts
         ]
-    if visits is not None:
-        split = VisitParts(scheme, visits, gaps, Z, target)
+    if time is not None:
+        split = VisitParts(scheme, time, gaps, Z, target)
         closing = split.closing([_with_terms(part, target) for part in start])
         start, parts = split.start(start), split.rounds(parts)
     start, parts, closing = (

@@ -56,6 +56,7 @@ class Target:
         row |= book.row
         y, weight = inputs.y_name, inputs.analysis.sample_weight
         self.weights = weight.values if weight and Role.WEIGHT in row else None
+        self.weight_column = row.get(Role.WEIGHT)
         self._read_outcome(row[y], response)
 
         of_term = {

@@ -15,12 +15,15 @@ from sksmi._impute.demands import can_bias
 from sksmi._impute.derived import index_levels
 from sksmi._impute.options import Options
 from sksmi._impute.plan.inputs import PASSTHROUGH, Inputs
-from sksmi._impute.plan.visits import MOST_VISITS
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
+_MOST_VISITS = 24
+"""With more, or with too few observed rows at one of them, all visits share one model."""
+FEWEST_SEEN, _SEEN_PER_FEATURE = 20, 3
+"""A visit's own model needs so many observed rows, and so many for each other visit."""
 _NO_ACCIDENT = 7
 """A column keeps a cluster's rows apart by no accident if chance would make so many clashes."""
 _CLUSTERS_PER_VISIT = 10
@@ -46,6 +49,8 @@ class Time:
     visits: Visits
     baselines: list[ColumnName]
     """The columns that were recorded at one visit only, and so belong to the clusters."""
+    is_wide: bool
+    """Whether each visit has models of its own, as if the table were wide."""
 
 
 def find_time(inputs: Inputs, options: Options) -> Time | None:
@@ -97,7 +102,20 @@ def find_time(inputs: Inputs, options: Options) -> Time | None:
         emit([ImputationWarning(message)])
         if not is_modelled:
             return None
-    return Time(name, visits, baselines)
+    undrawn = {*baselines, *(options.derived or ())}
+    drawn = [v for own, v in inputs.X.variables.items() if own not in undrawn]
+    drawn += [extra.variable for extra in inputs.extras]
+    is_wide = visits.count <= _MOST_VISITS and all(_fills_visits(v, visits) for v in drawn)
+    return Time(name, visits, baselines, is_wide)
+
+
+def _fills_visits(column: Variable, visits: Visits) -> bool:
+    """Tell whether each visit at which a column must be drawn has enough observed rows."""
+    holes = column.is_missing(column.values)
+    seen = np.bincount(visits.codes, ~holes)[np.unique(visits.codes[holes])]
+    if np.all(seen >= max(FEWEST_SEEN, _SEEN_PER_FEATURE * visits.count)):
+        return True
+    return visits.clustering.is_constant(np.where(holes, np.nan, column.values))
 
 
 def _is_baseline(column: Variable, visits: Visits) -> bool:
@@ -140,7 +158,7 @@ def _doubts_about_dropout(inputs: Inputs, holes: Array) -> list[ImputationWarnin
         return []
     columns = _complete_columns(inputs, holes)
     counts = {name: len(pd.unique(own)) for name, own in columns.items()}
-    few = [name for name in columns if 1 < counts[name] <= MOST_VISITS][:_MOST_TRIED]
+    few = [name for name in columns if 1 < counts[name] <= _MOST_VISITS][:_MOST_TRIED]
     ids = [name for name in columns if _FEWEST_DROPOUTS <= counts[name] <= n / 2][:_MOST_TRIED]
     outer = inputs.levels[-1].clustering.codes if inputs.levels else np.zeros(n, int)
     trials = (
@@ -168,7 +186,7 @@ def _keeps_apart(clustering: Clustering, times: Array) -> bool:
 
 def _are_visits(clustering: Clustering, times: Array) -> bool:
     counts = np.unique(times, return_counts=True)[1]
-    if len(counts) > min(MOST_VISITS, len(times) / _CLUSTERS_PER_VISIT):
+    if len(counts) > min(_MOST_VISITS, len(times) / _CLUSTERS_PER_VISIT):
         return False
     pairs = clustering.sizes @ (clustering.sizes - 1) / 2
     by_chance = pairs * np.sum((counts / len(times)) ** 2)

@@ -5,15 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._impute.columns.history import History, SharedHistory, Visits, WideHistory
+from sksmi._impute.columns.history import History, SharedHistory, WideHistory
+from sksmi._impute.plan.coding import ScoredCoding
 from sksmi._impute.plan.column import Cells, Part, Route, Scheme
 from sksmi._impute.plan.target import Target
+from sksmi._impute.plan.time import FEWEST_SEEN, Time
 from sksmi._typing import Array
 
-MOST_VISITS = 24
-"""With more, or with too few observed rows at one of them, all visits share one model."""
-_FEWEST_SEEN, _SEEN_PER_FEATURE = 20, 3
-"""A visit's own model needs so many observed rows, and so many for each other visit."""
 _ROWS_PER_FEATURE = 8
 """Other columns' histories are added, the most correlated first, while rows remain so plentiful."""
 _SHARED_FEATURES, _MOST_SHARED = 14, 12
@@ -30,15 +28,15 @@ class VisitParts:
     """
 
     def __init__(
-        self, scheme: Scheme, visits: Visits, gaps: Array, Z: Array, target: Target | None
+        self, scheme: Scheme, time: Time, gaps: Array, Z: Array, target: Target | None
     ) -> None:
+        visits, self._is_wide = time.visits, time.is_wide
         self._scheme, self._visits, self._gaps, self._Z = scheme, visits, gaps, Z
         self._own = [j for j in scheme.order if scheme.plans[j].level is None]
         self._outcome = target.outcome if target else set()
         self._left = visits.trailing(gaps[self._own].min(axis=0, initial=True))
         if target and scheme.on(Route.MODEL) and target.y_column not in self._own:
             self._left[:] = False  # y is known in those rows, and must weigh their covariates
-        self._is_wide = has_own_models(visits, gaps[self._own])
         self._group = visits.codes if self._is_wide else np.minimum(visits.before, 1)
         self._always_known = np.flatnonzero(~np.isnan(Z).any(axis=1))
         """The predictors whose later values bear even on the visits after someone has left."""
@@ -88,8 +86,8 @@ class VisitParts:
         for group in np.unique(self._group[rows]).tolist():
             learn = part.learn[self._group[part.learn] == group]
             followed = learn[self._visits.after[learn] > 0]
-            learn = followed if is_ahead and len(followed) >= _FEWEST_SEEN else learn
-            learn = learn if self._is_wide or len(learn) >= _FEWEST_SEEN else part.learn
+            learn = followed if is_ahead and len(followed) >= FEWEST_SEEN else learn
+            learn = learn if self._is_wide or len(learn) >= FEWEST_SEEN else part.learn
             at_visit = self._Z[:, self._group == group][part.slots]
             model = replace(
                 part,
@@ -134,9 +132,12 @@ class VisitParts:
         ]
         first = scheme.slots_of(k for k in varying if k == j or k in self._outcome)
         others = np.setdiff1d(scheme.slots_of(varying), first)
-        if plans[j].is_multiplicative and plans[j].coding.method == "local":
-            # Its logarithm follows its normal scores. Its raw values would explode in the tail.
-            first = np.setdiff1d(first, plans[j].slots[:-1])
+        if isinstance(plans[j].coding, ScoredCoding):
+            # Its values and their normal scores are nearly collinear, so both would extrapolate
+            # wildly. If its logarithm is drawn, that follows the scores.
+            values, scores = plans[j].slots
+            is_logged = plans[j].is_multiplicative and plans[j].coding.method == "local"
+            first = np.setdiff1d(first, values if is_logged else scores)
         others = np.array([slot for slot in others if not self._is_redundant(slot)], int)
         Z, own = np.nan_to_num(self._Z[others]), np.nan_to_num(self._Z[plans[j].slots])
         Z -= Z.mean(axis=1, keepdims=True)
@@ -154,12 +155,3 @@ class VisitParts:
         some = np.empty(self._visits.count)
         some[codes] = values
         return len(np.unique(codes[values != some[codes]])) <= 1
-
-
-def has_own_models(visits: Visits, gaps: Array) -> bool:
-    """Tell whether each visit has enough observed rows for models of its own."""
-    if visits.count > MOST_VISITS:
-        return False
-    needed = max(_FEWEST_SEEN, _SEEN_PER_FEATURE * visits.count)
-    seen = [np.bincount(visits.codes, ~holes)[np.unique(visits.codes[holes])] for holes in gaps]
-    return all(own.min(initial=needed) >= needed for own in seen)
