@@ -13,7 +13,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sksmi._data.copies import Copies
-from sksmi._data.tables import is_polars
+from sksmi._data.tables import NoColumns, is_polars
 from sksmi._layouts.imputations import holds_copies, read_data, wrap
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
@@ -84,7 +84,7 @@ class CopiesBypassMixin:
         """Transform one table into a table, or imputed copies into `Imputations`."""
         if self._returns_copies(X):
             return wrap(self._transform_copies(read_data(X)))
-        return _with_numbers(super().transform(X), X)  # type: ignore[misc]
+        return _repaired(super().transform(X), X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
         """Fit, then transform X."""
@@ -106,11 +106,14 @@ class _Finished(TransformerMixin, BaseEstimator):
 
 def as_configured(table: Table, X: Data, maker: Estimator, library: str | None) -> Table:
     """Apply ``set_output``, or else the global setting, to a table that was made of X."""
-    return _with_numbers(_Finished(table, maker).set_output(transform=library).transform(X), X)
+    return _repaired(_Finished(table, maker).set_output(transform=library).transform(X), X)
 
 
-def _with_numbers(table: Table, X: Data) -> Table:
-    """scikit-learn takes polars to pandas through one array, in which numbers become objects."""
+def _repaired(table: Table, X: Data) -> Table:
+    """Restore what ``set_output`` loses: the rows of a polars frame without columns, and the
+    dtypes of numbers, which it takes from polars to pandas in one array of objects."""
+    if is_polars(table) and not table.shape[1]:
+        return np.empty((len(read_data(X)), 0)).view(NoColumns)
     return table.infer_objects() if is_polars(X) and isinstance(table, pd.DataFrame) else table
 
 

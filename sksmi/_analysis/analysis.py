@@ -51,8 +51,8 @@ class Analysis:
     """None where a user's device decides what the weights and the rows mean."""
     design: Clusters | Replicates | None = None
     """It also knows the clusters that have no rows that count."""
-    is_subpopulation: bool = False
-    """Whether rows of weight zero were left out."""
+    lacks_rows: bool = False
+    """Whether rows of weight zero were left out, other than a design's whole clusters."""
 
     @property
     def m(self) -> int:

@@ -108,10 +108,14 @@ def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
     return pipeline
 
 
-def intercept_switches(model: Estimator) -> list[str]:
-    """Name its ``fit_intercept``, or those of the models that it wraps, as a grid search does."""
+def intercept_switches(model: Estimator) -> dict[str, bool]:
+    """Return its ``fit_intercept``, or those of the models that it wraps, as a grid search does."""
     parameters = model.get_params() if isinstance(model, BaseEstimator) else {}
-    return [name for name in parameters if name.split("__")[-1] == "fit_intercept"]
+    return {key: own for key, own in parameters.items() if key.split("__")[-1] == "fit_intercept"}
+
+
+def has_intercept(model: Estimator) -> bool:
+    return any(intercept_switches(model).values() or [getattr(model, "fit_intercept", True)])
 
 
 def read_family(estimator: Estimator) -> Tweedie | None:

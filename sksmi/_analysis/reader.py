@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
-from sksmi._analysis.design import Cov, SurveyDesign
-from sksmi._analysis.estimators import intercept_switches, specify, split_pipeline
+from sksmi._analysis.design import Clusters, Cov, SurveyDesign
+from sksmi._analysis.estimators import has_intercept, intercept_switches, specify, split_pipeline
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
@@ -101,7 +101,7 @@ def formula_for(formula: str | Formula, analysis: Analysis, imputer: Estimator) 
     model = split_pipeline(analysis.estimator)[1]
     # A model that has no choice about its intercept codes categories as if it had one.
     has_choice = hasattr(model, "fit_intercept") or intercept_switches(model)
-    intercept = not has_choice or (parsed.intercept and getattr(model, "fit_intercept", True))
+    intercept = not has_choice or (parsed.intercept and has_intercept(model))
     warn_of_outcome_terms(parsed, analysis.outcome_columns)
     return replace(parsed, intercept=bool(intercept))
 
@@ -149,5 +149,7 @@ def _rows_that_count(analysis: Analysis) -> Analysis:
         return analysis
     outside = np.array([weight.encoded(i) == 0 for i in range(analysis.m)])
     rows = np.flatnonzero(~outside.all(axis=0))
-    analysis, outside = replace(analysis.take(rows), is_subpopulation=True), outside[:, rows]
+    units = analysis.design.of_row if isinstance(analysis.design, Clusters) else None
+    splits = units is None or np.isin(np.delete(units, rows), units[rows]).any()
+    analysis, outside = replace(analysis.take(rows), lacks_rows=bool(splits)), outside[:, rows]
     return analysis.with_stand_ins(outside) if outside.any() else analysis

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.checks import first_offence
@@ -48,8 +49,17 @@ def read_amounts(family: Tweedie, analysis: Analysis) -> Response:
 
 
 def read_classes(analysis: Analysis) -> Response:
-    y, classes = class_codes(plain_outcome(analysis), "a logistic model")
+    y, classes = class_codes(_in_sorted_order(plain_outcome(analysis)), "a logistic model")
     return Response(Binomial() if len(classes) == 2 else Multinomial(len(classes)), [y], classes)
+
+
+def _in_sorted_order(y: Variable) -> Variable:
+    """Order the classes as scikit-learn's classifiers do, whatever the order of a category."""
+    if y.levels is None or y.levels.is_monotonic_increasing:
+        return y
+    levels = y.levels.sort_values()
+    codes = levels.get_indexer(y.levels)
+    return Variable(codes[y.values], y.rows, codes[y.draws], levels, pd.CategoricalDtype(levels))
 
 
 def class_codes(y: Variable, model: str) -> tuple[Variable, list[Hashable]]:

@@ -38,7 +38,7 @@ def _counted(value: Any) -> Any:
 
 
 def _logical(value: Any) -> Any:
-    """Let zeros and ones, which reach an expression as floats, be operands of | and &."""
+    """Let zeros and ones, which reach an expression as floats, be operands of |, & and ~."""
     is_float = getattr(getattr(value, "dtype", 0), "kind", "") == "f"
     return value == 1 if is_float and np.isin(value, (0, 1)).all() else value
 
@@ -88,20 +88,24 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node.op, ast.Add | ast.Sub):
             node.right = _count(node.right)
         elif isinstance(node.op, ast.BitOr | ast.BitAnd):
-            node.left, node.right = (
-                ast.Call(ast.Name("_logical_"), [side], []) for side in (node.left, node.right)
-            )
+            node.left, node.right = _flag(node.left), _flag(node.right)
         return node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.USub):
             node.operand = _count(node.operand)
+        elif isinstance(node.op, ast.Invert):
+            node.operand = _flag(node.operand)
         return node
 
 
 def _count(node: ast.expr) -> ast.expr:
     return ast.Call(ast.Name("_counted_"), [node], [])
+
+
+def _flag(node: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_logical_"), [node], [])
 
 
 @lru_cache(maxsize=2**14)

@@ -204,15 +204,15 @@ class Chain(Chance):
     def _balance(self, part: Part, model: PartModel, evidence: list[Evidence]) -> None:
         job, scores, j = self._job, self._scores, part.column
         assert scores is not None
-        seen = np.flatnonzero(~job.table.gaps[j])
+        seen = part.seen(job.table.gaps)
         if any(part is own for own in job.checked):
             odds, has_overlap = fit_odds(self.state, part, seen)
             outermost = job.scheme.levels[0] if job.scheme.levels else None
             tilt = Tilt(scores, part, seen, odds, self._bootstrap)
             pvalue = tilt.check(self.state, model, self, evidence, outermost)
             self._checks.append(Check(part, pvalue, odds, has_overlap))
-        elif part.absent in job.scheme.plans[j].odds:
+        elif part.kind in job.scheme.plans[j].odds:
             if part.key not in self._tilts:
-                odds = job.scheme.plans[j].odds[part.absent]
+                odds = job.scheme.plans[j].odds[part.kind]
                 self._tilts[part.key] = Tilt(scores, part, seen, odds, self._bootstrap)
             self._tilts[part.key].refit(self.state, model, self, evidence)

@@ -19,8 +19,6 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
 
 _ROUNDING = 1e-7
-_FEWEST_CUT_OFF = 10
-"""Fewer rows outside the commonest band could lie apart from it by chance."""
 _MOST_COEFFICIENTS = 250
 _ROWS_PER_COEFFICIENT = 5
 """A model that has more coefficients than this, or fewer rows for each, is not imputed under."""
@@ -40,17 +38,6 @@ def family_of(analysis: Analysis) -> str | None:
 def can_bias(holes: Array | int, rows: int) -> Array | bool:
     """A bias grows with the share of holes, and a standard error falls as 1 / √n."""
     return holes**2 > rows
-
-
-def are_cut_into(bands: Array, numbers: Array) -> Array:
-    """Tell for each row of ``numbers``, which may have holes, if cutting it gives the bands."""
-    counts = np.unique(bands, return_counts=True)[1]
-    if len(bands) - counts.max(initial=0) < _FEWEST_CUT_OFF:
-        return np.zeros(len(numbers), dtype=bool)
-    numbers, starts = numbers[:, np.argsort(bands)], counts.cumsum() - counts
-    lows, highs = (np.sort(own.reduceat(numbers, starts, axis=1)) for own in (np.fmin, np.fmax))
-    is_finer = np.sum(highs > lows, axis=1) >= 2  # else it is a code of the bands, or zero in one
-    return is_finer & np.all(highs[:, :-1] < lows[:, 1:], axis=1)
 
 
 def is_too_wide(coefficients: int, rows: int) -> bool:
@@ -115,9 +102,7 @@ class Curves:
         found: dict[ColumnName, list[int]] = {}
         for sources, terms in by_sources.items():
             rows = [j for term in terms for j in self.positions[term]]
-            new = set(
-                np.compress(_are_new(self.matrix[rows], self._linear(sources)), rows).tolist()
-            )
+            new = set(np.compress(are_new(self.matrix[rows], self._linear(sources)), rows).tolist())
             found |= {term: [j for j in self.positions[term] if j in new] for term in terms}
         return {term: rows for term, rows in found.items() if rows}
 
@@ -152,10 +137,11 @@ def bends(before: Copies, after: Copies) -> bool:
     rows = np.unique(np.concatenate([v.rows for v in before.variables.values()]))
     if not len(rows) or not len(made := changes(after)):
         return False
-    return bool(_are_new(np.nan_to_num(made), list(changes(before))).any())
+    return bool(are_new(np.nan_to_num(made), list(changes(before))).any())
 
 
-def _are_new(columns: Array, known: list[Array]) -> Array:
+def are_new(columns: Array, known: list[Array]) -> Array:
+    """Tell which columns are no linear functions of the known ones."""
     centred = [own - own.mean() for own in known]
     basis = np.transpose([np.ones(columns.shape[1]), *(c / (c.std() or 1) for c in centred)])
     residuals = columns.T - basis @ np.linalg.lstsq(basis, columns.T, rcond=None)[0]

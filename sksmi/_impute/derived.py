@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,6 @@ from sksmi._data.filling import fill_labels, fill_numbers, stand_in, with_stand_
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
-from sksmi._impute.demands import are_cut_into, can_bias
 from sksmi._options import listing
 from sksmi._typing import Array, Column, ColumnName, Table
 from sksmi._warnings import emit
@@ -37,6 +37,8 @@ class Derivation:
     """The columns on which each depends, directly or not."""
     across_rows: frozenset[ColumnName] = frozenset()
     """Those that read other rows too, as a cluster's mean does."""
+    by_statistic: frozenset[ColumnName] = frozenset()
+    """Those among them that need only a statistic of all rows, such as a median."""
 
     @classmethod
     def in_order(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
@@ -63,35 +65,44 @@ class Derivation:
             for name, column in found.computed(_shuffled(filled, source), others).items():
                 if _differ(column, computed[name]):
                     sources[name].add(source)
-        across: set[ColumnName] = set()
-        for half in _halves(filled, set().union(*sources.values())):
-            try:
-                own = found.computed(
-                    filled.take(half), {n: v.take(half) for n, v in others.items()}
-                )
-                across |= {name for name in own if _differ(own[name], computed[name].take(half))}
-            except ValueError:
-                across |= set(functions)
         frozen = {name: frozenset(own) for name, own in sources.items()}
-        found = replace(found, sources=frozen, across_rows=frozenset(across))
+        found = replace(found, sources=frozen)._probed_across_rows(X, computed, others)
         emit(found._doubts(X, computed))
         return found
+
+    def _probed_across_rows(
+        self, X: Copies, computed: Variables, others: Variables
+    ) -> "Derivation":
+        """Compute the columns on halves of the rows. A random half splits clusters, but often has
+        the median or the least value of all rows, so each source's low and high half follow."""
+        filled, size = with_stand_ins(X), (len(X) + 1) // 2
+
+        def changed(table: Copies, rows: Array, kept: Array) -> set[ColumnName]:
+            own = self.computed(table.take(rows), {n: v.take(rows) for n, v in others.items()})
+            at = np.flatnonzero(np.isin(rows, kept))
+            return {n for n in own if _differ(own[n].take(at), computed[n].take(rows[at]))}
+
+        half, rest = np.split(np.random.default_rng(0).permutation(len(X)), [size])
+        try:
+            across = changed(filled, half, half)
+        except ValueError:
+            return replace(self, across_rows=frozenset(self.functions))
+        sources = {name: filled.column(name) for own in self.sources.values() for name in own}
+        for order in (np.argsort(v.values) for v in sources.values() if kind_of(v) is Kind.NUMBER):
+            for rows in (order[:size], order[-size:]):
+                with suppress(ValueError):  # as when a function needs a value that they lack
+                    across |= changed(filled, rows, rows)
+        # A statistic of a whole column does not mind if the other rows trade their values.
+        every, traded = np.arange(len(X)), np.arange(len(X))
+        traded[np.sort(rest)] = rest
+        moved = {n: v.take(traded) for n, v in sources.items() if X.column(n).has_missing}
+        pooled = across and across - changed(filled.updated(moved), every, half)
+        return replace(self, across_rows=frozenset(across), by_statistic=frozenset(pooled))
 
     def _doubts(
         self, X: Copies, computed: dict[ColumnName, Variable]
     ) -> Iterator[ImputationWarning]:
         missing = {name: v.is_missing(v.values) for name, v in X.variables.items()}
-        for name in (name for name in self.functions if name in self.across_rows):
-            for source in self.sources[name]:
-                seen, numbers = ~missing[source], X.variables[source].values
-                if can_bias(np.sum(~seen), len(X)) and are_cut_into(
-                    computed[name].values[seen], numbers[None, seen]
-                ):
-                    yield ImputationWarning(
-                        f"The derived column {name!r} cuts {source!r} at points that depend on all "
-                        "rows, such as a median. It cannot be imputed under the model then, which "
-                        "weakens its effect. Write those points as numbers."
-                    )
         for name in (name for name in self.functions if name in missing):
             lacking = np.zeros(len(X), dtype=bool)
             for source in self.sources[name]:
@@ -192,19 +203,6 @@ def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[Co
     )
 
 
-def _halves(X: Copies, sources: Collection[ColumnName]) -> Iterator[Array]:
-    """Yield a random half of the rows, and the low and the high half of each numeric source.
-
-    The random one splits clusters, but often has the median or the least value of all the rows.
-    """
-    size = (len(X) + 1) // 2
-    yield np.random.default_rng(0).permutation(len(X))[:size]
-    for column in map(X.column, sources):
-        if kind_of(column) is Kind.NUMBER:
-            order = np.argsort(column.values, kind="stable")
-            yield from (order[:size], order[-size:])
-
-
 def _with(X: Copies, name: ColumnName, column: Variable) -> Copies:
     return X.replace(
         variables=X.variables | {name: column}, container=X.container.forgetting([name])
@@ -218,7 +216,9 @@ def _shuffled(X: Copies, name: ColumnName) -> Copies:
 
 def _differ(first: Variable, second: Variable) -> bool:
     if first.levels is None and second.levels is None:
-        return not np.allclose(first.values, second.values, rtol=1e-12, atol=0, equal_nan=True)
+        a, b = first.values.astype(float), second.values.astype(float)
+        rounding = 1e-12 * np.median(np.abs(np.nan_to_num(b)))  # of a difference near zero
+        return not np.allclose(a, b, rtol=1e-12, atol=rounding, equal_nan=True)
     cells = [pd.Series(variable.stacked([0])).astype(object) for variable in (first, second)]
     return not cells[0].equals(cells[1])
 

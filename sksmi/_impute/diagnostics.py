@@ -49,10 +49,11 @@ def doubts_about_chains(
     for j, plan in enumerate(plans):
         reason = plan.unbalanced
         if reason == NO_OVERLAP or (must_balance and reason not in (None, FEW_HOLES)):
+            probe = "sksmi.inference.sensitivity" if plan.coding.n_levels <= 2 else "complete cases"
             messages.append(
                 f"Column {names[j]!r} cannot be balanced: {reason}. So the result rests on the "
-                "imputation model being right. See how much it depends on that with "
-                "sksmi.inference.sensitivity, or accept it with MultipleImputer(balance=False)."
+                f"imputation model being right. See how much it depends on that with {probe}, or "
+                "accept it with MultipleImputer(balance=False)."
             )
     return [ImputationWarning(message) for message in messages]
 

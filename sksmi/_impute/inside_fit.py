@@ -64,7 +64,7 @@ def complete(
         functions = {k: own for k, own in functions.items() if k not in analysis.outcome_columns}
     others = readable_beside(X, analysis.outcome_columns)
     derivation = Derivation.in_order(functions, X, others)
-    if analysis.is_subpopulation:
+    if analysis.lacks_rows:
         _warn_of_lost_rows(functions, X, others)
     if not _has_holes(analysis, used):
         if functions.keys() & used and _has_holes(analysis, X.names):

@@ -32,7 +32,8 @@ def with_commonest(X: Copies) -> Copies:
 
 
 def _commonest(codes: Array) -> Array:
-    return np.array([np.bincount(own).argmax() for own in codes.T], dtype=int)
+    """Of equally common draws take the first, since new rows may order their levels anyhow."""
+    return np.array([own[np.bincount(own)[own].argmax()] for own in codes.T], dtype=int)
 
 
 def _mean(variable: Variable) -> Variable:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sksmi._data.copies import indicator_name
 from sksmi._impute.demands import can_bias
 from sksmi._impute.evidence.balance import MOST_SCORES, balanced_terms
 from sksmi._impute.iterative import run_chains
@@ -60,16 +61,20 @@ def check_balance(job: Job, balance: bool | str, seed: int, *, has_visits: bool)
     pilot = replace(job, rounds=min(_ROUNDS_FOR_CHECKS, job.rounds), checked=parts)
     checks = run_chains(pilot, [seed], Workers())[0].checks
     largest = {own.part.column: own for own in sorted(checks, key=lambda c: len(c.part.cells.rows))}
-    pvalues = {j: check.pvalue for j, check in largest.items()}
+    pvalues = {}
+    for j, check in largest.items():  # Bonferroni's rule joins a column's visits
+        alike = [c for c in checks if (c.part.column, c.part.absent) == (j, check.part.absent)]
+        pvalues[j] = min(len(alike) * min(c.pvalue for c in alike), 1)
     reasons |= {j: NO_OVERLAP for j, check in largest.items() if not check.has_overlap}
     free = [j for j in free if reasons[j] is None]
     strictness = np.minimum(np.sum(~job.table.gaps, axis=1) / _ROWS_FOR_LEVELS, 1) ** 3
     if any(pvalues[j] < _PLAINLY_WRONG * strictness[j] for j in free):
         scheme = scheme.setting("route", dict.fromkeys(free, Route.LINEAR))
-    elif balance == "auto":
+    elif balance == "auto" and not has_visits:
+        # With visits the check sees too little, and a model of means seldom holds given the person.
         free = [j for j in free if pvalues[j] < _LEVEL * strictness[j]]
     odds = {
-        j: {own.part.absent: own.odds for own in checks if own.part.column == j and own.has_overlap}
+        j: {own.part.kind: own.odds for own in checks if own.part.column == j and own.has_overlap}
         for j in free
     }
     return scheme.setting("unbalanced", reasons).setting("check", pvalues).setting("odds", odds)
@@ -82,9 +87,13 @@ def _obstacle(job: Job, j: int, *, has_visits: bool) -> str | None:
     plan = scheme.plans[j]
     if not _matters(job.table.gap_rows[j], job):
         return FEW_HOLES
+    if indicator_name(plan.coding.name) in (own.coding.name for own in scheme.plans):
+        return "the table has the indicator of its holes"
+    if _is_unseen_in_a_level(job, j):
+        return NO_OVERLAP
     if plan.level is not None:
         return "it is drawn once for each cluster"
-    if has_visits:
+    if has_visits and plan.route is not Route.MODEL:  # its own models assume little
         return "it is drawn visit by visit"
     if plan.estimator is not None:
         return "your estimator draws it"
@@ -94,18 +103,42 @@ def _obstacle(job: Job, j: int, *, has_visits: bool) -> str | None:
         return "too few clusters"
     if target.has_small_strata:
         return "the strata are too small"
-    n_scores = len(balanced_terms(target, j)) * target.likelihood.n_predictors
-    if n_scores > min(MOST_SCORES, np.sum(~job.table.gaps[j]) / _ROWS_PER_SCORE):
+    if not _can_fit_tilt(job, j, np.sum(~job.table.gaps[j])):
         return "too many terms for its observed rows"
-    return None if _parts_to_balance(job, j) else "it is drawn jointly with tied columns"
+    if _parts_to_balance(job, j):
+        return None
+    return "too few rows at each visit" if has_visits else "it is drawn jointly with tied columns"
+
+
+def _can_fit_tilt(job: Job, j: int, n_seen: int | np.integer) -> bool:
+    assert job.target is not None
+    n_scores = len(balanced_terms(job.target, j)) * job.target.likelihood.n_predictors
+    return bool(n_scores <= MOST_SCORES and n_scores * _ROWS_PER_SCORE <= n_seen)
+
+
+def _is_unseen_in_a_level(job: Job, j: int) -> bool:
+    """Tell whether a covariate was never observed in a sizeable level of one of the model's
+    categories. A y that was not has its own warning."""
+    assert job.target is not None
+    gaps, covariates = job.table.gaps, job.target.covariates
+    for k in (k for k in covariates if j in covariates and job.table.codings[k].n_levels):
+        codes = job.matrix[k, ~gaps[k]].astype(int)
+        sizes, seen = np.bincount(codes), np.bincount(codes, ~np.isnan(job.matrix[j, ~gaps[k]]))
+        if can_bias(sizes[seen == 0].max(initial=0), job.matrix.shape[1]):
+            return True
+    return False
 
 
 def _parts_to_balance(job: Job, j: int) -> list[Part]:
     """A row's score needs all of the model's columns, so none of them may wait to be drawn."""
     assert job.target is not None
     model = job.target.covariates | job.target.outcome
-    parts = job.scheme.plans[j].parts
-    return [own for own in parts if model.isdisjoint(own.absent) and _matters(own.cells.rows, job)]
+    return [
+        own
+        for own in job.scheme.plans[j].parts
+        if model.isdisjoint(own.absent) and _matters(own.cells.rows, job)
+        if _can_fit_tilt(job, j, len(own.seen(job.table.gaps)))
+    ]
 
 
 def _matters(holes: Array, job: Job) -> bool:

@@ -108,7 +108,7 @@ def _plan(
     emit(doubts_about_relations(scheme, matrix, len(book.codings), modelled))
     scheme, target = untie(table, matrix, scheme, seed), None
     if choice.model is not None:
-        target = Target(*choice.model, inputs, book, table)
+        target = Target(*choice.model, inputs, book, table, time)
         across = [book.row[name] for name in book.derivation.across_rows] if book.derivation else []
         scheme = scheme.setting("excuse", excuses(scheme, target, across))
         if choice.is_needed:

@@ -9,13 +9,21 @@ from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import BaseEnsemble
+from sklearn.feature_selection import RFE
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
-from sksmi._analysis.estimators import intercept_switches, split_pipeline, with_last_step
+from sksmi._analysis.estimators import (
+    has_intercept,
+    intercept_switches,
+    split_pipeline,
+    with_last_step,
+)
 from sksmi._data.copies import Copies
 from sksmi._data.dtypes import declares_categories
 from sksmi._data.kinds import Kind, kind_of
+from sksmi._data.levels import match_levels
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._parallel import Workers
@@ -27,14 +35,15 @@ from sksmi._typing import Array, ColumnName, Estimator, Table
 
 _REFUSED_SIGNS = {"lightgbm": '[]{}":,', "xgboost": "[]<"}
 """In the names of columns, such as "kind[b]"."""
+_CATEGORY_OPTIONS = "categorical_features", "categorical_feature"
 
 
 class ByClones:
     def __init__(self, analysis: Analysis, workers: Workers) -> None:
         estimator, formula, X = analysis.estimator, analysis.formula, analysis.X
         if formula is None:
-            reference = bool(estimator.get_params().get("fit_intercept", True))
-            self._coder = Coder.of_columns(X, reference=reference, native=_native(estimator, X))
+            native = _native(estimator, X)
+            self._coder = Coder.of_columns(X, reference=has_intercept(estimator), native=native)
         else:
             analysis.check_complete(formula.columns)
             self._coder = Coder(formula, X, analysis.counts)
@@ -43,6 +52,9 @@ class ByClones:
                 model.set_params(**dict.fromkeys(intercept_switches(model), False))
                 estimator = with_last_step(estimator, model)
         self._libraries = _other_libraries(estimator)
+        is_booster = self._libraries & _REFUSED_SIGNS.keys() and _reads_categories(estimator, X)
+        columns = self._coder.build(X).variables if is_booster else {}
+        self._levels = {n: v.levels for n, v in columns.items() if declares_categories(v.dtype)}
         self._fixed = _names_to_keep(X, estimator, self._libraries)
         self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
         self.estimators = workers.map(_fit_copy, coded, range(analysis.m), "Copies")
@@ -51,6 +63,9 @@ class ByClones:
         X = self._coder.build(X)
         sparse = {n: v for n, v in X.variables.items() if isinstance(v.dtype, pd.SparseDtype)}
         X = X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
+        if self._levels:
+            labels = {n: _as_fitted(n, X.column(n), own) for n, own in self._levels.items()}
+            X = X.updated(labels).replace(container=X.container.forgetting(labels))
         return _for_other_libraries(X, self._fixed) if self._libraries else X
 
     @property
@@ -112,6 +127,14 @@ def _names_to_keep(X: Copies, estimator: Estimator, libraries: set[str]) -> set[
     is_direct = split_pipeline(estimator)[0] is None
     refused = {sign for own in libraries if is_direct for sign in _REFUSED_SIGNS.get(own, "")}
     return {name for name in X.names if not refused.intersection(str(name))}
+
+
+def _as_fitted(name: ColumnName, column: Variable, known: pd.Index) -> Variable:
+    """A booster needs a category of plain labels, in whatever dtype new rows bring them."""
+    column, labels = column.categorical(), known.map(str)
+    codes = np.append(match_levels(name, column.levels, known, "they count as missing"), -1)
+    values, draws = codes[column.values], codes[column.draws]
+    return Variable(values, column.rows, draws, labels, pd.CategoricalDtype(labels))
 
 
 def _for_other_libraries(X: Copies, fixed: set[ColumnName]) -> Copies:
@@ -176,14 +199,25 @@ def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
     parameters = estimator.get_params()
     if any(isinstance(part, Pipeline) for part in (estimator, *parameters.values())):
         return X.variables
-    options = {key.split("__")[-1]: own for key, own in parameters.items() if own is not None}
-    named = options.get("categorical_features", options.get("categorical_feature"))
-    if named is not None and not isinstance(named, str):
-        # Dummies would shift the positions that a mask or a list of numbers refers to.
-        return list(named) if all(isinstance(name, str) for name in named) else X.variables
-    is_lightgbm = "lightgbm" in _other_libraries(estimator) and X.container.library == "pandas"
-    if not (named or options.get("enable_categorical") or is_lightgbm):
-        return ()
-    # These go by the dtype, and leave text unread.
+    for key, named in parameters.items():
+        if key.split("__")[-1] in _CATEGORY_OPTIONS and not isinstance(named, str | None):
+            # Dummies would shift the positions that a mask or a list of numbers refers to.
+            return list(named) if all(isinstance(name, str) for name in named) else X.variables
     labels = [v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)]
-    return X.variables if all(declares_categories(v.dtype) for v in labels) else ()
+    are_declared = all(declares_categories(v.dtype) for v in labels)
+    return X.variables if are_declared and _reads_categories(estimator, X) else ()
+
+
+def _reads_categories(estimator: Estimator, X: Copies) -> bool:
+    """Tell whether every model that gets X finds its categories by their dtype."""
+    options = estimator.get_params(deep=False)
+    if isinstance(estimator, Pipeline):  # whose steps get X as it is
+        return False
+    members = [own for _, own in options.get("estimators", ())]
+    members += [options.get("estimator"), options.get("regressor")]
+    if members := [own for own in members if hasattr(own, "fit")]:
+        hands_on_arrays = isinstance(estimator, BaseEnsemble | RFE)
+        return not hands_on_arrays and all(_reads_categories(own, X) for own in members)
+    if "lightgbm" in _other_libraries(estimator):
+        return X.container.library == "pandas"
+    return any(options.get(key) for key in (*_CATEGORY_OPTIONS, "enable_categorical"))

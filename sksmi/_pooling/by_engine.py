@@ -6,14 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import objection_to, overrides, split_pipeline, with_last_step
 from sksmi._data.copies import Copies
-from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._layouts.imputations import read_data
 from sksmi._limits import TooLarge
@@ -36,8 +35,6 @@ def fit_by_engine(analysis: Analysis) -> "ByEngine | str":
         return objection
     if (width := len(analysis.model_columns)) > max(len(analysis.X), _ALWAYS_TRIED):
         return f"X has more columns ({width}) than rows. Select some first."
-    if is_classifier(analysis.estimator):
-        analysis = analysis.with_vectors(y=_in_sorted_order(analysis.vectors["y"]))
     try:
         return ByEngine(analysis)
     except ValueError as error:
@@ -129,12 +126,3 @@ def _for_every_class(values: Array) -> Array:
     """scikit-learn gives the first class a row too, and makes the rows sum to zero."""
     values = np.vstack([np.zeros(values.shape[1]), values])
     return values - values.mean(axis=0)
-
-
-def _in_sorted_order(y: Variable) -> Variable:
-    """Order the classes as scikit-learn's classifiers do, whatever the order of a category."""
-    if y.levels is None or y.levels.is_monotonic_increasing:
-        return y
-    levels = y.levels.sort_values()
-    codes = levels.get_indexer(y.levels)
-    return Variable(codes[y.values], y.rows, codes[y.draws], levels, pd.CategoricalDtype(levels))

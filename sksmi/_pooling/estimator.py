@@ -57,7 +57,13 @@ from sksmi.models._scores import score
 
 
 def _estimator_has(method: str) -> Callable[["PooledEstimator"], bool]:
-    return lambda self: hasattr(self.estimator, method)
+    def has_it(self: "PooledEstimator") -> bool:
+        """A stack or a search may learn only in its fit which methods it has."""
+        fits = getattr(self, "_fits", None)
+        model = fits.estimators[0] if isinstance(fits, ByClones) else None
+        return hasattr(self.estimator, method) or hasattr(model, method)
+
+    return has_it
 
 
 class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from sklearn import preprocessing
+from sklearn.compose import ColumnTransformer
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis
@@ -16,6 +18,14 @@ from sksmi._typing import ColumnName, Data, Estimator
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning, SMIWarning
 
+_SCALERS = (
+    preprocessing.MaxAbsScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.PowerTransformer,
+    preprocessing.QuantileTransformer,
+    preprocessing.RobustScaler,
+    preprocessing.StandardScaler,
+)
 _LEAK = ImputationWarning(
     "The holes of these rows were filled from their own outcome, so their predictions are too "
     "good. Put the imputer in the pipeline or in PooledEstimator(imputer=...), so that it is "
@@ -101,6 +111,13 @@ class NewRows:
 
 
 def may_take_holes(estimator: Estimator) -> bool:
-    """Tags do not show an imputing step, so an estimator with parts speaks for itself."""
-    parts = estimator.get_params().values()
-    return get_tags(estimator).input_tags.allow_nan or any(hasattr(part, "fit") for part in parts)
+    """An estimator with parts may, unless each is known to refuse them or to hand them on."""
+    parts = [part for part in estimator.get_params().values() if hasattr(part, "fit")]
+    return get_tags(estimator).input_tags.allow_nan or any(map(_may_absorb_holes, parts))
+
+
+def _may_absorb_holes(part: Estimator) -> bool:
+    is_known = type(part).__module__.split(".")[0] in ("sklearn", "sksmi")
+    if not is_known or isinstance(part, ColumnTransformer | preprocessing.FunctionTransformer):
+        return True
+    return get_tags(part).input_tags.allow_nan and not isinstance(part, _SCALERS)

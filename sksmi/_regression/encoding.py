@@ -42,7 +42,9 @@ class Encoding:
         if self._steps is None or self._first is not None:
             return True
         firsts = np.unique(X.column(name).values, return_index=True)[1]
-        X = X.take(firsts[:: 1 + len(firsts) // PROBE_ROWS])
+        spread = np.linspace(0, len(X) - 1, PROBE_ROWS).astype(int)
+        rows = np.union1d(firsts[:: 1 + len(firsts) // PROBE_ROWS], spread)
+        X = X.take(np.random.default_rng(0).permutation(rows))
         moved = X.updated({name: X.column(name).take(np.roll(np.arange(len(X)), 1))})
         pairs = zip(self.columns(X), self.columns(moved), strict=True)
         return any(np.any(before.values != after.values) for before, after in pairs)

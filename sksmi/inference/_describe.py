@@ -1,7 +1,8 @@
 """The table of a sample's characteristics. Each mean is a linear model with one constant column."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ from sksmi.exceptions import SMIWarning
 from sksmi.inference._ranges import SHARE, UNBOUNDED, limits
 
 _COLUMNS = ["mean", "std_error", "ci_low", "ci_high", "sd", "median", "missing"]
+_FEWEST_SEEN = 100
+"""With fewer observed cells of a column, a group must borrow from the others to impute it."""
 _HALVES = 0.5 + np.array([-1e-12, 1e-12])
 """Weights that add up to one half but for rounding put the median between two values."""
 
@@ -44,8 +47,8 @@ def describe(
     Parameters
     ----------
     X : imputed copies, or one table
-        A table with holes is imputed first, from all its columns. To describe the very copies
-        that a model was fitted on, pass those.
+        A table with holes is imputed first, from all its columns; and group by group, if each has
+        enough rows. To describe the very copies that a model was fitted on, pass those.
     columns : column names, optional
         By default all but ``by``, those that the weights and the design name, and those that
         could be in no model: dates, text identifiers and empty columns.
@@ -88,14 +91,18 @@ def describe(
     names = _described(given.X, columns, [*grouping, *unusable])
     given = replace(given, X=given.X.setting_aside(unusable))  # which the imputer would refuse
 
-    def read(analysis: Analysis, m: int) -> tuple[dict[Hashable, _Group], list[_Quantity]]:
+    def check(analysis: Analysis, m: int) -> None:
         analysis.check_complete([*grouping, *names])
-        quantities = [quantity for name in names for quantity in _quantities(analysis.X, name)]
-        return _groups(analysis, grouping), quantities
 
-    seed = one_seed(random_state)
-    analysis = complete(given, None, seed, Workers(None), read, [*grouping, *names]).analysis
-    groups, quantities = read(analysis, analysis.m)
+    # Imputing adds no level, so the rows of the result are known beforehand.
+    quantities = [quantity for name in names for quantity in _quantities(given.X, name)]
+    parts, m = _imputed_apart(given, grouping, names), 1
+    groups: dict[Hashable, _Group] = {}
+    for seed, part in enumerate(parts, one_seed(random_state)):
+        analysis = complete(part, None, seed, Workers(None), check, [*grouping, *names]).analysis
+        check(analysis, analysis.m)
+        m = max(m, analysis.m)
+        groups |= _groups(analysis, grouping)
     rows = [group.summarise(q, confidence_level) for group in groups.values() for q in quantities]
     keys = [(label, q.column, q.level) for label in groups for q in quantities]
     index = _in_order(keys, [by, "column", "level"])
@@ -103,7 +110,7 @@ def describe(
     if len(groups) == 2:
         frame["smd"] = np.tile(_standardised_differences(frame, quantities), 2)
     header = [" + ".join(f"{group.size:,}" for group in groups.values()) + " rows"]
-    header += [f"{analysis.m} imputations"] if analysis.m > 1 else []
+    header += [f"{m} imputations"] if m > 1 else []
     frame.columns.name = ", ".join(header)
     frame.attrs["confidence_level"] = confidence_level
     return frame
@@ -127,20 +134,41 @@ def _described(X: Copies, columns: Columns, spared: list[ColumnName]) -> list[Co
     return names
 
 
-@dataclass(frozen=True)
-class _Quantity:
+def _imputed_apart(
+    given: Analysis, grouping: list[ColumnName], names: list[ColumnName]
+) -> list[Analysis]:
+    """Return each group's rows if all have enough observed cells, and else the whole table.
+
+    One model for all would give the groups the same slopes and the same spread.
+    """
+    X = given.X
+    if not grouping or X.m > 1 or X.column(grouping[0]).has_missing:
+        return [given]
+    codes, parts = as_categories(X.column(grouping[0]), grouping[0], meant=True).values, []
+    for code in np.unique(codes):
+        part = given.take(np.flatnonzero(codes == code))
+        seen = {n: np.sum(~v.is_missing(v.values)) for n, v in part.X.variables.items()}
+        sparse = [n for n in seen if seen[n] < min(_FEWEST_SEEN, len(part.X))]
+        if set(sparse) & set(names) or len(part.X) < _FEWEST_SEEN:
+            return [given]
+        parts.append(replace(part, X=part.X.setting_aside(sparse)))
+    return parts
+
+
+class _Quantity(NamedTuple):
     """A number, or the indicator of a category's level."""
 
     column: ColumnName
     level: Hashable
-    variable: Variable
-    imputed_rows: Array
-    code: int | None = None
+    is_share: bool
 
-    def values(self) -> Array:
+    def values(self, X: Copies) -> Array:
         """Return an array of shape (m, rows)."""
-        cells = _of_copies(self.variable)
-        return cells if self.code is None else 1.0 * (cells == self.code)
+        column = X.column(self.column)
+        if not self.is_share:
+            return _of_copies(column.numeric(repr(self.column)))
+        is_level = np.array([own == self.level for own in column.used_levels])
+        return 1.0 * is_level[_of_copies(column.categorical())]
 
 
 def _of_copies(variable: Variable) -> Array:
@@ -154,10 +182,8 @@ def _as_variable(copies: Array) -> Variable:
 def _quantities(X: Copies, name: ColumnName) -> list[_Quantity]:
     column = X.column(name)
     if kind_of(column) is Kind.NUMBER:
-        return [_Quantity(name, "", column.numeric(repr(name)), column.imputed_rows)]
-    coded = as_categories(column, name)
-    levels = enumerate(coded.used_levels)
-    return [_Quantity(name, level, coded, column.imputed_rows, code) for code, level in levels]
+        return [_Quantity(name, "", False)]
+    return [_Quantity(name, level, True) for level in as_categories(column, name).used_levels]
 
 
 class _Group:
@@ -174,14 +200,15 @@ class _Group:
         if not self._weights.any(axis=1).all():
             self._warn("Some imputation has no such row.")
             return {}
-        values, sizes = quantity.values(), self._units.sum(axis=1)
+        values, sizes = quantity.values(self._analysis.X), self._units.sum(axis=1)
         means = np.average(values, axis=1, weights=self._weights)
         std_error, df = self._std_error(values)
         row = {"mean": means.mean(), "std_error": std_error}
-        within = UNBOUNDED if quantity.code is None else SHARE
+        within = SHARE if quantity.is_share else UNBOUNDED
         row |= limits(means.mean(), std_error, df, confidence_level, within)
-        row["missing"] = self._units[:, quantity.imputed_rows].sum() / sizes.sum()
-        if quantity.code is None:
+        imputed = self._analysis.X.column(quantity.column).imputed_rows
+        row["missing"] = self._units[:, imputed].sum() / sizes.sum()
+        if not quantity.is_share:
             squares = np.average((values - means[:, None]) ** 2, axis=1, weights=self._weights)
             row["sd"] = np.sqrt(np.mean(squares * sizes / np.where(sizes > 1, sizes - 1, np.nan)))
             row["median"] = np.mean(list(map(_median, values, self._weights)))
@@ -239,7 +266,7 @@ def _median(values: Array, weights: Array) -> float:
 
 def _standardised_differences(frame: pd.DataFrame, quantities: list[_Quantity]) -> Array:
     means, sds = (frame[key].to_numpy().reshape(2, -1) for key in ("mean", "sd"))
-    is_number = [quantity.code is None for quantity in quantities]
+    is_number = [not quantity.is_share for quantity in quantities]
     variances = np.where(is_number, sds**2, means * (1 - means))
     with np.errstate(divide="ignore", invalid="ignore"):  # a column may be constant in each group
         return (means[1] - means[0]) / np.sqrt(variances.mean(axis=0))

@@ -34,7 +34,7 @@ _FEW_VALUES = 10
 """A number with no more values takes those; any other takes a grid over its central range."""
 _GRID, _CENTRAL = 50, (0.05, 0.95)
 _QUARTILES = (0, 0.25, 0.5, 0.75, 1)
-_CURVED = r"np\.|log|\*\*|\^|(?<![\w.])[\d.]+\s*/"
+_CURVED = r"np\.|\blog\w*\(|\*\*|\^|(?<![\w.])[\d.]+\s*/"
 """A left side with a function, a power or a reciprocal is not in the outcome's units."""
 _UNKNOWN = SMIWarning(
     "Some effects depend on redundant coefficients, as when a combination of levels never occurs "

@@ -101,7 +101,7 @@ def sensitivity(
     )
     if given.m > 1:
         raise ValueError(
-            "sensitivity imputes again for each shift, so it cannot take imputed copies. Pass the "
+            "sensitivity shifts an imputer's own draws, so it cannot take imputed copies. Pass the "
             "table with its holes, and any MultipleImputer as the estimator's imputer=."
         )
     require_outcome(given.with_stand_ins())

@@ -116,7 +116,7 @@ def test_an_expression_in_r_gets_advice_that_works(term):
     np.testing.assert_allclose(model.predict(data[:4]), [0.5, 11 / 3, 11 / 3, 3])
 
 
-@pytest.mark.parametrize("operator", "|&")
+@pytest.mark.parametrize("operator", ["|", "&", "& ~"])
 def test_zeros_and_ones_are_logical_operands(operator):
     table = TABLE.astype({"flag": int, "other": int})
     found = PooledEstimator(LINEAR, formula=f"y ~ I(flag {operator} other)").fit(table)

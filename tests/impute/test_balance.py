@@ -13,7 +13,7 @@ from sksmi._glm.ordinal import ProportionalOdds
 from sksmi._glm.posterior import one_block
 from sksmi._glm.risk_sets import RiskSets
 from sksmi.exceptions import ImputationWarning
-from tests.helpers import ALL_MODELS, LINEAR, outcome, quick
+from tests.helpers import ALL_MODELS, LINEAR, make_incomplete, outcome, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
 N = 8000
@@ -176,3 +176,18 @@ def test_the_check_keeps_its_size_in_clusters():
         table = pd.DataFrame({"z": z, "y": y, "c": cluster})
         pvalues.append(imputer.fit(table).summary().loc["y", "check_pvalue"])
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_column_that_one_level_lacks_warns_whatever_else_prevents_the_check():
+    X, y = make_incomplete(n=120)
+    X = X[["a", "b"]].assign(group=np.arange(120) % 3 == 0, school=np.arange(120) // 12, y=y)
+    imputer = quick(formula="y ~ a + group", cluster="school")
+    with pytest.warns(ImputationWarning, match="'a' cannot be balanced: almost no observed row"):
+        imputer.fit(X.assign(a=X.a.mask(X.group)))
+
+
+def test_the_indicator_of_its_own_holes_is_no_lack_of_overlap():
+    X, y = make_incomplete(n=400)
+    X = X[["a", "b"]].assign(missingindicator_b=X.b.isna())
+    reason = quick(model=LINEAR).fit(X, y).summary().loc["b", "why_not_balanced"]
+    assert reason == "the table has the indicator of its holes"

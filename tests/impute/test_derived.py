@@ -225,7 +225,7 @@ def test_a_band_that_is_cut_from_an_incomplete_column_must_be_declared(cut):
     quick(formula="y ~ age").fit(X)
 
 
-@pytest.mark.parametrize("centre", ["median", "min"])
+@pytest.mark.parametrize("centre", ["median", "min", "max"])
 def test_a_statistic_of_all_rows_is_noticed_though_half_of_them_share_it(centre):
     X = pd.DataFrame({"x": np.arange(300) % 5.0, "z": np.sin(np.arange(300))})
     imputer = quick(derived={"above": lambda d: d.x - d.x.agg(centre)}).fit(X)
@@ -233,9 +233,22 @@ def test_a_statistic_of_all_rows_is_noticed_though_half_of_them_share_it(centre)
         imputer.transform(X[3:5])
 
 
-def test_a_cut_at_the_median_warns():
-    with pytest.warns(ImputationWarning, match="cuts 'kg' at points that depend on all rows"):
-        quick(derived={"heavy": lambda d: d.kg > d.kg.median()}).fit(people(200)[["kg", "age"]])
+@pytest.mark.parametrize(
+    "rule", [lambda d: d.kg > d.kg.median(), lambda d: d.age * (d.kg - d.kg.mean())]
+)
+def test_a_curve_that_needs_a_statistic_of_all_rows_warns(rule):
+    X = people(200)[["kg", "age", "y"]]
+    with pytest.warns(ImputationWarning, match="'term' uses a statistic of all rows"):
+        quick(derived={"term": rule}, formula="y ~ term").fit(X)
+
+
+def test_a_centred_column_and_one_that_needs_all_levels_are_sound():
+    X = people(200)[["kg", "y"]].assign(grade=np.arange(200) % 4)
+    quick(derived={"term": lambda d: d.kg - d.kg.mean()}, formula="y ~ term").fit(X)
+    imputer = quick(
+        derived={"term": lambda d: pd.get_dummies(d.grade)[3] * d.kg}, formula="y ~ term"
+    )
+    assert imputer.fit(X).methods_["kg"] == "model"
 
 
 def test_a_lag_is_sound_unless_rows_of_weight_zero_are_hidden_from_it():

@@ -140,3 +140,10 @@ def test_polars_keeps_its_categories_and_numbers(table, kind):
     selector = StepwiseSMISelector(LINEAR, output="mean", keep=["z", "g"], imputer=quick())
     for step in (imputer, selector.fit(X, table[1])):
         assert step.set_output(transform="pandas").transform(X)["z"].dtype == float
+
+
+def test_a_tie_between_levels_does_not_depend_on_their_order_in_new_rows(table):
+    X = table[0].astype({"code": "category"})
+    imputer, other = quick(2, output="mean").fit(X), X.code.cat.reorder_categories([90, 20, 10])
+    found, expected = (imputer.transform(own)["code"] for own in (X.assign(code=other), X))
+    assert found.tolist() == expected.tolist()

@@ -355,3 +355,25 @@ def test_counts_are_not_taken_for_repeats_of_a_declared_time():
     with pytest.warns(ImputationWarning, match="each row is imputed once"):
         model.fit(whole.assign(y=whole.y.mask(gaps)), sample_weight=1 + whole.person % 3)
     assert model.imputer_.summary().loc["visit", "level"] == "time"
+
+
+@pytest.mark.parametrize("jitter", [0, 0.3])
+def test_a_covariate_that_drifts_keeps_its_marginal_slope(jitter):
+    """The analysis lacks the visit, so it is no model of y given the person."""
+    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(6000), 4)
+    x = rng.normal(size=1500)[person] + visit / 2 + rng.normal(size=6000)
+    whole = pd.DataFrame({"person": person, "t": visit + rng.uniform(0, jitter, 6000), "x": x})
+    whole["y"] = rng.poisson(np.exp(1 + 0.2 * x - 0.4 * visit))
+    imputer, design = quick(2, time="t", max_iter=5), SurveyDesign(cluster="person")
+    model = PooledEstimator(POISSON, formula="y ~ x", cov=design, imputer=imputer)
+    found = model.fit(whole.assign(x=whole.x.mask(rng.random(6000) < 0.4))).coef_
+    assert found == pytest.approx(model.fit(whole).coef_, abs=0.02)
+
+
+def test_names_in_a_cross_section_are_no_visits():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"district": np.arange(240) // 4, "x": rng.normal(size=240)})
+    table["name"] = [f"{a}{b}" for a in "abcdefghijklmnop" for b in "abcdefghijklmno"]
+    table.loc[::8, "x"] = np.nan
+    summary = quick(cluster="district", passthrough=["name"]).fit(table).summary()
+    assert "time" not in summary["level"].tolist()

@@ -186,3 +186,20 @@ def test_empty_rows_draw_a_warning_unless_they_end_the_table():
     assert describe(data)["mean"].item() == pytest.approx(3)
     with pytest.warns(SMIWarning, match="2 rows in which every column is missing"):
         describe(data[::-1])
+
+
+def test_the_header_averages_the_sizes_of_imputed_groups():
+    x = np.arange(20.0)
+    copies = [pd.DataFrame({"x": x, "g": np.where(x < size, "a", "b")}) for size in (6, 7, 11)]
+    assert describe(copies, by="g").columns.name == "8 + 12 rows, 3 imputations"
+
+
+def test_each_group_keeps_its_own_slope_and_spread():
+    rng, male = np.random.default_rng(0), np.arange(4000) % 2
+    age = rng.normal(size=4000)
+    whole = pd.DataFrame({"male": male, "age": age, "x": 2 * age * male + rng.normal(size=4000)})
+    holes = whole.assign(x=whole.x.mask(rng.random(4000) < 0.6 * (age > 0)))
+    found = describe(holes, columns=["x"], by="male", random_state=0)
+    np.testing.assert_allclose(
+        found[["mean", "sd"]], whole.groupby("male").x.agg(["mean", "std"]), atol=0.05
+    )

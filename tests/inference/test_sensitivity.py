@@ -9,7 +9,7 @@ from sklearn.linear_model import GammaRegressor, Ridge
 
 from sksmi import MultipleImputer, PooledEstimator, SurveyDesign
 from sksmi._impute.shifting import shifted
-from sksmi.exceptions import ImputationWarning
+from sksmi.exceptions import ImputationWarning, SMIWarning
 from sksmi.inference import sensitivity
 from sksmi.plotting import SensitivityDisplay
 from tests.helpers import ALL_MODELS, LINEAR, make_incomplete, quick
@@ -179,3 +179,13 @@ def test_a_column_is_shifted_beside_its_complement(column):
     found = sensitivity(model(f"y ~ {column}"), table, column=column, shifts=[30])
     expected = np.polyfit(table[column].fillna(1), table["y"], 1)[0]
     assert estimates(found, column) == pytest.approx(expected)
+
+
+def test_a_mask_in_another_order_warns_and_goes_by_position():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["x", "y"])
+    table.loc[:11, "y"] = np.nan
+    where = pd.Series(np.arange(60) < 30, index=table.index[::-1])
+    model = PooledEstimator(LINEAR, formula="y ~ 1", imputer=quick(2))
+    with pytest.warns(SMIWarning, match="labels of X in another order"):
+        found = sensitivity(model, table, column="y", shifts=[0, 1], where=where)
+    assert np.diff(found["estimate"]).item() == pytest.approx(12 / 60)

@@ -10,6 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import (
+    BaggingRegressor,
+    HistGradientBoostingRegressor,
+    StackingClassifier,
+    VotingRegressor,
+)
 from sklearn.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -182,9 +188,14 @@ def test_a_booster_that_reads_categories_keeps_the_positions_of_its_columns(libr
             super().__init__()
             self.enable_categorical = enable_categorical
 
+        def predict(self, X):
+            return X["g"].cat.codes
+
     frames, y = make_frames()
     frames = [f[["g", "a"]].astype({"g": "category"}) for f in frames]
-    assert PooledEstimator(Model(option)).fit(frames, y).coef_names_.tolist() == ["g", "a"]
+    pooled = PooledEstimator(Model(option)).fit(frames, y)
+    assert pooled.coef_names_.tolist() == ["g", "a"]
+    assert (pooled.predict(frames[0].assign(g="w")) == 2).all()
 
 
 def test_an_empty_selection_passes_through_a_transformer():
@@ -194,3 +205,56 @@ def test_an_empty_selection_passes_through_a_transformer():
     with pytest.warns(EmptySelectionWarning):
         model.fit(X[["c", "g"]], y)
     assert_allclose(model.predict(X[["c", "g"]][:2]), y.mean())
+
+
+def test_an_ensemble_gets_dummies_unless_all_its_members_read_categories():
+    frames, y = make_frames(m=2)
+    frames = [f[["g"]].astype("category") for f in frames]
+    trees = HistGradientBoostingRegressor(max_iter=1, categorical_features="from_dtype")
+    for model, names in [
+        (VotingRegressor([("trees", trees)]), ["g"]),
+        (VotingRegressor([("trees", trees), ("line", Ridge())]), ["g[v]", "g[w]"]),
+        (BaggingRegressor(trees, 1), ["g[v]", "g[w]"]),
+    ]:
+        assert PooledEstimator(model).fit(frames, y).coef_names_.tolist() == names
+
+
+def test_a_stack_has_the_methods_that_it_learns_in_its_fit():
+    (X, *_), y = make_copies("logistic")
+    model = StackingClassifier([("only", LogisticRegression())], cv=2)
+    found = PooledEstimator(model).fit([X, X], y).predict_proba(X)
+    assert_allclose(found, model.fit(X, y).predict_proba(X))
+
+
+def test_a_scaler_does_not_keep_new_holes_from_being_filled():
+    (X, *_), y = make_copies()
+    found, expected = (
+        PooledEstimator(model, random_state=0).fit(X, y).predict(np.where(X > 1, np.nan, X)[:9])
+        for model in (make_pipeline(StandardScaler(), LINEAR), LINEAR)
+    )
+    assert_allclose(found, expected)
+
+
+def test_an_empty_selection_keeps_its_rows_in_polars():
+    X, y = make_incomplete()
+    selector = StepwiseSMISelector(LINEAR, alpha=1e-9, output="mean", imputer=quick())
+    model = make_pipeline(selector.set_output(transform="polars"), PooledEstimator(Ridge()))
+    with pytest.warns(EmptySelectionWarning):
+        assert_allclose(model.fit(X[["c"]], y).predict(X[["c"]]), y.mean())
+
+
+def test_weights_and_an_offset_leave_the_penalty_as_it_is():
+    """At the optimum, the weighted mean score equals the penalty's slope."""
+    (X, *_), y = make_copies("poisson")
+    offset, weight = np.log(np.linspace(0.2, 5, 200)), np.where(np.arange(200) < 100, 5, 1)
+    pooled = PooledEstimator(PoissonRegressor(alpha=0.3, tol=1e-9))
+    pooled.fit([X, X], y, sample_weight=weight, offset=offset)
+    residuals = y - np.exp(pooled.intercept_ + X @ pooled.coef_ + offset)
+    assert_allclose(weight * residuals @ X / weight.sum(), 0.3 * pooled.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("formula", [None, "g"])
+def test_a_wrapped_model_without_an_intercept_gets_every_level(formula):
+    X, y = pd.DataFrame({"g": list("uvw") * 2}), np.array([5.0, 7, 9] * 2)
+    model = TransformedTargetRegressor(LinearRegression(fit_intercept=False))
+    assert_allclose(PooledEstimator(model, formula=formula).fit([X, X], y).predict(X), y)

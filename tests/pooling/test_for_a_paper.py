@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
@@ -11,7 +12,8 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sksmi import PooledEstimator, SurveyDesign
+from sksmi import PooledEstimator, StackedMITest, SurveyDesign
+from sksmi.devices import Wald
 from sksmi.models import CoxRegression
 from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete, quick
 
@@ -117,3 +119,28 @@ def test_a_column_that_a_pipeline_drops_costs_no_complete_case():
     found = PooledEstimator(model).fit(frames, y).summary(complete_cases=True)
     rows = frames[0].assign(y=y)[frames[0]["c"] == frames[1]["c"]]
     assert_allclose(found["complete_estimate"], smf.ols("y ~ a + c", rows).fit().params)
+
+
+@pytest.mark.parametrize("family", ["logistic", "multinomial"])
+def test_classes_are_in_sorted_order_on_every_route(family):
+    copies, y = make_copies(family)
+    text, model = np.array(["low", "high", "mid"])[y], ALL_MODELS[family]
+    found, expected = (
+        (
+            PooledEstimator(model).fit(copies, own).summary(complete_cases=True)[COMPLETE],
+            StackedMITest(model, Wald(0, value=0.3), method="adaptive").fit(copies, own).D_,
+        )
+        for own in (pd.Categorical(text, ["mid", "low", "high"]), text)
+    )
+    assert_allclose(found[0], expected[0])
+    assert found[1] == pytest.approx(expected[1])
+
+
+def test_a_row_whose_offset_was_imputed_is_no_complete_case():
+    rng = np.random.default_rng(0)
+    x, offset, y = rng.normal(size=(3, 80))
+    gaps = np.arange(80) % 4 == 0
+    copies = [pd.DataFrame({"x": x, "o": offset + gaps * rng.normal(size=80)}) for _ in range(3)]
+    found = PooledEstimator(LINEAR).fit(copies, y, offset="o").summary(complete_cases=True)
+    expected = sm.OLS((y - offset)[~gaps], sm.add_constant(x[~gaps])).fit()
+    assert_allclose(found["complete_estimate"], expected.params)

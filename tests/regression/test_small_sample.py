@@ -229,3 +229,13 @@ def test_a_lonely_stratum_may_get_the_average_variance():
         for own in ("average", "remove")
     )
     np.testing.assert_allclose(average["std_error"], np.sqrt(4 / 3) * removed["std_error"])
+
+
+def test_clusters_that_were_certain_do_not_make_the_others_seem_few():
+    y = np.random.default_rng(0).normal(size=400)
+    psu = np.arange(400) // 4
+    data = pd.DataFrame({"y": y, "psu": psu, "stratum": np.maximum(psu, 49)})
+    design = SurveyDesign("psu", "stratum", lonely="certainty")
+    found = PooledEstimator(LINEAR, formula="y ~ 1", cov=design).fit([data, data]).summary()
+    totals = np.bincount(psu, y - y.mean())[:50] / 400  # warnings are errors, so it was silent
+    assert found["std_error"].item() == pytest.approx(np.sqrt(50 * totals.var(ddof=1)))

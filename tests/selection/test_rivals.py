@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from matplotlib import pyplot
 from scipy.linalg import subspace_angles
 
@@ -97,3 +98,16 @@ def test_a_group_is_no_rival_of_one_that_it_requires():
     frames = [f.assign(twin=1 - 2 * f["a"]) for f in frames]
     search = StepwiseSMISelector(LINEAR, method="adaptive", control="fdr", requires={"twin": "a"})
     assert search.fit(frames, y).rivals_["a"] == []
+
+
+@pytest.mark.parametrize(("correlation", "rivals"), [(0.38, []), (0.42, ["b"])])
+def test_a_rival_must_be_correlated_above_four_tenths(correlation, rivals):
+    """The columns are exactly orthogonal, so a has t = 2.6 alone, and under 2.45 beside b."""
+    raw = np.random.default_rng(0).normal(size=(200, 3))
+    a, other, noise = np.linalg.qr(raw - raw.mean(axis=0))[0].T
+    X = pd.DataFrame({"a": a, "b": correlation * a + np.sqrt(1 - correlation**2) * other})
+    y = 2.6 * a + np.sqrt(198) * noise
+    assert sm.OLS(y, sm.add_constant(X)).fit().pvalues["a"] > 0.01
+    copies = [X + 1e-6 * i * raw[:, :2] for i in range(3)]
+    selector = StepwiseSMISelector(LINEAR, method="adaptive", control="fdr", alpha=0.1)
+    assert selector.fit(copies, y).rivals_ == {"a": rivals}

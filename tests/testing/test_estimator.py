@@ -187,7 +187,7 @@ def test_class_labels_of_any_type():
         y > 0,
         y + 1.0,
         np.array(["no", "yes"])[y],
-        pd.Categorical.from_codes(y, ["z", "a"]),
+        pd.Categorical.from_codes(1 - y, ["z", "a"]),  # the event is the last in sorted order
     ):
         assert_same_test(test.fit(frames, labels), expected)
 

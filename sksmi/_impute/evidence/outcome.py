@@ -44,9 +44,9 @@ class OutcomeModel(Evidence, PartModel):
         if not w.all():  # the linear chain may start a term outside its domain
             design = np.nan_to_num(design, posinf=0, neginf=0)
         if self._levels and self._posterior is None:  # the effects need a fit to start from
-            self._draw_given(design, np.empty((0, len(w))), y, w)
+            self._draw_given(design, self._target.course, y, w)
             self._posterior = None
-        effects = np.empty((0, len(w)))
+        effects = self._target.course
         for clustering in self._levels:
             known = np.vstack([design[1:], effects])
             effects = np.vstack([effects, *self._effects(clustering, known, y, w)])
@@ -56,7 +56,7 @@ class OutcomeModel(Evidence, PartModel):
         self.estimates.append(np.array([self._posterior.mode, errors]))
 
     def _draw_given(self, design: Array, effects: Array, y: Array, w: Array) -> None:
-        """The clusters' ``effects`` on each linear predictor serve as further columns."""
+        """The clusters' ``effects`` on each linear predictor, and time's, serve as more columns."""
         law, rng, offset, width = self._law, self._rng, self._target.offset, len(design)
         design = np.vstack([design, effects]) if len(effects) else design
         law.draw_latent(self._eta, rng)

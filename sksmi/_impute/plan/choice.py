@@ -4,13 +4,17 @@ from dataclasses import dataclass, field, replace
 
 from sksmi._analysis.estimators import specify, split_pipeline
 from sksmi._analysis.response import Response
+from sksmi._data.copies import Copies
 from sksmi._data.origin import Curve
 from sksmi._data.variable import Variable
-from sksmi._impute.demands import Curves, family_of, is_too_wide
+from sksmi._impute.demands import Curves, can_bias, family_of, is_too_wide
 from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.inputs import Extra, Inputs
 from sksmi._impute.plan.target import read_response
+from sksmi._options import listing
 from sksmi._typing import ColumnName
+from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 _TOO_WIDE = "It has too many coefficients to impute under. Use fewer terms, or more rows."
 _NO_OUTCOME = (
@@ -56,6 +60,8 @@ def choose(
         filled, vectors={k: v for k, v in filled.vectors.items() if k != "sample_weight"}
     )
     curves, family = Curves(filled, sources, across), family_of(analysis)
+    if book and book.derivation and (pooled := across & book.derivation.by_statistic):
+        emit(_doubts_about_statistics(curves, Curves(filled, sources, across - pooled), X))
     described = curves.described()
     complete = {term: own for term, own in described.items() if not own & (holes | across)}
     extras = [
@@ -82,6 +88,22 @@ def choose(
     if is_too_wide(width * response.likelihood.n_predictors, len(X)):
         return replace(linear, excuse=_TOO_WIDE * is_needed)
     return Choice(extras, frozenset(described.values()), family, (curves, response), is_needed)
+
+
+def _doubts_about_statistics(kept: Curves, every: Curves, X: Copies) -> list[ImputationWarning]:
+    """Name the curves that are lost because a derived column needs a statistic of all rows."""
+    holes = {n: v.is_missing(v.values).sum() for n, v in X.variables.items()}
+    lost = [
+        term
+        for term, sources in every.described().items()
+        if term not in kept.curved and any(can_bias(holes.get(n, 0), len(X)) for n in sources)
+    ]
+    message = (
+        f"The function for {listing(lost)} uses a statistic of all rows, such as a mean or a "
+        "median. So it cannot be imputed under the model, and its effect is biased towards zero. "
+        "Write that statistic as a number."
+    )
+    return [ImputationWarning(message)] if lost else []
 
 
 def _has_a_table(inputs: Inputs) -> bool:

@@ -71,6 +71,17 @@ class Part:
     """Closely tied covariates that are missing in these rows too, and that move with it."""
     helpers: tuple[int, ...] = ()
     """Those that weigh its candidates. One that is tied and missing too is drawn afterwards."""
+    visit: Hashable = None
+    """Which of a column's models by visit it has."""
+
+    @property
+    def kind(self) -> Hashable:
+        """What tells it from the column's other parts, whatever the column's route."""
+        return self.absent, self.visit
+
+    def seen(self, gaps: Array) -> Array:
+        """Return the rows that it learns from, and in which its column was observed."""
+        return self.learn[~gaps[self.column, self.learn]]
 
 
 @dataclass(frozen=True)
@@ -100,7 +111,7 @@ class ColumnPlan:
     check: float = np.nan
     """The p-value of the check that its draws reproduce the analysis's scores."""
     odds: Mapping[Hashable, Array] = field(default_factory=dict)
-    """If it is balanced: the coefficients of the odds of a hole, by a part's ``absent``."""
+    """If it is balanced: the coefficients of the odds of a hole, by a part's ``kind``."""
     unbalanced: str | None = None
     """Why it cannot be balanced."""
 

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from sksmi._impute.demands import are_cut_into, can_bias
+from sksmi._impute.demands import can_bias
 from sksmi._impute.plan.column import Scheme
 from sksmi._options import listing
 from sksmi._typing import Array
@@ -18,6 +18,8 @@ _SAMPLE, _FEWEST_VALUES = 15, 10
 """A relation is judged on so many rows across the column's range, and as many ordinary ones. A
 column of fewer values would be an exact curve of too much."""
 _MOST_SOURCES, _MOST_ROWS = 10, 5000
+_FEWEST_CUT_OFF = 10
+"""Fewer rows outside the commonest band could lie apart from it by chance."""
 _EXACT, _LINEAR = 0.01, 1e-6
 """A curve must leave this share of the error of a line, which must leave more than rounding."""
 
@@ -50,8 +52,19 @@ def _cuts(
         if plans[j].coding.n_levels or len(np.unique(matrix[j, rows])) < _FEWEST_VALUES:
             shared = gaps[np.ix_(numbers, gaps[j])].sum(axis=1)
             sources = numbers[can_bias(shared, gaps.shape[1]) & (numbers != j)]
-            if len(found := sources[are_cut_into(matrix[j, rows], matrix[np.ix_(sources, rows)])]):
+            if len(found := sources[_are_cut_into(matrix[j, rows], matrix[np.ix_(sources, rows)])]):
                 yield j, [found[0]]
+
+
+def _are_cut_into(bands: Array, numbers: Array) -> Array:
+    """Tell for each row of ``numbers``, which may have holes, if cutting it gives the bands."""
+    counts = np.unique(bands, return_counts=True)[1]
+    if len(bands) - counts.max(initial=0) < _FEWEST_CUT_OFF:
+        return np.zeros(len(numbers), dtype=bool)
+    numbers, starts = numbers[:, np.argsort(bands)], counts.cumsum() - counts
+    lows, highs = (np.sort(own.reduceat(numbers, starts, axis=1)) for own in (np.fmin, np.fmax))
+    is_finer = np.sum(highs > lows, axis=1) >= 2  # else it is a code of the bands, or zero in one
+    return is_finer & np.all(highs[:, :-1] < lows[:, 1:], axis=1)
 
 
 def _curves(scheme: Scheme, matrix: Array, count: int) -> Iterator[tuple[int, list[int]]]:

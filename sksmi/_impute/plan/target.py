@@ -15,13 +15,14 @@ from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.cox import Cox
 from sksmi._glm.families import LINEAR
 from sksmi._glm.risk_sets import RiskSets
-from sksmi._impute.demands import Curves
+from sksmi._impute.demands import Curves, are_new
 from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.coding import LabelCoding
 from sksmi._impute.plan.groups import ROWS_PER_STRATUM
 from sksmi._impute.plan.inputs import Inputs, has_class_labels
 from sksmi._impute.plan.one_hot import OneHotCoding
 from sksmi._impute.plan.table import Incomplete
+from sksmi._impute.plan.time import Time
 from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
 
@@ -45,7 +46,13 @@ class Target:
     """Columns are rows of the imputer's matrix. ``curves`` has stand-ins in the gaps."""
 
     def __init__(
-        self, curves: Curves, response: Response, inputs: Inputs, book: Codebook, table: Incomplete
+        self,
+        curves: Curves,
+        response: Response,
+        inputs: Inputs,
+        book: Codebook,
+        table: Incomplete,
+        time: Time | None,
     ) -> None:
         analysis, self._curves, self._book, self._table = curves.analysis, curves, book, table
         self.likelihood, self.y = response.likelihood, response.columns[0].values.astype(float)
@@ -90,6 +97,9 @@ class Target:
             np.vstack([np.ones(len(self.y)), curves.matrix]).T - self.centre
         ).T / self._scale[:, None]
         """Standardised, with an intercept first. It is right in the rows that have no gaps."""
+        course = time.course if time else np.empty((0, len(self.y)))
+        self.course = course[are_new(course, list(self.design[1:]))] if time else course
+        """The effects of time that the analysis lacks. A covariate would otherwise take them on."""
         if not self._is_general:
             self._learn_cells(analysis)
 

@@ -52,6 +52,14 @@ class Time:
     is_wide: bool
     """Whether each visit has models of its own, as if the table were wide."""
 
+    @property
+    def course(self) -> Array:
+        """Columns for a mean that changes with time: one for each later visit, or a parabola."""
+        codes, times = self.visits.codes, self.visits.times
+        if self.is_wide:
+            return 1.0 * (codes == np.arange(1, self.visits.count)[:, None])
+        return np.array([times, (times**2 - 1) / 2])
+
 
 def find_time(inputs: Inputs, options: Options) -> Time | None:
     analysis, declared = inputs.analysis, options.time_in(inputs.analysis.X)
@@ -161,9 +169,9 @@ def _doubts_about_dropout(inputs: Inputs, holes: Array) -> list[ImputationWarnin
     few = [name for name in columns if 1 < counts[name] <= _MOST_VISITS][:_MOST_TRIED]
     ids = [name for name in columns if _FEWEST_DROPOUTS <= counts[name] <= n / 2][:_MOST_TRIED]
     outer = inputs.levels[-1].clustering.codes if inputs.levels else np.zeros(n, int)
-    trials = (
-        [("the clusters", "", inputs.levels[-1].clustering, list(columns))] if inputs.levels else []
-    )
+    # Labels are put in order by their holes, so many of them would always look like dropout.
+    times = [c for c in columns if c in few or kind_of(inputs.analysis.X.column(c)) != Kind.LABEL]
+    trials = [("the clusters", "", inputs.levels[-1].clustering, times)] if inputs.levels else []
     for name in ids if few else ():
         persons = Clustering(outer * n + pd.factorize(columns[name])[0])
         trials.append((repr(name), f"cluster= that ends in {name!r} and ", persons, few))

@@ -92,6 +92,7 @@ class VisitParts:
             model = replace(
                 part,
                 key=(part.key, part.absent, group, is_ahead),
+                visit=(group, is_ahead),
                 learn=learn,
                 slots=part.slots[~np.all(at_visit == at_visit[:, :1], axis=1)],
                 history=self._history(part, group, len(learn), is_ahead=is_ahead),
