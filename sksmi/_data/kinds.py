@@ -112,7 +112,7 @@ def _objection(variable: Variable, levels: pd.Index) -> str | None:
             "Cut it into bands with pandas.cut, or drop it if it is an identifier."
         )
     if too_many:
-        stray = stray_text(levels)
+        stray = stray_text(levels if variable.levels is None else variable.levels)
         cells = f" (cells such as {listing(stray, 3)} are not read as numbers)" if stray else ""
         return (
             f"has {len(levels)} distinct labels in {n} rows, so it looks like an identifier, or "

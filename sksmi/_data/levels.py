@@ -12,7 +12,7 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
-_BLANK = re.compile(r"\.?|\.[a-z]|#null!|#n/a")
+_BLANK = re.compile(r"\.?|\.[a-z]|#(null!|n/a|div/0!|value!|num!|ref!|name\?)")
 """How Stata, SAS, SPSS and spreadsheets write a missing value. No real label looks like this."""
 _NO_NUMBER = re.compile(r"n/?\.?a\.?|nan|<na>|null|none|missing|unknown|[-?*–—]+")
 """What stands for a missing value among numbers, though it may be a label among labels."""

@@ -54,6 +54,7 @@ def _declare_hashed(
 
 
 FUNCTIONS = TRANSFORMS | {"C": lambda data: data, "hashed": _hashed}
+FUNCTIONS |= {"exp10": partial(np.power, 10.0)}  # formulaic's is the tenth power
 FUNCTIONS |= {"_counted_": _counted, "_logical_": _logical}
 _DECLARERS: dict[str, Callable[..., Declared]] = {"C": Declared, "hashed": _declare_hashed}
 

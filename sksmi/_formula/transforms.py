@@ -133,6 +133,9 @@ class _Spline(Transform):
         stack.check_width(max(options.get("df") or np.size(options.get("knots", ())), degree))
         self._beyond = options.pop("extrapolation", "extend")  # new rows may lie outside the knots
         self._is_cyclic = basis is transforms.cyclic_cubic_spline
+        fewest = 2 if options.get("constraints") is not None else 3
+        if basis is transforms.natural_cubic_spline and (options.get("df") or fewest) < fewest:
+            raise ValueError(f"df must be {fewest} or more; with less, write the plain column")
         state: dict[str, Any] = {}
         cells = stack.finite(x)[0]
         if not is_b_spline and options.get("df") and stack.copies.any():

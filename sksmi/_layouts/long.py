@@ -30,10 +30,11 @@ def read_long(
     imputation = _imputation_column(names, imputation)
     ids = _id_columns(names, imputation, id)
     levels = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
-    marks = [imputation, *ids, *levels, *markers.bookkeeping(frame)]
+    blocks = _blocks(_key(frame, imputation))
+    largest = max(blocks.values(), key=len)
+    marks = [imputation, *ids, *levels, *markers.bookkeeping(frame, largest)]
     features = [name for name in frame.columns if name not in marks]
 
-    blocks = _blocks(_key(frame, imputation))
     original = _pop_original(frame, features, blocks, imputation)
     require_several(len(blocks))
     if ids:

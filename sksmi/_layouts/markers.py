@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from sksmi._typing import ColumnName, Table
+from sksmi._typing import Array, ColumnName, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
@@ -33,13 +33,16 @@ def imputation_columns(columns: Collection[ColumnName]) -> list[ColumnName]:
     return find(columns, *IMPUTATION_COLUMNS) or find(columns, PSFMI_IMPUTATION)
 
 
-def bookkeeping(frame: pd.DataFrame) -> list[ColumnName]:
-    """Return the columns that only a file needs: ids, flags, row numbers and empty padding."""
+def bookkeeping(frame: pd.DataFrame, rows: Array | slice = slice(None)) -> list[ColumnName]:
+    """Return the columns that only a file needs: ids, flags, row numbers and empty padding.
+
+    Row numbers may restart in each copy, so they are judged on the ``rows`` of one.
+    """
     names = frame.columns.tolist()
     unnamed = [name for name in names if isinstance(name, str) and _UNNAMED.fullmatch(name)]
     return [
         *find(names, STATA_INCOMPLETE, *ID_COLUMNS),
-        *(name for name in unnamed if frame[name].isna().all() or _numbers_rows(frame[name])),
+        *(n for n in unnamed if frame[n].isna().all() or _numbers_rows(frame[n].iloc[rows])),
     ]
 
 

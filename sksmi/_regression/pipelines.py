@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.cross_decomposition import CCA, PLSSVD, PLSCanonical, PLSRegression
 from sklearn.feature_selection import SelectorMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
@@ -24,6 +25,7 @@ from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 PROBE_ROWS = 200
+_LEAST_SQUARES = CCA, PLSCanonical, PLSRegression, PLSSVD
 
 
 def fit_on_stack(transformer: Estimator, analysis: Analysis, *, weighs: bool = False) -> Estimator:
@@ -98,7 +100,8 @@ def _parts(estimator: Estimator) -> Iterator[Estimator]:
 
 def _declares_y(part: Estimator) -> bool:
     scores = hasattr(part, "estimator") or hasattr(part, "score_func")
-    return (isinstance(part, SelectorMixin) and scores) or get_tags(part).target_tags.required
+    is_untagged = isinstance(part, _LEAST_SQUARES) or (isinstance(part, SelectorMixin) and scores)
+    return is_untagged or get_tags(part).target_tags.required
 
 
 def _changes_with_y(transformer: Estimator, X: Table, y: Array) -> bool:

@@ -14,6 +14,7 @@ from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
 from sksmi._data.variable import Variable
+from sksmi._impute.derived import readable_beside
 from sksmi._impute.inside_fit import complete
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, one_seed
@@ -27,6 +28,8 @@ from sksmi.inference._ranges import SHARE, UNBOUNDED, limits
 _COLUMNS = ["mean", "std_error", "ci_low", "ci_high", "sd", "median", "missing"]
 _FEWEST_SEEN = 100
 """With fewer observed cells of a column, a group must borrow from the others to impute it."""
+_RECURRING, _STRAY = 0.2, 0.05
+"""A person's id recurs in over this share of the rows; and so rarely among those at one visit."""
 _HALVES = 0.5 + np.array([-1e-12, 1e-12])
 """Weights that add up to one half but for rounding put the median between two values."""
 
@@ -145,6 +148,8 @@ def _imputed_apart(
     if not grouping or X.m > 1 or X.column(grouping[0]).has_missing:
         return [given]
     codes, parts = as_categories(X.column(grouping[0]), grouping[0], meant=True).values, []
+    if any(_follows_persons(X.column(n), codes) for n in (*X.names, *readable_beside(X))):
+        return [given]  # the groups are visits, each of which is drawn from the others
     for code in np.unique(codes):
         part = given.take(np.flatnonzero(codes == code))
         seen = {n: np.sum(~v.is_missing(v.values)) for n, v in part.X.variables.items()}
@@ -153,6 +158,13 @@ def _imputed_apart(
             return [given]
         parts.append(replace(part, X=part.X.setting_aside(sparse)))
     return parts
+
+
+def _follows_persons(column: Variable, groups: Array) -> bool:
+    """Tell whether a column's values recur, as an id's do, but hardly ever within a group."""
+    cells = pd.DataFrame({"value": column.values, "group": groups})
+    across, within = cells.duplicated("value").mean(), cells.duplicated().mean()
+    return bool(across > _RECURRING and within < _STRAY * across)
 
 
 class _Quantity(NamedTuple):

@@ -254,3 +254,11 @@ def test_the_original_goes_out_and_comes_back():
     counts = Imputations([pd.DataFrame({"k": [2**60 + 1, i], "b": [True, i == 1]}) for i in (1, 2)])
     original = counts.to_long(include_original=True)[:2]
     assert original["k"][0] == 2**60 + 1 and original[["k", "b"]].isna().sum().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_level(cell):
+    frames, y = make_frames()
+    frames = [f.assign(g=f["g"].map({"u": "0.5", "v": "1.5", "w": cell})) for f in frames]
+    with pytest.warns(SMIWarning, match="numbers stored as text"):
+        PooledEstimator(LINEAR).fit(frames, y)

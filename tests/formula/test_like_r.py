@@ -127,3 +127,12 @@ def test_zeros_and_ones_are_logical_operands(operator):
 def test_a_surplus_argument_is_not_taken_for_the_output(term):
     with pytest.raises(ValueError, match="arguments but takes"):
         fitted(term)
+
+
+def test_exp10_is_a_power_of_ten():
+    assert_allclose(fitted("exp10(a)"), least_squares("I(10 ** a)"))
+
+
+def test_a_natural_spline_needs_an_inner_knot():
+    with pytest.raises(ValueError, match="df must be 3 or more"):
+        fitted("cr(a, df=2)")

@@ -203,3 +203,14 @@ def test_each_group_keeps_its_own_slope_and_spread():
     np.testing.assert_allclose(
         found[["mean", "sd"]], whole.groupby("male").x.agg(["mean", "std"]), atol=0.05
     )
+
+
+def test_visits_are_not_imputed_apart():
+    rng, n = np.random.default_rng(0), 1000
+    first = rng.normal(size=n)
+    second = first + 0.3 * rng.normal(size=n)
+    seen = np.where((first > 0) & (rng.random(n) < 0.7), np.nan, second)
+    table = pd.DataFrame({"id": np.tile(range(n), 2), "visit": np.arange(2 * n) // n})
+    table["x"] = np.append(first, seen)
+    found = describe(table, by="visit", cov=SurveyDesign(cluster="id"), random_state=0)
+    assert found["mean"].iloc[-1] == pytest.approx(second.mean(), abs=0.04)

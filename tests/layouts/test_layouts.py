@@ -172,3 +172,9 @@ def test_bad_wide_frames(drop, columns, message):
 def test_the_row_numbers_of_a_csv_file_are_no_feature():
     text = long_frame(".imp", ".id").to_csv()
     assert_holds_frames(Imputations.from_long(pd.read_csv(StringIO(text))))
+
+
+def test_row_numbers_that_restart_in_each_copy_are_no_feature():
+    frames = make_frames()[0]
+    text = pd.concat(f.assign(imp=i + 1) for i, f in enumerate(frames)).to_csv()
+    assert list(Imputations.from_long(pd.read_csv(StringIO(text)), "imp").columns) == [*frames[0]]

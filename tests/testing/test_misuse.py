@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
+from sklearn.cross_decomposition import PLSSVD
 from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
@@ -139,3 +140,9 @@ def test_too_many_levels_and_weights_that_vanish_in_one_copy():
 def test_what_is_no_data_is_named(X):
     with pytest.raises(TypeError, match=f"X is a {type(X).__name__}"):
         StackedMITest(LINEAR).fit(X, Y)
+
+
+def test_partial_least_squares_learns_from_y():
+    copies, y = make_copies()
+    with pytest.warns(SMIWarning, match="PLSSVD learns from y"):
+        StackedMITest(make_pipeline(PLSSVD(1), LINEAR), method="adaptive").fit(copies, y)
