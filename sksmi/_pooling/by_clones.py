@@ -11,6 +11,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import BaseEnsemble
 from sklearn.feature_selection import RFE
+from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
@@ -24,6 +25,7 @@ from sksmi._data.copies import Copies
 from sksmi._data.dtypes import declares_categories
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import match_levels
+from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._parallel import Workers
@@ -52,8 +54,7 @@ class ByClones:
                 model.set_params(**dict.fromkeys(intercept_switches(model), False))
                 estimator = with_last_step(estimator, model)
         self._libraries = _other_libraries(estimator)
-        is_booster = self._libraries & _REFUSED_SIGNS.keys() and _reads_categories(estimator, X)
-        columns = self._coder.build(X).variables if is_booster else {}
+        columns = self._coder.build(X).variables if _reads_categories(estimator) else {}
         self._levels = {n: v.levels for n, v in columns.items() if declares_categories(v.dtype)}
         self._fixed = _names_to_keep(X, estimator, self._libraries)
         self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
@@ -65,7 +66,7 @@ class ByClones:
         X = X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
         if self._levels:
             labels = {n: _as_fitted(n, X.column(n), own) for n, own in self._levels.items()}
-            X = X.updated(labels).replace(container=X.container.forgetting(labels))
+            X = X.updated(labels).replace(container=Container("pandas"))
         return _for_other_libraries(X, self._fixed) if self._libraries else X
 
     @property
@@ -111,6 +112,16 @@ class ByClones:
         return mean(scores for _, scores in self._responses(X)("decision_function"))
 
 
+def refuse_fixed_folds(estimator: Estimator, dropped: int) -> None:
+    """Folds that list positions would point at other rows once some are left out."""
+    folds = (own for key, own in estimator.get_params().items() if key.split("__")[-1] == "cv")
+    if dropped and any(isinstance(own, list | tuple | PredefinedSplit) for own in folds):
+        raise ValueError(
+            f"The estimator's cv lists rows by position, but {dropped} rows are left out, since "
+            "they are blank or have weight zero. Drop those rows before you make the folds."
+        )
+
+
 def _other_libraries(estimator: Estimator) -> set[str]:
     """Return those whose estimators get our columns, with no step that picks them by name."""
     if any(isinstance(part, ColumnTransformer) for part in estimator.get_params().values()):
@@ -131,7 +142,8 @@ def _names_to_keep(X: Copies, estimator: Estimator, libraries: set[str]) -> set[
 
 def _as_fitted(name: ColumnName, column: Variable, known: pd.Index) -> Variable:
     """A booster needs a category of plain labels, in whatever dtype new rows bring them."""
-    column, labels = column.categorical(), known.map(str)
+    is_plain = known.inferred_type in ("string", "integer", "floating", "boolean")
+    column, labels = column.categorical(), known if is_plain else known.map(str)
     codes = np.append(match_levels(name, column.levels, known, "they count as missing"), -1)
     values, draws = codes[column.values], codes[column.draws]
     return Variable(values, column.rows, draws, labels, pd.CategoricalDtype(labels))
@@ -205,10 +217,10 @@ def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
             return list(named) if all(isinstance(name, str) for name in named) else X.variables
     labels = [v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)]
     are_declared = all(declares_categories(v.dtype) for v in labels)
-    return X.variables if are_declared and _reads_categories(estimator, X) else ()
+    return X.variables if are_declared and _reads_categories(estimator) else ()
 
 
-def _reads_categories(estimator: Estimator, X: Copies) -> bool:
+def _reads_categories(estimator: Estimator) -> bool:
     """Tell whether every model that gets X finds its categories by their dtype."""
     options = estimator.get_params(deep=False)
     if isinstance(estimator, Pipeline):  # whose steps get X as it is
@@ -217,7 +229,7 @@ def _reads_categories(estimator: Estimator, X: Copies) -> bool:
     members += [options.get("estimator"), options.get("regressor")]
     if members := [own for own in members if hasattr(own, "fit")]:
         hands_on_arrays = isinstance(estimator, BaseEnsemble | RFE)
-        return not hands_on_arrays and all(_reads_categories(own, X) for own in members)
-    if "lightgbm" in _other_libraries(estimator):
-        return X.container.library == "pandas"
-    return any(options.get(key) for key in (*_CATEGORY_OPTIONS, "enable_categorical"))
+        return not hands_on_arrays and all(map(_reads_categories, members))
+    by_dtype = any(isinstance(options.get(key), str) for key in _CATEGORY_OPTIONS)
+    is_lightgbm = "lightgbm" in _other_libraries(estimator)
+    return by_dtype or is_lightgbm or bool(options.get("enable_categorical"))

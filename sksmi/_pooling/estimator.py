@@ -31,7 +31,7 @@ from sksmi._impute.doubts import doubts_about_copies
 from sksmi._impute.inside_fit import complete, for_new_rows
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
-from sksmi._pooling.by_clones import ByClones
+from sksmi._pooling.by_clones import ByClones, refuse_fixed_folds
 from sksmi._pooling.by_engine import ByEngine, fit_by_engine
 from sksmi._pooling.complete_cases import fit_complete_cases
 from sksmi._pooling.new_rows import (
@@ -156,7 +156,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         """Return the analysis on the completed copies, which the estimator does not keep."""
         check_cov(self.cov)
         given = read_analysis(
-            read_rows(X),
+            data := read_rows(X),
             y,
             sample_weight,
             offset,
@@ -174,6 +174,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             log_link_power(self.estimator)
         if given.event is not None:  # a GLM's own error would not name the cause
             _check_outcome(given, given.m)
+        refuse_fixed_folds(self.estimator, len(data) - len(given.X))
         emit(doubts_about_means(X, given))
         self._empty = empty_columns(given)
         given = replace(given, X=with_zeros(given.X, self._empty))

@@ -258,3 +258,10 @@ def test_a_wrapped_model_without_an_intercept_gets_every_level(formula):
     X, y = pd.DataFrame({"g": list("uvw") * 2}), np.array([5.0, 7, 9] * 2)
     model = TransformedTargetRegressor(LinearRegression(fit_intercept=False))
     assert_allclose(PooledEstimator(model, formula=formula).fit([X, X], y).predict(X), y)
+
+
+def test_folds_by_position_are_refused_if_rows_are_left_out():
+    copies, y = make_copies()
+    search = GridSearchCV(Ridge(), {"alpha": [1]}, cv=[(np.arange(100), np.arange(100, 150))])
+    with pytest.raises(ValueError, match="but 50 rows are left out"):
+        PooledEstimator(search).fit(copies, y, sample_weight=np.arange(200) % 4)
