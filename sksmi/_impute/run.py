@@ -19,6 +19,7 @@ from sksmi._impute.plan.choice import Choice, choose
 from sksmi._impute.plan.codebook import Codebook
 from sksmi._impute.plan.column import Route, Scheme
 from sksmi._impute.plan.exact import doubts_about_relations
+from sksmi._impute.plan.follow_up import doubts_about_follow_up
 from sksmi._impute.plan.inputs import INDICATOR, PASSTHROUGH, Inputs
 from sksmi._impute.plan.routes import excuses, sweeps_for, with_model, with_parts
 from sksmi._impute.plan.scheme import drawing, lay_out
@@ -71,7 +72,7 @@ def run(analysis: Analysis, options: Options) -> Run:
     features = set(analysis.model_columns) - set(derived)
     by_name = analysis.formula is not None and not analysis.formula.has_dot
     used = {name: v for name, v in inputs.X.variables.items() if name in features}
-    emit(doubts_about_features(used, by_name=by_name))
+    emit([*doubts_about_features(used, by_name=by_name), *doubts_about_follow_up(inputs, time)])
     by_visit = time.name if time and time.is_wide else None
     wanted = bool(options.balance or time or (analysis.y and analysis.y.has_missing))
     choice = choose(inputs, book, by_visit, wanted=wanted)

@@ -377,3 +377,16 @@ def test_names_in_a_cross_section_are_no_visits():
     table.loc[::8, "x"] = np.nan
     summary = quick(cluster="district", passthrough=["name"]).fit(table).summary()
     assert "time" not in summary["level"].tolist()
+
+
+def test_a_follow_up_whose_length_tells_of_y_warns_until_it_is_a_column():
+    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(1800), 6)
+    left = rng.integers(2, 6, 300)[person] - visit
+    y = rng.normal(size=1800) + 2.0 * (left == 0)
+    table = pd.DataFrame({"person": person, "visit": visit, "y": y, "left": left})[left >= 0]
+    table["y"] = table.y.mask(table.visit > 1 + table.person % 7)
+    imputer = quick(2, formula="y ~ visit", cluster="person", time="visit")
+    with pytest.warns(ImputationWarning, match="rows go on in 'visit' predicts y"):
+        imputer.fit(table.drop(columns="left"))
+    imputer.fit(table)
+    imputer.fit(table.drop(columns="left").assign(y=table.y - 2.0 * (table.left == 0)))
