@@ -57,7 +57,10 @@ def _in_sorted_order(y: Variable) -> Variable:
     """Order the classes as scikit-learn's classifiers do, whatever the order of a category."""
     if y.levels is None or y.levels.is_monotonic_increasing:
         return y
-    levels = y.levels.sort_values()
+    try:
+        levels = y.levels.sort_values()
+    except TypeError:  # numbers beside text
+        return y
     codes = levels.get_indexer(y.levels)
     return Variable(codes[y.values], y.rows, codes[y.draws], levels, pd.CategoricalDtype(levels))
 

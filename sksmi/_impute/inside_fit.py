@@ -106,7 +106,8 @@ def complete_shifted(
 
 
 def _warn_of_lost_rows(functions: Functions, X: Copies, others: Variables) -> None:
-    across = Derivation.learn(functions, X, others).across_rows if functions else frozenset()
+    with holding_warnings():  # it would doubt a lag whose rows are gone
+        across = Derivation.learn(functions, X, others).across_rows if functions else frozenset()
     if computed := [
         n for n in functions if n in across and (not X.has(n) or X.column(n).has_missing)
     ]:

@@ -1,5 +1,6 @@
 """Any other estimator is cloned, and fitted on each copy by its own method."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
@@ -9,8 +10,6 @@ from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.ensemble import BaseEnsemble
-from sklearn.feature_selection import RFE
 from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 
@@ -37,6 +36,8 @@ from sksmi._typing import Array, ColumnName, Estimator, Table
 
 _REFUSED_SIGNS = {"lightgbm": '[]{}":,', "xgboost": "[]<"}
 """In the names of columns, such as "kind[b]"."""
+_HAND_ON_FRAMES = "SearchCV|Calibrated|Threshold|TransformedTarget|Voting|Stacking|OneVsRest"
+"""In the names of the wrappers that leave X as it is. The others make it an array of numbers."""
 _CATEGORY_OPTIONS = "categorical_features", "categorical_feature"
 
 
@@ -228,8 +229,9 @@ def _reads_categories(estimator: Estimator) -> bool:
     members = [own for _, own in options.get("estimators", ())]
     members += [options.get("estimator"), options.get("regressor")]
     if members := [own for own in members if hasattr(own, "fit")]:
-        hands_on_arrays = isinstance(estimator, BaseEnsemble | RFE)
-        return not hands_on_arrays and all(map(_reads_categories, members))
+        hands_on = re.search(_HAND_ON_FRAMES, type(estimator).__name__)
+        is_alone = not options.get("passthrough")  # which gives X to a stack's last model too
+        return bool(hands_on) and is_alone and all(map(_reads_categories, members))
     by_dtype = any(isinstance(options.get(key), str) for key in _CATEGORY_OPTIONS)
     is_lightgbm = "lightgbm" in _other_libraries(estimator)
     return by_dtype or is_lightgbm or bool(options.get("enable_categorical"))

@@ -1,5 +1,7 @@
 """Complete the rows that a user asks about, and keep their outcome out of it."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from sklearn import preprocessing
@@ -112,8 +114,18 @@ class NewRows:
 
 def may_take_holes(estimator: Estimator) -> bool:
     """An estimator with parts may, unless each is known to refuse them or to hand them on."""
-    parts = [part for part in estimator.get_params().values() if hasattr(part, "fit")]
+    parts = _estimators_in(estimator.get_params())
     return get_tags(estimator).input_tags.allow_nan or any(map(_may_absorb_holes, parts))
+
+
+def _estimators_in(value: object) -> Iterator[Estimator]:
+    """Yield those among some parameters, and those that a search's grid would put in."""
+    if isinstance(value, dict | list | tuple):
+        for own in value.values() if isinstance(value, dict) else value:
+            yield from _estimators_in(own)
+    elif hasattr(value, "fit") and not hasattr(value, "rvs"):  # SciPy's distributions fit too
+        yield value
+        yield from _estimators_in(getattr(value, "steps", ()))
 
 
 def _may_absorb_holes(part: Estimator) -> bool:

@@ -46,8 +46,12 @@ class Encoding:
         rows = np.union1d(firsts[:: 1 + len(firsts) // PROBE_ROWS], spread)
         X = X.take(np.random.default_rng(0).permutation(rows))
         moved = X.updated({name: X.column(name).take(np.roll(np.arange(len(X)), 1))})
-        pairs = zip(self.columns(X), self.columns(moved), strict=True)
-        return any(np.any(before.values != after.values) for before, after in pairs)
+        try:
+            with np.errstate(all="ignore"):
+                pairs = zip(self.columns(X), self.columns(moved), strict=True)
+                return any(np.any(before.values != after.values) for before, after in pairs)
+        except ValueError:  # a step has read the column, and found the new rows impossible
+            return True
 
     def terms_using(self, names: Collection[ColumnName]) -> tuple[set[ColumnName], list[bool]]:
         """Return the last coder's terms that may depend on some columns, and mark their columns."""

@@ -152,9 +152,12 @@ def _imputed_apart(
         return [given]  # the groups are visits, each of which is drawn from the others
     for code in np.unique(codes):
         part = given.take(np.flatnonzero(codes == code))
-        seen = {n: np.sum(~v.is_missing(v.values)) for n, v in part.X.variables.items()}
-        sparse = [n for n in seen if seen[n] < min(_FEWEST_SEEN, len(part.X))]
-        if set(sparse) & set(names) or len(part.X) < _FEWEST_SEEN:
+        sparse = [
+            name
+            for name, v in part.X.variables.items()
+            if np.sum(~v.is_missing(v.values)) < _FEWEST_SEEN or not is_usable(v)
+        ]
+        if set(sparse) & {*names, *grouping}:
             return [given]
         parts.append(replace(part, X=part.X.setting_aside(sparse)))
     return parts

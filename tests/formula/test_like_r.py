@@ -136,3 +136,10 @@ def test_exp10_is_a_power_of_ten():
 def test_a_natural_spline_needs_an_inner_knot():
     with pytest.raises(ValueError, match="df must be 3 or more"):
         fitted("cr(a, df=2)")
+
+
+def test_other_numbers_than_zero_and_one_are_no_logical_operands():
+    rows = np.arange(30)
+    table = pd.DataFrame({"count": rows % 3, "flag": rows % 2, "y": np.sin(rows)})
+    with pytest.raises(ValueError, match="formula cannot be used"):
+        PooledEstimator(LINEAR, formula="y ~ I(count | flag)").fit(table)

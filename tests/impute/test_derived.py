@@ -1,14 +1,23 @@
 """Derived columns, wherever they meet another feature; and relations that were not declared."""
 
+import warnings
 from itertools import permutations
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StackedTransformer, inference
+from sksmi import (
+    MultipleImputer,
+    PooledEstimator,
+    StackedMITest,
+    StackedTransformer,
+    SurveyDesign,
+    inference,
+)
 from sksmi.devices import FunctionDevice
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
@@ -257,3 +266,39 @@ def test_a_lag_is_sound_unless_rows_of_weight_zero_are_hidden_from_it():
     model.fit(X.assign(**rule))
     with pytest.warns(ImputationWarning, match="do not see those of weight zero"):
         model.fit(X, sample_weight=np.arange(200) % 2)
+
+
+def test_whole_clusters_of_weight_zero_hide_nothing_from_a_clusters_mean():
+    rng, home = np.random.default_rng(0), np.arange(160) // 4
+    X = pd.DataFrame({"x": rng.normal(size=160), "y": rng.normal(size=160), "home": home})
+    X.loc[::9, "x"] = np.nan
+    rule = {"usual": lambda d: d.x.groupby(d.home).transform("mean")}
+    imputer, design = quick(2, derived=rule), SurveyDesign(cluster="home")
+    model = PooledEstimator(LINEAR, formula="y ~ usual", imputer=imputer, cov=design)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(X, sample_weight=1.0 * (home >= 5))
+    assert not [w for w in caught if "weight zero" in str(w.message)]
+
+
+def test_a_complete_lag_does_not_mind_rows_of_weight_zero():
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    rule, kept = {"last": lambda d: d.x.shift(fill_value=0)}, np.arange(60) % 2
+    X = pd.DataFrame({"x": x, "y": y}).assign(**rule)
+    model = PooledEstimator(LINEAR, formula="y ~ last", imputer=quick(derived=rule))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(X, sample_weight=kept)
+    assert not [w for w in caught if "weight zero" in str(w.message)]
+    assert_allclose(model.coef_, np.polyfit(X["last"][1::2], y[1::2], 1)[0])
+
+
+def test_an_amount_that_is_zero_in_one_band_is_no_cut():
+    rng = np.random.default_rng(0)
+    smokes = 1.0 * (rng.random(150) < 0.5)
+    X = pd.DataFrame({"smokes": smokes, "packs": smokes * rng.gamma(4, size=150)})
+    X[:40] = np.nan
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        quick(2, formula="y ~ smokes").fit(X.assign(y=rng.normal(size=150)))
+    assert not [w for w in caught if "exact function" in str(w.message)]

@@ -390,3 +390,15 @@ def test_a_follow_up_whose_length_tells_of_y_warns_until_it_is_a_column():
         imputer.fit(table.drop(columns="left"))
     imputer.fit(table)
     imputer.fit(table.drop(columns="left").assign(y=table.y - 2.0 * (table.left == 0)))
+
+
+def test_a_covariate_does_not_take_on_a_jump_in_y_at_one_visit():
+    rng, visit = np.random.default_rng(0), np.arange(600) % 3
+    x, noise = rng.normal(size=(2, 600))
+    y = x + x**2 / 4 + 4 * (visit == 1) + noise / 2
+    table = pd.DataFrame({"id": np.arange(600) // 3, "visit": visit, "x": x, "y": y})
+    holes = (visit == 1) & (rng.random(600) < 0.5)
+    imputer = quick(2, formula="y ~ x + I(x**2)", cluster="id", time="visit", balance=False)
+    copies = imputer.fit_transform(table.assign(x=table.x.mask(holes)))
+    errors = [(own.x - x)[holes].mean() for own in copies.datasets]
+    assert abs(np.mean(errors)) < 0.3

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit
 
@@ -214,3 +215,18 @@ def test_visits_are_not_imputed_apart():
     table["x"] = np.append(first, seen)
     found = describe(table, by="visit", cov=SurveyDesign(cluster="id"), random_state=0)
     assert found["mean"].iloc[-1] == pytest.approx(second.mean(), abs=0.04)
+
+
+def test_a_group_with_few_observed_cells_borrows_from_the_others():
+    z, noise = np.random.default_rng(0).normal(size=(2, 240))
+    whole = pd.DataFrame({"g": np.arange(240) // 120, "z": z, "x": z + noise / 10})
+    holes = whole.assign(x=whole.x.mask(np.arange(240) >= 200))
+    found = describe(holes, columns=["x"], by="g", random_state=0)
+    assert_allclose(found["mean"], whole.groupby("g").x.mean(), atol=0.03)
+
+
+def test_the_header_counts_imputations_though_the_last_group_is_complete():
+    x = np.random.default_rng(0).normal(size=240)
+    x[:5] = np.nan
+    found = describe(pd.DataFrame({"g": np.arange(240) // 120, "x": x}), by="g", random_state=0)
+    assert found.columns.name.endswith("imputations")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit
 from sklearn.linear_model import Ridge
@@ -305,3 +306,12 @@ def test_by_a_number_that_is_mostly_zero_sets_the_zeros_apart(sign):
     model = PooledEstimator(LINEAR, formula="y ~ arm * debt")
     found, expected = (effects(model, data, column="arm", by=by) for by in ("debt", "owes"))
     np.testing.assert_allclose(found, expected)
+
+
+def test_log_in_a_columns_name_is_no_logarithm():
+    arm = np.arange(40) % 2
+    table = pd.DataFrame({"arm": arm, "serology": 5 + arm + np.sin(np.arange(40))})
+    model = PooledEstimator(LINEAR, formula="I(serology / 10) ~ arm")
+    means = table.groupby("arm").serology.mean()
+    found = effects(model, [table, table], column="arm", contrast="ratio")
+    assert_allclose(found["estimate"].iloc[-1], means[1] / means[0])

@@ -16,6 +16,8 @@ from sklearn.ensemble import (
     StackingClassifier,
     VotingRegressor,
 )
+from sklearn.feature_selection import RFE
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import (
     LinearRegression,
     LogisticRegression,
@@ -24,8 +26,8 @@ from sklearn.linear_model import (
     RidgeCV,
 )
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, StackedTransformer, StepwiseSMISelector
 from sksmi.exceptions import EmptySelectionWarning, SMIWarning
@@ -265,3 +267,42 @@ def test_folds_by_position_are_refused_if_rows_are_left_out():
     search = GridSearchCV(Ridge(), {"alpha": [1]}, cv=[(np.arange(100), np.arange(100, 150))])
     with pytest.raises(ValueError, match="but 50 rows are left out"):
         PooledEstimator(search).fit(copies, y, sample_weight=np.arange(200) % 4)
+
+
+def test_a_booster_gets_the_imputed_labels_of_new_copies_in_its_own_order():
+    class Model(DummyRegressor):
+        __module__ = "lightgbm"
+
+        def predict(self, X):
+            return X["g"].cat.codes
+
+    X = pd.DataFrame({"g": pd.Categorical(list("uvw") * 2)})
+    pooled = PooledEstimator(Model()).fit([X, X], np.arange(6.0))
+    new = [pd.DataFrame({"g": pd.Categorical(["u", own], list("wvu"))}) for own in "vw"]
+    assert_allclose(pooled.predict(new), [0, 1.5])
+
+
+def test_recursive_elimination_gets_dummies_since_it_hands_on_arrays():
+    X, y = pd.DataFrame({"g": pd.Categorical(list("uvw") * 30)}), np.arange(90.0) % 3
+    trees = HistGradientBoostingRegressor(max_iter=1, categorical_features="from_dtype")
+    found = PooledEstimator(RFE(trees, n_features_to_select=2)).fit([X, X], y).predict(X)
+    dummies = pd.get_dummies(X, drop_first=True, dtype=float)
+    assert_allclose(found, trees.fit(dummies, y).predict(dummies))
+
+
+def test_a_function_in_a_pipeline_may_fill_new_holes_itself():
+    X = np.random.default_rng(0).normal(size=(40, 2))
+    model, new = make_pipeline(FunctionTransformer(np.nan_to_num), Ridge()), [[np.nan, 1.0]]
+    found = PooledEstimator(model).fit([X, X], X.sum(axis=1)).predict(np.array(new))
+    assert_allclose(found, model.fit(X, X.sum(axis=1)).predict(np.array(new)))
+
+
+def test_a_grid_may_supply_the_step_that_takes_holes():
+    (X, *_), y = make_copies()
+    steps = Pipeline([("fill", "passthrough"), ("model", Ridge())])
+    search, rows = (
+        GridSearchCV(steps, {"fill": [SimpleImputer()]}, cv=2),
+        np.where(X > 1, np.nan, X),
+    )
+    found = PooledEstimator(search).fit([X, X], y).predict(rows)
+    assert_allclose(found, search.fit(X, y).predict(rows))

@@ -7,10 +7,10 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, StandardScaler
 
 from sksmi import PooledEstimator, StackedMITest, SurveyDesign
 from sksmi.devices import Wald
@@ -144,3 +144,24 @@ def test_a_row_whose_offset_was_imputed_is_no_complete_case():
     found = PooledEstimator(LINEAR).fit(copies, y, offset="o").summary(complete_cases=True)
     expected = sm.OLS((y - offset)[~gaps], sm.add_constant(x[~gaps])).fit()
     assert_allclose(found["complete_estimate"], expected.params)
+
+
+def test_imputed_classes_are_sorted_with_the_observed_ones():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    events = [x + noise > 0 for noise in rng.logistic(size=(3, 100))]
+    events[1][30:] = events[2][30:] = events[0][30:]
+    labels = [pd.Categorical(np.where(own, "yes", "no"), ["yes", "no"]) for own in events]
+    copies = [pd.DataFrame({"x": x, "y": own}) for own in labels]
+    found = PooledEstimator(LogisticRegression(C=np.inf)).fit(copies, "y").coef_
+    expected = [sm.Logit(own, sm.add_constant(x)).fit(disp=0).params[1] for own in events]
+    assert_allclose(found, np.mean(expected), rtol=1e-5)
+
+
+def test_a_step_that_joins_columns_has_its_complete_cases():
+    frames, y = make_frames()
+    frames = [f[["c"]].assign(top=f["c"] + np.exp(f["a"])) for f in frames]
+    gap = FunctionTransformer(lambda d: np.log(d[["top"]].to_numpy() - d[["c"]].to_numpy()))
+    model = make_pipeline(gap, PolynomialFeatures(1, include_bias=False), LINEAR)
+    found = PooledEstimator(model).fit(frames, y).summary(complete_cases=True)
+    assert found.attrs["n_complete_cases"] == np.sum(frames[0]["c"] == frames[1]["c"])

@@ -186,6 +186,7 @@ def test_class_labels_of_any_type():
     for labels in (
         y > 0,
         y + 1.0,
+        pd.Categorical.from_codes(y, [0, "1+"]),
         np.array(["no", "yes"])[y],
         pd.Categorical.from_codes(1 - y, ["z", "a"]),  # the event is the last in sorted order
     ):
