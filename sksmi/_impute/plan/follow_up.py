@@ -12,7 +12,7 @@ from sksmi._impute.plan.inputs import Inputs
 from sksmi._impute.plan.time import Time
 from sksmi.exceptions import ImputationWarning
 
-_TELLING, _NO_CHANCE = 0.1, 4
+_LEAST_CORRELATION, _NO_CHANCE = 0.1, 4
 """A partial correlation matters if it is so large, and so many of its standard errors."""
 
 
@@ -33,11 +33,12 @@ def doubts_about_follow_up(inputs: Inputs, time: Time | None) -> list[Imputation
     basis = np.transpose([np.ones(len(rows)), ranks[previous[rows]], *known])
     pair = np.column_stack([ranks[rows], left[rows]])
     pair -= basis @ np.linalg.lstsq(basis, pair, rcond=None)[0]
-    least = max(_TELLING, _NO_CHANCE / np.sqrt(len(rows))) * np.linalg.norm(pair, axis=0).prod()
+    least = max(_LEAST_CORRELATION, _NO_CHANCE / np.sqrt(len(rows)))
+    is_telling = abs(pair[:, 0] @ pair[:, 1]) > least * np.linalg.norm(pair, axis=0).prod()
     message = (
         f"How long a cluster's rows go on in {time.name!r} predicts y, but the visits after "
         "dropout are drawn without regard to that, which may bias the result. If rows end for "
         "good, as at a death, add the time until the last row as a column, which then helps to "
         "impute. If later visits were only missed, restore their rows."
     )
-    return [ImputationWarning(message)] if abs(pair[:, 0] @ pair[:, 1]) > least else []
+    return [ImputationWarning(message)] if is_telling else []
