@@ -39,6 +39,7 @@ class AmountLaw(RowLaw):
     def draw_dispersion(self, rows: Rows, mode: Array, rng: np.random.Generator) -> None:
         family, counted = self._family, 1.0 * (rows.w > 0)
         mean = family.predict(rows.predictor(mode[None], slice(None)), np.empty(0))[0]
+        mean = np.where(counted, mean, 1)  # where y is unknown, a curve may overflow
         squares = (rows.y[0] - mean) ** 2
         if self._weights is not None:
             logs = np.log(self._weights) - np.average(np.log(self._weights), weights=counted)

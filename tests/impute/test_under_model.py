@@ -15,6 +15,8 @@ from sksmi import (
     StackedTransformer,
     StepwiseSMISelector,
 )
+from sksmi._glm.families import Poisson
+from sksmi._glm.posterior import one_block
 from sksmi.exceptions import ImputationWarning
 from sksmi.models import CoxRegression
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, POISSON, make_incomplete, outcome, quick
@@ -309,3 +311,15 @@ def test_a_missing_rate_is_drawn_given_its_exposure():
     model = PooledEstimator(POISSON, cov="robust", imputer=quick(balance=False, max_iter=4))
     found = model.fit(x[:, None], rate, sample_weight=years).summary(complete_cases=True)
     np.testing.assert_allclose(found["estimate"], found["complete_estimate"], atol=0.025)
+
+
+def test_a_mean_that_overflows_in_a_row_without_y_leaves_the_dispersion_alone():
+    y, found = np.array([0.0, 1, 3, 2, 7, 1]), []
+    for last in (0.0, 1e4):
+        design, w = np.array([np.ones(6), [0, 0.2, 0.5, 1, 1.5, last]]), 1.0 * (np.arange(6) < 5)
+        law = Poisson().row_law(None)
+        rows = one_block(design, law.likelihood.prepare(y), w, np.zeros(6))
+        with np.errstate(over="ignore"):
+            law.draw_dispersion(rows, np.array([0.0, 1.0]), np.random.default_rng(0))
+        found.append(law.dispersion)
+    assert found[0] == found[1]
