@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from model_scenarios import MODELS
-from scipy.special import expit
+from scipy import special  # a ufunc imported by name here cannot be sent to workers
 from statsmodels import datasets
 
 from sksmi import Imputations, MultipleImputer, PooledEstimator
@@ -92,7 +92,7 @@ class Study:
             other = sample.columns.difference(["y", "event", *self.hidden], sort=False)[0]
             side = sample[other].rank(pct=True) - 0.5
             z = 1.2 * (z.abs() - z.abs().mean()) + 0.6 * z * (side > 0) + 2 * side
-        gone = {name: rng.random(len(z)) < expit(0.8 * (z - 1)) for name in self.hidden}
+        gone = {name: rng.random(len(z)) < special.expit(0.8 * (z - 1)) for name in self.hidden}
         return sample.assign(**{name: sample[name].mask(own) for name, own in gone.items()})
 
     def slopes(self, data: object) -> pd.DataFrame:

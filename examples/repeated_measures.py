@@ -17,7 +17,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, logit
+from scipy import special  # a ufunc imported by name here cannot be sent to workers
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -48,10 +48,10 @@ def trial(kind: str, outcome: str, visits: int, people: int, seed: int) -> list[
     y = rng.multivariate_normal(np.zeros(visits), covariance(kind, visits), people)
     y += EFFECT * np.outer(arm, np.linspace(0, 1, visits))
     y = 1.0 * (y > 0) if outcome == "binary" else y
-    seen, usual = y.copy(), logit(1 - 0.68 ** (1 / (visits - 1)))
+    seen, usual = y.copy(), special.logit(1 - 0.68 ** (1 / (visits - 1)))
     for t in range(1, visits):
         last = (y[:, t - 1] - y[:, t - 1].mean()) / y[:, t - 1].std()
-        leaves = rng.random(people) < expit(usual + last + 0.8 * (arm - 0.5))
+        leaves = rng.random(people) < special.expit(usual + last + 0.8 * (arm - 0.5))
         seen[np.isnan(seen[:, t - 1]) | leaves, t] = np.nan
     return [pd.DataFrame(own).add_prefix("y").assign(arm=arm) for own in (y, seen)]
 
@@ -77,7 +77,7 @@ def replicate(kind: str, outcome: str, visits: int, people: int, seed: int) -> l
     wide = np.nan
     if seed % 4 == 0:
         wide = plain.fit(imputer.fit_transform(holes)).summary().loc["arm", "estimate"]
-    truth = EFFECT if outcome == "number" else logit(norm.cdf(EFFECT))
+    truth = EFFECT if outcome == "number" else special.logit(norm.cdf(EFFECT))
     estimate, covers = found["estimate"], found["ci_low"] < truth < found["ci_high"]
     return [
         estimate - complete,
