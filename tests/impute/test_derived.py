@@ -107,7 +107,8 @@ def test_a_derived_outcome_agrees_with_its_sources_and_keeps_its_effects(terms):
         .fit(holes.assign(**rules))
         .summary()
     )
-    expected = np.linalg.lstsq(np.c_[np.ones(n), d.arm, d.x, d.arm * d.x], rules["change"](d))[0]
+    design = np.c_[np.ones(n), d.arm, d.x, d.arm * d.x]
+    expected = np.linalg.lstsq(design, rules["change"](d), rcond=None)[0]
     assert abs(found.loc["arm", "estimate"] - expected[1]) < 0.3
     assert "x" not in terms or abs(found.loc["arm:x", "estimate"] - expected[3]) < 0.25
     copy = imputer.set_params(formula=formula).fit_transform(holes.assign(**rules)).datasets[0]

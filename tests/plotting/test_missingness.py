@@ -30,7 +30,8 @@ def test_the_patterns_are_those_that_pandas_counts():
     assert found.set_index(["b", "c", "g"])["count"].to_dict() == expected.to_dict()
     assert found["count"].is_monotonic_decreasing
     pd.testing.assert_frame_equal(patterns(quick().fit_transform(X, Y)), found)
-    pd.testing.assert_frame_equal(patterns(pl.from_pandas(X)), found)
+    text = X.astype({"g": "string"})  # polars 1.0 cannot read NaN among text objects
+    pd.testing.assert_frame_equal(patterns(pl.from_pandas(text)), found)
 
 
 def test_each_group_has_its_patterns_and_so_have_the_rows_without_one():

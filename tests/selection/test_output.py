@@ -65,7 +65,8 @@ def test_every_output_of_every_kind_of_table(kind, output):
 @pytest.mark.parametrize("output", ["columns", "mean", "copies"])
 def test_set_output(library, output):
     fitted = selector(output=output, add_indicator=True, keep="g").set_output(transform=library)
-    result = fitted.fit_transform(X, Y)
+    text = X.astype({"g": "string"})  # polars 1.0 cannot read NaN among text objects
+    result = fitted.fit_transform(text, Y)
     assert list(result.columns) == NAMES
     assert type(result).__module__.startswith("sksmi" if output == "copies" else library)
 
