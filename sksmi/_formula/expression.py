@@ -121,9 +121,10 @@ class Expression:
         self.factor = factor
         self.declared: Declared | None = None
         self._transforms: dict[str, Transform] = {}
-        for node in ast.walk(self._parse()):
+        nodes = list(ast.walk(self._parse()))
+        for node in nodes:
             _check_operands(node, factor)
-        self._needs_series = any(map(_needs_series, ast.walk(self._parse())))
+        self._needs_series = any(map(_needs_series, nodes))
         rewriter, tree = _Rewriter(learning=False), self._parse()
         if isinstance(tree, ast.Call) and called(tree) == "C" and tree.args:
             tree = tree.args[0]

@@ -145,7 +145,8 @@ def _imputed_apart(
     One model for all would give the groups the same slopes and the same spread.
     """
     X = given.X
-    if not grouping or X.m > 1 or X.column(grouping[0]).has_missing:
+    has_holes = X.m == 1 and any(X.column(name).has_missing for name in names)
+    if not (grouping and has_holes) or X.column(grouping[0]).has_missing:
         return [given]
     codes, parts = as_categories(X.column(grouping[0]), grouping[0], meant=True).values, []
     if any(_follows_persons(X.column(n), codes) for n in (*X.names, *readable_beside(X))):
@@ -182,8 +183,10 @@ class _Quantity(NamedTuple):
         column = X.column(self.column)
         if not self.is_share:
             return _of_copies(column.numeric(repr(self.column)))
-        is_level = np.array([own == self.level for own in column.used_levels])
-        return 1.0 * is_level[_of_copies(column.categorical())]
+        coded = column.categorical()
+        assert coded.levels is not None
+        is_level = np.array([own == self.level for own in coded.levels])
+        return 1.0 * is_level[_of_copies(coded)]
 
 
 def _of_copies(variable: Variable) -> Array:
