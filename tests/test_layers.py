@@ -19,7 +19,10 @@ LAYERS = [
     ["_sklearn"],
     ["_regression"],
     ["devices", "models", "_impute"],
-    ["_testing", "_selection", "_pooling", "_transformer"],
+    ["_checks"],
+    ["_imputers"],
+    ["_prepare"],
+    ["_stacked_test", "_selection", "_pooling", "_transformer"],
     ["inference"],
     ["plotting"],
 ]

@@ -18,14 +18,14 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
     ("script", "data", "expected"),
     [
         ("quickstart", None, r"p-value +0\.8"),
-        ("selection_pipeline", None, r"Selected: \[('(age|pressure|region)'(, )?){3}"),
-        ("survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),
-        ("census", "census1994.csv.gz", r"(.*k = 6.*: rejected\n){3}"),
-        ("own_tests/scipy_test", None, "kruskal"),
-        ("low_back_pain", "lbpmilr.csv.gz", r"Chronic ~ .*Pain"),
-        ("low_back_pain", "lbpmicox.csv.gz", r"Status\) ~ .*Function"),
-        ("mixed_model", None, r"arm: F.*p = \d.*e-0"),
-        ("own_tests/two_studies", None, "combined: 95% interval"),
+        ("studies/selection_pipeline", None, r"Selected: \[('(age|pressure|region)'(, )?){3}"),
+        ("studies/survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),
+        ("studies/census", "census1994.csv.gz", r"(.*k = 6.*: rejected\n){3}"),
+        ("studies/own_tests/scipy_test", None, "kruskal"),
+        ("studies/low_back_pain", "lbpmilr.csv.gz", r"Chronic ~ .*Pain"),
+        ("studies/low_back_pain", "lbpmicox.csv.gz", r"Status\) ~ .*Function"),
+        ("studies/mixed_model", None, r"arm: F.*p = \d.*e-0"),
+        ("studies/own_tests/two_studies", None, "combined: 95% interval"),
     ],
 )
 def test_examples(script, data, expected, request, monkeypatch, capsys):

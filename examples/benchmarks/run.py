@@ -42,7 +42,7 @@ def main() -> None:
     sections = {f.__name__: f for f in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="tiny data, to see that it runs")
-    parser.add_argument("--census", help="the file that examples/census.py takes")
+    parser.add_argument("--census", help="the file that examples/studies/census.py takes")
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--rival-repeats", type=int, default=3, help="runs of (a) and of R")
     args = parser.parse_args()

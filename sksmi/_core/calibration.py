@@ -8,7 +8,7 @@ raises the p-value to a power: with L = -log p it becomes
 
 So it leaves large p-values nearly alone, and keeps their order for given odds. The strength
 vanishes with the odds and as m grows. It is slightly negative for many equal odds, where the
-plain test is conservative. Its form is empirical, and examples/tune_spectral_correction.py
+plain test is conservative. Its form is empirical, and examples/studies/tune_spectral_correction.py
 fits its constants.
 """
 

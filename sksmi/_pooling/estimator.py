@@ -25,10 +25,9 @@ from sksmi._analysis.estimators import (
     split_pipeline,
 )
 from sksmi._analysis.reader import read_analysis
+from sksmi._checks.compatibility import doubts_about_copies
 from sksmi._data.copies import Copies
 from sksmi._data.filling import with_zeros
-from sksmi._impute.doubts import doubts_about_copies
-from sksmi._impute.inside_fit import complete, for_new_rows
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones, refuse_fixed_folds
@@ -42,6 +41,7 @@ from sksmi._pooling.new_rows import (
     read_rows,
 )
 from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
+from sksmi._prepare.inside_fit import complete, for_new_rows
 from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (

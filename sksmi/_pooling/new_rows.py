@@ -13,9 +13,9 @@ from sksmi._data.copies import Copies
 from sksmi._data.origin import FILLED_FROM
 from sksmi._data.tables import NoColumns, container_of
 from sksmi._formula.coder import require_columns
-from sksmi._impute.inside_fit import FittedImputer, added_columns
 from sksmi._layouts.imputations import read_data
 from sksmi._options import listing
+from sksmi._prepare.inside_fit import FittedImputer, added_columns
 from sksmi._typing import ColumnName, Data, Estimator
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning, SMIWarning

@@ -16,7 +16,7 @@ from sksmi._data.copies import Carried, Copies
 from sksmi._data.holes import holes
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
-from sksmi._impute.imputer import outcome_columns
+from sksmi._imputers.multiple import outcome_columns
 from sksmi._typing import Array, ColumnName, Vector
 
 

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import ChosenFormula, fingerprint
+from sksmi._checks.compatibility import doubts_about_copies
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
@@ -18,12 +19,11 @@ from sksmi._data.holes import require_free_names
 from sksmi._formula.coder import Coder
 from sksmi._formula.formula import Formula
 from sksmi._impute.demands import is_too_wide
-from sksmi._impute.doubts import doubts_about_copies
-from sksmi._impute.imputer import MultipleImputer
-from sksmi._impute.inside_fit import Completed, complete, for_new_rows
+from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import holds_copies, read_data, wrap
 from sksmi._options import check_integer, check_option, one_seed
 from sksmi._parallel import Workers
+from sksmi._prepare.inside_fit import Completed, complete, for_new_rows
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester

@@ -18,7 +18,7 @@ from sksmi._core.rules import make_plan
 from sksmi._limits import MAX_PAIRED_IMPUTATIONS
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.separate import SeparateFits
-from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._stacked_test.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import SMIWarning

@@ -15,10 +15,10 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import readable_beside
-from sksmi._impute.inside_fit import complete
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, one_seed
 from sksmi._parallel import Workers
+from sksmi._prepare.inside_fit import complete
 from sksmi._regression.exact import ExactFit
 from sksmi._typing import Array, ColumnName, Columns, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from sksmi._core.bound import Location
 from sksmi._options import check_probability
-from sksmi._testing.estimator import StackedMITest
+from sksmi._stacked_test.estimator import StackedMITest
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import StackError

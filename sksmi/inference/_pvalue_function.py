@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sksmi._core.bound import ImpossibleValue
 from sksmi._core.result import SMIResult
-from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._stacked_test.estimator import StackedMITest, prepare_test
 from sksmi._typing import Array, Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._covariance import Covariance

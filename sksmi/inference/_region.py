@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._options import check_integer, check_probability
-from sksmi._testing.estimator import StackedMITest
+from sksmi._stacked_test.estimator import StackedMITest
 from sksmi._typing import Array, Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import SMIWarning

@@ -12,18 +12,18 @@ from sksmi._analysis.chosen import fingerprint, follows_selection
 from sksmi._analysis.design import check_cov
 from sksmi._analysis.estimators import doubts_about_subclass, read_estimator
 from sksmi._analysis.reader import read_analysis
+from sksmi._checks.compatibility import doubts_about_copies
 from sksmi._data.copies import Copies
 from sksmi._data.matching import in_row_order
 from sksmi._data.origin import Origin
 from sksmi._data.tables import as_vector
-from sksmi._impute.doubts import doubts_about_copies
-from sksmi._impute.imputer import MultipleImputer
-from sksmi._impute.inside_fit import complete_shifted
+from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, listing, one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.by_engine import fit_by_engine
 from sksmi._pooling.estimator import PooledEstimator
+from sksmi._prepare.inside_fit import complete_shifted
 from sksmi._regression.data import require_outcome
 from sksmi._typing import Array, ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._impute.imputer import MultipleImputer
+from sksmi._imputers.multiple import MultipleImputer
 from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
 from sksmi._regression.groups import Constraints

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from sksmi._impute.doubts import doubts_about_copies
+from sksmi._checks.compatibility import doubts_about_copies
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, Groups, hierarchy, read_groups
 from sksmi._regression.term_tester import Results, TermTest, TermTester
-from sksmi._testing.estimator import StackedMITest, prepare_test
+from sksmi._stacked_test.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device

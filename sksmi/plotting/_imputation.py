@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._impute.imputer import MultipleImputer
+from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import Imputations, read_data
 from sksmi._options import listing
 from sksmi._typing import ColumnName, Data, Estimator

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._testing.estimator import StackedMITest
+from sksmi._stacked_test.estimator import StackedMITest
 from sksmi.plotting._display import Display, legend_above
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Does education bear on late payments, given age, income and wealth? A weighted, robust test.
 
-    python examples/survey_of_consumer_finances.py PATH
+    python examples/studies/survey_of_consumer_finances.py PATH
 
 PATH is the summary extract of the 2019 Survey of Consumer Finances as CSV (SCFP2019.csv), from
 the Board of Governors of the Federal Reserve System. It holds five imputations of each household.

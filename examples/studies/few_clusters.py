@@ -1,6 +1,6 @@
 """The size of a test of a column of the clusters, with and without small_sample.
 
-python examples/few_clusters.py [--replicates 1000]
+python examples/studies/few_clusters.py [--replicates 1000]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The paper's census test: does the class of work predict a high income?
 
-    python examples/census.py PATH
+    python examples/studies/census.py PATH
 
 PATH is a CSV file of the "Adult" data (Becker and Kohavi, UCI Machine Learning Repository) with
 the columns below, without the ten people who never worked. An unknown workclass is empty or "?".

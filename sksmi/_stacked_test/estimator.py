@@ -8,17 +8,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.compatibility import doubts_about_copies
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
-from sksmi._impute.doubts import doubts_about_copies
-from sksmi._impute.inside_fit import complete
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
+from sksmi._prepare.inside_fit import complete
 from sksmi._sklearn import copy_target_range, needs_y, record_features
-from sksmi._testing.summary import Summary, summarise
+from sksmi._stacked_test.summary import Summary, summarise
 from sksmi._typing import Data, Estimator, Rule, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._base import Device

@@ -1,6 +1,6 @@
 """The Monte Carlo error that a table states, against the spread of its estimates over seeds.
 
-python examples/mc_error.py [--replicates 200]
+python examples/studies/mc_error.py [--replicates 200]
 """
 
 import argparse

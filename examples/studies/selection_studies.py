@@ -1,6 +1,6 @@
 """How well does the selector choose, from a table with holes?
 
-    python examples/selection_studies.py [--scale 1] [--only STUDY ...]
+    python examples/studies/selection_studies.py [--scale 1] [--only STUDY ...]
 
 "fdr" measures the false discovery rate. "shortcuts" compares the selector with complete cases and
 with a vote over the copies. "resampling" measures how often noise is selected in a resample.

@@ -1,6 +1,6 @@
 """Does multiple imputation pay for prediction? Accuracy and time on two real tables.
 
-    python examples/real_tables.py AMES SUPPORT
+    python examples/studies/real_tables.py AMES SUPPORT
 
 AMES is Dean De Cock's Ames housing table (Journal of Statistics Education, 2011), and SUPPORT the
 baseline table of the SUPPORT study (Vanderbilt University's Department of Biostatistics), each as

@@ -1,6 +1,6 @@
 """Fit the constants of the small-m correction that odds="spectral" applies to p-values.
 
-    python examples/tune_spectral_correction.py [--quick]
+    python examples/studies/tune_spectral_correction.py [--quick]
 
 A tool for contributors, so it uses private functions. It draws random configurations of the
 odds, finds the test's size on each as n goes to infinity, and minimises the worst errors.

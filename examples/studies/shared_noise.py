@@ -1,6 +1,6 @@
 """How often selection_pvalues finds anything in pure noise, when y has holes.
 
-python examples/shared_noise.py [--replicates 100]
+python examples/studies/shared_noise.py [--replicates 100]
 
 Copies that were imputed beforehand share one imputation between the halves of each split. A table
 with many holes has its halves imputed apart.

@@ -1,6 +1,6 @@
 """How often does the adaptive test reject a true null in Cox, ordinal and clustered models?
 
-    python examples/model_calibration.py [--scale 1] [--only NAME ...]
+    python examples/studies/model_calibration.py [--scale 1] [--only NAME ...]
 
 Cox and ordinal: the tested column is correlated 0.6 with a real predictor, both are missing at
 random, and 10 copies are imputed. Clusters: 30 of 20 rows, in which y has an intraclass

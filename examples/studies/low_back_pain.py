@@ -1,6 +1,6 @@
 """Backward selection for a logistic and a Cox model, as R's psfmi does it.
 
-    python examples/low_back_pain.py PATH [PATH]
+    python examples/studies/low_back_pain.py PATH [PATH]
 
 Each PATH is one of the low-back-pain cohorts of the R package psfmi (Martijn Heymans and Iris
 Eekhout) as a CSV file: `lbpmilr`, with the outcome Chronic, or `lbpmicox`, with Time and Status.

@@ -1,6 +1,6 @@
 """From PISA's plausible values to a design-based table and test.
 
-    python examples/pisa.py PATH
+    python examples/studies/pisa.py PATH
 
 PATH is New Zealand's part of PISA 2012 (OECD) as a CSV file. R's mitools package has it:
 

@@ -1,7 +1,7 @@
 """Bias and coverage in a trial with dropout, imputed in its long table.
 
-    python examples/repeated_measures.py [--replicates 400] [--people 400] [--only WORD ...]
-    python examples/repeated_measures.py --time
+    python examples/studies/repeated_measures.py [--replicates 400] [--people 400] [--only WORD ...]
+    python examples/studies/repeated_measures.py --time
 
 People drop out more often after a high value, and 30 to 45% of them are gone at the last visit.
 The effect is the arm's coefficient at that visit, with errors that allow for the persons. A bias

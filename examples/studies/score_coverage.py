@@ -1,6 +1,6 @@
 """How often the intervals of pooled_score cover a fitted model's true score, on held-out rows.
 
-python examples/score_coverage.py [--replicates 200]
+python examples/studies/score_coverage.py [--replicates 200]
 
 The true score is taken on 200,000 complete rows. Each replicate has 200 new rows, in which 30% of
 one column is missing. They are imputed five times, with y and under the model.

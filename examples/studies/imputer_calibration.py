@@ -1,6 +1,6 @@
 """Is the whole path right, from a table with holes to a p-value or an interval?
 
-    python examples/imputer_calibration.py STUDY ... [--replicates 1000] [--only NAME ...]
+    python examples/studies/imputer_calibration.py STUDY ... [--replicates 1000] [--only NAME ...]
 
 linear    false positives with additive linear and logistic models (imputer_scenarios.py)
 coverage  bias and coverage where the imputer needs the analysis model (model_scenarios.py)

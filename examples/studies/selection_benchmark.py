@@ -1,6 +1,6 @@
 """The selector beside the lasso, RFECV, sequential selection and Boruta.
 
-    python examples/selection_benchmark.py [--support SUPPORT] [--replicates 5] [--quick]
+    python examples/studies/selection_benchmark.py [--support SUPPORT] [--replicates 5] [--quick]
 
 Each method chooses columns of a table with holes. One kind of model is then fitted to its choice,
 and scored on new rows, which have holes too. The other methods need a complete table, and get

@@ -1,7 +1,8 @@
 """Bias and coverage where no model is right: real tables serve as populations.
 
-    python examples/real_populations.py FOLDER [--rows 5000] [--replicates 40] [--holes rising]
-        [--imputers sksmi unbalanced pmm cart smcfcs] [--tables first|further] [--only WORD ...]
+    python examples/studies/real_populations.py FOLDER [--rows 5000] [--replicates 40]
+        [--holes rising] [--imputers sksmi unbalanced pmm cart smcfcs] [--tables first|further]
+        [--only WORD ...]
 
 FOLDER holds census1994, scf2019, ames and support as .csv.gz files. They are Becker and Kohavi's
 "Adult" table (UCI Machine Learning Repository), the Federal Reserve Board's 2019 Survey of Consumer

@@ -15,10 +15,10 @@ from sksmi._data.copies import Copies
 from sksmi._data.kinds import is_usable
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, Functions, Variables, readable_beside
-from sksmi._impute.foreign import ForeignImputer
-from sksmi._impute.imputer import MultipleImputer, outcome_columns
 from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._impute.shifting import shifted
+from sksmi._imputers.foreign import ForeignImputer
+from sksmi._imputers.multiple import MultipleImputer, outcome_columns
 from sksmi._limits import MAX_PREDICTORS
 from sksmi._options import listing
 from sksmi._parallel import Workers
