@@ -53,6 +53,13 @@ class Analysis:
     """It also knows the clusters that have no rows that count."""
     lacks_rows: bool = False
     """Whether rows of weight zero were left out, other than a design's whole clusters."""
+    positions: Array | None = None
+    """The position of each row in the user's table, once `take` has left some out."""
+
+    @property
+    def table_rows(self) -> Array:
+        """The position of each row in the table that the user gave."""
+        return np.arange(len(self.X)) if self.positions is None else self.positions
 
     @property
     def m(self) -> int:
@@ -124,7 +131,10 @@ class Analysis:
     def take(self, rows: Array) -> "Analysis":
         vectors = {key: vector.take(rows) for key, vector in self.vectors.items()}
         design = self.design and self.design.take(rows)
-        return replace(self, X=self.X.take(rows), vectors=vectors, design=design)
+        positions = self.table_rows[rows]
+        return replace(
+            self, X=self.X.take(rows), vectors=vectors, design=design, positions=positions
+        )
 
     def repeated(self, m: int) -> "Analysis":
         """Return a single copy as m identical ones."""

@@ -20,7 +20,7 @@ from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
 from sksmi._layouts.mapping import doubts_about_learning
 from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
-from sksmi._warnings import emit
+from sksmi._warnings import emit, holding_warnings
 
 _ROLES = {
     "y": Role.OUTCOME,
@@ -60,6 +60,10 @@ def read_analysis(
         analysis = replace(analysis, formula=formula_for(formula, analysis, imputer))
     if not all_rows:
         analysis = _rows_that_count(_without_empty_rows(analysis))
+    if formula is not None and analysis.positions is not None:
+        # The rows that are left decide which indicators of missing values "." stands for.
+        with holding_warnings():
+            analysis = replace(analysis, formula=formula_for(formula, analysis, imputer))
     if analysis.offset is not None:
         analysis = analysis.with_vectors(offset=analysis.offset.numeric("offset"))
         check_finite(analysis.vectors["offset"], "offset", "those rows")

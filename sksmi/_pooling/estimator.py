@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, is_classifier
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -25,7 +25,7 @@ from sksmi._analysis.estimators import (
     split_pipeline,
 )
 from sksmi._analysis.reader import read_analysis
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.inference import check_inference
 from sksmi._data.copies import Copies
 from sksmi._data.filling import with_zeros
 from sksmi._options import one_seed
@@ -36,12 +36,12 @@ from sksmi._pooling.complete_cases import fit_complete_cases
 from sksmi._pooling.new_rows import (
     NewRows,
     doubts_about_means,
-    empty_columns,
     may_take_holes,
     read_rows,
 )
 from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
-from sksmi._prepare.inside_fit import complete, for_new_rows
+from sksmi._prepare.imputers import for_new_rows
+from sksmi._prepare.prepare import Prepared, Shifts, prepare
 from sksmi._regression.exact import ExactFit
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
@@ -152,8 +152,8 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             self._complete_cases = fit_complete_cases(analysis, self._engine.exact)
         return self
 
-    def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
-        """Return the analysis on the completed copies, which the estimator does not keep."""
+    def _read_analysis(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
+        """Read the arguments of ``fit``, and refuse those that do not suit the estimator."""
         check_cov(self.cov)
         given = read_analysis(
             data := read_rows(X),
@@ -176,14 +176,36 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             _check_outcome(given, given.m)
         refuse_fixed_folds(self.estimator, len(data) - len(given.X))
         emit(doubts_about_means(X, given))
-        self._empty = empty_columns(given)
-        given = replace(given, X=with_zeros(given.X, self._empty))
-        seed, workers = one_seed(self.random_state), Workers(self.n_jobs)
-        # Counts would be imputed as repeated rows, which an estimator's own validation would
-        # find on both sides of its splits. Only a table of coefficients needs them to be.
-        rows = replace(given, cov="robust") if given.cov == "model" and _is_cloned(given) else given
-        analysis, imputer = complete(rows, self.imputer, seed, workers, _check_outcome)
-        analysis = replace(analysis, cov=given.cov)
+        return given
+
+    def _prepare(self, given: Analysis, seed: int, shifts: Shifts | None = None) -> Prepared:
+        # Only a table of coefficients needs counts to be expanded. An estimator that validates
+        # itself would find the repeated rows on both sides of its splits.
+        return prepare(
+            given,
+            self.imputer,
+            seed,
+            Workers(self.n_jobs),
+            validate_before_imputing=_check_outcome,
+            keep_empty_features=True,
+            counts_are_expanded=objection_to(self.estimator) is None,
+            shifts=shifts,
+        )
+
+    def _clone_for_refit(self) -> Self:
+        """Return an unfitted clone that imputes a table as this estimator's ``fit`` did."""
+        return clone(self).set_params(random_state=getattr(self, "_seed", self.random_state))
+
+    def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
+        """Return the analysis on the imputations, which the estimator does not keep."""
+        as_read = self._read_analysis(X, y, sample_weight, offset)
+        self._seed = one_seed(self.random_state)
+        workers = Workers(self.n_jobs)
+        prepared = self._prepare(as_read, self._seed)
+        given = prepared.given
+        analysis = prepared.analysis
+        imputer = prepared.imputer
+        self._empty = prepared.empty_columns if given.formula is None else []
         found = fit_by_engine(analysis)
         self._engine = found if isinstance(found, ByEngine) else None
         self._refusal = found.refusal if isinstance(found, ByEngine) else found
@@ -191,16 +213,16 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             self._engine if self._engine and not _is_cloned(given) else ByClones(analysis, workers)
         )
         if analysis.m == 1 and (self.imputer is not None or not may_take_holes(self.estimator)):
-            imputer = for_new_rows(given, self.imputer, seed, workers)
+            imputer = for_new_rows(given, self.imputer, self._seed, workers)
         self.imputer_ = getattr(imputer, "first", imputer)
         self._new_rows = NewRows(given, analysis, imputer)
         if is_classifier(self):
             self.classes_ = self._fits.classes
         self._has_offset, self._formula = offset is not None, analysis.formula
-        self._doubts = doubts_about_copies(analysis, "table") if self._table else []
+        self._doubts = check_inference(analysis, "table") if self._table else []
         self._doubts += doubts_about_subclass(self.estimator, ["fit"])
         self._has_weights, self._rows = sample_weight is not None, fingerprint(given)
-        record_features(self, given.X, given.role_columns)
+        record_features(self, as_read.X, as_read.role_columns)
         self._follows_selection = follows_selection(given, self.formula, self._rows)
         return analysis
 

@@ -15,10 +15,10 @@ from sksmi._data.tables import NoColumns, container_of
 from sksmi._formula.coder import require_columns
 from sksmi._layouts.imputations import read_data
 from sksmi._options import listing
-from sksmi._prepare.inside_fit import FittedImputer, added_columns
-from sksmi._typing import ColumnName, Data, Estimator
+from sksmi._prepare.imputers import FittedImputer
+from sksmi._typing import Data, Estimator
 from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.exceptions import ImputationWarning
 
 _SCALERS = (
     preprocessing.MaxAbsScaler,
@@ -43,18 +43,6 @@ def read_rows(X: Data) -> Copies:
     return Copies({}, index, 1, container_of(X), by_position=True)
 
 
-def empty_columns(analysis: Analysis) -> list[ColumnName]:
-    """Return the features that have no value at all, as a rare one may in a training fold."""
-    features = analysis.X.variables if analysis.m == 1 and analysis.formula is None else {}
-    empty = [name for name, v in features.items() if v.is_missing(v.values).all()]
-    message = (
-        f"{listing(empty)} is missing in every row that fit was given, so the model ignores it, "
-        "in new rows too."
-    )
-    emit([SMIWarning(message)] if empty else [])
-    return empty
-
-
 def doubts_about_means(X: Data, given: Analysis) -> list[ImputationWarning]:
     """A table of mean draws cannot be imputed again without its outcome, as copies can."""
     read = getattr(X, "attrs", {}).get(FILLED_FROM, ())
@@ -69,7 +57,7 @@ def doubts_about_means(X: Data, given: Analysis) -> list[ImputationWarning]:
 class NewRows:
     def __init__(self, given: Analysis, completed: Analysis, imputer: FittedImputer | None) -> None:
         self._imputer, self._outcome = imputer, given.outcome_columns
-        self._added = added_columns(given, completed)
+        self._added = [name for name in completed.model_columns if not given.X.has(name)]
         terms = [name for name in given.model_columns if name not in self._added]
         self._terms = terms if given.formula else None
         self._takes_holes = may_take_holes(given.estimator)
@@ -106,7 +94,8 @@ class NewRows:
         if holes and not self._takes_holes:
             raise ValueError(
                 f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "
-                "for them. Put one before it: make_pipeline(MultipleImputer(), "
+                "for them: imputer= is used only when fit gets one table. Predict from "
+                "imputer.transform(X), or use make_pipeline(MultipleImputer(), "
                 "PooledEstimator(...))."
             )
         return X

@@ -14,7 +14,7 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.vectors import read_vectors
 from sksmi._data.copies import Carried, Copies
 from sksmi._data.holes import holes
-from sksmi._data.origin import Origin, row_numbers
+from sksmi._data.origin import row_numbers
 from sksmi._data.variable import Variable
 from sksmi._imputers.multiple import outcome_columns
 from sksmi._typing import Array, ColumnName, Vector
@@ -26,22 +26,16 @@ def with_features(X: Copies, names: list[ColumnName]) -> Copies:
     return X.replace(variables={name: X.column(name) for name in names}, carried=others)
 
 
-def numbered(table: Copies) -> Copies:
-    """Give each row its position, which stays with it when others are left out."""
-    return replace(table, origin=Origin(np.arange(len(table)), frozenset()))
-
-
 def with_all_rows(
     table: Copies, y: Vector, given: Analysis, completed: Analysis, fill: Callable[[Copies], Copies]
 ) -> Copies:
-    """Return the completed copies of a table that was `numbered`, and read with y as ``given``.
+    """Return the completed copies of a table that was read with y as ``given``.
 
     The rows that did not count are filled as new rows are.
     """
     if completed.m == 1:
         return fill(table)
-    assert given.X.origin is not None
-    kept = given.X.origin.rows
+    kept = given.table_rows
     if given.sample_weight is not None and len(completed.X) > len(kept):
         counts = given.sample_weight.values.astype(int)
         completed = completed.take(np.cumsum(counts) - counts)  # the first unit of each row

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import ChosenFormula, fingerprint
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.inference import check_inference
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure
 from sksmi._data.copies import Copies
@@ -23,7 +23,8 @@ from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import holds_copies, read_data, wrap
 from sksmi._options import check_integer, check_option, one_seed
 from sksmi._parallel import Workers
-from sksmi._prepare.inside_fit import Completed, complete, for_new_rows
+from sksmi._prepare.imputers import for_new_rows
+from sksmi._prepare.prepare import Prepared, prepare
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester
@@ -36,9 +37,8 @@ from sksmi._selection.candidates import (
     with_terms,
     without_scalers,
 )
-from sksmi._selection.empty import without_empty_columns
 from sksmi._selection.levels import Levels, read_levels
-from sksmi._selection.own_copies import numbered, with_all_rows
+from sksmi._selection.own_copies import with_all_rows
 from sksmi._selection.ranking import rank_columns
 from sksmi._selection.rivals import find_rivals
 from sksmi._selection.search import Search
@@ -210,9 +210,7 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
             return super()._fit_transform(X, y, **params)
         with each_warning_once():
             table = read_data(X)
-            given = self._read(
-                numbered(table), y, params.get("sample_weight"), params.get("offset")
-            )
+            given = self._read(table, y, params.get("sample_weight"), params.get("offset"))
             copies = with_all_rows(table, y, given, self._fit(given), self._filled)
         return wrap(self._chosen_copies(copies))
 
@@ -276,7 +274,9 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         """Return the analysis on the completed copies, which the selector does not keep."""
         seed, workers = one_seed(self.random_state), Workers(self.n_jobs, self.verbose)
         constraints = self._constraints(given)
-        analysis, imputer = self._impute(given, constraints, seed, workers)
+        prepared = self._prepare(given, constraints, seed, workers)
+        analysis = prepared.analysis
+        imputer = prepared.imputer
         search, data = self._search(analysis, constraints, seed, workers)
         self._record(given, analysis, data.terms.of_formula, constraints, search)
         self.__dict__.pop("rivals_", None)
@@ -294,24 +294,24 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
     def _complete(
         self, given: Analysis, constraints: Constraints, seed: int, workers: Workers
     ) -> Analysis:
-        return self._impute(given, constraints, seed, workers).analysis
+        return self._prepare(given, constraints, seed, workers).analysis
 
-    def _impute(
+    def _prepare(
         self, given: Analysis, constraints: Constraints, seed: int, workers: Workers
-    ) -> Completed:
-        """Refuse bad settings, and then impute a table that has holes."""
+    ) -> Prepared:
+        """Refuse bad settings, and then impute a table that has missing values."""
         self._levels()
         self._limit(constraints)
         method = self._method(seed)
-        given = without_empty_columns(given, getattr(self.imputer, "derived", None) or ())
         check_products(given, constraints.products, given.m)
 
-        def rehearse(filled: Analysis, m: int) -> None:
+        def validate(filled: Analysis, m: int) -> None:
             method.plan(m)
             check_products(given, constraints.products, m)
             self._candidates(filled, constraints)
 
-        return complete(given, self._unfitted_imputer(workers), seed, workers, rehearse)
+        imputer = self._unfitted_imputer(workers)
+        return prepare(given, imputer, seed, workers, validate_before_imputing=validate)
 
     def _unfitted_imputer(self, workers: Workers) -> Estimator:
         """The imputer's model has no indicators, so holes that predict y would fail its check."""
@@ -344,7 +344,7 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
         search.run(self.direction)
 
         is_wide = analysis.m > 1 and is_too_wide(len(data.design.labels), len(analysis.X))
-        found = [] if is_wide else doubts_about_copies(analysis)  # no imputer could have that model
+        found = [] if is_wide else check_inference(analysis)  # no imputer could have that model
         found += tester.classical.warnings(analysis) + tester.warnings
         found += self._levels().doubts_about_products(len(constraints.products))
         if not search.chosen:

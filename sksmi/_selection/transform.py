@@ -20,7 +20,7 @@ from sksmi._formula.coder import Coder
 from sksmi._impute.means import mean_table, with_commonest
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
 from sksmi._options import listing
-from sksmi._prepare.inside_fit import FittedImputer
+from sksmi._prepare.imputers import FittedImputer
 from sksmi._selection.own_copies import with_features
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table

@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.inference import check_inference
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
@@ -16,7 +16,7 @@ from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
-from sksmi._prepare.inside_fit import complete
+from sksmi._prepare.prepare import prepare
 from sksmi._sklearn import copy_target_range, needs_y, record_features
 from sksmi._stacked_test.summary import Summary, summarise
 from sksmi._typing import Data, Estimator, Rule, Seed, Vector
@@ -40,7 +40,7 @@ class PreparedTest:
 
     def bind(self) -> BoundDevice:
         bound = self.device._bind(self.analysis, self.workers)
-        bound.warnings[:0] = doubts_about_copies(self.analysis)
+        bound.warnings[:0] = check_inference(self.analysis)
         return bound
 
 
@@ -65,12 +65,20 @@ def prepare_test(
         imputer=test.imputer,
     )
 
-    def rehearse(filled: Analysis, m: int) -> None:
+    def validate(filled: Analysis, m: int) -> None:
         procedure.plan(m)
         device._rehearse(filled)
 
-    used = given.model_columns if given.formula else device._columns(given.X)
-    analysis = complete(given, test.imputer, seed, workers, rehearse, used).analysis
+    has_model = isinstance(device, RegressionDevice)
+    analysis = prepare(
+        given,
+        test.imputer,
+        seed,
+        workers,
+        validate_before_imputing=validate,
+        required_columns=None if has_model else device._columns(given.X),
+        keep_empty_features=True,
+    ).analysis
     return PreparedTest(device, given, analysis, procedure, procedure.plan(analysis.m), workers)
 
 

@@ -18,7 +18,7 @@ from sksmi._impute.derived import readable_beside
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, one_seed
 from sksmi._parallel import Workers
-from sksmi._prepare.inside_fit import complete
+from sksmi._prepare.prepare import prepare
 from sksmi._regression.exact import ExactFit
 from sksmi._typing import Array, ColumnName, Columns, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
@@ -102,7 +102,14 @@ def describe(
     parts, m = _imputed_apart(given, grouping, names), 1
     groups: dict[Hashable, _Group] = {}
     for seed, part in enumerate(parts, one_seed(random_state)):
-        analysis = complete(part, None, seed, Workers(None), check, [*grouping, *names]).analysis
+        analysis = prepare(
+            part,
+            None,
+            seed,
+            Workers(),
+            validate_before_imputing=check,
+            required_columns=[*grouping, *names],
+        ).analysis
         check(analysis, analysis.m)
         m = max(m, analysis.m)
         groups |= _groups(analysis, grouping)

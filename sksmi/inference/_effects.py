@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
-from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.chosen import same_rows
@@ -68,7 +67,8 @@ def effects(
     Parameters
     ----------
     estimator : PooledEstimator
-        Fitted or not, of a model that has a table. A clone of it is fitted on these arguments.
+        Fitted or not, of a model that has a table. A clone of it is fitted on these arguments,
+        with the seed that a fitted one had.
     X, y, sample_weight, offset
         As for `PooledEstimator.fit`. The average is weighted, and each row keeps its offset.
     column : column name
@@ -111,7 +111,7 @@ def effects(
     if contrast is not None:
         check_option("contrast", contrast, ("difference", "ratio"))
     check_probability("confidence_level", confidence_level)
-    pooled = clone(estimator)
+    pooled = estimator._clone_for_refit()
     analysis = pooled._fit(X, y, sample_weight, offset)
     _compare_fits(estimator, pooled)
     fit, table = pooled._with_table()

@@ -9,21 +9,16 @@ from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import fingerprint, follows_selection
-from sksmi._analysis.design import check_cov
 from sksmi._analysis.estimators import doubts_about_subclass, read_estimator
-from sksmi._analysis.reader import read_analysis
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.inference import check_inference
 from sksmi._data.copies import Copies
 from sksmi._data.matching import in_row_order
-from sksmi._data.origin import Origin
 from sksmi._data.tables import as_vector
-from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, listing, one_seed
-from sksmi._parallel import Workers
 from sksmi._pooling.by_engine import fit_by_engine
 from sksmi._pooling.estimator import PooledEstimator
-from sksmi._prepare.inside_fit import complete_shifted
+from sksmi._prepare.prepare import Shifts
 from sksmi._regression.data import require_outcome
 from sksmi._typing import Array, ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit
@@ -86,36 +81,22 @@ def sensitivity(
     """
     _check_estimator(estimator, sample_weight, offset)
     check_probability("confidence_level", confidence_level)
-    index, data = _read_shifts(shifts), read_data(X)
-    # The reader leaves out rows that do not count. This record tells which ones it has kept.
-    numbered = data.replace(origin=Origin(np.arange(len(data)), frozenset()))
-    given = read_analysis(
-        numbered,
-        y,
-        sample_weight,
-        offset,
-        estimator=estimator.estimator,
-        formula=estimator.formula,
-        cov=estimator.cov,
-        imputer=estimator.imputer,
-    )
+    index = _read_shifts(shifts)
+    model = estimator._clone_for_refit()
+    given = model._read_analysis(X, y, sample_weight, offset)
     if given.m > 1:
         raise ValueError(
             "sensitivity shifts an imputer's own draws, so it cannot take imputed copies. Pass the "
             "table with its holes, and any MultipleImputer as the estimator's imputer=."
         )
     require_outcome(given.with_stand_ins())
-    rows = given.X.origin.rows  # type: ignore[union-attr]
-    given = replace(given, X=given.X.replace(origin=data.origin and data.origin.take(rows)))
     [column] = given.X.resolve_any([column], "column")
-    mask = None if where is None else _read_mask(where, data)[rows]
-    _check_holes(given.X, column, mask)
-    earlier = getattr(estimator, "imputer_", None)
-    seed = one_seed((earlier if isinstance(earlier, MultipleImputer) else estimator).random_state)
-    workers = Workers(estimator.n_jobs)
-    completed = complete_shifted(
-        given, estimator.imputer, seed, workers, column=column, shifts=index.tolist(), where=mask
-    )
+    mask = np.ones(len(given.X), dtype=bool)
+    if where is not None:
+        mask = _read_mask(where, read_data(X))[given.table_rows]
+    _check_missing(given.X, column, mask)
+    seed = one_seed(model.random_state)
+    completed = model._prepare(given, seed, Shifts(column, index.tolist(), mask)).shifted
     selected = follows_selection(given, estimator.formula, fingerprint(given))
     tables = [_table(analysis, confidence_level, selected) for analysis in completed]
     frame = pd.concat(tables, keys=index)
@@ -130,7 +111,6 @@ def _check_estimator(estimator: PooledEstimator, sample_weight: Vector, offset: 
             f"estimator must be a PooledEstimator; got {type(estimator).__name__}. Wrap the model "
             "in one, with any imputer as its imputer=."
         )
-    check_cov(estimator.cov)
     read_estimator(estimator.estimator)  # which refuses a model that has no table
     emit(doubts_about_subclass(estimator.estimator, ["fit"]))
     vectors = {"sample_weight": ("_has_weights", sample_weight), "offset": ("_has_offset", offset)}
@@ -164,13 +144,13 @@ def _read_mask(where: Vector, X: Copies) -> Array:
     return cells.astype(bool)
 
 
-def _check_holes(X: Copies, column: ColumnName, mask: Array | None) -> None:
+def _check_missing(X: Copies, column: ColumnName, mask: Array) -> None:
     variable = X.column(column)
     if not variable.has_missing:
         others = [name for name, v in (X.variables | X.carried).items() if v.has_missing]
         fix = f"Choose one of {listing(others)}." if others else "Pass the table with its holes."
         raise ValueError(f"{column!r} has no missing values, so there is nothing to shift. {fix}")
-    if mask is not None and not variable.is_missing(variable.values[mask]).any():
+    if not variable.is_missing(variable.values[mask]).any():
         raise ValueError(
             f"{column!r} has no missing values in the rows of where, so there is nothing to shift. "
             "Check the mask."
@@ -182,5 +162,5 @@ def _table(analysis: Analysis, confidence_level: float, selected: bool) -> pd.Da
     if isinstance(fit, str) or fit.exact.table is None:
         reason = fit if isinstance(fit, str) else fit.refusal
         raise ValueError(f"There is no table of coefficients. {reason}")
-    emit([*doubts_about_copies(analysis, "table"), *fit.doubts])
+    emit([*check_inference(analysis, "table"), *fit.doubts])
     return replace(fit.exact.table, selected=selected).frame(confidence_level, exponentiate=False)

@@ -187,7 +187,7 @@ def test_a_scaler_leaves_labels_alone_and_another_step_names_them():
 def test_an_empty_column_changes_nothing(options):
     X, y = make_incomplete()
     X.insert(0, "rare", np.nan)
-    with pytest.warns(ImputationWarning, match="'rare' is missing in every one"):
+    with pytest.warns(ImputationWarning, match="'rare' is missing in every row"):
         fitted = selector(alpha=0.001, **options).fit(X, y)
     assert fitted.transform(X.assign(rare="seen")).columns[:2].tolist() == ["a", "b"]
     assert fitted.support_.tolist() == [False, True, True, False, False]

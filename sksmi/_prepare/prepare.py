@@ -1,0 +1,115 @@
+"""From an analysis, as `read_analysis` returns it, to the same analysis on complete data sets.
+
+Every estimator and inference function passes through `prepare`, so they all accept, refuse and
+warn of the same tables, and impute them alike for the same seed.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sksmi._analysis.analysis import Analysis
+from sksmi._impute.shifting import shifted
+from sksmi._imputers.multiple import MultipleImputer
+from sksmi._parallel import Workers
+from sksmi._prepare.counts import expand_counts
+from sksmi._prepare.derived import DerivedColumns
+from sksmi._prepare.empty import find_empty_columns, ignore_columns
+from sksmi._prepare.imputers import FittedImputer, impute, make_imputer, with_placeholders
+from sksmi._typing import Array, ColumnName, Estimator
+
+Validator = Callable[[Analysis, int], object]
+"""Raises if an analysis, with placeholders for its missing values, would fail on m imputations."""
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """Amounts to add to the imputed values of one column, for a sensitivity analysis."""
+
+    column: ColumnName
+    amounts: Sequence[float]
+    mask: Array
+    """True for each row of the analysis whose missing value is shifted."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What `prepare` returns."""
+
+    given: Analysis
+    """The analysis before imputing, with its empty columns ignored."""
+    analysis: Analysis
+    """The analysis on the imputations, or on the one table if nothing had to be imputed."""
+    empty_columns: list[ColumnName]
+    imputer: FittedImputer | None = None
+    """The fitted imputer, if one was needed."""
+    shifted: list[Analysis] = field(default_factory=list)
+    """If shifts were asked for, the analysis for each of them."""
+
+
+def prepare(
+    given: Analysis,
+    imputer: Estimator,
+    seed: int,
+    workers: Workers,
+    *,
+    validate_before_imputing: Validator,
+    required_columns: Iterable[ColumnName] | None = None,
+    keep_empty_features: bool = False,
+    counts_are_expanded: bool = True,
+    shifts: Shifts | None = None,
+) -> Prepared:
+    """Impute an analysis if it is on one table that has missing values where they matter.
+
+    Parameters
+    ----------
+    given : Analysis
+    imputer : imputer or None
+        The user's ``imputer`` parameter. It is cloned.
+    seed : int
+        Seeds an imputer that has no seed of its own.
+    workers : Workers
+    validate_before_imputing : callable
+        Refuses bad settings and jobs beyond a limit, before the slow part.
+    required_columns : column names, optional
+        The columns that the analysis reads, if they are not those of its model. An empty one is
+        refused, since the analysis is about it. Any other empty feature is ignored.
+    keep_empty_features : bool, default=False
+        Fill empty features with zeros, so that an estimator finds the others in their positions.
+    counts_are_expanded : bool, default=True
+        If the weights are counts, give each counted unit its own row and its own draws.
+    shifts : Shifts, optional
+    """
+    if given.m > 1:
+        return Prepared(given, given, [])
+
+    derived = DerivedColumns(given, imputer)
+    required = list(required_columns or ())
+    empty_columns = find_empty_columns(given, excluded=[*required, *derived.names])
+    given = ignore_columns(given, empty_columns, keep_features=keep_empty_features)
+    used = given.model_columns if required_columns is None else required
+    if shifts is None and not _has_missing(given, derived.with_sources(given, used)):
+        return Prepared(given, derived.without_imputing(given, used), empty_columns)
+
+    imputer = make_imputer(given, imputer, seed, workers)
+    filled = with_placeholders(derived.with_examples(given), given, imputer)
+    validate_before_imputing(filled, imputer.n_imputations)
+
+    rows = np.arange(len(given.X))
+    units = given
+    if counts_are_expanded and given.sample_weight is not None:
+        units, rows = expand_counts(given, imputer)
+    if shifts is None:
+        return Prepared(given, impute(units, imputer), empty_columns, imputer)
+
+    if not isinstance(imputer, MultipleImputer):
+        raise ValueError("Only the draws of sksmi's MultipleImputer can be shifted. Use that.")
+    analyses = list(shifted(imputer._run(units), shifts.column, shifts.amounts, shifts.mask[rows]))
+    return Prepared(given, analyses[0], empty_columns, imputer, analyses)
+
+
+def _has_missing(analysis: Analysis, columns: Iterable[ColumnName]) -> bool:
+    """Return True if a value is missing in these columns, or in y or another vector."""
+    variables = [*map(analysis.X.column, columns), *analysis.vectors.values()]
+    return any(variable.has_missing for variable in variables)
