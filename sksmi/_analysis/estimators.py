@@ -88,6 +88,17 @@ def doubts_about_subclass(estimator: Estimator, methods: Collection[str]) -> lis
     return [SMIWarning(message)]
 
 
+class PreprocessingSteps(Pipeline):
+    """The steps of a pipeline before its model.
+
+    A Pipeline counts as fitted if its last step does, which a stateless transformer never shows.
+    Here each step answers for itself when it is called, as it does in the user's pipeline.
+    """
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+
 def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
     """Return the very steps before the last one, however they are nested, and the last."""
     steps = []
@@ -95,7 +106,7 @@ def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
         steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
         estimator = estimator.steps[-1][1]
     named = [(f"step{i}", step) for i, step in enumerate(steps)]
-    return Pipeline(named) if steps else None, estimator
+    return PreprocessingSteps(named) if steps else None, estimator
 
 
 def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
@@ -158,6 +169,13 @@ specify.register(linear_model.PoissonRegressor, partial(_for_numbers, family=Poi
 specify.register(
     linear_model.GammaRegressor, partial(_for_numbers, family=Tweedie(2, log_link=True))
 )
+
+
+@specify.register(linear_model.Ridge)
+@specify.register(linear_model.ElasticNet)  # and so Lasso
+def _penalised_least_squares(estimator: Estimator) -> Specification | None:
+    """With alpha=0 these are ordinary least squares."""
+    return None if np.any(estimator.alpha) else _for_numbers(estimator, LINEAR)
 
 
 @specify.register(linear_model.TweedieRegressor)

@@ -19,6 +19,9 @@ from sksmi.exceptions import SMIWarning
 
 _DISTORTED = 1.5
 """The factor by which the total variance may be off without a warning."""
+_PAPER_RULES = {"jack": "jackknife", "jackknife": "jackknife", "full": "full", "pair": "pair"}
+_PAPER_REFERENCES = {"t1": "chi2", "t2": "f", "t3": "shifted-chi2", "t4": "smi"}
+"""The paper's names for the rules and the references. They are accepted in any letter case."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Procedure:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        rule = _PAPER_RULES.get(str(self.rule).lower(), self.rule)
+        reference = _PAPER_REFERENCES.get(str(self.reference).lower(), self.reference)
+        object.__setattr__(self, "rule", rule)
+        object.__setattr__(self, "reference", reference)
         if isinstance(self.rule, str):
             check_option("rule", self.rule, RULES)
         check_option("odds", self.odds, ("moments", "spectral"))

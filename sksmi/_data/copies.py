@@ -139,7 +139,7 @@ class Copies:
         try:
             return self.resolve(columns, argument)
         except ValueError:
-            return resolve_names(columns, self.variables | extra, argument, named=self.is_named)
+            return resolve_names(columns, self.variables | extra, argument, self.aliases)
 
     def table(self, imputation: int) -> Table:
         """Return one copy, as the kind of table that the user gave."""
@@ -161,11 +161,29 @@ class Copies:
 
     def resolve(self, columns: Columns, argument: str) -> list[ColumnName]:
         """Return the names of the columns that a user asked for."""
-        return resolve_names(columns, self.variables, argument, named=self.is_named)
+        return resolve_names(columns, self.variables, argument, self.aliases)
+
+    @property
+    def aliases(self) -> dict[ColumnName, ColumnName]:
+        """Other names for an array's columns: "x0", as in scikit-learn, and -1.
+
+        Negative positions count from the end of the array as it was given, so a column that
+        serves as y counts too.
+        """
+        if self.is_named:
+            return {}
+        names = self.variables | self.carried
+        positions = sorted(filter(is_integer, names))
+        aliases: dict[ColumnName, ColumnName] = {f"x{name}": name for name in names}
+        aliases.update(enumerate(positions, -len(positions)))
+        return aliases
 
 
 def resolve_names(
-    columns: Columns, known: Mapping[ColumnName, object], argument: str, *, named: bool
+    columns: Columns,
+    known: Mapping[ColumnName, object],
+    argument: str,
+    aliases: Mapping[ColumnName, ColumnName],
 ) -> list[ColumnName]:
     """Check a name, a list of names or a mask against the ``known`` columns."""
     if isinstance(columns, str) or not isinstance(columns, Iterable):
@@ -176,12 +194,10 @@ def resolve_names(
         wanted = list(columns)
     if len(wanted) == len(known) and all(isinstance(w, bool | np.bool_) for w in wanted):
         return [name for name, chosen in zip(known, wanted, strict=True) if chosen]
-    if not named and any(isinstance(w, str) for w in wanted):
-        aliases = {f"x{name}": name for name in known}  # as scikit-learn calls them
-        wanted = [aliases.get(w, w) if isinstance(w, str) else w for w in wanted]
+    wanted = [aliases.get(name, name) if isinstance(name, Hashable) else name for name in wanted]
     for name in wanted:
         if not isinstance(name, Hashable) or name not in known:
-            hint = " Use names, not positions." if is_integer(name) and named else ""
+            hint = " Use names, not positions." if is_integer(name) and not aliases else ""
             raise ValueError(
                 f"{name!r}, in {argument}, is not a column of X.{suggestion(name, known)}"
                 f"{hint} The columns are {listing(known)}."

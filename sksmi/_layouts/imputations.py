@@ -53,6 +53,11 @@ class Imputations:
                 "that holds them all, use Imputations.from_long or Imputations.from_wide."
             )
         copies = list(datasets.values() if isinstance(datasets, Mapping) else datasets)
+        if any(map(_is_pair, copies)):
+            raise ValueError(
+                "The imputations are pairs (X, y). Pass the list of tables as X, and y on its own: "
+                "fit([X1, X2, ...], y), or fit([X1, X2, ...], [y1, y2, ...]) if y was imputed too."
+            )
         require_several(len(copies))
         self._copies = read_copies(copies)
 
@@ -201,10 +206,19 @@ class _Datasets(Sequence[Table]):
         return self._imputations._copies.table(chosen)
 
 
+def _is_table(item: object) -> bool:
+    return hasattr(item, "columns") or np.ndim(item) == 2  # type: ignore[arg-type]
+
+
+def _is_pair(item: object) -> bool:
+    """Tell whether an item is a table followed by its y."""
+    return isinstance(item, list | tuple) and any(map(_is_table, item[:1]))
+
+
 def holds_copies(X: Data) -> bool:
     """Tell whether X is several copies, rather than one table."""
     if isinstance(X, list | tuple):
-        return len(X) > 0 and (hasattr(X[0], "columns") or np.ndim(X[0]) == 2)
+        return len(X) > 0 and (_is_pair(X[0]) or _is_table(X[0]))
     return isinstance(X, Imputations | _Datasets) or (isinstance(X, np.ndarray) and X.ndim == 3)
 
 

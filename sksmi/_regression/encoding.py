@@ -125,7 +125,8 @@ class Terms:
             return self._formula.resolve(terms, argument)
         if not self._inputs.is_named and self.X.is_named:  # a pipeline has named an array's columns
             listed = [terms] if isinstance(terms, str) or is_integer(terms) else terms
-            terms = [names[t] if is_integer(t) and 0 <= t < len(names) else t for t in listed]  # type: ignore[union-attr]
+            positions = range(-len(names), len(names))
+            terms = [names[t] if is_integer(t) and t in positions else t for t in listed]  # type: ignore[union-attr]
         return self.X.resolve(terms, argument)
 
     @property

@@ -3,17 +3,18 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
+from itertools import count, filterfalse
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable, is_list_like
 
 from sksmi._formula.formula import Formula
 from sksmi._options import listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 
-Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Array | None
-"""Groups as a user gives them: by name, or one label for each column."""
+Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Sequence[Columns] | Array | None
+"""Groups as a user gives them: by name, as lists of columns, or as one label for each column."""
 Groups = dict[ColumnName, list[ColumnName]]
 Products = dict[ColumnName, tuple[ColumnName, ColumnName]]
 """The groups that are products, each with its two columns."""
@@ -30,35 +31,47 @@ class Named(Protocol):
 
 def read_groups(groups: Grouping, X: Named) -> Groups:
     """Return every group's columns or terms, with the groups in the order of their first ones."""
-    names = X.names
+    labels = _labels_from_mapping(_as_mapping(groups, X), X)
+    members: Groups = {}
+    for name in X.names:
+        members.setdefault(labels.get(name, name), []).append(name)
+    return members
+
+
+def _as_mapping(groups: Grouping, X: Named) -> Mapping[ColumnName, Columns]:
+    """Return any form of ``groups`` as a mapping from each group's name to its columns."""
     if groups is None or isinstance(groups, Mapping):
-        labels = _labels_from_mapping(groups or {}, X)
-    elif (
-        isinstance(groups, str)
-        or np.ndim(np.asarray(groups, dtype=object)) != 1
-        or len(groups) != len(names)
-    ):
-        raise ValueError(
-            f"groups must map names to columns, or give one label for each of the {len(names)} "
-            f"columns; got {groups!r}."
-        )
-    else:
-        if isinstance(groups, pd.Series) and set(groups.index) == set(names):
-            groups = groups.loc[list(names)]  # its index says which column each label is for
-        given = groups.tolist() if hasattr(groups, "tolist") else groups
-        members: Groups = {}
-        for name, label in zip(names, given, strict=True):
-            if not isinstance(label, Hashable):
-                raise ValueError(
-                    f"A group label cannot be {label!r}. Map names to columns instead."
-                )
-            if label is not None:
-                members.setdefault(label, []).append(name)
-        labels = _labels_from_mapping(members, X)
-    found: Groups = {}
-    for name in names:
-        found.setdefault(labels.get(name, name), []).append(name)
-    return found
+        return groups or {}
+    names = X.names
+    if isinstance(groups, pd.Series) and set(groups.index) == set(names):
+        groups = groups.loc[list(names)]  # its index says which column each label is for
+    entries: Any = groups.tolist() if hasattr(groups, "tolist") else groups
+    if is_list_like(entries):
+        entries = list(entries)
+        if len(entries) == len(names) and all(map(is_hashable, entries)):
+            return _from_labels(entries, names)
+        if any(map(is_list_like, entries)):
+            return _from_lists(entries, X)
+    raise ValueError(
+        "groups must map names to columns, be a list of lists of columns, or give one label for "
+        f"each of the {len(names)} columns; got {groups!r}."
+    )
+
+
+def _from_labels(labels: Sequence[Hashable], names: list[ColumnName]) -> Groups:
+    members: Groups = {}
+    for name, label in zip(names, labels, strict=True):
+        members.setdefault(label, []).append(name)
+    members.pop(None, None)
+    return members
+
+
+def _from_lists(lists: Sequence[Any], X: Named) -> Groups:
+    """Number the lists from 0, skipping any number that names a column which is in no list."""
+    members = [X.resolve(columns, "groups") for columns in lists]
+    ungrouped = set(X.names).difference(*members)
+    numbers = filterfalse(ungrouped.__contains__, count())
+    return dict(zip(numbers, members, strict=False))
 
 
 def _labels_from_mapping(
@@ -122,8 +135,16 @@ def hierarchy(groups: Groups, formula: Formula | None) -> dict[ColumnName, list[
 
 
 def read_constraints(
-    groups: Groups, keep: Columns, requires: Any, formula: Formula | None, products: Products
+    groups: Groups,
+    keep: Columns,
+    requires: Any,
+    formula: Formula | None,
+    products: Products,
+    aliases: Mapping[ColumnName, ColumnName],
 ) -> Constraints:
+    """Check ``keep`` and ``requires``. A column that is a group by itself keeps its ``aliases``."""
+    known = {alias: name for alias, name in aliases.items() if groups.get(name) == [name]}
+    known.update(zip(groups, groups, strict=True))
     owner = {column: group for group, own in groups.items() for column in own}
     factors = {name: list(dict.fromkeys(owner[c] for c in pair)) for name, pair in products.items()}
     groups = groups | {name: [c for g in own for c in groups[g]] for name, own in factors.items()}
@@ -132,6 +153,7 @@ def read_constraints(
         names = (
             [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
         )
+        names = [known.get(name, name) for name in names]
         if formula is not None:
             names = [n if n in groups else formula.resolve(n, argument)[0] for n in names]
         for name in names:

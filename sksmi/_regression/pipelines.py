@@ -15,6 +15,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.estimators import PreprocessingSteps
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_copies
@@ -81,7 +82,8 @@ def _naming_labels(X: Copies) -> Iterator[None]:
 def _learners(transformer: Estimator, X: Table, y: Array) -> list[str]:
     """Name the parts of a fitted transformer that use y."""
     parts = list(_parts(transformer))
-    foreign = [part for part in parts if not type(part).__module__.startswith("sklearn.")]
+    known = ("sklearn.", PreprocessingSteps.__module__)
+    foreign = [part for part in parts if not type(part).__module__.startswith(known)]
     found = [part for part in parts if part not in foreign and _declares_y(part)]
     if foreign and not found and _changes_with_y(transformer, X, y):
         found = foreign

@@ -253,7 +253,9 @@ class StepwiseSMISelector(CopiesBypassMixin, TableSelector):
     def _constraints(self, analysis: Analysis) -> Constraints:
         groups = read_groups(self.groups, analysis.formula or analysis.X)
         products = list_products(analysis.X, groups) if self.nonlinear else {}
-        return read_constraints(groups, self.keep, self.requires, analysis.formula, products)
+        return read_constraints(
+            groups, self.keep, self.requires, analysis.formula, products, analysis.X.aliases
+        )
 
     def _levels(self) -> Levels:
         return read_levels(self.alpha, self.alpha_remove, self.control, self.direction)
