@@ -11,8 +11,8 @@ from sksmi._formula.formula import Factor, Term
 from sksmi._limits import MAX_CANDIDATES, MAX_PREDICTORS, TooLarge, check_limit
 from sksmi._options import listing
 
-Terms = dict[frozenset[str], Term]
-"""In order, by their keys. The term without factors is the intercept."""
+TermSet = dict[frozenset[str], Term]
+"""Distinct terms in order, by their `Term.key`. The term without factors is the intercept."""
 
 ONE_PART = (
     "The formula must have at most one '~', and no '|'. For clusters, use "
@@ -20,77 +20,91 @@ ONE_PART = (
 )
 _FEWER_TERMS = "Use fewer columns, or interactions of a lower order."
 _MAX_PRODUCTS = 10**6
-"""Pairs of terms that one operator multiplies: a few seconds' work."""
+"""The most pairs of terms that one operator may multiply: a few seconds' work."""
 
 
 class _Operators(DefaultOperatorResolver):
     @property
     def operators(self) -> list[Operator]:
         """As in R, %in% binds more tightly than * and /, and less tightly than a colon."""
-        found = super().operators
-        by_symbol = {operator.symbol: operator for operator in found}
+        operators = super().operators
+        by_symbol = {operator.symbol: operator for operator in operators}
         by_symbol["in"].precedence = (by_symbol["*"].precedence + by_symbol[":"].precedence) / 2
-        return found
+        return operators
 
 
 class Expansion:
-    """The terms of a right side, main effects first, and doubts about what it means."""
+    """The terms of a formula's right side, with main effects first.
+
+    ``read_factor`` turns a name or a call into a factor, and ``read_dot`` returns the factors
+    that a dot stands for. ``messages`` warn of operators that had no effect.
+    """
 
     def __init__(
-        self, code: str, factor: Callable[[Token], Factor], dot: Callable[[], Iterable[Factor]]
+        self,
+        code: str,
+        read_factor: Callable[[Token], Factor],
+        read_dot: Callable[[], Iterable[Factor]],
     ) -> None:
-        self._factor, self._dot = factor, dot
-        self._has_dot = False
-        """Once it has, an operator may do nothing merely because X has few columns."""
-        self.doubts: list[str] = []
+        self._read_factor = read_factor
+        self._read_dot = read_dot
+        # After a dot, an operator may have no effect merely because X has few columns.
+        self.has_dot = False
+        self.messages: list[str] = []
         terms = self._expand(DefaultFormulaParser(_Operators()).get_ast(code))
         self.intercept = terms.pop(frozenset(), None) is not None
         check_limit("terms", len(terms), MAX_PREDICTORS, _FEWER_TERMS)
         self.terms = sorted(terms.values(), key=lambda term: len(term.factors))
 
-    def _expand(self, node: ASTNode | Token) -> Terms:
-        pending = []  # a long sum is a deep tree, too deep for recursion
+    def _expand(self, node: ASTNode | Token) -> TermSet:
+        """Return the terms of a syntax tree."""
+        # A long sum is a tree too deep for recursion, so the left operands are walked in a loop.
+        operations = []
         while isinstance(node, ASTNode) and len(node.args) == 2:
-            pending.append(node)
+            operations.append(node)
             node = node.args[0]
-        terms = self._operand(node)
-        for step in reversed(pending):
-            terms = self._apply(step.operator.symbol, terms, step.args[1])
+        terms = self._expand_operand(node)
+        for operation in reversed(operations):
+            terms = self._apply(operation.operator.symbol, terms, operation.args[1])
         return terms
 
-    def _operand(self, node: ASTNode | Token) -> Terms:
+    def _expand_operand(self, node: ASTNode | Token) -> TermSet:
+        """Return the terms of a single factor, of a dot, or of a unary plus or minus."""
         if isinstance(node, Token):
-            return _distinct([Term(() if node.token == "1" else (self._factor(node),))])
+            factors = () if node.token == "1" else (self._read_factor(node),)
+            return _term_set([Term(factors)])
         if node.operator.symbol == ".":
-            self._has_dot = True
-            return _distinct(Term((factor,)) for factor in self._dot())
+            self.has_dot = True
+            return _term_set(Term((factor,)) for factor in self._read_dot())
         terms = self._expand(node.args[0])
         return {} if node.operator.symbol == "-" else terms
 
-    def _apply(self, symbol: str, left: Terms, operand: ASTNode | Token) -> Terms:
+    def _apply(self, symbol: str, left: TermSet, operand: ASTNode | Token) -> TermSet:
+        """Apply a binary operator to the terms on its left and the tree on its right."""
         if symbol in ("**", "^"):
             return self._power(left, operand)
         right = self._expand(operand)
         if symbol == "+":
-            left.update({key: term for key, term in right.items() if key not in left})
+            for key, term in right.items():
+                left.setdefault(key, term)
             return left
         if symbol == "-":
-            return self._without(left, right)
-        if symbol in ("/", "in"):
-            outer, inner = (left, right) if symbol == "/" else (right, left)
-            common = Term(tuple(dict.fromkeys(f for t in outer.values() for f in t.factors)))
-            nested = _products({common.key: common}, inner)
-            return _distinct([*outer.values(), *nested] if symbol == "/" else nested)
+            return self._subtract(left, right)
+        if symbol == "/":
+            return _term_set([*left.values(), *_nested(right, within=left)])
+        if symbol == "in":
+            return _term_set(_nested(left, within=right))
         if symbol not in ("*", ":"):
             raise ValueError(ONE_PART)
-        terms = _distinct(_products(left, right))
+        terms = _term_set(_interactions(left, right))
         if symbol == "*":
-            terms = _distinct([*left.values(), *right.values(), *terms.values()])
+            terms = _term_set([*left.values(), *right.values(), *terms.values()])
         if len(right) == 1 and terms.keys() == left.keys():
-            self._doubt_power(right, "2")
+            self._warn_crossed_with_itself(right, exponent="2")
         return terms
 
-    def _power(self, base: Terms, exponent: ASTNode | Token) -> Terms:
+    def _power(self, base: TermSet, exponent: ASTNode | Token) -> TermSet:
+        """Return the interactions of the terms of ``base``, up to the order ``exponent``."""
         order = exponent.token if isinstance(exponent, Token) else ""
         if not (order.isdecimal() and int(order)):
             raise ValueError(
@@ -98,57 +112,71 @@ class Expansion:
                 "integer. For a power of a number, write I(x**0.5)."
             )
         if len(base) == 1 and int(order) > 1:
-            self._doubt_power(base, order)
-        terms, highest = base, min(int(order), len(base))
-        singles = sum(len(key) == 1 for key in base)
-        for least in accumulate(math.comb(singles, k) for k in range(1, highest + 1)):
-            _check_count(least)
-        for _ in range(highest - 1):
-            terms = _distinct(_products(terms, base))
+            self._warn_crossed_with_itself(base, order)
+        max_order = min(int(order), len(base))
+        # Refuse a huge expansion before making it, from the interactions of main effects alone.
+        n_main_effects = sum(len(key) == 1 for key in base)
+        for n_terms in accumulate(math.comb(n_main_effects, k) for k in range(1, max_order + 1)):
+            _check_n_terms(n_terms)
+        terms = base
+        for _ in range(max_order - 1):
+            terms = _term_set(_interactions(terms, base))
         return terms
 
-    def _doubt_power(self, base: Terms, order: str) -> None:
+    def _warn_crossed_with_itself(self, base: TermSet, exponent: str) -> None:
         [term] = base.values()
-        if term.factors and not self._has_dot:
-            self.doubts.append(
+        if term.factors and not self.has_dot:
+            self.messages.append(
                 f"The formula crosses {term.name!r} with itself, which adds nothing: outside I(), "
                 "the signs **, ^, * and : make interactions. For its power, write "
-                f"I({term.factors[-1].source.strip('{}')}**{order})."
+                f"I({term.factors[-1].source.strip('{}')}**{exponent})."
             )
 
-    def _without(self, left: Terms, right: Terms) -> Terms:
-        removed = [left.pop(key) for key in right if key in left]
-        # A name that is no column has no columns, and is the reader's to report.
-        named = [term.name for term in right.values() if term.columns]
-        if named and not removed and not self._has_dot:
-            self.doubts.append(
-                f"The formula takes away {listing(named)}, which is not among the terms before it, "
+    def _subtract(self, left: TermSet, right: TermSet) -> TermSet:
+        """Remove the terms of ``right`` from ``left``, and warn if none of them was there."""
+        removed = [left.pop(key, None) for key in right]
+        # A term without columns is the intercept, or an unknown name that the reader reports.
+        names = [term.name for term in right.values() if term.columns]
+        if names and not any(removed) and not self.has_dot:
+            self.messages.append(
+                f"The formula takes away {listing(names)}, which is not among the terms before it, "
                 "so nothing changes. For a difference, write I(a - b); a name with a hyphen goes "
                 "in backticks."
             )
         return left
 
 
-def _products(left: Terms, right: Terms) -> Iterator[Term]:
+def _interactions(left: TermSet, right: TermSet) -> Iterator[Term]:
+    """Yield the distinct products of a term on the left with a term on the right."""
     check_limit("products of terms", len(left) * len(right), _MAX_PRODUCTS, _FEWER_TERMS)
     seen = set()
-    for key, first in left.items():
-        for other, second in right.items():
-            if (both := key | other) not in seen:
-                seen.add(both)
-                yield Term((*first.factors, *(f for f in second.factors if f.code not in key)))
+    for left_key, left_term in left.items():
+        for right_key, right_term in right.items():
+            key = left_key | right_key
+            if key not in seen:
+                seen.add(key)
+                added = [factor for factor in right_term.factors if factor.code not in left_key]
+                yield Term((*left_term.factors, *added))
 
 
-def _distinct(terms: Iterable[Term]) -> Terms:
-    found: Terms = {}
+def _nested(terms: TermSet, *, within: TermSet) -> Iterator[Term]:
+    """Yield the product of each of ``terms`` with all the factors of ``within``."""
+    factors = dict.fromkeys(factor for term in within.values() for factor in term.factors)
+    outer = Term(tuple(factors))
+    return _interactions({outer.key: outer}, terms)
+
+
+def _term_set(terms: Iterable[Term]) -> TermSet:
+    distinct: TermSet = {}
     for term in terms:
-        found.setdefault(term.key, term)
-        _check_count(len(found))
-    return found
+        distinct.setdefault(term.key, term)
+        _check_n_terms(len(distinct))
+    return distinct
 
 
-def _check_count(least: int) -> None:
-    if least > MAX_CANDIDATES:  # a later minus may still bring fewer within the limit
+def _check_n_terms(n_terms: int) -> None:
+    # More than the final limit are allowed here, since a later minus may remove some.
+    if n_terms > MAX_CANDIDATES:
         raise TooLarge(
             f"This takes over {MAX_CANDIDATES:,} terms, and the limit is {MAX_PREDICTORS:,}. "
             f"{_FEWER_TERMS}"

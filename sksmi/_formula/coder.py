@@ -1,6 +1,5 @@
-"""The one way from a table to numeric columns: learnt once for all copies, built for any rows."""
+"""The one way from a table to numeric columns: learnt from all imputations, built for any rows."""
 
-import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
@@ -16,87 +15,70 @@ from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._formula.aliases import quoted
-from sksmi._formula.factors import Categories, Coded, SourceCells, as_first
+from sksmi._formula.expression import CategoryOptions, Expression
+from sksmi._formula.factors import (
+    Categories,
+    Dummies,
+    FactorCoding,
+    code_column,
+    learn_expression,
+    taken_as_first,
+)
 from sksmi._formula.formula import Factor, Formula, Term
-from sksmi._formula.learning import code_column, complete_rows, learn_expression, learn_sources
-from sksmi._formula.margins import Piece, joined, pieces_of
-from sksmi._formula.sources import Source
-from sksmi._limits import FEWER_COLUMNS, MAX_CANDIDATES, MAX_CELLS, MAX_PREDICTORS, check_limit
+from sksmi._formula.margins import FactorUse, Subterm, find_subterms
+from sksmi._formula.sources import Source, SourceRows, complete_rows, learn_sources
+from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
 
-_NUMBER = Source(Kind.NUMBER)
-
 
 class Coder:
-    """Builds the columns of each term. A cell is missing where one of its sources is."""
+    """Builds the columns of each term of a formula.
 
+    A cell is missing where one of the term's *sources*, the columns of X that it uses, is missing.
+    Knots and centres are learnt as if each row of X stood ``counts`` times.
+    """
+
+    formula: Formula
     labels: dict[ColumnName, list[str]]
     """The names of each term's columns."""
-    _sources: dict[ColumnName, Source]
-    _coded: dict[str, Coded]
+    sources: dict[ColumnName, list[ColumnName]]
+    """The columns of X that each term uses."""
+    _source_of_column: dict[ColumnName, Source]
+    _expressions: dict[str, tuple[Expression, FactorCoding | None]]
+    """What `learn_expression` returned, by the code of each factor that is no plain column."""
+    _codings: dict[str, FactorCoding]
     """By the code of each factor."""
-    _pieces: dict[ColumnName, list[Piece]]
-    """Of each term, but for a column of numbers, which is taken as it is."""
-    _unseen: dict[ColumnName, str]
-    """For each column that is used as a category, what becomes of a new label."""
-    _positions: dict[ColumnName, int] | None = None
-    """A plain list of columns finds them by position, among those that it was learnt from."""
-    _native: Collection[ColumnName] = ()
-    _reference = True
+    _subterms: dict[ColumnName, list[Subterm]]
+    """By term. A term that is one column of numbers has no entry, and is taken as it is."""
+    _if_unseen: dict[ColumnName, str]
+    """For each column that is used as a category, what becomes of a label that fit did not see."""
 
     def __init__(self, formula: Formula, X: Copies, counts: Array | None = None) -> None:
-        """Knots and centres are learnt as if each row stood ``counts`` times."""
-        self._sources = learn_sources(formula, X)
+        counts = np.ones(len(X), int) if counts is None else counts
+        self._source_of_column = learn_sources(formula, X)
         self._expressions = {
-            factor.code: learn_expression(factor, self._sources, X, counts)
+            factor.code: learn_expression(factor, self._source_of_column, X, counts)
             for factor in formula.factors
             if not factor.is_column
         }
-        self._arrange(formula)
-        cells = len(self.names) * len(RowBlocks(X, map(X.column, formula.columns)))
-        check_limit("cells of a design matrix", cells, MAX_CELLS, "Use fewer terms.")
+        self._code_terms(formula)
+        n_rows = len(RowBlocks(X, map(X.column, formula.columns)))
+        n_cells = len(self.names) * n_rows
+        check_limit("cells of a design matrix", n_cells, MAX_CELLS, "Use fewer terms.")
 
-    @classmethod
-    def of_columns(
-        cls, X: Copies, *, reference: bool, native: Collection[ColumnName] = ()
-    ) -> "Coder":
-        """Return the coder of a plain list of columns. ``native`` ones are left as they are."""
-        self, prefix = cls.__new__(cls), "" if X.is_named else "x"
-        self.labels, self._expressions, self._coded, self._pieces, self._unseen = {}, {}, {}, {}, {}
-        self._sources = dict.fromkeys(X.variables, _NUMBER)
-        self._positions = {name: position for position, name in enumerate(X.variables)}
-        self._native, self._reference = frozenset(native), reference
-        for name, variable in X.variables.items():
-            if name in self._native:
-                self.labels[name] = [name]  # type: ignore[list-item]
-            elif kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN):
-                self.labels[name] = [f"{prefix}{name}"]
-            else:
-                levels, code = as_categories(variable, name).levels, repr(name)
-                assert levels is not None
-                self._sources[name] = Source(Kind.LABEL, levels)
-                self._coded[code] = Categories(name, levels, list(levels))
-                self._pieces[name] = [((code, reference),)]
-                self._unseen[name] = "all their dummies are zero"
-                self.labels[name] = self._labels(name, {code: f"{prefix}{name}"})
-        return self
+    @staticmethod
+    def of_columns(X: Copies, *, reference: bool, native: Collection[ColumnName] = ()) -> "Coder":
+        """Return a coder in which each column of X is a term.
 
-    @cached_property
-    def formula(self) -> Formula:
-        """Given to the constructor; a plain list of columns writes its own when asked."""
-        factors = {
-            n: Factor(repr(n), str(n), quoted(str(n)), {repr(n): n}, True) for n in self.labels
-        }
-        return Formula("", (), {n: Term((f,)) for n, f in factors.items()}, self._reference)
-
-    @cached_property
-    def sources(self) -> dict[ColumnName, list[ColumnName]]:
-        """The columns of X that each term uses."""
-        return {name: term.columns for name, term in self.formula.terms.items()}
+        With ``reference``, the first level of a category gets no dummy. The columns in ``native``
+        are left as they are, for an estimator that takes categories itself.
+        """
+        return _ColumnCoder(X, reference, native)
 
     @property
     def names(self) -> list[str]:
+        """The names of all the columns that are built."""
         return [label for labels in self.labels.values() for label in labels]
 
     @property
@@ -104,139 +86,237 @@ class Coder:
         """Whether knots, centres or scales were learnt."""
         return any(expression.is_stateful for expression, _ in self._expressions.values())
 
-    def _arrange(self, formula: Formula, *, overlapping: bool = False) -> None:
-        """Code the terms of a formula whose columns and expressions have been learnt."""
-        self.formula, factors = formula, formula.factors
-        self.sources = {name: term.columns for name, term in formula.terms.items()}
-        self._expressions = {f.code: self._expressions[f.code] for f in factors if not f.is_column}
-        computed = {c for f in factors if not f.is_category for c in f.columns.values()}
-        self._coded, self._unseen = {}, {}
-        for factor in factors:
-            expression, coded = self._expressions.get(factor.code, (None, None))
-            coded = coded or code_column(factor, expression, self._sources, computed)
-            self._coded[factor.code] = coded
-            if isinstance(coded, Categories) and (factor.is_column or factor.is_category):
-                self._unseen[coded.of] = as_first(self._sources[coded.of].levels)
-        self._sources = {
-            name: Source(source.kind) if source.is_number and name not in self._unseen else source
-            for name, source in ((name, self._sources[name]) for name in formula.columns)
+    @property
+    def knots(self) -> dict[str, Array]:
+        """The knots of each spline, boundary knots included, by the spline's name."""
+        return {
+            name: knots.copy()
+            for expression, _ in self._expressions.values()
+            for name, knots in expression.knots.items()
         }
-        self._pieces = self._new_pieces(overlapping)
-        names = {factor.code: factor.name for factor in factors}
-        labels = {name: self._labels(name, names) for name in formula.terms}
-        distinct = iter(_distinct([label for own in labels.values() for label in own]))
-        self.labels = {name: [next(distinct) for _ in own] for name, own in labels.items()}
-        for name, term in formula.terms.items():
-            is_plain = len(term.factors) == 1 and term.factors[0].is_column
-            if is_plain and term.columns[0] not in self._unseen and len(labels[name]) == 1:
-                del self._pieces[name]
 
-    def _new_pieces(self, overlapping: bool) -> dict[ColumnName, list[Piece]]:
-        """Return what each term adds to the earlier terms, or only to those that it contains."""
-        formula, new, width = self.formula, {}, 0
-        constant: set[frozenset[tuple[str, bool]]] = {frozenset()} if formula.intercept else set()
-        spanned, whole = set(constant), {}
+    def _code_terms(self, formula: Formula, *, overlapping: bool = False) -> None:
+        """Choose and name the columns of each term. Sources and expressions are already learnt."""
+        self.formula = formula
+        self.sources = {name: term.columns for name, term in formula.terms.items()}
+        self._code_factors(formula.factors)
+        self._source_of_column = {name: self._source_to_keep(name) for name in formula.columns}
+        self._subterms = find_subterms(formula, self._codings, overlapping=overlapping)
+        factor_names = {factor.code: factor.name for factor in formula.factors}
+        labels = {name: self._label_columns(name, factor_names) for name in formula.terms}
+        unique = iter(_make_unique([label for name in labels for label in labels[name]]))
+        self.labels = {name: [next(unique) for _ in labels[name]] for name in labels}
         for name, term in formula.terms.items():
-            whole[name] = pieces_of(term, self._coded)
-            if overlapping:
-                spanned = constant.union(*(whole[lower] for lower in formula.lower_terms(name)))
-            new[name] = [piece for key, piece in whole[name].items() if key not in spanned]
-            spanned.update(whole[name])
-            for piece in new[name]:
-                width += math.prod(self._coded[code].width(reduced=r) for code, r in piece)
-            most = MAX_CANDIDATES if overlapping else MAX_PREDICTORS
-            check_limit("columns or more, dummies included", width, most, FEWER_COLUMNS)
-        return {name: joined(pieces) for name, pieces in new.items()}
+            is_plain_column = len(term.factors) == 1 and term.factors[0].is_column
+            if (
+                is_plain_column
+                and term.columns[0] not in self._if_unseen
+                and len(labels[name]) == 1
+            ):
+                del self._subterms[name]
 
-    def _labels(self, term: ColumnName, names: Mapping[str, str]) -> list[str]:
+    def _code_factors(self, factors: list[Factor]) -> None:
+        """Set the coding of each factor, and drop the expressions of any other factors."""
+        used_as_numbers = {
+            name for factor in factors if not factor.is_category for name in factor.columns.values()
+        }
+        learnt = self._expressions
+        self._expressions = {}
+        self._codings = {}
+        self._if_unseen = {}
+        for factor in factors:
+            options: CategoryOptions | None = None
+            coding = None
+            if not factor.is_column:
+                self._expressions[factor.code] = learnt[factor.code]
+                expression, coding = learnt[factor.code]
+                options = expression.category_options
+            if coding is None:
+                source = self._source_of_column[factor.column]
+                coding = code_column(factor, options, source, used_as_numbers)
+                if isinstance(coding, Categories):
+                    self._if_unseen[factor.column] = taken_as_first(source.levels)
+            self._codings[factor.code] = coding
+
+    def _source_to_keep(self, name: ColumnName) -> Source:
+        """Return a column's source, without levels if it is a number that no ``C()`` uses."""
+        source = self._source_of_column[name]
+        return Source(source.kind) if source.is_number and name not in self._if_unseen else source
+
+    def _label_columns(self, term: ColumnName, factor_names: Mapping[str, str]) -> list[str]:
+        """Name a term's columns, in the order of `_row_wise_products`."""
         labels = []
-        for piece in self._pieces[term]:
-            parts = [
-                [names[code] + suffix for suffix in self._coded[code].suffixes(reduced=reduced)]
-                for code, reduced in piece
-            ]
+        for subterm in self._subterms[term]:
+            parts = []
+            for code, reduced in subterm:
+                suffixes = self._codings[code].suffixes(reduced=reduced)
+                parts.append([factor_names[code] + suffix for suffix in suffixes])
             labels += [":".join(reversed(label)) for label in product(*reversed(parts))]
         return labels
 
     def only(self, terms: Collection[ColumnName]) -> "Coder":
-        """Return the coder that some of the terms have as a formula of their own."""
-        smaller, wanted = copy(self), set(terms)
+        """Return the coder of a formula with only these terms, keeping what was learnt."""
+        wanted = set(terms)
         kept = {name: term for name, term in self.formula.terms.items() if name in wanted}
-        if self._positions is None:
-            smaller._arrange(replace(self.formula, terms=kept))
-        else:
-            smaller.formula = replace(self.formula, terms=kept)
-            smaller.sources = {name: [name] for name in kept}
-            smaller.labels = {name: self.labels[name] for name in kept}
+        smaller = copy(self)
+        smaller._code_terms(replace(self.formula, terms=kept))
         return smaller
 
     def for_submodels(self) -> "Coder":
-        """Return a coder in which no term leans on another, except on those that it contains.
+        """Return a coder in which a term's columns depend only on the terms that it contains.
 
-        Any terms that respect the hierarchy then span what they do as a formula of their own.
-        Together their columns may be redundant: ``0 + h + g`` has every level of both.
+        Any terms that respect the hierarchy then span what they would as a formula of their own.
+        All the columns together may be redundant: ``0 + h + g`` has every level of both.
         """
-        if self._positions is not None:
-            return self
         overlapping = copy(self)
-        overlapping._arrange(self.formula, overlapping=True)
+        overlapping._code_terms(self.formula, overlapping=True)
         return overlapping
 
     def cells(self, name: ColumnName, variable: Variable) -> Array:
-        """Return the first copy of a source as `evaluate` takes it: floats, or codes of levels.
+        """Return a source's first imputation as `evaluate` takes it: floats, or codes of levels.
 
-        A number in C() counts as a label. A missing cell is NaN or -1.
+        A number in ``C()`` has levels. A missing value is NaN or -1.
         """
-        source, (own, variable) = self._sources[name], self._read(name, variable)
-        if source.levels is None:
-            return variable.values if own is source else np.asarray(own.values(variable.values))
-        unseen = len(source.levels) if self._positions else 0
-        return np.where(variable.values < len(source.levels), variable.values, unseen)
+        source = self._source_of_column[name]
+        decoder, variable = self._read(name, variable)
+        if source.levels is not None:
+            is_seen = variable.values < len(source.levels)
+            return np.where(is_seen, variable.values, self._unseen_code(len(source.levels)))
+        if decoder is source:
+            return variable.values
+        return np.asarray(decoder.as_operand(variable.values))  # dates
+
+    def _unseen_code(self, n_levels: int) -> int:
+        """Return the code for a label that fit did not see: in a formula, the first level's."""
+        return 0
 
     def evaluate(self, cells: Mapping[ColumnName, Array], terms: Iterable[ColumnName]) -> Array:
         """Return the terms' columns, shape (columns, rows), from complete `cells` of their sources.
 
         A result that is not finite is returned as it is.
         """
-        return self._evaluate(SourceCells(cells, self._sources), list(terms))
+        return self._evaluate(SourceRows(cells, self._source_of_column), list(terms))
 
-    def _evaluate(self, rows: SourceCells, terms: list[ColumnName]) -> Array:
-        n = len(next(iter(rows.cells.values()), ()))
-        out, start = np.empty((sum(len(self.labels[term]) for term in terms), n)), 0
-        factors: dict[tuple[str, bool], Array] = {}
+    def _evaluate(self, rows: SourceRows, terms: list[ColumnName]) -> Array:
+        """Build the terms' columns, evaluating a factor only once if several terms have it."""
+        n_rows = len(next(iter(rows.cells.values()), ()))
+        n_columns = sum(len(self.labels[term]) for term in terms)
+        matrix = np.empty((n_columns, n_rows))
+        evaluated: dict[FactorUse, Array] = {}
+        start = 0
         for term in terms:
-            if term not in self._pieces:
-                out[start] = rows.cells[self.sources[term][0]]
+            if term not in self._subterms:
+                matrix[start] = rows.cells[self.sources[term][0]]
                 start += 1
-            for piece in self._pieces.get(term, ()):
-                for code, reduced in piece:
-                    if (code, reduced) not in factors:
-                        factors[code, reduced] = self._coded[code].columns(rows, reduced=reduced)
-                columns = _crossed([factors[part] for part in piece])
-                out[start : start + len(columns)] = columns
+                continue
+            for subterm in self._subterms[term]:
+                for use in subterm:
+                    if use not in evaluated:
+                        evaluated[use] = self._codings[use.code].columns(rows, reduced=use.reduced)
+                columns = _row_wise_products([evaluated[use] for use in subterm])
+                matrix[start : start + len(columns)] = columns
                 start += len(columns)
-        return out
+        return matrix
+
+    def _read(self, name: ColumnName, variable: Variable) -> tuple[Source, Variable]:
+        return self._source_of_column[name].read(name, variable, self._if_unseen.get(name))
 
     def columns(self, X: Copies, terms: Collection[ColumnName] | None = None) -> Iterator[Variable]:
-        """Yield one column for each of ``names``, or for those of some ``terms``."""
-        terms = self.labels if terms is None else terms
-        if self._positions is None:
-            yield from self._term_columns(X, terms)
-            return
-        for name, variable in zip(self.labels, self._by_position(X).values(), strict=True):
-            if name not in terms:
-                continue
-            variable = self._read(name, variable)[1]
-            if name not in self._pieces:
-                yield variable
-                continue
-            values, draws = (self._dummies(name, c) for c in (variable.values, variable.draws))
-            for dummy, own in zip(values, draws, strict=True):
-                yield Variable.of_floats(dummy, variable.rows, own)
+        """Yield one column for each of ``names``, or only those of some ``terms``."""
+        return self._columns(X, self.labels if terms is None else terms)
 
-    def _by_position(self, X: Copies) -> Mapping[ColumnName, Variable]:
-        """Return the columns of a plain list. X has just those, or all that fit saw."""
-        assert self._positions is not None
+    def _columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
+        """Read each source that the terms need once, and then build the terms in order."""
+        require_columns(X, list(self._source_of_column))
+        wanted = {term: names for term, names in self.sources.items() if term in terms}
+        decoders = {}
+        variables = {}
+        for name in dict.fromkeys(name for names in wanted.values() for name in names):
+            variable = X.column(name)
+            check_no_infinity(variable, repr(name))
+            decoders[name], variables[name] = self._read(name, variable)
+        for term, names in wanted.items():
+            if term not in self._subterms:
+                yield variables[names[0]]
+                continue
+            inputs = {name: variables[name] for name in names}
+            # Rows that are the same in all imputations are evaluated once.
+            blocks = RowBlocks(X, inputs.values())
+            cells, is_complete = complete_rows(inputs, blocks.expand)
+            columns = np.full((len(self.labels[term]), len(blocks)), np.nan)
+            if is_complete.any():
+                rows = SourceRows(cells, decoders, warn_unseen=True)
+                values = self._evaluate(rows, [term])
+                _check_finite(term, values, rows)
+                columns[:, is_complete] = values
+            yield from map(blocks.collapse, columns)
+
+    def build(self, X: Copies) -> Copies:
+        """Return X with the terms' columns in place of its features."""
+        library = "polars" if X.container.library == "polars" else "pandas"
+        variables = dict[ColumnName, Variable](zip(self.names, self.columns(X), strict=True))
+        return X.replace(variables=variables, container=Container(library))
+
+
+class _ColumnCoder(Coder):
+    """The coder of a plain list of columns, which finds them by position, as scikit-learn does."""
+
+    def __init__(self, X: Copies, reference: bool, native: Collection[ColumnName]) -> None:
+        self._reference = reference
+        self._native = frozenset(native)
+        self._positions = {name: position for position, name in enumerate(X.variables)}
+        self._source_of_column = dict.fromkeys(X.variables, Source(Kind.NUMBER))
+        self._expressions = {}
+        self._codings = {}
+        self._subterms = {}
+        self._if_unseen = {}
+        self.labels = {}
+        self.sources = {name: [name] for name in X.variables}
+        prefix = "" if X.is_named else "x"
+        for name, variable in X.variables.items():
+            if name in self._native:
+                self.labels[name] = [name]  # type: ignore[list-item]
+            elif kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN):
+                self.labels[name] = [f"{prefix}{name}"]
+            else:
+                levels = as_categories(variable, name).levels
+                assert levels is not None
+                code = repr(name)
+                self._source_of_column[name] = Source(Kind.LABEL, levels)
+                self._codings[code] = Dummies(name, list(levels))
+                self._subterms[name] = [(FactorUse(code, reduced=reference),)]
+                self._if_unseen[name] = "all their dummies are zero"
+                self.labels[name] = self._label_columns(name, {code: f"{prefix}{name}"})
+
+    @cached_property
+    def formula(self) -> Formula:  # type: ignore[override]
+        """A formula with one term for each column. It is made on demand, as X may be very wide."""
+        terms = {}
+        for name in self.labels:
+            code = repr(name)
+            factor = Factor(code, str(name), quoted(str(name)), {code: name}, is_column=True)
+            terms[name] = Term((factor,))
+        return Formula("", (), terms, intercept=self._reference)
+
+    def _code_terms(self, formula: Formula, *, overlapping: bool = False) -> None:
+        """Keep the columns of these terms. No term's columns depend on another term."""
+        self.formula = formula
+        self.sources = {name: [name] for name in formula.terms}
+        self.labels = {name: self.labels[name] for name in formula.terms}
+
+    def for_submodels(self) -> Coder:
+        return self
+
+    def _unseen_code(self, n_levels: int) -> int:
+        return n_levels  # which has no dummy
+
+    def _read(self, name: ColumnName, variable: Variable) -> tuple[Source, Variable]:
+        if name in self._native:
+            return self._source_of_column[name], variable
+        return super()._read(name, variable)
+
+    def _find_columns(self, X: Copies) -> Mapping[ColumnName, Variable]:
+        """Return the terms' columns of X, which has either just those or all that fit saw."""
         if len(X.variables) == len(self.labels):
             return X.variables
         if len(X.variables) != len(self._positions):
@@ -247,61 +327,46 @@ class Coder:
         columns = list(X.variables.items())
         return dict(columns[self._positions[name]] for name in self.labels)
 
+    def _columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
+        for name, variable in zip(self.labels, self._find_columns(X).values(), strict=True):
+            if name not in terms:
+                continue
+            _, variable = self._read(name, variable)
+            if name not in self._subterms:
+                yield variable
+                continue
+            values = self._dummies(name, variable.values)
+            draws = self._dummies(name, variable.draws)
+            for dummy_values, dummy_draws in zip(values, draws, strict=True):
+                yield Variable.of_floats(dummy_values, variable.rows, dummy_draws)
+
     def _dummies(self, name: ColumnName, codes: Array) -> Array:
-        dummies = self._evaluate(SourceCells({name: codes.ravel()}, self._sources), [name])
-        if codes.min(initial=0) < 0:
-            dummies[:, codes.ravel() < 0] = np.nan
+        """Return a category's dummies, with shape (dummies, *codes.shape) and NaN if missing."""
+        dummies = self.evaluate({name: codes.ravel()}, [name])
+        dummies[:, np.flatnonzero(codes < 0)] = np.nan
         return dummies.reshape(len(dummies), *codes.shape)
 
-    def _read(self, name: ColumnName, variable: Variable) -> tuple[Source, Variable]:
-        if name in self._native:
-            return self._sources[name], variable
-        return self._sources[name].read(name, variable, self._unseen.get(name))
-
-    def _term_columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
-        require_columns(X, list(self._sources))
-        sources, variables = {}, {}
-        wanted = {term: names for term, names in self.sources.items() if term in terms}
-        for name in dict.fromkeys(name for names in wanted.values() for name in names):
-            check_no_infinity(column := X.column(name), repr(name))
-            sources[name], variables[name] = self._read(name, column)
-        for term, names in wanted.items():
-            if term not in self._pieces:
-                yield variables[names[0]]
-                continue
-            own = {name: variables[name] for name in names}
-            blocks = RowBlocks(X, own.values())  # shared rows are evaluated once
-            cells, complete = complete_rows(own, blocks.expand)
-            columns = np.full((len(self.labels[term]), len(blocks)), np.nan)
-            if complete.any():
-                rows = SourceCells(cells, sources, warns=True)
-                columns[:, complete] = _finite(term, self._evaluate(rows, [term]), rows)
-            yield from map(blocks.collapse, columns)
-
     def build(self, X: Copies) -> Copies:
-        """Return the terms' columns in place of the features."""
-        if self._positions is None:
-            library = "polars" if X.container.library == "polars" else "pandas"
-            variables = dict[ColumnName, Variable](zip(self.names, self.columns(X), strict=True))
-            return X.replace(variables=variables, container=Container(library))
-        if len(X.variables) == len(self.labels) and self._pieces.keys().isdisjoint(self.labels):
+        if len(X.variables) == len(self.labels) and self._subterms.keys().isdisjoint(self.labels):
             return X
-        given = zip(self._by_position(X), self.labels, strict=True)
-        changed = [own for own, name in given if name not in self._native]
-        built = X.with_variables(dict(zip(_distinct(self.names), self.columns(X), strict=True)))
-        return built.replace(container=X.container.forgetting(changed))
+        names = zip(self._find_columns(X), self.labels, strict=True)
+        recoded = [name_in_x for name_in_x, name in names if name not in self._native]
+        built = X.with_variables(dict(zip(_make_unique(self.names), self.columns(X), strict=True)))
+        return built.replace(container=X.container.forgetting(recoded))
 
 
 def require_columns(X: Copies, names: list[ColumnName]) -> None:
-    if absent := [name for name in names if not X.has(name)]:
+    """Refuse new rows that lack a column of the formula."""
+    absent = [name for name in names if not X.has(name)]
+    if absent:
         raise ValueError(
             f"X lacks {listing(absent)}, which the formula uses. Its columns are "
             f"{listing(X.names)}. Pass a table with the columns that fit saw."
         )
 
 
-def _crossed(factors: list[Array]) -> Array:
-    """Return every product of one column of each factor; the first factor's vary fastest."""
+def _row_wise_products(factors: list[Array]) -> Array:
+    """Return every product of one column from each factor. The first factor's vary fastest."""
     columns = factors[0]
     for factor in factors[1:]:
         with np.errstate(all="ignore"):
@@ -310,24 +375,27 @@ def _crossed(factors: list[Array]) -> Array:
     return columns
 
 
-def _distinct(labels: list[str]) -> list[str]:
-    """Number the repeats of a label, as when a column is named like another's dummy."""
-    taken, found = set(labels), dict[str, None]()
+def _make_unique(labels: list[str]) -> list[str]:
+    """Number the repeats of a label, as when a column is named like the dummy of another."""
+    original = set(labels)
+    unique: dict[str, None] = {}
     for label in labels:
-        name, number = label, 1
-        while name in found or (number > 1 and name in taken):
+        name = label
+        number = 1
+        while name in unique or (number > 1 and name in original):
             number += 1
             name = f"{label} ({number})"
-        found[name] = None
-    return list(found)
+        unique[name] = None
+    return list(unique)
 
 
-def _finite(term: ColumnName, columns: Array, rows: SourceCells) -> Array:
-    if not np.isfinite(columns).all():
-        row = rows.take(list(rows.cells), [np.argmin(np.isfinite(columns).all(axis=0))])
-        cells = ", ".join(f"{n} = {row.sources[n].values(c)[0]}" for n, c in row.cells.items())
+def _check_finite(term: ColumnName, columns: Array, rows: SourceRows) -> None:
+    """Refuse a term that is infinite or NaN in a complete row, and show the first such row."""
+    is_finite = np.isfinite(columns).all(axis=0)
+    if not is_finite.all():
+        row = rows.take(list(rows.cells), [int(np.argmin(is_finite))])
+        example = ", ".join(f"{name} = {row.operand(name)[0]}" for name in row.cells)
         raise ValueError(
-            f"The term {term!r} is not a finite number in some rows, such as where {cells}. "
+            f"The term {term!r} is not a finite number in some rows, such as where {example}. "
             "Correct those cells, impute them within their range, or change the term."
         )
-    return columns

@@ -1,4 +1,4 @@
-"""A formula that has been read: its outcome, its terms, and the columns that each of them uses."""
+"""A parsed formula: its outcome, its terms, and the columns that each of them uses."""
 
 import ast
 import math
@@ -19,23 +19,37 @@ LOG_BASES = {"log": math.e, "log1p": math.e, "log2": 2, "log10": 10}
 
 @dataclass(frozen=True)
 class Factor:
-    """A column or an expression: one part of a term."""
+    """A column or an expression. The term ``a:np.log(b)`` has two factors."""
 
     code: str
-    """As Python, with an alias for each column."""
+    """The factor as Python code, with an alias for each column. It identifies the factor."""
     name: str
-    """As the formula writes it; a plain column goes by its name."""
+    """The factor's name in tables. A plain column's has no quotes."""
     source: str
-    """How to write it in a formula."""
+    """The factor as a formula must write it."""
     columns: Mapping[str, ColumnName] = field(hash=False)
-    """The columns that it uses, by their aliases in ``code``."""
+    """The columns that the factor uses, by their aliases in ``code``."""
     is_column: bool
     is_category: bool = False
-    """Whether it is C(column)."""
+    """Whether the factor is ``C(column)``."""
+
+    @property
+    def column(self) -> ColumnName:
+        """The column of a plain column's factor, or of ``C(column)``."""
+        return next(iter(self.columns.values()))
+
+    def parse(self) -> ast.expr:
+        """Return a new syntax tree of the code, without any enclosing ``I()``."""
+        tree = ast.parse(self.code, mode="eval").body
+        while isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" and len(tree.args) == 1:
+            tree = tree.args[0]
+        return tree
 
 
 @dataclass(frozen=True)
 class Term:
+    """A product of factors: a main effect, or an interaction."""
+
     factors: tuple[Factor, ...]
 
     @property
@@ -44,32 +58,36 @@ class Term:
 
     @property
     def columns(self) -> list[ColumnName]:
-        return list(dict.fromkeys(c for factor in self.factors for c in factor.columns.values()))
+        names = (name for factor in self.factors for name in factor.columns.values())
+        return list(dict.fromkeys(names))
 
     @cached_property
     def key(self) -> frozenset[str]:
+        """What identifies the term, whatever the order of its factors."""
         return frozenset(factor.code for factor in self.factors)
 
 
 @dataclass(frozen=True)
 class Formula:
+    """The outcome and the terms of a model."""
+
     left: str
-    """As written; empty if there is none."""
+    """The left side as it was written; empty if there is none."""
     outcome: tuple[Factor, ...]
-    """y; or a time and an event; or nothing."""
+    """One factor for y, two for a time and an event, or none."""
     terms: Mapping[Any, Term]
-    """By name; in a plain list of columns, by the column."""
+    """By the term's name. For a plain list of columns, that is the column's name or position."""
     intercept: bool
     has_dot: bool = field(default=False, compare=False)
 
     @property
     def logarithm(self) -> str | None:
-        """The function, such as "log10", if the left side is a logarithm as a whole."""
-        node = ast.parse(self.outcome[0].code, mode="eval").body if len(self.outcome) == 1 else None
-        while isinstance(node, ast.Call) and ast.unparse(node.func) == "I":
-            node = node.args[0]
-        name = ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else None
-        return name if name in LOG_BASES else None
+        """The function's name, such as "log10", if the whole left side is a logarithm."""
+        match [factor.parse() for factor in self.outcome]:
+            case [ast.Call(func=function)]:
+                name = ast.unparse(function).removeprefix("np.")
+                return name if name in LOG_BASES else None
+        return None
 
     @property
     def names(self) -> list[ColumnName]:
@@ -77,7 +95,8 @@ class Formula:
 
     @property
     def columns(self) -> list[ColumnName]:
-        return list(dict.fromkeys(c for term in self.terms.values() for c in term.columns))
+        """The columns that the terms use."""
+        return list(dict.fromkeys(name for term in self.terms.values() for name in term.columns))
 
     @property
     def outcome_columns(self) -> list[ColumnName]:
@@ -85,70 +104,91 @@ class Formula:
 
     @property
     def factors(self) -> list[Factor]:
-        return list({f.code: f for term in self.terms.values() for f in term.factors}.values())
+        """The distinct factors of the terms."""
+        by_code = {factor.code: factor for term in self.terms.values() for factor in term.factors}
+        return list(by_code.values())
 
     @property
     def categorical(self) -> list[ColumnName]:
-        """The columns that C() declares to be categories."""
-        return [c for factor in self.factors if factor.is_category for c in factor.columns.values()]
+        """The columns that ``C()`` declares to be categories."""
+        return [factor.column for factor in self.factors if factor.is_category]
 
     @cached_property
-    def _places(self) -> dict[frozenset[str], tuple[int, ColumnName]]:
+    def _position_and_name(self) -> dict[frozenset[str], tuple[int, ColumnName]]:
         return {term.key: (i, name) for i, (name, term) in enumerate(self.terms.items())}
 
     def lower_terms(self, name: ColumnName) -> list[ColumnName]:
-        """Return the main effects and smaller interactions that a term contains."""
-        key, places = self.terms[name].key, self._places
-        subsets = (frozenset(s) for size in range(len(key)) for s in combinations(key, size))
-        lower = subsets if 2 ** len(key) < len(places) else (k for k in places if k < key)
-        return [other for _, other in sorted(places[k] for k in lower if k in places)]
+        """Return the main effects and smaller interactions that a term contains, in order."""
+        key = self.terms[name].key
+        by_key = self._position_and_name
+        # Try either the subsets of the term's factors or the formula's terms, whichever are fewer.
+        if 2 ** len(key) < len(by_key):
+            subsets = (subset for size in range(len(key)) for subset in combinations(key, size))
+            lower_keys = by_key.keys() & map(frozenset, subsets)
+        else:
+            lower_keys = {other for other in by_key if other < key}
+        return [lower for _, lower in sorted(by_key[other] for other in lower_keys)]
 
     def resolve(self, terms: Columns, argument: str) -> list[ColumnName]:
-        """Return the terms that a user named, whatever the spacing or the order of factors."""
-        several = isinstance(terms, Iterable) and not isinstance(terms, str)
-        found = [self._find(str(name), argument) for name in (terms if several else [terms])]  # type: ignore[union-attr]
-        if len(set(found)) < len(found):
-            raise ValueError(f"{argument} names a term twice: {listing(found)}. Name each once.")
-        return found
+        """Return the terms that a user named in ``argument``.
 
-    def _find(self, wanted: str, argument: str) -> ColumnName:
-        def plain(name: object) -> list[str]:
-            return sorted(re.sub(r"[\s`]", "", str(name)).replace('"', "'").split(":"))
+        Spacing and the order of factors do not matter. If only one term uses a column, the
+        column's name will do.
+        """
+        if isinstance(terms, str) or not isinstance(terms, Iterable):
+            terms = [terms]
+        names = [self._find_term(str(term), argument) for term in terms]
+        if len(set(names)) < len(names):
+            raise ValueError(f"{argument} names a term twice: {listing(names)}. Name each once.")
+        return names
 
+    def _find_term(self, wanted: str, argument: str) -> ColumnName:
         if wanted in self.terms:
             return wanted
-        alike = [name for name in self.terms if plain(name) == plain(wanted)]
-        users = [name for name, term in self.terms.items() if wanted in map(str, term.columns)]
-        if len(alike or users) == 1:
-            return (alike or users)[0]
-        hint = f" It takes part in {listing(users)}." if users else suggestion(wanted, self.terms)
+        respelt = [name for name in self.terms if _normalise(name) == _normalise(wanted)]
+        using = [name for name, term in self.terms.items() if wanted in map(str, term.columns)]
+        candidates = respelt or using
+        if len(candidates) == 1:
+            return candidates[0]
+        hint = f" It takes part in {listing(using)}." if using else suggestion(wanted, self.terms)
         raise ValueError(
             f"{wanted!r}, in {argument}, is not a term of the formula.{hint} "
             f"The terms are {listing(self.terms)}."
         )
 
     def text(self) -> str:
+        """Write the formula out, with one term after another."""
         terms = [":".join(factor.source for factor in term.factors) for term in self.terms.values()]
-        right = " + ".join((terms or ["1"]) if self.intercept else ["0", *terms])
+        if not self.intercept:
+            terms.insert(0, "0")
+        right = " + ".join(terms) or "1"
         return f"{self.left} ~ {right}" if self.left else right
+
+
+def _normalise(term_name: object) -> list[str]:
+    """Return the sorted factors of a term's name, without spaces and with one style of quotes."""
+    return sorted(re.sub(r"[\s`]", "", str(term_name)).replace('"', "'").split(":"))
 
 
 def warn_of_outcome_terms(formula: Formula, outcome_columns: Iterable[ColumnName] = ()) -> None:
     """Warn of terms that are built from the left side, or from a column that serves as y.
 
-    One part of an outcome that has several may be a term, as in ``I(after - before) ~ before``.
+    If the outcome is computed from several columns, some but not all of them may be terms, as in
+    ``I(after - before) ~ before``.
     """
-    whole = {*formula.outcome_columns, *outcome_columns}
-    alone = {term.columns[0] for term in formula.terms.values() if len(term.columns) == 1}
-    for parts in (set(factor.columns.values()) for factor in formula.outcome):
-        if len(parts) > 1 and not parts <= alone:
-            whole -= parts
-    if found := [name for name, term in formula.terms.items() if whole.intersection(term.columns)]:
+    forbidden = {*formula.outcome_columns, *outcome_columns}
+    in_own_term = {term.columns[0] for term in formula.terms.values() if len(term.columns) == 1}
+    for factor in formula.outcome:
+        columns = set(factor.columns.values())
+        if len(columns) > 1 and not columns <= in_own_term:
+            forbidden -= columns
+    terms = [name for name, term in formula.terms.items() if forbidden.intersection(term.columns)]
+    if terms:
+        used = [name for name in formula.columns if name in forbidden]
         message = (
-            f"The formula builds {listing(found)} from the outcome "
-            f"({listing(c for c in formula.columns if c in whole)}), which then explains itself, "
-            "so the estimates and p-values mean nothing. Take such terms out. A Cox term with the "
-            "survival time is no time-varying effect: fit that on start-stop data in another "
-            "library, and use inference.pool."
+            f"The formula builds {listing(terms)} from the outcome ({listing(used)}), which then "
+            "explains itself, so the estimates and p-values mean nothing. Take such terms out. A "
+            "Cox term with the survival time is no time-varying effect: fit that on start-stop "
+            "data in another library, and use inference.pool."
         )
         emit([SMIWarning(message)])
