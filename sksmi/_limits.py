@@ -1,23 +1,23 @@
 """The largest sizes that are attempted. Beyond them a fit would exhaust memory or never end."""
 
 MAX_LEVELS = 500
-"""Of one categorical column."""
+"""Levels of one categorical column."""
 MAX_CLASSES = 100
-"""Of y."""
+"""Classes of y."""
 MAX_COEFFICIENTS = 5000
-"""Of one model."""
+"""Coefficients of one model."""
 MAX_CANDIDATES = 50_000
 """Columns that a forward search chooses from, dummies included."""
 MAX_MULTIPLIED = 100
 """Columns whose products in pairs are candidates: 4,950 of them at this limit."""
 MAX_PRODUCT_CELLS = 2**28
-"""Numbers in those products, over all the copies: 2 GiB."""
+"""Numbers in those products, over all the imputations: 2 GiB."""
 MAX_PREDICTORS = 10_000
-"""Of a table to impute, dummies included."""
+"""Columns of a table to impute, dummies included."""
 MAX_TESTED = 2000
-"""k, for the paper's estimator of the odds, which takes k² operations on k digits."""
+"""Tested coefficients k. The paper's estimator of the odds takes k² operations on k digits."""
 MAX_IMPUTATIONS = 10_000
-"""Made by the imputer, or stacked by the paper's test, whose plan has 2m² entries."""
+"""Imputations that the imputer makes, or that the paper's test stacks: its plan has 2m² entries."""
 MAX_PAIRED_IMPUTATIONS = 300
 """Pair statistics need m(m + 1)/2 stacks: 45,150 at this limit."""
 MAX_CELLS = 2**30
@@ -31,5 +31,6 @@ class TooLarge(ValueError):
 
 
 def check_limit(what: str, size: int, limit: int, fix: str) -> None:
+    """Refuse a job of ``size`` things, named by ``what``, if that is over the limit."""
     if size > limit:
         raise TooLarge(f"This takes {size:,} {what}, and the limit is {limit:,}. {fix}")

@@ -26,6 +26,7 @@ def suggestion(value: object, known: Iterable[object]) -> str:
 
 
 def check_option(name: str, value: object, allowed: Collection[str]) -> None:
+    """Refuse a value that is not one of the allowed strings, and suggest the nearest."""
     if not (isinstance(value, str) and value in allowed):
         raise ValueError(
             f"{name}={value!r} is not an option.{suggestion(value, allowed)} "
@@ -34,6 +35,7 @@ def check_option(name: str, value: object, allowed: Collection[str]) -> None:
 
 
 def is_integer(value: object) -> TypeGuard[int]:
+    """Return True for a Python or NumPy integer, but not for a boolean."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
@@ -43,6 +45,7 @@ def check_integer(name: str, value: object, minimum: int) -> None:
 
 
 def check_probability(name: str, value: object, *, allow_one: bool = False) -> None:
+    """Refuse anything but a number strictly between 0 and 1, or 1 itself with ``allow_one``."""
     if not (isinstance(value, Real) and (0 < float(value) < 1 or (allow_one and value == 1))):
         raise ValueError(f"{name} must be a number between 0 and 1; got {value!r}.")
 

@@ -1,5 +1,6 @@
 """Parts of the scikit-learn contract that all the estimators share."""
 
+import re
 from collections.abc import Sequence
 from typing import Self
 
@@ -21,53 +22,63 @@ from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 
-def _header(X: Copies) -> Table:
-    """Return a table with no rows, from which scikit-learn can read the features."""
-    names = list(X.variables)
-    empty = np.empty((0, len(names)))
-    return pd.DataFrame(empty, columns=names) if _are_names(names) else empty
-
-
-def _are_names(names: list[ColumnName]) -> bool:
-    return bool(names) and all(isinstance(name, str) for name in names)
-
-
 def record_features(estimator: Estimator, X: Copies, others: Sequence[ColumnName] = ()) -> None:
-    """Set ``n_features_in_`` and ``feature_names_in_``. New rows may have the ``others`` too."""
+    """Set ``n_features_in_`` and ``feature_names_in_``, and what `read_features` needs.
+
+    ``others`` are the columns with a role, which new rows may have beside the features.
+    """
     estimator.n_features_in_ = len(X.names)
-    if _are_names(X.names):
+    vars(estimator).pop("feature_names_in_", None)
+    if _are_strings(X.names):
         estimator.feature_names_in_ = np.array(X.names, dtype=object)
-    elif hasattr(estimator, "feature_names_in_"):
-        del estimator.feature_names_in_
-    estimator._fit_columns, estimator._role_columns = X.names if X.is_named else None, others
+    estimator._fit_columns = X.names if X.is_named else None
     estimator._feature_keys = X.names
+    estimator._role_columns = others
 
 
 def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copies:
-    """Read new data, without any column that served in a role, and check it against fit's."""
+    """Read new rows, set aside the columns that had a role, and compare the rest with fit's.
+
+    Without ``check``, as under a formula, a frame may have any columns, since they are looked up
+    by name. An array's columns then get the names that they had in ``fit``.
+    """
     check_is_fitted(estimator)
     data = read_data(X)
-    if data.is_named or len(data.variables) > estimator.n_features_in_:
-        data = data.setting_aside(estimator._role_columns)
-    expected = estimator._fit_columns
-    if data.is_named and (not check or data.names == expected):  # a formula goes by name
-        return data
-    validate_data(estimator, _header(data), reset=False, skip_check_array=True)
-    if not (check or data.is_named):  # an array's columns are numbered as they were in fit
-        keys = estimator._feature_keys
+    if not data.is_named:
+        if len(data.names) > estimator.n_features_in_:
+            data = data.setting_aside(estimator._role_columns)
+        _validate_header(estimator, data)
+        keys = data.names if check else estimator._feature_keys
         return data.replace(variables=dict(zip(keys, data.variables.values(), strict=True)))
-    if data.is_named and expected is not None and list(data.variables) != expected:
-        raise ValueError(
-            f"X has the columns {listing(data.variables)}, but fit saw {listing(expected)}. "
-            "Pass the same columns in the same order."
-        )
+
+    data = data.setting_aside(estimator._role_columns)
+    expected = estimator._fit_columns
+    if check and data.names != expected:
+        _validate_header(estimator, data)
+        if expected is not None:  # scikit-learn compares only names that are strings
+            raise ValueError(
+                f"X has the columns {listing(data.names)}, but fit saw {listing(expected)}. "
+                "Pass the same columns in the same order."
+            )
     return data
 
 
-class CopiesBypassMixin:
-    """Sends imputed copies past scikit-learn's ``set_output`` wrapper, which needs one table.
+def _validate_header(estimator: Estimator, X: Copies) -> None:
+    """Have scikit-learn check the number and the names of the features, on a table of no rows."""
+    header = np.empty((0, len(X.names)))
+    if _are_strings(X.names):
+        header = pd.DataFrame(header, columns=X.names)
+    validate_data(estimator, header, reset=False, skip_check_array=True)
 
-    It goes before the transformer among the bases, and is no transformer itself, so that
+
+def _are_strings(names: list[ColumnName]) -> bool:
+    return bool(names) and all(isinstance(name, str) for name in names)
+
+
+class CopiesBypassMixin:
+    """Sends imputations past scikit-learn's ``set_output`` wrapper, which needs one table.
+
+    It goes before the transformer among the bases, and is not a transformer itself, so that
     scikit-learn does not wrap these methods.
     """
 
@@ -81,13 +92,40 @@ class CopiesBypassMixin:
         return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
 
     def transform(self, X: Data) -> Data:
-        """Transform one table into a table, or imputed copies into `Imputations`."""
+        """Transform one table, or every imputation.
+
+        Parameters
+        ----------
+        X : table, Imputations, list of tables or array of shape (m, n, p)
+            New rows, with the columns that ``fit`` saw.
+
+        Returns
+        -------
+        table or Imputations
+            `Imputations` if X holds several imputations, or if the transformer is set to make
+            them; otherwise one table.
+        """
         if self._returns_copies(X):
             return wrap(self._transform_copies(read_data(X)))
-        return _repaired(super().transform(X), X)  # type: ignore[misc]
+        return _restore_after_set_output(super().transform(X), X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
-        """Fit, then transform X."""
+        """Fit, then transform X.
+
+        Parameters
+        ----------
+        X : table, Imputations, list of tables or array of shape (m, n, p)
+            One table, which may have missing values, or m imputations of the same rows.
+        y : vector, list of m vectors or column name, optional
+            The outcome.
+        **params
+            Passed to ``fit``.
+
+        Returns
+        -------
+        table or Imputations
+            What `transform` returns.
+        """
         return self._fit_transform(X, y, **params)
 
 
@@ -95,7 +133,8 @@ class _Finished(TransformerMixin, BaseEstimator):
     """Hands over another transformer's result, so that scikit-learn's wrapper converts it."""
 
     def __init__(self, table: Table, maker: Estimator) -> None:
-        self.table, self.maker = table, maker
+        self.table = table
+        self.maker = maker
 
     def transform(self, X: Data) -> Table:
         return self.table
@@ -106,24 +145,29 @@ class _Finished(TransformerMixin, BaseEstimator):
 
 def as_configured(table: Table, X: Data, maker: Estimator, library: str | None) -> Table:
     """Apply ``set_output``, or else the global setting, to a table that was made of X."""
-    return _repaired(_Finished(table, maker).set_output(transform=library).transform(X), X)
+    converted = _Finished(table, maker).set_output(transform=library).transform(X)
+    return _restore_after_set_output(converted, X)
 
 
-def _repaired(table: Table, X: Data) -> Table:
-    """Restore what ``set_output`` loses: the rows of a polars frame without columns, and the
-    dtypes of numbers, which it takes from polars to pandas in one array of objects."""
+def _restore_after_set_output(table: Table, X: Data) -> Table:
+    """Restore what scikit-learn's ``set_output`` loses with polars.
+
+    That is the number of rows of a frame without columns, and the dtypes of numbers, which it
+    takes from polars to pandas in one array of objects.
+    """
     if is_polars(table) and not table.shape[1]:
         return np.empty((len(read_data(X)), 0)).view(NoColumns)
     return table.infer_objects() if is_polars(X) and isinstance(table, pd.DataFrame) else table
 
 
 def copy_target_range(estimator: Estimator, tags: Tags) -> None:
+    """Say in ``tags`` that y must be positive, if a wrapped estimator says so."""
     if hasattr(estimator, "__sklearn_tags__"):
         tags.target_tags.positive_only = get_tags(estimator).target_tags.positive_only
 
 
 def fit_with_routing(estimator: Estimator, X: Table, y: Array | None, weight: Array | None) -> bool:
-    """Fit with the weights routed to the steps that request them; tell whether that was done."""
+    """Fit with the weights routed to the steps that request them. Return False if none does."""
     if weight is None or not get_config()["enable_metadata_routing"]:
         return False
     if not get_routing_for_object(estimator).consumes("fit", ["sample_weight"]):
@@ -136,10 +180,12 @@ def fit_with_routing(estimator: Estimator, X: Table, y: Array | None, weight: Ar
 
 
 def needs_y(formula: str | None) -> bool:
-    return not (isinstance(formula, str) and formula.partition("~")[0].strip() and "~" in formula)
+    """Return True unless a formula names the outcome on its left side."""
+    return re.match(r"\s*[^~\s][^~]*~", str(formula)) is None
 
 
 def check_offset(was_fitted_with: bool, offset: Vector) -> None:
+    """Require an offset for new rows if the model was fitted with one, and refuse it if not."""
     if offset is not None and not was_fitted_with:
         raise ValueError("The model was fitted without an offset, so predict takes none.")
     if offset is None and was_fitted_with:
@@ -149,15 +195,18 @@ def check_offset(was_fitted_with: bool, offset: Vector) -> None:
 
 
 class OrderedClassesMixin:
-    """scikit-learn's searches and cross-validation score clones, and take classes to be sorted."""
+    """Warns when scikit-learn may be scoring probabilities whose classes are not sorted.
+
+    Its searches and cross-validation score clones, so only a clone warns.
+    """
 
     classes_: Array
     _is_clone = False
 
     def __sklearn_clone__(self) -> Self:
-        twin = super().__sklearn_clone__()  # type: ignore[misc]
-        twin._is_clone = True
-        return twin
+        clone = super().__sklearn_clone__()  # type: ignore[misc]
+        clone._is_clone = True
+        return clone
 
     def _warn_if_out_of_order(self) -> None:
         classes = self.classes_

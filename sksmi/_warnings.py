@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _LIBRARIES = ("sksmi", "sklearn", "joblib", "contextlib")
-_RAISED: ContextVar[list[str] | None] = ContextVar("raised", default=None)
+_RAISED: ContextVar[list[str]] = ContextVar("raised")
 _HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
@@ -33,18 +33,24 @@ def holding_warnings() -> Iterator[list[Warning]]:
         _HELD.reset(token)
 
 
-def emit(found: Iterable[Warning]) -> None:
+def emit(candidates: Iterable[Warning]) -> None:
     """Raise each distinct warning at the user's line, even from inside a pipeline."""
-    if (held := _HELD.get()) is not None:
-        held.extend(found)
+    held = _HELD.get()
+    if held is not None:
+        held.extend(candidates)
         return
-    raised = _RAISED.get()
-    raised = [] if raised is None else raised
-    for warning in found:
-        if str(warning) in raised:
-            continue
-        raised.append(str(warning))
-        level, frame = 1, inspect.currentframe()
-        while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-            level, frame = level + 1, frame.f_back
-        warnings.warn(warning, stacklevel=level)
+    raised = _RAISED.get([])
+    for warning in candidates:
+        if str(warning) not in raised:
+            raised.append(str(warning))
+            warnings.warn(warning, stacklevel=_user_stack_level())
+
+
+def _user_stack_level() -> int:
+    """Return the ``stacklevel``, as the caller counts it, of the first frame outside libraries."""
+    level = 0
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level += 1
+        frame = frame.f_back
+    return level

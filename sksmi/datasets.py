@@ -26,6 +26,11 @@ def load_infant_care() -> pd.DataFrame:
         With the categorical columns ``clinic`` ("A", "B" or missing), ``care`` ("less" or
         "more") and ``survival`` ("died" or "survived").
 
+    References
+    ----------
+    .. [1] X.-L. Meng and D. B. Rubin, "Performing likelihood ratio tests with multiply-imputed
+       data sets", Biometrika, 1992.
+
     Examples
     --------
     >>> from sksmi.datasets import load_infant_care

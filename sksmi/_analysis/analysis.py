@@ -1,8 +1,12 @@
-"""The one account of an analysis. `reader.read_analysis` writes it, and all else asks it."""
+"""The description of an analysis: its data, the roles of its columns, its model and its design.
 
-from collections.abc import Iterable, Mapping, Sequence
+`reader.read_analysis` builds it. All other code asks it, and decides no role for itself.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +21,13 @@ from sksmi._formula.formula import Formula
 from sksmi._typing import Array, ColumnName, Estimator, Table
 
 OUTCOME_VECTORS = ("y", "event")
-"""With an event, y is a survival time."""
-_MOST_UNITS = 1_000_000
+"""The vectors that make up the outcome. If there is an event, y is a survival time."""
+_MAX_UNITS = 1_000_000
 """Beyond this, knots and centres are learnt from counts that are scaled down."""
 
 
 class Role(StrEnum):
-    """What a column may serve as, besides being a term or a helper. Messages use the values."""
+    """A use of a column other than as a term or an auxiliary variable. Messages show the values."""
 
     OUTCOME = "y"
     WEIGHT = "sample_weight"
@@ -38,10 +42,13 @@ class Role(StrEnum):
 
 @dataclass(frozen=True)
 class Analysis:
-    """A column may have several roles, and may be in the frame or in its index."""
+    """An analysis of one table or of m imputations.
+
+    A column may have several roles, and may be a column of the frame or a level of its index.
+    """
 
     X: Copies
-    """The rows that count. A column that has a role is carried, unless it is a feature too."""
+    """The analysed rows. A column with a role is in ``X.carried``, unless it is a feature too."""
     vectors: dict[str, Variable]
     """Those of "y", "event", "sample_weight" and "offset" that were given."""
     roles: Mapping[Role, list[ColumnName]] = field(default_factory=dict)
@@ -50,7 +57,7 @@ class Analysis:
     cov: Cov | None = "model"
     """None where a user's device decides what the weights and the rows mean."""
     design: Clusters | Replicates | None = None
-    """It also knows the clusters that have no rows that count."""
+    """The sampling design, including the clusters whose rows all have weight zero."""
     lacks_rows: bool = False
     """Whether rows of weight zero were left out, other than a design's whole clusters."""
     positions: Array | None = None
@@ -83,36 +90,37 @@ class Analysis:
 
     @property
     def model_columns(self) -> list[ColumnName]:
-        """The columns that the model's terms use. Any other feature only helps to impute."""
+        """The columns that the model's terms use. Any other feature is auxiliary."""
         return self.formula.columns if self.formula else self.X.names
 
     @property
     def outcome_columns(self) -> list[ColumnName]:
-        """The columns that tell a row's outcome, and that a prediction must never read."""
+        """The columns that hold or reveal the outcome. A prediction must never read them."""
         return self.roles.get(Role.OUTCOME, [])
 
     @property
     def role_columns(self) -> list[ColumnName]:
-        """The columns that have a role, and are no features."""
-        names = dict.fromkeys(name for own in self.roles.values() for name in own)
+        """The columns that have a role, and are not features."""
+        names = dict.fromkeys(name for columns in self.roles.values() for name in columns)
         return [name for name in names if name not in self.X.variables or name in self.X.carried]
 
     def columns_for(self, role: Role) -> dict[ColumnName, Variable]:
+        """Return the columns that have a role, by name."""
         return {name: self.X.role_column(name) for name in self.roles.get(role, ())}
 
     @property
     def weights_are_counts(self) -> bool:
-        """Whether a row of weight 2 is two units: so for whole weights under ``cov="model"``."""
+        """True for whole weights under ``cov="model"``: a row of weight 2 is then two units."""
         weight = self.sample_weight
         return weight is not None and self.cov == "model" and not np.any(weight.cells() % 1)
 
     @property
     def counts(self) -> Array | None:
-        """For how many units each row stands, if the weights are counts and some exceed 1."""
+        """The number of units in each row, or None unless the weights are counts above 1."""
         if not self.weights_are_counts:
             return None
         mean = np.mean([self.vectors["sample_weight"].encoded(i) for i in range(self.m)], axis=0)
-        counts = np.ceil(mean * min(1, _MOST_UNITS / mean.sum())).astype(int)
+        counts = np.ceil(mean * min(1, _MAX_UNITS / mean.sum())).astype(int)
         return counts if counts.max() > 1 else None
 
     def blocks(self, variables: Iterable[Variable], *, share: bool = True) -> RowBlocks:
@@ -121,41 +129,45 @@ class Analysis:
         return RowBlocks(self.X, every, self.sample_weight, share=share)
 
     def with_vectors(self, **vectors: Variable) -> "Analysis":
+        """Add or replace vectors."""
         return replace(self, vectors=self.vectors | vectors)
 
     def imputation(self, number: int) -> "Analysis":
-        vectors = {key: vector.imputation(number) for key, vector in self.vectors.items()}
-        design = self.design and self.design.imputation(number)
-        return replace(self, X=self.X.imputation(number), vectors=vectors, design=design)
+        """Return the analysis of one of the imputations."""
+        return self._map_data(lambda part: part.imputation(number))
 
     def take(self, rows: Array) -> "Analysis":
-        vectors = {key: vector.take(rows) for key, vector in self.vectors.items()}
-        design = self.design and self.design.take(rows)
-        positions = self.table_rows[rows]
-        return replace(
-            self, X=self.X.take(rows), vectors=vectors, design=design, positions=positions
-        )
+        """Return the analysis of the rows at these positions."""
+        subset = self._map_data(lambda part: part.take(rows))
+        return replace(subset, positions=self.table_rows[rows])
 
     def repeated(self, m: int) -> "Analysis":
-        """Return a single copy as m identical ones."""
-        vectors = {key: vector.repeated(m) for key, vector in self.vectors.items()}
-        design = self.design and self.design.repeated(m)
-        return replace(self, X=self.X.repeated(m), vectors=vectors, design=design)
+        """Return the analysis of one table as that of m identical imputations."""
+        return self._map_data(lambda part: part.repeated(m))
+
+    def _map_data(self, change: Callable[[Any], Any]) -> "Analysis":
+        """Apply a function to each part that holds data: X, the vectors and the design."""
+        vectors = {key: change(vector) for key, vector in self.vectors.items()}
+        design = None if self.design is None else change(self.design)
+        return replace(self, X=change(self.X), vectors=vectors, design=design)
 
     def with_stand_ins(self, where: Array | None = None) -> "Analysis":
-        """Fill the gaps with any observed values; or those in a mask of shape (m, rows)."""
+        """Replace missing values by arbitrary observed ones, in every column that a fit reads.
+
+        ``where``, a mask of shape (m, rows), limits that to some cells.
+        """
         used = [*self.X.names, *self.model_columns, *self.outcome_columns]
-        used += self.roles.get(Role.STRATA, []) if where is not None else []
+        used += self.roles.get(Role.STRATA, [])
         columns = {name: stand_in(self.X.column(name), where) for name in filter(self.X.has, used)}
         vectors = {key: stand_in(vector, where) for key, vector in self.vectors.items()}
         return replace(self, X=self.X.updated(columns), vectors=vectors)
 
     def check_complete(self, columns: Iterable[ColumnName], *, with_y: bool = True) -> None:
-        """Refuse missing or infinite values in the given columns and in the vectors."""
+        """Refuse missing or infinite values in the given columns and in the outcome."""
         for name in columns:
             check_finite(self.X.column(name), repr(name), "the column with Imputations.select()")
-        if self.y is not None and self.event is not None:
-            require_known(self.y, self.event)
+        if self.event is not None:
+            require_known(self.vectors["y"], self.event)
         if with_y and self.y is not None:
             check_finite(self.y, "y", "those rows")
 
@@ -165,8 +177,10 @@ def stacked_rows(
     imputations: Sequence[int],
     replacements: dict[ColumnName, Array] | None = None,
 ) -> tuple[Table, dict[str, Array]]:
-    """Return the features and the vectors of the given copies, one below the other."""
-    vectors = {role: np.asarray(v.stacked(imputations)) for role, v in analysis.vectors.items()}
+    """Return the features and the vectors of the given imputations, one below the other."""
+    vectors = {
+        key: np.asarray(vector.stacked(imputations)) for key, vector in analysis.vectors.items()
+    }
     if "event" in vectors:
         vectors["y"] = structured(vectors["y"], vectors.pop("event"))
     return analysis.X.stack(imputations, replacements), vectors

@@ -1,4 +1,7 @@
-"""Tell whether a model's columns were chosen on the very rows that it is fitted on."""
+"""Recognise the rows on which a selector chose a model's columns.
+
+A table of coefficients that is fitted on those very rows says "after selection" in its header.
+"""
 
 import zlib
 from itertools import islice
@@ -6,48 +9,45 @@ from itertools import islice
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.variable import Variable
-from sksmi._typing import Array, ColumnName
+from sksmi._data.holes import holes
+from sksmi._typing import Array
 
-_MOST_COLUMNS = 200
+_MAX_COLUMNS = 200
+"""So many columns are enough to tell two samples apart."""
 
 
 class ChosenFormula(str):
-    """The text of a selector's formula, which knows the rows that it was chosen on."""
+    """The text of a selector's ``formula_``, with the fingerprint of the rows behind it."""
 
-    rows: int
+    rows: "Fingerprint"
 
 
 class Fingerprint(int):
     """A checksum of the observed outcomes, which stands for the rows in any order.
 
     The halves of a stratified split have the same outcomes, so ``columns`` has further checksums:
-    of the outcomes in the order of each column, which rescaling it does not change.
+    of the outcomes in the order of each numeric column, which rescaling it does not change.
     """
 
-    columns: dict[ColumnName, int]
+    columns: dict[str, int]
 
 
 def fingerprint(analysis: Analysis) -> Fingerprint:
+    """Return the fingerprint of the rows of an analysis. Imputed values do not enter it."""
     y = analysis.vectors["y"]
-    seen = _observed(y)
-    outcomes = y.values[seen]
-    if y.levels is not None:  # which may come back in another order
+    y_is_observed = ~holes(y)
+    outcomes = y.values[y_is_observed]
+    if y.levels is not None:  # the codes may come back in another order, but their counts cannot
         outcomes = np.unique(outcomes, return_counts=True)[1]
-    found = Fingerprint(_checksum(np.sort(outcomes)))
-    found.columns = {}
-    for name, x in islice(analysis.X.variables.items(), _MOST_COLUMNS):
-        if x.levels is None and (x.gaps is not None or not len(x.rows)):  # its holes are known
-            both = seen & _observed(x)
-            in_order = y.values[both][np.lexsort((y.values[both], x.values[both]))]
-            found.columns[name] = _checksum(in_order[1:] != in_order[:-1])
-    return found
-
-
-def _observed(variable: Variable) -> Array:
-    seen = ~variable.is_missing(variable.values)
-    seen[variable.imputed_rows] = False
-    return seen
+    result = Fingerprint(_checksum(np.sort(outcomes)))
+    result.columns = {}
+    for name, x in islice(analysis.X.variables.items(), _MAX_COLUMNS):
+        imputed_cells_are_known = x.gaps is not None or not len(x.rows)
+        if x.levels is None and imputed_cells_are_known:
+            observed = y_is_observed & ~holes(x)
+            in_order = y.values[observed][np.lexsort((y.values[observed], x.values[observed]))]
+            result.columns[str(name)] = _checksum(in_order[1:] != in_order[:-1])
+    return result
 
 
 def _checksum(values: Array) -> int:
@@ -55,14 +55,15 @@ def _checksum(values: Array) -> int:
 
 
 def same_rows(first: int | None, second: Fingerprint) -> bool:
-    """The outcomes must agree, and so must most of the columns that both have."""
+    """Return True if the outcomes agree, and so do at least half of the columns that both have."""
     known = getattr(first, "columns", {})
-    # An array's columns are numbered afresh by a selector, so any of the checksums will do.
-    agree = [own in known.values() for name, own in second.columns.items() if name in known]
-    return first == second and 2 * sum(agree) >= len(agree)
+    # A selector numbers an array's columns afresh, so a match with any checksum will do.
+    matches = [second.columns[name] in known.values() for name in second.columns.keys() & known]
+    return first == second and 2 * sum(matches) >= len(matches)
 
 
 def follows_selection(analysis: Analysis, formula: str | None, rows: Fingerprint) -> bool:
-    origin = analysis.X.origin
-    known = getattr(formula, "rows", None), origin.selected_on if origin else None
-    return any(same_rows(own, rows) for own in known)
+    """Return True if the formula, or the columns of X, were selected on these ``rows``."""
+    of_formula = getattr(formula, "rows", None)
+    of_columns = getattr(analysis.X.origin, "selected_on", None)
+    return same_rows(of_formula, rows) or same_rows(of_columns, rows)

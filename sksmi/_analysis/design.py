@@ -1,4 +1,4 @@
-"""How the rows were sampled: as a user says it, and as it lies over the rows."""
+"""Sampling designs: the public `SurveyDesign`, and what it is read into for one table."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ class SurveyDesign(BaseEstimator):
 
     The weights are ``fit``'s ``sample_weight``. Rows of weight zero stay in the design but lie
     outside the analysis, which is how a subpopulation is analysed. The columns that are named
-    here are no features, and are never imputed. They may be levels of the index.
+    here are not features, and are never imputed. They may be levels of the index.
 
     Parameters
     ----------
@@ -30,6 +30,7 @@ class SurveyDesign(BaseEstimator):
         default each row is its own cluster. Several columns are stages, of which the largest
         counts. If they are not nested, their combinations are the clusters, with a warning.
     strata : column name or list of them, optional
+        The strata within which the clusters were sampled. Several columns are combined.
     replicate_weights : list of column names, optional
         Full weights, not multipliers; some may be negative. They take the place of ``cluster``
         and ``strata``.
@@ -46,13 +47,27 @@ class SurveyDesign(BaseEstimator):
         a few of them carry a column. The default agrees with R's survey, and warns where few
         clusters would double a test's size.
 
+    See Also
+    --------
+    PooledEstimator : Takes a design as its ``cov``, for a table of coefficients.
+    sksmi.devices.Wald : Takes a design as its ``cov``, for tests and selection.
+
+    References
+    ----------
+    .. [1] D. A. Binder, "On the variances of asymptotically normal estimators from complex
+       surveys", International Statistical Review, 1983.
+    .. [2] R. M. Bell and D. F. McCaffrey, "Bias reduction in standard errors for linear
+       regression with multi-stage samples", Survey Methodology, 2002.
+
     Examples
     --------
-    >>> import numpy as np, pandas as pd
+    >>> import numpy as np
+    >>> import pandas as pd
     >>> from sklearn.linear_model import LinearRegression
     >>> from sksmi import StackedMITest, SurveyDesign
     >>> from sksmi.devices import Wald
-    >>> rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 10)
+    >>> rng = np.random.default_rng(0)
+    >>> school = np.repeat(np.arange(40), 10)
     >>> frame = pd.DataFrame({"school": school, "private": school % 2})
     >>> scores = rng.normal(size=40)[school] + rng.normal(size=(5, 400))
     >>> device = Wald(cov=SurveyDesign(cluster="school"))
@@ -83,6 +98,7 @@ Cov = str | SurveyDesign
 
 
 def check_cov(cov: Cov) -> None:
+    """Refuse a ``cov`` that is not an option, or a design whose parameters conflict."""
     if isinstance(cov, SurveyDesign):
         _check_design(cov)
     elif cov not in ("model", "robust"):
@@ -93,6 +109,7 @@ def check_cov(cov: Cov) -> None:
 
 
 def _check_design(design: SurveyDesign) -> None:
+    """Refuse parameters that are invalid, or that cannot be combined."""
     check_option("lonely", design.lonely, ("error", "adjust", "average", "certainty", "remove"))
     if not isinstance(design.small_sample, bool | np.bool_):
         raise ValueError(f"small_sample must be True or False; got {design.small_sample!r}.")
@@ -115,24 +132,26 @@ def _check_design(design: SurveyDesign) -> None:
 
 @dataclass(frozen=True)
 class Clusters:
+    """A design of clusters within strata, both numbered from zero."""
+
     of_row: Array
-    """The first-stage unit: what varies independently, and so what is resampled."""
+    """Each row's first-stage cluster: what varies independently, and so what is resampled."""
     strata: Array
-    """Of each cluster."""
+    """Each cluster's stratum."""
     lonely: str
     are_rows: bool
     """Whether each row is its own cluster."""
     small_sample: bool = False
     of_copies: Variable | None = None
-    """Each copy's own ``of_row``, where they differ, as with pairs that were matched within it."""
+    """Each imputation's ``of_row`` if they differ, as for pairs that were matched within each."""
 
     def take(self, rows: Array) -> "Clusters":
         of_copies = self.of_copies and self.of_copies.take(rows)
         return replace(self, of_row=self.of_row[rows], of_copies=of_copies)
 
     def imputation(self, number: int) -> "Clusters":
-        own = self.of_row if self.of_copies is None else self.of_copies.encoded(number)
-        return replace(self, of_row=own, of_copies=None)
+        of_row = self.of_row if self.of_copies is None else self.of_copies.encoded(number)
+        return replace(self, of_row=of_row, of_copies=None)
 
     def repeated(self, m: int) -> "Clusters":
         return self
@@ -140,6 +159,8 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Replicates:
+    """A design given by replicate weights, each with its factor in the variance."""
+
     weights: dict[ColumnName, Variable]
     scale: Array
 

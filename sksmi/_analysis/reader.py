@@ -14,15 +14,13 @@ from sksmi._analysis.vectors import read_vectors
 from sksmi._data.checks import check_finite, check_weights
 from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.holes import holes, marked_columns
-from sksmi._data.totals import doubts_about_totals
 from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
-from sksmi._layouts.mapping import doubts_about_learning
 from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
-from sksmi._warnings import emit, holding_warnings
+from sksmi._warnings import holding_warnings
 
-_ROLES = {
+_ROLE_OF_VECTOR = {
     "y": Role.OUTCOME,
     "event": Role.OUTCOME,
     "sample_weight": Role.WEIGHT,
@@ -43,117 +41,143 @@ def read_analysis(
     all_rows: bool = False,
     others: Mapping[Role, Columns] | None = None,
 ) -> Analysis:
-    """Describe an analysis. A transformer, which hands every row on, asks for ``all_rows``.
+    """Describe an analysis, given the arguments of ``fit`` and the estimator's parameters.
 
-    ``others`` are further columns that are no features.
+    Blank rows and rows of weight zero are left out, unless ``all_rows`` is true, as it is for a
+    transformer. The formula may use the columns that ``imputer`` will add. ``others`` gives the
+    columns of any further roles.
     """
-    data, vectors, named = read_vectors(
+    data, vectors, vector_columns = read_vectors(
         read_data(X), y=y, sample_weight=sample_weight, offset=offset
     )
     roles: dict[Role, list[ColumnName]] = {}
-    for key, name in named.items():
-        roles.setdefault(_ROLES[key], []).append(name)
-    roles |= _resolve_roles(data, estimator, cov, others or {})
-    aside = [name for own in roles.values() for name in own if name not in data.carried]
+    for key, name in vector_columns.items():
+        roles.setdefault(_ROLE_OF_VECTOR[key], []).append(name)
+    for role, columns in (_model_roles(estimator, cov) | dict(others or {})).items():
+        if columns is not None:
+            roles[role] = _resolve_role(data, columns, role)
+    # An array's feature may have the number of a column that an earlier step set aside.
+    aside = set().union(*roles.values()).difference(data.carried)
     analysis = Analysis(data.setting_aside(aside), vectors, roles, None, estimator, cov)
-    if formula is not None:
-        analysis = replace(analysis, formula=formula_for(formula, analysis, imputer))
+
+    analysis = _with_formula(analysis, formula, imputer)
     if not all_rows:
-        analysis = _rows_that_count(_without_empty_rows(analysis))
-    if formula is not None and analysis.positions is not None:
+        analysis = _without_zero_weights(_without_blank_rows(analysis))
+    if analysis.positions is not None:
         # The rows that are left decide which indicators of missing values "." stands for.
         with holding_warnings():
-            analysis = replace(analysis, formula=formula_for(formula, analysis, imputer))
+            analysis = _with_formula(analysis, formula, imputer)
     if analysis.offset is not None:
         analysis = analysis.with_vectors(offset=analysis.offset.numeric("offset"))
         check_finite(analysis.vectors["offset"], "offset", "those rows")
-    analysis = with_outcome(analysis)
-    X = analysis.X
-    emit(doubts_about_totals([*analysis.vectors.values(), *X.variables.values()], X.index))
-    if X.learnt_apart and not all_rows:
-        emit(doubts_about_learning([c for c in analysis.model_columns if c in X.learnt_apart]))
-    return analysis
+    return with_outcome(analysis)
 
 
-def _resolve_roles(
-    data: Copies, estimator: Estimator, cov: Cov | None, others: Mapping[Role, Columns]
-) -> dict[Role, list[ColumnName]]:
-    """Return the columns that the model and the design name."""
+def _model_roles(estimator: Estimator, cov: Cov | None) -> dict[Role, Columns]:
+    """Return the columns that the model and the design name, as the user wrote them."""
     specification = None if cov is None else specify(split_pipeline(estimator)[1])
-    named = {Role.STRATA: specification.strata if specification else None, **others}
-    named |= design_columns(cov) if isinstance(cov, SurveyDesign) else {}
-    return {role: _resolve(data, own, role) for role, own in named.items() if own is not None}
+    roles = {Role.STRATA: specification.strata if specification else None}
+    if isinstance(cov, SurveyDesign):
+        roles |= design_columns(cov)
+    return roles
 
 
-def _resolve(data: Copies, columns: Columns, role: Role) -> list[ColumnName]:
-    if np.ndim(columns) > 1 or (np.ndim(columns) and len(columns) == len(data) > len(data.names)):  # type: ignore[arg-type]
+def _resolve_role(data: Copies, columns: Columns, role: Role) -> list[ColumnName]:
+    """Return the names of a role's columns, and refuse values in the place of names."""
+    shape = np.asarray(columns, dtype=object).shape
+    has_one_for_each_row = shape == (len(data),) and len(data) > len(data.names)
+    if len(shape) > 1 or has_one_for_each_row:
         raise ValueError(
             f"{role} takes names of columns, not their values, so that it follows the rows through "
             "cross-validation. Put the values in X, and name them."
         )
-    if not (names := data.resolve_any(columns, role)):
+    names = data.resolve_any(columns, role)
+    if not names:
         raise ValueError(f"{role} is empty. Name a column, or leave it None.")
     return names
 
 
-def formula_for(formula: str | Formula, analysis: Analysis, imputer: Estimator) -> Formula:
-    if isinstance(formula, Formula):
-        return formula
+def _with_formula(
+    analysis: Analysis, formula: str | Formula | None, imputer: Estimator
+) -> Analysis:
+    """Attach a formula, which is parsed unless it is None or has been parsed already."""
+    if formula is None or isinstance(formula, Formula):
+        return replace(analysis, formula=formula)
+    return replace(analysis, formula=formula_for(formula, analysis, imputer))
+
+
+def formula_for(formula: str, analysis: Analysis, imputer: Estimator) -> Formula:
+    """Parse a formula against the columns of an analysis, and those that the imputer will add."""
     derived = getattr(imputer, "derived", None)
-    promised = list(derived) if isinstance(derived, Mapping) and analysis.m == 1 else []
-    parsed = read_formula(formula, analysis.X, promised, _marks(analysis, imputer))
-    model = split_pipeline(analysis.estimator)[1]
-    # A model that has no choice about its intercept codes categories as if it had one.
-    has_choice = hasattr(model, "fit_intercept") or intercept_switches(model)
-    intercept = not has_choice or (parsed.intercept and has_intercept(model))
+    will_derive = isinstance(derived, Mapping) and analysis.m == 1
+    derived_names = list(derived) if will_derive else []  # type: ignore[arg-type]
+    parsed = read_formula(formula, analysis.X, derived_names, _indicator_names(analysis, imputer))
     warn_of_outcome_terms(parsed, analysis.outcome_columns)
-    return replace(parsed, intercept=bool(intercept))
+
+    model = split_pipeline(analysis.estimator)[1]
+    if hasattr(model, "fit_intercept") or intercept_switches(model):
+        return replace(parsed, intercept=bool(parsed.intercept and has_intercept(model)))
+    # A model that has no choice about its intercept codes categories as if it had one.
+    return replace(parsed, intercept=True)
 
 
-def _marks(analysis: Analysis, imputer: Estimator) -> list[ColumnName]:
-    """Return the indicators of holes that our imputer will append."""
-    if not (getattr(imputer, "add_indicator", False) and hasattr(imputer, "passthrough")):
-        return []
+def _indicator_names(analysis: Analysis, imputer: Estimator) -> list[ColumnName]:
+    """Return the indicators of missing values that a `MultipleImputer` will append."""
     X = analysis.X
-    spared = (
-        [] if imputer.passthrough is None else X.resolve_any(imputer.passthrough, "passthrough")
-    )
-    marked = marked_columns(X, [*spared, *analysis.outcome_columns])
-    return list(map(indicator_name, marked)) if X.m == 1 and X.is_named else []
+    adds_indicators = hasattr(imputer, "passthrough") and getattr(imputer, "add_indicator", False)
+    if not adds_indicators or X.m > 1 or not X.is_named:
+        return []
+    excluded = list(analysis.outcome_columns)
+    if imputer.passthrough is not None:
+        excluded += X.resolve_any(imputer.passthrough, "passthrough")
+    return [indicator_name(name) for name in marked_columns(X, excluded)]
 
 
-def _without_empty_rows(analysis: Analysis) -> Analysis:
-    """A row in which every cell is empty is no unit, whatever its weight.
+def _without_blank_rows(analysis: Analysis) -> Analysis:
+    """Drop the rows in which every cell is missing, whatever their weight and offset.
 
-    An imputer hands such a row on with its features filled in, and leaves the hole in y.
+    As a step of a pipeline, an imputer hands such a row on with its features imputed and its y
+    still missing. It is dropped then too.
     """
-    if analysis.m > 1 and not (analysis.X.origin and analysis.y and analysis.y.has_missing):
+    X = analysis.X
+    y = analysis.y
+    if X.m > 1 and not (X.origin and y and y.has_missing):
         return analysis
-    X, empty = analysis.X, np.ones(len(analysis.X), dtype=bool)
+
     names = {*X.names, *X.carried, *analysis.role_columns, *analysis.model_columns}
     names -= {*analysis.roles.get(Role.WEIGHT, ()), *analysis.roles.get(Role.OFFSET, ())}
-    names = {name for name in names if not str(name).startswith(indicator_name(""))}
-    if analysis.y is not None:
-        empty = analysis.y.is_missing(analysis.y.values)
-    for variable in map(X.column, filter(X.has, names)):
-        if not (empty := empty & holes(variable)).any():
+    is_blank = np.ones(len(X), dtype=bool) if y is None else y.is_missing(y.values)
+    for name in filter(X.has, names):
+        if not str(name).startswith(indicator_name("")):  # an indicator is never missing
+            is_blank = is_blank & holes(X.column(name))
+        if not is_blank.any():
             return analysis
-    return analysis if empty.all() or not empty.any() else analysis.take(np.flatnonzero(~empty))
+    return analysis if is_blank.all() else analysis.take(np.flatnonzero(~is_blank))
 
 
-def _rows_that_count(analysis: Analysis) -> Analysis:
-    """A row of weight zero bears on the design, and on nothing else."""
-    weight = analysis.sample_weight and analysis.sample_weight.numeric("sample_weight")
-    if weight is not None:
-        check_weights(weight)
-        analysis = analysis.with_vectors(sample_weight=weight)
+def _without_zero_weights(analysis: Analysis) -> Analysis:
+    """Check the weights, read the design from all rows, and then drop the rows of weight zero.
+
+    A row whose weight is zero in only some imputations stays, and may have missing values there.
+    A user's device (``cov`` is None) gets every row.
+    """
+    if analysis.sample_weight is not None:
+        analysis = analysis.with_vectors(
+            sample_weight=analysis.sample_weight.numeric("sample_weight")
+        )
+        check_weights(analysis.vectors["sample_weight"])
     if isinstance(analysis.cov, SurveyDesign):
         analysis = replace(analysis, design=read_design(analysis.cov, analysis))
+    weight = analysis.sample_weight
     if weight is None or analysis.cov is None or weight.cells().all():
         return analysis
-    outside = np.array([weight.encoded(i) == 0 for i in range(analysis.m)])
-    rows = np.flatnonzero(~outside.all(axis=0))
-    units = analysis.design.of_row if isinstance(analysis.design, Clusters) else None
-    splits = units is None or np.isin(np.delete(units, rows), units[rows]).any()
-    analysis, outside = replace(analysis.take(rows), lacks_rows=bool(splits)), outside[:, rows]
-    return analysis.with_stand_ins(outside) if outside.any() else analysis
+
+    is_zero = np.array([weight.encoded(i) == 0 for i in range(analysis.m)])
+    rows = np.flatnonzero(~is_zero.all(axis=0))
+    lacks_rows = True
+    if isinstance(analysis.design, Clusters):
+        clusters = analysis.design.of_row
+        lacks_rows = bool(np.isin(np.delete(clusters, rows), clusters[rows]).any())
+    analysis = replace(analysis.take(rows), lacks_rows=lacks_rows)
+    is_zero = is_zero[:, rows]
+    return analysis.with_stand_ins(is_zero) if is_zero.any() else analysis

@@ -1,9 +1,8 @@
 """Read y as a model needs it, and refuse values that the model cannot have."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
@@ -14,10 +13,13 @@ from sksmi._glm.families import Binomial, Multinomial, Tweedie
 from sksmi._glm.likelihood import Likelihood
 from sksmi._limits import MAX_CLASSES
 from sksmi._options import listing
+from sksmi._typing import Array
 
 
 @dataclass(frozen=True)
 class Response:
+    """The outcome in the form that a likelihood takes."""
+
     likelihood: Likelihood
     columns: list[Variable]
     """What the likelihood prepares: y as numbers or as codes, and anything else that it needs."""
@@ -25,6 +27,7 @@ class Response:
 
 
 def plain_outcome(analysis: Analysis) -> Variable:
+    """Return y, and refuse a survival outcome."""
     if analysis.event is not None:
         raise ValueError(
             "y is a survival outcome, and this model would ignore the censoring. Use "
@@ -34,23 +37,32 @@ def plain_outcome(analysis: Analysis) -> Variable:
 
 
 def read_amounts(family: Tweedie, analysis: Analysis) -> Response:
+    """Read y as numbers within the support of a Tweedie family."""
     y = plain_outcome(analysis).numeric(f"y of a {family.name} model")
-    if family.power >= 1:
-        rule, is_bad = (
-            ("positive", np.less_equal) if family.power >= 2 else ("non-negative", np.less)
-        )
-        if offence := first_offence(y, lambda values: is_bad(values, 0)):
-            raise ValueError(
-                f"y must be {rule} for a {family.name} model. {offence[0]} has {offence[1]} "
-                f"value(s) out of range, such as {offence[2]:g}. Correct them, impute y by a "
-                "method that respects its range, or choose another family."
-            )
+    if family.power >= 2:
+        _require_in_range(y, family, "positive", lambda values: values <= 0)
+    elif family.power >= 1:
+        _require_in_range(y, family, "non-negative", lambda values: values < 0)
     return Response(family, [y])
 
 
+def _require_in_range(
+    y: Variable, family: Tweedie, rule: str, is_outside: Callable[[Array], Array]
+) -> None:
+    if offence := first_offence(y, is_outside):
+        where, count, example = offence
+        raise ValueError(
+            f"y must be {rule} for a {family.name} model. {where} has {count} value(s) out of "
+            f"range, such as {example:g}. Correct them, impute y by a method that respects its "
+            "range, or choose another family."
+        )
+
+
 def read_classes(analysis: Analysis) -> Response:
+    """Read y as the classes of a logistic or multinomial model."""
     y, classes = class_codes(_in_sorted_order(plain_outcome(analysis)), "a logistic model")
-    return Response(Binomial() if len(classes) == 2 else Multinomial(len(classes)), [y], classes)
+    likelihood = Binomial() if len(classes) == 2 else Multinomial(len(classes))
+    return Response(likelihood, [y], classes)
 
 
 def _in_sorted_order(y: Variable) -> Variable:
@@ -68,9 +80,10 @@ def _in_sorted_order(y: Variable) -> Variable:
 def class_codes(y: Variable, model: str) -> tuple[Variable, list[Hashable]]:
     """Return y as codes, and the classes for which they stand."""
     if y.levels is None and (offence := first_offence(y, lambda values: values % 1 != 0)):
+        where, _, example = offence
         raise ValueError(
-            f"Unknown label type: y must hold class labels for {model}. {offence[0]} has "
-            f"continuous values such as {offence[2]:g}. Impute y as a category, or use a regressor."
+            f"Unknown label type: y must hold class labels for {model}. {where} has "
+            f"continuous values such as {example:g}. Impute y as a category, or use a regressor."
         )
     coded = y.categorical()
     assert coded.levels is not None

@@ -1,11 +1,14 @@
 """A survival outcome: a time, and whether it ended in the event or was censored."""
 
+from collections.abc import Sequence
+from numbers import Integral
+
 import numpy as np
 
 from sksmi._data.checks import check_no_infinity, first_offence
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
-from sksmi._options import is_integer, listing
+from sksmi._options import listing
 from sksmi._typing import Array, Vector
 
 FORMS = (
@@ -17,31 +20,40 @@ FORMS = (
 def split_survival(y: Vector, X: Copies) -> tuple[Vector, Vector] | None:
     """Return the time and the event, each as a vector or a name, if y is a survival outcome."""
     if _is_structured(y):
-        return _fields(y)
-    if not (isinstance(y, tuple | list) and y):
+        return _time_and_event(y)
+    if not isinstance(y, tuple | list) or not y:
         return None
-    if all(map(_is_structured, y)):
-        times, events = zip(*map(_fields, y), strict=True)
+    if all(map(_is_structured, y)):  # one for each imputation
+        times, events = zip(*map(_time_and_event, y), strict=True)
         return list(times), list(events)
-    are_names = all(isinstance(name, str) or is_integer(name) for name in y)
-    if len(y) == 2 and are_names and (len(X) != 2 or (X.is_named and all(map(X.has, y)))):
-        # Two numbers for a frame with other names are a vector that is too short.
-        return (y[0], y[1]) if isinstance(y[0], str) or X.has(y[0]) else None
-    return None
+    return (y[0], y[1]) if _is_pair_of_names(y, X) else None
+
+
+def _is_pair_of_names(y: Sequence[Vector], X: Copies) -> bool:
+    """Return True if a sequence names two columns, rather than holding two values of y."""
+    if len(y) != 2 or not all(isinstance(name, str | Integral) for name in y):
+        return False
+    if len(X) == 2:
+        return X.is_named and all(map(X.has, y))
+    return isinstance(y[0], str) or X.has(y[0])  # other numbers are a vector that is too short
 
 
 def _is_structured(y: Vector) -> bool:
     return isinstance(y, np.ndarray) and y.dtype.names is not None
 
 
-def _fields(y: Array) -> tuple[Array, Array]:
-    """The event comes first, as in scikit-survival, unless the fields show otherwise."""
-    names = y.dtype.names or ()
+def _time_and_event(y: Array) -> tuple[Array, Array]:
+    """Split a structured array into its two fields.
+
+    The event is the boolean field; failing that, the one without "time" in its name; then the
+    one of zeros and ones; and then the first, as in scikit-survival.
+    """
+    names = list(y.dtype.fields)  # type: ignore[arg-type]
     if len(names) != 2:
         raise ValueError(f"A structured y needs two fields, event and time; got {listing(names)}.")
 
     def likeness_to_event(name: str) -> tuple[bool, bool, bool]:
-        is_binary = y[name].dtype.kind in "biuf" and bool(np.isin(y[name], (0, 1)).all())
+        is_binary = set(y[name].ravel().tolist()) <= {0, 1}
         return y[name].dtype.kind == "b", "time" not in name.lower(), is_binary
 
     event, time = sorted(names, key=likeness_to_event, reverse=True)
@@ -49,15 +61,16 @@ def _fields(y: Array) -> tuple[Array, Array]:
 
 
 def as_survival(time: Variable, event: Variable) -> tuple[Variable, Variable]:
-    """Return both as numbers, refusing what they cannot be. Missing values pass."""
+    """Return the time and the event as numbers. Impossible values are refused, missing ones not."""
     if time.dtype.kind in "mM":
         raise ValueError("The survival time holds dates or durations. Convert it to days or years.")
     time = time.numeric("The survival time")
     check_no_infinity(time, "the survival time")
     if offence := first_offence(time, lambda values: values < 0):
+        where, count, example = offence
         raise ValueError(
-            f"{offence[0]} has negative survival times ({offence[1]} rows), such as "
-            f"{offence[2]:g}. Measure time from each subject's entry."
+            f"{where} has negative survival times ({count} rows), such as "
+            f"{example:g}. Measure time from each subject's entry."
         )
     levels = event.used_levels
     if not all(level in (0, 1) for level in levels):
@@ -70,6 +83,7 @@ def as_survival(time: Variable, event: Variable) -> tuple[Variable, Variable]:
 
 
 def require_known(time: Variable, event: Variable) -> None:
+    """Refuse a survival outcome that has missing values."""
     if time.has_missing or event.has_missing:
         raise ValueError(
             "The survival time or the event has missing values (NaN), and those are not imputed. "
@@ -80,5 +94,6 @@ def require_known(time: Variable, event: Variable) -> None:
 def structured(time: Array, event: Array) -> Array:
     """Return an outcome as scikit-survival takes it."""
     y = np.empty(len(time), dtype=[("event", bool), ("time", float)])
-    y["event"], y["time"] = event, time
+    y["event"] = event
+    y["time"] = time
     return y

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, readable_beside
 from sksmi._options import listing
 from sksmi._typing import ColumnName, Estimator
@@ -34,13 +35,10 @@ class DerivedColumns:
             return [*X.names, *filter(X.has, used)]  # any feature may be a source
         return used
 
-    def with_examples(self, analysis: Analysis) -> Analysis:
-        """Fill the derived columns with values of the kind that their functions return."""
-        if not self._functions:
-            return analysis
+    def examples(self, analysis: Analysis) -> dict[ColumnName, Variable]:
+        """Return complete derived columns, with values of the kind that their functions give."""
         derivation = Derivation.in_order(self._functions, analysis.X, self._readable)
-        examples = derivation.examples(analysis.X, self._readable)
-        return replace(analysis, X=analysis.X.updated(examples))
+        return derivation.examples(analysis.X, self._readable)
 
     def without_imputing(self, analysis: Analysis, used: list[ColumnName]) -> Analysis:
         """Append the derived columns that X lacks, and warn as the imputer would have."""

@@ -9,7 +9,6 @@ from sksmi._analysis.design import Replicates
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.reader import formula_for
 from sksmi._data.kinds import is_usable
-from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._imputers.foreign import ForeignImputer
 from sksmi._imputers.multiple import MultipleImputer, outcome_columns
 from sksmi._limits import MAX_PREDICTORS
@@ -54,19 +53,6 @@ def _clone_with_seed(imputer: Estimator, seed: int, workers: Workers) -> FittedI
     if imputer.random_state is None:
         imputer.set_params(random_state=seed)
     return imputer
-
-
-def with_placeholders(analysis: Analysis, given: Analysis, imputer: FittedImputer) -> Analysis:
-    """Return an analysis with the shape that imputing will give it, at no cost.
-
-    Missing values are replaced by observed ones. The imputer's indicators of the missing values
-    of ``given`` are appended.
-    """
-    filled = analysis.with_stand_ins()
-    if not isinstance(imputer, MultipleImputer):
-        return filled
-    indicators = indicator_columns(given.X, choose_indicators(given, imputer._options()))
-    return replace(filled, X=filled.X.updated(indicators))
 
 
 def impute(analysis: Analysis, imputer: FittedImputer) -> Analysis:

@@ -9,15 +9,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, Role
+from sksmi._checks.tables import check_table
 from sksmi._impute.shifting import shifted
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._parallel import Workers
 from sksmi._prepare.counts import expand_counts
 from sksmi._prepare.derived import DerivedColumns
 from sksmi._prepare.empty import find_empty_columns, ignore_columns
-from sksmi._prepare.imputers import FittedImputer, impute, make_imputer, with_placeholders
+from sksmi._prepare.imputers import FittedImputer, impute, make_imputer
+from sksmi._prepare.placeholders import with_placeholders
 from sksmi._typing import Array, ColumnName, Estimator
+from sksmi._warnings import emit
 
 Validator = Callable[[Analysis, int], object]
 """Raises if an analysis, with placeholders for its missing values, would fail on m imputations."""
@@ -60,7 +63,7 @@ def prepare(
     counts_are_expanded: bool = True,
     shifts: Shifts | None = None,
 ) -> Prepared:
-    """Impute an analysis if it is on one table that has missing values where they matter.
+    """Check an analysis, and impute it if it is on one table with missing values that matter.
 
     Parameters
     ----------
@@ -81,6 +84,7 @@ def prepare(
         If the weights are counts, give each counted unit its own row and its own draws.
     shifts : Shifts, optional
     """
+    emit(check_table(given))
     if given.m > 1:
         return Prepared(given, given, [])
 
@@ -93,7 +97,7 @@ def prepare(
         return Prepared(given, derived.without_imputing(given, used), empty_columns)
 
     imputer = make_imputer(given, imputer, seed, workers)
-    filled = with_placeholders(derived.with_examples(given), given, imputer)
+    filled = with_placeholders(given, derived.examples(given), imputer)
     validate_before_imputing(filled, imputer.n_imputations)
 
     rows = np.arange(len(given.X))
@@ -110,6 +114,7 @@ def prepare(
 
 
 def _has_missing(analysis: Analysis, columns: Iterable[ColumnName]) -> bool:
-    """Return True if a value is missing in these columns, or in y or another vector."""
-    variables = [*map(analysis.X.column, columns), *analysis.vectors.values()]
+    """Return True if a value is missing in these columns, the strata, y or another vector."""
+    strata = analysis.columns_for(Role.STRATA)
+    variables = [*map(analysis.X.column, columns), *strata.values(), *analysis.vectors.values()]
     return any(variable.has_missing for variable in variables)

@@ -25,11 +25,12 @@ from sksmi.devices._base import Device
 from sksmi.devices._regression import RegressionDevice, resolve_device
 
 _EOMI_DRAWS = 20_000
+"""The default number of replicates for the test of equal odds."""
 
 
 @dataclass(frozen=True)
 class PreparedTest:
-    """A test's options and its completed data."""
+    """A test's options, and its data before and after imputing."""
 
     device: Device
     given: Analysis
@@ -39,6 +40,7 @@ class PreparedTest:
     workers: Workers
 
     def bind(self) -> BoundDevice:
+        """Bind the device to the imputations. The result holds the warnings about them."""
         bound = self.device._bind(self.analysis, self.workers)
         bound.warnings[:0] = check_inference(self.analysis)
         return bound
@@ -51,7 +53,8 @@ def prepare_test(
     if not isinstance(test, StackedMITest):
         raise TypeError(f"test must be a StackedMITest; got {test!r}. Wrap it in one.")
     device = resolve_device(test.device)
-    seed, workers = one_seed(test.random_state), Workers(test.n_jobs, test.verbose)
+    seed = one_seed(test.random_state)
+    workers = Workers(test.n_jobs, test.verbose)
     procedure = make_method(
         test.method, Procedure(test.rule, test.odds, test.reference, test.n_draws, seed)
     )
@@ -99,8 +102,8 @@ class StackedMITest(BaseEstimator):
         belong to "smi".
     formula : str, optional
         The model's terms, and perhaps its outcome: ``"y ~ cr(age, df=4) + sex * C(stage)"``.
-        Other columns only help to impute. A formula is run as Python code, so never take one from
-        a source that you do not trust.
+        Other columns are auxiliary variables. A formula is run as Python code, so never take one
+        from a source that you do not trust.
     rule : {"jackknife", "full", "pair"} or list of pairs, default="jackknife"
         Which stacks to compare. A list holds pairs of sets of imputation numbers, counted from
         1, or from 0 if any is 0. "pair" takes at most 300 imputations.
@@ -124,20 +127,42 @@ class StackedMITest(BaseEstimator):
 
     Attributes
     ----------
-    pvalue_, log_pvalue_ : float
-        The logarithm stays accurate where the p-value underflows.
+    pvalue_ : float
+        The p-value.
+    log_pvalue_ : float
+        Its natural logarithm, which stays accurate where the p-value underflows.
     D_ : float
         The test statistic, on the scale of χ²(k) / k.
-    r_, fmi_ : ndarray of shape (k,)
-        The odds of missing information, largest first, and the fractions ``r / (1 + r)``.
-    mean_r_, var_r_ : float
-        Unbiased estimates of the odds' mean and variance, clipped at zero. ``var_r_`` is NaN
-        when m is 2.
-    k_, n_imputations_ : int
+    k_ : int
+        The number of restrictions that are tested.
+    n_imputations_ : int
+        The number of imputations, m. It is 1 for a complete table.
+    r_ : ndarray of shape (k,)
+        The odds of missing information, largest first.
+    fmi_ : ndarray of shape (k,)
+        The fractions of missing information, ``r_ / (1 + r_)``.
+    mean_r_ : float
+        An unbiased estimate of the mean of the odds, clipped at zero.
+    var_r_ : float
+        An unbiased estimate of their variance, clipped at zero. It is NaN when m is 2.
     smi_statistics_ : ndarray
         The T statistics of the rule; for the adaptive test, the jackknife's at the estimate.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+        The number of features seen in ``fit``.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all strings.
+
+    See Also
+    --------
+    StepwiseSMISelector : Select columns by a sequence of these tests.
+    PooledEstimator : A table of coefficients, pooled by Rubin's rules.
+    sksmi.inference.term_tests : This test for each term of a model.
+    sksmi.inference.confidence_interval : The interval that inverts this test.
+
+    References
+    ----------
+    .. [1] K. W. Chan, "General and Feasible Tests with Multiply-Imputed Datasets", Annals of
+       Statistics, 2022.
 
     Examples
     --------
@@ -187,11 +212,20 @@ class StackedMITest(BaseEstimator):
         Parameters
         ----------
         X : Imputations, list of tables, array of shape (m, n, p), or one table
-            Completed copies of the same rows. One table is imputed here if it has missing values.
-        y, sample_weight, offset : vector, list of m vectors, or column name, optional
-            A column that is named is no longer a feature. Weights are frequencies; survey
-            weights need a `Wald` device with ``cov="robust"`` or a design. A survival outcome is
-            a pair of names ``(time, event)``, or a structured array.
+            m imputations of the same rows. One table is imputed here if it has missing values.
+        y : vector, list of m vectors or column name, optional
+            The outcome, unless the formula names it. A survival outcome is a pair of names
+            ``(time, event)``, or a structured array. A column that is named here, or in one of
+            the next two arguments, is no longer a feature.
+        sample_weight : vector, list of m vectors or column name, optional
+            Frequencies. Survey weights need a `Wald` device with ``cov="robust"`` or a design.
+        offset : vector, list of m vectors or column name, optional
+            A known term of the linear predictor, such as the logarithm of an exposure.
+
+        Returns
+        -------
+        self : StackedMITest
+            The fitted test.
         """
         with each_warning_once() as raised:
             prepared = prepare_test(self, X, y, sample_weight, offset)
@@ -199,28 +233,51 @@ class StackedMITest(BaseEstimator):
             result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
         record_features(self, prepared.given.X)
-        counts, self._warnings = prepared.analysis.counts, raised
-        self._units = len(prepared.analysis.X) if counts is None else counts.sum()
-        self._result, self._procedure, self._hypothesis = (
-            result,
-            prepared.procedure,
-            bound.hypothesis,
-        )
-        self.pvalue_, self.log_pvalue_, self.D_ = result.pvalue, result.log_pvalue, result.D
-        self.r_, self.fmi_ = result.r, result.r / (1 + result.r)
-        self.mean_r_, self.var_r_ = result.mean_r, result.var_r
-        self.k_, self.n_imputations_, self.smi_statistics_ = result.k, result.m, result.T
+        counts = prepared.analysis.counts
+        self._n_units = len(prepared.analysis.X) if counts is None else counts.sum()
+        self._warnings = raised
+        self._result = result
+        self._procedure = prepared.procedure
+        self._hypothesis = bound.hypothesis
+
+        self.pvalue_ = result.pvalue
+        self.log_pvalue_ = result.log_pvalue
+        self.D_ = result.D
+        self.k_ = result.k
+        self.n_imputations_ = result.m
+        self.r_ = result.r
+        self.fmi_ = result.r / (1 + result.r)
+        self.mean_r_ = result.mean_r
+        self.var_r_ = result.var_r
+        self.smi_statistics_ = result.T
         return self
 
     def summary(self) -> Summary:
-        """Return a report, as text that a notebook shows as a table."""
+        """Return a report of the test, with any warnings that ``fit`` raised.
+
+        Returns
+        -------
+        str
+            Text, which a notebook shows as a table.
+        """
         check_is_fitted(self)
         return summarise(
-            self._hypothesis, self._result, self._procedure, self._units, self._warnings
+            self._hypothesis, self._result, self._procedure, self._n_units, self._warnings
         )
 
     def critical_value(self, alpha: float = 0.05) -> float:
-        """Return the value of ``D_`` above which the test rejects at level ``alpha``."""
+        """Return the value of ``D_`` above which the test rejects.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level.
+
+        Returns
+        -------
+        float
+            The upper ``alpha`` quantile of the null distribution.
+        """
         check_is_fitted(self)
         check_probability("alpha", alpha)
         return float(self._result.reference.isf(alpha))
@@ -235,13 +292,14 @@ class StackedMITest(BaseEstimator):
 
         Returns
         -------
-        result
+        EOMIResult
             With the attributes ``statistic`` and ``pvalue``.
         """
         check_is_fitted(self)
         n_draws = (self.n_draws or _EOMI_DRAWS) if n_draws is None else n_draws
         check_integer("n_draws", n_draws, 1)
-        result, plan = self._result, self._procedure.plan(self._result.m)
+        result = self._result
+        plan = self._procedure.plan(result.m)
         require_variance(plan, "The test of equal odds", "Use more imputations.")
         contrasts = plan.contrasts if plan.rule == "custom" else None
         rng = make_rng(0 if self.random_state is None else self._procedure.seed)

@@ -13,8 +13,10 @@ from sksmi._core.result import SMIResult
 from sksmi._typing import Array
 
 _TITLE = "Stacked multiple imputation test"
-_FEWEST_ROWS, _SOME_MISSING = 60, 0.05
+_MIN_ROWS = 60
 """With fewer rows, the paper's test may reject half as often as it should, or less."""
+_NEGLIGIBLE_ODDS = 0.05
+"""With smaller mean odds of missing information, the paper's approximations do no harm."""
 
 
 class Summary(str):
@@ -24,6 +26,7 @@ class Summary(str):
 
     @classmethod
     def of(cls, rows: list[tuple[str, str]]) -> Self:
+        """Lay out pairs of a label and a text in two columns."""
         width = max(len(label) for label, _ in rows) + 2
         lines = [
             fill(
@@ -53,19 +56,20 @@ class Summary(str):
 
 
 def summarise(
-    hypothesis: str, result: SMIResult, method: Method, rows_counted: float, warnings: list[str]
+    hypothesis: str, result: SMIResult, method: Method, n_units: float, warnings: list[str]
 ) -> Summary:
+    """Return the report of a test on ``n_units`` rows, ending with the warnings that it raised."""
     rows = [
         ("Null hypothesis", hypothesis),
         ("D", f"{result.D:.4g}"),
         ("Degrees of freedom, k", str(result.k)),
         ("Imputations, m", str(result.m)),
         ("p-value", _format_pvalue(result)),
-        ("Odds of missing information", f"{_numbers(result.r)} (mean {result.mean_r:.3f})"),
-        ("Fractions of missing information", _numbers(result.r / (1 + result.r))),
+        ("Odds of missing information", f"{_format_numbers(result.r)} (mean {result.mean_r:.3f})"),
+        ("Fractions of missing information", _format_numbers(result.r / (1 + result.r))),
     ]
     if isinstance(method, Procedure):
-        rows += _about_the_papers_test(result, method, rows_counted)
+        rows += _describe_procedure(result, method, n_units)
     else:
         assert isinstance(result.reference, ShiftedF)
         df = f"{result.reference.df1:.4g} and {result.reference.df2:.5g} degrees of freedom"
@@ -73,9 +77,8 @@ def summarise(
     return Summary.of(rows + [("Warning", message) for message in warnings])
 
 
-def _about_the_papers_test(
-    result: SMIResult, procedure: Procedure, n: float
-) -> list[tuple[str, str]]:
+def _describe_procedure(result: SMIResult, procedure: Procedure, n: float) -> list[tuple[str, str]]:
+    """Return the rows that name the method, and that say when it may not hold its level."""
     rule = procedure.rule if isinstance(procedure.rule, str) else "custom"
     method = f"{rule} rule, {procedure.odds} odds, {REFERENCES[procedure.reference]}"
     rows = [("Method", method if result.mean_r else "chi-squared, as no information is missing")]
@@ -88,7 +91,7 @@ def _about_the_papers_test(
     if result.m == 2 and result.mean_r > 0 and procedure.reference != "f":
         advice = "With 2 imputations this test rejects too often. Use more, or try reference='f'."
         rows.append(("Note", advice))
-    if result.mean_r > _SOME_MISSING and n < _FEWEST_ROWS:
+    if result.mean_r > _NEGLIGIBLE_ODDS and n < _MIN_ROWS:
         advice = (
             f"With only {n:.0f} rows this test does not hold its level. It is far too conservative "
             "if many covariates are imputed, and may reject too often if few are. Use "
@@ -104,12 +107,13 @@ def _odds_look_unequal(result: SMIResult) -> bool:
     threshold = max(2 / np.sqrt(result.m), 0.25)
     return (
         result.k > 1
-        and result.mean_r > _SOME_MISSING
+        and result.mean_r > _NEGLIGIBLE_ODDS
         and result.var_r > threshold * result.mean_r**2
     )
 
 
 def _format_pvalue(result: SMIResult) -> str:
+    """Format the p-value, from its logarithm if it would underflow."""
     if isinstance(result.reference, Simulated) and result.pvalue == 0:
         return f"< {1 / len(result.reference.draws):.2g} (no simulated value reached D)"
     if result.pvalue > 1e-300 or not np.isfinite(result.log_pvalue):
@@ -118,5 +122,5 @@ def _format_pvalue(result: SMIResult) -> str:
     return f"{10**digits:.3g}e{exponent:.0f}"
 
 
-def _numbers(values: Array) -> str:
+def _format_numbers(values: Array) -> str:
     return ", ".join(f"{value:.3f}" for value in values[:8]) + (", ..." if len(values) > 8 else "")

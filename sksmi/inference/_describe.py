@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.reader import read_analysis
+from sksmi._checks.tables import check_left_out_columns, check_table, check_unobserved_groups
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
 from sksmi._data.variable import Variable
@@ -86,12 +87,13 @@ def describe(
     check_probability("confidence_level", confidence_level)
     data = read_data(X)
     given = read_analysis(data, None, sample_weight, cov=cov)
-    emit(_doubts_about_empty_rows(data))
+    emit([*check_table(given), *_doubts_about_empty_rows(data)])
     if isinstance(by, list):
         raise ValueError(f"by takes one column; got {by}. Join several into one column of labels.")
     grouping = [] if by is None else given.X.resolve_any([by], "by")
     unusable = [name for name, variable in given.X.variables.items() if not is_usable(variable)]
     names = _described(given.X, columns, [*grouping, *unusable])
+    emit(check_left_out_columns({n: given.X.column(n) for n in unusable if n not in names}))
     given = replace(given, X=given.X.setting_aside(unusable))  # which the imputer would refuse
 
     def check(analysis: Analysis, m: int) -> None:
@@ -117,6 +119,7 @@ def describe(
     keys = [(label, q.column, q.level) for label in groups for q in quantities]
     index = _in_order(keys, [by, "column", "level"])
     frame = pd.DataFrame(rows, index if grouping else index.droplevel(0), _COLUMNS)
+    emit(check_unobserved_groups(dict(zip(keys, frame["missing"], strict=True)), by))
     if len(groups) == 2:
         frame["smd"] = np.tile(_standardised_differences(frame, quantities), 2)
     header = [" + ".join(f"{group.size:,}" for group in groups.values()) + " rows"]

@@ -10,13 +10,14 @@ import pandas as pd
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.tables import check_table
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
 from sksmi._regression.groups import Constraints
 from sksmi._selection.selector import StepwiseSMISelector
 from sksmi._typing import ColumnName, Data, Seed, Vector
-from sksmi._warnings import each_warning_once
+from sksmi._warnings import each_warning_once, emit
 from sksmi.inference._reruns import check_selector, rerun
 from sksmi.inference._resampling import check_divisible, divide
 
@@ -107,6 +108,7 @@ def selection_stability(
     check_integer("n_resamples", n_resamples, 1)
     check_probability("fraction", fraction)
     analysis = selector._read(X, y, sample_weight, offset)
+    emit(check_table(analysis))  # a row of totals would not show in a resample
     constraints = selector._constraints(analysis)
     groups = list(constraints.groups)
     check_divisible(analysis)
