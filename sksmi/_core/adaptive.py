@@ -27,12 +27,12 @@ and is otherwise infinite. There are no fitted constants. For k = 1 this is Rubi
 linear model with no missing information it is the exact F test.
 
 For Wald, z and δ come from one fit of the full stack: δₗ is a Newton step from there, with the
-mean Hessian and copy l's gradient. LikelihoodRatio scales z so that its squared length is the full
-stack's statistic over m, and Score does it all at the null fit. A linear model takes Wald's, with
-the mean of the copies' own residual variances. For any other device, the statistics of pairs of
-copies give the distances between the δ, and those of single copies each z·δₗ. Then z's coordinates
-are taken from the largest eigenvalue down, until their squares reach the full stack's statistic
-over m; the last direction gets any that is left.
+mean Hessian and imputation l's gradient. LikelihoodRatio scales z so that its squared length is the
+full stack's statistic over m, and Score does it all at the null fit. A linear model takes Wald's,
+with the mean of the imputations' residual variances. For any other device, the statistics of pairs
+of imputations give the distances between the δ, and those of single imputations each z·δₗ. Then z's
+coordinates are taken from the largest eigenvalue down, until their squares reach the full stack's
+statistic over m; the last direction gets any that is left.
 
 Arrays may have leading axes, one entry for each of several tests with the same k.
 """
@@ -43,6 +43,11 @@ import numpy as np
 
 from sksmi._core.odds import centred_products, shrinkage, unbiased_sum_of_squares
 from sksmi._typing import Array
+
+_ZERO_ODDS = 1e-12
+"""Odds below this are rounding error, and are set to zero."""
+_RELATIVE_ROUNDING = 1e-11
+"""The rounding error of a difference of statistics, as a share of the largest of them."""
 
 
 @dataclass(frozen=True)
@@ -59,40 +64,53 @@ class Spectrum:
     distances: Array
     """Shape (m,): each |δ|²."""
     complete_df: float = np.inf
+    """The complete-data degrees of freedom."""
 
     @classmethod
     def of(cls, z: Array, deviations: Array, complete_df: float = np.inf) -> "Spectrum":
-        """Take z of shape (k,), and the δ of shape (m, k)."""
+        """Compute the spectrum from z, of shape (k,), and the δ, of shape (m, k)."""
         m = deviations.shape[-2]
-        between = deviations.swapaxes(-1, -2) @ deviations / max(m - 1, 1)
-        values, vectors = np.linalg.eigh(between)
-        squares = np.einsum("...j,...jk->...k", z, vectors) ** 2
-        odds = np.where(values > _NO_ODDS, values, 0)
-        return cls(odds[..., ::-1], squares[..., ::-1], np.sum(deviations**2, axis=-1), complete_df)
+        between_covariance = deviations.swapaxes(-1, -2) @ deviations / max(m - 1, 1)
+        eigenvalues, eigenvectors = np.linalg.eigh(between_covariance)
+        squares = np.einsum("...j,...jk->...k", z, eigenvectors) ** 2
+        odds = np.where(eigenvalues > _ZERO_ODDS, eigenvalues, 0)
+        distances = np.sum(deviations**2, axis=-1)
+        return cls(odds[..., ::-1], squares[..., ::-1], distances, complete_df)
 
     @classmethod
     def from_pairs(cls, pair_matrix: Array, singles: Array, full: float, k: int) -> "Spectrum":
-        """Take a device's T for all pairs, its statistic on each copy, and that on all of them."""
-        m, products = len(singles), centred_products(pair_matrix)
-        values, vectors = np.linalg.eigh(products)
-        rank = min(k, np.sum(values > _NO_ODDS * (m - 1) + _ROUNDING * singles.max()))
-        values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
-        odds, squares, total = np.zeros(k), np.zeros(k), max(full, 0) / m
-        odds[:rank] = values / (m - 1)
-        # A copy's statistic is |z + δ|², which gives z·δ up to a constant that centring removes.
-        squares[:rank] = ((singles - np.diag(products)) @ vectors / 2) ** 2 / values
-        # Small eigenvalues make these unstable, so the large ones are served first.
-        reached = np.minimum(np.cumsum(squares), total)
-        reached[-1] = total
-        return cls(odds, np.diff(reached, prepend=0), np.maximum(np.diag(products), 0))
+        """Recover the spectrum from test statistics alone, by classical multidimensional scaling.
 
+        ``pair_matrix`` has the T statistic of each pair of imputations, ``singles`` the device's
+        statistic on each imputation, and ``full`` its statistic on the stack of them all.
+        """
+        m = len(singles)
+        inner_products = centred_products(pair_matrix)  # δₗ·δⱼ
+        eigenvalues, eigenvectors = np.linalg.eigh(inner_products)
+        rounding_error = _ZERO_ODDS * (m - 1) + _RELATIVE_ROUNDING * singles.max()
+        rank = min(k, np.sum(eigenvalues > rounding_error))
+        eigenvalues = eigenvalues[::-1][:rank]
+        eigenvectors = eigenvectors[:, ::-1][:, :rank]
+        odds = np.zeros(k)
+        odds[:rank] = eigenvalues / (m - 1)
 
-_NO_ODDS, _ROUNDING = 1e-12, 1e-11
-"""Odds below the first are rounding, as is this share of a statistic in a difference of them."""
+        # An imputation's statistic is |z + δ|², which gives z·δ up to a constant. The constant
+        # drops out, because the eigenvectors are centred.
+        distances = np.diag(inner_products)
+        squares = np.zeros(k)
+        squares[:rank] = ((singles - distances) @ eigenvectors / 2) ** 2 / eigenvalues
+
+        # The squares must sum to |z|². Those of small eigenvalues are unstable, so they give way.
+        squared_length = max(full, 0) / m
+        cumulative_squares = np.minimum(np.cumsum(squares), squared_length)
+        cumulative_squares[-1] = squared_length
+        return cls(odds, np.diff(cumulative_squares, prepend=0), np.maximum(distances, 0))
 
 
 @dataclass(frozen=True)
 class AdaptiveStatistic:
+    """The statistic D, the degrees of freedom of its F distribution, and the estimated odds r."""
+
     D: Array
     numerator_df: Array
     denominator_df: Array
@@ -100,36 +118,49 @@ class AdaptiveStatistic:
 
 
 def adaptive_statistic(spectrum: Spectrum) -> AdaptiveStatistic:
-    e, m, k = spectrum.odds, spectrum.distances.shape[-1], spectrum.odds.shape[-1]
-    nu, a = max(m - 1, 1), 1 + 1 / m
+    """Compute the adaptive test. Steps and symbols are those of the module's docstring."""
+    e = spectrum.odds
+    k = e.shape[-1]
+    m = spectrum.distances.shape[-1]
+    nu = max(m - 1, 1)
+    a = 1 + 1 / m
 
     def total(values: Array) -> Array:
         return values.sum(axis=-1, keepdims=True)
 
-    mean = total(e) / k
-    spread, factor = e - mean, shrinkage(e, nu)[..., None]
-    g = factor**2
-    expected = mean + g * spread  # the odds to expect along each eigenvector
-    w = 1 / (1 + a * expected)
+    # 1. Shrink the eigenvalues towards their mean.
+    mean_odds = total(e) / k
+    d = e - mean_odds
+    shrinkage_factor = shrinkage(e, nu)[..., None]
+    g = shrinkage_factor**2
+    expected_odds = mean_odds + g * d
+
+    # 2. Weight each eigenvector by the inverse of its total variance.
+    w = 1 / (1 + a * expected_odds)
+
+    # 3. Find the mean M. The weights were fitted to the same δ, so q is too small. The factor c
+    # corrects for their response to the δ, through the eigenvalues and through g.
     q = total(w * e)
-    # The weights were fitted to the same δ, so q is too small. c restores what leaving one copy
-    # out would give: through the eigenvalues themselves, and through g.
-    through_g = 4 * a * (1 - g) / nu * _ratio(total((w * spread * expected) ** 2), total(spread**2))
-    c = 1 / (1 - a * g * q / nu) + (g > 0) * _ratio(through_g, q)
+    sensitivity_to_g = _safe_ratio(total((w * d * expected_odds) ** 2), total(d**2))
+    response_through_g = 4 * a * (1 - g) / nu * sensitivity_to_g
+    c = 1 / (1 - a * g * q / nu) + (g > 0) * _safe_ratio(response_through_g, q)
     M = total(w) + a * q * c
+
+    # 4. Match two moments to an F distribution.
     t = np.maximum(c**4 * unbiased_sum_of_squares(w * e, nu)[..., None], (q * c) ** 2 / k)
     numerator_df = M**2 / (total(w**2) + 2 * a * c**2 * total(w**2 * e) + a**2 * t)
-    noise = a**2 * t / (nu * M**2) + 1 / spectrum.complete_df
+    inverse_denominator_df = a**2 * t / (nu * M**2) + 1 / spectrum.complete_df
     with np.errstate(divide="ignore"):
-        denominator_df = 1 / noise
+        denominator_df = 1 / inverse_denominator_df
     D = total(w * spectrum.squares) / M
     return AdaptiveStatistic(
-        D[..., 0],
-        np.minimum(numerator_df, k)[..., 0],
-        denominator_df[..., 0],
-        mean + factor * spread,
+        D=D[..., 0],
+        numerator_df=np.minimum(numerator_df, k)[..., 0],
+        denominator_df=denominator_df[..., 0],
+        r=mean_odds + shrinkage_factor * d,
     )
 
 
-def _ratio(numerator: Array, denominator: Array) -> Array:
+def _safe_ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, taking 1 in place of a denominator that is not positive."""
     return numerator / np.where(denominator > 0, denominator, 1)

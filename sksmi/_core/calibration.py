@@ -21,50 +21,71 @@ from sksmi._core.references import Reference
 from sksmi._typing import Array
 
 CONSTANTS = np.array([9.3, 49.3, -18.9, -24.3])
-_HALF_WAY = 2.0
-_WEAKEST, _STRONGEST = -0.03, 1.0
+"""The fitted coefficient of each of the `features` in the strength."""
+_HALF_SATURATION = 2.0
+"""The value of L at which the correction has half its full strength."""
+_MIN_STRENGTH = -0.03
+_MAX_STRENGTH = 1.0
+_N_ITERATIONS = 26
+"""Each iteration cuts the error by a factor of four or more, and 4^-26 is machine precision."""
 
 
 def features(r: Array, m: int) -> Array:
-    """Summarise odds, sorted along the last axis, by their shares of the total variance."""
-    k, odds = r.shape[-1], (1 + 1 / m) * r
-    total = k + odds.sum(axis=-1, keepdims=True)
-    shares = odds / total
-    missing, norm = shares.sum(axis=-1), np.linalg.norm(shares, axis=-1)
+    """Return the four summaries of the odds in which the strength is linear.
+
+    ``r`` has the k odds along its last axis, largest first. With a = 1 + 1/m, the missing
+    information in direction j makes up the share a rⱼ / Σ(1 + a r) of the total variance.
+    """
+    k = r.shape[-1]
+    inflated_odds = (1 + 1 / m) * r
+    total_variance = k + inflated_odds.sum(axis=-1, keepdims=True)
+    shares = inflated_odds / total_variance
+    largest_share = shares[..., 0]
+    missing_share = shares.sum(axis=-1)
     inequality = k * np.var(shares, axis=-1)
     columns = [
-        shares[..., 0],
-        norm * missing * (1 - missing),
-        missing / k**0.5,
+        largest_share,
+        np.linalg.norm(shares, axis=-1) * missing_share * (1 - missing_share),
+        missing_share / k**0.5,
         inequality / k**0.5,
     ]
     return np.stack(columns, axis=-1) / (m - 1) ** 1.5
 
 
-def strength(summary: Array, constants: Array = CONSTANTS) -> Any:
-    return np.clip(summary @ constants, _WEAKEST, _STRONGEST)
+def strength(odds_features: Array, constants: Array = CONSTANTS) -> Any:
+    """Return the strength of the correction, given the output of `features`."""
+    return np.clip(odds_features @ constants, _MIN_STRENGTH, _MAX_STRENGTH)
 
 
 def uncorrected_surprise(corrected: float, strength: Any) -> Any:
-    """Invert the correction. The iteration contracts by at least a factor of four."""
-    surprise = corrected
-    for _ in range(26):
-        surprise = corrected * np.exp(strength * surprise / (surprise + _HALF_WAY))
-    return surprise
+    """Return the L = -log p that the correction turns into ``corrected``.
+
+    It is the fixed point of L = corrected × exp(strength L / (L + 2)).
+    """
+    uncorrected = corrected
+    for _ in range(_N_ITERATIONS):
+        uncorrected = corrected * np.exp(strength * uncorrected / (uncorrected + _HALF_SATURATION))
+    return uncorrected
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    plain: Reference
+    """A reference distribution whose tail probabilities are corrected for small m."""
+
+    uncorrected: Reference
     strength: float
 
     def logsf(self, x: float) -> float:
-        log_p = self.plain.logsf(x)
-        return log_p * np.exp(-self.strength * (1 - _HALF_WAY / (_HALF_WAY - log_p)))
+        log_p = self.uncorrected.logsf(x)
+        # This is L / (L + 2), written so that it holds for an infinite L.
+        saturation = 1 - _HALF_SATURATION / (_HALF_SATURATION - log_p)
+        return log_p * np.exp(-self.strength * saturation)
 
     def isf(self, q: float) -> float:
-        return self.plain.isf(np.exp(-uncorrected_surprise(-np.log(q), self.strength)))
+        uncorrected_q = np.exp(-uncorrected_surprise(-np.log(q), self.strength))
+        return self.uncorrected.isf(uncorrected_q)
 
 
-def calibrate(plain: Reference, r: Array, m: int) -> Calibrated:
-    return Calibrated(plain, float(strength(features(r, m))))
+def calibrate(reference: Reference, r: Array, m: int) -> Calibrated:
+    """Correct a reference distribution for the odds r being estimated from m imputations."""
+    return Calibrated(reference, float(strength(features(r, m))))

@@ -1,4 +1,10 @@
-"""Estimators of the odds of missing information."""
+"""Estimators of the odds of missing information (Chan, 2022).
+
+The k odds r are the eigenvalues of B V⁻¹, where B is the covariance of the estimate between
+imputations and V its complete-data covariance. They are estimated from the SMI statistics T, each
+of which is a squared distance between the estimates of two sets of imputations. A ``pair_matrix``
+has the T of every two single imputations, and shape (m, m).
+"""
 
 from decimal import Context, Decimal, localcontext
 
@@ -18,11 +24,13 @@ def odds_from_moments(T: Array, k: int) -> Array:
         return np.array([abs(T.mean())])
     scale = np.abs(T).max() / k  # puts the roots near the unit circle
     with localcontext(Context(prec=25 + k)):
-        halves = [Decimal(value) for value in (T / (2 * scale)).tolist()]
-        terms, series, inverse = [Decimal(1)] * len(halves), [Decimal(1)], [Decimal(1)]
+        half_T = [Decimal(value) for value in (T / (2 * scale)).tolist()]
+        powers = [Decimal(1)] * len(half_T)  # (T/2)ⁿ / n!, for each T
+        series = [Decimal(1)]  # the coefficients of M
+        inverse = [Decimal(1)]  # the coefficients of M⁻²
         for n in range(1, k + 1):
-            terms = [term * half / n for term, half in zip(terms, halves, strict=True)]
-            series.append(sum(terms, Decimal(0)) / len(terms))
+            powers = [power * half / n for power, half in zip(powers, half_T, strict=True)]
+            series.append(sum(powers, Decimal(0)) / len(powers))
             products = ((j + n) * series[j] * inverse[n - j] for j in range(1, n + 1))
             inverse.append(-sum(products, Decimal(0)) / n)
     companion = np.eye(k, k=-1)
@@ -36,12 +44,17 @@ def variance_of_odds(T: Array, k: int, df: float) -> Array:
     With R_τ = Σ r_j^τ, E mean(T²) = R_1² + 2 R_2 and E mean(T)² = R_1² + 2 R_2 / df. For the
     jackknife df = m - 1, and solving for R_2/k - R_1²/k² gives the paper's formula.
     """
-    t1, t2 = np.mean(T, axis=-1), np.mean(T**2, axis=-1)
-    return ((k * df + 2) * t2 - df * (k + 2) * t1**2) / (2 * k**2 * (df - 1))
+    mean = np.mean(T, axis=-1)
+    mean_square = np.mean(T**2, axis=-1)
+    return ((k * df + 2) * mean_square - df * (k + 2) * mean**2) / (2 * k**2 * (df - 1))
 
 
 def centred_products(pair_matrix: Array) -> Array:
-    """Return inner products of the centred estimates; 2T is their squared distance."""
+    """Return the inner products of the imputations' estimates, each less the mean of all.
+
+    The squared distance between two estimates is 2T. Centring the rows and the columns of a matrix
+    of squared distances, and multiplying by -1/2, gives inner products.
+    """
     centred = pair_matrix - pair_matrix.mean(axis=-1, keepdims=True)
     return centred.mean(axis=-2, keepdims=True) - centred
 
@@ -55,24 +68,35 @@ def jackknife_from_pairs(pair_matrix: Array) -> Array:
 def spectral_odds(pair_matrix: Array, k: int) -> Array:
     """Return the eigenvalues of B V⁻¹, shrunk to an unbiased coefficient of variation."""
     df = len(pair_matrix) - 1
-    top = np.linalg.eigvalsh(centred_products(pair_matrix) / df)[::-1][: min(k, df)]
+    largest = np.linalg.eigvalsh(centred_products(pair_matrix) / df)[::-1][: min(k, df)]
     eigenvalues = np.zeros(k)
-    eigenvalues[: len(top)] = np.maximum(top, 0)
+    eigenvalues[: len(largest)] = np.maximum(largest, 0)
     mean = eigenvalues.mean()
     return mean + shrinkage(eigenvalues, df) * (eigenvalues - mean)
 
 
 def unbiased_sum_of_squares(eigenvalues: Array, df: int) -> Array:
-    """Estimate Σr² from the eigenvalues of a Wishart matrix; as 0 if ``df`` is 1."""
-    s1, s2 = eigenvalues.sum(axis=-1), np.sum(eigenvalues**2, axis=-1)
-    return df**2 * (s2 - s1**2 / df) / ((df + 2) * (df - 1)) if df > 1 else 0 * s1
+    """Estimate Σr² without bias, from the eigenvalues e of a sample covariance matrix.
+
+    By the moments of the Wishart distribution, that is df² (Σe² - (Σe)²/df) / ((df + 2)(df - 1)).
+    With one degree of freedom there is no such estimate, and the result is 0.
+    """
+    total = eigenvalues.sum(axis=-1)
+    squares = np.sum(eigenvalues**2, axis=-1)
+    return df**2 * (squares - total**2 / df) / ((df + 2) * (df - 1)) if df > 1 else 0 * total
 
 
 def shrinkage(eigenvalues: Array, df: int) -> Array:
-    """Return the factor that gives the eigenvalues an unbiased coefficient of variation."""
-    k, s1, variance = eigenvalues.shape[-1], eigenvalues.sum(axis=-1), eigenvalues.var(axis=-1)
+    """Return the factor, at most 1, by which to shrink sample eigenvalues towards their mean.
+
+    The true odds have the squared coefficient of variation k Σr² / (Σr)² - 1. The shrunken
+    eigenvalues have the value that unbiased estimates of Σr² and (Σr)² give to it.
+    """
+    k = eigenvalues.shape[-1]
+    total = eigenvalues.sum(axis=-1)
+    variance = eigenvalues.var(axis=-1)
+    are_unequal = variance > 0
     sum_of_squares = unbiased_sum_of_squares(eigenvalues, df)
-    unequal = variance > 0
-    square_of_sum = np.where(unequal, s1**2 - 2 * sum_of_squares / df, 1)
-    wanted = (s1 / k) ** 2 * np.maximum(k * sum_of_squares / square_of_sum - 1, 0)
-    return np.sqrt(np.minimum(wanted / np.where(unequal, variance, np.inf), 1))
+    square_of_sum = np.where(are_unequal, total**2 - 2 * sum_of_squares / df, 1)
+    target_variance = (total / k) ** 2 * np.maximum(k * sum_of_squares / square_of_sum - 1, 0)
+    return np.sqrt(np.minimum(target_variance / np.where(are_unequal, variance, np.inf), 1))

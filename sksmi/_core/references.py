@@ -1,4 +1,9 @@
-"""The reference distributions that turn D into a p-value."""
+"""The reference distributions that turn the statistic D into a p-value.
+
+T1 to T4 are the names that Chan (2022) gives to them. Throughout, k is the number of tested
+parameters, m is the number of imputations, and ``mean`` and ``variance`` are those of the k odds of
+missing information.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -18,11 +23,18 @@ REFERENCES = {
     "projected-f": "projected F",
     "gamma": "gamma-distributed odds",
 }
+"""Each option of ``reference``, and its name in a summary."""
 NEED_VARIANCE = ("shifted-chi2", "projected-f", "gamma")
+"""The options that need the variance of the odds."""
 DEFAULT_DRAWS = 10_000
+_INFINITE_DF = 1e10
+"""With more denominator degrees of freedom than this, F is treated as χ²."""
+_NEAR_UNDERFLOW = 1e-280
 
 
 class Reference(Protocol):
+    """A null distribution, with SciPy's log survival function and inverse survival function."""
+
     def logsf(self, x: float) -> Any: ...
 
     def isf(self, q: float) -> Any: ...
@@ -39,20 +51,28 @@ class ShiftedF:
 
     @property
     def _is_chi2(self) -> bool:
-        return self.df2 > 1e10
+        return self.df2 > _INFINITE_DF
 
     def logsf(self, x: float) -> float:
+        """Return the log of the probability above x, even where the probability underflows."""
         x = max((x - self.shift) / self.scale, 0.0)
+        # The same event is also written as Σ weights × χ²(df) > threshold.
         if self._is_chi2:
             tail = special.chdtrc(self.df1, self.df1 * x)
-            weights, df, c = [1.0], [self.df1], self.df1 * x
+            weights = [1.0]
+            df = [self.df1]
+            threshold = self.df1 * x
         else:
             tail = special.fdtrc(self.df1, self.df2, x)
-            weights, df, c = [1 / self.df1, -x / self.df2], [self.df1, self.df2], 1e-100
-        if not tail < 1e-280:
-            return float(np.log(tail))
-        # SciPy's tail is about to underflow.
-        return float(log_tails(np.array([weights]), np.array(df, float), np.array([c]))[0][0])
+            weights = [1 / self.df1, -x / self.df2]
+            df = [self.df1, self.df2]
+            threshold = 1e-100  # for zero, which log_tails does not take
+        if tail < _NEAR_UNDERFLOW:
+            log_upper, _ = log_tails(
+                np.array([weights]), np.array(df, float), np.array([threshold])
+            )
+            return float(log_upper[0])
+        return float(np.log(tail))
 
     def isf(self, q: float) -> float:
         if self._is_chi2:
@@ -99,8 +119,11 @@ def shifted_chi2(mean: float, variance: float, k: int) -> ShiftedF:
 def projected_f(mean: float, variance: float, k: int, m: int) -> ShiftedF:
     """Return F(β1, β2), which matches two moments of D's numerator and denominator."""
     a = 1 + 1 / m
-    spread, level = a**2 * variance / (1 + a * mean) ** 2, (a * mean / (1 + a * mean)) ** 2
-    return ShiftedF(k / (1 + spread), k * (m - 1) / (level + spread))
+    relative_variance = a**2 * variance / (1 + a * mean) ** 2
+    squared_missing_share = (a * mean / (1 + a * mean)) ** 2
+    return ShiftedF(
+        k / (1 + relative_variance), k * (m - 1) / (squared_missing_share + relative_variance)
+    )
 
 
 def gamma_odds(

@@ -1,4 +1,4 @@
-"""What either method makes of one hypothesis."""
+"""The result of one hypothesis test, by either the paper's method or the adaptive one."""
 
 from dataclasses import dataclass
 
@@ -14,17 +14,22 @@ class SMIResult:
     """The result of one test."""
 
     k: int
+    """The number of tested parameters."""
     m: int
+    """The number of imputations."""
     D: float
+    """The test statistic, on the scale of an F statistic."""
     log_pvalue: float
     r: Array
+    """The k estimated odds of missing information, largest first."""
     mean_r: float
     var_r: float
     T: Array
-    """The rule's statistics."""
+    """The SMI statistics of the selection rule, from which the odds are estimated."""
     spread_T: Array
     """The statistics behind ``var_r`` and the test of equal odds."""
     reference: Reference
+    """The null distribution of D."""
     warnings: tuple[SMIWarning, ...]
 
     @property

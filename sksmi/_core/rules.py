@@ -1,4 +1,11 @@
-"""Selection rules: which stacks to evaluate, and how their statistics give T."""
+"""Selection rules: which stacks to evaluate, and how their statistics give T.
+
+A *stack* is a data set made by putting some of the m imputations one below the other. It is given
+as a vector of m counts. A *selection rule* (Chan, 2022, section 3.2) is a list of pairs of stacks,
+S1 and S2. With d the complete-data test statistic, each pair gives one SMI statistic T, which is a
+multiple of d(S1) + d(S2) - d(S1 + S2). The named rules pair each imputation with all the others
+("jackknife"), with all ("full"), or with each other one ("pair").
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +19,8 @@ from sksmi._options import check_option, is_integer
 from sksmi._typing import Array, Rule, Stacks
 
 RULES = ("jackknife", "full", "pair")
+_TRIPLE_SIGNS = np.array([1.0, 1.0, -1.0])
+"""The signs in d(S1) + d(S2) - d(S1 + S2)."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +41,12 @@ class Plan:
 
     @cached_property
     def sizes(self) -> Array:
+        """The number of imputations in each stack, repeats included."""
         return self.stacks.sum(axis=1, dtype=float)
 
     @cached_property
     def contrasts(self) -> Array:
-        """Unit vectors c such that each T of the rule is the squared length of c'θ."""
+        """For each T, the unit vector c with T = |cᵀθ|², where θ has the m whitened estimates."""
         difference = self._mean_difference(self.triples)
         return difference / np.linalg.norm(difference, axis=1, keepdims=True)
 
@@ -48,19 +58,25 @@ class Plan:
         return len(self.triples) ** 2 / float(np.sum((self.contrasts.T @ self.contrasts) ** 2))
 
     def _mean_difference(self, triples: Array) -> Array:
-        first, second = triples[:, 0], triples[:, 1]
+        """Return the weights on the imputations that give the mean of S1 less the mean of S2."""
+        first = triples[:, 0]
+        second = triples[:, 1]
         sizes = self.sizes[:, None]
         return self.stacks[first] / sizes[first] - self.stacks[second] / sizes[second]
 
     @cached_property
     def _factors(self) -> Array:
-        # For sets this is the paper's (|S1| + |S2|) / (|S1| + |S2| - 2 |S1 ∩ S2|).
-        first, second, both = self.sizes[self.triples.T]
-        return both / (first * second * np.sum(self._mean_difference(self.triples) ** 2, axis=1))
+        """The factor that gives each T the same distribution.
+
+        If no stack repeats an imputation, it is (|S1| + |S2|) / (|S1| + |S2| - 2 |S1 ∩ S2|).
+        """
+        first_size, second_size, joint_size = self.sizes[self.triples.T]
+        squared_lengths = np.sum(self._mean_difference(self.triples) ** 2, axis=1)
+        return joint_size / (first_size * second_size * squared_lengths)
 
     def smi_statistics(self, statistics: Array) -> Array:
         """Return the rule's T statistics, given the device's statistic on each stack."""
-        return self._factors * (statistics[self.triples] @ [1.0, 1.0, -1.0])
+        return self._factors * (statistics[self.triples] @ _TRIPLE_SIGNS)
 
     def singles(self, statistics: Array) -> Array:
         """Return the statistic of each imputation alone, for a plan that has them all."""
@@ -70,19 +86,23 @@ class Plan:
     def pair_matrix(self, statistics: Array) -> Array:
         """Return the symmetric matrix of T for every two imputations."""
         matrix = np.zeros((self.m, self.m))
-        matrix[np.triu_indices(self.m, 1)] = statistics[self.pair_triples] @ [1.0, 1.0, -1.0]
+        matrix[np.triu_indices(self.m, 1)] = statistics[self.pair_triples] @ _TRIPLE_SIGNS
         return matrix + matrix.T
 
 
 @lru_cache(maxsize=16)
 def full_stack(m: int) -> Stacks:
+    """Return the stack that holds each imputation once, with shape (1, m). It is read-only."""
     stack = np.ones((1, m), np.int16)
     stack.flags.writeable = False
     return stack
 
 
 def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
-    """Validate a rule for m imputations and list its stacks."""
+    """Validate a rule for m imputations and list its stacks.
+
+    ``with_pairs`` adds the stacks of all pairs of imputations, whatever the rule.
+    """
     if isinstance(rule, str):
         check_option("rule", rule, RULES)
     if (with_pairs or (isinstance(rule, str) and rule == "pair")) and m > MAX_PAIRED_IMPUTATIONS:
@@ -97,15 +117,16 @@ def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
         return Plan(np.ones((1, 1), np.int16), "jackknife", np.empty((0, 3), int), None)
     if isinstance(rule, str):
         return _named_plan(rule, m, with_pairs or rule == "pair")
-    return _plan("custom", _custom_sides(rule, m), with_pairs)
+    return _plan_from_sides("custom", _custom_sides(rule, m), with_pairs)
 
 
 @lru_cache(maxsize=4)
 def _named_plan(rule: str, m: int, with_pairs: bool) -> Plan:
-    return _plan(rule, _named_sides(rule, m), with_pairs)
+    return _plan_from_sides(rule, _named_sides(rule, m), with_pairs)
 
 
 def _named_sides(rule: str, m: int) -> tuple[Stacks, Stacks]:
+    """Return the stacks S1 and the stacks S2 of a named rule."""
     singles = np.eye(m, dtype=np.int16)
     if rule == "pair":
         first, second = np.triu_indices(m, 1)
@@ -114,43 +135,51 @@ def _named_sides(rule: str, m: int) -> tuple[Stacks, Stacks]:
 
 
 def _custom_sides(rule: Any, m: int) -> tuple[Stacks, Stacks]:
+    """Validate a user's pairs of sets of imputation numbers, and return the stacks S1 and S2."""
     try:
-        pairs = [(_members(first), _members(second)) for first, second in rule]
+        pairs = [(_as_list(first), _as_list(second)) for first, second in rule]
     except (TypeError, ValueError):
         pairs = []
     numbers = [number for pair in pairs for side in pair for number in side]
-    if not pairs or not all(map(is_integer, numbers)) or not all(map(all, pairs)):
+    has_empty_side = not all(map(all, pairs))
+    if not pairs or has_empty_side or not all(map(is_integer, numbers)):
         raise ValueError(
             "rule must be 'jackknife', 'full', 'pair', or a list of pairs of non-empty sets of "
             f"imputation numbers, such as [([1], [2, 3]), ([2], [3])]; got {rule!r}."
         )
-    # Imputations are exchangeable, so either way of counting gives a valid test.
-    base = 0 if 0 in numbers else 1
-    outside = [number for number in numbers if not base <= number < m + base]
-    if outside:
+    # Imputations are exchangeable, so counting from 0 or from 1 gives an equally valid test.
+    first_number = 0 if 0 in numbers else 1
+    out_of_range = [number for number in numbers if not first_number <= number < m + first_number]
+    if out_of_range:
         raise ValueError(
-            f"rule names imputation {outside[0]}, but there are {m}. "
+            f"rule names imputation {out_of_range[0]}, but there are {m}. "
             f"Number them 1 to {m}, or 0 to {m - 1}."
         )
-    counts = np.array(
-        [[np.bincount(np.subtract(side, base), minlength=m) for side in pair] for pair in pairs]
-    )
+
+    def as_stack(side: list[int]) -> Array:
+        return np.bincount(np.subtract(side, first_number), minlength=m)
+
+    counts = np.array([[as_stack(first), as_stack(second)] for first, second in pairs])
     shares = counts / counts.sum(axis=2, keepdims=True)
-    alike = np.flatnonzero(np.isclose(shares[:, 0], shares[:, 1]).all(axis=1))
-    if alike.size:
-        raise ValueError(f"The two sets in a pair of rule must differ; got {pairs[alike[0]]}.")
+    proportional = np.flatnonzero(np.isclose(shares[:, 0], shares[:, 1]).all(axis=1))
+    if proportional.size:
+        raise ValueError(
+            f"The two sets in a pair of rule must differ; got {pairs[proportional[0]]}."
+        )
     return counts[:, 0].astype(np.int16), counts[:, 1].astype(np.int16)
 
 
-def _members(side: Any) -> list[Any]:
+def _as_list(side: Any) -> list[Any]:
     return list(side) if isinstance(side, Iterable) else [side]
 
 
-def _plan(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) -> Plan:
+def _plan_from_sides(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) -> Plan:
+    """Build the plan for the stacks S1 and S2 in ``sides``, listing each distinct stack once."""
     m = sides[0].shape[1]
     positions = {np.ones(m, np.int16).tobytes(): 0}
 
     def register(first: Stacks, second: Stacks) -> Array:
+        """Return the positions of each S1, S2 and S1 + S2, adding the stacks that are new."""
         return np.array(
             [
                 [positions.setdefault(stack.tobytes(), len(positions)) for stack in triple]
