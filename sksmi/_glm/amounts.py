@@ -1,4 +1,4 @@
-"""A y of counts or amounts in one chain of the imputer: its variance, and draws of it."""
+"""The imputer's model of an outcome of counts or amounts: its dispersion, and draws of it."""
 
 from abc import abstractmethod
 
@@ -9,12 +9,18 @@ from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
 LEAST_EXCESS = 1e-6
-_FIRST_DISPERSION = 1e-10
-"""Before any is drawn, it is so small that the coefficients' prior does not count."""
+"""The smallest overdispersion of a count. It is as good as none, and can be divided by."""
+_INITIAL_DISPERSION = 1e-10
+"""The dispersion until one is drawn. It is so small that the coefficients' prior has no effect."""
+_MAX_POISSON_MEAN = 1e15
+"""NumPy cannot draw from a Poisson distribution with a much larger mean."""
 
 
 class VarianceFamily(Likelihood):
-    """A likelihood for numbers that are zero or more if its variance has a positive ``power``."""
+    """A likelihood with a variance function, such as mean ** power.
+
+    If ``power`` is positive, y is zero or more.
+    """
 
     power: float
 
@@ -28,64 +34,97 @@ class VarianceFamily(Likelihood):
 
 
 class AmountLaw(RowLaw):
-    """A row's variance may fall with its weight, as that of a rate does with its exposure."""
+    """The distribution of a y with a variance function, in one chain of the imputer.
+
+    A row's variance is dispersion × variance(mean) / weight ** weight_power. The power is
+    estimated, since a variance may fall with the weight, as that of a rate does with its exposure.
+    """
 
     draws_amounts = True
 
     def __init__(self, family: VarianceFamily, weights: Array | None) -> None:
         super().__init__(family)
-        self._family, self._weights, self.dispersion = family, weights, _FIRST_DISPERSION
+        self._family = family
+        self._weights = weights
+        self.dispersion = _INITIAL_DISPERSION
 
     def draw_dispersion(self, rows: Rows, mode: Array, rng: np.random.Generator) -> None:
-        family, counted = self._family, 1.0 * (rows.w > 0)
-        mean = family.predict(rows.predictor(mode[None], slice(None)), np.empty(0))[0]
-        mean = np.where(counted, mean, 1)  # where y is unknown, a curve may overflow
-        squares = (rows.y[0] - mean) ** 2
+        """Refit the variance at the coefficients ``mode``, and draw the dispersion.
+
+        The draw is Pearson's statistic over a χ² variable on the residual degrees of freedom.
+        """
+        is_observed = 1.0 * (rows.w > 0)
+        mean = self._family.predict(rows.predictor(mode[None], slice(None)), np.empty(0))[0]
+        mean = np.where(is_observed, mean, 1)  # where y is missing, the prediction may overflow
+        squared_residuals = (rows.y[0] - mean) ** 2
         if self._weights is not None:
-            logs = np.log(self._weights) - np.average(np.log(self._weights), weights=counted)
-            self.weight_power = _weight_power(counted * squares / family.variance(mean), logs)
-            self.precision = np.exp(self.weight_power * logs)
-            squares *= self.precision
-        self.likelihood = self._family = family = family.fitted_to(squares, mean, counted)
+            log_weights = np.log(self._weights)
+            log_weights = log_weights - np.average(log_weights, weights=is_observed)
+            pearson_terms = is_observed * squared_residuals / self._family.variance(mean)
+            self.weight_power = _fit_weight_power(pearson_terms, log_weights)
+            self.precision = np.exp(self.weight_power * log_weights)
+            squared_residuals *= self.precision
+        family = self._family.fitted_to(squared_residuals, mean, is_observed)
+        self.likelihood = self._family = family
         self._y = rows.y[0]
-        self._size = float(np.abs(self._y) @ counted / counted.sum()) or 1.0
-        pearson = np.sum(counted * squares / family.variance(mean))
-        least = _FIRST_DISPERSION**2 * self._size ** (2 - family.power)
-        self.dispersion = max(pearson / rng.chisquare(max(counted.sum() - len(mode), 1)), least)
+        self._y_scale = float(np.abs(self._y) @ is_observed / is_observed.sum()) or 1.0
+
+        pearson = np.sum(is_observed * squared_residuals / family.variance(mean))
+        residual_df = max(is_observed.sum() - len(mode), 1)
+        min_dispersion = _INITIAL_DISPERSION**2 * self._y_scale ** (2 - family.power)
+        self.dispersion = max(pearson / rng.chisquare(residual_df), min_dispersion)
 
     def draw_amounts(self, mean: Array, rows: Array, rng: np.random.Generator) -> Array:
-        """The draws have the model's mean and variance."""
-        family, power = self._family, self._family.power
+        """Draw values of y with the given means and the model's variance.
+
+        The variance's power picks the distribution: normal up to 0, negative binomial up to 1,
+        compound Poisson-gamma below 2, and gamma from there on.
+        """
+        family = self._family
+        power = family.power
         dispersion = self.dispersion / (1 if self.precision is None else self.precision[rows])
         if power <= 0:
             return rng.normal(mean, np.sqrt(dispersion * family.variance(np.abs(mean))))
-        mean = mean.clip(1e-12 * self._size, 1e15)
-        spread = dispersion * family.variance(mean) / mean
+        mean = mean.clip(1e-12 * self._y_scale, _MAX_POISSON_MEAN)
+        variance_to_mean = dispersion * family.variance(mean) / mean
         if power >= 2:
-            return rng.gamma(mean / spread, spread)
-        if power > 1:  # a Poisson number of gamma amounts
-            claims = rng.poisson((mean / (spread * (2 - power))).clip(max=1e15))
-            return rng.gamma(claims * (2 - power) / (power - 1), spread * (power - 1))
-        extra = np.maximum(spread - 1, LEAST_EXCESS)  # in a Poisson's rate
-        # Amounts may vary less than counts would. Rounding those to whole numbers would bias them.
-        unit = np.minimum(spread, 1) if np.any(self._y % 1) else 1
-        return unit * rng.poisson((rng.gamma(mean / extra, extra) / unit).clip(max=1e15))
+            return rng.gamma(mean / variance_to_mean, variance_to_mean)
+        if power > 1:  # the sum of a Poisson number of gamma amounts
+            expected_count = mean / (variance_to_mean * (2 - power))
+            n_amounts = rng.poisson(expected_count.clip(max=_MAX_POISSON_MEAN))
+            return rng.gamma(n_amounts * (2 - power) / (power - 1), variance_to_mean * (power - 1))
+        # A Poisson count whose rate is gamma-distributed.
+        overdispersion = np.maximum(variance_to_mean - 1, LEAST_EXCESS)
+        rate = rng.gamma(mean / overdispersion, overdispersion)
+        # A y with fractions may vary less than a count can, so it is counted in smaller units.
+        unit = np.minimum(variance_to_mean, 1) if np.any(self._y % 1) else 1
+        return unit * rng.poisson((rate / unit).clip(max=_MAX_POISSON_MEAN))
 
 
-def _weight_power(squares: Array, logs: Array) -> float:
-    """Return the power of the weights, from 0 to 1, to which the squares are inversely related."""
+def _fit_weight_power(squared_residuals: Array, log_weights: Array) -> float:
+    """Estimate the power p, from 0 to 1, in variance ∝ 1 / weight ** p.
+
+    ``log_weights`` are centred, so the normal likelihood is greatest where the convex function
+    Σ squared_residuals × weight ** p is least. Three Newton steps come close enough.
+    """
     power = 0.5
-    for _ in range(3):  # Newton's steps on a convex loss
-        terms = squares * np.exp(power * logs)
-        power = np.clip(power - terms @ logs / (terms @ logs**2 or 1), 0, 1)
+    for _ in range(3):
+        terms = squared_residuals * np.exp(power * log_weights)
+        gradient = terms @ log_weights
+        curvature = terms @ log_weights**2
+        power = np.clip(power - gradient / (curvature or 1), 0, 1)
     return power
 
 
 def fit_excess(ratios: Array, mean: Array, w: Array, excess: float) -> float:
-    """Fit the variance over the mean as a line in the mean, and return slope over level."""
-    powers = np.array([np.ones(len(mean)), mean])
+    """Estimate the overdispersion in variance = dispersion × mean × (1 + excess × mean).
+
+    ``ratios`` are the squared residuals over the mean. They are regressed on the mean by reweighted
+    least squares, starting from the given ``excess``. The estimate is the slope over the intercept.
+    """
+    design = np.array([np.ones(len(mean)), mean])
     for _ in range(2):
-        weighted = powers * (w / (1 + excess * mean) ** 2)
-        level, slope = np.linalg.lstsq(weighted @ powers.T, weighted @ ratios, rcond=1e-8)[0]
-        excess = float(np.clip(slope / max(level, 0.5), LEAST_EXCESS, 1 / LEAST_EXCESS))
+        weighted = design * (w / (1 + excess * mean) ** 2)
+        intercept, slope = np.linalg.lstsq(weighted @ design.T, weighted @ ratios, rcond=1e-8)[0]
+        excess = float(np.clip(slope / max(intercept, 0.5), LEAST_EXCESS, 1 / LEAST_EXCESS))
     return excess

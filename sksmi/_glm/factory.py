@@ -1,4 +1,4 @@
-"""A design bound to a likelihood: the source of models on subsets of its columns."""
+"""Build models on subsets of the columns of one design, sharing the cross products."""
 
 from dataclasses import dataclass
 
@@ -7,76 +7,91 @@ from sksmi._glm.families import LINEAR
 from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.linear import LinearModel
 from sksmi._glm.model import Model
-from sksmi._glm.rank import clear_root, design_root
+from sksmi._glm.rank import cholesky_root, design_root
 from sksmi._glm.rows import Rows, block_grams, stack_totals
 from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, MAX_COEFFICIENTS, check_limit
 from sksmi._typing import Array
 
-_NARROW = 200
-"""Up to so many columns, the products of all are taken once. Beyond, each model takes its own."""
+_MAX_SHARED_COLUMNS = 200
+"""Up to this width, the cross products of the whole design are computed once for all models."""
 _MANY_ROWS = 100_000
-"""With more, one imputation gives the basis, provided that it shows no sign of collinearity."""
+"""With more rows, the first imputation alone gives the basis, unless it looks collinear."""
 
 
 @dataclass(frozen=True)
-class _Products:
-    """Of some columns of the design."""
+class _CrossProducts:
+    """The cross products of some columns of the design."""
 
     columns: list[int]
     root: Array
+    """R such that RᵀR is the full stack's mean cross products."""
     grams: Array | None
-    """For each block, with the response as the last column. Only a linear model has them."""
+    """Each block's cross products, with the response last. Only a linear model has them."""
 
 
 class ModelFactory:
-    """Takes the sums that all models share, once. An intercept is column 0."""
+    """Makes models on subsets of a design's columns. An intercept, if any, is column 0."""
 
     def __init__(self, likelihood: Likelihood, rows: Rows, *, intercept: bool) -> None:
-        self.likelihood, self.rows = likelihood, rows
-        self._response, self._shift = None, 0.0
+        self.likelihood = likelihood
+        self.rows = rows
+        self._response = None
+        self._response_mean = 0.0
         if likelihood == LINEAR:
             response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
-            self._shift = float(response @ rows.w / rows.block_weights.sum()) if intercept else 0.0
-            self._response = response - self._shift
+            self._response_mean = (
+                float(response @ rows.w / rows.block_weights.sum()) if intercept else 0.0
+            )
+            self._response = response - self._response_mean
         likelihood.absorb(rows)
-        self._latest: _Products | None = None
+        self._latest: _CrossProducts | None = None
 
     def model(self, columns: list[int], *, consume: bool = False) -> Model:
-        """Return the model on ``columns``. With ``consume``, it is the last one to be made."""
-        size = self.likelihood.n_predictors * len(columns)
-        check_limit("coefficients", size, MAX_COEFFICIENTS, FEWER_COLUMNS)
-        products = self._products(columns)
-        position = {column: j for j, column in enumerate(products.columns)}
-        own = [position[column] for column in columns]
-        root = products.root[:, own]
+        """Return the model on the given columns of the design.
+
+        With ``consume`` the model overwrites the design to save memory, so no other can be made.
+        """
+        n_coefficients = self.likelihood.n_predictors * len(columns)
+        check_limit("coefficients", n_coefficients, MAX_COEFFICIENTS, FEWER_COLUMNS)
+        products = self._cross_products(columns)
+        position_of = {column: j for j, column in enumerate(products.columns)}
+        positions = [position_of[column] for column in columns]
+        root = products.root[:, positions]
         if products.grams is None or self._response is None:
             return Model(self.likelihood, self.rows, root, columns, consume=consume)
-        grams = products.grams.take([*own, -1], axis=1).take([*own, -1], axis=2)
+        with_response = [*positions, -1]
+        grams = products.grams.take(with_response, axis=1).take(with_response, axis=2)
         return LinearModel(
-            self.rows, root, columns, grams, self._response, self._shift, consume=consume
+            self.rows, root, columns, grams, self._response, self._response_mean, consume=consume
         )
 
-    def _products(self, columns: list[int]) -> _Products:
-        latest, rows = self._latest, self.rows  # read once: threads may share the factory
+    def _cross_products(self, columns: list[int]) -> _CrossProducts:
+        """Return cross products that cover ``columns``, reusing the latest if they do."""
+        # read once: threads may share the factory
+        latest = self._latest
+        rows = self.rows
         if latest is not None and set(columns) <= set(latest.columns):
             return latest
-        if len(rows.X) <= max(_NARROW, len(columns)):
+        if len(rows.X) <= max(_MAX_SHARED_COLUMNS, len(columns)):
             columns = list(range(len(rows.X)))
         else:
             rows = rows.with_columns(rows.X[columns])
-        cells = (rows.m + 1) * (self.likelihood.n_predictors * len(columns)) ** 2
-        check_limit("cross products", cells, MAX_CELLS, "Use fewer columns or imputations.")
-        self._latest = latest = _Products(columns, *self._root_and_grams(rows))
+        n_elements = (rows.m + 1) * (self.likelihood.n_predictors * len(columns)) ** 2
+        check_limit("cross products", n_elements, MAX_CELLS, "Use fewer columns or imputations.")
+        self._latest = latest = _CrossProducts(columns, *self._root_and_grams(rows))
         return latest
 
     def _root_and_grams(self, rows: Rows) -> tuple[Array, Array | None]:
+        """Compute the ``root`` and ``grams`` of `_CrossProducts` for all the columns of ``rows``."""
         if self._response is None and rows.edges[-1] > _MANY_ROWS:
             first = rows.first_imputation
             gram = block_grams(first.X, first.weight, first.edges).sum(axis=0)
-            if (root := clear_root(gram / first.w.sum())) is not None:
+            root = cholesky_root(gram / first.w.sum())
+            if root is not None:
                 return root, None
         grams = block_grams(rows.X, rows.weight, rows.edges, self._response)
-        q, everything = len(rows.X), full_stack(rows.m)
-        gram = stack_totals(everything, grams)[0, :q, :q]
-        root = design_root(rows, gram / stack_totals(everything, rows.block_weights)[0])
+        n_columns = len(rows.X)
+        stack = full_stack(rows.m)
+        gram = stack_totals(stack, grams)[0, :n_columns, :n_columns]
+        root = design_root(rows, gram / stack_totals(stack, rows.block_weights)[0])
         return root, None if self._response is None else grams

@@ -1,8 +1,12 @@
 """Response distributions: each row's loss, and its derivatives in the linear predictor.
 
-``eta`` has shape (stacks, predictors, rows), with one predictor for each class but the first
-in a multinomial model and one otherwise. ``y`` is the output of ``prepare``. The loss is half
-the deviance, so it is small at a good fit and little is lost when two are subtracted.
+``eta`` is the linear predictor, of shape (stacks, predictors, rows). A multinomial model has one
+predictor for each class but the first, and other models have one. ``y`` is the output of
+``prepare``, and ``w`` has the rows' weights. The loss is half the deviance, so it is small at a
+good fit and few digits are lost when two losses are subtracted. A row's *slope* is the derivative
+of its loss in ``eta``, and its *curvature* is the second derivative.
+
+Methods without a docstring are described in `Likelihood` or `Family`.
 """
 
 from abc import abstractmethod
@@ -20,10 +24,12 @@ from sksmi._typing import Array
 
 _Kernel = Callable[[Array, Array, Array, Array], list[Array]]
 """From eta, X, y and the weights of some rows to sums over them, one for each stack."""
-_LEAST_SHARE = 1e-6
+MIN_CLASS_SHARE = 1e-6
 """A starting value gives an absent class this share."""
 _LARGEST_EXPONENT = 700
+"""The exponential of a much larger number overflows."""
 _SMALL_COUNT = 1000
+"""Below this count, the two parts of a Poisson loss can be summed apart without losing digits."""
 
 
 def softplus(z: Array) -> Array:
@@ -43,14 +49,15 @@ class Family(Likelihood):
         """Return the expected second derivatives: shape (stacks, predictors, predictors, rows)."""
 
     def observed_information(self, eta: Array, y: Array) -> Array:
+        """Return the second derivatives. For a canonical link they equal their expectation."""
         return self.information(eta, y)
 
     def derivatives(self, eta: Array, y: Array, w: Array, hessian: Hessian) -> list[Array]:
-        """Return `loss_and_slope`, and then any second derivatives."""
+        """Return the loss, the slopes and, if a Hessian is wanted, the curvatures."""
         if hessian is Hessian.NONE:
             return list(self.loss_and_slope(eta, y, w))
-        observed = hessian is Hessian.OBSERVED
-        curvature = (self.observed_information if observed else self.information)(eta, y)
+        information = self.observed_information if hessian is Hessian.OBSERVED else self.information
+        curvature = information(eta, y)  # before eta is overwritten
         return [*self.loss_and_slope(eta, y, w), curvature]
 
     def squared_residuals(self, eta: Array, y: Array) -> Array:
@@ -62,46 +69,51 @@ class Family(Likelihood):
         return []
 
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
-        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+        def kernel(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
             loss, slope, *curvature = self.derivatives(eta, y, w, hessian)
             if rows.weight is not None:
-                slope, curvature = slope * w, [values * w for values in curvature]
+                slope = slope * w
+                curvature = [values * w for values in curvature]
             gradient = (slope.reshape(-1, len(w)) @ X.T).reshape(theta.shape)
             return [loss, gradient, *(weighted_grams(X, values) for values in curvature)]
 
-        return self._in_chunks(terms, theta, rows, block)
+        return self._sum_in_chunks(kernel, theta, rows, block)
 
     def expected_information(self, theta: Array, rows: Rows, block: slice) -> Array:
-        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+        def kernel(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
             return [weighted_grams(X, self.information(eta, y) * w)]
 
-        return self._in_chunks(terms, theta, rows, block)[0]
+        return self._sum_in_chunks(kernel, theta, rows, block)[0]
 
     def pearson(self, theta: Array, rows: Rows, block: slice) -> Array:
-        def terms(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
+        def kernel(eta: Array, X: Array, y: Array, w: Array) -> list[Array]:
             return [self.squared_residuals(eta, y) @ w]
 
-        return self._in_chunks(terms, theta, rows, block)[0]
+        return self._sum_in_chunks(kernel, theta, rows, block)[0]
 
     def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
-        X, w = rows.X[:, block], rows.w[block]
+        X = rows.X[:, block]
+        w = rows.w[block]
         eta = rows.predictor(theta.reshape(self.n_predictors, len(X)), block)
         slopes = self.loss_and_slope(eta[None], rows.y[:, block], w)[1][0] * w
         return (slopes[:, None] * X).reshape(-1, len(w))
 
-    def _in_chunks(self, kernel: _Kernel, theta: Array, rows: Rows, block: slice) -> list[Array]:
-        """Sum a kernel over a block, in chunks that stay in the cache."""
-        slopes = theta.reshape(len(theta) * self.n_predictors, len(rows.X))
-        size = max(128, CACHE_CELLS // max(len(slopes), len(rows.X)))
+    def _sum_in_chunks(
+        self, kernel: _Kernel, theta: Array, rows: Rows, block: slice
+    ) -> list[Array]:
+        """Sum a kernel over the rows of a block, in chunks that stay in the processor's cache."""
+        coefficients = theta.reshape(len(theta) * self.n_predictors, len(rows.X))
+        chunk_size = max(128, CACHE_CELLS // max(len(coefficients), len(rows.X)))
         totals: list[Array] = []
-        for part in chunks(block.start, block.stop, size):
-            eta = rows.predictor(slopes, part).reshape(len(theta), self.n_predictors, -1)
-            sums = kernel(eta, rows.X[:, part], rows.y[:, part], rows.w[part])
+        for chunk in chunks(block.start, block.stop, chunk_size):
+            eta = rows.predictor(coefficients, chunk).reshape(len(theta), self.n_predictors, -1)
+            sums = kernel(eta, rows.X[:, chunk], rows.y[:, chunk], rows.w[chunk])
             totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
         return totals
 
     def separates(self, x: Array, rows: Rows) -> bool:
-        # Of counts, only the zeros can be fitted perfectly.
+        """Tell whether a threshold on x splits off one of the `events` in some imputation."""
+        # Only zero counts can be fitted perfectly, so the others must share one value of x.
         at_one_point = isinstance(self, Tweedie)
         return any(
             splits(x, event, rows, at_one_point=at_one_point) for event in self.events(rows.y)
@@ -109,27 +121,35 @@ class Family(Likelihood):
 
 
 class Binomial(Family):
-    name, ratio = "logistic", "odds ratio"
+    """Logistic regression. The prepared y is a sign: -1 for an event, and 1 otherwise."""
+
+    name = "logistic"
+    ratio = "odds ratio"
 
     def prepare(self, y: Array) -> Array:
         return np.where(y, -1.0, 1.0)[None]  # the loss is log(1 + exp(sign * eta))
 
     def typical(self, y: Array, w: Array) -> Typical:
-        share = np.clip((1 - y[0] @ w / w.sum()) / 2, _LEAST_SHARE, 1 - _LEAST_SHARE)
+        share = np.clip((1 - y[0] @ w / w.sum()) / 2, MIN_CLASS_SHARE, 1 - MIN_CLASS_SHARE)
         return Typical(np.array([logit(share)]), share * (1 - share))
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
+        """Return Σ w log(1 + exp(z)) and sign × expit(z), where z = sign × eta.
+
+        For speed, every step works in place, so that ``eta`` ends up holding the slopes.
+        """
+        sign = y[0]
         z = eta[:, 0]
-        z *= y[0]
-        excess: Array | float = 0.0
+        z *= sign
+        clipped_loss: Array | float = 0.0
         if z.max() > _LARGEST_EXPONENT:  # exp would overflow, and the loss is linear there
-            excess = np.maximum(z - _LARGEST_EXPONENT, 0) @ w
+            clipped_loss = np.maximum(z - _LARGEST_EXPONENT, 0) @ w
             np.minimum(z, _LARGEST_EXPONENT, out=z)
-        odds = np.exp(z, out=z)
-        total = odds + 1
-        odds /= total
-        odds *= y[0]
-        return np.log(total, out=total) @ w + excess, eta
+        slope = np.exp(z, out=z)
+        denominator = slope + 1
+        slope /= denominator
+        slope *= sign
+        return np.log(denominator, out=denominator) @ w + clipped_loss, eta
 
     def information(self, eta: Array, y: Array) -> Array:
         odds = np.exp(-np.abs(eta))
@@ -139,7 +159,8 @@ class Binomial(Family):
         loss, slope = self.loss_and_slope(eta, y, w)
         if hessian is Hessian.NONE:
             return [loss, slope]
-        curvature = y[0] - slope  # the slope is ±p, which spares a second exponential
+        # The slope is sign × p, so p (1 - p) needs no second exponential.
+        curvature = y[0] - slope
         curvature *= slope
         return [loss, slope, curvature[:, None]]
 
@@ -147,8 +168,8 @@ class Binomial(Family):
         return expit([-eta[0], eta[0]])
 
     def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
-        share = 1 / (1 + np.exp(-eta.clip(min=-_LARGEST_EXPONENT)))
-        return share, (share * (1 - share))[None]
+        probability = 1 / (1 + np.exp(-eta.clip(min=-_LARGEST_EXPONENT)))
+        return probability, (probability * (1 - probability))[None]
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
         return softplus(y[0] * eta[0])
@@ -162,10 +183,14 @@ class Binomial(Family):
 
 @dataclass(frozen=True)
 class Multinomial(Family):
-    """Log odds of each class against the first."""
+    """Multinomial logistic regression: the log odds of each class against the first.
+
+    The prepared y has an indicator for each class but the first.
+    """
 
     n_classes: int
-    name, ratio = "multinomial logistic", "odds ratio"
+    name = "multinomial logistic"
+    ratio = "odds ratio"
 
     @property
     def n_predictors(self) -> int:
@@ -176,41 +201,44 @@ class Multinomial(Family):
 
     def typical(self, y: Array, w: Array) -> Typical:
         shares = y @ w / w.sum()
-        shares = np.maximum(np.append(1 - shares.sum(), shares), _LEAST_SHARE)
+        shares = np.maximum(np.append(1 - shares.sum(), shares), MIN_CLASS_SHARE)
         return Typical(np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares))))
 
     @staticmethod
     def probabilities(eta: Array) -> tuple[Array, Array]:
-        """Return the probabilities of all classes but the first, and the log normaliser."""
-        top = eta.max(axis=1, keepdims=True, initial=0)
-        shares = np.exp(eta - top)
-        total = shares.sum(axis=1, keepdims=True) + np.exp(-top)
-        shares /= total
-        return shares, (np.log(total) + top)[:, 0]
+        """Return the probabilities of all classes but the first, and log(1 + Σ exp(eta))."""
+        largest = eta.max(axis=1, keepdims=True, initial=0)  # subtracted to prevent overflow
+        probabilities = np.exp(eta - largest)
+        total = probabilities.sum(axis=1, keepdims=True) + np.exp(-largest)
+        probabilities /= total
+        return probabilities, (np.log(total) + largest)[:, 0]
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        shares, normaliser = self.probabilities(eta)
-        shares -= y
-        return (normaliser - np.einsum("scr,cr->sr", eta, y)) @ w, shares
+        slope, log_normaliser = self.probabilities(eta)
+        slope -= y  # the probabilities less the class indicators
+        return (log_normaliser - np.einsum("scr,cr->sr", eta, y)) @ w, slope
 
     def information(self, eta: Array, y: Array) -> Array:
-        shares = self.probabilities(eta)[0]
-        information = shares[:, :, None] * -shares[:, None]
+        """Return diag(p) - p pᵀ for each row, where p has the classes' probabilities."""
+        probabilities = self.probabilities(eta)[0]
+        information = probabilities[:, :, None] * -probabilities[:, None]
         for c in range(self.n_predictors):
-            information[:, c, c] += shares[:, c]
+            information[:, c, c] += probabilities[:, c]
         return information
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
-        shares, normaliser = self.probabilities(eta[None])
-        return np.vstack([np.exp(-normaliser), shares[0]])
+        probabilities, log_normaliser = self.probabilities(eta[None])
+        return np.vstack([np.exp(-log_normaliser), probabilities[0]])
 
     def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
-        shares = self.predict(eta, ancillary)
-        return shares, shares[:, None] * (np.eye(self.n_classes)[:, 1:, None] - shares[1:])
+        """Return each class's probability p, and dp_c / d eta_j = p_c (1[c = j] - p_j)."""
+        probabilities = self.predict(eta, ancillary)
+        is_same_class = np.eye(self.n_classes)[:, 1:, None]
+        return probabilities, probabilities[:, None] * (is_same_class - probabilities[1:])
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        normaliser = self.probabilities(eta[None])[1][0]
-        return normaliser - np.einsum("c...r,cr->...r", eta, y)
+        log_normaliser = self.probabilities(eta[None])[1][0]
+        return log_normaliser - np.einsum("c...r,cr->...r", eta, y)
 
     def events(self, y: Array) -> list[Array]:
         return [y.sum(axis=0) == 0, *(y > 0)]
@@ -218,11 +246,16 @@ class Multinomial(Family):
 
 @dataclass(frozen=True)
 class Tweedie(Family, VarianceFamily):
-    """Variance proportional to mean ** power, with a log or an identity link."""
+    """Variance proportional to mean ** power, with a log or an identity link.
+
+    The powers 0, 1 and 2 give the normal, Poisson and gamma models. Below, ``log_link`` also serves
+    as a number, since d mean / d eta is mean ** log_link under either link.
+    """
 
     power: float
     log_link: bool
-    has_dispersion, quantity = True, "mean"
+    has_dispersion = True
+    quantity = "mean"
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -238,21 +271,22 @@ class Tweedie(Family, VarianceFamily):
         return "rate ratio" if self.power == 1 else "ratio of means"
 
     def prepare(self, y: Array) -> Array:
-        p = self.power
-        if p == 0:
+        """Return y, and under it the function of y alone that `_half_deviance` needs."""
+        power = self.power
+        if power == 0:
             return y[None]
-        if p in (1, 2):
-            both = np.zeros((2, len(y)))
-            both[0] = y
-            np.log(y + (y == 0), out=both[1])
-            return both
-        return np.stack([y, np.maximum(y, 0) ** (2 - p) / ((1 - p) * (2 - p))])
+        if power in (1, 2):
+            y_and_log = np.zeros((2, len(y)))
+            y_and_log[0] = y
+            np.log(y + (y == 0), out=y_and_log[1])  # so that 0 log 0 is 0
+            return y_and_log
+        return np.stack([y, np.maximum(y, 0) ** (2 - power) / ((1 - power) * (2 - power))])
 
     def typical(self, y: Array, w: Array) -> Typical:
-        size = float(np.abs(y[0]) @ w / w.sum()) or 1.0
+        y_scale = float(np.abs(y[0]) @ w / w.sum()) or 1.0
         if self.log_link:
-            return Typical(np.log([size]), size ** (2 - self.power))
-        return Typical(np.array([size]), size**-self.power, size)
+            return Typical(np.log([y_scale]), y_scale ** (2 - self.power))
+        return Typical(np.array([y_scale]), y_scale**-self.power, y_scale)
 
     @property
     def is_canonical(self) -> bool:
@@ -266,21 +300,24 @@ class Tweedie(Family, VarianceFamily):
         return mean, (mean if self.log_link else np.broadcast_to(1.0, eta.shape))[None]
 
     def _mean(self, eta: Array) -> Array:
+        """Invert the link. A mean outside the distribution's range is NaN, which the solver avoids."""
         if self.log_link:
             return np.exp(eta)
         return eta if self.power == 0 else np.where(eta > 0, eta, np.nan)
 
-    def _loss(self, mean: Array, y: Array) -> Array:
-        if (p := self.power) == 0:
+    def _half_deviance(self, mean: Array, y: Array) -> Array:
+        """Return half of each row's Tweedie deviance, ∫ (y - t) / t ** power dt from mean to y."""
+        power = self.power
+        if power == 0:
             return (mean - y[0]) ** 2 / 2
-        if p == 1:
+        if power == 1:
             return mean - y[0] - y[0] * (np.log(mean) - y[1])
-        if p == 2:
+        if power == 2:
             return y[0] / mean - 1 + np.log(mean) - y[1]
-        return y[1] + mean ** (1 - p) * (mean / (2 - p) - y[0] / (1 - p))
+        return y[1] + mean ** (1 - power) * (mean / (2 - power) - y[0] / (1 - power))
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        return self._loss(self._mean(eta[0]), y)
+        return self._half_deviance(self._mean(eta[0]), y)
 
     def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
         mean = self._mean(eta)
@@ -292,14 +329,18 @@ class Tweedie(Family, VarianceFamily):
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         mean = self._mean(eta)
-        return self._loss(mean, y)[:, 0] @ w, (mean - y[0]) * mean ** (self.log_link - self.power)
+        loss = self._half_deviance(mean, y)[:, 0] @ w
+        slope = (mean - y[0]) * mean ** (self.log_link - self.power)
+        return loss, slope
 
     def information(self, eta: Array, y: Array) -> Array:
+        """Return (d mean / d eta)² / variance for each row."""
         return (self._mean(eta) ** (2 * self.log_link - self.power))[:, None]
 
     def observed_information(self, eta: Array, y: Array) -> Array:
-        bend = self.log_link - self.power
-        factor = (1 + bend * (1 - y[0] / self._mean(eta)))[:, None] if bend else 1
+        """Differentiate the slope, (mean - y) × mean ** exponent, in eta."""
+        exponent = self.log_link - self.power
+        factor = (1 + exponent * (1 - y[0] / self._mean(eta)))[:, None] if exponent else 1
         return self.information(eta, y) * factor
 
     def squared_residuals(self, eta: Array, y: Array) -> Array:
@@ -315,25 +356,31 @@ class Tweedie(Family, VarianceFamily):
 
 @dataclass(frozen=True)
 class Poisson(Tweedie):
+    """Poisson regression: the Tweedie model of power 1, with its dispersion fixed at 1."""
+
     power: float = 1
     log_link: bool = True
     has_dispersion = False
     name = "Poisson"
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
-        counts = w * y[0]
+        """Return Σ w (mean - y - y log(mean / y)), and mean - y. ``y[1]`` is log y."""
+        weighted_counts = w * y[0]
         if y[0].max() < _SMALL_COUNT:
-            fit = eta[:, 0] @ counts - y[1] @ counts
+            log_ratio_sum = eta[:, 0] @ weighted_counts - y[1] @ weighted_counts
         else:  # slower, but those two sums would cancel too many digits
-            fit = (eta[:, 0] - y[1]) @ counts
+            log_ratio_sum = (eta[:, 0] - y[1]) @ weighted_counts
         slope = np.exp(eta, out=eta)
         slope -= y[0]
-        return slope[:, 0] @ w - fit, slope
+        return slope[:, 0] @ w - log_ratio_sum, slope
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
-    """Counts whose variance is mean + excess × mean². The imputer takes it for a Poisson model."""
+    """Counts whose variance is mean + excess × mean².
+
+    The imputer uses it in place of a Poisson model, since real counts are often overdispersed.
+    """
 
     excess: float = LEAST_EXCESS
     has_dispersion = True

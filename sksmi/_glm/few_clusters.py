@@ -1,12 +1,13 @@
-"""What a cluster sandwich gives under the working model, in which the rows are independent.
+"""Small-sample corrections of the cluster-robust (sandwich) covariance.
 
-A fit leans towards each cluster, so the clusters' scores are too small, and few of them may bear
-on a coefficient. CR2 undoes the first (Bell and McCaffrey, 2002). The sandwich's own mean and
-variance give degrees of freedom for the second (Pustejovsky and Tipton, 2018).
+With few clusters a sandwich has two faults. The fit is pulled towards each cluster, so the
+clusters' scores are too small. The CR2 adjustment undoes that (Bell and McCaffrey, 2002). And the
+sandwich is noisy, so a test needs fewer degrees of freedom. They come from its mean and variance
+under the *working model*, in which rows are independent (Pustejovsky and Tipton, 2018).
 
-Let X be the design, scaled so that each row's information is x xᵀ and the fit's is XᵀWX = I.
-A cluster enters only through U = [X, WX] on its rows: by UᵀU, and by Uᵀe for the residuals e.
-So no matrix has a row for each row of the data. With equal weights, U is X alone.
+Let X be the design, scaled so that each row's information is x xᵀ and the fit's is XᵀWX = I. A
+cluster enters only through U = [X, WX] on its rows: by UᵀU, and by Uᵀe for the residuals e. So no
+matrix has a row for each row of the data. With equal weights, U is X alone.
 """
 
 from dataclasses import dataclass
@@ -28,11 +29,12 @@ def summing(codes: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), positions), shape=(count, len(codes)))
 
 
-def _power(matrix: Array, exponent: float) -> Array:
+def _matrix_power(matrix: Array, exponent: float) -> Array:
     """Return a power of a covariance, leaving out the directions in which it has no variance."""
-    values, vectors = np.linalg.eigh(matrix)
-    real = values > _NO_VARIANCE * values.max(initial=0)
-    return vectors[:, real] * values[real] ** exponent @ vectors[:, real].T
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    has_variance = eigenvalues > _NO_VARIANCE * eigenvalues.max(initial=0)
+    directions = eigenvectors[:, has_variance]
+    return directions * eigenvalues[has_variance] ** exponent @ directions.T
 
 
 @dataclass(frozen=True)
@@ -40,168 +42,226 @@ class Centring:
     """How a sandwich turns the clusters' totals into the deviations whose squares it sums."""
 
     strata: Array
-    """Of each cluster."""
+    """The stratum of each cluster."""
     shares: Array
-    """Of each stratum: the share of its sum that is taken from each cluster. 1 / n centres it."""
+    """For each stratum, the share of its sum to subtract from each cluster: 1/n centres them."""
     factors: Array
-    """Of each stratum, for its squares."""
+    """For each stratum, the factor on its sum of squares, such as n / (n - 1)."""
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
         return summing(self.strata, len(self.shares))
 
     def left_out(self) -> "Centring":
-        """Return the plain sum of squares, over the same clusters."""
+        """Return the rule without centring or factors: a plain sum of squares of the same clusters."""
         return Centring(self.strata, 0 * self.shares, 1.0 * (self.factors > 0))
 
     def by_stratum(self, values: Array) -> Array:
+        """Sum the clusters' values, which lie along the first axis, within each stratum."""
         return (self._summing @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def deviations(self, totals: Array) -> Array:
+        """Centre the clusters' totals within strata, and scale them by the roots of the factors."""
         centres = (self.by_stratum(totals).T * self.shares).T[self.strata]
         return ((totals - centres).T * np.sqrt(self.factors)[self.strata]).T
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """The covariances of the clusters' totals, each of which has k entries.
+    """The joint covariance of the clusters' score totals under the working model.
 
-    Those of clusters c and d are ``left[c] @ right[d].T``, which comes of their sharing one fit,
-    and ``own[c]`` more if c is d. The two factors have been through the centring already.
+    Each total has k entries. The covariance of clusters c and d is ``left[c] @ right[d].T``, which
+    arises because they share one fit, plus ``within[c]`` if c is d. ``left`` and ``right`` are
+    centred already, and ``within`` is not.
     """
 
-    own: Array
+    within: Array
     left: Array
     right: Array
     centring: Centring
 
     def along(self, directions: Array) -> "Scatter":
-        own, left, right = (directions.T @ part for part in (self.own, self.left, self.right))
-        return Scatter(own @ directions, left, right, self.centring)
+        """Return the covariance of the totals' projections on the columns of ``directions``."""
+        return Scatter(
+            within=directions.T @ self.within @ directions,
+            left=directions.T @ self.left,
+            right=directions.T @ self.right,
+            centring=self.centring,
+        )
 
     @property
     def cells(self) -> int:
-        return self.own.size + self.left.size + self.right.size
+        """How many numbers are stored."""
+        return self.within.size + self.left.size + self.right.size
 
     def mean(self) -> Array:
-        """Return the expected sandwich."""
+        """Return the expected sum of the squared deviations, which is the sandwich's mean."""
         centring = self.centring
-        kept = (centring.factors * (1 - centring.shares))[centring.strata]
-        shared = np.tensordot(self.left, self.right, ((0, 2), (0, 2)))
-        return np.tensordot(kept, self.own, 1) + shared
+        multipliers = (centring.factors * (1 - centring.shares))[centring.strata]
+        from_shared_fit = np.tensordot(self.left, self.right, ((0, 2), (0, 2)))
+        return np.tensordot(multipliers, self.within, 1) + from_shared_fit
 
     def df(self) -> float:
-        """Return those of the Wishart matrix that has the sandwich's mean and total variance.
+        """Return the degrees of freedom of a Wishart matrix that is as noisy as the sandwich.
 
-        For k = 1 they are Satterthwaite's. They are zero if the sandwich is.
+        With its mean scaled to the identity, a Wishart matrix's entries have the total variance
+        k (k + 1) / df. For k = 1 this is Satterthwaite's rule. A sandwich of zero gives 0.
         """
-        k, variance = self.own.shape[1], self.along(_power(self.mean(), -0.5))._total_variance()
+        k = self.within.shape[1]
+        standardised = self.along(_matrix_power(self.mean(), -0.5))
+        variance = standardised._total_variance()
         return k * (k + 1) / variance if variance > 0 else 0.0
 
     def _total_variance(self) -> float:
-        """Sum tr(P²) + tr(P)² over the covariances P of all pairs, without forming the pairs."""
-        centring, left, right = self.centring, self.left, self.right
-        own = self.own * centring.factors[centring.strata, None, None]
-        sums, shared = centring.by_stratum(own), left @ right.swapaxes(1, 2)
-        total = (1 - 2 * centring.shares)[centring.strata] @ _traces(own, own)
-        total += centring.shares**2 @ _traces(sums, sums) + 2 * _traces(own, shared).sum()
-        for entry in range(own.shape[1]):
-            lefts, rights = (np.tensordot(part[:, entry], part, (0, 0)) for part in (left, right))
-            total += np.sum(lefts * (rights + rights.swapaxes(0, 2)))
+        """Return the sum of the variances of the sandwich's entries, if the totals are normal.
+
+        That is Σ tr(P²) + tr(P)² over the covariances P of all pairs of clusters. Each P is a part
+        from ``within`` plus a part from ``left`` and ``right``. Expanding the squares avoids
+        forming the pairs.
+        """
+        centring = self.centring
+        within = self.within * centring.factors[centring.strata, None, None]
+        stratum_sums = centring.by_stratum(within)
+        from_shared_fit = self.left @ self.right.swapaxes(1, 2)
+        # The squares of the first part, and its products with the second.
+        total = (1 - 2 * centring.shares)[centring.strata] @ _trace_products(within, within)
+        centring_term = centring.shares**2 @ _trace_products(stratum_sums, stratum_sums)
+        total += centring_term + 2 * _trace_products(within, from_shared_fit).sum()
+        # The squares of the second part.
+        for entry in range(within.shape[1]):
+            left_products = np.tensordot(self.left[:, entry], self.left, (0, 0))
+            right_products = np.tensordot(self.right[:, entry], self.right, (0, 0))
+            total += np.sum(left_products * (right_products + right_products.swapaxes(0, 2)))
         return float(total)
 
 
-def _traces(first: Array, second: Array) -> Array:
+def _trace_products(first: Array, second: Array) -> Array:
     """Return tr(AB) + tr(A) tr(B) for each pair of matrices."""
     return np.einsum("cij,cji->c", first, second) + np.einsum("cii,cjj->c", first, second)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Some of a copy's rows."""
+    """Some rows of one imputation: their information, their weights and their clusters."""
 
     information: RowInformation
     weight: Array
     by_cluster: sparse.csr_array
+    """The matrix that sums the rows of each cluster."""
 
 
 class Leverages:
-    """How far one copy's fit leans towards each cluster. The first ``size`` parameters count."""
+    """The influence of each cluster on the fit of one imputation.
+
+    ``blocks`` make up the imputation's rows. The first ``size`` parameters are the model's
+    coefficients, and any others are levels of a baseline hazard.
+    """
 
     def __init__(self, blocks: list[Block], size: int) -> None:
         weights = np.concatenate([block.weight[block.weight > 0] for block in blocks])
-        self._blocks, self._size, self._unit = blocks, size, weights.max()
-        self._q = q = blocks[0].information.size
-        self._parts = parts = 1 if weights.min() == self._unit else 2
-        powers = range(2 * parts - 1)
-        sums = np.stack(
-            [self._totals([b.information.column(j) for b in blocks], powers) for j in range(q)], -1
-        )
-        information = sums[parts - 1].sum(axis=0)
-        # A baseline's levels are orthogonal to the slopes, so this root keeps them apart.
-        self._root = _power(information, -0.5)
-        sums = self._root @ sums @ self._root
-        self._grams = np.block([[sums[i + j] for j in range(parts)] for i in range(parts)])
-        self._meat = sums[-1].sum(axis=0)
+        self._blocks = blocks
+        self._size = size
+        self._max_weight = weights.max()
+        self._n_parameters = blocks[0].information.size
+        self._n_parts = 1 if weights.min() == self._max_weight else 2
+        """How many of X and WX make up U."""
 
-    def _totals(self, values: list[Array], powers: range) -> Array:
-        """Sum the blocks' values over each cluster, with each power of the weights."""
+        # sums[i] has each cluster's XᵀWⁱX.
+        powers = range(2 * self._n_parts - 1)
+        columns = [
+            self._cluster_totals([block.information.column(j) for block in blocks], powers)
+            for j in range(self._n_parameters)
+        ]
+        sums = np.stack(columns, axis=-1)
+        information = sums[self._n_parts - 1].sum(axis=0)
+        # A baseline's levels are orthogonal to the slopes, so this root keeps them apart.
+        self._whitening = _matrix_power(information, -0.5)
+        sums = self._whitening @ sums @ self._whitening
+        parts = range(self._n_parts)
+        self._grams = np.block([[sums[i + j] for j in parts] for i in parts])
+        """Each cluster's UᵀU."""
+        self._meat = sums[-1].sum(axis=0)
+        """XᵀW²X, the covariance of the total score under the working model."""
+
+    def _cluster_totals(self, values: list[Array], powers: range) -> Array:
+        """Sum the rows' values over each cluster, once with each power of the weights.
+
+        ``values`` has an array for each block. The result has shape (powers, clusters, columns).
+        """
         totals = []
-        for block, own in zip(self._blocks, values, strict=True):
-            weight = block.weight[:, None] / self._unit
-            totals.append([block.by_cluster @ (own * (weight > 0) * weight**i) for i in powers])
+        for block, block_values in zip(self._blocks, values, strict=True):
+            weight = block.weight[:, None] / self._max_weight
+            weighted_values = (block_values * (weight > 0) * weight**power for power in powers)
+            totals.append([block.by_cluster @ weighted for weighted in weighted_values])
         return np.sum(totals, axis=0)
 
     def plain(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the scatter of the usual sandwich, and the covariance that it aims at."""
-        picking = np.eye(self._parts * self._q)[-self._q :][: self._size]
-        counted = self._grams[centring.factors[centring.strata] > 0].sum(axis=0)
-        maps = self._to_theta @ picking
-        return self._scatter(maps, centring), maps @ counted @ maps.T
+        """Return the `Scatter` of the unadjusted sandwich, and the covariance that it estimates."""
+        q = self._n_parameters
+        select_score = np.eye(self._n_parts * q)[-q:][: self._size]  # XᵀWe, out of Uᵀe
+        contributes = centring.factors[centring.strata] > 0
+        total_gram = self._grams[contributes].sum(axis=0)
+        maps = self._to_theta @ select_score
+        return self._scatter(maps, centring), maps @ total_gram @ maps.T
 
     def reduced(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the scatter of CR2, and its meat."""
+        """Return the `Scatter` of the bias-reduced sandwich, CR2, and that sandwich's meat."""
         adjustments = self._adjustments()
-        scores = self._totals([b.information.scores() for b in self._blocks], range(self._parts))
-        totals = adjustments @ np.hstack(list(scores @ self._root))[:, :, None]
-        scatter, change = self._scatter(adjustments, centring), np.eye(self._size)
+        row_scores = [block.information.scores() for block in self._blocks]
+        scores = self._cluster_totals(row_scores, range(self._n_parts))
+        adjusted_scores = adjustments @ np.hstack(list(scores @ self._whitening))[:, :, None]
+        scatter = self._scatter(adjustments, centring)
+        rescaling = np.eye(self._size)
         if centring.shares.any():
             # Centring and CR2 both make up for the strata's means. This counts that only once.
-            unbiased = self._scatter(adjustments, centring.left_out()).mean()
-            change = _power(scatter.mean(), -0.5) @ _power(unbiased, 0.5)
-        deviations = centring.deviations(totals[:, :, 0]) @ change
-        deviations = deviations @ np.linalg.pinv(self._to_theta) * self._unit
-        return scatter.along(change @ self._to_theta), deviations.T @ deviations
+            unbiased_mean = self._scatter(adjustments, centring.left_out()).mean()
+            rescaling = _matrix_power(scatter.mean(), -0.5) @ _matrix_power(unbiased_mean, 0.5)
+        deviations = centring.deviations(adjusted_scores[:, :, 0]) @ rescaling
+        deviations = deviations @ np.linalg.pinv(self._to_theta) * self._max_weight
+        return scatter.along(rescaling @ self._to_theta), deviations.T @ deviations
 
     @property
     def _to_theta(self) -> Array:
-        return self._root[: self._size, : self._size]
+        """The map from whitened coordinates to the model's coefficients."""
+        return self._whitening[: self._size, : self._size]
 
     def _adjustments(self) -> Array:
         """Return each cluster's map from Uᵀe to XᵀW B^(-1/2) e, where B = I + U C Uᵀ is Cov(e).
 
         With UᵀU = RᵀR, and g(x) = ((1 + x)^(-1/2) - 1) / x, the map is I + Rᵀ g(R C Rᵀ) R C.
         """
-        q, width = self._q, self._parts * self._q
+        q = self._n_parameters
+        width = self._n_parts * self._n_parameters
         C = np.zeros((width, width))
         C[:q, :q] += self._meat
         C[:q, -q:] -= np.eye(q)
         C[-q:, :q] -= np.eye(q)
-        values, vectors = np.linalg.eigh(self._grams)
-        R = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.swapaxes(1, 2)
-        values, vectors = np.linalg.eigh(R @ C @ R.swapaxes(1, 2))
-        spread = np.sqrt(np.maximum(1 + values, _NO_VARIANCE))
+        eigenvalues, eigenvectors = np.linalg.eigh(self._grams)
+        R = np.sqrt(np.maximum(eigenvalues, 0))[:, :, None] * eigenvectors.swapaxes(1, 2)
+        eigenvalues, eigenvectors = np.linalg.eigh(R @ C @ R.swapaxes(1, 2))
+        root_variance = np.sqrt(np.maximum(1 + eigenvalues, _NO_VARIANCE))
         # Where no variance is left, the generalised inverse drops the residual: g(-1) = 1.
-        g = np.where(1 + values > _NO_VARIANCE, -1 / (spread * (1 + spread)), 1)
-        turned = R.swapaxes(1, 2) @ vectors
-        maps = np.eye(width) + turned * g[:, None] @ turned.swapaxes(1, 2) @ C
+        g = np.where(1 + eigenvalues > _NO_VARIANCE, -1 / (root_variance * (1 + root_variance)), 1)
+        rotated = R.swapaxes(1, 2) @ eigenvectors
+        maps = np.eye(width) + rotated * g[:, None] @ rotated.swapaxes(1, 2) @ C
         return maps[:, -q:][:, : self._size]
 
     def _scatter(self, maps: Array, centring: Centring) -> Scatter:
-        """Return the scatter of ``maps`` times Uᵀe, where e = ε - X XᵀWε."""
+        """Return the joint covariance of each cluster's ``maps @ Uᵀe`` under the working model.
+
+        For independent errors ε, the residuals are e = ε - X t, with t = XᵀWε. So a cluster's total
+        is maps Uᵀε - L t, where L = maps UᵀX is its leverage.
+        """
+        q = self._n_parameters
         products = maps @ self._grams
-        leaning = products[:, :, : self._q]
-        with_fit = products[:, :, -self._q :] - leaning @ self._meat / 2
-        leaning, with_fit = centring.deviations(leaning), centring.deviations(with_fit)
-        left, right = np.dstack([with_fit, leaning]), -np.dstack([leaning, with_fit])
-        return Scatter(products @ maps.swapaxes(-1, -2), left, right, centring)
+        leverage = products[:, :, :q]
+        # The covariance of maps Uᵀε with t, less half of L Cov(t): each of a pair takes one half.
+        covariance_with_fit = products[:, :, -q:] - leverage @ self._meat / 2
+        leverage = centring.deviations(leverage)
+        covariance_with_fit = centring.deviations(covariance_with_fit)
+        return Scatter(
+            within=products @ maps.swapaxes(-1, -2),
+            left=np.dstack([covariance_with_fit, leverage]),
+            right=-np.dstack([leverage, covariance_with_fit]),
+            centring=centring,
+        )

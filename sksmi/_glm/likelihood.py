@@ -1,7 +1,8 @@
-"""The seam between a model and the engine: sums over one block of rows.
+"""The interface between a regression model and the solver: sums over one block of rows.
 
 A model's coefficients ``theta`` are its slopes, predictor by predictor, and then any ancillary
-parameters, such as thresholds. The loss is the negative log likelihood, up to a constant.
+parameters, such as thresholds. ``eta`` is the linear predictor, and ``w`` has the rows' weights.
+The loss is the negative log likelihood, up to a constant.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +17,7 @@ from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
 NUDGE = 1e-3
-"""Of a linear predictor, in its own units, for the derivatives of a row's loss."""
+"""The step in the linear predictor for a numerical derivative of a row's loss."""
 
 
 class Hessian(Enum):
@@ -29,7 +30,7 @@ class Hessian(Enum):
 
 @dataclass(frozen=True)
 class Typical:
-    """The model without columns, from which a fit starts and takes its units."""
+    """The intercept-only model, from which a fit takes its starting value and its units."""
 
     link: Array
     """The value of each linear predictor."""
@@ -38,17 +39,19 @@ class Typical:
     eta_unit: float = 1.0
     """A large change of the linear predictor."""
     ancillary: Array = field(default_factory=lambda: np.empty(0))
+    """The values of the ancillary parameters."""
 
 
 @dataclass(frozen=True)
 class Published:
-    """The coefficients as a table shows them."""
+    """The coefficients as a table of results reports them."""
 
     labels: list[str]
-    """Those of one predictor."""
+    """The labels of the coefficients of one linear predictor."""
     matrix: Array | None = None
-    """From the coefficients of the design's columns to these, unless they are the same."""
+    """The linear map from the fitted to the reported coefficients, or None if they are the same."""
     thresholds: Sequence[str] = ()
+    """The labels that belong to thresholds of an ordinal model."""
 
 
 class Likelihood(ABC):
@@ -58,12 +61,12 @@ class Likelihood(ABC):
     degeneracy = "a category is absent there, or there is separation of y"
     """Why a coefficient may have no finite estimate."""
     quantity = "probability"
-    """What it predicts."""
+    """What the model predicts."""
     has_dispersion = False
     has_baseline = False
-    """Whether it has no intercept, and yet is blind to a shift of any column."""
+    """Whether a baseline hazard takes the place of the intercept."""
     shares_rows = True
-    """Whether rows count separately, so that those which all copies share can be one block."""
+    """Whether the loss is a sum over rows, so that rows common to all imputations are one block."""
 
     @property
     def ratio(self) -> str | None:
@@ -72,10 +75,12 @@ class Likelihood(ABC):
 
     @property
     def n_predictors(self) -> int:
+        """The number of linear predictors."""
         return 1
 
     @property
     def n_ancillary(self) -> int:
+        """The number of parameters that are not slopes."""
         return 0
 
     @abstractmethod
@@ -84,7 +89,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def typical(self, y: Array, w: Array) -> Typical:
-        """Describe the model without columns, given one imputation's prepared y and weights."""
+        """Describe the intercept-only model, given one imputation's prepared y and weights."""
 
     @abstractmethod
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
@@ -96,9 +101,9 @@ class Likelihood(ABC):
 
     @abstractmethod
     def predict(self, eta: Array, ancillary: Array) -> Array:
-        """Return the mean of y, or each class's probability, from ``eta``: (predictors, rows).
+        """Return the mean of y, of shape (1, rows), or the probabilities, (classes, rows).
 
-        The result has one row for each of those.
+        ``eta`` has shape (predictors, rows).
         """
 
     @abstractmethod
@@ -114,7 +119,10 @@ class Likelihood(ABC):
         """Return each row's loss, less a constant. ``eta`` is (predictors, ..., rows)."""
 
     def row_slope(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        """Return the derivative of `row_loss` in each linear predictor, in the shape of ``eta``."""
+        """Return the derivative of `row_loss` in each linear predictor, in the shape of ``eta``.
+
+        By default it is a central difference.
+        """
         steps = NUDGE * np.eye(len(eta)).reshape(len(eta), len(eta), *[1] * (eta.ndim - 1))
         changes = [
             self.row_loss(eta + step, y, ancillary) - self.row_loss(eta - step, y, ancillary)
@@ -123,31 +131,31 @@ class Likelihood(ABC):
         return np.array(changes) / (2 * NUDGE)
 
     def row_terms(self, eta: Array, rows: Rows) -> tuple[Array, Array | None]:
-        """Return y as `row_loss` takes it at an estimate, and the centres of a row's columns.
+        """Return the y that `row_loss` needs at the fitted ``eta``, and centres for the columns.
 
-        A row's score is its slope times its columns, less those centres if there are any.
+        A row's score is `row_slope` × (its columns - its centres). The centres are None, meaning
+        zero, except in a Cox model.
         """
         return rows.y, None
 
     def row_law(self, weights: Array | None) -> "RowLaw":
-        """Return the model as one chain of the imputer draws it. ``weights`` are the analysis's."""
+        """Return the distribution of y for one chain of the imputer, given the sample weights."""
         return RowLaw(self)
 
     def without_data(self) -> "Likelihood":
-        """Return what a fitted model may keep."""
+        """Return the likelihood without any training data, for a fitted model to keep."""
         return self
 
     def by_block(self, theta: Array, rows: Rows, hessian: Hessian) -> list[Array]:
-        """Return `sums` at one theta for each of the m + 1 blocks."""
-        totals = [
-            np.zeros((rows.m + 1, *theta.shape * order))
-            for order in range(2 + (hessian is not Hessian.NONE))
-        ]
+        """Return the loss, gradient and any Hessian of each of the m + 1 blocks, at one theta."""
+        n_blocks = rows.m + 1
+        shapes = [(n_blocks,), (n_blocks, len(theta)), (n_blocks, len(theta), len(theta))]
+        wanted_shapes = shapes[:2] if hessian is Hessian.NONE else shapes
+        totals = [np.zeros(shape) for shape in wanted_shapes]
         for position, block in rows.blocks.items():
-            for total, part in zip(
-                totals, self.sums(theta[None], rows, block, hessian), strict=True
-            ):
-                total[position] = part[0]
+            block_sums = self.sums(theta[None], rows, block, hessian)
+            for total, block_sum in zip(totals, block_sums, strict=True):
+                total[position] = block_sum[0]
         return totals
 
     @property
@@ -156,6 +164,7 @@ class Likelihood(ABC):
         return True
 
     def expected_information(self, theta: Array, rows: Rows, block: slice) -> Array:
+        """Return a block's expected Hessian, for each row of ``theta``."""
         return self.sums(theta, rows, block, Hessian.EXPECTED)[2]
 
     def pearson(self, theta: Array, rows: Rows, block: slice) -> Array:
@@ -175,16 +184,16 @@ class Likelihood(ABC):
         return rows.per_imputation(rows.w > 0)
 
     def absorb(self, rows: Rows) -> None:  # noqa: B027
-        """Take out of the columns, in place, what a baseline explains: it adds no rank."""
+        """Remove from the columns, in place, the part that a baseline hazard would absorb."""
 
     def published(self, labels: Sequence[str], classes: Sequence[Hashable]) -> Published:
+        """Say how a table reports the coefficients, given the labels of the design's columns."""
         return Published(list(labels))
 
     def owners(self, width: int) -> Array:
-        """Return the column to which each coefficient belongs, or -1 for an ancillary one."""
-        return np.append(
-            np.tile(np.arange(width), self.n_predictors), [-1] * self.n_ancillary
-        ).astype(int)
+        """Return which of ``width`` columns each coefficient belongs to; -1 if it is ancillary."""
+        slope_columns = np.tile(np.arange(width), self.n_predictors)
+        return np.append(slope_columns, [-1] * self.n_ancillary).astype(int)
 
     def per_predictor(self, matrix: Array) -> Array:
         """Extend a map of one predictor's slopes to all the slopes."""
@@ -199,8 +208,8 @@ class Likelihood(ABC):
 class RowLaw:
     """The distribution of each row's y, given its linear predictors, in one chain of the imputer.
 
-    It draws and holds what the coefficients leave open, such as a dispersion or a baseline
-    hazard. This one is for a model that has nothing of the kind.
+    Subclasses draw and hold the parameters other than the coefficients, such as a dispersion or a
+    baseline hazard. This base class serves a model that has none.
     """
 
     weight_power = 0.0
@@ -209,18 +218,19 @@ class RowLaw:
     """Whether `draw_amounts` exists. Classes are drawn from what the likelihood predicts."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.dispersion = likelihood, 1.0
+        self.likelihood = likelihood
+        self.dispersion = 1.0
         self.precision: Array | None = None
         """Each row's weight in the fit, if rows differ in their variance."""
 
     def draw_latent(self, eta: Array, rng: np.random.Generator) -> None:
-        """Draw whatever the likelihood needs before it can be fitted."""
+        """Draw any latent variables on which the likelihood depends, such as the order of ties."""
 
     def draw_dispersion(self, rows: Rows, mode: Array, rng: np.random.Generator) -> None:
         """Draw the dispersion, given the fitted coefficients."""
 
     def draw_baseline(self, y: Array, eta: Array, w: Array, rng: np.random.Generator) -> Array:
-        """Return a prepared y with whatever else `loss` needs, given the drawn coefficients."""
+        """Draw any baseline hazard, and return the prepared y with what `loss` needs of it."""
         return y
 
     def loss(self, eta: Array, y: Array, ancillary: Array, rows: Array) -> Array:

@@ -1,8 +1,11 @@
 """The proportional-odds model: logit P(y ≤ j) = threshold j - eta.
 
-The first threshold is held at zero, and the intercept takes its place. The others are ancillary.
-With a = upper threshold - eta and b = lower threshold - eta, a row's probability is
-σ(a) σ(-b) (1 - exp(b - a)): two logistic terms, and one in the gap between its thresholds.
+The first threshold is held at zero, and the intercept takes its place. The others are the ancillary
+parameters, which follow the slopes in ``theta``. With a = upper threshold - eta and b = lower
+threshold - eta, a row's probability is σ(a) σ(-b) (1 - exp(b - a)): two logistic terms, and one in
+the width a - b of its class. The prepared y has an indicator for each class.
+
+Methods without a docstring are described in `Likelihood`.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,21 +15,20 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit, logit
 
-from sksmi._glm.families import softplus
+from sksmi._glm.families import MIN_CLASS_SHARE, softplus
 from sksmi._glm.likelihood import Hessian, Likelihood, Published, Typical
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
 from sksmi._glm.separation import splits
 from sksmi._typing import Array
 
-_LEAST_SHARE = 1e-6
-
 
 @dataclass(frozen=True)
 class ProportionalOdds(Likelihood):
-    """Its tests use the observed information, as R's polr does."""
+    """Ordinal logistic regression. Its tests use the observed information, as R's polr does."""
 
     n_classes: int
-    name, ratio = "proportional-odds", "odds ratio"
+    name = "proportional-odds"
+    ratio = "odds ratio"
 
     @property
     def n_ancillary(self) -> int:
@@ -36,81 +38,125 @@ class ProportionalOdds(Likelihood):
         return (y == np.arange(self.n_classes)[:, None]).astype(float)
 
     def typical(self, y: Array, w: Array) -> Typical:
-        shares = np.maximum(y @ w / w.sum(), _LEAST_SHARE)
+        shares = np.maximum(y @ w / w.sum(), MIN_CLASS_SHARE)
         shares /= shares.sum()
-        cuts = logit(np.cumsum(shares)[:-1])
-        return Typical(-cuts[:1], (1 - np.sum(shares**3)) / 3, ancillary=cuts[1:] - cuts[0])
+        thresholds = logit(np.cumsum(shares)[:-1])
+        information = (1 - np.sum(shares**3)) / 3  # of one row, about eta
+        return Typical(-thresholds[:1], information, ancillary=thresholds[1:] - thresholds[0])
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
-        cuts = np.concatenate([[-np.inf, 0], ancillary, [np.inf]])[:, None]
-        lower, upper = cuts[:-1], cuts[1:]
+        thresholds = np.concatenate([[-np.inf, 0], ancillary, [np.inf]])[:, None]
+        lower = thresholds[:-1]
+        upper = thresholds[1:]
         # A product keeps the digits of small probabilities, which a difference would lose.
         return expit(upper - eta) * expit(eta - lower) * -np.expm1(lower - upper)
 
     def sensitivity(self, eta: Array, ancillary: Array) -> tuple[Array, Array]:
-        below = expit(np.append(0, ancillary)[:, None] - eta)
+        """Return the classes' probabilities, and their derivatives in eta and the thresholds."""
+        cumulative = expit(np.append(0, ancillary)[:, None] - eta)
         # Raising a threshold moves probability from the class above it to the one below.
-        moved = np.eye(self.n_classes, len(below)) - np.eye(self.n_classes, len(below), k=-1)
-        by_cut = moved[:, :, None] * (below * (1 - below))
-        derivatives = np.concatenate([-by_cut.sum(axis=1, keepdims=True), by_cut[:, 1:]], axis=1)
-        first = int(self.n_classes == 2)
-        return self.predict(eta, ancillary)[first:], derivatives[first:]
+        shape = (self.n_classes, len(cumulative))
+        signs = np.eye(*shape) - np.eye(*shape, k=-1)
+        by_threshold = signs[:, :, None] * (cumulative * (1 - cumulative))
+        by_eta = -by_threshold.sum(axis=1, keepdims=True)
+        derivatives = np.concatenate([by_eta, by_threshold[:, 1:]], axis=1)
+        first_reported = int(self.n_classes == 2)  # of two classes, only the second is reported
+        return self.predict(eta, ancillary)[first_reported:], derivatives[first_reported:]
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
-        cuts, codes = np.concatenate([[-np.inf, 0], ancillary, [np.inf]]), y.argmax(axis=0)
-        return softplus(eta[0] - cuts[codes + 1]) + softplus(cuts[codes] - eta[0])
+        thresholds = np.concatenate([[-np.inf, 0], ancillary, [np.inf]])
+        classes = y.argmax(axis=0)
+        return softplus(eta[0] - thresholds[classes + 1]) + softplus(thresholds[classes] - eta[0])
 
     def _distances(self, theta: Array, rows: Rows, part: slice) -> tuple[Array, Array, Array]:
-        """Return each row's -a and b, and each inner class's gap."""
-        width, ones = len(rows.X), np.ones((len(theta), 1))
-        cuts = np.hstack([-np.inf * ones, 0 * ones, theta[:, width:], np.inf * ones])
-        eta, codes = rows.predictor(theta[:, :width], part), rows.y[:, part].argmax(axis=0)
-        return eta - cuts[:, codes + 1], cuts[:, codes] - eta, np.diff(cuts[:, 1:-1])
+        """Return each row's -a and b, and the width of each class but the first and the last."""
+        n_columns = len(rows.X)
+        ones = np.ones((len(theta), 1))
+        thresholds = np.hstack([-np.inf * ones, 0 * ones, theta[:, n_columns:], np.inf * ones])
+        eta = rows.predictor(theta[:, :n_columns], part)
+        classes = rows.y[:, part].argmax(axis=0)
+        above_upper = eta - thresholds[:, classes + 1]
+        below_lower = thresholds[:, classes] - eta
+        return above_upper, below_lower, np.diff(thresholds[:, 1:-1])
 
     @property
-    def _to_gaps(self) -> Array:
+    def _to_widths(self) -> Array:
+        """The matrix that takes the ancillary thresholds to the widths of the inner classes."""
         return np.eye(self.n_ancillary) - np.eye(self.n_ancillary, k=-1)
 
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:
-        size = max(128, CACHE_CELLS // max(len(theta), len(rows.X)))
-        parts = [
-            self._sums(theta, rows, part, hessian) for part in chunks(block.start, block.stop, size)
+        chunk_size = max(128, CACHE_CELLS // max(len(theta), len(rows.X)))
+        chunk_sums = [
+            self._chunk_sums(theta, rows, chunk, hessian)
+            for chunk in chunks(block.start, block.stop, chunk_size)
         ]
-        return [np.sum(values, axis=0) for values in zip(*parts, strict=True)]
+        return [np.sum(values, axis=0) for values in zip(*chunk_sums, strict=True)]
 
-    def _sums(self, theta: Array, rows: Rows, part: slice, hessian: Hessian) -> list[Array]:
-        X, w = rows.X[:, part], rows.w[part]
-        # The classes whose upper threshold is ancillary, and those whose lower one is.
-        under, over = rows.y[1:-1, part], rows.y[2:, part]
-        up, down, gaps = self._distances(theta, rows, part)
-        counts, pull = under @ w, 1 / np.expm1(gaps)
+    def _chunk_sums(self, theta: Array, rows: Rows, part: slice, hessian: Hessian) -> list[Array]:
+        """Return the loss, gradient and any Hessian of some rows, for each row of ``theta``.
+
+        A row's loss is softplus(-a) + softplus(b) - log(1 - exp(-width)).
+        """
+        X = rows.X[:, part]
+        w = rows.w[part]
+        # For each ancillary threshold, the rows whose class lies just under it, and just over it.
+        under = rows.y[1:-1, part]
+        over = rows.y[2:, part]
+        above_upper, below_lower, widths = self._distances(theta, rows, part)
+        class_weights = under @ w
+        width_slope = 1 / np.expm1(widths)  # the derivative of log(1 - exp(-width))
+
         # Thresholds that cross give NaN, from which the solver steps back.
-        loss = (np.logaddexp(0, up) + np.logaddexp(0, down)) @ w + np.log1p(pull) @ counts
-        up, down = expit(up), expit(down)
-        by_cut = (down * w) @ over.T - (up * w) @ under.T - (counts * pull) @ self._to_gaps
-        sums = [loss, np.hstack([((up - down) * w) @ X.T, by_cut])]
+        logistic_loss = np.logaddexp(0, above_upper) + np.logaddexp(0, below_lower)
+        loss = logistic_loss @ w + np.log1p(width_slope) @ class_weights
+
+        p_higher = expit(above_upper)  # the probability of a higher class than the row's
+        p_lower = expit(below_lower)
+        slope_gradient = ((p_higher - p_lower) * w) @ X.T
+        threshold_gradient = (
+            (p_lower * w) @ over.T
+            - (p_higher * w) @ under.T
+            - (class_weights * width_slope) @ self._to_widths
+        )
+        gradient = np.hstack([slope_gradient, threshold_gradient])
         if hessian is Hessian.NONE:
-            return sums
-        up, down = up * (1 - up) * w, down * (1 - down) * w
-        mixed = -(up[:, None] * under + down[:, None] * over) @ X.T
-        cuts = (up @ under.T + down @ over.T)[:, :, None] * np.eye(self.n_ancillary)
-        cuts += self._to_gaps.T @ ((counts * pull * (1 + pull))[:, :, None] * self._to_gaps)
-        slopes = weighted_grams(X, (up + down)[:, None, None])
-        return [*sums, np.block([[slopes, mixed.swapaxes(1, 2)], [mixed, cuts]])]
+            return [loss, gradient]
+
+        upper_curvature = p_higher * (1 - p_higher) * w
+        lower_curvature = p_lower * (1 - p_lower) * w
+        width_curvature = class_weights * width_slope * (1 + width_slope)
+        slope_block = weighted_grams(X, (upper_curvature + lower_curvature)[:, None, None])
+        cross_block = -(upper_curvature[:, None] * under + lower_curvature[:, None] * over) @ X.T
+        diagonal = upper_curvature @ under.T + lower_curvature @ over.T
+        threshold_block = diagonal[:, :, None] * np.eye(self.n_ancillary)
+        threshold_block += self._to_widths.T @ (width_curvature[:, :, None] * self._to_widths)
+        blocks = [[slope_block, cross_block.swapaxes(1, 2)], [cross_block, threshold_block]]
+        return [loss, gradient, np.block(blocks)]
 
     def scores(self, theta: Array, rows: Rows, block: slice) -> Array:
-        up, down, gaps = (values[0] for values in self._distances(theta[None], rows, block))
-        up, down, under, over = expit(up), expit(down), rows.y[1:-1, block], rows.y[2:, block]
-        by_cut = down * over - up * under - self._to_gaps.T @ (under / np.expm1(gaps)[:, None])
-        return np.vstack([(up - down) * rows.X[:, block], by_cut]) * rows.w[block]
+        """Return each row's term of the gradient in `_chunk_sums`: shape (coefficients, rows)."""
+        above_upper, below_lower, widths = self._distances(theta[None], rows, block)
+        p_higher = expit(above_upper[0])
+        p_lower = expit(below_lower[0])
+        under = rows.y[1:-1, block]
+        over = rows.y[2:, block]
+        through_widths = self._to_widths.T @ (under / np.expm1(widths[0])[:, None])
+        threshold_scores = p_lower * over - p_higher * under - through_widths
+        slope_scores = (p_higher - p_lower) * rows.X[:, block]
+        return np.vstack([slope_scores, threshold_scores]) * rows.w[block]
 
     def separates(self, x: Array, rows: Rows) -> bool:
+        """Tell whether x separates the lower classes from the higher ones at every threshold."""
         return all(splits(x, below > 0, rows) for below in np.cumsum(rows.y[:-1], axis=0))
 
     def published(self, labels: Sequence[str], classes: Sequence[Hashable]) -> Published:
-        width = len(labels)
-        matrix = np.zeros((width + self.n_ancillary,) * 2)
-        matrix[: width - 1, 1:width] = np.eye(width - 1)
-        matrix[width - 1 :, 0], matrix[width:, width:] = -1, np.eye(self.n_ancillary)
+        """Report the slopes without the intercept, and then each threshold less the intercept."""
+        n_columns = len(labels)
+        n_slopes = n_columns - 1
+        size = n_columns + self.n_ancillary
+        matrix = np.zeros((size, size))
+        matrix[:n_slopes, 1:n_columns] = np.eye(n_slopes)
+        matrix[n_slopes:, 0] = -1
+        matrix[n_columns:, n_columns:] = np.eye(self.n_ancillary)
         thresholds = [f"{low}|{high}" for low, high in pairwise(classes)]
         return Published([*labels[1:], *thresholds], matrix, thresholds)

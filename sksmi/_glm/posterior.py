@@ -1,4 +1,4 @@
-"""A likelihood under a weak prior, for the imputer: the mode, and draws about it."""
+"""A likelihood under a weak normal prior, for the imputer: the mode, and draws about it."""
 
 from contextlib import suppress
 
@@ -11,58 +11,87 @@ from sksmi._glm.rows import Rows
 from sksmi._typing import Array, Stacks
 
 _PRIOR_SD = 3.0
-"""Of the linear predictor, in its own units. The prior keeps a separated fit finite."""
+"""The prior standard deviation of the linear predictor. It keeps a separated fit finite."""
 _SHORT_STEP = 0.1
 """After a Newton step that moves the linear predictor less, the next would not matter."""
+_ANY_DECREMENT = 1e100
+"""A tolerance that is always met, so that only the length of the step ends a search."""
 _ROUNDING = 1e-10
 _ONE_STACK = np.ones((1, 1), dtype=int)
 
 
 def one_block(design: Array, y: Array, w: Array, offset: Array) -> Rows:
-    """Return the rows of one completed copy."""
+    """Return the rows of one imputed data set, as a single block."""
     return Rows(design, y, None if np.all(w == 1) else w, offset, np.array([0, len(w), len(w)]))
 
 
 class WeakPosterior:
-    """The prior lies about the model without columns. The design must be roughly standardised.
+    """The posterior of the coefficients, under a prior centred on the intercept-only model.
 
-    A chain's rows change little between rounds, so each search starts from the last mode.
+    The prior's precision is proportional to XᵀX, as in Zellner's g-prior. The design must be
+    roughly standardised. The class is an `Objective` of the Newton solver, with a single stack.
     """
 
     mean_weight = 1.0
 
     def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
-        typical, n = likelihood.typical(rows.y, rows.w), len(rows.w)
-        self.likelihood, self._rows = likelihood, rows
-        self.typical_curvature, self.eta_unit = typical.curvature, typical.eta_unit
-        gram = rows.X @ rows.X.T / n + _ROUNDING * np.eye(len(rows.X))
-        wanted = (typical.link[:, None] - rows.offset) @ rows.X.T / n
-        self.mode = self._centre = np.append(np.linalg.solve(gram, wanted.T).T, typical.ancillary)
-        self._unit_prior = likelihood.extend(gram) / (_PRIOR_SD * self.eta_unit) ** 2
+        typical = likelihood.typical(rows.y, rows.w)
+        n_rows = len(rows.w)
+        self.likelihood = likelihood
+        self._rows = rows
+        self.typical_curvature = typical.curvature
+        self.eta_unit = typical.eta_unit
+        # Regress the intercept-only model's linear predictor on the design.
+        gram = rows.X @ rows.X.T / n_rows + _ROUNDING * np.eye(len(rows.X))
+        cross_products = (typical.link[:, None] - rows.offset) @ rows.X.T / n_rows
+        self._prior_mean = np.append(np.linalg.solve(gram, cross_products.T).T, typical.ancillary)
+        self._unit_precision = likelihood.extend(gram) / (_PRIOR_SD * self.eta_unit) ** 2
+        self.mode = self._prior_mean
 
     def fit(self, likelihood: Likelihood, rows: Rows, dispersion: float) -> None:
-        """Move to the mode. If a copy has left an identity link's range, return to the centre."""
-        self.likelihood, self._rows, self._prior = likelihood, rows, self._unit_prior * dispersion
-        basis, last, self.mode = np.eye(len(self.mode)), self.mode, self._centre
-        for theta in (last[None], self._centre[None]):
+        """Find the mode for the current rows of a chain.
+
+        They change little between rounds, so the search starts from the last mode. If that fails,
+        as when an identity link gives a negative mean, it starts again from the prior mean. If
+        both fail, the prior mean serves as the mode.
+        """
+        self.likelihood = likelihood
+        self._rows = rows
+        self._prior_precision = self._unit_precision * dispersion
+        basis = np.eye(len(self.mode))
+        last_mode = self.mode
+        self.mode = self._prior_mean
+        for theta in (last_mode[None], self._prior_mean[None]):
             start = self.evaluate(theta, _ONE_STACK, hessian=True)
             with suppress(NotConverged, np.linalg.LinAlgError):
                 self._curvature = Curvature(self, _ONE_STACK, start.hessian, basis)
-                options = {"curvature": self._curvature, "short": _SHORT_STEP, "exact": True}
-                found = minimise(self, basis, _ONE_STACK, theta, start, 1e100, **options)  # type: ignore[arg-type]
-                self.mode = found.theta[0]
+                solution = minimise(
+                    self,
+                    basis,
+                    _ONE_STACK,
+                    theta,
+                    start,
+                    _ANY_DECREMENT,
+                    exact=True,
+                    curvature=self._curvature,
+                    short=_SHORT_STEP,
+                )
+                self.mode = solution.theta[0]
                 return
 
     def draw(self, dispersion: float, rng: np.random.Generator) -> Array:
-        """Draw from the normal approximation, in those directions of which the rows tell.
+        """Draw coefficients from a normal distribution about the mode.
 
-        The others stay at the mode. The prior is too wide to draw from: a level that has no
-        observed y would get absurd means.
+        Its covariance is dispersion × H⁻¹ J H⁻¹, where H is the posterior's Hessian and J the
+        likelihood's. So directions on which the data have no information stay at the mode. The
+        prior is too wide to draw from: a category without any observed y would get absurd means.
         """
-        values, vectors = np.linalg.eigh(self._hessian - self._prior)
-        told = np.sqrt(np.where(values > _ROUNDING * values[-1], values, 0))
-        root = self._curvature.inverse_root(0)
-        noise = root @ (root.T @ (vectors @ (told * rng.standard_normal(len(told)))))
+        eigenvalues, eigenvectors = np.linalg.eigh(self._hessian - self._prior_precision)
+        is_informed = eigenvalues > _ROUNDING * eigenvalues[-1]
+        score_sd = np.sqrt(np.where(is_informed, eigenvalues, 0))
+        random_score = eigenvectors @ (score_sd * rng.standard_normal(len(score_sd)))
+        inverse_root = self._curvature.inverse_root(0)
+        noise = inverse_root @ (inverse_root.T @ random_score)
         return self.mode + np.sqrt(dispersion) * noise
 
     def errors(self, dispersion: float) -> Array:
@@ -71,11 +100,12 @@ class WeakPosterior:
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return the slopes, with a row for each linear predictor, and the ancillary parameters."""
-        width = len(theta) - self.likelihood.n_ancillary
-        return theta[:width].reshape(self.likelihood.n_predictors, -1), theta[width:]
+        n_slopes = len(theta) - self.likelihood.n_ancillary
+        return theta[:n_slopes].reshape(self.likelihood.n_predictors, -1), theta[n_slopes:]
 
     @property
     def _hessian(self) -> Array:
+        """The Hessian of the negative log posterior, from the last step of the search."""
         vectors = self._curvature.vectors[0]
         return (vectors * self._curvature.values[0]) @ vectors.T
 
@@ -83,13 +113,15 @@ class WeakPosterior:
         return self._rows.block_weights[:1]
 
     def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool) -> Sums:
+        """Return the negative log posterior, its gradient and its expected Hessian."""
         every_row = slice(0, len(self._rows.w))
         loss, gradient, curvature = self.likelihood.sums(
             theta, self._rows, every_row, Hessian.EXPECTED
         )
-        pull = (theta - self._centre) @ self._prior
-        penalty = pull @ (theta[0] - self._centre) / 2
-        return Sums(loss + penalty, gradient + pull, curvature + self._prior)
+        prior_gradient = (theta - self._prior_mean) @ self._prior_precision
+        penalty = prior_gradient @ (theta[0] - self._prior_mean) / 2
+        return Sums(loss + penalty, gradient + prior_gradient, curvature + self._prior_precision)
 
     def columns_along(self, directions: Array) -> set[int]:
+        """Return no columns: the prior gives every coefficient a finite estimate."""
         return set()

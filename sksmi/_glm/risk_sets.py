@@ -17,51 +17,65 @@ class RiskSets:
     """
 
     def __init__(self, time: Array, event: Array, strata: Array, *, efron: bool) -> None:
-        times, rank = np.unique(time, return_inverse=True)
-        rank = np.cumsum(np.diff(times, prepend=-1) > _SAME_TIME * times)[rank]
-        self.order = np.lexsort((event, -rank, strata))
-        rank, strata = rank[self.order], strata[self.order]
+        distinct_times, time_rank = np.unique(time, return_inverse=True)
+        is_new_time = np.diff(distinct_times, prepend=-1) > _SAME_TIME * distinct_times
+        time_rank = np.cumsum(is_new_time)[time_rank]
+        self.order = np.lexsort((event, -time_rank, strata))
+        """The rows of the data in sorted order. At each time, censored rows come before events."""
+        time_rank = time_rank[self.order]
+        strata = strata[self.order]
         self.events = np.flatnonzero(event[self.order])
-        self._starts = np.flatnonzero(np.diff(strata, prepend=-1))
-        self._sizes = np.diff(self._starts, append=len(time))
-        self._layouts = _padded_layouts(self._starts, self._sizes)
-        self._back = np.argsort(self.order)
+        """The positions of the events among the sorted rows."""
+        self._inverse_order = np.argsort(self.order)
+        self._stratum_starts = np.flatnonzero(np.diff(strata, prepend=-1))
+        self._stratum_sizes = np.diff(self._stratum_starts, append=len(time))
+        self._layouts = _padded_layouts(self._stratum_starts, self._stratum_sizes)
 
-        moment = strata[self.events] * (len(times) + 1) - rank[self.events]
-        _, self._firsts, self._tie, self._counts = np.unique(
-            moment, return_index=True, return_inverse=True, return_counts=True
+        # A tie is the group of all events with one stratum and one time.
+        tie_keys = strata[self.events] * (len(distinct_times) + 1) - time_rank[self.events]
+        _, self._tie_starts, self._tie_of_event, self._tie_counts = np.unique(
+            tie_keys, return_index=True, return_inverse=True, return_counts=True
         )
-        first, count = self.events[self._firsts][self._tie], self._counts[self._tie]
-        self._last = first + count - 1
-        gone = (self.events - first) / count * efron
-        # The risk set lies between the running sums before and after the tied events.
-        before = gone * ~np.isin(first, self._starts)
-        positions = (
-            np.tile(np.arange(len(first)), 2),
-            np.append(self._last, np.maximum(first - 1, 0)),
+        first_tied_row = self.events[self._tie_starts][self._tie_of_event]
+        self._last_tied_row = first_tied_row + self.tie_sizes - 1
+
+        # An event's risk set is a weighted mean of the running sums after and before its tie.
+        # Breslow's rule takes the first alone. A tie that opens its stratum has nothing before it.
+        share_gone = (self.events - first_tied_row) / self.tie_sizes * efron
+        weight_after = 1 - share_gone
+        weight_before = share_gone * ~np.isin(first_tied_row, self._stratum_starts)
+        n_events = len(self.events)
+        event_indices = np.tile(np.arange(n_events), 2)
+        row_indices = np.append(self._last_tied_row, np.maximum(first_tied_row - 1, 0))
+        self._to_events = sparse.csr_array(
+            (np.append(weight_after, weight_before), (event_indices, row_indices)),
+            shape=(n_events, len(time)),
         )
-        self._pick = sparse.csr_array(
-            (np.append(1 - gone, before), positions), shape=(len(first), len(time))
-        )
-        self._spread = self._pick.T.tocsr()
+        self._to_rows = self._to_events.T.tocsr()
 
     def unsorted(self, values: Array) -> Array:
-        """Put rows back in the data's own order."""
-        return values.take(self._back, axis=0)
+        """Put sorted rows back in the order of the data."""
+        return values.take(self._inverse_order, axis=0)
 
     @property
     def tie_sizes(self) -> Array:
         """For each event, how many happen at its time."""
-        return self._counts[self._tie]
+        return self._tie_counts[self._tie_of_event]
 
     def untied(self, moments: Array) -> "RiskSets":
-        """Return the risk sets if tied events happened at these moments, between 0 and 1."""
-        time, event = np.arange(len(self.order), 0, -1.0), np.zeros(len(self.order))
-        time[self.events], event[self.events] = time[self._last] + moments, 1
+        """Return the risk sets after breaking the ties.
+
+        ``moments`` says when each event happened within its recorded time, on a scale from 0 to 1.
+        """
+        time = np.arange(len(self.order), 0, -1.0)
+        event = np.zeros(len(self.order))
+        time[self.events] = time[self._last_tied_row] + moments
+        event[self.events] = 1
         return RiskSets(self.unsorted(time), self.unsorted(event), self._strata(), efron=False)
 
     def _strata(self) -> Array:
-        return self.unsorted(np.repeat(np.arange(len(self._sizes)), self._sizes))
+        """Return the number of each row's stratum, in the order of the data."""
+        return self.unsorted(np.repeat(np.arange(len(self._stratum_sizes)), self._stratum_sizes))
 
     def centre(self, X: Array, w: Array) -> None:
         """Subtract each stratum's weighted mean, in place. X is (columns, rows), unsorted."""
@@ -73,41 +87,56 @@ class RiskSets:
 
     def at_risk(self, values: Array) -> Array:
         """Sum the rows' values over each event's risk set."""
-        return self._pick @ self._running(np.add, values, 1)
+        return self._to_events @ self._accumulate(np.add, values, 1)
 
     def exposure(self, values: Array) -> Array:
         """Sum the events' values over those at which each row is at risk."""
-        return self._running(np.add, self._spread @ values, -1)
+        return self._accumulate(np.add, self._to_rows @ values, -1)
 
     def largest_at_risk(self, values: Array) -> Array:
-        return self._running(np.maximum, values, 1)[self._last]
+        """Return the largest of the rows' values in each event's risk set."""
+        return self._accumulate(np.maximum, values, 1)[self._last_tied_row]
 
     def tie_means(self, values: Array) -> Array:
         """Replace the events' values by their means over tied events."""
-        if len(self._firsts) == len(values):
+        if len(self._tie_starts) == len(values):
             return values
-        return (np.add.reduceat(values, self._firsts).T / self._counts).T[self._tie]
+        return (np.add.reduceat(values, self._tie_starts).T / self._tie_counts).T[
+            self._tie_of_event
+        ]
 
     def largest_in_stratum(self, values: Array) -> Array:
-        return np.repeat(np.maximum.reduceat(values, self._starts), self._sizes, axis=0)
+        """Replace each row's value by the largest in its stratum."""
+        return np.repeat(
+            np.maximum.reduceat(values, self._stratum_starts), self._stratum_sizes, axis=0
+        )
 
-    def _running(self, operation: np.ufunc, values: Array, step: int) -> Array:
-        """Accumulate within each stratum. Differences of one long sum would lose small strata."""
-        if len(self._starts) == 1:
-            return operation.accumulate(values[::step])[::step]
+    def _accumulate(self, operation: np.ufunc, values: Array, direction: int) -> Array:
+        """Accumulate within each stratum: down the rows if ``direction`` is 1, and up if it is -1.
+
+        Differences of one long running sum would be simpler, but would lose small strata's digits.
+        """
+        if len(self._stratum_starts) == 1:
+            return operation.accumulate(values[::direction])[::direction]
         totals = np.empty_like(values)
-        for forward, backward, real in self._layouts:
-            rows = forward if step > 0 else backward
-            totals[rows[real]] = operation.accumulate(values[rows], axis=1)[real]
+        for forward, backward, is_real in self._layouts:
+            rows = forward if direction > 0 else backward
+            totals[rows[is_real]] = operation.accumulate(values[rows], axis=1)[is_real]
         return totals
 
 
 def _padded_layouts(starts: Array, sizes: Array) -> list[tuple[Array, Array, Array]]:
-    """Set strata of like size side by side: their rows forward, backward, and which are real."""
-    layouts, size_class = [], np.ceil(np.log2(sizes))
-    for chosen in np.unique(size_class)[:, None] == size_class:
-        start, size = starts[chosen, None], sizes[chosen, None]
+    """Arrange strata of similar size as the rows of one matrix, to accumulate them all at once.
+
+    Each layout has three matrices: the strata's row positions in forward order, the same in
+    backward order, and a mask of the entries that are not padding.
+    """
+    layouts = []
+    size_class = np.ceil(np.log2(sizes))
+    for in_class in np.unique(size_class)[:, None] == size_class:
+        start = starts[in_class, None]
+        size = sizes[in_class, None]
         steps = np.arange(size.max())
-        inside = np.minimum(steps, size - 1)
-        layouts.append((start + inside, start + size - 1 - inside, steps < size))
+        offsets = np.minimum(steps, size - 1)
+        layouts.append((start + offsets, start + size - 1 - offsets, steps < size))
     return layouts

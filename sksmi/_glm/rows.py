@@ -1,4 +1,9 @@
-"""The data in row blocks, and sums over them."""
+"""The data in row blocks, and sums over them.
+
+Block 0 has the rows that are the same in all m imputations. Block l, from 1 to m, has imputation
+l's version of the other rows. A *stack* is a data set made of some imputations, given as m counts.
+Any sum over a stack's rows is a weighted sum of the blocks' sums, so no stack is ever built.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -11,21 +16,22 @@ from sksmi._typing import Array, Stacks
 
 CACHE_CELLS = 2**16
 """Numbers in one temporary array. Larger ones leave the cache, and smaller ones cost calls."""
-_MOST_PAIRED = 48
-"""Columns whose products in pairs are worth holding."""
+_MAX_PAIRED_COLUMNS = 48
+"""With more columns, the products of all pairs are too large to be worth holding."""
 
 
 @dataclass
 class Rows:
-    """Block 0 is shared by all imputations; block l belongs to imputation l."""
+    """The design, outcome, weights and offset of a regression, laid out in m + 1 blocks."""
 
     X: Array
     """Shape (columns, rows)."""
     y: Array
-    """As the likelihood prepared it."""
+    """Shape (any, rows): the output of `Likelihood.prepare`."""
     weight: Array | None
     offset: Array | None
     edges: Array
+    """Block b is rows ``edges[b]:edges[b + 1]``. All blocks but the first have the same size."""
 
     @property
     def m(self) -> int:
@@ -33,12 +39,14 @@ class Rows:
 
     @cached_property
     def w(self) -> Array:
+        """Each row's weight, which is 1 if none was given."""
         return np.ones(self.edges[-1]) if self.weight is None else self.weight
 
     @cached_property
     def block_weights(self) -> Array:
-        shared = self.edges[1]
-        return np.append(self.w[:shared].sum(), self.w[shared:].reshape(self.m, -1).sum(axis=1))
+        """The total weight of each block."""
+        n_shared = self.edges[1]
+        return np.append(self.w[:n_shared].sum(), self.w[n_shared:].reshape(self.m, -1).sum(axis=1))
 
     @cached_property
     def stacked_w(self) -> Array:
@@ -64,9 +72,9 @@ class Rows:
         return Rows(self.X[:, part], self.y[:, part], weight, offset, self.edges[:3])
 
     def per_imputation(self, values: Array) -> Array:
-        """Sum one value for each row over each imputation."""
-        shared = self.edges[1]
-        return values[:shared].sum() + values[shared:].reshape(self.m, -1).sum(axis=1)
+        """Given one value for each row, return the total of each imputation."""
+        n_shared = self.edges[1]
+        return values[:n_shared].sum() + values[n_shared:].reshape(self.m, -1).sum(axis=1)
 
     def predictor(self, slopes: Array, part: slice) -> Array:
         """Return the linear predictor of some rows, for each row of ``slopes``."""
@@ -76,7 +84,7 @@ class Rows:
         return eta
 
     def with_columns(self, X: Array) -> "Rows":
-        """Return the same rows with other columns, keeping what has been worked out."""
+        """Return the same rows with the design X, keeping the cached weights and blocks."""
         rows = copy(self)
         rows.X = X
         vars(rows).pop("first_imputation", None)
@@ -84,6 +92,7 @@ class Rows:
 
 
 def chunks(start: int, stop: int, size: int) -> Iterator[slice]:
+    """Split the range from ``start`` to ``stop`` into slices of at most ``size``."""
     return (slice(i, min(i + size, stop)) for i in range(start, stop, size))
 
 
@@ -103,26 +112,34 @@ def combine(counts: Array, parts: Array) -> Array:
 
 
 def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | None = None) -> Array:
-    """Return each block's weighted cross products of the columns, ``extra`` being the last."""
+    """Return each block's weighted cross products: shape (blocks, columns, columns).
+
+    X has shape (columns, rows). ``extra`` is one more column, which comes last.
+    """
     if weight is not None and weight.min(initial=0) < 0:  # which has no square root
-        above, below = (block_grams(X, np.maximum(w, 0), edges, extra) for w in (weight, -weight))
-        return above - below
-    q, shared = len(X), edges[1]
+        positive_part = block_grams(X, np.maximum(weight, 0), edges, extra)
+        negative_part = block_grams(X, np.maximum(-weight, 0), edges, extra)
+        return positive_part - negative_part
     if X.size < CACHE_CELLS:  # a loop over the blocks would cost more than the products
         X = X if extra is None else np.concatenate([X, extra[None]])
         X = X if weight is None else X * np.sqrt(weight)
-        own = X[:, shared:].reshape(len(X), len(edges) - 2, edges[2] - shared).swapaxes(0, 1)
-        return np.concatenate([[X[:, :shared] @ X[:, :shared].T], own @ own.swapaxes(1, 2)])
-    grams = np.zeros((len(edges) - 1, *[q + (extra is not None)] * 2))
+        n_shared = edges[1]
+        m = len(edges) - 2
+        shared = X[:, :n_shared]
+        imputed = X[:, n_shared:].reshape(len(X), m, edges[2] - n_shared).swapaxes(0, 1)
+        return np.concatenate([[shared @ shared.T], imputed @ imputed.swapaxes(1, 2)])
+    q = len(X)
+    width = q + (extra is not None)
+    grams = np.zeros((len(edges) - 1, width, width))
     for total, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
         for rows in chunks(start, stop, max(512, CACHE_CELLS // max(q, 1))):
-            root = 1.0 if weight is None else np.sqrt(weight[rows])
-            part = X[:, rows] if weight is None else X[:, rows] * root
-            total[:q, :q] += part @ part.T
+            root_weight = 1.0 if weight is None else np.sqrt(weight[rows])
+            weighted = X[:, rows] if weight is None else X[:, rows] * root_weight
+            total[:q, :q] += weighted @ weighted.T
             if extra is not None:
-                last = extra[rows] * root
-                total[q, :q] += part @ last
-                total[q, q] += last @ last
+                weighted_extra = extra[rows] * root_weight
+                total[q, :q] += weighted @ weighted_extra
+                total[q, q] += weighted_extra @ weighted_extra
     grams[:, :q, q:] = grams[:, q:, :q].swapaxes(1, 2)
     return grams
 
@@ -133,25 +150,38 @@ def gram(X: Array, weight: Array) -> Array:
 
 
 def pair_products(X: Array) -> tuple[Array, Array]:
-    """Return the product of each pair of columns, and which of them each cell of X X' sums."""
-    q, start = len(X), 0
-    products, slots = np.empty((q * (q + 1) // 2, X.shape[1])), np.empty((q, q), int)
+    """Multiply each pair of columns of X, which has shape (columns, rows).
+
+    Return the products, of shape (pairs, rows), and the symmetric matrix whose element (i, j) is
+    the position of the product of columns i and j.
+    """
+    q = len(X)
+    start = 0
+    products = np.empty((q * (q + 1) // 2, X.shape[1]))
+    pair_index = np.empty((q, q), int)
     for j in range(q):
         np.multiply(X[j], X[j:], out=products[start : start + q - j])
-        slots[j, j:] = slots[j:, j] = range(start, start + q - j)
+        pair_index[j, j:] = pair_index[j:, j] = range(start, start + q - j)
         start += q - j
-    return products, slots
+    return products, pair_index
 
 
 def weighted_grams(X: Array, weights: Array) -> Array:
-    """Return Σ weights ⊗ x x' for each stack; weights have shape (stacks, C, C, rows)."""
-    (S, C, _, n), q = weights.shape, len(X)
-    flat = weights.reshape(-1, n)
-    if 2 * len(flat) > q and q <= _MOST_PAIRED:
-        products, slots = pair_products(X)  # so that one matrix product serves all stacks
-        grams = (flat @ products.T)[:, slots]
-    elif C == 1 and flat.min() >= 0:  # a product of a matrix with itself takes half the work
-        grams = np.array([root @ root.T for root in (X * row for row in np.sqrt(flat))])
+    """Return Σ weights ⊗ x x' over the rows, for each stack. With curvatures, it is the Hessian.
+
+    X has shape (columns, rows), and ``weights`` has shape (stacks, predictors, predictors, rows).
+    """
+    n_stacks, n_predictors, _, n_rows = weights.shape
+    q = len(X)
+    weight_vectors = weights.reshape(-1, n_rows)
+    if 2 * len(weight_vectors) > q and q <= _MAX_PAIRED_COLUMNS:
+        products, pair_index = pair_products(X)  # so that one matrix product serves all stacks
+        grams = (weight_vectors @ products.T)[:, pair_index]
+    elif n_predictors == 1 and weight_vectors.min() >= 0:
+        # A product of a matrix with its transpose takes half the work.
+        scaled_designs = (X * root_weight for root_weight in np.sqrt(weight_vectors))
+        grams = np.array([scaled @ scaled.T for scaled in scaled_designs])
     else:
-        grams = np.array([(X * row) @ X.T for row in flat])
-    return grams.reshape(S, C, C, q, q).transpose(0, 1, 3, 2, 4).reshape(S, C * q, C * q)
+        grams = np.array([(X * weight) @ X.T for weight in weight_vectors])
+    grams = grams.reshape(n_stacks, n_predictors, n_predictors, q, q).transpose(0, 1, 3, 2, 4)
+    return grams.reshape(n_stacks, n_predictors * q, n_predictors * q)

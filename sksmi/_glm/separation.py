@@ -5,37 +5,55 @@ import numpy as np
 from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
-_EARLY_ROWS = 32
+_QUICK_CHECK_ROWS = 32
+"""So many rows of each imputation nearly always show an overlap, if there is one."""
 
 
 def splits(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) -> bool:
-    """Tell whether a threshold on ``x`` splits off the ``event`` rows in any one imputation.
+    """Tell whether a threshold on ``x`` separates the ``event`` rows in any one imputation.
 
-    With ``at_one_point``, those rows must also share one value of x.
+    Ties at the threshold are allowed, which is quasi-complete separation, but x must not be
+    constant. With ``at_one_point``, the event rows must also share one value of x.
     """
-    counted, shared = rows.w > 0, rows.edges[1]
-    if _overlap_early(x, event, counted, rows):
+    has_weight = rows.w > 0
+    if _first_rows_overlap(x, event, has_weight, rows):
         return False
+    n_shared = rows.edges[1]
 
-    def extremes(mask: Array) -> tuple[Array, Array]:
-        both = np.where(mask & counted, [x, -x], np.inf)
-        own = both[:, shared:].reshape(2, rows.m, -1).min(axis=2, initial=np.inf)
-        least = np.minimum(own, both[:, :shared].min(axis=1, initial=np.inf, keepdims=True))
-        return least[0], -least[1]
+    def range_of_x(mask: Array) -> tuple[Array, Array]:
+        """Return each imputation's smallest and largest x among the masked rows."""
+        both_signs = np.where(mask & has_weight, [x, -x], np.inf)
+        shared_minima = both_signs[:, :n_shared].min(axis=1, initial=np.inf, keepdims=True)
+        imputed_minima = both_signs[:, n_shared:].reshape(2, rows.m, -1).min(axis=2, initial=np.inf)
+        minima = np.minimum(imputed_minima, shared_minima)
+        return minima[0], -minima[1]
 
-    (low, high), (other_low, other_high) = extremes(event), extremes(~event)
-    split = (other_high <= low) | (high <= other_low)
-    split &= np.minimum(low, other_low) < np.maximum(high, other_high)
+    event_low, event_high = range_of_x(event)
+    other_low, other_high = range_of_x(~event)
+    is_separated = (other_high <= event_low) | (event_high <= other_low)
+    is_separated &= np.minimum(event_low, other_low) < np.maximum(event_high, other_high)
     if at_one_point:
-        split &= low == high
-    return bool(split.any())
+        is_separated &= event_low == event_high
+    return bool(is_separated.any())
 
 
-def _overlap_early(x: Array, event: Array, counted: Array, rows: Rows) -> bool:
-    """Tell whether a few of each imputation's own rows already rule a threshold out."""
-    x, event, counted = (
-        v[rows.edges[1] :].reshape(rows.m, -1)[:, :_EARLY_ROWS] for v in (x, event, counted)
+def _first_rows_overlap(x: Array, event: Array, has_weight: Array, rows: Rows) -> bool:
+    """Tell whether the first rows of every imputation's block already rule out separation.
+
+    They do if some event has a larger x than some other row, and some event a smaller one.
+    """
+
+    def first_rows(values: Array) -> Array:
+        return values[rows.edges[1] :].reshape(rows.m, -1)[:, :_QUICK_CHECK_ROWS]
+
+    x = first_rows(x)
+    event = first_rows(event)
+    has_weight = first_rows(has_weight)
+    # These masks have shape (m, rows, rows), and compare a first row with a second.
+    first_is_larger = (x[:, :, None] > x[:, None]) & has_weight[:, :, None] & has_weight[:, None]
+    only_first_is_event = event[:, :, None] & ~event[:, None]
+    only_second_is_event = only_first_is_event.swapaxes(1, 2)
+    return all(
+        (first_is_larger & pairs).any(axis=(1, 2)).all()
+        for pairs in (only_first_is_event, only_second_is_event)
     )
-    above = (x[:, :, None] > x[:, None]) & counted[:, :, None] & counted[:, None]
-    mixed = event[:, :, None] & ~event[:, None]
-    return all((above & pairs).any(axis=(1, 2)).all() for pairs in (mixed, mixed.swapaxes(1, 2)))
