@@ -18,6 +18,8 @@ METHODS = ("smi", "adaptive")
 
 @dataclass(frozen=True)
 class AdaptiveProcedure:
+    """The adaptive test, with the same interface as the paper's `Procedure`."""
+
     seed: int = 0
 
     def plan(self, m: int) -> Plan:
@@ -25,6 +27,7 @@ class AdaptiveProcedure:
         return Plan(full_stack(m), "jackknife", np.empty((0, 3), int), None)
 
     def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
+        """Test a bound device. These odds are never distorted, so ``check_odds`` has no effect."""
         return adaptive_results(bound.spectrum(plan.m))[0]
 
 
@@ -32,15 +35,18 @@ Method = Procedure | AdaptiveProcedure
 
 
 def make_method(method: str, paper: Procedure) -> Method:
-    """Return the chosen method, given the options of the paper's."""
+    """Return the procedure that ``method`` names.
+
+    ``paper`` holds the options of the paper's method. The adaptive method has no use for them, so
+    it refuses any that differs from its default.
+    """
     check_option("method", method, METHODS)
     if method == "smi":
         return paper
     for option in fields(Procedure):
         value = getattr(paper, option.name)
-        if option.name != "seed" and (
-            type(value) is not type(option.default) or value != option.default
-        ):
+        is_default = type(value) is type(option.default) and value == option.default
+        if option.name != "seed" and not is_default:
             raise ValueError(
                 f"{option.name} belongs to method='smi', and method='adaptive' has no use for "
                 f"{value!r}. Leave {option.name}={option.default!r}, or use method='smi'."
@@ -49,23 +55,38 @@ def make_method(method: str, paper: Procedure) -> Method:
 
 
 def adaptive_results(spectrum: Spectrum) -> list[SMIResult]:
-    """Return the test of a spectrum, or of each along its leading axis."""
-    m, k = spectrum.distances.shape[-1], spectrum.odds.shape[-1]
-    found = adaptive_statistic(spectrum)
-    r = found.r.reshape(-1, k)
-    means = r.mean(axis=1)
+    """Run the adaptive test on a spectrum, or on each of several along its leading axis."""
+    m = spectrum.distances.shape[-1]
+    k = spectrum.odds.shape[-1]
+    statistic = adaptive_statistic(spectrum)
+    odds = statistic.r.reshape(-1, k)
+    mean_odds = odds.mean(axis=1)
     # The jackknife's T statistics, as they would be at the estimate.
-    T = spectrum.distances.reshape(-1, m) * (means[:, None] > 0) * m / max(m - 1, 1)
+    T = spectrum.distances.reshape(-1, m) * (mean_odds[:, None] > 0) * m / max(m - 1, 1)
     if m > 2:
         variances = np.maximum(variance_of_odds(T, k, m - 1), 0)
     else:
-        variances = np.full(len(r), np.nan if m == 2 else 0.0)
-    numbers = np.column_stack([found.D, found.numerator_df, found.denominator_df, means, variances])
+        variances = np.full(len(odds), np.nan if m == 2 else 0.0)
+    if m == 1:
+        T = T[:, :0]  # a single data set has no T statistics
+    scalars = np.column_stack(
+        [statistic.D, statistic.numerator_df, statistic.denominator_df, mean_odds, variances]
+    )
     results = []
-    for row, odds, own in zip(numbers.tolist(), r, T if m > 1 else T[:, :0], strict=True):
-        D, df1, df2, mean, variance = row
-        reference = ShiftedF(df1, df2)
-        results.append(
-            SMIResult(k, m, D, reference.logsf(D), odds, mean, variance, own, own, reference, ())
+    for i, (D, numerator_df, denominator_df, mean_r, var_r) in enumerate(scalars.tolist()):
+        reference = ShiftedF(numerator_df, denominator_df)
+        result = SMIResult(
+            k=k,
+            m=m,
+            D=D,
+            log_pvalue=reference.logsf(D),
+            r=odds[i],
+            mean_r=mean_r,
+            var_r=var_r,
+            T=T[i],
+            spread_T=T[i],
+            reference=reference,
+            warnings=(),
         )
+        results.append(result)
     return results

@@ -1,4 +1,10 @@
-"""The paper's procedure: from the statistics of the stacks to a p-value."""
+"""The paper's procedure: from the statistics of the stacks to a p-value.
+
+This is Algorithm 1 of Chan (2022). The complete-data statistics of stacks of the m imputations give
+the SMI statistics T. Those estimate r, the k odds of missing information. The test statistic is D =
+(statistic of the full stack) / (m k (1 + (1 + 1/m) mean(r))), and its reference distribution
+depends on r.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,8 +23,10 @@ from sksmi._options import check_integer, check_option, make_rng
 from sksmi._typing import Array, Rule
 from sksmi.exceptions import SMIWarning
 
-_DISTORTED = 1.5
+_MAX_DISTORTION = 1.5
 """The factor by which the total variance may be off without a warning."""
+_MIN_DF_SHARE = 0.74
+"""A custom rule with less than this share of the m - 1 degrees of freedom draws a warning."""
 _PAPER_RULES = {"jack": "jackknife", "jackknife": "jackknife", "full": "full", "pair": "pair"}
 _PAPER_REFERENCES = {"t1": "chi2", "t2": "f", "t3": "shifted-chi2", "t4": "smi"}
 """The paper's names for the rules and the references. They are accepted in any letter case."""
@@ -26,7 +34,7 @@ _PAPER_REFERENCES = {"t1": "chi2", "t2": "f", "t3": "shifted-chi2", "t4": "smi"}
 
 @dataclass(frozen=True)
 class Procedure:
-    """The options of a test, checked on construction."""
+    """The paper's test with its options, which are checked on construction."""
 
     rule: Rule = "jackknife"
     odds: str = "moments"
@@ -63,7 +71,7 @@ class Procedure:
         return plan
 
     def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
-        """Test a bound device. With ``check_odds``, warn if a real effect has distorted them."""
+        """Test a bound device. With ``check_odds``, warn if a real effect distorts the odds."""
         if self.odds == "moments" and bound.varies:
             check_limit("tested coefficients", bound.k, MAX_TESTED, "Use method='adaptive'.")
         result = self.run(plan, bound.statistics(plan.stacks), bound.k)
@@ -72,28 +80,13 @@ class Procedure:
         return result
 
     def run(self, plan: Plan, statistics: Array, k: int) -> SMIResult:
-        """Combine the device's statistics on ``plan.stacks`` (Algorithm 1)."""
-        m, found = plan.m, []
-        T = spread_T = plan.smi_statistics(statistics)
-        if np.all(np.abs(T) <= 1e-8 + 1e-11 * np.max(statistics)):  # only rounding is left
-            T = spread_T = np.zeros_like(T)
-        elif T.mean() < -1e-6:
-            found.append(
-                SMIWarning(
-                    "The mean of the T statistics is negative, so the odds of missing "
-                    "information were set to zero and the p-value may be too small. This "
-                    "happens in small samples, far from the null hypothesis, or when the "
-                    "statistic does not grow in proportion to the stack."
-                )
-            )
-        if plan.effective_df < 0.74 * (m - 1):
-            found.append(
-                SMIWarning(
-                    f"The rule estimates the odds with {plan.effective_df:.1f} degrees of "
-                    f"freedom, but the reference distribution assumes {m - 1}, so the p-value "
-                    "may be too small. Add pairs that cover all imputations evenly."
-                )
-            )
+        """Combine the device's statistics on ``plan.stacks`` into a test of k parameters."""
+        m = plan.m
+        T = plan.smi_statistics(statistics)
+        rounding_error = 1e-8 + 1e-11 * np.max(statistics)
+        if np.all(np.abs(T) <= rounding_error):
+            T = np.zeros_like(T)
+
         mean_r = max(float(T.mean()) / k, 0.0) if T.size else 0.0
         if mean_r == 0:
             r = np.zeros(k)
@@ -101,6 +94,9 @@ class Procedure:
             r = estimators.spectral_odds(plan.pair_matrix(statistics), k)
         else:
             r = estimators.odds_from_moments(T, k)
+
+        # The formula for the variance of the odds is the jackknife's, so pairs are converted.
+        spread_T = T
         if plan.rule == "pair" and mean_r > 0:
             spread_T = estimators.jackknife_from_pairs(plan.pair_matrix(statistics))
         if m > 1 and not has_variance(plan):
@@ -109,14 +105,25 @@ class Procedure:
             var_r = 0.0
         else:
             var_r = max(float(estimators.variance_of_odds(spread_T, k, plan.effective_df)), 0.0)
+
         D = max(float(statistics[0]), 0.0) / (m * k * (1 + (1 + 1 / m) * mean_r))
-        reference = self._reference(r, mean_r, var_r, m)
-        log_pvalue = float(reference.logsf(D))
+        reference = self._null_distribution(r, mean_r, var_r, m)
         return SMIResult(
-            k, m, D, log_pvalue, r, mean_r, var_r, T, spread_T, reference, tuple(found)
+            k=k,
+            m=m,
+            D=D,
+            log_pvalue=float(reference.logsf(D)),
+            r=r,
+            mean_r=mean_r,
+            var_r=var_r,
+            T=T,
+            spread_T=spread_T,
+            reference=reference,
+            warnings=_check_smi_statistics(T, plan),
         )
 
-    def _reference(self, r: Array, mean: float, variance: float, m: int) -> Reference:
+    def _null_distribution(self, r: Array, mean: float, variance: float, m: int) -> Reference:
+        """Return the chosen reference distribution, given the odds r, their mean and variance."""
         k = len(r)
         if mean == 0 or self.reference == "chi2":
             return ShiftedF(k)
@@ -129,24 +136,47 @@ class Procedure:
         if self.reference == "gamma":
             n_draws = self.n_draws or references.DEFAULT_DRAWS
             return references.gamma_odds(mean, variance, k, m, n_draws, make_rng(self.seed))
-        null = NullDistribution(r, m)
-        plain: Reference = Simulated(null.rvs(self.n_draws, self.seed)) if self.n_draws else null
-        return calibrate(plain, r, m) if self.odds == "spectral" else plain
+        exact = NullDistribution(r, m)
+        reference: Reference = (
+            Simulated(exact.rvs(self.n_draws, self.seed)) if self.n_draws else exact
+        )
+        return calibrate(reference, r, m) if self.odds == "spectral" else reference
+
+
+def _check_smi_statistics(T: Array, plan: Plan) -> tuple[SMIWarning, ...]:
+    """Return warnings if the T statistics estimate the odds of missing information poorly."""
+    messages = []
+    if T.sum() < -1e-6 * T.size:
+        messages.append(
+            "The mean of the T statistics is negative, so the odds of missing information were "
+            "set to zero and the p-value may be too small. This happens in small samples, far "
+            "from the null hypothesis, or when the statistic does not grow in proportion to the "
+            "stack."
+        )
+    if plan.effective_df < _MIN_DF_SHARE * (plan.m - 1):
+        messages.append(
+            f"The rule estimates the odds with {plan.effective_df:.1f} degrees of freedom, but "
+            f"the reference distribution assumes {plan.m - 1}, so the p-value may be too small. "
+            "Add pairs that cover all imputations evenly."
+        )
+    return tuple(map(SMIWarning, messages))
 
 
 def distortion(result: SMIResult, plan: Plan, bound: BoundDevice) -> tuple[SMIWarning, ...]:
-    """Warn if the odds at the null value are far from those at the estimate."""
-    # A rule of the user's own may use too few pairs to be compared.
-    true = bound.odds_at_estimate() if bound.varies and plan.rule != "custom" else None
-    if true is None:
+    """Return a warning if the odds at the null value are far from those at the estimate."""
+    # A custom rule may use too few pairs for the comparison.
+    odds_at_estimate = bound.odds_at_estimate() if bound.varies and plan.rule != "custom" else None
+    if odds_at_estimate is None:
         return ()
     a = 1 + 1 / result.m
-    if 1 / _DISTORTED <= (1 + a * result.mean_r) / (1 + a * true) <= _DISTORTED:
+    variance_ratio = (1 + a * result.mean_r) / (1 + a * odds_at_estimate)
+    if 1 / _MAX_DISTORTION <= variance_ratio <= _MAX_DISTORTION:
         return ()
     message = (
         f"The mean odds of missing information are {result.mean_r:.3g} at the null value but "
-        f"{true:.3g} at the estimate, as happens under a strong effect. So r_ and the size of the "
-        "p-value mislead. Use method='adaptive', which measures them at the estimate."
+        f"{odds_at_estimate:.3g} at the estimate, as happens under a strong effect. So r_ and "
+        "the size of the p-value mislead. Use method='adaptive', which measures them at the "
+        "estimate."
     )
     return (SMIWarning(message),)
 
@@ -156,9 +186,10 @@ def has_variance(plan: Plan) -> bool:
     return plan.effective_df > 1 + 1e-9
 
 
-def require_variance(plan: Plan, user: str, alternative: str) -> None:
+def require_variance(plan: Plan, feature: str, alternative: str) -> None:
+    """Refuse a ``feature`` that needs the variance of the odds, if the rule cannot give it."""
     if not has_variance(plan):
         raise ValueError(
-            f"{user} needs the variance of the odds, which takes at least 3 imputations and a "
+            f"{feature} needs the variance of the odds, which takes at least 3 imputations and a "
             f"rule with at least two different pairs; got m = {plan.m}. {alternative}"
         )

@@ -82,7 +82,7 @@ class ModelFactory:
         return latest
 
     def _root_and_grams(self, rows: Rows) -> tuple[Array, Array | None]:
-        """Compute the ``root`` and ``grams`` of `_CrossProducts` for all the columns of ``rows``."""
+        """Compute the ``root`` and ``grams`` of `_CrossProducts` for all the columns."""
         if self._response is None and rows.edges[-1] > _MANY_ROWS:
             first = rows.first_imputation
             gram = block_grams(first.X, first.weight, first.edges).sum(axis=0)

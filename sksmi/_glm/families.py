@@ -300,7 +300,7 @@ class Tweedie(Family, VarianceFamily):
         return mean, (mean if self.log_link else np.broadcast_to(1.0, eta.shape))[None]
 
     def _mean(self, eta: Array) -> Array:
-        """Invert the link. A mean outside the distribution's range is NaN, which the solver avoids."""
+        """Invert the link. An impossible mean is NaN, from which the solver steps back."""
         if self.log_link:
             return np.exp(eta)
         return eta if self.power == 0 else np.where(eta > 0, eta, np.nan)

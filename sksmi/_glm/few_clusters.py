@@ -53,7 +53,7 @@ class Centring:
         return summing(self.strata, len(self.shares))
 
     def left_out(self) -> "Centring":
-        """Return the rule without centring or factors: a plain sum of squares of the same clusters."""
+        """Return the rule for a plain sum of squares of the same clusters, without centring."""
         return Centring(self.strata, 0 * self.shares, 1.0 * (self.factors > 0))
 
     def by_stratum(self, values: Array) -> Array:

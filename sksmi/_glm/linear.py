@@ -116,7 +116,7 @@ class LinearModel(Model):
         return Snapshot(theta, Sums(loss, -products[:, :-1], self._grams[:, :-1, :-1]))
 
     def unbiased_dispersion(self, theta: Array) -> float:
-        """Return the mean residual sum of squares of separate fits of the imputations, over n - p."""
+        """Fit each imputation apart, and return the mean residual sum of squares over n - p."""
         grams = self._grams[0] + self._grams[1:]
         explained = explained_products(grams[:, :-1, :-1], grams[:, :-1, -1:])[:, 0, 0]
         residual_squares = grams[:, -1, -1] - explained

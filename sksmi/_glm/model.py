@@ -1,4 +1,10 @@
-"""A likelihood on row blocks: the loss of many stacks at once, and its derivatives."""
+"""A likelihood on row blocks: the loss of many stacks at once, and its derivatives.
+
+Block 0 has the rows that all m imputations share, and each other block has the rest of one
+imputation. A *stack* is a data set made of some imputations, so its loss is a weighted sum of the
+blocks' losses. Unless a method says otherwise, ``theta`` has one row of coefficients for each
+stack.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -23,9 +29,10 @@ from sksmi._typing import Array, Stacks
 _BlockSums = Callable[[Array, Rows, slice], list[Array]]
 """From some thetas to sums over one block, one for each theta."""
 _ROUNDING = 1e-13
-_BATCH_CELLS = 2**22
-_REAL_PART = 0.05
-"""A column takes part in a direction if it has this share of the largest column's part."""
+_MAX_BATCH_ELEMENTS = 2**22
+"""The size of the largest array of Hessians."""
+_MIN_CONTRIBUTION = 0.05
+"""A column takes part in a direction if it contributes this share of what the largest does."""
 
 
 @dataclass
@@ -45,21 +52,24 @@ class Snapshot:
     blocks: Sums
 
     def of(self, stacks: Stacks) -> Sums:
-        counts, blocks = multiplicities(stacks), self.blocks
+        """Return the loss, gradient and Hessian of each stack."""
+        counts = multiplicities(stacks)
+        blocks = self.blocks
         assert blocks.hessian is not None
         return Sums(counts @ blocks.loss, counts @ blocks.gradient, combine(counts, blocks.hessian))
 
 
 class Model:
-    """A model on some columns of a design.
+    """A regression model on some columns of a design.
 
-    It works on an orthonormal basis of those columns, so that scale and collinearity do not
-    reach the solver. ``theta`` holds coefficients on that basis, in the likelihood's order.
-    ``root`` is a square root of the columns' mean cross products. With ``consume``, the basis
-    overwrites the design.
+    It works on an orthonormal basis of those columns, so that scale and collinearity do not reach
+    the solver. ``theta`` holds coefficients on that basis, in the likelihood's order. ``source``
+    has the whole design, and ``root`` is R such that RᵀR is the chosen columns' mean cross
+    products. With ``consume``, the basis overwrites the design to save memory.
     """
 
     is_quadratic = False
+    """Whether the loss is quadratic in theta, so that one Newton step reaches the minimum."""
 
     def __init__(
         self,
@@ -70,8 +80,11 @@ class Model:
         *,
         consume: bool,
     ) -> None:
-        self.likelihood, self.columns, self.m = likelihood, columns, source.m
-        self._source, self._consume = source, consume
+        self.likelihood = likelihood
+        self.columns = columns
+        self.m = source.m
+        self._source = source
+        self._consume = consume
         self.kept, basis = independent_columns(root)
         """Positions in ``columns`` of those that add rank."""
         self.to_basis = basis.T @ root
@@ -79,26 +92,30 @@ class Model:
         self.from_basis = np.linalg.inv(self.to_basis[:, self.kept])
         """From one predictor's theta to coefficients of the kept columns."""
         self.size = len(likelihood.owners(len(self.kept)))
+        """The number of coefficients in theta."""
         self.block_weights = source.block_weights
         first = source.first_imputation
         self._typical = likelihood.typical(first.y, first.w)
-        self.typical_curvature, self.eta_unit = self._typical.curvature, self._typical.eta_unit
-        self._latest: Snapshot | None = None
+        self.typical_curvature = self._typical.curvature
+        self.eta_unit = self._typical.eta_unit
+        self._latest_snapshot: Snapshot | None = None
 
     @cached_property
     def rows(self) -> Rows:
-        X, rank = self._source.X, len(self.kept)
-        out = X[:rank] if self._consume else np.empty((rank, X.shape[1]))
+        """The data, with the orthonormal basis in place of the design's columns."""
+        X = self._source.X
+        rank = len(self.kept)
+        basis = X[:rank] if self._consume else np.empty((rank, X.shape[1]))
         used = [self.columns[j] for j in self.kept]
-        change = np.zeros((rank, max(used, default=-1) + 1))
-        change[:, used] = self.from_basis.T
+        n_spanned = max(used, default=-1) + 1
+        transform = np.zeros((rank, n_spanned))
+        transform[:, used] = self.from_basis.T
         # Multiplying a few unused columns by zero is cheaper than gathering the others.
-        pick: slice | list[int] = slice(change.shape[1]) if change.shape[1] <= 2 * rank else used
-        change = change[:, pick]
-
-        for part in chunks(0, X.shape[1], max(512, CACHE_CELLS // max(2 * rank, 1))):
-            out[:, part] = change @ X[pick, part]
-        return self._source.with_columns(out)
+        inputs: slice | list[int] = slice(n_spanned) if n_spanned <= 2 * rank else used
+        transform = transform[:, inputs]
+        for chunk in chunks(0, X.shape[1], max(512, CACHE_CELLS // max(2 * rank, 1))):
+            basis[:, chunk] = transform @ X[inputs, chunk]
+        return self._source.with_columns(basis)
 
     @property
     def residual_df(self) -> Array:
@@ -114,7 +131,8 @@ class Model:
         """Return the model with other weights, and with the same meaning of theta."""
         model = copy(self)
         model._source = model.rows = replace(self.rows, weight=weight)
-        model.block_weights, model._latest = model.rows.block_weights, None
+        model.block_weights = model.rows.block_weights
+        model._latest_snapshot = None
         return model
 
     @property
@@ -122,11 +140,12 @@ class Model:
         return self.block_weights.sum() / self._source.edges[-1]
 
     def total_weight(self, stacks: Stacks) -> Array:
+        """Return the total weight of the rows of each stack."""
         return stack_totals(stacks, self.block_weights)
 
     @cached_property
     def start(self) -> Array:
-        """Return the theta closest to a model that predicts the mean of y everywhere."""
+        """The theta closest to a model that predicts the mean of y everywhere."""
         rows = self.rows.first_imputation
         weighted = rows.X * rows.w
         eta = self._typical.link[:, None] - (0 * rows.w if rows.offset is None else rows.offset)
@@ -134,7 +153,8 @@ class Model:
         return np.append(theta.T, self._typical.ancillary)
 
     def evaluate(self, theta: Array, stacks: Stacks, *, hessian: bool) -> Sums:
-        if hessian and len(stacks) == 1 and stacks.all():
+        """Return each stack's loss, gradient and, if ``hessian``, observed Hessian."""
+        if hessian and len(stacks) == 1 and stacks.all():  # a snapshot can be reused later
             return self.evaluate_at(theta[0], stacks)
         return self._sums(theta, stacks, Hessian.OBSERVED if hessian else Hessian.NONE)
 
@@ -144,32 +164,30 @@ class Model:
             return self.snapshot(theta).of(stacks)
 
     def snapshot(self, theta: Array) -> Snapshot:
-        latest = self._latest  # read once: threads may share the model
-        if latest is None or not np.array_equal(latest.theta, theta):
+        """Return each block's sums at a single theta, reusing the latest if theta is the same."""
+        snapshot = self._latest_snapshot  # read once: threads may share the model
+        if snapshot is None or not np.array_equal(snapshot.theta, theta):
             with np.errstate(all="ignore"):
-                latest = Snapshot(
-                    theta.copy(),
-                    Sums(*self.likelihood.by_block(theta, self.rows, Hessian.OBSERVED)),
-                )
-            self._latest = latest
-        return latest
+                block_sums = self.likelihood.by_block(theta, self.rows, Hessian.OBSERVED)
+            snapshot = Snapshot(theta.copy(), Sums(*block_sums))
+            self._latest_snapshot = snapshot
+        return snapshot
 
     def unbiased_dispersion(self, theta: Array) -> float:
-        """Return the dispersion of one imputation's data, at the full stack's theta."""
+        """Return Pearson's χ² over the residual degrees of freedom, at the full stack's theta."""
         if not self.likelihood.has_dispersion:
             return 1.0
         stack = full_stack(self.m)
-        return float(
-            self.dispersion(theta[None], stack)[0]
-            * self.total_weight(stack)[0]
-            / self.residual_df.sum()
-        )
+        pearson = self.dispersion(theta[None], stack)[0] * self.total_weight(stack)[0]
+        return float(pearson / self.residual_df.sum())
 
     def information(self, theta: Array, stacks: Stacks) -> Array:
-        """Return the expected information."""
-        return self._total(lambda *at: [self.likelihood.expected_information(*at)], theta, stacks)[
-            0
-        ]
+        """Return each stack's expected information."""
+
+        def kernel(thetas: Array, rows: Rows, block: slice) -> list[Array]:
+            return [self.likelihood.expected_information(thetas, rows, block)]
+
+        return self._sum_over_stacks(kernel, theta, stacks)[0]
 
     def score_and_information(self, theta: Array, stacks: Stacks) -> Sums:
         """Like ``evaluate``, with the expected information for the Hessian."""
@@ -182,13 +200,17 @@ class Model:
             scores = (self.likelihood.scores(one, rows, block) for one in thetas)
             return [np.array([part @ part.T for part in scores])]
 
-        return self._total(squares, theta, stacks)[0]
+        return self._sum_over_stacks(squares, theta, stacks)[0]
 
     def dispersion(self, theta: Array, stacks: Stacks) -> Array:
-        """Return Pearson's χ² over the total weight, or 1 where the family fixes it."""
+        """Return each stack's Pearson χ² over its total weight, or 1 if the family fixes it."""
         if not self.likelihood.has_dispersion:
             return np.ones(len(stacks))
-        [pearson] = self._total(lambda *at: [self.likelihood.pearson(*at)], theta, stacks)
+
+        def kernel(thetas: Array, rows: Rows, block: slice) -> list[Array]:
+            return [self.likelihood.pearson(thetas, rows, block)]
+
+        [pearson] = self._sum_over_stacks(kernel, theta, stacks)
         return np.maximum(pearson / self.total_weight(stacks), self.least_dispersion)
 
     @property
@@ -197,33 +219,42 @@ class Model:
         return _ROUNDING * self.typical_curvature * self.eta_unit**2
 
     def _sums(self, theta: Array, stacks: Stacks, hessian: Hessian) -> Sums:
-        return Sums(*self._total(partial(self.likelihood.sums, hessian=hessian), theta, stacks))
+        kernel = partial(self.likelihood.sums, hessian=hessian)
+        return Sums(*self._sum_over_stacks(kernel, theta, stacks))
 
-    def _total(self, kernel: _BlockSums, theta: Array, stacks: Stacks) -> list[Array]:
+    def _sum_over_stacks(self, kernel: _BlockSums, theta: Array, stacks: Stacks) -> list[Array]:
         """Sum a kernel over each stack, visiting a block only for the stacks that hold it."""
         counts = multiplicities(stacks)
         totals: list[Array] = []
         # A trial step may overflow; the solver sees the infinite loss and steps back.
         with np.errstate(all="ignore"):
-            for block, span in self.rows.blocks.items():
-                users = counts[:, block].nonzero()[0]
-                if not users.size:
+            for block, block_rows in self.rows.blocks.items():
+                holders = counts[:, block].nonzero()[0]
+                if not holders.size:
                     continue
-                parts = kernel(theta[users], self.rows, span)
-                totals = totals or [np.zeros((len(stacks), *part.shape[1:])) for part in parts]
-                for total, part in zip(totals, parts, strict=True):
-                    total[users] += (part.T * counts[users, block]).T
+                block_sums = kernel(theta[holders], self.rows, block_rows)
+                totals = totals or [
+                    np.zeros((len(stacks), *block_sum.shape[1:])) for block_sum in block_sums
+                ]
+                for total, block_sum in zip(totals, block_sums, strict=True):
+                    total[holders] += (block_sum.T * counts[holders, block]).T
         return totals
 
     def batches(self, stacks: Stacks) -> list[slice]:
         """Split the stacks so that their Hessians stay small in memory."""
-        return list(chunks(0, len(stacks), max(1, _BATCH_CELLS // (self.size**2 + self.m))))
+        return list(chunks(0, len(stacks), max(1, _MAX_BATCH_ELEMENTS // (self.size**2 + self.m))))
 
     def columns_along(self, directions: Array) -> set[int]:
-        """Return the design columns that take a real part in any of the given changes of theta."""
-        owners = self.likelihood.owners(len(self.kept))
-        parts = np.abs(directions @ self.likelihood.extend(self.from_basis).T)[:, owners >= 0]
-        owners = owners[owners >= 0]
-        parts *= np.linalg.norm(self.to_basis[:, self.kept], axis=0)[owners]
-        chosen = np.nonzero(parts > _REAL_PART * parts.max(axis=1, keepdims=True, initial=0))[1]
-        return {self.columns[self.kept[j]] for j in owners[chosen]}
+        """Return the design columns that contribute noticeably to any of some changes of theta.
+
+        A column's contribution is the change of its coefficient, times the column's length.
+        """
+        column_of_coefficient = self.likelihood.owners(len(self.kept))
+        is_slope = column_of_coefficient >= 0
+        column_of_slope = column_of_coefficient[is_slope]
+        coefficient_changes = directions @ self.likelihood.extend(self.from_basis).T
+        column_lengths = np.linalg.norm(self.to_basis[:, self.kept], axis=0)
+        contributions = np.abs(coefficient_changes)[:, is_slope] * column_lengths[column_of_slope]
+        largest = contributions.max(axis=1, keepdims=True, initial=0)
+        _, slopes = np.nonzero(contributions > _MIN_CONTRIBUTION * largest)
+        return {self.columns[self.kept[j]] for j in column_of_slope[slopes]}

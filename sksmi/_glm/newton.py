@@ -130,7 +130,7 @@ class Curvature:
         if not flat.any():
             return frozenset()
         # Under complete separation every direction is flat, and theta itself shows the cause.
-        all_flat = flat.all(axis=1)
+        all_flat = np.asarray(flat.all(axis=1))
         directions = self.vectors.transpose(0, 2, 1)[flat & ~all_flat[:, None]]
         return frozenset(model.columns_along(np.concatenate([directions, theta[all_flat]])))
 

@@ -18,8 +18,9 @@ _SINGULAR = 1e-10
 
 
 def refit(model: Model, weight: Array, start: Array) -> Solution:
-    """Fit each imputation with the row weights ``weight``, starting all from the theta ``start``."""
-    model, single_imputations = model.reweighted(weight), np.eye(model.m, dtype=np.int16)
+    """Fit each imputation with the row weights ``weight``, all starting from one theta."""
+    model = model.reweighted(weight)
+    single_imputations = np.eye(model.m, dtype=np.int16)
     sums = model.evaluate_at(start, single_imputations)
     theta = np.tile(start, (model.m, 1))
     if weight.min() < 0:
