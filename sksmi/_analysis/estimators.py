@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
+from inspect import getattr_static
 
 import numpy as np
 from sklearn import linear_model
@@ -70,11 +71,19 @@ def objection_to(estimator: Estimator) -> str | None:
     return specification.objection and f"{type(model).__name__} {specification.objection}"
 
 
+def registered_class(model: Estimator) -> type:
+    """Return the class by which `specify` knows a model: the model's own, or a base of it."""
+    return next(cls for cls in type(model).__mro__ if cls in specify.registry)
+
+
 def overrides(estimator: Estimator, methods: Collection[str] = _METHODS) -> bool:
-    """Tell whether a user's subclass has replaced a method, which the engine would never call."""
-    classes = type(split_pipeline(estimator)[1]).__mro__
-    owners = (next((cls for cls in classes if name in vars(cls)), None) for name in methods)
-    return any(cls and cls.__module__.split(".")[0] not in ("sklearn", "sksmi") for cls in owners)
+    """Return True if one of these methods is not that of the class which the engine stands for."""
+    model = split_pipeline(estimator)[1]
+    parent = registered_class(model)
+    return any(
+        getattr_static(type(model), name, None) is not getattr_static(parent, name, None)
+        for name in methods
+    )
 
 
 def doubts_about_subclass(estimator: Estimator, methods: Collection[str]) -> list[SMIWarning]:
@@ -190,7 +199,7 @@ def _tweedie(estimator: Estimator) -> Specification:
 
 @specify.register(linear_model.LogisticRegression)
 def _logistic(estimator: Estimator) -> Specification | None:
-    if not hasattr(estimator, "C"):  # LogisticRegressionCV
+    if isinstance(estimator, linear_model.LogisticRegressionCV):
         return None
     objection = None
     if np.inf != estimator.C and getattr(estimator, "penalty", "l2") is not None:

@@ -50,10 +50,16 @@ def is_polars(data: Data) -> bool:
     return polars is not None and isinstance(data, polars.DataFrame | polars.Series)
 
 
+def _is_arrow(data: Data) -> bool:
+    pyarrow = sys.modules.get("pyarrow")
+    return pyarrow is not None and isinstance(data, pyarrow.Table | pyarrow.RecordBatch)
+
+
 def container_of(table: Table) -> Container:
+    """Return the kind of table to hand back. For an Arrow table that is a pandas frame."""
     if is_polars(table):
         return Container("polars", dict(table.schema))
-    return Container("pandas" if isinstance(table, pd.DataFrame) else "numpy")
+    return Container("pandas" if isinstance(table, pd.DataFrame) or _is_arrow(table) else "numpy")
 
 
 def as_table(data: Data, what: str = "X") -> Table:
@@ -80,6 +86,8 @@ def as_table(data: Data, what: str = "X") -> Table:
         )
     if is_polars(data) and hasattr(data, "columns"):
         table = pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
+    elif _is_arrow(data):
+        table = data.to_pandas()
     else:
         table = data if isinstance(data, pd.DataFrame) else _as_array(data)
     if table.ndim != 2:

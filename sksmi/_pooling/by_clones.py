@@ -1,17 +1,19 @@
-"""Any other estimator is cloned, and fitted on each copy by its own method."""
+"""Fit a clone of any estimator on each imputation, and combine the clones' predictions.
 
-import re
+Nothing is assumed about what an estimator accepts: a clone is tried, and shows it.
+"""
+
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from sklearn import config_context
-from sklearn.base import clone, is_classifier
-from sklearn.compose import ColumnTransformer
+from sklearn.base import ClassifierMixin, clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._analysis.estimators import (
@@ -21,164 +23,183 @@ from sksmi._analysis.estimators import (
     with_last_step,
 )
 from sksmi._data.copies import Copies
-from sksmi._data.dtypes import declares_categories
-from sksmi._data.kinds import Kind, kind_of
-from sksmi._data.levels import match_levels
-from sksmi._data.tables import Container
-from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._parallel import Workers
-from sksmi._pooling.offsets import log_link_power
-from sksmi._pooling.votes import Responses, mean_probabilities, predict_classes
+from sksmi._pooling.columns import (
+    CloneColumns,
+    candidate_columns,
+    label_columns,
+    with_text_labels,
+)
+from sksmi._pooling.offsets import absorb_offset, apply_offset
+from sksmi._pooling.votes import mean_probabilities, predict_classes
 from sksmi._regression.exact import mean, paired
+from sksmi._regression.pipelines import output_names
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
 
-_REFUSED_SIGNS = {"lightgbm": '[]{}":,', "xgboost": "[]<"}
-"""In the names of columns, such as "kind[b]"."""
-_HAND_ON_FRAMES = "SearchCV|Calibrated|Threshold|TransformedTarget|Voting|Stacking|OneVsRest"
-"""In the names of the wrappers that leave X as it is. The others make it an array of numbers."""
-_CATEGORY_OPTIONS = "categorical_features", "categorical_feature"
+_TRIAL_ROWS = 10
+"""A trial clone predicts so many rows, since some estimators first read X when they predict."""
 
 
 class ByClones:
+    """One fitted clone for each imputation of an analysis.
+
+    Attributes
+    ----------
+    estimators : list of estimators
+    coder : Coder
+        Builds the terms or the dummies that the clones get.
+    classes : ndarray
+        The classes that any clone knows. Empty for a regressor.
+    """
+
     def __init__(self, analysis: Analysis, workers: Workers) -> None:
-        estimator, formula, X = analysis.estimator, analysis.formula, analysis.X
+        formula = analysis.formula
         if formula is None:
-            native = _native(estimator, X)
-            self._coder = Coder.of_columns(X, reference=has_intercept(estimator), native=native)
+            reference = has_intercept(analysis.estimator)
+            native = _native_columns(analysis)
+            self.coder = Coder.of_columns(analysis.X, reference=reference, native=native)
         else:
             analysis.check_complete(formula.columns)
-            self._coder = Coder(formula, X, analysis.counts)
+            self.coder = Coder(formula, analysis.X, analysis.counts)
             if not formula.intercept:
-                model = clone(split_pipeline(estimator)[1])
-                model.set_params(**dict.fromkeys(intercept_switches(model), False))
-                estimator = with_last_step(estimator, model)
-        self._libraries = _other_libraries(estimator)
-        columns = self._coder.build(X).variables if _reads_categories(estimator) else {}
-        self._levels = {n: v.levels for n, v in columns.items() if declares_categories(v.dtype)}
-        self._fixed = _names_to_keep(X, estimator, self._libraries)
-        self._estimator, coded = estimator, replace(analysis, X=self._coded(X), estimator=estimator)
-        self.estimators = workers.map(_fit_copy, coded, range(analysis.m), "Copies")
-
-    def _coded(self, X: Copies) -> Copies:
-        X = self._coder.build(X)
-        sparse = {n: v for n, v in X.variables.items() if isinstance(v.dtype, pd.SparseDtype)}
-        X = X.updated({name: replace(v, dtype=v.dtype.subtype) for name, v in sparse.items()})
-        if self._levels:
-            labels = {n: _as_fitted(n, X.column(n), own) for n, own in self._levels.items()}
-            X = X.updated(labels).replace(container=Container("pandas"))
-        return _for_other_libraries(X, self._fixed) if self._libraries else X
+                analysis = replace(analysis, estimator=_without_intercept(analysis.estimator))
+        self._estimator = analysis.estimator
+        self._columns, self.estimators = _fit_clones(analysis, self.coder, workers)
+        self.classes = _all_classes(self.estimators)
 
     @property
     def names(self) -> list[str]:
-        """Of the columns that the last step was fitted on."""
-        steps = split_pipeline(self.estimators[0])[0]
-        if steps is not None:
-            return list(steps.get_feature_names_out())
-        return [name if isinstance(name, str) else f"x{name}" for name in self._coder.names]
+        """The names of the columns that the last step was fitted on."""
+        steps, model = split_pipeline(self.estimators[0])
+        names = self.coder.names if steps is None else output_names(steps)
+        if names is None:
+            names = np.arange(model.n_features_in_)
+        return [name if isinstance(name, str) else f"x{name}" for name in names]
 
-    @property
-    def classes(self) -> Array:
-        return np.unique(np.concatenate([model.classes_ for model in self.estimators]))
-
-    def _responses(self, X: Copies) -> Responses:
-        X = self._coded(X)
-
-        def responses(method: str) -> Iterator[tuple[Estimator, Array]]:
-            for copy in range(X.m):
-                table = _table(X, copy)
-                for number in paired(copy, X.m, len(self.estimators)):
-                    yield self.estimators[number], _respond(self.estimators[number], method, table)
-
-        return responses
-
-    def predict(self, X: Copies, shift: Array | float) -> Array:
-        responses = self._responses(X)
-        if is_classifier(self._estimator):
+    def predict(self, X: Copies, offset: Array | float) -> Array:
+        responses = partial(self._responses, self._columns.build(X))
+        if len(self.classes):
             return predict_classes(self.estimators, responses, self.classes)
-        found = mean(values for _, values in responses("predict"))
-        if not np.any(shift):
-            return found
-        return found + shift if log_link_power(self._estimator) is None else found * np.exp(shift)
+        predictions = mean(values for _, values in responses("predict"))
+        return apply_offset(self._estimator, predictions, offset)
 
-    def predict_proba(self, X: Copies, shift: Array | float) -> Array:
-        return mean_probabilities(self._responses(X), self.classes)
+    def predict_proba(self, X: Copies, offset: Array | float) -> Array:
+        responses = self._responses(self._columns.build(X), "predict_proba")
+        return mean_probabilities(responses, self.classes)
 
     def decision_function(self, X: Copies) -> Array:
         if any(len(model.classes_) < len(self.classes) for model in self.estimators):
             raise ValueError(
-                "Some copies of y lack a class, so their scores do not line up. Use predict_proba."
+                "Some imputations of y lack a class, so their scores do not line up. Use "
+                "predict_proba."
             )
-        return mean(scores for _, scores in self._responses(X)("decision_function"))
+        responses = self._responses(self._columns.build(X), "decision_function")
+        return mean(scores for _, scores in responses)
+
+    def _responses(self, X: Copies, method: str) -> Iterator[tuple[Estimator, Array]]:
+        """Yield a clone and what its method returns, for each pair of an imputation and a clone."""
+        for imputation in range(X.m):
+            table = _table(X, imputation)
+            for number in paired(imputation, X.m, len(self.estimators)):
+                model = self.estimators[number]
+                yield model, _call(model, method, table)
 
 
-def refuse_fixed_folds(estimator: Estimator, dropped: int) -> None:
-    """Folds that list positions would point at other rows once some are left out."""
-    folds = (own for key, own in estimator.get_params().items() if key.split("__")[-1] == "cv")
-    if dropped and any(isinstance(own, list | tuple | PredefinedSplit) for own in folds):
+def predicts_classes(estimator: Estimator) -> bool:
+    """Return True for a classifier, fitted or not.
+
+    The tags decide. They are silent if ClassifierMixin follows BaseEstimator among the bases.
+    """
+    estimator_type = get_tags(estimator).estimator_type
+    if estimator_type is None:
+        return isinstance(estimator, ClassifierMixin) or hasattr(estimator, "classes_")
+    return estimator_type == "classifier"
+
+
+def refuse_fixed_folds(estimator: Estimator, n_dropped: int) -> None:
+    """Refuse folds that list positions, which point at other rows once some are dropped."""
+    folds = _parameters_called(estimator, ["cv"])
+    if n_dropped and any(isinstance(cv, list | tuple | PredefinedSplit) for cv in folds):
         raise ValueError(
-            f"The estimator's cv lists rows by position, but {dropped} rows are left out, since "
+            f"The estimator's cv lists rows by position, but {n_dropped} rows are left out, since "
             "they are blank or have weight zero. Drop those rows before you make the folds."
         )
 
 
-def _other_libraries(estimator: Estimator) -> set[str]:
-    """Return those whose estimators get our columns, with no step that picks them by name."""
-    if any(isinstance(part, ColumnTransformer) for part in estimator.get_params().values()):
-        return set()
-    last = split_pipeline(estimator)[1]
-    parts = [p for p in (last, *last.get_params().values()) if hasattr(p, "fit")]
-    modules = {cls.__module__.split(".")[0] for p in parts for cls in type(p).__mro__}
-    return modules - {"sklearn", "sksmi", "builtins", "abc", "typing"}
+def _parameters_called(estimator: Estimator, names: Collection[str]) -> list[object]:
+    """Return the values of the parameters with these names, in an estimator or any within it."""
+    parameters = estimator.get_params(deep=True)
+    return [value for key, value in parameters.items() if key.split("__")[-1] in names]
 
 
-def _names_to_keep(X: Copies, estimator: Estimator, libraries: set[str]) -> set[ColumnName]:
-    """Return the user's names, by which an option or a step may look for a column, but for those
-    that would reach a booster which refuses them."""
-    is_direct = split_pipeline(estimator)[0] is None
-    refused = {sign for own in libraries if is_direct for sign in _REFUSED_SIGNS.get(own, "")}
-    return {name for name in X.names if not refused.intersection(str(name))}
+def _has_pipeline(estimator: Estimator) -> bool:
+    parts = [estimator, *estimator.get_params(deep=True).values()]
+    return any(isinstance(part, Pipeline) for part in parts)
 
 
-def _as_fitted(name: ColumnName, column: Variable, known: pd.Index) -> Variable:
-    """A booster needs a category of plain labels, in whatever dtype new rows bring them."""
-    is_plain = known.inferred_type in ("string", "integer", "floating", "boolean")
-    column, labels = column.categorical(), known if is_plain else known.map(str)
-    codes = np.append(match_levels(name, column.levels, known, "they count as missing"), -1)
-    values, draws = codes[column.values], codes[column.draws]
-    return Variable(values, column.rows, draws, labels, pd.CategoricalDtype(labels))
+def _native_columns(analysis: Analysis) -> Collection[ColumnName]:
+    """Return the columns that the estimator gets as they are. Other labels become dummies."""
+    estimator = analysis.estimator
+    X = analysis.X
+    if _has_pipeline(estimator) or not label_columns(X):
+        return X.variables
+    for declared in _parameters_called(estimator, ["categorical_features", "categorical_feature"]):
+        if isinstance(declared, Collection) and not isinstance(declared, str):
+            # Dummies would shift the columns to which positions or a mask refer.
+            are_names = all(isinstance(name, str) for name in declared)
+            return list(declared) if are_names else X.variables
+    return X.variables if _accepts_labels(analysis) else ()
 
 
-def _for_other_libraries(X: Copies, fixed: set[ColumnName]) -> Copies:
-    """Boosters refuse some signs in names, and numbers as objects."""
-    signs = dict.fromkeys(map(ord, "".join(_REFUSED_SIGNS.values())), "_")
-    variables: dict[ColumnName, Variable] = {}
-    for name, column in X.variables.items():
-        plain = name.translate(signs) if isinstance(name, str) and name not in fixed else name
-        while plain != name and (plain in variables or plain in X.variables):
-            plain = f"{plain}_"
-        is_boxed = column.dtype.kind == "O" and kind_of(column) in (Kind.NUMBER, Kind.BOOLEAN)
-        variables[plain] = column.numeric(repr(name)) if is_boxed else column
-    return X.replace(variables=variables)
+def _accepts_labels(analysis: Analysis) -> bool:
+    """Return True if a clone fits and predicts the first imputation without dummies."""
+    trial = analysis.imputation(0)
+    X = with_text_labels(trial.X)
+    coder = Coder.of_columns(X, reference=True, native=X.variables)
+    try:
+        columns, [model] = _fit_clones(replace(trial, X=X), coder, Workers())
+        first_rows = X.take(np.arange(min(len(X), _TRIAL_ROWS)))
+        model.predict(columns.build(first_rows).table(0))
+    except (Warning, MemoryError):  # which say nothing about the labels
+        raise
+    except Exception:
+        return False
+    return True
 
 
-def _fit_copy(analysis: Analysis, imputation: int) -> Estimator:
-    bare = replace(analysis, X=analysis.X.replace(variables={}))
-    estimator, vectors = analysis.estimator, stacked_rows(bare, [imputation])[1]
-    X, y, weight = _table(analysis.X, imputation), vectors["y"], vectors.get("sample_weight")
-    model = clone(estimator)
-    if (offset := vectors.get("offset")) is not None:
-        # An offset is the same as a change of y, and under a log link of the weights too.
-        power = log_link_power(estimator)
-        y = y - offset if power is None else y / np.exp(offset)
-        if power is not None:
-            factors = np.exp((2 - power) * offset)
-            # scikit-learn divides the loss by the total weight, which must not change the penalty.
-            split_pipeline(model)[1].alpha /= np.average(factors, weights=weight)
-            weight = factors if weight is None else weight * factors
+def _fit_clones(
+    analysis: Analysis, coder: Coder, workers: Workers
+) -> tuple[CloneColumns, list[Estimator]]:
+    """Fit each imputation, on the first of the candidate columns that the estimator accepts."""
+    fix_categories = not _has_pipeline(analysis.estimator)
+    errors = []
+    for columns in candidate_columns(coder, analysis.X, fix_categories=fix_categories):
+        coded = replace(analysis, X=columns.build(analysis.X))
+        try:
+            return columns, workers.map(_fit_clone, coded, range(analysis.m), "Imputations")
+        except (Warning, MemoryError):  # which say nothing about the columns
+            raise
+        except Exception as error:
+            errors.append(error)
+    for earlier in errors[:-1]:
+        errors[-1].add_note(f"Before the columns got plain names and dtypes: {earlier!r}")
+    raise errors[-1]
+
+
+def _fit_clone(analysis: Analysis, imputation: int) -> Estimator:
+    """Return a clone of the estimator, fitted on one imputation."""
+    without_features = replace(analysis, X=analysis.X.replace(variables={}))
+    _, vectors = stacked_rows(without_features, [imputation])
+    X = _table(analysis.X, imputation)
+    y = vectors["y"]
+    weight = vectors.get("sample_weight")
+    model = clone(analysis.estimator)
+    if "offset" in vectors:
+        y, weight = absorb_offset(model, y, weight, vectors["offset"])
     if not analysis.X.variables:  # a selector chose nothing
-        model = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
+        model = DummyClassifier() if predicts_classes(model) else DummyRegressor()
     if weight is None:
         model.fit(X, y)
     elif not fit_with_routing(model, X, y, weight):
@@ -187,51 +208,37 @@ def _fit_copy(analysis: Analysis, imputation: int) -> Estimator:
     return model
 
 
+def _without_intercept(estimator: Estimator) -> Estimator:
+    model = clone(split_pipeline(estimator)[1])
+    model.set_params(**dict.fromkeys(intercept_switches(model), False))
+    return with_last_step(estimator, model)
+
+
+def _all_classes(models: list[Estimator]) -> Array:
+    """Return the classes that any model knows: in the first model's order, if that has them all."""
+    first = models[0]
+    if not predicts_classes(first):
+        return np.empty(0)
+    classes = np.unique(np.concatenate([model.classes_ for model in models]))
+    return np.asarray(first.classes_) if len(first.classes_) == len(classes) else classes
+
+
 def _table(X: Copies, imputation: int) -> Table:
-    """A polars frame without columns has no rows, so give an empty array instead."""
+    """Return one imputation. Without columns it is an array, since polars would lose the rows."""
     return X.table(imputation) if X.variables else np.empty((len(X), 0))
 
 
 def _weight_parameter(estimator: Estimator) -> str:
-    """Name the weights of a pipeline's last step, however deep it lies."""
+    """Return the keyword of ``fit`` that takes the weights to a pipeline's last step."""
     if not isinstance(estimator, Pipeline):
         return "sample_weight"
-    name, last = estimator.steps[-1]
-    return f"{name}__{_weight_parameter(last)}"
+    name, last_step = estimator.steps[-1]
+    return f"{name}__{_weight_parameter(last_step)}"
 
 
-def _respond(model: Estimator, method: str, data: Table) -> Array:
+def _call(model: Estimator, method: str, table: Table) -> Array:
+    """Call a predicting method. For the model without columns, the scores are log odds."""
     if isinstance(model, DummyClassifier) and method == "decision_function":
-        logs = np.log(model.predict_proba(data))
+        logs = np.log(model.predict_proba(table))
         return logs[:, 1] - logs[:, 0] if logs.shape[1] == 2 else logs
-    return np.asarray(getattr(model, method)(data))
-
-
-def _native(estimator: Estimator, X: Copies) -> Collection[ColumnName]:
-    """Return the columns that the estimator codes for itself."""
-    parameters = estimator.get_params()
-    if any(isinstance(part, Pipeline) for part in (estimator, *parameters.values())):
-        return X.variables
-    for key, named in parameters.items():
-        if key.split("__")[-1] in _CATEGORY_OPTIONS and not isinstance(named, str | None):
-            # Dummies would shift the positions that a mask or a list of numbers refers to.
-            return list(named) if all(isinstance(name, str) for name in named) else X.variables
-    labels = [v for v in X.variables.values() if kind_of(v) not in (Kind.NUMBER, Kind.BOOLEAN)]
-    are_declared = all(declares_categories(v.dtype) for v in labels)
-    return X.variables if are_declared and _reads_categories(estimator) else ()
-
-
-def _reads_categories(estimator: Estimator) -> bool:
-    """Tell whether every model that gets X finds its categories by their dtype."""
-    options = estimator.get_params(deep=False)
-    if isinstance(estimator, Pipeline):  # whose steps get X as it is
-        return False
-    members = [own for _, own in options.get("estimators", ())]
-    members += [options.get("estimator"), options.get("regressor")]
-    if members := [own for own in members if hasattr(own, "fit")]:
-        hands_on = re.search(_HAND_ON_FRAMES, type(estimator).__name__)
-        is_alone = not options.get("passthrough")  # which gives X to a stack's last model too
-        return bool(hands_on) and is_alone and all(map(_reads_categories, members))
-    by_dtype = any(isinstance(options.get(key), str) for key in _CATEGORY_OPTIONS)
-    is_lightgbm = "lightgbm" in _other_libraries(estimator)
-    return by_dtype or is_lightgbm or bool(options.get("enable_categorical"))
+    return np.asarray(getattr(model, method)(table))

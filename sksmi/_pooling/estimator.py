@@ -1,6 +1,7 @@
-"""An estimator fitted to each imputed copy, with pooled predictions and coefficients."""
+"""An estimator fitted on each imputation, with pooled predictions and coefficients."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from typing import Self
@@ -8,8 +9,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
-from sklearn.utils import Tags, get_tags
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import ClassifierTags, Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -26,23 +27,19 @@ from sksmi._analysis.estimators import (
 )
 from sksmi._analysis.reader import read_analysis
 from sksmi._checks.inference import check_inference
+from sksmi._checks.leakage import check_filled_without_outcome
 from sksmi._data.copies import Copies
 from sksmi._data.filling import with_zeros
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
-from sksmi._pooling.by_clones import ByClones, refuse_fixed_folds
-from sksmi._pooling.by_engine import ByEngine, fit_by_engine
+from sksmi._pooling.by_clones import ByClones, predicts_classes, refuse_fixed_folds
+from sksmi._pooling.by_engine import ByEngine, fit_exactly
 from sksmi._pooling.complete_cases import fit_complete_cases
-from sksmi._pooling.new_rows import (
-    NewRows,
-    doubts_about_means,
-    may_take_holes,
-    read_rows,
-)
-from sksmi._pooling.offsets import is_own_model, log_link_power, mean_offset
+from sksmi._pooling.new_rows import NewRows, read_rows
+from sksmi._pooling.offsets import is_engine_model, log_link_power, mean_offset
 from sksmi._prepare.imputers import for_new_rows
 from sksmi._prepare.prepare import Prepared, Shifts, prepare
-from sksmi._regression.exact import ExactFit
+from sksmi._regression.exact import ExactFit, NoTableError
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
     OrderedClassesMixin,
@@ -52,58 +49,77 @@ from sksmi._sklearn import (
     record_features,
 )
 from sksmi._typing import Array, ColumnName, Data, Estimator, Seed, Vector
-from sksmi._warnings import each_warning_once, emit
+from sksmi._warnings import each_warning_once, emit, holding_warnings
 from sksmi.models._scores import score
 
 
 def _estimator_has(method: str) -> Callable[["PooledEstimator"], bool]:
-    def has_it(self: "PooledEstimator") -> bool:
-        """A stack or a search may learn only in its fit which methods it has."""
-        fits = getattr(self, "_fits", None)
-        model = fits.estimators[0] if isinstance(fits, ByClones) else None
-        return hasattr(self.estimator, method) or hasattr(model, method)
-
-    return has_it
+    """Return a check for `available_if`. A stack or a search may gain a method in its fit."""
+    return lambda self: any(hasattr(model, method) for model in self._known_estimators())
 
 
 class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
-    """Fit an estimator on each imputed copy, and average its predictions.
+    """Fit an estimator on each imputation, and average its predictions.
 
-    Text and category columns are dummy-coded, unless the estimator is a pipeline or takes
-    categories itself. One table with missing values is imputed first.
-    A GLM without a penalty is fitted exactly, so that it predicts from the coefficients of
-    `summary`. With no columns at all, it predicts the mean of y, or the class frequencies.
+    One table with missing values is imputed first. A generalised linear model without a penalty
+    is fitted exactly, and has a table of coefficients, `summary`. Any other estimator is cloned
+    for each imputation. Text and categories become dummies, unless the estimator is a pipeline or
+    can be fitted without them. With no columns at all, the prediction is the mean of y, or the
+    class frequencies.
 
     Parameters
     ----------
-    estimator : classifier, regressor or survival model
-        Any, with or without a penalty.
-    formula : str, optional
-        As for `StackedMITest`. New rows need only the columns that its terms use.
+    estimator : estimator instance
+        Any classifier, regressor or survival model, with or without a penalty, or a pipeline.
+    formula : str, default=None
+        The model's terms, and optionally its outcome, as in ``"y ~ a * b"``. New rows then need
+        only the columns that the terms use. By default every column of X is a feature.
     cov : {"model", "robust"} or SurveyDesign, default="model"
-        The covariance behind `summary`, as for `devices.Wald`.
-    imputer : imputer, optional
-        As for `StackedMITest`. It also fills the holes of new rows, never from their outcome.
-    n_jobs : int, optional
-        Copies to fit at once.
-    random_state : int, RandomState or Generator, optional
-        Seeds the imputer, if one is needed.
+        The covariance behind `summary`: the inverse information, the sandwich (HC0), or that of
+        a survey's clusters, strata or replicate weights. With ``"model"`` weights are counts.
+    imputer : imputer instance, default=None
+        Imputes X if that is one table, and then fills the missing values of new rows, never from
+        their outcome. By default it is ``MultipleImputer()``.
+    n_jobs : int, default=None
+        The number of imputations to make or to fit at once. ``None`` means 1, and -1 means all
+        processors.
+    random_state : int, RandomState instance or Generator, default=None
+        Seeds the imputer, if one is needed and has no seed of its own.
 
     Attributes
     ----------
-    estimators_ : list
-        One fitted clone for each copy.
+    estimators_ : list of estimators
+        One fitted clone for each imputation.
     imputer_ : imputer or None
-        The fitted one, if X was one table. Of another library's, the first of its 20 runs.
-    coef_, intercept_
-        Their means over the copies, if the estimator has them.
+        The fitted imputer, if X was one table.
+    coef_ : ndarray
+        The mean of the clones' coefficients, if they have any.
+    intercept_ : float or ndarray
+        The mean of the clones' intercepts, if they have any.
     coef_names_ : ndarray of str
         The columns that the estimator, or a pipeline's last step, was fitted on: one for each
         entry of ``coef_``, with a category's dummies and a formula's terms.
-    classes_ : ndarray
-        For a classifier, the classes in any copy.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    knots_ : dict
+        From each spline of the formula, such as ``"ns(age, df=3)"``, to its knots in increasing
+        order, boundary knots included.
+    classes_ : ndarray of shape (n_classes,)
+        For a classifier, the classes in any imputation.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those features, if they are all strings.
+
+    See Also
+    --------
+    MultipleImputer : Makes the imputations.
+    StackedMITest : Tests several coefficients at once.
+    sksmi.inference.pool : Pools fits that were made with another library.
+
+    References
+    ----------
+    .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.
+    .. [2] J. Barnard and D. B. Rubin, "Small-sample degrees of freedom with multiple
+       imputation", Biometrika 86, 1999.
 
     Examples
     --------
@@ -114,8 +130,9 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     >>> X = rng.normal(size=(500, 2))
     >>> y = 3 + 2 * X[:, 0] - X[:, 1] + rng.normal(size=500)
     >>> X[:100, 0] = np.nan
-    >>> copies = MultipleImputer(5, random_state=0).fit_transform(X, y)
-    >>> PooledEstimator(LinearRegression()).fit(copies, y).summary()["estimate"].round().tolist()
+    >>> imputations = MultipleImputer(5, random_state=0).fit_transform(X, y)
+    >>> model = PooledEstimator(LinearRegression()).fit(imputations, y)
+    >>> model.summary()["estimate"].round().tolist()
     [3.0, 2.0, -1.0]
     """
 
@@ -142,21 +159,39 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     def fit(
         self, X: Data, y: Vector = None, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Self:
-        """Fit each copy. The arguments are those of `StackedMITest.fit`.
+        """Fit the estimator on each imputation.
 
-        An offset needs a linear model, a log link or a model of `sksmi.models`, and must be given
-        to `predict` as well.
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            One table, with or without missing values; or its imputations, which may also be a
+            list of tables or a 3-D array.
+        y : array-like of shape (n_samples,) or column name, default=None
+            The outcome, or a list with its values in each imputation. For a survival model, a
+            pair of column names ``(time, event)`` or a structured array. Leave it out if the
+            formula has a left side.
+        sample_weight : array-like of shape (n_samples,) or column name, default=None
+            The weight of each row. Rows of weight zero are left out.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            A known part of the linear predictor, for a linear model, a log link or a model of
+            `sksmi.models`. It must then be given to `predict` as well.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
         """
         analysis = self._fit(X, y, sample_weight, offset)
-        if self._engine and self._table:  # now, since no rows are kept
-            self._complete_cases = fit_complete_cases(analysis, self._engine.exact)
+        if self._exact is not None and self._table is not None:  # now, since no rows are kept
+            self._complete_cases = fit_complete_cases(analysis, self._exact)
         return self
 
     def _read_analysis(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
         """Read the arguments of ``fit``, and refuse those that do not suit the estimator."""
         check_cov(self.cov)
+        rows = read_rows(X)
         given = read_analysis(
-            data := read_rows(X),
+            rows,
             y,
             sample_weight,
             offset,
@@ -171,11 +206,11 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
                 "vector or the name of a column, or give the formula a left side."
             )
         if offset is not None:
-            log_link_power(self.estimator)
+            log_link_power(self.estimator)  # which refuses an estimator that can take no offset
         if given.event is not None:  # a GLM's own error would not name the cause
             _check_outcome(given, given.m)
-        refuse_fixed_folds(self.estimator, len(data) - len(given.X))
-        emit(doubts_about_means(X, given))
+        refuse_fixed_folds(self.estimator, n_dropped=len(rows) - len(given.X))
+        emit(check_filled_without_outcome(X, given))
         return given
 
     def _prepare(self, given: Analysis, seed: int, shifts: Shifts | None = None) -> Prepared:
@@ -197,60 +232,93 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         return clone(self).set_params(random_state=getattr(self, "_seed", self.random_state))
 
     def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
-        """Return the analysis on the imputations, which the estimator does not keep."""
+        """Fit, and return the analysis on the imputations, which the estimator does not keep."""
         as_read = self._read_analysis(X, y, sample_weight, offset)
         self._seed = one_seed(self.random_state)
         workers = Workers(self.n_jobs)
         prepared = self._prepare(as_read, self._seed)
         given = prepared.given
         analysis = prepared.analysis
+        self._fit_imputations(analysis, workers)
+        if len(self._fits.classes):
+            self.classes_ = self._fits.classes
+
+        # After a complete table, the estimator keeps the missing values that it accepts.
+        impute_all = analysis.m > 1 or self.imputer is not None
+        accepts_missing = get_tags(self.estimator).input_tags.allow_nan
         imputer = prepared.imputer
-        self._empty = prepared.empty_columns if given.formula is None else []
-        found = fit_by_engine(analysis)
-        self._engine = found if isinstance(found, ByEngine) else None
-        self._refusal = found.refusal if isinstance(found, ByEngine) else found
-        self._fits: ByEngine | ByClones = (
-            self._engine if self._engine and not _is_cloned(given) else ByClones(analysis, workers)
-        )
-        if analysis.m == 1 and (self.imputer is not None or not may_take_holes(self.estimator)):
+        if analysis.m == 1 and (impute_all or not accepts_missing):
             imputer = for_new_rows(given, self.imputer, self._seed, workers)
         self.imputer_ = getattr(imputer, "first", imputer)
-        self._new_rows = NewRows(given, analysis, imputer)
-        if is_classifier(self):
-            self.classes_ = self._fits.classes
-        self._has_offset, self._formula = offset is not None, analysis.formula
-        self._doubts = check_inference(analysis, "table") if self._table else []
-        self._doubts += doubts_about_subclass(self.estimator, ["fit"])
-        self._has_weights, self._rows = sample_weight is not None, fingerprint(given)
-        record_features(self, as_read.X, as_read.role_columns)
+        self._new_rows = NewRows(given, analysis, imputer, impute_all=impute_all)
+
+        self._empty = prepared.empty_columns if given.formula is None else []
+        self._formula = analysis.formula
+        self._has_offset = offset is not None
+        self._has_weights = sample_weight is not None
+        self._rows = fingerprint(given)
         self._follows_selection = follows_selection(given, self.formula, self._rows)
+        record_features(self, as_read.X, as_read.role_columns)
         return analysis
+
+    def _fit_imputations(self, analysis: Analysis, workers: Workers) -> None:
+        """Make the exact fits, if the estimator has any, and the fits that predict."""
+        self._exact: ExactFit | None = None
+        self._table: CoefficientTable | None = None
+        with holding_warnings() as exact_fit_warnings:
+            try:
+                self._exact = fit_exactly(analysis)
+                self._table = self._exact.require_table()
+            except NoTableError as error:
+                self._refusal = str(error)
+        self._fits = _fits_that_predict(analysis, self._exact, workers)
+        if isinstance(self._fits, ByEngine):
+            emit(exact_fit_warnings)
+            exact_fit_warnings.clear()
+        # What concerns only the exact fits is said when they are used.
+        self._exact_fit_warnings = exact_fit_warnings
+        self._table_warnings = doubts_about_subclass(self.estimator, ["fit"])
+        if self._table is not None:
+            self._table_warnings += check_inference(analysis, "table")
+
+    def _known_estimators(self) -> list[Estimator]:
+        """Return the estimator, and its first fitted clone if there is one."""
+        fits = getattr(self, "_fits", None)
+        clones = fits.estimators if isinstance(fits, ByClones) else []
+        return [self.estimator, *clones[:1]]
 
     @property
     def estimators_(self) -> list[Estimator]:
+        """One fitted clone for each imputation."""
         return self._fits.estimators
 
     @property
     def coef_(self) -> Array:
+        """The mean of the clones' coefficients."""
         return self._mean_of("coef_")
 
     @property
+    def intercept_(self) -> Array:
+        """The mean of the clones' intercepts."""
+        return self._mean_of("intercept_")
+
+    @property
     def coef_names_(self) -> Array:
+        """The name of the column behind each coefficient."""
         return np.array(self._fits.names, dtype=object)
 
     @property
-    def intercept_(self) -> Array:
-        return self._mean_of("intercept_")
+    def knots_(self) -> dict[str, Array]:
+        """The knots of each spline of the formula."""
+        return self._fits.coder.knots
 
-    def _mean_of(self, name: str) -> Array:
-        values = [getattr(split_pipeline(model)[1], name) for model in self.estimators_]
-        if len({np.shape(own) for own in values}) > 1:
-            raise AttributeError(f"The copies' {name} differ in shape. Read them in estimators_.")
+    def _mean_of(self, attribute: str) -> Array:
+        values = [getattr(split_pipeline(model)[1], attribute) for model in self.estimators_]
+        if len(set(map(np.shape, values))) > 1:
+            raise AttributeError(
+                f"The imputations' {attribute} differ in shape. Read them in estimators_."
+            )
         return np.mean(values, axis=0)
-
-    @property
-    def _table(self) -> CoefficientTable | None:
-        return self._engine.exact.table if self._engine else None
 
     def summary(
         self,
@@ -265,16 +333,17 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         confidence_level : float, default=0.95
+            The level of the intervals.
         exponentiate : bool, default=False
             Give ``estimate``, ``ci_low`` and ``ci_high`` as odds, rate or hazard ratios.
             ``std_error`` stays on the log scale.
         mc_error : bool, default=False
             Add ``mc_error``: the standard deviation that the estimate would have between seeds of
-            the imputer, on the scale of ``std_error``. Four times as many copies halve it.
+            the imputer, on the scale of ``std_error``. Four times as many imputations halve it.
         complete_cases : bool, default=False
             Add ``complete_estimate``, ``complete_ci_low`` and ``complete_ci_high``: the same model
-            on the rows in which none of its columns was imputed, or differs between the copies.
-            A coefficient that those rows cannot tell has NaN.
+            on the rows in which none of its columns was imputed, or differs between imputations.
+            A coefficient that those rows cannot estimate has NaN.
 
         Returns
         -------
@@ -286,73 +355,149 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             ``event`` and the ``reference``. The header, ``columns.name``, counts the rows, the
             imputations and any events, and says if a selector chose the columns on these rows.
         """
-        table = self._with_table()[1]
+        _, table = self._with_table()
         frame = table.frame(confidence_level, exponentiate)
         if mc_error:
             frame["mc_error"] = table.mc_error
         if complete_cases:
-            frame = self._complete_cases.beside(frame, confidence_level, exponentiate)
+            frame = self._complete_cases.add_to(frame, confidence_level, exponentiate)
         return frame
 
     def _with_table(self) -> tuple[ExactFit, CoefficientTable]:
-        """Return the exact fits and their table, after any doubts about it."""
+        """Return the exact fits and their table, and raise the warnings about them."""
         check_is_fitted(self)
-        if self._engine is None or self._table is None:
+        if self._exact is None or self._table is None:
             raise ValueError(f"There is no table of coefficients. {self._refusal}")
-        emit([*self._doubts, *self._engine.doubts])
-        return self._engine.exact, replace(self._table, selected=self._follows_selection)
+        emit([*self._exact_fit_warnings, *self._table_warnings, *self._exact.doubts])
+        return self._exact, replace(self._table, selected=self._follows_selection)
 
     def _read(self, X: Data, offset: Vector) -> tuple[Copies, Array | float]:
-        """Return new rows, complete and free of their outcome, and their offset."""
+        """Return new rows as the fits take them, and their offset."""
         check_is_fitted(self)
-        data = self._new_rows.without_outcome(rows := read_rows(X))
-        data = read_features(self, data, check=self._formula is None)
-        empty = [data.names[self._feature_keys.index(name)] for name in self._empty]
-        data = self._new_rows.completed(with_zeros(data, empty))
+        given = read_rows(X)
+        rows = self._new_rows.without_outcome(given)
+        rows = read_features(self, rows, check=self._formula is None)
+        empty = [rows.names[self._feature_keys.index(name)] for name in self._empty]
+        rows = self._new_rows.completed(with_zeros(rows, empty), self._fits.predict)
         check_offset(self._has_offset, offset)
         if offset is None:
-            return data, 0.0
-        return data, mean_offset(self.estimator, read_analysis(rows, offset=offset, all_rows=True))
+            return rows, 0.0
+        return rows, mean_offset(self.estimator, read_analysis(given, offset=offset, all_rows=True))
 
     def predict(self, X: Data, *, offset: Vector = None) -> Array:
-        """Return the mean prediction, or the class with the highest mean probability.
+        """Return the mean of the fits' predictions, or the class that they choose.
 
-        A classifier's own threshold is kept, and so is a class that every copy predicts.
+        The class is the one with the highest mean probability, or failing that, the highest mean
+        decision function. One of scikit-learn's threshold classifiers applies its threshold to
+        that mean. Where a classifier follows any other decision rule, its clones vote.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            The rows to predict: one table, with or without missing values, or its imputations.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predicted values or classes. For a Cox model, the risk scores.
         """
-        data, shift = self._read(X, offset)
-        return self._fits.predict(data, shift)
+        rows, offsets = self._read(X, offset)
+        return self._fits.predict(rows, offsets)
 
     @available_if(_estimator_has("predict_proba"))
     def predict_proba(self, X: Data, *, offset: Vector = None) -> Array:
-        """Return the mean class probabilities."""
-        data, shift = self._read(X, offset)
+        """Return the mean of the fits' class probabilities.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            The rows to predict: one table, with or without missing values, or its imputations.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The probabilities, in the order of ``classes_``.
+        """
+        rows, offsets = self._read(X, offset)
         self._warn_if_out_of_order()
-        return self._fits.predict_proba(data, shift)
+        return self._fits.predict_proba(rows, offsets)
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: Data) -> Array:
-        """Return the mean decision function, which may rank rows unlike the mean probability."""
-        data, _ = self._read(X, None)
-        return self._fits.decision_function(data)
+        """Return the mean of the fits' decision functions.
+
+        It may rank the rows differently from the mean probability.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            The rows to predict: one table, with or without missing values, or its imputations.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The scores. With two classes, they are those of ``classes_[1]``.
+        """
+        rows, _ = self._read(X, None)
+        return self._fits.decision_function(rows)
 
     @available_if(lambda self: is_cox(self.estimator))
     def predict_survival_function(
         self, X: Data, times: ArrayLike | None = None, *, offset: Vector = None
     ) -> pd.DataFrame:
-        """Return the mean survival curves, as `models.CoxRegression` lays them out."""
-        data, shift = self._read(X, offset)
-        assert self._engine is not None
+        """Return the mean of a Cox model's survival curves.
+
+        A curve stays level after the last event of its stratum. Times beyond the stratum's
+        follow-up draw a warning.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            The rows to predict: one table, with or without missing values, or its imputations.
+        times : array-like of shape (n_times,), default=None
+            The times at which to evaluate the curves. By default, the event times in `fit`.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        DataFrame of shape (n_samples, n_times)
+            Each row's probability of surviving beyond each time.
+        """
+        rows, offsets = self._read(X, offset)
+        assert self._exact is not None
+        emit(self._exact_fit_warnings)
         emit(doubts_about_subclass(self.estimator, ["fit", "predict_survival_function"]))
-        return self._engine.exact.survival(data, shift, times)
+        return self._exact.survival(rows, offsets, times)
 
     def score(
         self, X: Data, y: Vector = None, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
-        """Return the accuracy, R² or concordance.
+        """Return the accuracy, R² or concordance of the predictions.
 
-        Copies whose holes may have been filled from y are scored one at a time, and the scores are
-        averaged. Do not score ``predict`` of such copies by hand: averaging the draws leaves what
-        they took from y, so that score is too good.
+        Imputations that may have been made from y are scored one at a time, and the scores are
+        averaged. Do not score ``predict`` of such imputations by hand: averaging the draws leaves
+        what they took from y, so that score is too good.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features), or Imputations
+            The rows to predict: one table, with or without missing values, or its imputations.
+        y : array-like of shape (n_samples,) or column name, default=None
+            The true outcome, in any form that `fit` takes.
+        sample_weight : array-like of shape (n_samples,) or column name, default=None
+            The weight of each row.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        float
+            The accuracy of a classifier, Harrell's concordance index of a survival model, or R².
         """
         check_is_fitted(self)
         data = self._new_rows.without_outcome(read_rows(X))
@@ -360,35 +505,53 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             data, y, sample_weight, offset, estimator=self.estimator, formula=self._formula
         )
         rows = analysis.X.replace(origin=None)
-        if data.m == 1:  # only y may have copies
+        if data.m == 1:  # but y may have imputations
             rows = rows.imputation(0)
         elif not self._new_rows.are_blind(data):
-            copies = map(replace(analysis, X=rows).imputation, range(data.m))
-            return float(np.mean([score(c, self.predict(c.X, offset=c.offset)) for c in copies]))
-        return score(analysis, self.predict(rows, offset=analysis.offset))
+            imputations = map(replace(analysis, X=rows).imputation, range(data.m))
+            return float(np.mean([self._score(one, one.X) for one in imputations]))
+        return self._score(analysis, rows)
+
+    def _score(self, analysis: Analysis, rows: Copies) -> float:
+        return score(self, analysis, self.predict(rows, offset=analysis.offset))
 
     def __sklearn_tags__(self) -> Tags:
-        tags, inner = super().__sklearn_tags__(), deepcopy(get_tags(self.estimator))
-        tags.estimator_type, tags.regressor_tags = inner.estimator_type, inner.regressor_tags
-        tags.classifier_tags = inner.classifier_tags and replace(
-            inner.classifier_tags, multi_label=False
-        )
+        tags = super().__sklearn_tags__()
+        inner = deepcopy(get_tags(self.estimator))
+        tags.estimator_type = inner.estimator_type
+        tags.regressor_tags = inner.regressor_tags
+        if any(map(predicts_classes, self._known_estimators())):
+            tags.estimator_type = "classifier"
+            classifier_tags = inner.classifier_tags or ClassifierTags()
+            tags.classifier_tags = replace(classifier_tags, multi_label=False)
         tags.target_tags.required = needs_y(self.formula)
         tags.target_tags.positive_only = inner.target_tags.positive_only
         tags.input_tags.allow_nan = True
         return tags
 
 
-def _is_cloned(analysis: Analysis) -> bool:
-    """Tell whether the estimator predicts by its own methods, and not through the engine."""
+def _fits_that_predict(
+    analysis: Analysis, exact: ExactFit | None, workers: Workers
+) -> ByEngine | ByClones:
+    """Return the exact fits, or clones where the estimator itself would predict otherwise."""
     estimator = analysis.estimator
-    if is_own_model(estimator) and (analysis.offset or Role.STRATA in analysis.roles):
-        emit(doubts_about_subclass(estimator, ["fit", "predict"]))  # clones would get neither
-        return False
-    return bool(objection_to(estimator)) or overrides(estimator)
+    if exact is None:
+        return ByClones(analysis, workers)
+    if is_engine_model(estimator) and (analysis.offset or Role.STRATA in analysis.roles):
+        # Clones would get neither the offset nor the strata.
+        emit(doubts_about_subclass(estimator, ["fit", "predict"]))
+    elif overrides(estimator):
+        return ByClones(analysis, workers)
+    elif exact.steps_use_y or (exact.is_separated and not is_engine_model(estimator)):
+        # Only the estimator's own fit cross-fits a step, and only its own solver knows where it
+        # stops under separation. If it refuses the table, the exact fits serve after all.
+        with suppress(ValueError):
+            return ByClones(analysis, workers)
+    return ByEngine(exact, analysis)
 
 
 def _check_outcome(analysis: Analysis, m: int) -> None:
+    """Refuse an outcome that does not suit the estimator's model, if the engine knows that."""
     specification = specify(split_pipeline(analysis.estimator)[1])
     if specification and not overrides(analysis.estimator, ["fit"]):
         specification.read_response(analysis)

@@ -1,124 +1,135 @@
-"""Complete the rows that a user asks about, and keep their outcome out of it."""
+"""Fill the missing values of the rows to be predicted, and never from their outcome."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from sklearn import preprocessing
-from sklearn.compose import ColumnTransformer
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.leakage import check_held_out_rows
 from sksmi._data.copies import Copies
-from sksmi._data.origin import FILLED_FROM
+from sksmi._data.origin import Origin
 from sksmi._data.tables import NoColumns, container_of
 from sksmi._formula.coder import require_columns
 from sksmi._layouts.imputations import read_data
 from sksmi._options import listing
 from sksmi._prepare.imputers import FittedImputer
-from sksmi._typing import Data, Estimator
-from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning
+from sksmi._typing import Array, ColumnName, Data
+from sksmi._warnings import emit, holding_warnings
 
-_SCALERS = (
-    preprocessing.MaxAbsScaler,
-    preprocessing.MinMaxScaler,
-    preprocessing.PowerTransformer,
-    preprocessing.QuantileTransformer,
-    preprocessing.RobustScaler,
-    preprocessing.StandardScaler,
-)
-_LEAK = ImputationWarning(
-    "The holes of these rows were filled from their own outcome, so their predictions are too "
-    "good. Put the imputer in the pipeline or in PooledEstimator(imputer=...), so that it is "
-    "fitted on the training rows alone, and predict from the table with its holes."
-)
+Predict = Callable[[Copies, float], Array]
+"""From rows and an offset to the pooled predictions."""
 
 
 def read_rows(X: Data) -> Copies:
     """Read any data, or the rows that are left when a selector has chosen no column."""
-    if not (isinstance(X, pd.DataFrame | NoColumns) and len(X) and not X.shape[1]):
-        return read_data(X)
-    index = getattr(X, "index", pd.RangeIndex(len(X)))
-    return Copies({}, index, 1, container_of(X), by_position=True)
-
-
-def doubts_about_means(X: Data, given: Analysis) -> list[ImputationWarning]:
-    """A table of mean draws cannot be imputed again without its outcome, as copies can."""
-    read = getattr(X, "attrs", {}).get(FILLED_FROM, ())
-    told = [name for name in given.outcome_columns if name in read]
-    message = (
-        f"The holes of X were filled from the outcome {listing(told)}, so predictions and scores "
-        "will be too good. With output='mean', keep y out of X and pass it as a vector."
-    )
-    return [ImputationWarning(message)] if told else []
+    if isinstance(X, pd.DataFrame | NoColumns) and len(X) and not X.shape[1]:
+        index = getattr(X, "index", pd.RangeIndex(len(X)))
+        return Copies({}, index, 1, container_of(X), by_position=True)
+    return read_data(X)
 
 
 class NewRows:
-    def __init__(self, given: Analysis, completed: Analysis, imputer: FittedImputer | None) -> None:
-        self._imputer, self._outcome = imputer, given.outcome_columns
-        self._added = [name for name in completed.model_columns if not given.X.has(name)]
-        terms = [name for name in given.model_columns if name not in self._added]
-        self._terms = terms if given.formula else None
-        self._takes_holes = may_take_holes(given.estimator)
-        self._fitted_rows = given.X.origin.rows if given.X.origin else np.empty(0, int)
+    """Prepares new rows for a fitted `PooledEstimator`.
+
+    Parameters
+    ----------
+    given, completed : Analysis
+        The training data, before and after imputing.
+    imputer : fitted imputer or None
+    impute_all : bool
+        Whether the imputer also fills the missing values that the estimator would accept.
+    """
+
+    def __init__(
+        self,
+        given: Analysis,
+        completed: Analysis,
+        imputer: FittedImputer | None,
+        *,
+        impute_all: bool,
+    ) -> None:
+        self._imputer = imputer
+        self._impute_all = impute_all
+        self._outcome = given.outcome_columns
+        self._adds_columns = not all(map(given.X.has, completed.model_columns))
+        self._formula_columns = None
+        if given.formula is not None:
+            self._formula_columns = list(filter(given.X.has, given.model_columns))
+        self._training_rows = given.X.origin.rows if given.X.origin else np.empty(0, int)
+        # The tags of an estimator that has others within it need not show what those accept.
+        has_parts = any(hasattr(value, "fit") for value in given.estimator.get_params().values())
+        self._may_accept_missing = has_parts or get_tags(given.estimator).input_tags.allow_nan
+
+    def _origin(self, X: Copies) -> Origin | None:
+        """Return how X was imputed, with the outcome's columns marked among the sources."""
+        return X.origin and X.origin.knowing(self._outcome)
+
+    def _used_columns(self, X: Copies) -> list[ColumnName]:
+        return X.names if self._formula_columns is None else self._formula_columns
 
     def without_outcome(self, X: Copies) -> Copies:
-        """Have an earlier step impute the rows again: without their outcome, and for averaging.
+        """Have the step that imputed X fill it again: for prediction, and without the outcome.
 
-        Its own draws are independent between rows, so their mean jumps when any cell changes.
+        Random draws would make a prediction jump when any value of its row changes. If X cannot be
+        filled again, it is returned as it is.
         """
-        origin = X.origin and X.origin.knowing(self._outcome)
-        has_draws = any(len(variable.imputed_rows) for variable in X.variables.values())
-        if origin and origin.redraw and (origin.outcome or (has_draws and not origin.is_mapped)):
-            return origin.redraw({*origin.outcome, *self._outcome}, smooth=True)
-        if origin is None or not origin.outcome:
+        origin = self._origin(X)
+        if origin is None:
             return X
-        is_new = ~np.isin(origin.rows, self._fitted_rows)  # the others get their fitted values
-        used = X.names if self._terms is None else filter(X.has, self._terms)
-        if any(is_new[X.column(name).rows].any() for name in used if name not in self._outcome):
-            emit([_LEAK])
+        has_draws = any(len(column.imputed_rows) for column in X.variables.values())
+        if origin.redraw and (origin.outcome or (has_draws and not origin.is_mapped)):
+            return origin.redraw({*origin.outcome, *self._outcome}, smooth=True)
+        if origin.outcome:
+            features = set(filter(X.has, self._used_columns(X))) - set(self._outcome)
+            emit(check_held_out_rows(X, features, ~np.isin(origin.rows, self._training_rows)))
         return X
 
     def are_blind(self, X: Copies) -> bool:
-        """Tell whether an imputer is known to have made these copies without their outcome."""
-        origin = X.origin and X.origin.knowing(self._outcome)
+        """Return True if X is known to have been imputed without its outcome."""
+        origin = self._origin(X)
         return origin is not None and bool(origin.sources) and not origin.outcome
 
-    def completed(self, X: Copies) -> Copies:
-        used = X.names if self._terms is None else self._terms
+    def completed(self, X: Copies, predict: Predict) -> Copies:
+        """Return X with every missing value filled that is not left to the estimator."""
+        used = self._used_columns(X)
         require_columns(X, used)
-        holes = [name for name in used if X.column(name).has_missing]
-        if (holes or self._added) and self._imputer is not None and X.m == 1:
-            return self._imputer._impute(X, smooth=True)
-        if holes and not self._takes_holes:
+        # For each incomplete column, the first row that lacks it.
+        examples = {
+            name: int(np.argmax(X.column(name).is_missing(X.column(name).values)))
+            for name in used
+            if X.column(name).has_missing
+        }
+        if self._imputer is not None and X.m == 1 and self._impute_all:
+            return self._imputer._impute(X, smooth=True) if examples or self._adds_columns else X
+        if not examples or self._accepts(X.take(np.unique(list(examples.values()))), predict):
+            return X
+        if self._imputer is None or X.m > 1:
             raise ValueError(
-                f"X has missing values (NaN) in {listing(holes)}, and this model has no imputer "
+                f"X has missing values (NaN) in {listing(examples)}, and this model has no imputer "
                 "for them: imputer= is used only when fit gets one table. Predict from "
                 "imputer.transform(X), or use make_pipeline(MultipleImputer(), "
                 "PooledEstimator(...))."
             )
-        return X
 
+        # A pipeline may accept missing values in some columns only. They stay missing, so that a
+        # row's prediction does not depend on which other rows come with it.
+        filled = self._imputer._impute(X, smooth=True)
+        complete_row = filled.take(np.zeros(1, dtype=int)).imputation(0)
+        accepted = {}
+        for name, row in examples.items():
+            missing_value = X.column(name).take(np.array([row]))
+            if self._accepts(complete_row.updated({name: missing_value}), predict):
+                accepted[name] = X.column(name).repeated(filled.m)
+        return filled.updated(accepted)
 
-def may_take_holes(estimator: Estimator) -> bool:
-    """An estimator with parts may, unless each is known to refuse them or to hand them on."""
-    parts = _estimators_in(estimator.get_params())
-    return get_tags(estimator).input_tags.allow_nan or any(map(_may_absorb_holes, parts))
-
-
-def _estimators_in(value: object) -> Iterator[Estimator]:
-    """Yield those among some parameters, and those that a search's grid would put in."""
-    if isinstance(value, dict | list | tuple):
-        for own in value.values() if isinstance(value, dict) else value:
-            yield from _estimators_in(own)
-    elif hasattr(value, "fit") and not hasattr(value, "rvs"):  # SciPy's distributions fit too
-        yield value
-        yield from _estimators_in(getattr(value, "steps", ()))
-
-
-def _may_absorb_holes(part: Estimator) -> bool:
-    is_known = type(part).__module__.split(".")[0] in ("sklearn", "sksmi")
-    if not is_known or isinstance(part, ColumnTransformer | preprocessing.FunctionTransformer):
-        return True
-    return get_tags(part).input_tags.allow_nan and not isinstance(part, _SCALERS)
+    def _accepts(self, rows: Copies, predict: Predict) -> bool:
+        """Return True if the fitted estimator predicts these incomplete rows."""
+        if not self._may_accept_missing:
+            return False
+        try:
+            with holding_warnings():  # which the real prediction raises, if they still apply
+                return not pd.isna(predict(rows, 0.0)).any()
+        except Exception:
+            return False

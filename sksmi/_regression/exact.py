@@ -1,4 +1,4 @@
-"""A model fitted exactly on each copy: its table, and its predictions. It keeps no rows."""
+"""A model fitted exactly on each imputation: its table and its predictions. It keeps no rows."""
 
 from collections.abc import Hashable, Iterator
 from copy import copy
@@ -12,12 +12,11 @@ from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
-from sksmi._glm.families import LINEAR
 from sksmi._glm.model import Model
-from sksmi._glm.newton import Curvature
+from sksmi._glm.newton import Curvature, Solution
 from sksmi._glm.rank import RANK_TOLERANCE
 from sksmi._glm.statistics import Estimates
-from sksmi._regression.baselines import Baselines, read_times
+from sksmi._regression.baselines import Baselines, read_times, warn_beyond_follow_up
 from sksmi._regression.covariance import CovarianceEstimator, require_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.design import Design
@@ -27,113 +26,183 @@ from sksmi._regression.separate import SeparateFits
 from sksmi._regression.table import CoefficientTable, Layout
 from sksmi._typing import Array
 from sksmi._warnings import emit
-from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, StackError
+
+
+class NoTableError(ValueError):
+    """An estimator has no table of coefficients on these data, for the reason in the message."""
 
 
 class ExactFit:
-    """With ``standalone``, each copy's fit can serve as a model of `sksmi.models`."""
+    """The maximum-likelihood fit of each imputation of an analysis.
+
+    Parameters
+    ----------
+    analysis : Analysis
+    standalone : bool, default=False
+        Also keep what each imputation's fit needs to serve as a model of `sksmi.models`.
+
+    Attributes
+    ----------
+    coefficients : ndarray of shape (m, n_coefficients)
+        In the likelihood's order, and the units of the data.
+    kept : ndarray of bool, of shape (n_coefficients,)
+        False for the coefficients of a column that is collinear with earlier ones.
+    idle : ndarray of shape (n_coefficients, n_directions)
+        The directions in which the coefficients can change without changing a fitted value.
+    is_separated : bool
+        Whether some imputation's likelihood has no finite maximum.
+    table : CoefficientTable or None
+        Predictions need none.
+    refusal : str
+        Why there is no table.
+    doubts : list of warnings
+        To be raised when the table is shown.
+    estimates : Estimates
+        With a table, each imputation's kept coefficients and their covariance.
+    df : callable
+        With a table, the complete-data degrees of freedom of linear functions of those.
+    """
 
     def __init__(self, analysis: Analysis, *, standalone: bool = False) -> None:
         data = RegressionData(analysis)
-        self.estimator, self.encoding = data.estimator, data.terms.encoding
-        self.input_names = data.terms.input_names
-        self.likelihood, self.intercept = data.likelihood.without_data(), data.design.intercept
-        self.classes = _classes(analysis.vectors["y"], data.classes)
+        self.estimator = data.estimator
+        self.encoding = data.terms.encoding
+        self.has_named_inputs = data.terms.has_named_inputs
+        self.steps_use_y = data.terms.steps_use_y
+        self.likelihood = data.likelihood.without_data()
+        self.intercept = data.design.intercept
+        self.classes = _classes_in_dtype(analysis.vectors["y"], data.classes)
         self.table: CoefficientTable | None = None
         self.refusal = ""
-        """Why there is no table. Predictions need none."""
         self.doubts = weight_warnings(analysis.sample_weight) if analysis.cov == "model" else []
-        """About the table."""
         try:
-            covariance = covariance_of(data)  # before the model uses up the design
+            covariance = covariance_of(data)  # first, since the model overwrites the design
         except StackError as error:
-            covariance, self.refusal = None, str(error)
+            covariance = None
+            self.refusal = str(error)
+
         model = data.full_model()
-        fits, to_raw = SeparateFits(data, model), _raw_units(data.design, model)
-        solution, owners = fits.solve(), self.likelihood.owners(len(data.design.labels))
-        self.kept = np.isin(owners, [model.columns[j] for j in model.kept]) | (owners < 0)
-        self.layout, self.losses = Layout(data, self.kept), solution.loss
-        self.coefficients = np.zeros((analysis.m, len(owners)))
-        """For each copy, in the likelihood's order and the units of the data."""
+        fits = SeparateFits(data, model)
+        solution = fits.solve()
+        to_raw = _to_raw_units(data.design, model)
+        # The design column of each coefficient, or -1 for an ancillary one such as a threshold.
+        column_of = self.likelihood.owners(len(data.design.labels))
+        self.kept = np.isin(column_of, [model.columns[j] for j in model.kept]) | (column_of < 0)
+        self.layout = Layout(data, self.kept)
+        self.losses = solution.loss
+        self.is_separated = bool(solution.flat.any())
+        self.coefficients = np.zeros((analysis.m, len(column_of)))
         self.coefficients[:, self.kept] = solution.theta @ to_raw.T
-        idle = _idle_directions(data.design, model)
-        self.idle = np.pad(
-            self.likelihood.per_predictor(idle), [(0, self.likelihood.n_ancillary), (0, 0)]
-        )
-        """The changes of the coefficients that change no fitted value."""
-        if self.likelihood == LINEAR and idle.size:
-            # Of all the least-squares fits, scikit-learn takes that with the least slopes.
-            slopes = slice(self.intercept, None)
-            moves = np.linalg.lstsq(idle[slopes], self.coefficients.T[slopes], rcond=None)[0]
-            self.coefficients -= (idle @ moves).T
+        idle = self.likelihood.per_predictor(_idle_directions(data.design, model))
+        self.idle = np.pad(idle, [(0, self.likelihood.n_ancillary), (0, 0)])
+
         if covariance is not None:
             try:
-                require_residual_df(model, covariance)
-                self.estimates = fits.estimates(to_raw.T, covariance)
-                """Of the kept coefficients, if there is a table."""
-                self.df = covariance.df_along(model, to_raw.T)
-                """Of linear functions of the kept coefficients."""
-                self.table = self.layout.table(self.estimates, self.df(self.layout.functions))
-                self.doubts += data.degeneracy.doubts_about_lone_columns(covariance.lone_columns)
-                self.doubts += self._doubts_about_clusters(data, covariance, model, to_raw)
+                self._make_table(data, model, fits, covariance, to_raw)
             except StackError as error:
                 self.refusal = str(error)
         if standalone:
-            is_known = self.table is not None and analysis.cov == "model"
-            self.covariances = (
-                self.estimates.covariance if is_known else _inverses(model, solution.theta, to_raw)
-            )
-            if solution.flat.any():
-                message = (
-                    f"{data.degeneracy.describe(solution.flat_columns)} The fit stops at very "
-                    "large values, with no usable standard errors. Merge rare categories, or drop "
-                    "the column."
-                )
-                emit([DegenerateFitWarning(message)])
+            self._keep_covariances(data, model, solution, to_raw)
+        else:
+            self._minimise_norm(column_of)
         self.baselines: list[Baselines] = []
         if analysis.event is not None:
-            matrices = self.matrices(analysis.X)
-            self.baselines = [
-                Baselines(data, i, self.eta(i, matrix)[0]) for i, matrix in enumerate(matrices)
-            ]
+            for imputation, matrix in enumerate(self.matrices(analysis.X)):
+                self.baselines.append(Baselines(data, imputation, self.eta(imputation, matrix)[0]))
 
-    def _doubts_about_clusters(
-        self, data: RegressionData, covariance: CovarianceEstimator, model: Model, to_raw: Array
-    ) -> list[SMIWarning]:
-        """Check the slopes, or failing any, the intercept. A lone column has its own warning."""
-        owners = self.likelihood.owners(len(data.design.labels))[self.kept]
-        first = self.intercept if owners.max(initial=0) > 0 else 0
-        checked = (owners >= first) & ~np.isin(owners, list(covariance.lone_columns))
-        labels = [data.design.labels[j] for j in owners[checked]]
-        return covariance.doubts_about_table(model, to_raw[checked].T, labels)
+    def _make_table(
+        self,
+        data: RegressionData,
+        model: Model,
+        fits: SeparateFits,
+        covariance: CovarianceEstimator,
+        to_raw: Array,
+    ) -> None:
+        """Pool the fits by Rubin's rules, and collect the warnings about their standard errors."""
+        require_residual_df(model, covariance)
+        self.estimates = fits.estimates(to_raw.T, covariance)
+        self.df = covariance.df_along(model, to_raw.T)
+        self.table = self.layout.table(self.estimates, self.df(self.layout.functions))
+        self.doubts += data.degeneracy.doubts_about_lone_columns(covariance.lone_columns)
 
-    def of_copy(self, number: int, X: Copies) -> "ExactFit":
-        """Return a standalone fit of one copy, for columns like X: those of the encoding."""
-        one, part = copy(self), slice(number, number + 1)
-        one.coefficients, one.covariances = self.coefficients[part], self.covariances[part]
-        one.losses, one.baselines = self.losses[part], self.baselines[part]
-        one.estimator, one.encoding = None, Encoding(Coder.of_columns(X, reference=True))
-        return one
+        # Too few clusters are looked for in the slopes, or in the intercept if there are none.
+        # A column that marks a single cluster has had its warning.
+        column_of = self.likelihood.owners(len(data.design.labels))[self.kept]
+        first_checked = self.intercept if column_of.max(initial=0) > 0 else 0
+        checked = (column_of >= first_checked) & ~np.isin(column_of, list(covariance.lone_columns))
+        labels = [data.design.labels[j] for j in column_of[checked]]
+        self.doubts += covariance.doubts_about_table(model, to_raw[checked].T, labels)
+
+    def _keep_covariances(
+        self, data: RegressionData, model: Model, solution: Solution, to_raw: Array
+    ) -> None:
+        """Keep each imputation's inverse information, and warn if it has no finite estimate."""
+        if self.table is not None and data.analysis.cov == "model":
+            self.covariances = self.estimates.covariance
+        else:
+            self.covariances = _inverse_information(model, solution.theta, to_raw)
+        if self.is_separated:
+            message = (
+                f"{data.degeneracy.describe(solution.flat_columns)} The fit stops at very large "
+                "values, with no usable standard errors. Merge rare categories, or drop the column."
+            )
+            emit([DegenerateFitWarning(message)])
+
+    def _minimise_norm(self, column_of: Array) -> None:
+        """With collinear columns, take the smallest of the coefficients that fit equally well.
+
+        scikit-learn's solvers end there, since they start from zero and never move in an idle
+        direction. Its regressors do not start the intercept from zero, so it does not count.
+        """
+        if not self.idle.size:
+            return
+        first_counted = 0 if len(self.classes) else self.intercept
+        counted = column_of >= first_counted
+        moves = np.linalg.lstsq(self.idle[counted], self.coefficients.T[counted], rcond=None)[0]
+        self.coefficients -= (self.idle @ moves).T
+
+    def require_table(self) -> CoefficientTable:
+        """Return the table, or raise NoTableError with the reason why there is none."""
+        if self.table is None:
+            raise NoTableError(self.refusal)
+        return self.table
+
+    def of_imputation(self, imputation: int, X: Copies) -> "ExactFit":
+        """Return the standalone fit of one imputation, for encoded columns like those of X."""
+        only = slice(imputation, imputation + 1)
+        fit = copy(self)
+        fit.coefficients = self.coefficients[only]
+        fit.covariances = self.covariances[only]
+        fit.losses = self.losses[only]
+        fit.baselines = self.baselines[only]
+        fit.estimator = None
+        fit.encoding = Encoding(Coder.of_columns(X, reference=True))
+        return fit
 
     @property
     def own_estimates(self) -> Estimates:
-        """Each copy's kept coefficients, with the inverse information."""
+        """Each imputation's kept coefficients, with its inverse information."""
         return Estimates(self.coefficients[:, self.kept], self.covariances)
 
-    def slopes(self, number: int) -> tuple[Array, Array]:
-        """Return a copy's slopes, with any intercept first, and its ancillary parameters."""
-        own = self.coefficients[number]
-        slopes, ancillary = np.split(own, [len(own) - self.likelihood.n_ancillary])
-        return slopes.reshape(self.likelihood.n_predictors, -1), ancillary
+    def slopes(self, imputation: int) -> tuple[Array, Array]:
+        """Return an imputation's slopes and its ancillary parameters.
+
+        The slopes have a row for each linear predictor, in which any intercept comes first.
+        """
+        coefficients = self.coefficients[imputation]
+        n_slopes = len(coefficients) - self.likelihood.n_ancillary
+        slopes = coefficients[:n_slopes].reshape(self.likelihood.n_predictors, -1)
+        return slopes, coefficients[n_slopes:]
 
     def matrices(self, X: Copies) -> Iterator[Array]:
-        """Yield each copy's columns, with any intercept first: shape (columns, rows)."""
+        """Yield each imputation's columns, with any intercept first: shape (columns, rows)."""
         columns = list(self.encoding.columns(X))
-        for number in range(X.m):
+        for imputation in range(X.m):
             matrix = np.ones((self.intercept + len(columns), len(X)))
-            for row, column in zip(matrix[self.intercept :], columns, strict=True):
-                row[:] = column.values
-                row[column.rows] = column.draws[number]
+            for values, column in zip(matrix[self.intercept :], columns, strict=True):
+                values[:] = column.values
+                values[column.rows] = column.draws[imputation]
             if not np.isfinite(matrix).all():
                 raise ValueError(
                     "X has missing (NaN) or infinite values in the model's columns. Correct or "
@@ -141,63 +210,76 @@ class ExactFit:
                 )
             yield matrix
 
-    def eta(self, number: int, matrix: Array) -> Array:
-        return self.slopes(number)[0] @ matrix
+    def eta(self, imputation: int, matrix: Array) -> Array:
+        """Return the linear predictors that an imputation's fit gives to one of the `matrices`."""
+        return self.slopes(imputation)[0] @ matrix
 
-    def _etas(self, X: Copies, shift: Array | float) -> Iterator[tuple[int, int, Array]]:
-        for own, matrix in enumerate(self.matrices(X)):
-            for number in paired(own, X.m, len(self.coefficients)):
-                yield own, number, self.eta(number, matrix) + shift
+    def _paired_etas(self, X: Copies, offset: Array | float) -> Iterator[tuple[int, int, Array]]:
+        """Yield the number of an imputation of X, that of a fit, and their linear predictors."""
+        for imputation, matrix in enumerate(self.matrices(X)):
+            for fit in paired(imputation, X.m, len(self.coefficients)):
+                yield imputation, fit, self.eta(fit, matrix) + offset
 
     def linear_predictors(self, X: Copies) -> Iterator[Array]:
-        return (eta for _, _, eta in self._etas(X, 0))
+        """Yield the linear predictors for each pair of an imputation of X and a fit."""
+        return (eta for _, _, eta in self._paired_etas(X, 0))
 
-    def predictions(self, X: Copies, shift: Array | float) -> Iterator[Array]:
-        """Yield what `Likelihood.predict` gives, for each pair of a copy and a fit."""
-        for _, number, eta in self._etas(X, shift):
-            yield self.likelihood.predict(eta, self.slopes(number)[1])
+    def predictions(self, X: Copies, offset: Array | float) -> Iterator[Array]:
+        """Yield what `Likelihood.predict` gives, for each pair of an imputation of X and a fit."""
+        for _, fit, eta in self._paired_etas(X, offset):
+            yield self.likelihood.predict(eta, self.slopes(fit)[1])
 
     @property
     def event_times(self) -> Array:
-        return np.unique(np.concatenate([own.times for own in self.baselines]))
+        return np.unique(np.concatenate([baselines.times for baselines in self.baselines]))
 
-    def survival(self, X: Copies, shift: Array | float, times: ArrayLike | None) -> pd.DataFrame:
-        """Return the mean of the fits' survival curves."""
-        times = read_times(self.event_times if times is None else times, len(X))
+    def survival(self, X: Copies, offset: Array | float, times: ArrayLike | None) -> pd.DataFrame:
+        """Return the mean of the fits' survival curves, by default at the event times."""
+        if times is None:
+            times = read_times(self.event_times, len(X))
+        else:
+            times = read_times(times, len(X))
+            warn_beyond_follow_up(self.baselines, X, times)
         curves = (
-            self.baselines[number].survival(X.imputation(own), eta[0], times)
-            for own, number, eta in self._etas(X, shift)
+            self.baselines[fit].survival(X.imputation(imputation), eta[0], times)
+            for imputation, fit, eta in self._paired_etas(X, offset)
         )
         return pd.DataFrame(mean(curves), X.index, pd.Index(times, name="time"))
 
 
-def paired(number: int, copies: int, fits: int) -> range:
-    """Pair copy l of new rows with fit l; or, if their numbers differ, all with all."""
-    return range(number, number + 1) if copies == fits else range(fits)
+def paired(imputation: int, n_imputations: int, n_fits: int) -> range:
+    """Return the fits that predict an imputation of new rows.
+
+    That is the fit with the same number, or every fit if there are not as many as imputations.
+    """
+    return range(imputation, imputation + 1) if n_imputations == n_fits else range(n_fits)
 
 
 def mean(arrays: Iterator[Array]) -> Array:
-    """Average arrays, so that identical ones come back to the last bit."""
+    """Average arrays as differences from the first, so that identical ones come back exactly."""
     first = next(arrays)
-    total, count = np.zeros(first.shape), 1
+    total = np.zeros(first.shape)
+    count = 1
     for array in arrays:
-        total += np.subtract(
-            array, first, where=array != first, out=np.zeros(first.shape), dtype=float
-        )
+        difference = np.zeros(first.shape)
+        total += np.subtract(array, first, where=array != first, out=difference, dtype=float)
         count += 1
     return first + total / count
 
 
-def _classes(y: Variable, classes: list[Hashable]) -> Array:
-    """Return a model's classes in y's own dtype."""
+def _classes_in_dtype(y: Variable, classes: list[Hashable]) -> Array:
+    """Return a model's classes as an array in the dtype of y."""
     if not classes:
         return np.empty(0)
-    cells = np.asarray(y.decode(np.unique(y.cells())))
-    return cells[[cells.tolist().index(label) for label in classes]]
+    values = np.asarray(y.decode(np.unique(y.cells())))
+    return values[[values.tolist().index(label) for label in classes]]
 
 
-def _raw_units(design: Design, model: Model) -> Array:
-    """Return the map from the full model's theta to the coefficients of its kept columns."""
+def _to_raw_units(design: Design, model: Model) -> Array:
+    """Return the matrix that maps the model's theta to the coefficients of its kept columns.
+
+    It undoes the model's orthonormal basis, and the design's centring and scaling.
+    """
     kept = [model.columns[j] for j in model.kept]
     to_raw = model.from_basis / design.scale[kept, None]
     if design.intercept:
@@ -207,20 +289,24 @@ def _raw_units(design: Design, model: Model) -> Array:
 
 
 def _idle_directions(design: Design, model: Model) -> Array:
+    """Return a basis of the null space of the design's columns, in the units of the data.
+
+    Each direction is one redundant column, minus the combination of kept columns that equals it.
+    """
     columns = np.array(model.columns, dtype=int)
-    idle = np.delete(np.arange(len(columns)), model.kept)
-    free = np.zeros((len(columns), len(idle)))
-    free[columns[model.kept]] = -model.from_basis @ model.to_basis[:, idle]
-    free[columns[idle], range(len(idle))] = 1
-    free[np.abs(free) < RANK_TOLERANCE] = 0
-    free /= design.scale[:, None]
+    redundant = np.delete(np.arange(len(columns)), model.kept)
+    directions = np.zeros((len(columns), len(redundant)))
+    directions[columns[model.kept]] = -model.from_basis @ model.to_basis[:, redundant]
+    directions[columns[redundant], range(len(redundant))] = 1
+    directions[np.abs(directions) < RANK_TOLERANCE] = 0
+    directions /= design.scale[:, None]
     if design.intercept:
-        free[0] -= design.centre @ free
-    return free
+        directions[0] -= design.centre @ directions
+    return directions
 
 
-def _inverses(model: Model, theta: Array, to_raw: Array) -> Array:
-    """Return each copy's inverse information, which is very large where it has none."""
+def _inverse_information(model: Model, theta: Array, to_raw: Array) -> Array:
+    """Return each imputation's inverse information, which is very large where it has none."""
     singles = np.eye(model.m, dtype=np.int16)
     curvature = Curvature(model, singles, model.information(theta, singles), np.eye(model.size))
     roots = np.array([to_raw @ curvature.inverse_root(i) for i in range(model.m)])

@@ -1,4 +1,4 @@
-"""Fit a transformer once, on the full stack, and apply it to every copy alike."""
+"""Fit a transformer once, on all the imputations stacked, and apply it to each of them alike."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,14 +8,12 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone
-from sklearn.cross_decomposition import CCA, PLSSVD, PLSCanonical, PLSRegression
+from sklearn.base import BaseEstimator, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
-from sksmi._analysis.estimators import PreprocessingSteps
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_copies
@@ -26,50 +24,66 @@ from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 PROBE_ROWS = 200
-_LEAST_SQUARES = CCA, PLSCanonical, PLSRegression, PLSSVD
+"""The number of rows on which a transformer is tried, to see which columns it reads."""
 
 
-def fit_on_stack(transformer: Estimator, analysis: Analysis, *, weighs: bool = False) -> Estimator:
-    """Fit a transformer in place, on all the copies; or on one, if they are identical.
-
-    With ``weighs``, the weights are meant for the transformer. Otherwise they are the model's:
-    counts repeat the rows, and other weights reach only the steps that request them.
-    """
-    if not weighs and (counts := analysis.counts) is not None:
-        units = analysis.take(np.repeat(np.arange(len(counts)), counts))
-        analysis = units.with_vectors(sample_weight=Variable.shared(np.ones(len(units.X)), units.m))
-    columns = (*analysis.X.variables.values(), *analysis.vectors.values())
-    varies = any(len(variable.rows) for variable in columns)
-    X, vectors = stacked_rows(analysis, range(analysis.m if varies else 1))
-    y, weight = vectors.get("y"), vectors.get("sample_weight")
-    with _naming_labels(analysis.X):
-        if weighs:
-            transformer.fit(X, y, sample_weight=weight)
-        elif not fit_with_routing(transformer, X, y, weight):
-            transformer.fit(X, y)
-    if y is not None and (names := _learners(transformer, X, y)):
-        message = (
-            f"{' and '.join(names)} learns from y, and is fitted and applied to the same rows. So "
-            "y leaks into the columns: p-values are far too small, and a model that is fitted to "
-            "them predicts new rows badly. For a test, use a transformer that needs no y, or fit "
-            "it beforehand on other rows and wrap it in FrozenEstimator. To predict, put it in "
-            "PooledEstimator(make_pipeline(transformer, model)), which keeps its cross-fitting."
-        )
-        emit([SMIWarning(message)])
+def fit_on_stack(transformer: Estimator, analysis: Analysis) -> Estimator:
+    """Fit a transformer in place as `fit_transformer` does, and return it."""
+    fit_transformer(transformer, analysis)
     return transformer
 
 
+def fit_transformer(
+    transformer: Estimator, analysis: Analysis, *, pass_weights: bool = False
+) -> bool:
+    """Fit a transformer in place on all the imputations, or on one if they are identical.
+
+    With ``pass_weights``, its ``fit`` gets the weights. Otherwise counts repeat the rows, and other
+    weights reach only the steps that request them through metadata routing.
+
+    Returns True, and warns, if the transformer learns from y.
+    """
+    counts = None if pass_weights else analysis.counts
+    if counts is not None:
+        analysis = analysis.take(np.repeat(np.arange(len(counts)), counts))
+        ones = Variable.shared(np.ones(len(analysis.X)), analysis.m)
+        analysis = analysis.with_vectors(sample_weight=ones)
+    columns = [*analysis.X.variables.values(), *analysis.vectors.values()]
+    n_stacked = analysis.m if any(len(column.rows) for column in columns) else 1
+    X, vectors = stacked_rows(analysis, range(n_stacked))
+    y = vectors.get("y")
+    weight = vectors.get("sample_weight")
+    with _naming_label_columns(analysis.X):
+        if pass_weights:
+            transformer.fit(X, y, sample_weight=weight)
+        elif not fit_with_routing(transformer, X, y, weight):
+            transformer.fit(X, y)
+
+    supervised = [] if y is None else _supervised_steps(transformer, X, y, analysis.X.table(0))
+    if supervised:
+        names = dict.fromkeys(type(step).__name__ for step in supervised)
+        message = (
+            f"{' or '.join(names)} learns from y, and is fitted and applied to the same rows. So y "
+            "leaks into its columns, and p-values for them are far too small. For a test or a "
+            "table, use a transformer that needs no y, or fit it beforehand on other rows and wrap "
+            "it in FrozenEstimator. For predictions alone, call predict on "
+            "PooledEstimator(make_pipeline(transformer, model)), which keeps any cross-fitting."
+        )
+        emit([SMIWarning(message)])
+    return bool(supervised)
+
+
 @contextmanager
-def _naming_labels(X: Copies) -> Iterator[None]:
-    """A step that needs numbers quotes the label that it met, so say in which column that is."""
+def _naming_label_columns(X: Copies) -> Iterator[None]:
+    """If a step fails on a label that it quotes, say which column of X has that label."""
     try:
         yield
     except ValueError as error:
         names = [
             name
-            for name, variable in X.variables.items()
-            if variable.levels is not None
-            and any(f"string to float: {str(label)!r}" in str(error) for label in variable.levels)
+            for name, column in X.variables.items()
+            if column.levels is not None
+            and any(f"string to float: {str(label)!r}" in str(error) for label in column.levels)
         ]
         if not names:
             raise
@@ -79,42 +93,44 @@ def _naming_labels(X: Copies) -> Iterator[None]:
         ) from error
 
 
-def _learners(transformer: Estimator, X: Table, y: Array) -> list[str]:
-    """Name the parts of a fitted transformer that use y."""
-    parts = list(_parts(transformer))
-    known = ("sklearn.", PreprocessingSteps.__module__)
-    foreign = [part for part in parts if not type(part).__module__.startswith(known)]
-    found = [part for part in parts if part not in foreign and _declares_y(part)]
-    if foreign and not found and _changes_with_y(transformer, X, y):
-        found = foreign
-    return list(dict.fromkeys(type(part).__name__ for part in found))
+def _supervised_steps(transformer: Estimator, X: Table, y: Array, probe: Table) -> list[Estimator]:
+    """Return the steps of a transformer, fitted on X and y, that may have learnt from y.
+
+    Those are the steps that declare it. If none does, they are all the innermost steps, provided
+    that shuffling y changes the output for the rows of ``probe`` and a plain refit does not.
+    """
+
+    def refit_differs(other_y: Array) -> bool:
+        output = clone(transformer).fit(X, other_y).transform(probe)
+        return not pd.DataFrame(_dense(output)).equals(expected)
+
+    steps = _steps_in(transformer)
+    if declared := list(filter(_declares_y, steps)):
+        return declared
+    expected = pd.DataFrame(_dense(transformer.transform(probe)))
+    if refit_differs(np.random.default_rng(0).permutation(y)) and not refit_differs(y):
+        return [step for step in steps if len(_steps_in(step)) == 1] or [transformer]
+    return []
 
 
-def _parts(estimator: Estimator) -> Iterator[Estimator]:
-    if not isinstance(estimator, FrozenEstimator):
-        yield estimator
-        for value in estimator.get_params(deep=False).values():
-            for item in value if isinstance(value, list) else [value]:
-                part = item[1] if isinstance(item, tuple) and len(item) > 1 else item
-                if hasattr(part, "get_params") and hasattr(part, "transform"):
-                    yield from _parts(part)
+def _steps_in(transformer: Estimator) -> list[Estimator]:
+    """Return a transformer and every transformer within it, except those that are frozen."""
+    parts = [transformer, *transformer.get_params(deep=True).values()]
+    wrappers = [part for part in parts if isinstance(part, FrozenEstimator)]
+    frozen = {id(part) for wrapper in wrappers for part in (wrapper, wrapper.estimator)}
+    return [
+        part
+        for part in parts
+        if isinstance(part, BaseEstimator) and hasattr(part, "transform") and id(part) not in frozen
+    ]
 
 
-def _declares_y(part: Estimator) -> bool:
-    scores = hasattr(part, "estimator") or hasattr(part, "score_func")
-    is_untagged = isinstance(part, _LEAST_SQUARES) or (isinstance(part, SelectorMixin) and scores)
-    return is_untagged or get_tags(part).target_tags.required
-
-
-def _changes_with_y(transformer: Estimator, X: Table, y: Array) -> bool:
-    """Others' transformers need not declare it, so see what a shuffled y does to them."""
-
-    def differs(other_y: Array) -> bool:
-        out = pd.DataFrame(_dense(clone(transformer).fit(X, other_y).transform(X)))
-        return not out.equals(expected)
-
-    expected = pd.DataFrame(_dense(transformer.transform(X)))
-    return differs(np.random.default_rng(0).permutation(y)) and not differs(y)
+def _declares_y(step: Estimator) -> bool:
+    """Return True if a step's tags require y, or if it selects columns by a model or a score."""
+    has_criterion = {"estimator", "score_func"} & step.get_params(deep=False).keys()
+    if isinstance(step, SelectorMixin) and has_criterion:
+        return True
+    return get_tags(step).target_tags.required
 
 
 def _dense(table: Table) -> Table:
@@ -124,35 +140,46 @@ def _dense(table: Table) -> Table:
 def trace_columns(
     transformer: Estimator, X: Copies, output: Copies
 ) -> dict[ColumnName, ColumnName] | None:
-    """Return the output column of each input, or None unless they pair off one to one.
+    """Return the output column of each input column, or None unless they pair off one to one.
 
-    Names cannot tell, since a step may keep them and yet mix the columns. So for each bit of an
-    input's position, the inputs that have it are shuffled, and then the others.
+    Names cannot tell, since a step may keep them and yet mix the columns. So for each binary digit
+    of an input's position, the rows are rotated first in the inputs whose digit is 0, and then in
+    those whose digit is 1. An output that has one source changes in exactly one of the two, which
+    gives that digit of its source's position.
     """
-    inputs, outputs = X.names, output.names
+    inputs = X.names
+    outputs = output.names
     if len(inputs) != len(outputs):
         return None
     X = X.take(np.unique(np.linspace(0, len(X) - 1, PROBE_ROWS).astype(int)))
-    shifted = {name: v.take(np.roll(np.arange(len(X)), 1)) for name, v in X.variables.items()}
+    rotation = np.roll(np.arange(len(X)), 1)
+    rotated = {name: column.take(rotation) for name, column in X.variables.items()}
 
-    def result(moved: Array) -> Array:
-        table = X.updated({name: shifted[name] for name in compress(inputs, moved)}).table(0)
+    def transform(is_rotated: Array) -> Array:
+        table = X.updated({name: rotated[name] for name in compress(inputs, is_rotated)}).table(0)
         return np.asarray(_dense(transformer.transform(table)), dtype=object)
 
     positions = np.arange(len(inputs))
-    before, source, moves = result(positions < 0), 0 * positions, positions < 0
-    for bit in 2 ** np.arange(max(len(inputs) - 1, 1).bit_length()):
-        clear, has = ((result(positions & bit == own) != before).any(axis=0) for own in (0, bit))
-        if np.any(clear & has):
+    baseline = transform(np.zeros(len(inputs), dtype=bool))
+    source = np.zeros(len(outputs), dtype=int)
+    has_source = np.zeros(len(outputs), dtype=bool)
+    for digit in range(max(len(inputs) - 1, 1).bit_length()):
+        is_one = (positions >> digit) % 2 == 1
+        follows_zeros = (transform(~is_one) != baseline).any(axis=0)
+        follows_ones = (transform(is_one) != baseline).any(axis=0)
+        if np.any(follows_zeros & follows_ones):
             return None
-        source, moves = source + bit * has, moves | clear | has
-    found = {inputs[source[j]]: outputs[j] for j in np.flatnonzero(moves)}
-    if len(found) < moves.sum():
+        source[follows_ones] += 2**digit
+        has_source |= follows_zeros | follows_ones
+    pairs = {inputs[source[j]]: outputs[j] for j in np.flatnonzero(has_source)}
+    if len(pairs) < has_source.sum():
         return None
-    constant = list(compress(outputs, ~moves))  # in these rows; they go by name, or else by order
-    found |= {name: name for name in constant if output.is_named and name in X.variables}
-    spare = (name for name in constant if name not in found.values())
-    return {name: found[name] if name in found else next(spare) for name in inputs}
+
+    # Outputs that are constant in these rows are paired by name, or else in order.
+    constant = list(compress(outputs, ~has_source))
+    pairs |= {name: name for name in constant if output.is_named and name in X.variables}
+    unpaired = (name for name in constant if name not in pairs.values())
+    return {name: pairs[name] if name in pairs else next(unpaired) for name in inputs}
 
 
 def output_names(transformer: Estimator) -> Array | None:
@@ -164,27 +191,26 @@ def output_names(transformer: Estimator) -> Array | None:
 
 
 def transform_copies(transformer: Estimator, X: Copies, *, named: bool) -> Copies:
-    """Transform each copy. With ``named``, arrays get the transformer's output names."""
-    names = output_names(transformer) if named else None
-    container = X.container
-
-    def apply(data: Table) -> Table:
-        out = _dense(transformer.transform(data))
-        if len(out) != len(X):
-            raise ValueError(
-                f"The transformer turned {len(X)} rows into {len(out)}. It must keep every row."
-            )
-        return out.set_axis(X.index) if isinstance(out, pd.DataFrame) else out
-
-    copies = [apply(data) for data in map(X.table, range(X.m))]
-    result = read_copies(copies).replace(
-        by_position=X.by_position, carried=X.carried, origin=X.origin
+    """Transform each imputation. With ``named``, arrays get the transformer's output names."""
+    tables = [_transform(transformer, X.table(imputation), X.index) for imputation in range(X.m)]
+    result = read_copies(tables).replace(
+        index=X.index, by_position=X.by_position, carried=X.carried, origin=X.origin
     )
-    if names is None or not isinstance(copies[0], np.ndarray):
-        return result.replace(index=X.index)
-    library = "pandas" if container.library == "numpy" else container.library
+    names = output_names(transformer) if named else None
+    if names is None or not isinstance(tables[0], np.ndarray):
+        return result
+    library = X.container.library if X.is_named else "pandas"
     return result.replace(
         variables=dict(zip(names, result.variables.values(), strict=True)),
-        index=X.index,
-        container=replace(container, library=library, schema=None),
+        container=replace(X.container, library=library, schema=None),
     )
+
+
+def _transform(transformer: Estimator, table: Table, index: pd.Index) -> Table:
+    """Transform one table into a dense one with the same rows."""
+    output = _dense(transformer.transform(table))
+    if len(output) != len(index):
+        raise ValueError(
+            f"The transformer turned {len(index)} rows into {len(output)}. It must keep every row."
+        )
+    return output.set_axis(index) if isinstance(output, pd.DataFrame) else output

@@ -15,7 +15,7 @@ from sksmi._analysis.outcome import carrying_outcome
 from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.holes import indicator
 from sksmi._data.origin import SELECTED_ON, chosen_on
-from sksmi._data.tables import NoColumns, is_polars
+from sksmi._data.tables import NoColumns, as_table, is_polars
 from sksmi._formula.coder import Coder
 from sksmi._impute.means import mean_table, with_commonest
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
@@ -112,7 +112,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         if is_polars(X):
             selected = X.select(names).with_columns(**marks)
         else:
-            selected = X[names].copy().assign(**marks)
+            selected = as_table(X)[names].copy().assign(**marks)
         if self._renames(names):
             selected.columns = list(self.get_feature_names_out())
         return selected

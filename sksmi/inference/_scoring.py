@@ -88,7 +88,7 @@ class ScoredCopy:
             weight = 1 if part.sample_weight is None else part.sample_weight.values
             part = part.with_vectors(sample_weight=Variable.shared(weight * factors, 1))
         if scorer is None:
-            return score(part, self.response("predict")[rows])
+            return score(self.estimator, part, self.response("predict")[rows])
         vectors = {key: np.asarray(vector.stacked([0])) for key, vector in part.vectors.items()}
         y = structured(vectors["y"], vectors["event"]) if "event" in vectors else vectors["y"]
         table = self._table.iloc[rows] if hasattr(self._table, "iloc") else self._table[rows]

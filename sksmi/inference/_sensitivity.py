@@ -16,10 +16,11 @@ from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
 from sksmi._layouts.imputations import read_data
 from sksmi._options import check_probability, listing, one_seed
-from sksmi._pooling.by_engine import fit_by_engine
+from sksmi._pooling.by_engine import fit_exactly
 from sksmi._pooling.estimator import PooledEstimator
 from sksmi._prepare.prepare import Shifts
 from sksmi._regression.data import require_outcome
+from sksmi._regression.exact import NoTableError
 from sksmi._typing import Array, ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit
 
@@ -158,9 +159,10 @@ def _check_missing(X: Copies, column: ColumnName, mask: Array) -> None:
 
 
 def _table(analysis: Analysis, confidence_level: float, selected: bool) -> pd.DataFrame:
-    fit = fit_by_engine(analysis)
-    if isinstance(fit, str) or fit.exact.table is None:
-        reason = fit if isinstance(fit, str) else fit.refusal
-        raise ValueError(f"There is no table of coefficients. {reason}")
+    try:
+        fit = fit_exactly(analysis)
+        table = fit.require_table()
+    except NoTableError as error:
+        raise ValueError(f"There is no table of coefficients. {error}") from None
     emit([*check_inference(analysis, "table"), *fit.doubts])
-    return replace(fit.exact.table, selected=selected).frame(confidence_level, exponentiate=False)
+    return replace(table, selected=selected).frame(confidence_level, exponentiate=False)

@@ -21,7 +21,7 @@ from sksmi.models._scores import score
 
 
 class EngineModel(BaseEstimator):
-    """Dummy-codes its own features, and takes weights and an offset."""
+    """Base class of a model that dummy-codes its features, and takes weights and an offset."""
 
     @each_warning_once()
     def fit(
@@ -31,40 +31,74 @@ class EngineModel(BaseEstimator):
 
         Parameters
         ----------
-        X : array or data frame
-            Text and category columns are dummy-coded against their first level.
-        y, sample_weight, offset : vector or column name
-            Weights are frequencies. An offset must be given to the predicting methods as well.
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The features. Text and categories are dummy-coded against their first level.
+        y : array-like of shape (n_samples,) or column name
+            The outcome. For a Cox model, a pair of column names ``(time, event)`` or a structured
+            array.
+        sample_weight : array-like of shape (n_samples,) or column name, default=None
+            The number of units that each row stands for.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            A known part of the linear predictor. It must then be given to `predict` as well.
+
+        Returns
+        -------
+        self : object
+            The fitted model.
         """
         analysis = read_analysis(X, y, sample_weight, offset, estimator=self)
-        holes = [name for name, variable in analysis.X.variables.items() if variable.has_missing]
-        if analysis.m > 1 or holes:
-            found = f"missing values (NaN) in {listing(holes)}" if holes else "several imputations"
-            raise ValueError(
-                f"The data have {found}, and this model fits one complete table. Wrap it: "
-                f"PooledEstimator({type(self).__name__}())."
-            )
+        incomplete = [name for name, column in analysis.X.variables.items() if column.has_missing]
+        if incomplete:
+            raise self._not_one_table(f"missing values (NaN) in {listing(incomplete)}")
+        if analysis.m > 1:
+            raise self._not_one_table("several imputations")
         record_features(self, analysis.X, analysis.role_columns)
         return self._adopt(ExactFit(analysis, standalone=True), analysis.offset is not None)
 
+    def _not_one_table(self, problem: str) -> ValueError:
+        return ValueError(
+            f"The data have {problem}, and this model fits one complete table. Wrap it: "
+            f"PooledEstimator({type(self).__name__}())."
+        )
+
     def _adopt(self, fit: ExactFit, has_offset: bool) -> Self:
-        """Become the fit of one table."""
-        found, layout = fit.own_estimates, fit.layout
-        self._exact, self._has_offset, self._table = fit, has_offset, layout.table(found, np.inf)
-        self.covariance_ = np.full((len(layout.index),) * 2, np.nan)
-        self.covariance_[np.ix_(layout.rows, layout.rows)] = layout.published(found).covariance[0]
-        self.coef_ = fit.slopes(0)[0][0, fit.intercept :]
+        """Set the fitted attributes from the exact fit of one table."""
+        estimates = fit.own_estimates
+        layout = fit.layout
+        self._exact = fit
+        self._has_offset = has_offset
+        self._table = layout.table(estimates, df=np.inf)
+        covariance = layout.published(estimates).covariance[0]
+        self.covariance_ = np.full((len(layout.index), len(layout.index)), np.nan)
+        self.covariance_[np.ix_(layout.rows, layout.rows)] = covariance
+        slopes, _ = fit.slopes(0)
+        self.coef_ = slopes[0, fit.intercept :]
         self.log_likelihood_ = -float(fit.losses[0])
-        self._finish(fit)
+        self._set_model_attributes(fit)
         return self
 
-    def _finish(self, fit: ExactFit) -> None:
-        """Set what belongs to this kind of model."""
+    def _set_model_attributes(self, fit: ExactFit) -> None:
+        """Set the fitted attributes that only this kind of model has."""
 
     def summary(
         self, confidence_level: float = 0.95, *, exponentiate: bool = False
     ) -> pd.DataFrame:
-        """Return the coefficients with Wald tests and intervals, as `PooledEstimator.summary`."""
+        """Return the coefficients, with their Wald tests and intervals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The level of the intervals.
+        exponentiate : bool, default=False
+            Give ``estimate``, ``ci_low`` and ``ci_high`` as odds or hazard ratios. ``std_error``
+            stays on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with ``estimate``, ``std_error``, ``statistic``, ``pvalue``,
+            ``ci_low`` and ``ci_high``. A column that is collinear with earlier ones has NaN.
+        """
         check_is_fitted(self)
         emit(self._exact.doubts)
         return self._table.frame(confidence_level, exponentiate).drop(columns=["df", "riv", "fmi"])
@@ -75,16 +109,17 @@ class EngineModel(BaseEstimator):
             raise ValueError(
                 "X holds several imputations. Use PooledEstimator to predict from them."
             )
-        data = read_features(self, X)
+        rows = read_features(self, X)
         check_offset(self._has_offset, offset)
-        for name, variable in data.variables.items():
-            check_finite(variable, repr(name), "those rows")
-        given = read_analysis(X, offset=offset, all_rows=True).offset
-        return data, 0.0 if given is None else given.values
+        for name, column in rows.variables.items():
+            check_finite(column, repr(name), "those rows")
+        offsets = read_analysis(X, offset=offset, all_rows=True).offset
+        return rows, 0.0 if offsets is None else offsets.values
 
     def _predictions(self, X: Table, offset: Vector) -> Array:
-        data, shift = self._read(X, offset)
-        return next(self._exact.predictions(data, shift))
+        """Return the likelihood's predictions, with a column for each row of X."""
+        rows, offsets = self._read(X, offset)
+        return next(self._exact.predictions(rows, offsets))
 
     def predict(self, X: Table, *, offset: Vector = None) -> Array:
         raise NotImplementedError
@@ -92,9 +127,26 @@ class EngineModel(BaseEstimator):
     def score(
         self, X: Table, y: Vector, sample_weight: Vector = None, *, offset: Vector = None
     ) -> float:
-        """Return the accuracy; for a Cox model, Harrell's concordance index within strata."""
+        """Return the accuracy, or for a Cox model, Harrell's concordance index within strata.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The rows to predict, without missing values.
+        y : array-like of shape (n_samples,) or column name
+            The true outcome, in any form that `fit` takes.
+        sample_weight : array-like of shape (n_samples,) or column name, default=None
+            The weight of each row.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        float
+            The score, between 0 and 1.
+        """
         analysis = read_analysis(X, y, sample_weight, offset, estimator=self)
-        return score(analysis, self.predict(analysis.X, offset=analysis.offset))
+        return score(self, analysis, self.predict(analysis.X, offset=analysis.offset))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import Specification, specify
 from sksmi._analysis.response import Response
 from sksmi._analysis.survival import FORMS, require_known
-from sksmi._data.variable import joint_codes
+from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.cox import Cox
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._options import check_option
@@ -36,20 +36,37 @@ class CoxRegression(EngineModel):
     Parameters
     ----------
     ties : {"efron", "breslow"}, default="efron"
-    strata : column name or list of them, optional
-        Each combination of their values has its own baseline hazard. They are no features.
+        The approximation to the partial likelihood for events at the same time.
+    strata : column name or list of them, default=None
+        Each combination of these columns' values has its own baseline hazard. They are not
+        features.
 
     Attributes
     ----------
-    coef_ : ndarray
-        Log hazard ratios, in the order of `summary`; zero for a redundant column.
-    covariance_ : ndarray
+    coef_ : ndarray of shape (n_coefficients,)
+        The log hazard ratios, in the order of `summary`. A redundant column has zero.
+    covariance_ : ndarray of shape (n_coefficients, n_coefficients)
         The inverse information.
     log_likelihood_ : float
         The log partial likelihood.
-    event_times_ : ndarray
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    event_times_ : ndarray of shape (n_event_times,)
+        The distinct times of the events, in increasing order.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those features, if they are all strings.
+
+    See Also
+    --------
+    sksmi.PooledEstimator : Fits this model on a table with missing values.
+    sksmi.StackedMITest : Tests its coefficients on such a table.
+
+    References
+    ----------
+    .. [1] D. R. Cox, "Regression models and life-tables", Journal of the Royal Statistical
+       Society B 34, 1972.
+    .. [2] B. Efron, "The efficiency of Cox's likelihood function for censored data", Journal of
+       the American Statistical Association 72, 1977.
 
     Examples
     --------
@@ -68,26 +85,50 @@ class CoxRegression(EngineModel):
         self.ties = ties
         self.strata = strata
 
-    def _finish(self, fit: ExactFit) -> None:
+    def _set_model_attributes(self, fit: ExactFit) -> None:
         self.event_times_ = fit.event_times
 
     def predict(self, X: Table, *, offset: Vector = None) -> Array:
-        """Return the risk score: the log hazard, relative to a row of zeros."""
+        """Return the risk score of each row.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The rows to predict, without missing values.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The log hazard, relative to a row of zeros.
+        """
         return self._predictions(X, offset)[0]
 
     def predict_survival_function(
         self, X: Table, times: ArrayLike | None = None, *, offset: Vector = None
     ) -> pd.DataFrame:
-        """Return each row's probability of outlasting each of ``times``.
+        """Return the survival curve of each row.
+
+        A curve stays level after the last event of its stratum. Times beyond the stratum's
+        follow-up draw a warning.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The rows to predict, without missing values.
+        times : array-like of shape (n_times,), default=None
+            The times at which to evaluate the curves. By default, ``event_times_``.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
 
         Returns
         -------
-        DataFrame
-            One row for each of X, and one column for each time; by default ``event_times_``. A
-            curve stays level after its stratum's last event.
+        DataFrame of shape (n_samples, n_times)
+            Each row's probability of surviving beyond each time.
         """
-        data, shift = self._read(X, offset)
-        return self._exact.survival(data, shift, times)
+        rows, offsets = self._read(X, offset)
+        return self._exact.survival(rows, offsets, times)
 
 
 @specify.register(CoxRegression)
@@ -98,33 +139,36 @@ def _specification(model: CoxRegression) -> Specification:
 
 
 def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
-    if analysis.y is None or analysis.event is None:
+    """Check a survival outcome, and return its partial likelihood."""
+    time = analysis.y
+    event = analysis.event
+    if time is None or event is None:
         raise ValueError(f"A Cox model needs a survival outcome as y: {FORMS}.")
-    time, event, weight = analysis.y, analysis.event, analysis.sample_weight
     require_known(time, event)
     strata = analysis.columns_for(Role.STRATA)
-    for name, variable in strata.items():
-        if variable.has_missing:
+    for name, column in strata.items():
+        if column.has_missing:
             raise ValueError(
                 f"The strata column {name!r} has missing values (NaN). Impute it beforehand with "
                 "MultipleImputer, or drop those rows."
             )
-
-    if efron and (counts := analysis.counts) is not None and np.any(counts[event.values > 0] > 1):
+    counts = analysis.counts
+    if efron and counts is not None and np.any(counts[event.values > 0] > 1):
         emit([_EFRON_WEIGHTS])
+    weight = analysis.sample_weight or Variable.shared(np.ones(len(analysis.X)), analysis.m)
 
-    def risk_sets(copy: int) -> RiskSets:
-        seen = (event.encoded(copy) > 0) & (weight is None or weight.encoded(copy) > 0)
-        if not seen.any():
+    def risk_sets(imputation: int) -> RiskSets:
+        is_event = (event.encoded(imputation) > 0) & (weight.encoded(imputation) > 0)
+        if not is_event.any():
             raise ValueError(
                 "y has no events: every time is censored, or has weight zero. Check that the event "
                 "is 1 where it was seen."
             )
-        codes = joint_codes(strata.values(), len(seen), copy)
-        return RiskSets(time.encoded(copy), seen, codes, efron=efron)
+        stratum = joint_codes(strata.values(), len(is_event), imputation)
+        return RiskSets(time.encoded(imputation), is_event, stratum, efron=efron)
 
-    varies = any(len(v.rows) for v in (time, event, weight, *strata.values()) if v is not None)
-    sets = (
-        [risk_sets(copy) for copy in range(analysis.m)] if varies else [risk_sets(0)] * analysis.m
-    )
-    return Response(Cox(sets), [event])
+    if any(len(column.rows) for column in (time, event, weight, *strata.values())):
+        all_risk_sets = [risk_sets(imputation) for imputation in range(analysis.m)]
+    else:  # they are the same in every imputation
+        all_risk_sets = [risk_sets(0)] * analysis.m
+    return Response(Cox(all_risk_sets), [event])

@@ -1,5 +1,7 @@
 """The proportional-odds model for an ordered outcome."""
 
+from itertools import compress
+
 import numpy as np
 from pandas.api import types
 from sklearn.base import ClassifierMixin
@@ -28,18 +30,32 @@ class OrdinalRegression(OrderedClassesMixin, ClassifierMixin, EngineModel):
 
     Attributes
     ----------
-    classes_ : ndarray
+    classes_ : ndarray of shape (n_classes,)
         From the lowest to the highest. For labels that is not the alphabetical order, which
         scikit-learn's metrics of probabilities and ``cross_val_predict`` assume: give those
         ``y.cat.codes``.
-    coef_ : ndarray
-        Log odds ratios, in the order of `summary`; zero for a redundant column.
+    coef_ : ndarray of shape (n_coefficients,)
+        The log odds ratios, in the order of `summary`. A redundant column has zero.
     thresholds_ : ndarray of shape (n_classes - 1,)
+        The cut points between neighbouring classes, on the scale of the log odds.
     covariance_ : ndarray
-        Of the coefficients and then the thresholds: the inverse observed information.
+        The inverse observed information, of the coefficients and then the thresholds.
     log_likelihood_ : float
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+        The log-likelihood at the estimates.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of those features, if they are all strings.
+
+    See Also
+    --------
+    sksmi.PooledEstimator : Fits this model on a table with missing values.
+    sklearn.linear_model.LogisticRegression : A model for classes that have no order.
+
+    References
+    ----------
+    .. [1] P. McCullagh, "Regression models for ordinal data", Journal of the Royal Statistical
+       Society B 42, 1980.
 
     Examples
     --------
@@ -53,22 +69,50 @@ class OrdinalRegression(OrderedClassesMixin, ClassifierMixin, EngineModel):
     (array([2.]), array([-1.,  1.]))
     """
 
-    def _finish(self, fit: ExactFit) -> None:
-        slopes, ancillary = fit.slopes(0)
-        self.classes_, self.thresholds_ = fit.classes, np.append(0, ancillary) - slopes[0, 0]
+    def _set_model_attributes(self, fit: ExactFit) -> None:
+        # The engine has an intercept, and holds the first threshold at zero.
+        slopes, later_thresholds = fit.slopes(0)
+        self.thresholds_ = np.append(0, later_thresholds) - slopes[0, 0]
+        self.classes_ = fit.classes
 
     def predict_proba(self, X: Table, *, offset: Vector = None) -> Array:
-        """Return the probability of each of ``classes_``."""
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The rows to predict, without missing values.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The probabilities, in the order of ``classes_``.
+        """
         probabilities = self._predictions(X, offset).T
         self._warn_if_out_of_order()
         return probabilities
 
     def predict(self, X: Table, *, offset: Vector = None) -> Array:
-        """Return the most probable class."""
-        best = self._predictions(X, offset).argmax(axis=0)
-        return self.classes_[best]
+        """Return the most probable class.
 
-    score = EngineModel.score  # which takes an offset
+        Parameters
+        ----------
+        X : {array-like, dataframe} of shape (n_samples, n_features)
+            The rows to predict, without missing values.
+        offset : array-like of shape (n_samples,) or column name, default=None
+            The offset of each row. It is required if, and only if, `fit` had one.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            One of ``classes_`` for each row.
+        """
+        most_probable = self._predictions(X, offset).argmax(axis=0)
+        return self.classes_[most_probable]
+
+    score = EngineModel.score  # ClassifierMixin's takes no offset
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -82,13 +126,15 @@ def _specification(model: OrdinalRegression) -> Specification:
 
 
 def _read_ranks(analysis: Analysis) -> Response:
+    """Check an ordered outcome, and return its likelihood."""
     y, classes = class_codes(_in_order(plain_outcome(analysis)), "an ordinal model")
-    for copy in range(analysis.m):
-        weights = analysis.sample_weight.encoded(copy) if analysis.sample_weight else None
-        counts = np.bincount(y.encoded(copy), weights, len(classes))
-        # The thresholds about an empty class would cross.
-        if absent := [c for c, count in zip(classes[1:-1], counts[1:-1], strict=True) if not count]:
-            where = f"imputation {copy + 1}" if analysis.m > 1 else "the data"
+    for imputation in range(analysis.m):
+        weights = analysis.sample_weight.encoded(imputation) if analysis.sample_weight else None
+        totals = np.bincount(y.encoded(imputation), weights, len(classes))
+        # The two thresholds of an empty class between others would cross.
+        absent = list(compress(classes[1:-1], totals[1:-1] == 0))
+        if absent:
+            where = f"imputation {imputation + 1}" if analysis.m > 1 else "the data"
             raise ValueError(
                 f"Class {listing(absent)} of y has no rows of positive weight in {where}, so its "
                 "thresholds cannot be estimated. Merge it with a neighbour."

@@ -1,5 +1,6 @@
 """The score of a model's predictions: accuracy, R² or Harrell's concordance index."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,58 +12,72 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import is_cox
 from sksmi._analysis.survival import FORMS
 from sksmi._data.variable import joint_codes
-from sksmi._typing import Array
+from sksmi._typing import Array, Estimator
 
 
-def score(analysis: Analysis, predictions: Array) -> float:
-    """Return the mean score over the copies of y."""
+def score(model: Estimator, analysis: Analysis, predictions: Array) -> float:
+    """Return the score of a fitted model's predictions, averaged over the imputations of y."""
     if analysis.y is None:
         raise ValueError("score requires y to be passed, but the target y is None.")
     if analysis.event is None and is_cox(analysis.estimator):
         raise ValueError(f"y must be a survival outcome: {FORMS}.")
     analysis.check_complete([])
-    bare = replace(analysis, X=analysis.X.replace(variables={}))
-    of_copy = _of_plain_outcome if analysis.event is None else _concordance
-    return float(np.mean([of_copy(bare.imputation(i), predictions) for i in range(analysis.m)]))
+    outcome = replace(analysis, X=analysis.X.replace(variables={}))
+    imputations = map(outcome.imputation, range(analysis.m))
+    if analysis.event is not None:
+        return float(np.mean([_concordance(one, predictions) for one in imputations]))
+    metric = accuracy_score if is_classifier(model) else r2_score
+    return float(np.mean([_apply_metric(metric, one, predictions) for one in imputations]))
 
 
-def _of_plain_outcome(analysis: Analysis, predictions: Array) -> float:
-    vectors = {key: np.asarray(v.stacked([0])) for key, v in analysis.vectors.items()}
-    y, weight = vectors["y"], vectors.get("sample_weight")
+def _apply_metric(metric: Callable[..., float], analysis: Analysis, predictions: Array) -> float:
+    """Return one of scikit-learn's metrics, for an analysis on one data set."""
+    vectors = {key: np.asarray(vector.stacked([0])) for key, vector in analysis.vectors.items()}
+    y = vectors["y"]
     if types.infer_dtype(y) == "interval":  # from pandas.cut, and unknown to scikit-learn
-        y, predictions = y.astype(str), predictions.astype(str)
-    metric = accuracy_score if is_classifier(analysis.estimator) else r2_score
-    return metric(y, predictions, sample_weight=weight)
+        y = y.astype(str)
+        predictions = predictions.astype(str)
+    return metric(y, predictions, sample_weight=vectors.get("sample_weight"))
 
 
 def _concordance(analysis: Analysis, risk: Array) -> float:
-    """Return the share of comparable pairs in which the higher risk fails first, in n log² n.
+    """Return Harrell's index: the share of comparable pairs in which the higher risk fails first.
 
-    A pair is comparable if it is in one stratum, and one fails while the other is followed.
+    Two rows are comparable if they are in one stratum, and one fails while the other is still
+    followed. A pair with equal risks counts half. The time taken is of order n log² n.
     """
-    time, event, n = analysis.vectors["y"].values, analysis.vectors["event"].values > 0, len(risk)
+    n = len(risk)
+    time = analysis.vectors["y"].values
+    is_event = analysis.vectors["event"].values > 0
     weight = np.ones(n) if analysis.sample_weight is None else analysis.sample_weight.values
-    strata = joint_codes(analysis.columns_for(Role.STRATA).values(), n)
-    # In order of stratum and time, with an event before a censoring at the same time.
-    moment = (strata * n + np.unique(time, return_inverse=True)[1]) * 2 + ~event
-    order = np.argsort(moment)
-    start = np.searchsorted(moment[order], moment[event], side="right")
-    stop = np.searchsorted(strata[order], strata[event], side="right")
-    rank = np.unique(risk, return_inverse=True)[1]
+    stratum = joint_codes(analysis.columns_for(Role.STRATA).values(), n)
+    _, time_rank = np.unique(time, return_inverse=True)
+    _, risk_rank = np.unique(risk, return_inverse=True)
 
-    def outlasting(keys: Array, wanted: Array) -> Array:
-        """For each event, the weight of the rows that outlast it and have the wanted key."""
-        places = keys[order] * (n + 1) + np.arange(n)
-        by_key = np.argsort(places)
-        totals = np.append(0, np.cumsum(weight[order][by_key]))
-        ends = np.searchsorted(places[by_key], wanted * (n + 1) + np.array([start, stop]))
-        return totals[ends[1]] - totals[ends[0]]
+    # Sort by stratum and time, with an event before a censoring at the same time. The rows that
+    # outlast an event are then those from its `start` up to its `stop`.
+    sort_key = 2 * (stratum * n + time_rank) + ~is_event
+    order = np.argsort(sort_key)
+    start = np.searchsorted(sort_key[order], sort_key[is_event], side="right")
+    stop = np.searchsorted(stratum[order], stratum[is_event], side="right")
 
-    pairs = weight[event] @ outlasting(0 * rank, 0 * rank[event])
-    if not pairs > 0:
+    def outlasting_weight(group: Array, wanted_group: Array) -> Array:
+        """For each event, total the weights of the rows of its wanted group that outlast it."""
+        group_and_position = group[order] * (n + 1) + np.arange(n)
+        by_group = np.argsort(group_and_position)
+        cumulative = np.append(0, np.cumsum(weight[order][by_group]))
+        bounds = wanted_group * (n + 1) + np.array([start, stop])
+        first, last = np.searchsorted(group_and_position[by_group], bounds)
+        return cumulative[last] - cumulative[first]
+
+    one_group = np.zeros(n, dtype=int)
+    comparable = weight[is_event] @ outlasting_weight(one_group, one_group[is_event])
+    if not comparable > 0:
         raise ValueError("No row outlasts an event, so there is no concordance. Score more rows.")
-    agreeing = outlasting(rank, rank[event]) / 2
-    for bit in range(int(rank.max()).bit_length()):  # a lower rank first differs in some bit
-        own = rank[event] >> bit
-        agreeing += (own & 1) * outlasting(rank >> bit, own - 1)
-    return float(weight[event] @ agreeing / pairs)
+    concordant = outlasting_weight(risk_rank, risk_rank[is_event]) / 2
+    # A lower rank has the same leading binary digits up to some digit, and there has 0 for 1.
+    for n_dropped in range(int(risk_rank.max()).bit_length()):
+        leading = risk_rank >> n_dropped
+        ends_in_one = leading[is_event] & 1
+        concordant += ends_in_one * outlasting_weight(leading, leading[is_event] - 1)
+    return float(weight[is_event] @ concordant / comparable)

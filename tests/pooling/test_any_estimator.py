@@ -99,13 +99,20 @@ def test_other_libraries_get_plain_names(formula):
     assert_array_equal(found.coef_names_, expected.estimators_[0].feature_names_in_)
 
 
-def test_the_users_own_names_are_kept_unless_the_library_refuses_them():
-    frames, y = make_frames()
-    frames = [f[["a"]].set_axis(["dose:mg"], axis=1) for f in frames]
-    for library, name in {"mine": "dose:mg", "xgboost": "dose:mg", "lightgbm": "dose_mg"}.items():
-        kind = type("Model", (Cautious,), {"__module__": library})
-        fitted = PooledEstimator(kind()).fit(frames, y > 0).estimators_[0]
-        assert fitted.feature_names_in_.tolist() == [name]
+@pytest.mark.parametrize(
+    ("refused", "expected"),
+    [("", ["dose:mg", "g[v]"]), ("[]<", ["dose:mg", "g_v_"]), ("[]:", ["dose_mg", "g_v_"])],
+)
+def test_names_are_changed_only_as_far_as_the_estimator_needs(refused, expected):
+    class Fussy(Ridge):
+        def fit(self, X, y):
+            if set("".join(X.columns)) & set(refused):
+                raise RuntimeError("A name has a special character.")
+            return super().fit(X, y)
+
+    X = pd.DataFrame({"dose:mg": np.arange(6.0), "g": list("uv") * 3})
+    fitted = PooledEstimator(Fussy()).fit([X, X], np.arange(6.0)).estimators_[0]
+    assert fitted.feature_names_in_.tolist() == expected
 
 
 @pytest.mark.parametrize("model", [LINEAR, Ridge(1e-9)])
