@@ -1,1 +1,1 @@
-"""Columns and their imputed copies: what they hold, and how rows and levels are matched."""
+"""Columns across imputations: what they hold, and how their rows and levels are matched."""

@@ -1,6 +1,7 @@
-"""Refuse missing, infinite and out-of-range cells, saying where they are."""
+"""Refuse missing, infinite and out-of-range values, saying where they are."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,65 +10,74 @@ from sksmi._typing import Array
 from sksmi.exceptions import SMIWarning
 
 
-def first_offence(
-    variable: Variable, is_bad: Callable[[Array], Array]
-) -> tuple[str, int, float] | None:
-    """Find the first copy with a bad cell; return its name, its number of them, and one."""
-    shared, own = is_bad(variable.values), is_bad(variable.draws)
-    if not (shared.any() or own.any()):
+class InvalidValues(NamedTuple):
+    """The invalid values in one imputation of a column, described for an error message."""
+
+    dataset: str
+    """Such as "Imputation 3", or "The data" if there is only one data set."""
+    n_rows: int
+    example: float
+
+
+def first_offence(variable: Variable, is_invalid: Callable[[Array], Array]) -> InvalidValues | None:
+    """Describe the first imputation in which a column has invalid values; None if none has."""
+    invalid_in_first = is_invalid(variable.values)
+    invalid_draws = is_invalid(variable.draws)
+    if not (invalid_in_first.any() or invalid_draws.any()):
         return None
-    imputation = 0 if shared.any() else int(np.argmax(own.any(axis=1)))
+    imputation = 0 if invalid_in_first.any() else int(np.argmax(invalid_draws.any(axis=1)))
     values: Array = variable.encoded(imputation)
-    bad = values[is_bad(values)]
-    return (
-        f"Imputation {imputation + 1}" if len(variable.draws) > 1 else "The data",
-        len(bad),
-        bad[0],
-    )
+    invalid_values = values[is_invalid(values)]
+    dataset = f"Imputation {imputation + 1}" if len(variable.draws) > 1 else "The data"
+    return InvalidValues(dataset, len(invalid_values), invalid_values[0])
 
 
 def check_finite(variable: Variable, label: str, what_to_drop: str) -> None:
+    """Refuse a column that has missing or infinite values. ``label`` names it in the error."""
     if (
         variable.levels is None
         and np.isfinite(variable.values).all()
         and np.isfinite(variable.draws).all()
     ):
         return
-    if offence := first_offence(variable, variable.is_missing):
-        fix = f"{'Fill them in' if label == 'offset' else 'Impute them'}, or drop {what_to_drop}."
+    if missing := first_offence(variable, variable.is_missing):
+        remedy = "Fill them in" if label == "offset" else "Impute them"
         raise ValueError(
-            f"{offence[0]} still has missing values (NaN) in {label} ({offence[1]} rows). {fix}"
+            f"{missing.dataset} still has missing values (NaN) in {label} ({missing.n_rows} rows). "
+            f"{remedy}, or drop {what_to_drop}."
         )
     check_no_infinity(variable, label)
 
 
 def check_no_infinity(variable: Variable, label: str) -> None:
-    if offence := first_offence(variable, np.isinf):
+    """Refuse a column that has infinite values. ``label`` names it in the error."""
+    if infinite := first_offence(variable, np.isinf):
         raise ValueError(
-            f"{offence[0]} has infinite values in {label} ({offence[1]} rows). Correct them, or "
-            "set them to NaN before imputing."
+            f"{infinite.dataset} has infinite values in {label} ({infinite.n_rows} rows). Correct "
+            "them, or set them to NaN before imputing."
         )
 
 
 def check_weights(weights: Variable) -> None:
-    if offence := first_offence(weights, np.isnan):
+    """Refuse sample weights that are missing, infinite, negative, or all zero."""
+    if missing := first_offence(weights, np.isnan):
         raise ValueError(
-            f"{offence[0]} has missing values (NaN) in sample_weight ({offence[1]} rows). If those "
-            "rows lie outside a subsample, keep them and give them weight zero, as with "
+            f"{missing.dataset} has missing values (NaN) in sample_weight ({missing.n_rows} rows). "
+            "If those rows lie outside a subsample, keep them and give them weight zero, as with "
             ".fillna(0): dropping them could drop clusters from a design."
         )
     check_no_infinity(weights, "sample_weight")
-    if offence := first_offence(weights, lambda values: values < 0):
+    if negative := first_offence(weights, lambda values: values < 0):
         raise ValueError(
-            f"{offence[0]} has negative values in sample_weight ({offence[1]} rows). Weights "
-            "must be zero or more; correct or drop those rows."
+            f"{negative.dataset} has negative values in sample_weight ({negative.n_rows} rows). "
+            "Weights must be zero or more; correct or drop those rows."
         )
     if not all(weights.encoded(i).any() for i in range(len(weights.draws))):
         raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
 
 
 def weight_warnings(weights: Variable | None) -> list[SMIWarning]:
-    """Warn of weights that cannot be frequencies."""
+    """Return a warning if the weights have fractions, and so cannot be frequencies."""
     if weights is None or not np.any(weights.cells() % 1):
         return []
     return [

@@ -1,4 +1,4 @@
-"""The internal type for m copies of a table, which `Imputations` wraps."""
+"""The internal type for m imputations of a table, which the public `Imputations` wraps."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,12 +16,14 @@ from sksmi._typing import Array, ColumnName, Columns, Table
 
 
 class Carried(Enum):
-    """Names of carried columns that cannot clash with a user's."""
+    """Names for columns that travel with the features. They cannot clash with a user's names."""
 
     IMPUTED_Y = auto()
+    """The y that was passed to an imputer, with its missing values imputed."""
     Y = auto()
-    """From the left side of an earlier step's formula; and so is the next."""
+    """The outcome on the left side of the formula of an earlier step in a pipeline."""
     EVENT = auto()
+    """The event indicator of that outcome, if it is a survival time."""
 
     def __repr__(self) -> str:
         return "'event'" if self is Carried.EVENT else "'y'"
@@ -29,22 +31,27 @@ class Carried(Enum):
 
 @dataclass(frozen=True)
 class Copies:
-    """m copies of the same rows. One table, complete or not, is a single copy."""
+    """m imputations of the same rows. A single table, complete or not, has m = 1."""
 
     variables: dict[ColumnName, Variable]
+    """The features, by name."""
     index: pd.Index
     m: int
     container: Container
+    """The kind of table that the user gave."""
     orders: dict[int, Array] = field(default_factory=dict)
-    """For each copy whose rows were reordered on reading, where the rows came from."""
+    """For each imputation whose rows were reordered on reading, their original positions."""
     by_position: bool = False
-    """Whether vectors match these rows by position: so for one table, and what is made of it."""
+    """Whether y and other vectors match the rows by position, and not by index label.
+
+    That holds for a single table, and for imputations that were made from one.
+    """
     carried: dict[ColumnName, Variable] = field(default_factory=dict)
-    """Columns that are no features, but that a later step of a pipeline may name, such as y."""
+    """Columns that are not features, but that a later step of a pipeline may name, such as y."""
     origin: Origin | None = None
-    """How the copies were made, if that was here."""
+    """How the imputations were made, if this package made them."""
     learnt_apart: frozenset[ColumnName] = frozenset()
-    """Columns for which `Imputations.map` learnt something from each copy on its own."""
+    """Columns for which `Imputations.map` fitted something to each imputation separately."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -59,7 +66,7 @@ class Copies:
         return self.container.library != "numpy"
 
     def replace(self, **changes: Any) -> "Copies":
-        """Return changed copies, which no longer remember how they were read."""
+        """Return the data with some fields changed, and without the ``orders`` of reading."""
         return replace(self, orders={}, **changes)
 
     def with_variables(self, variables: Mapping[ColumnName, Variable]) -> "Copies":
@@ -68,9 +75,11 @@ class Copies:
         return self.replace(variables=dict(named))
 
     def select(self, names: Iterable[ColumnName]) -> "Copies":
+        """Keep only the named columns as features."""
         return self.with_variables({name: self.column(name) for name in names})
 
     def take(self, rows: Array) -> "Copies":
+        """Keep the rows at the given positions, in every imputation."""
         variables = {name: variable.take(rows) for name, variable in self.variables.items()}
         carried = {name: variable.take(rows) for name, variable in self.carried.items()}
         origin = self.origin and self.origin.take(rows)
@@ -78,44 +87,53 @@ class Copies:
         return self.replace(variables=variables, index=index, carried=carried, origin=origin)
 
     def updated(self, columns: Mapping[ColumnName, Variable]) -> "Copies":
-        """Replace features, carried columns or levels of the index. Append any others."""
-        aside = {n: v for n, v in columns.items() if n not in self.variables and self.has(n)}
-        features = {name: v for name, v in columns.items() if name not in aside}
-        return self.replace(variables=self.variables | features, carried=self.carried | aside)
+        """Replace features, carried columns or levels of the index. Append others as features."""
+        carried = {
+            name: column
+            for name, column in columns.items()
+            if name not in self.variables and self.has(name)
+        }
+        features = {name: column for name, column in columns.items() if name not in carried}
+        return self.replace(variables=self.variables | features, carried=self.carried | carried)
 
     def then(self, step: Callable[["Copies"], "Copies"], *, renames: bool = False) -> "Copies":
-        """Apply a step that a user asked for, and add it to the record of the copies."""
+        """Apply a user's transformation, keeping the record of how the data were imputed.
+
+        The result knows which of its values were imputed. ``renames`` says that the step may give
+        its columns other names or meanings.
+        """
         result = step(self)
         if len(result) == len(self):
             result = replace(result, variables=with_gaps_of(self.variables, result.variables))
         if self.origin is None or result.origin is None:
             return result
-        origin, redraw = result.origin, self.origin.redraw
+        origin = result.origin
+        redraw = self.origin.redraw
         again = redraw and (lambda hidden, **options: step(redraw(hidden, **options)))
         return replace(
             result, origin=replace(origin, redraw=again, renamed=origin.renamed or renames)
         )
 
     def repeated(self, m: int) -> "Copies":
-        """Return a single copy as m identical ones."""
+        """Turn a single data set into m identical imputations."""
         variables = {name: variable.repeated(m) for name, variable in self.variables.items()}
         carried = {name: variable.repeated(m) for name, variable in self.carried.items()}
         return self.replace(variables=variables, carried=carried, m=m)
 
     def setting_aside(self, names: Collection[ColumnName]) -> "Copies":
         """Turn those of ``names`` that are features into carried columns."""
-        kept = {name: v for name, v in self.variables.items() if name not in names}
-        aside = {name: v for name, v in self.variables.items() if name in names}
+        kept = {name: variable for name, variable in self.variables.items() if name not in names}
+        aside = {name: variable for name, variable in self.variables.items() if name in names}
         return self.replace(variables=kept, carried=aside | self.carried)
 
     def has(self, name: ColumnName) -> bool:
-        """Tell whether `column` can return it."""
+        """Tell whether a name is that of a feature, a carried column or a level of the index."""
         return name in self.variables or name in self.carried or name in self.index.names
 
     def imputation(self, number: int) -> "Copies":
-        """Return one of the copies, as a single copy."""
-        variables = {name: v.imputation(number) for name, v in self.variables.items()}
-        carried = {name: v.imputation(number) for name, v in self.carried.items()}
+        """Return one of the imputations, as a single data set."""
+        variables = {name: variable.imputation(number) for name, variable in self.variables.items()}
+        carried = {name: variable.imputation(number) for name, variable in self.carried.items()}
         return self.replace(variables=variables, carried=carried, m=1)
 
     def column(self, name: ColumnName) -> Variable:
@@ -127,28 +145,39 @@ class Copies:
         return Variable.shared(self.index.get_level_values(name).to_series(), self.m)
 
     def role_column(self, name: ColumnName) -> Variable:
-        """A carried column comes first, since an array's features may have taken its number."""
+        """Return the column that has a role such as y, looking among the carried columns first.
+
+        An array's features are renumbered when a column is set aside, so one of them may have taken
+        its number.
+        """
         return self.carried[name] if name in self.carried else self.column(name)
 
     def resolve_any(self, columns: Columns, argument: str) -> list[ColumnName]:
-        """Like `resolve`, for anything that `column` can return."""
-        others = [*self.carried, *self.index.names]
-        extra = dict.fromkeys(n for n in others if n is not None and not isinstance(n, Carried))
+        """Like `resolve`, but also accept carried columns and levels of the index."""
+        extra = dict.fromkeys(
+            name
+            for name in [*self.carried, *self.index.names]
+            if name is not None and not isinstance(name, Carried)
+        )
         if isinstance(columns, Iterator):
             columns = list(columns)
-        try:
+        try:  # the features alone come first, since a mask refers to them
             return self.resolve(columns, argument)
         except ValueError:
             return resolve_names(columns, self.variables | extra, argument, self.aliases)
 
     def table(self, imputation: int) -> Table:
-        """Return one copy, as the kind of table that the user gave."""
+        """Return one imputation, as the kind of table that the user gave."""
         return self.stack([imputation])
 
     def stack(
         self, imputations: Sequence[int], replacements: Mapping[ColumnName, Array] | None = None
     ) -> Table:
-        """Return the given copies one below the other. A single copy keeps its index."""
+        """Return some imputations one below the other, as the kind of table that the user gave.
+
+        A single imputation keeps its index. ``replacements`` has columns to use in place of the
+        stored ones.
+        """
         index = self.index
         if len(imputations) > 1:
             index = pd.RangeIndex(len(imputations) * len(self))
@@ -185,7 +214,10 @@ def resolve_names(
     argument: str,
     aliases: Mapping[ColumnName, ColumnName],
 ) -> list[ColumnName]:
-    """Check a name, a list of names or a mask against the ``known`` columns."""
+    """Turn a name, a list of names or a boolean mask into a list of ``known`` columns.
+
+    ``argument`` is what an error calls the user's choice.
+    """
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         wanted: list[ColumnName] = [columns]
     elif isinstance(columns, tuple) and columns in list(known):

@@ -1,4 +1,4 @@
-"""Any dtype as numbers or as codes into levels, and back."""
+"""Encode a column of any dtype as numbers, or as codes into its levels, and decode it again."""
 
 from collections.abc import Callable, Hashable, Sequence
 from decimal import Decimal
@@ -15,28 +15,33 @@ NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 """What pandas infers for cells that are all numbers."""
 EXACT_INTEGERS = 2**53
 """Beyond this, a float cannot hold every integer."""
-_EXACT: dict[str, Callable[[float], object]] = {
+_FROM_FLOAT: dict[str, Callable[[float], object]] = {
     "integer": lambda x: x if x % 1 else int(x),
     "decimal": lambda x: Decimal(repr(x)),
 }
+"""How to turn a float back into the kind of Python number that an object column held."""
 
 
 def is_plain(dtype: Dtype) -> bool:
+    """Tell whether a dtype is a NumPy integer or float of at most 64 bits."""
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize <= 8
 
 
 def _arrow_type(dtype: Dtype) -> str:
+    """Return the name of a dtype's pyarrow type, or "" if it has none."""
     return str(dtype.pyarrow_dtype) if isinstance(dtype, pd.ArrowDtype) else ""
 
 
 def declares_categories(dtype: Dtype) -> bool:
+    """Tell whether a dtype is categorical, in pandas or in pyarrow."""
     return isinstance(dtype, pd.CategoricalDtype) or _arrow_type(dtype).startswith("dictionary")
 
 
 def encode(column: Column) -> tuple[Array, pd.Index | None, Dtype]:
-    """Return a column's numbers or codes, its levels, and the dtype in which it goes back.
+    """Return a column's numbers or codes, its levels, and the dtype to which `decode` returns it.
 
-    Integers and decimals that a float would round are kept as levels.
+    Numbers have no levels, and a missing one is NaN. Anything else becomes codes into the levels,
+    and -1 if missing. So do integers and decimals that a float would round.
     """
     if is_plain(column.dtype):
         return np.asarray(column), None, column.dtype
@@ -54,12 +59,15 @@ def encode(column: Column) -> tuple[Array, pd.Index | None, Dtype]:
 
 
 def _encode(series: pd.Series, dtype: Dtype) -> tuple[Array, pd.Index | None, Dtype]:
+    """Do the work of `encode` for a dtype that is not a plain NumPy number."""
     if isinstance(dtype, pd.CategoricalDtype):
         return series.cat.codes.to_numpy(), dtype.categories, dtype
     if isinstance(dtype, pd.SparseDtype):
-        return *encode(series.sparse.to_dense())[:2], dtype
+        values, levels, _ = encode(series.sparse.to_dense())
+        return values, levels, dtype
     if _arrow_type(dtype).startswith("dictionary"):
-        return *_from_arrow_dictionary(series), dtype
+        codes, levels = _from_arrow_dictionary(series)
+        return codes, levels, dtype
     if _arrow_type(dtype).startswith(("null", "decimal")):
         values, levels, _ = encode(series.astype(object))
         return values, levels, dtype
@@ -67,20 +75,24 @@ def _encode(series: pd.Series, dtype: Dtype) -> tuple[Array, pd.Index | None, Dt
         return series.to_numpy(dtype=f"{dtype.kind}8"), None, dtype
     if dtype.kind in "iuf" or (dtype.kind == "O" and _holds_numbers(series)):
         values = series.to_numpy(dtype=float, na_value=np.nan)
-        cells = types.infer_dtype(series)
-        if not (cells in _EXACT and _is_rounded(series, values, cells)):
-            # An object dtype does not tell what its cells were, so it takes a note of that.
-            noted = types.is_object_dtype(dtype) and cells in _EXACT
-            return values, None, np.dtype(object, metadata={"cells": cells}) if noted else dtype
+        number_type = types.infer_dtype(series)
+        is_exact_type = number_type in _FROM_FLOAT
+        if not (is_exact_type and _is_rounded(series, values, number_type)):
+            if is_exact_type and types.is_object_dtype(dtype):
+                # An object dtype does not say what it held, so note that for `decode`.
+                dtype = np.dtype(object, metadata={"cells": number_type})
+            return values, None, dtype
     codes, levels = pd.factorize(series, sort=True)
-    fixed_width = isinstance(dtype, np.dtype) and dtype.kind in "US"
-    return codes.astype(np.int32), levels, np.dtype(object) if fixed_width else dtype
+    is_fixed_width_text = isinstance(dtype, np.dtype) and dtype.kind in "US"
+    return codes.astype(np.int32), levels, np.dtype(object) if is_fixed_width_text else dtype
 
 
-def _is_rounded(series: pd.Series, values: Array, cells: str) -> bool:
-    if cells == "integer":
-        return bool(np.any(np.abs(values) >= EXACT_INTEGERS))
-    return list(series.dropna()) != list(map(_EXACT[cells], values[series.notna()].tolist()))
+def _is_rounded(series: pd.Series, floats: Array, number_type: str) -> bool:
+    """Tell whether converting integers or decimals to ``floats`` has lost digits."""
+    if number_type == "integer":
+        return bool(np.any(np.abs(floats) >= EXACT_INTEGERS))
+    restored = map(_FROM_FLOAT[number_type], floats[series.notna()].tolist())
+    return list(series.dropna()) != list(restored)
 
 
 def _holds_numbers(series: pd.Series) -> bool:
@@ -88,6 +100,7 @@ def _holds_numbers(series: pd.Series) -> bool:
 
 
 def _from_arrow_dictionary(series: pd.Series) -> tuple[Array, pd.Index]:
+    """Return the codes and levels of a pyarrow dictionary. Unordered levels are sorted."""
     import pyarrow
 
     labels = pyarrow.array(series).to_pandas().astype("category").cat
@@ -98,52 +111,60 @@ def _from_arrow_dictionary(series: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def decode(values: Array, levels: pd.Index | None, dtype: Dtype) -> Column:
-    """Undo `encode`."""
+    """Undo `encode`: turn numbers, or codes into ``levels``, into an array of ``dtype``."""
     if levels is None:
-        if exact := _EXACT.get((getattr(dtype, "metadata", None) or {}).get("cells", "")):
-            return np.array([exact(x) if np.isfinite(x) else x for x in values.tolist()], object)
-        if isinstance(dtype, np.dtype):
-            return values.astype(dtype, copy=False)
-        if _arrow_type(dtype).startswith(("null", "decimal")):
-            return _to_arrow(values, dtype)
-        return pd.array(values, dtype=dtype)
+        return _decode_numbers(values, dtype)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Categorical.from_codes(values, dtype=dtype)
     if _arrow_type(dtype).startswith("dictionary"):
         import pyarrow
 
-        labels = pyarrow.array(
-            pd.Categorical.from_codes(values, levels, dtype.pyarrow_dtype.ordered)
-        )
-        return pd.arrays.ArrowExtensionArray(labels.cast(dtype.pyarrow_dtype))
+        categorical = pd.Categorical.from_codes(values, levels, dtype.pyarrow_dtype.ordered)
+        return pd.arrays.ArrowExtensionArray(pyarrow.array(categorical).cast(dtype.pyarrow_dtype))
     if isinstance(dtype, np.dtype):
         return take(levels.to_numpy(dtype=dtype), values, allow_fill=True)
     return pd.array(levels, dtype=dtype).take(values, allow_fill=True)
 
 
+def _decode_numbers(values: Array, dtype: Dtype) -> Column:
+    """Cast numbers to ``dtype``. An object column gets back its integers or decimals."""
+    metadata = getattr(dtype, "metadata", None) or {}
+    if from_float := _FROM_FLOAT.get(metadata.get("cells", "")):
+        return np.array([from_float(x) if np.isfinite(x) else x for x in values.tolist()], object)
+    if isinstance(dtype, np.dtype):
+        return values.astype(dtype, copy=False)
+    if _arrow_type(dtype).startswith(("null", "decimal")):
+        return _to_arrow(values, dtype)
+    return pd.array(values, dtype=dtype)
+
+
 def _to_arrow(values: Array, dtype: Dtype) -> Column:
-    """Imputed numbers stay floats if the type has no room for them."""
+    """Cast numbers to a pyarrow decimal or null type, or leave them if it cannot hold them."""
     import pyarrow
 
     try:
-        cells = pyarrow.array(values.tolist(), from_pandas=True)
+        array = pyarrow.array(values.tolist(), from_pandas=True)
         if values.dtype.kind == "f" and (scale := getattr(dtype.pyarrow_dtype, "scale", 0)):
             # A float's shortest text is the decimal that it was read from; its binary value is not.
             rounded = [round(value, scale) for value in values.tolist()]
-            cells = pyarrow.array(rounded, from_pandas=True).cast(pyarrow.string())
-        return pd.arrays.ArrowExtensionArray(cells.cast(dtype.pyarrow_dtype))
+            array = pyarrow.array(rounded, from_pandas=True).cast(pyarrow.string())
+        return pd.arrays.ArrowExtensionArray(array.cast(dtype.pyarrow_dtype))
     except pyarrow.ArrowException:
         return values
 
 
 def join_categories(dtypes: Sequence[Dtype]) -> pd.CategoricalDtype | None:
-    """Return one dtype in the order that ordered categories imply, if they agree on one."""
+    """Merge ordered categorical dtypes into one that keeps the order of each.
+
+    Return None if some dtype is not ordered, or if their orders conflict.
+    """
     if not all(getattr(dtype, "ordered", False) for dtype in dtypes):
         return None
     order: TopologicalSorter[Hashable] = TopologicalSorter()
     for dtype in dtypes:
         for position, level in enumerate(dtype.categories):
-            order.add(level, *dtype.categories[:position][-1:])
+            previous = dtype.categories[:position][-1:]  # empty for the first level
+            order.add(level, *previous)
     try:
         return pd.CategoricalDtype(list(order.static_order()), ordered=True)
     except CycleError:
@@ -151,6 +172,8 @@ def join_categories(dtypes: Sequence[Dtype]) -> pd.CategoricalDtype | None:
 
 
 def check_same_kind(columns: Sequence[pd.Series], name: Hashable) -> None:
+    """Refuse a column that holds numbers in one imputation and labels in another."""
+
     def kind(column: pd.Series) -> str:
         levels = encode(column)[1]
         numbers = levels is None or types.infer_dtype(levels) in NUMBERS
@@ -160,5 +183,5 @@ def check_same_kind(columns: Sequence[pd.Series], name: Hashable) -> None:
     if "numbers" in kinds and "labels" in kinds:
         raise ValueError(
             f"Column {name!r} holds numbers in imputation {kinds.index('numbers') + 1} but "
-            f"labels in imputation {kinds.index('labels') + 1}. Give it one dtype in all copies."
+            f"labels in imputation {kinds.index('labels') + 1}. Give it the same dtype in each."
         )

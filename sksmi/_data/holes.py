@@ -1,4 +1,4 @@
-"""Which columns get an indicator of their holes, and what it holds."""
+"""Missingness indicators: which columns get one, and what it holds."""
 
 from collections.abc import Collection, Iterable
 
@@ -8,22 +8,28 @@ from sksmi._typing import Array, ColumnName
 
 
 def holes(variable: Variable) -> Array:
-    """Mark the cells that are missing, or that were before they were imputed."""
-    found = variable.is_missing(variable.values)
-    found[variable.imputed_rows] = True
-    return found
+    """Return the mask of the rows whose value is missing, or was until it was imputed."""
+    is_missing = variable.is_missing(variable.values)
+    is_missing[variable.imputed_rows] = True
+    return is_missing
 
 
 def indicator(variable: Variable) -> Variable:
+    """Return the column that is 1 where a value is or was missing, and 0 elsewhere."""
     return Variable.shared(1.0 * holes(variable), len(variable.draws))
 
 
-def marked_columns(X: Copies, spared: Collection[ColumnName] = ()) -> list[ColumnName]:
-    """Return the features that get an indicator: those with holes, unless they are ``spared``."""
-    return [name for name, v in X.variables.items() if name not in spared and holes(v).any()]
+def marked_columns(X: Copies, excluded: Collection[ColumnName] = ()) -> list[ColumnName]:
+    """Return the features that get an indicator: those with missing values, unless excluded."""
+    return [
+        name
+        for name, variable in X.variables.items()
+        if name not in excluded and holes(variable).any()
+    ]
 
 
 def require_free_names(X: Copies, marked: Iterable[ColumnName]) -> None:
+    """Refuse to add indicators of the ``marked`` columns if X has one of their names already."""
     if taken := [name for name in map(indicator_name, marked) if X.has(name)]:
         raise ValueError(
             f"X already has a column {taken[0]!r}. Rename it, or leave add_indicator=False."

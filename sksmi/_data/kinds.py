@@ -1,4 +1,4 @@
-"""What a column holds. Everything that treats columns differently asks here."""
+"""What a column holds: numbers, booleans, labels or dates; and whether it can be a category."""
 
 from enum import Enum, auto
 
@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from sksmi._data.dtypes import NUMBERS, declares_categories
-from sksmi._data.levels import are_dates, as_numbers, label_doubts, stray_text
+from sksmi._data.levels import are_dates, as_numbers, check_labels, stray_text
 from sksmi._data.variable import Variable
 from sksmi._limits import MAX_LEVELS
 from sksmi._options import listing
@@ -18,7 +18,7 @@ from sksmi.exceptions import SMIWarning
 _DATES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
 _FEW_LEVELS = 30
 """So many levels are plausible however few the rows."""
-_AS_NUMBER = "Convert it to a number, such as days since a fixed date"
+_DATE_ADVICE = "Convert it to a number, such as days since a fixed date"
 
 
 class Kind(Enum):
@@ -29,6 +29,7 @@ class Kind(Enum):
 
 
 def kind_of(variable: Variable) -> Kind:
+    """Classify a column by its dtype and its values. A categorical dtype means labels."""
     if variable.levels is None:
         return Kind.NUMBER
     inferred = types.infer_dtype(variable.levels)
@@ -44,30 +45,32 @@ def kind_of(variable: Variable) -> Kind:
 def as_categories(variable: Variable, name: ColumnName, *, meant: bool = False) -> Variable:
     """Return a column as codes, refusing one that cannot sensibly be dummy-coded.
 
-    Labels that look like a misreading draw a warning, unless the user has ``meant`` them.
+    Labels that look like a misread file draw a warning, and dates are refused, unless ``meant``
+    says that the user declared the column to be categorical.
     """
     coded = variable.categorical()
     assert coded.levels is not None
     if kind_of(variable) is Kind.DATE and not meant:
-        raise ValueError(f"Column {name!r} holds dates or times. {_AS_NUMBER}, or drop it.")
-    if objection := _objection(variable, coded.levels):
-        raise ValueError(f"Column {name!r} {objection}")
+        raise ValueError(f"Column {name!r} holds dates or times. {_DATE_ADVICE}, or drop it.")
+    if reason := _why_not_categorical(variable, coded.levels):
+        raise ValueError(f"Column {name!r} {reason}")
     if not meant:
         warn_of_labels(variable, name)
     return coded
 
 
 def warn_of_labels(variable: Variable, name: ColumnName) -> None:
+    """Warn if a column's labels look like dates, numbers, typing errors or missing values."""
     if variable.levels is None or declares_categories(variable.dtype):
         return
     if holds_dates(variable):
         message = (
             f"Column {name!r} holds dates or times, and is read as {len(variable.levels)} "
-            f"categories. {_AS_NUMBER}; or give it the dtype 'category' if you mean them."
+            f"categories. {_DATE_ADVICE}; or give it the dtype 'category' if you mean them."
         )
         emit([SMIWarning(message)])
     else:
-        emit(label_doubts(name, variable.levels))
+        emit(check_labels(name, variable.levels))
 
 
 def is_usable(variable: Variable) -> bool:
@@ -76,10 +79,11 @@ def is_usable(variable: Variable) -> bool:
         return False
     if kind_of(variable) is Kind.NUMBER:
         return not np.isinf(variable.values).any()
-    return not (holds_dates(variable) or _objection(variable, variable.used_levels))
+    return not (holds_dates(variable) or _why_not_categorical(variable, variable.used_levels))
 
 
 def holds_dates(variable: Variable) -> bool:
+    """Tell whether a column holds dates or times, even as text."""
     kind = kind_of(variable)
     return kind is Kind.DATE or (
         kind is Kind.LABEL
@@ -89,17 +93,22 @@ def holds_dates(variable: Variable) -> bool:
 
 
 def most_levels(n: int) -> int:
-    """Return how many levels a category of n rows may have."""
+    """Return how many levels a categorical column of n rows may have."""
     return min(MAX_LEVELS, max(_FEW_LEVELS, n // 2))
 
 
-def _objection(variable: Variable, levels: pd.Index) -> str | None:
-    n = len(variable.values)
-    too_many = len(levels) > most_levels(n)
+def _why_not_categorical(variable: Variable, levels: pd.Index) -> str | None:
+    """Return why a column with these levels cannot be dummy-coded, or None if it can.
+
+    The text completes an error message that starts with the column's name.
+    """
+    n_rows = len(variable.values)
+    too_many = len(levels) > most_levels(n_rows)
     if variable.dtype.kind in "mM" or (too_many and holds_dates(variable)):
-        return f"holds dates or times. {_AS_NUMBER}, or drop it."
+        return f"holds dates or times. {_DATE_ADVICE}, or drop it."
     if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
         text = [level for level in levels if isinstance(level, str)] or list(levels)
+        # Show first the labels that cannot be read as numbers.
         text.sort(key=lambda level: not np.isnan(as_numbers(pd.Index([str(level)]))[0]))
         return (
             f"mixes text with numbers, in cells such as {listing(text, 3)}. Convert it with "
@@ -108,15 +117,19 @@ def _objection(variable: Variable, levels: pd.Index) -> str | None:
         )
     if too_many and types.infer_dtype(levels) in ("floating", "mixed-integer-float"):
         return (
-            f"is a number with {len(levels)} distinct values in {n} rows, too many for a category. "
-            "Cut it into bands with pandas.cut, or drop it if it is an identifier."
+            f"is a number with {len(levels)} distinct values in {n_rows} rows, too many for a "
+            "category. Cut it into bands with pandas.cut, or drop it if it is an identifier."
         )
     if too_many:
-        stray = stray_text(levels if variable.levels is None else variable.levels)
-        cells = f" (cells such as {listing(stray, 3)} are not read as numbers)" if stray else ""
+        non_numbers = stray_text(levels if variable.levels is None else variable.levels)
+        examples = (
+            f" (cells such as {listing(non_numbers, 3)} are not read as numbers)"
+            if non_numbers
+            else ""
+        )
         return (
-            f"has {len(levels)} distinct labels in {n} rows, so it looks like an identifier, or "
-            f"like numbers stored as text{cells}. Drop it, convert it with pandas.to_numeric, or "
-            f"group its levels (at most {MAX_LEVELS}, and half the rows)."
+            f"has {len(levels)} distinct labels in {n_rows} rows, so it looks like an identifier, "
+            f"or like numbers stored as text{examples}. Drop it, convert it with "
+            f"pandas.to_numeric, or group its levels (at most {MAX_LEVELS}, and half the rows)."
         )
     return None

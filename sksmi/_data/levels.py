@@ -1,4 +1,4 @@
-"""Labels as people write them: matching new ones to known ones, and doubts about them."""
+"""The levels of categorical columns: match new ones to known ones, and detect misread ones."""
 
 import re
 import unicodedata
@@ -12,15 +12,15 @@ from sksmi._typing import Array, ColumnName
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
-_BLANK = re.compile(r"\.?|\.[a-z]|#(null!|n/a|div/0!|value!|num!|ref!|name\?)")
+_MISSING_CODE = re.compile(r"\.?|\.[a-z]|#(null!|n/a|div/0!|value!|num!|ref!|name\?)")
 """How Stata, SAS, SPSS and spreadsheets write a missing value. No real label looks like this."""
-_NO_NUMBER = re.compile(r"n/?\.?a\.?|nan|<na>|null|none|missing|unknown|[-?*–—]+")
+_MISSING_NUMBER_CODE = re.compile(r"n/?\.?a\.?|nan|<na>|null|none|missing|unknown|[-?*–—]+")
 """What stands for a missing value among numbers, though it may be a label among labels."""
 _NUMBER = re.compile(r"[-+−(]?[$€£]? ?[-−]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?(-|\)| ?[%$€£])?")
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))([ t]\d\d?:.*)?")
-_MOSTLY = 0.8
-_SEVERAL = 5
-"""So many numbers, if they are that share of the labels, make the other labels typing errors."""
+# If so many of the labels are numbers, by share and by count, the others are typing errors.
+_MIN_NUMERIC_SHARE = 0.8
+_MIN_NUMERIC_COUNT = 5
 
 
 def as_numbers(levels: pd.Index) -> Array:
@@ -40,13 +40,16 @@ def find_levels(levels: pd.Index, known: pd.Index) -> Array:
     positions = {level: position for position, level in enumerate(known.tolist())}
     codes = np.array([positions.get(level, -1) for level in levels.tolist()], dtype=int)
     if (codes < 0).any():
-        theirs, numbers = as_numbers(known), as_numbers(levels)
+        known_numbers = as_numbers(known)
+        numbers = as_numbers(levels)
         for i in np.flatnonzero(codes < 0):
-            same = theirs == numbers[i]
-            if not same.any() and numbers[i] % 1:
-                same = np.isclose(theirs, numbers[i], rtol=np.finfo(np.float32).eps, atol=0)
-            if same.sum() == 1:
-                codes[i] = np.argmax(same)
+            matches = known_numbers == numbers[i]
+            if not matches.any() and numbers[i] % 1:
+                matches = np.isclose(
+                    known_numbers, numbers[i], rtol=np.finfo(np.float32).eps, atol=0
+                )
+            if matches.sum() == 1:
+                codes[i] = np.argmax(matches)
     return codes
 
 
@@ -56,67 +59,73 @@ def match_levels(
     known: pd.Index,
     treatment: str = "all their dummies are zero",
 ) -> Array:
-    """Like `find_levels`, with a warning that says how unknown levels are treated."""
+    """Like `find_levels`, with a warning that names unknown levels and their ``treatment``."""
     codes = find_levels(levels, known)
     if (codes < 0).any():
         unseen = listing(levels[codes < 0])
-        emit(
-            [
-                SMIWarning(
-                    f"Column {name!r} has labels that fit did not see ({unseen}); {treatment}."
-                )
-            ]
-        )
+        message = f"Column {name!r} has labels that fit did not see ({unseen}); {treatment}."
+        emit([SMIWarning(message)])
     return codes
 
 
-def _plain(label: str) -> str:
+def _normalise(label: str) -> str:
+    """Remove differences of letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+
+
+def _may_mean_missing(text: str) -> bool:
+    """Tell whether normalised text would stand for a missing value among numbers or dates."""
+    return bool(_MISSING_CODE.fullmatch(text) or _MISSING_NUMBER_CODE.fullmatch(text))
 
 
 def are_dates(levels: pd.Index) -> bool:
     """Tell whether text labels are dates, apart from missing-value codes."""
-    plain = [_plain(label) if isinstance(label, str) else "text" for label in levels]
-    real = [text for text in plain if not (_BLANK.fullmatch(text) or _NO_NUMBER.fullmatch(text))]
-    return bool(real) and all(map(_DATE.fullmatch, real))
+    texts = [_normalise(label) if isinstance(label, str) else "not a date" for label in levels]
+    observed = [text for text in texts if not _may_mean_missing(text)]
+    return bool(observed) and all(map(_DATE.fullmatch, observed))
 
 
 def stray_text(levels: pd.Index) -> list[Hashable] | None:
-    """If the labels are really numbers, return those that keep them from being read so."""
-    plain = [_plain(str(label)) for label in levels]
-    count = sum(bool(_NUMBER.fullmatch(text)) for text in plain)
-    codes = sum(bool(_BLANK.fullmatch(text) or _NO_NUMBER.fullmatch(text)) for text in plain)
-    if count < 2 or (count + codes < len(levels) and count < max(_SEVERAL, _MOSTLY * len(levels))):
+    """If the labels look like numbers stored as text, return those that pandas cannot convert.
+
+    Those that look least like numbers come first. Return None if the labels are real labels.
+    """
+    texts = [_normalise(str(label)) for label in levels]
+    n_numbers = sum(bool(_NUMBER.fullmatch(text)) for text in texts)
+    n_missing_codes = sum(map(_may_mean_missing, texts))
+    has_other_text = n_numbers + n_missing_codes < len(levels)
+    is_mostly_numbers = n_numbers >= max(_MIN_NUMERIC_COUNT, _MIN_NUMERIC_SHARE * len(levels))
+    if n_numbers < 2 or (has_other_text and not is_mostly_numbers):
         return None
-    stray = levels[np.isnan(as_numbers(levels))].tolist()
-    return sorted(stray, key=lambda label: bool(_NUMBER.fullmatch(_plain(str(label)))))
+    unreadable = levels[np.isnan(as_numbers(levels))].tolist()
+    return sorted(unreadable, key=lambda label: bool(_NUMBER.fullmatch(_normalise(str(label)))))
 
 
-def label_doubts(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
-    """Warn of text that is unlikely to mean the categories that it would be read as."""
+def check_labels(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
+    """Return a warning if text labels look like numbers, misspellings or missing-value codes."""
     if not all(isinstance(label, str) for label in levels):
         return []
-    stray = stray_text(levels)
+    unreadable = stray_text(levels)
     spellings: dict[str, list[str]] = {}
     for label in levels:
-        spellings.setdefault(_plain(label).rstrip(".") or label, []).append(label)
-    alike = [label for group in spellings.values() if len(group) > 1 for label in group]
-    blank = [label for label in levels if _BLANK.fullmatch(_plain(label))]
-    if stray is not None and len(levels) > 2:
-        found = "numbers stored as text" + (
-            f", with cells such as {listing(stray, 3)}" if stray else ""
-        )
-        fix = "Read it with na_values= or decimal=, or convert it with pandas.to_numeric"
-    elif alike:
-        found = f"labels that differ only in full stops, case or spaces ({listing(alike)})"
-        fix = "Clean it with .str.strip().str.lower()"
-    elif blank:
-        found, fix = f"a code for missing values ({listing(blank)})", "Replace it by NaN"
+        spellings.setdefault(_normalise(label).rstrip(".") or label, []).append(label)
+    near_duplicates = [label for group in spellings.values() if len(group) > 1 for label in group]
+    missing_codes = [label for label in levels if _MISSING_CODE.fullmatch(_normalise(label))]
+    if unreadable is not None and len(levels) > 2:
+        examples = f", with cells such as {listing(unreadable, 3)}" if unreadable else ""
+        problem = f"numbers stored as text{examples}"
+        remedy = "Read it with na_values= or decimal=, or convert it with pandas.to_numeric"
+    elif near_duplicates:
+        examples = listing(near_duplicates)
+        problem = f"labels that differ only in full stops, case or spaces ({examples})"
+        remedy = "Clean it with .str.strip().str.lower()"
+    elif missing_codes:
+        problem = f"a code for missing values ({listing(missing_codes)})"
+        remedy = "Replace it by NaN"
     else:
         return []
-    return [
-        SMIWarning(
-            f"Column {name!r} has {found}, and is read as {len(levels)} categories. {fix}; or give "
-            "it the dtype 'category' if you mean them."
-        )
-    ]
+    message = (
+        f"Column {name!r} has {problem}, and is read as {len(levels)} categories. {remedy}; or "
+        "give it the dtype 'category' if you mean them."
+    )
+    return [SMIWarning(message)]

@@ -1,4 +1,4 @@
-"""The rules by which rows are matched: between copies, and between X and a vector."""
+"""The rules by which rows are matched: between imputations, and between X and a vector."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,7 +14,11 @@ from sksmi.exceptions import SMIWarning
 
 
 def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
-    """Return the reorderings that line up equally long indexes; none to match by position."""
+    """Work out how to line up the rows of imputations, given their equally long indexes.
+
+    Return, for each imputation that must be reordered, the positions from which to take its rows.
+    Indexes that are all equal, or that share no label, match by position and need nothing.
+    """
     first = indexes[0]
     if all(index.equals(first) for index in indexes):
         return {}
@@ -32,57 +36,77 @@ def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
             raise ValueError(
                 f"Imputations 1 and {i + 1} have different rows: their indexes overlap only "
                 f"partly (imputation {i + 1} alone has {listing(index[~index.isin(first)], 3)}). "
-                "Give every copy the same index, or reset it to match rows by position."
+                "Give every imputation the same index, or reset it to match rows by position."
             )
-    # Follow the commonest order, and among equals a sorted one: it is the one that y has.
-    keys = [first.get_indexer(index).tobytes() for index in indexes]
-    votes = Counter(keys)
-    best = max(range(len(keys)), key=lambda i: (votes[keys[i]], indexes[i].is_monotonic_increasing))
+    # Follow the commonest order, and among equals a sorted one: y most likely has that order.
+    orders = [first.get_indexer(index).tobytes() for index in indexes]
+    order_counts = Counter(orders)
+    reference = max(
+        range(len(orders)),
+        key=lambda i: (order_counts[orders[i]], indexes[i].is_monotonic_increasing),
+    )
     return {
-        i: index.get_indexer(indexes[best])
+        i: index.get_indexer(indexes[reference])
         for i, index in enumerate(indexes)
-        if keys[i] != keys[best]
+        if orders[i] != orders[reference]
     }
 
 
 def in_row_order(vector: Column, role: str, data: Copies, imputation: int | None = None) -> Column:
-    """Put a vector or a mask in the order of the rows of X.
+    """Put a vector, such as y or a mask, in the order of the rows of ``data``.
 
-    One table, and the copies imputed from it, match by position. Other copies match by label.
+    For a single table, and imputations made from one, rows match by position, with a warning if the
+    index labels suggest otherwise. For other imputations they match by label where they can.
+    ``role`` names the vector in messages. If the vector belongs to one ``imputation``, it is
+    reordered as that was on reading.
     """
-    labelled = isinstance(vector, pd.Series) and data.container.library == "pandas"
-    if labelled and vector.index.equals(data.index):
+    is_labelled = isinstance(vector, pd.Series) and data.container.library == "pandas"
+    if is_labelled and vector.index.equals(data.index):
         return vector
-    if labelled and _only_reordered(vector.index, data.index):
+    if is_labelled and _only_reordered(vector.index, data.index):
         if not data.by_position:
-            return _by_label(vector, role, data)
-        emit([_by_position(role, "the labels of X in another order")])
-    elif labelled and _overlap_by_design(vector.index, data.index):
-        emit([_by_position(role, "labels that match those of X only in part, or not one to one")])
+            return _align_by_label(vector, role, data)
+        emit([_position_warning(role, "the labels of X in another order")])
+    elif is_labelled and _overlap_meaningfully(vector.index, data.index):
+        emit(
+            [
+                _position_warning(
+                    role, "labels that match those of X only in part, or not one to one"
+                )
+            ]
+        )
     if imputation is not None and imputation in data.orders:
         return vector.take(data.orders[imputation])
     return vector
 
 
-def _is_default(index: pd.Index) -> bool:
+def _is_range_index(index: pd.Index) -> bool:
     return bool(index.equals(pd.RangeIndex(len(index))))
 
 
-def _shared(labels: pd.Index, index: pd.Index) -> Array:
+def _is_among(labels: pd.Index, index: pd.Index) -> Array:
+    """Return the mask of the elements of ``index`` that occur in ``labels``."""
     return index.isin(labels) if labels.nlevels == index.nlevels else np.zeros(len(index), bool)
 
 
 def _only_reordered(labels: pd.Index, index: pd.Index) -> bool:
-    return bool(labels.is_unique and index.is_unique and _shared(labels, index).all())
+    """Tell whether two indexes of equal length have the same unique labels."""
+    return bool(labels.is_unique and index.is_unique and _is_among(labels, index).all())
 
 
-def _overlap_by_design(labels: pd.Index, index: pd.Index) -> bool:
-    """Row numbers 0, 1, 2, ... overlap with real ids by accident, and so say nothing."""
-    return not (_is_default(labels) or _is_default(index)) and bool(_shared(labels, index).any())
+def _overlap_meaningfully(labels: pd.Index, index: pd.Index) -> bool:
+    """Tell whether two indexes share labels, and neither is just 0, 1, 2, ...
+
+    Such row numbers overlap with real ids by accident.
+    """
+    return not (_is_range_index(labels) or _is_range_index(index)) and bool(
+        _is_among(labels, index).any()
+    )
 
 
-def _by_label(vector: pd.Series, role: str, data: Copies) -> pd.Series:
-    if _is_default(vector.index) and not data.orders:
+def _align_by_label(vector: pd.Series, role: str, data: Copies) -> pd.Series:
+    """Reorder a vector to the index of ``data``, unless its index may be mere row numbers."""
+    if _is_range_index(vector.index) and not data.orders:
         raise ValueError(
             f"{role} is indexed 0, 1, 2, ... and X has the same labels in another order, "
             f"so it is unclear how their rows match. Pass {role}.to_numpy() to match by "
@@ -91,8 +115,8 @@ def _by_label(vector: pd.Series, role: str, data: Copies) -> pd.Series:
     return vector.iloc[vector.index.get_indexer(data.index)]
 
 
-def _by_position(role: str, found: str) -> SMIWarning:
+def _position_warning(role: str, description: str) -> SMIWarning:
     return SMIWarning(
-        f"{role} has {found}, but their rows are matched by position. Pass {role}.loc[X.index] "
-        f"to match by label, or {role}.to_numpy() if position is right."
+        f"{role} has {description}, but their rows are matched by position. Pass "
+        f"{role}.loc[X.index] to match by label, or {role}.to_numpy() if position is right."
     )

@@ -1,4 +1,4 @@
-"""One column across all imputations, with what the copies share stored once."""
+"""One column across all imputations, with the values that they share stored once."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +15,23 @@ from sksmi._typing import Array, Column, Dtype
 
 @dataclass(frozen=True)
 class Variable:
-    """A column. Numbers are stored as they are, and anything else as codes into ``levels``."""
+    """A column in m imputations: the first imputation whole, and the others where they differ.
+
+    Numbers are stored as they are, and anything else as codes into ``levels``.
+    """
 
     values: Array
     """Shape (n,): the first imputation. A missing value is NaN, or the code -1."""
     rows: Array
-    """Sorted positions of the cells that differ between imputations."""
+    """The sorted rows whose values may differ between imputations."""
     draws: Array
-    """Shape (m, len(rows)): those cells in each imputation."""
+    """Shape (m, len(rows)): the values at those rows in each imputation."""
     levels: pd.Index | None
+    """The labels for which the codes stand, or None for numbers."""
     dtype: Dtype
     """The dtype in which the column is handed back."""
     gaps: Array | None = None
-    """Positions of the cells that were imputed, where that is known."""
+    """The rows that were missing before imputation, if that is known."""
 
     @classmethod
     def shared(cls, column: Column, m: int) -> "Variable":
@@ -39,7 +43,7 @@ class Variable:
 
     @classmethod
     def from_columns(cls, columns: Sequence[Column], name: Hashable) -> "Variable":
-        """Store m versions of a column, each a 1-D array or a Series."""
+        """Store m versions of a column, each a 1-D array or a Series, in one common dtype."""
         dtype = columns[0].dtype
         if is_plain(dtype) and all(column.dtype == dtype for column in columns):
             return cls.from_encoded([np.asarray(column) for column in columns], None, dtype)
@@ -56,17 +60,20 @@ class Variable:
 
     @classmethod
     def from_encoded(
-        cls, copies: Sequence[Array], levels: pd.Index | None, dtype: Dtype
+        cls, imputations: Sequence[Array], levels: pd.Index | None, dtype: Dtype
     ) -> "Variable":
-        rows = np.flatnonzero(differing_cells(copies))
-        return cls(copies[0].copy(), rows, np.array([copy[rows] for copy in copies]), levels, dtype)
+        """Store m versions of a column that are numbers or codes already."""
+        rows = np.flatnonzero(differing_cells(imputations))
+        draws = np.array([values[rows] for values in imputations])
+        return cls(imputations[0].copy(), rows, draws, levels, dtype)
 
     @classmethod
     def of_floats(cls, values: Array, rows: Array, draws: Array) -> "Variable":
+        """Make a column of floats from its fields."""
         return cls(values, rows, draws, None, np.dtype(float))
 
     def repeated(self, m: int) -> "Variable":
-        """Return a single copy's column as m identical ones."""
+        """Turn the column of a single data set into m identical imputations."""
         return replace(self, draws=np.repeat(self.draws, m, axis=0))
 
     def encoded(self, imputation: int) -> Array:
@@ -76,7 +83,7 @@ class Variable:
         return values
 
     def imputation(self, number: int) -> "Variable":
-        """Return one imputation's column, as a single copy."""
+        """Return one imputation, as the column of a single data set."""
         return Variable(
             self.encoded(number), self.rows[:0], self.draws[:1, :0], self.levels, self.dtype
         )
@@ -92,25 +99,28 @@ class Variable:
         return self.decode(values.ravel())
 
     def take(self, positions: Array) -> "Variable":
-        slots = np.full(len(self.values), -1)
-        slots[self.rows] = np.arange(len(self.rows))
-        slots = slots[positions]
-        rows = np.flatnonzero(slots >= 0)
-        gaps = None if self.gaps is None else np.flatnonzero(np.isin(positions, self.gaps))
+        """Return the rows at ``positions``, which may repeat, in every imputation."""
+        # For each row, its position in `draws`, or -1 if it has none.
+        draw_index = np.full(len(self.values), -1)
+        draw_index[self.rows] = np.arange(len(self.rows))
+        draw_index = draw_index[positions]
+        rows = np.flatnonzero(draw_index >= 0)
+        missing_rows = None if self.gaps is None else np.flatnonzero(np.isin(positions, self.gaps))
         return replace(
             self,
             values=self.values[positions],
             rows=rows,
-            draws=self.draws[:, slots[rows]],
-            gaps=gaps,
+            draws=self.draws[:, draw_index[rows]],
+            gaps=missing_rows,
         )
 
     @property
     def imputed_rows(self) -> Array:
-        """The cells that were imputed, or failing that, those that differ between imputations."""
+        """The rows that are known to have been imputed, or that differ between imputations."""
         return self.rows if self.gaps is None else np.union1d(self.rows, self.gaps)
 
     def is_missing(self, values: Array) -> Array:
+        """Return the mask of the missing values among some of this column's numbers or codes."""
         return np.isnan(values) if self.levels is None else values < 0
 
     @property
@@ -123,14 +133,16 @@ class Variable:
 
     def categorical(self) -> "Variable":
         """Return the column as codes into the sorted levels that occur in any imputation."""
-        cells = self.cells()
-        cells = cells[~self.is_missing(cells)]
-        used = np.unique(cells) if self.levels is None else np.flatnonzero(np.bincount(cells))
+        observed = self.cells()
+        observed = observed[~self.is_missing(observed)]
+        occurring = (
+            np.unique(observed) if self.levels is None else np.flatnonzero(np.bincount(observed))
+        )
 
         def recode(values: Array) -> Array:
-            return np.where(self.is_missing(values), -1, np.searchsorted(used, values))
+            return np.where(self.is_missing(values), -1, np.searchsorted(occurring, values))
 
-        levels = pd.Index(used) if self.levels is None else self.levels[used]
+        levels = pd.Index(occurring) if self.levels is None else self.levels[occurring]
         dtype = pd.CategoricalDtype(levels)
         return Variable(recode(self.values), self.rows, recode(self.draws), levels, dtype)
 
@@ -140,7 +152,10 @@ class Variable:
         return self.categorical().levels
 
     def numeric(self, role: str, *, read_text: bool = False) -> "Variable":
-        """Return the column as floats, reading booleans and numeric categories as numbers."""
+        """Return the column as floats, reading booleans and numeric categories as numbers.
+
+        With ``read_text``, text such as "1.5" is read too. ``role`` names the column in an error.
+        """
         if self.levels is None:
             if self.dtype == self.values.dtype == np.float64:
                 return self
@@ -162,55 +177,69 @@ class Variable:
 
 
 def with_gaps_of(
-    given: Mapping[Hashable, Variable], made: Mapping[Hashable, Variable]
+    before: Mapping[Hashable, Variable], after: Mapping[Hashable, Variable]
 ) -> dict[Hashable, Variable]:
-    """Tell columns that a step has made which of their cells were imputed.
+    """Return the columns ``after`` a transformation, marked with the rows that were imputed.
 
-    Copies may agree on an imputed category, so the cells that differ do not show them all. A new
-    column is taken to come from one whose holes include those cells: its namesake, or the one with
-    the fewest. Failing that, it comes from all with most of whose varying cells it varies.
+    Imputations may agree on an imputed category, so the rows that differ do not show them all.
+    Each new column therefore inherits the imputed rows of the columns ``before`` from which it
+    seems to come: the one of the same name if that explains where it varies, and otherwise those
+    that `_likely_sources` picks.
     """
-    sources = sorted((v for v in given.values() if len(v.rows)), key=lambda v: len(v.imputed_rows))
-    found = dict(made)
-    if not any(own.gaps is not None for own in sources):
-        return found
-    holes = np.zeros((len(sources), len(sources[0].values)), dtype=bool)
-    for mask, source in zip(holes, sources, strict=True):
+    sources = [column for column in before.values() if len(column.rows)]
+    sources.sort(key=lambda column: len(column.imputed_rows))
+    marked = dict(after)
+    if all(source.gaps is None for source in sources):
+        return marked
+    imputed_masks = np.zeros((len(sources), len(sources[0].values)), dtype=bool)
+    for mask, source in zip(imputed_masks, sources, strict=True):
         mask[source.imputed_rows] = True
-    for name, column in made.items():
+    for name, column in after.items():
         if column.gaps is not None or not len(column.rows):
             continue
-        if name in given and np.isin(column.rows, given[name].imputed_rows).all():
-            found[name] = replace(column, gaps=given[name].gaps)
+        if name in before and np.isin(column.rows, before[name].imputed_rows).all():
+            marked[name] = replace(column, gaps=before[name].gaps)
         else:
-            covering = np.flatnonzero(holes[:, column.rows].all(axis=1))[:1].tolist()
-            parts = covering or [
-                i
-                for i, v in enumerate(sources)
-                if len(varying := v.rows[differing_cells(list(v.draws))])
-                and np.isin(varying, column.rows).mean() > 0.5
-            ]
-            found[name] = replace(column, gaps=np.flatnonzero(holes[parts].any(axis=0)))
-    return found
+            chosen = _likely_sources(column, sources, imputed_masks)
+            marked[name] = replace(column, gaps=np.flatnonzero(imputed_masks[chosen].any(axis=0)))
+    return marked
+
+
+def _likely_sources(column: Variable, sources: list[Variable], imputed_masks: Array) -> list[int]:
+    """Return the positions of the ``sources`` from which a column was probably computed.
+
+    That is the first source that was imputed in every row where the column varies. If there is
+    none, it is each source in most of whose varying rows the column varies too.
+    """
+    covers_column = imputed_masks[:, column.rows].all(axis=1)
+    if covers_column.any():
+        return [int(np.argmax(covers_column))]
+    chosen = []
+    for position, source in enumerate(sources):
+        varying_rows = source.rows[differing_cells(list(source.draws))]
+        if np.isin(varying_rows, column.rows).sum() > len(varying_rows) / 2:
+            chosen.append(position)
+    return chosen
 
 
 def joint_codes(variables: Iterable[Variable], n: int, imputation: int = 0) -> Array:
-    """Number the combinations of values that one imputation has in some columns, from 0."""
+    """Give each of n rows a code, from 0, for its combination of values in some columns."""
     codes = np.zeros(n, dtype=np.int64)
     for variable in variables:
-        own, levels = pd.factorize(variable.encoded(imputation))
-        codes = pd.factorize(codes * len(levels) + own)[0]
+        column_codes, levels = pd.factorize(variable.encoded(imputation))
+        codes = pd.factorize(codes * len(levels) + column_codes)[0]
     return codes
 
 
-def differing_cells(copies: Sequence[Array]) -> Array:
-    """Mark where numeric arrays of one dtype differ."""
-    differs = np.zeros_like(copies[0], dtype=bool)
-    for copy in copies[1:]:
-        mark_differences(copies[0], copy, differs)
+def differing_cells(arrays: Sequence[Array]) -> Array:
+    """Return the mask of the elements in which some numeric arrays of one dtype differ."""
+    differs = np.zeros_like(arrays[0], dtype=bool)
+    for other in arrays[1:]:
+        mark_differences(arrays[0], other, differs)
     return differs
 
 
 def mark_differences(first: Array, other: Array, differs: Array) -> None:
+    """Set the mask ``differs``, in place, wherever two arrays differ."""
     bits = f"i{first.itemsize}"  # comparing bits makes NaN equal itself
     differs |= first.view(bits) != other.view(bits)

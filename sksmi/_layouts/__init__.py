@@ -1,1 +1,1 @@
-"""`Imputations`, and the ways in which copies are laid out in lists and files."""
+"""`Imputations`, and the ways in which imputations are laid out in lists and files."""

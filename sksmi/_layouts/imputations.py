@@ -1,4 +1,4 @@
-"""The container for m completed copies of a data set."""
+"""The public container for m imputed versions of a data set."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
@@ -19,28 +19,39 @@ from sksmi._typing import Array, ColumnName, Columns, Data, Dtype, Table
 
 
 class Imputations:
-    """m completed copies of the same n rows.
+    """A set of m imputed data sets that have the same n rows and p columns.
 
-    Cells that are the same in all copies are stored once. Indexing selects rows of every
-    copy alike, so scikit-learn's splitters work on it.
+    Values that are the same in all imputations are stored once. Indexing selects the same rows
+    of every imputation, so scikit-learn's splitters work on it.
 
     Parameters
     ----------
     datasets : list of arrays or data frames, or array of shape (m, n, p)
-        Frames are matched by column name. Their rows are matched by index when all share
-        one set of labels, and by position when they share none. The data are copied.
+        The imputed data sets, at least two. Frames are matched by column name. Their rows are
+        matched by index when all share one set of labels, and by position when they share none.
+        The data are copied.
+
+    See Also
+    --------
+    MultipleImputer : Make imputations of a table that has missing values.
+    StackedMITest : Test a hypothesis on imputations.
+    PooledEstimator : Fit a model to imputations, and pool the results.
+
+    References
+    ----------
+    .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.
 
     Examples
     --------
     >>> import pandas as pd
     >>> from sksmi import Imputations
-    >>> long = pd.DataFrame({".imp": [0, 0, 1, 1, 2, 2], ".id": [1, 2, 1, 2, 1, 2],
-    ...                      "bmi": [22, None, 22, 27, 22, 31]})
-    >>> imputations = Imputations.from_long(long)
+    >>> first = pd.DataFrame({"age": [31, 45, 58], "bmi": [22.0, 27.0, 25.0]})
+    >>> second = pd.DataFrame({"age": [31, 45, 58], "bmi": [22.0, 31.0, 25.0]})
+    >>> imputations = Imputations([first, second])
     >>> imputations.n_imputations, imputations.shape
-    (2, (2, 1))
-    >>> imputations.datasets[1]["bmi"].tolist()
-    [22.0, 31.0]
+    (2, (3, 2))
+    >>> imputations[1:].datasets[1]["bmi"].tolist()
+    [31.0, 25.0]
     """
 
     def __init__(self, datasets: "Iterable[Table] | Imputations") -> None:
@@ -52,14 +63,14 @@ class Imputations:
                 "Imputations takes a list of completed data sets, not one table. For a table "
                 "that holds them all, use Imputations.from_long or Imputations.from_wide."
             )
-        copies = list(datasets.values() if isinstance(datasets, Mapping) else datasets)
-        if any(map(_is_pair, copies)):
+        tables = list(datasets.values() if isinstance(datasets, Mapping) else datasets)
+        if any(map(_is_pair, tables)):
             raise ValueError(
                 "The imputations are pairs (X, y). Pass the list of tables as X, and y on its own: "
                 "fit([X1, X2, ...], y), or fit([X1, X2, ...], [y1, y2, ...]) if y was imputed too."
             )
-        require_several(len(copies))
-        self._copies = read_copies(copies)
+        require_several(len(tables))
+        self._copies = read_copies(tables)
 
     @classmethod
     def from_long(
@@ -73,14 +84,34 @@ class Imputations:
         Parameters
         ----------
         frame : data frame
-            A block 0 that holds the incomplete original is left out. Stata's mlong style,
-            which repeats only the incomplete rows, is completed from it.
-        imputation : column name, optional
+            The imputations, with a column that numbers them. A block 0 that holds the incomplete
+            original is not counted as one. Stata's mlong style, which repeats only the incomplete
+            rows, is completed from that block.
+        imputation : column name, default=None
             The column that numbers the imputations. By default ``.imp``, ``Imputation_``,
             ``_Imputation_``, ``_MULT_``, ``_mi_m`` or ``Impnr``, in any letter case.
-        id : column name or list of them, optional
+        id : column name or list of column names, default=None
             What identifies a row; it becomes the index. By default ``.id``, ``_mi_id``, or
             ``SEQN`` beside ``_MULT_``. Without one, rows are matched by their order.
+
+        Returns
+        -------
+        Imputations
+            The imputations, in the order of their numbers.
+
+        See Also
+        --------
+        from_wide : Read imputations that lie side by side.
+        to_long : Write this layout.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sksmi import Imputations
+        >>> long = pd.DataFrame({".imp": [0, 0, 1, 1, 2, 2], ".id": [1, 2, 1, 2, 1, 2],
+        ...                      "bmi": [22, None, 22, 27, 22, 31]})
+        >>> Imputations.from_long(long).datasets[1]["bmi"].tolist()
+        [22.0, 31.0]
         """
         return wrap(read_long(frame, imputation, id))
 
@@ -97,22 +128,43 @@ class Imputations:
         Parameters
         ----------
         frame : data frame
-        columns : mapping, optional
+            One row for each unit, and m versions of each imputed column. Every other column is
+            shared by all the imputations.
+        columns : mapping, default=None
             From each new name to its m versions, such as ``{"math": ["PV1MATH", "PV2MATH"]}``.
-            By default, columns named like ``_1_x`` or ``x.1``. Other columns are shared.
-        id : column name or list of them, optional
+            By default, columns named like ``_1_x`` or ``x.1`` are the versions of ``x``.
+        id : column name or list of column names, default=None
             What identifies a row; it becomes the index. By default ``.id`` or ``_mi_id``.
+
+        Returns
+        -------
+        Imputations
+            The imputations, in the order of the versions.
+
+        See Also
+        --------
+        from_long : Read imputations that lie one below the other.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sksmi import Imputations
+        >>> wide = pd.DataFrame({"age": [15, 16], "PV1": [480, 510], "PV2": [495, 502]})
+        >>> Imputations.from_wide(wide, {"math": ["PV1", "PV2"]}).datasets[1]
+           age  math
+        0   15   495
+        1   16   502
         """
         return wrap(read_wide(frame, columns, id))
 
     @property
     def n_imputations(self) -> int:
-        """The number of copies, m."""
+        """The number of imputations, m."""
         return self._copies.m
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of one copy."""
+        """The shape of one imputed data set, (n, p)."""
         return len(self), len(self._copies.variables)
 
     @property
@@ -122,13 +174,15 @@ class Imputations:
 
     @property
     def datasets(self) -> Sequence[Table]:
-        """The m copies. Each is built anew when it is asked for."""
+        """The m imputed data sets. Each is built anew when it is asked for."""
         return _Datasets(self)
 
     def __len__(self) -> int:
         return len(self._copies)
 
     def __getitem__(self, key: Any) -> "Imputations":
+        """Select the same rows of every imputation, by position, slice or boolean mask."""
+        # scikit-learn selects rows as X[rows, ...] or X[rows, :].
         if (
             isinstance(key, tuple)
             and len(key) == 2
@@ -136,45 +190,123 @@ class Imputations:
         ):
             key = key[0]
         if not isinstance(key, slice | tuple) and np.size(key) == 0:
-            key = slice(0)
+            key = slice(0)  # NumPy would take an empty list for floats
         if isinstance(key, tuple) or not (
             isinstance(key, slice) or np.asarray(key).dtype.kind in "iub"
         ):
             raise TypeError(
                 f"Indexing Imputations selects rows, by position or mask; got {key!r}. "
-                "Use .select(columns) for columns, and .datasets[i] for one copy."
+                "Use .select(columns) for columns, and .datasets[i] for one imputation."
             )
         if isinstance(key, pd.Series) and key.dtype.kind == "b" and len(key) == len(self):
             key = in_row_order(key, "mask", self._copies.replace())
         rows = np.atleast_1d(np.arange(len(self))[key])
-        return wrap(self._copies.then(lambda copies: copies.take(rows)))
+        return wrap(self._copies.then(lambda data: data.take(rows)))
 
     def __iter__(self) -> NoReturn:
-        raise TypeError("Imputations cannot be iterated over. Loop over .datasets for the copies.")
+        raise TypeError("Imputations cannot be iterated over. Loop over .datasets instead.")
 
     def __array__(self, dtype: Dtype | None = None, copy: bool | None = None) -> Array:
-        """Return the copies as an array of shape (m, n, p)."""
+        """Return the imputations as an array of shape (m, n, p)."""
         return np.array([np.asarray(data) for data in self.datasets], dtype=dtype)
 
     def select(self, columns: Columns) -> "Imputations":
-        """Return the given columns, by name or by boolean mask. An id in the index counts too."""
+        """Select the same columns of every imputation.
+
+        Parameters
+        ----------
+        columns : column name, list of column names, or boolean mask
+            The columns to keep, in that order. The columns of arrays are named by their
+            positions. A named level of the index, such as an id, can be chosen too.
+
+        Returns
+        -------
+        Imputations
+            The imputations of those columns.
+
+        See Also
+        --------
+        map : Apply any function to each imputation.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sksmi import Imputations
+        >>> frames = [pd.DataFrame({"age": [31, 45], "bmi": [22, bmi]}) for bmi in (27, 31)]
+        >>> Imputations(frames).select(["bmi"]).shape
+        (2, 1)
+        """
         names = self._copies.resolve_any(columns, "columns")
         return wrap(self._copies.then(lambda X: X.select(names), renames=not self._copies.is_named))
 
     def map(self, func: Callable[[Table], Table]) -> "Imputations":
-        """Apply ``func`` to each copy, and collect the tables that it returns."""
+        """Apply a function to each imputed data set.
+
+        Parameters
+        ----------
+        func : callable
+            Takes one data set and returns a table. It must keep the same rows and columns for
+            every imputation.
+
+        Returns
+        -------
+        Imputations
+            The tables that `func` returned.
+
+        Warns
+        -----
+        ImputationWarning
+            If `func` rescales or cuts a column differently in each imputation. A test would take
+            those differences for missing information.
+
+        See Also
+        --------
+        StackedTransformer : Fit one transformation to all the imputations together.
+        select : Select columns.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sksmi import Imputations
+        >>> frames = [pd.DataFrame({"age": [31, 45], "bmi": [22, bmi]}) for bmi in (27, 31)]
+        >>> derived = Imputations(frames).map(lambda data: data.assign(obese=data["bmi"] >= 30))
+        >>> [data["obese"].tolist() for data in derived.datasets]
+        [[False, False], [False, True]]
+        """
         return wrap(self._copies.then(lambda X: map_copies(func, X), renames=True))
 
     def to_long(self, *, include_original: bool = False) -> Table:
-        """Return one frame with the columns ``.imp`` (from 1) and ``.id``, then the data.
-
-        The levels of a MultiIndex follow ``.id``, as ``.id.<level>``.
+        """Return the imputations one below the other, in one data frame.
 
         Parameters
         ----------
         include_original : bool, default=False
-            Put first a block 0 with the imputed cells missing, as ``mice::as.mids`` needs. For
-            copies that came without their original, those are the cells that differ.
+            Put first a block 0 in which the imputed values are missing, as ``mice::as.mids``
+            needs. For imputations that came without their original, those are the values that
+            differ between them.
+
+        Returns
+        -------
+        data frame
+            The columns ``.imp``, which counts from 1, and ``.id``, and then the data. The levels
+            of a MultiIndex follow ``.id``, as ``.id.<level>``. It is a polars frame if the
+            imputations were, and otherwise a pandas frame.
+
+        See Also
+        --------
+        from_long : Read this layout.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from sksmi import Imputations
+        >>> frames = [pd.DataFrame({"bmi": [22, bmi]}) for bmi in (27, 31)]
+        >>> Imputations(frames).to_long()
+           .imp  .id  bmi
+        0     1    0   22
+        1     1    1   27
+        2     2    0   22
+        3     2    1   31
         """
         return write_long(self._copies, include_original=include_original)
 
@@ -186,13 +318,18 @@ class Imputations:
         return f"<Imputations: {self._headline()}; imputed: {listing(varying) or 'nothing'}>"
 
     def _repr_html_(self) -> str:
-        cells = [(name, v.dtype, len(v.rows)) for name, v in self._copies.variables.items()]
-        table = pd.DataFrame(cells, columns=["column", "dtype", "cells that vary"])
+        rows = [
+            (name, variable.dtype, len(variable.rows))
+            for name, variable in self._copies.variables.items()
+        ]
+        table = pd.DataFrame(rows, columns=["column", "dtype", "cells that vary"])
         body = table.to_html(index=False, max_rows=40, classes="tex2jax_ignore mathjax_ignore")
         return f"<p><b>Imputations</b>: {escape(self._headline())}</p>{body}"
 
 
 class _Datasets(Sequence[Table]):
+    """A read-only list of the imputed data sets, each of which is built when it is asked for."""
+
     def __init__(self, imputations: Imputations) -> None:
         self._imputations = imputations
 
@@ -216,23 +353,23 @@ def _is_pair(item: object) -> bool:
 
 
 def holds_copies(X: Data) -> bool:
-    """Tell whether X is several copies, rather than one table."""
+    """Tell whether X is several imputations, rather than one table."""
     if isinstance(X, list | tuple):
         return len(X) > 0 and (_is_pair(X[0]) or _is_table(X[0]))
     return isinstance(X, Imputations | _Datasets) or (isinstance(X, np.ndarray) and X.ndim == 3)
 
 
 def read_data(X: Data) -> Copies:
-    """Read any form of X. One table becomes a single copy."""
+    """Convert any form of X to the internal type. A single table has m = 1."""
     if isinstance(X, Copies):
         return X
     if isinstance(X, Imputations):
-        return X._copies.replace()  # its copies are already in order
+        return X._copies.replace()  # its rows are lined up already, so forget how
     return Imputations(X)._copies if holds_copies(X) else read_single(X)
 
 
-def wrap(copies: Copies) -> Imputations:
-    """Return copies as users see them."""
+def wrap(data: Copies) -> Imputations:
+    """Wrap the internal type in the public `Imputations`, without copying."""
     imputations = Imputations.__new__(Imputations)
-    imputations._copies = copies
+    imputations._copies = data
     return imputations

@@ -1,4 +1,8 @@
-"""Read the long layout: the imputations one below the other."""
+"""The long layout: the imputations one below the other, with a column that numbers them.
+
+A *block* is the rows that have one imputation number. Some programs add a block 0 that holds the
+original, incomplete data. Rows are referred to by their positions in the long frame.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -22,55 +26,71 @@ from sksmi.exceptions import ImputationWarning
 def read_long(
     data: Data, imputation: ColumnName | None, id: ColumnName | list[ColumnName]
 ) -> Copies:
+    """Read a long frame. The arguments are those of `Imputations.from_long`."""
     frame = as_table(data, "The long frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_long needs a data frame, whose columns have names.")
     frame = markers.without_blank_rows(frame)
+
+    # Tell the features from the columns that describe the layout.
     names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
     imputation = _imputation_column(names, imputation)
     ids = _id_columns(names, imputation, id)
-    levels = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
-    blocks = _blocks(_key(frame, imputation))
-    largest = max(blocks.values(), key=len)
-    marks = [imputation, *ids, *levels, *markers.bookkeeping(frame, largest)]
-    features = [name for name in frame.columns if name not in marks]
-
+    index_columns = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
+    blocks = _split_into_blocks(_key_values(frame, imputation))
+    largest_block = max(blocks.values(), key=len)
+    layout_columns = [imputation, *ids, *index_columns, *markers.bookkeeping(frame, largest_block)]
+    features = [name for name in frame.columns if name not in layout_columns]
     original = _pop_original(frame, features, blocks, imputation)
     require_several(len(blocks))
+
+    # Line up the rows: positions[l][i] is where imputation l has row i.
     if ids:
-        keys = [_key(frame, name) for name in ids]
+        keys = [_key_values(frame, name) for name in ids]
         labels = keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
         positions = _match_ids(labels, blocks)
         if original is not None and markers.find([imputation], markers.STATA_IMPUTATION):
             positions = _fill_from_original(frame, labels, positions, original)
     else:
-        labels = frame.index
-        if imputation not in frame.columns:  # it is in the index, beside any row labels
-            labels = (
-                labels.droplevel(imputation) if labels.nlevels > 1 else pd.RangeIndex(len(frame))
-            )
+        labels = _row_labels(frame, imputation)
         positions = _match_positions(labels, blocks)
     variables = {name: _gather(frame[name], positions) for name in features}
     if not ids:
         warn_if_shuffled(variables)
     index = labels[positions[0]]
-    if (
-        original is not None
-        and (before := _in_order(labels, original, index, by_id=bool(ids))) is not None
-    ):
+
+    # The original data show which values were missing.
+    if original is not None:
+        original = _original_rows_in_order(labels, original, index, by_id=bool(ids))
+    if original is not None:
         for name, variable in variables.items():
-            gaps = np.flatnonzero(frame[name].isna().to_numpy()[before])
-            variables[name] = replace(variable, gaps=gaps)
-    if levels and (id is None or set(ids) <= set(levels)):
-        index = _stored_index(frame.iloc[positions[0]], ids if id is not None else levels)
+            missing_rows = np.flatnonzero(frame[name].isna().to_numpy()[original])
+            variables[name] = replace(variable, gaps=missing_rows)
+    if index_columns and (id is None or set(ids) <= set(index_columns)):
+        index = _stored_index(frame.iloc[positions[0]], index_columns if id is None else ids)
     return Copies(variables, index, len(blocks), container_of(data))
 
 
-def _in_order(labels: pd.Index, rows: Array, index: pd.Index, *, by_id: bool) -> Array | None:
-    """Return a block's rows in the order of ``index``, or None if it has other rows."""
-    own = labels[rows]
-    if own.is_unique and index.isin(own).all():
-        return rows[own.get_indexer(index)]
+def _row_labels(frame: pd.DataFrame, imputation: ColumnName) -> pd.Index:
+    """Return the frame's index, without the level that numbers the imputations if it has that."""
+    if imputation in frame.columns:
+        return frame.index
+    if frame.index.nlevels > 1:
+        return frame.index.droplevel(imputation)
+    return pd.RangeIndex(len(frame))
+
+
+def _original_rows_in_order(
+    labels: pd.Index, rows: Array, index: pd.Index, *, by_id: bool
+) -> Array | None:
+    """Put the ``rows`` of the original data in the order of the imputations' ``index``.
+
+    They match by label if possible, and otherwise by position, unless the labels are ids. Return
+    None if they cannot be matched.
+    """
+    original_labels = labels[rows]
+    if original_labels.is_unique and index.isin(original_labels).all():
+        return rows[original_labels.get_indexer(index)]
     return rows if not by_id and len(rows) == len(index) else None
 
 
@@ -82,56 +102,58 @@ def _stored_index(rows: pd.DataFrame, columns: list[ColumnName]) -> pd.Index:
 
 
 def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
+    """Collect a long column into a `Variable`, given the positions of each imputation's rows."""
     values, levels, dtype = encode(column)
     return Variable.from_encoded([values[rows] for rows in positions], levels, dtype)
 
 
 def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
+    """Return the one column that a user's ``name`` means, in any letter case, or refuse it."""
+    if name in names:
+        return name
     spelling = str(name).lower()
-    alike = (
-        [name] if name in names else markers.find(names, spelling, markers.INDEX_PREFIX + spelling)
-    )
-    if len(alike) != 1:
+    matches = markers.find(names, spelling, markers.INDEX_PREFIX + spelling)
+    if len(matches) != 1:
         raise ValueError(
             f"{argument}={name!r} is not a column of the frame.{suggestion(name, names)} "
             f"Its columns are {listing(names)}."
         )
-    return alike[0]
+    return matches[0]
 
 
 def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) -> ColumnName:
+    """Return the column that numbers the imputations: the given one, or one with a known name."""
     if given is not None:
         return require_column(names, given, "imputation")
-    found = list(dict.fromkeys(markers.imputation_columns(names)))
-    if len(found) != 1:
-        problem = (
-            f"several imputation columns, {listing(found)}"
-            if found
-            else (
-                f"no known imputation column ({listing(markers.IMPUTATION_COLUMNS)}, in any case)"
-            )
-        )
-        raise ValueError(
-            f"The frame has {problem}. Name the one that numbers the imputations with "
-            f"from_long(frame, imputation=...). Its columns are {listing(names, 5)}; if that is "
-            "not what the file holds, check its separator and its header row."
-        )
-    return found[0]
+    candidates = list(dict.fromkeys(markers.imputation_columns(names)))
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
+        problem = f"several imputation columns, {listing(candidates)}"
+    else:
+        problem = f"no known imputation column ({listing(markers.IMPUTATION_COLUMNS)}, in any case)"
+    raise ValueError(
+        f"The frame has {problem}. Name the one that numbers the imputations with "
+        f"from_long(frame, imputation=...). Its columns are {listing(names, 5)}; if that is "
+        "not what the file holds, check its separator and its header row."
+    )
 
 
 def _id_columns(
     names: Sequence[ColumnName], imputation: ColumnName, given: ColumnName | list[ColumnName]
 ) -> list[ColumnName]:
+    """Return the columns that identify a row: the given ones, or the first with a known name."""
     if given is not None:
-        return [
-            require_column(names, name, "id")
-            for name in (given if isinstance(given, list) else [given])
-        ]
-    nhanes = markers.find([imputation], markers.NHANES_IMPUTATION)
-    return markers.find(names, *markers.ID_COLUMNS, *([markers.NHANES_ID] if nhanes else []))[:1]
+        given_names = given if isinstance(given, list) else [given]
+        return [require_column(names, name, "id") for name in given_names]
+    known_ids = list(markers.ID_COLUMNS)
+    if markers.find([imputation], markers.NHANES_IMPUTATION):
+        known_ids.append(markers.NHANES_ID)
+    return markers.find(names, *known_ids)[:1]
 
 
-def _key(frame: pd.DataFrame, name: Hashable) -> pd.Index:
+def _key_values(frame: pd.DataFrame, name: Hashable) -> pd.Index:
+    """Return the values of an id or imputation column, or index level. None may be missing."""
     key = pd.Index(frame[name]) if name in frame.columns else frame.index.get_level_values(name)
     if key.hasnans:
         raise ValueError(
@@ -141,14 +163,17 @@ def _key(frame: pd.DataFrame, name: Hashable) -> pd.Index:
     return key
 
 
-def _blocks(numbers: pd.Index) -> dict[Hashable, Array]:
-    """Return each imputation's row positions, in the order of the imputation numbers."""
+def _split_into_blocks(numbers: pd.Index) -> dict[Hashable, Array]:
+    """Return each imputation's row positions, in the order of the imputation numbers.
+
+    Text such as "10" counts as a number. Other labels come first.
+    """
     codes, labels = pd.factorize(numbers, sort=True)
-    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    blocks = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     keys = labels.tolist()
     keys = [int(key) if isinstance(key, str) and key.strip().isdecimal() else key for key in keys]
     order = sorted(range(len(keys)), key=lambda i: keys[i] if is_integer(keys[i]) else -1)
-    return {keys[i]: parts[i] for i in order}
+    return {keys[i]: blocks[i] for i in order}
 
 
 def _pop_original(
@@ -157,20 +182,29 @@ def _pop_original(
     blocks: dict[Hashable, Array],
     imputation: ColumnName,
 ) -> Array | None:
-    """Remove the block that holds the incomplete data, if there is one, and return its rows."""
+    """Remove from ``blocks`` the one that holds the incomplete data, and return its rows.
+
+    The candidate is a block that is called "original", or numbered 0, or the only one without a
+    number. Unless its name or Stata's convention settles the matter, it must also have more missing
+    values than another block. Return None if there is no such block.
+    """
     # SPSS labels its block 0 "Original data", in the user's language, and numbers the others.
-    labelled = [key for key in blocks if not re.search(r"\d", str(key))]
-    named = [key for key in blocks if str(key).lower().startswith("original")]
-    zero = [key for key in blocks if key == 0 or re.fullmatch(r"0[.,]0*", str(key))]
-    key = next(iter(named + zero + labelled * (len(labelled) == 1)), None)
-    if key is None or len(blocks) == 1:
+    unnumbered = [key for key in blocks if not re.search(r"\d", str(key))]
+    named_original = [key for key in blocks if str(key).lower().startswith("original")]
+    numbered_zero = [key for key in blocks if key == 0 or re.fullmatch(r"0[.,]0*", str(key))]
+    candidates = named_original + numbered_zero
+    if len(unnumbered) == 1:
+        candidates += unnumbered
+    if not candidates or len(blocks) == 1:
         return None
-    rows, other = blocks[key], next(rows for number, rows in blocks.items() if number != key)
-    gaps = (frame[name].isna().to_numpy() for name in features)
+    key = candidates[0]
+    rows = blocks[key]
+    other_rows = next(block for number, block in blocks.items() if number != key)
+    missing_masks = (frame[name].isna().to_numpy() for name in features)
     if (
-        named
+        named_original
         or markers.find([imputation], markers.STATA_IMPUTATION)
-        or any(gap[rows].sum() > gap[other].sum() for gap in gaps)
+        or any(mask[rows].sum() > mask[other_rows].sum() for mask in missing_masks)
     ):
         return blocks.pop(key)
     if markers.imputation_columns([imputation]):
@@ -184,7 +218,11 @@ def _pop_original(
 
 
 def _match_ids(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
-    first_number, first = next((number, labels[rows]) for number, rows in blocks.items())
+    """Return each block's row positions, lined up by the ids in ``labels``.
+
+    If the blocks have different orders, all are sorted by id.
+    """
+    first_number, first_ids = next((number, labels[rows]) for number, rows in blocks.items())
     in_order = True
     for number, rows in blocks.items():
         ids = labels[rows]
@@ -195,14 +233,14 @@ def _match_ids(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
                 "An id must name one row in each imputation; pass a list of columns as id= if "
                 "it takes several."
             )
-        if ids.equals(first):
+        if ids.equals(first_ids):
             continue
         in_order = False
-        odd = first.symmetric_difference(ids, sort=False)
-        if len(odd):
+        unmatched = first_ids.symmetric_difference(ids, sort=False)
+        if len(unmatched):
             raise ValueError(
                 f"Imputations {first_number} and {number} have different rows: only one of them "
-                f"has the ids {listing(odd, 3)}. Every imputation must hold the same ids."
+                f"has the ids {listing(unmatched, 3)}. Every imputation must hold the same ids."
             )
     if in_order:
         return list(blocks.values())
@@ -210,6 +248,7 @@ def _match_ids(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
 
 
 def _match_positions(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Array]:
+    """Return each block's row positions, lined up by the frame's index or else by order."""
     (first_number, first), *others = blocks.items()
     for number, rows in others:
         if len(rows) != len(first):
@@ -224,28 +263,31 @@ def _match_positions(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Ar
 def _fill_from_original(
     frame: pd.DataFrame, labels: pd.Index, positions: list[Array], original: Array
 ) -> list[Array]:
-    """Complete Stata's mlong style, whose imputations leave out the complete rows."""
-    [original] = _match_ids(labels, {0: original})
-    if not labels[positions[0]].isin(labels[original]).all():
+    """Complete Stata's mlong style, whose imputations leave out the complete rows.
+
+    Return each imputation's row positions, with those of the ``original`` block for the rest.
+    """
+    [original] = _match_ids(labels, {0: original})  # to refuse duplicate ids
+    imputed_ids = labels[positions[0]]
+    if not imputed_ids.isin(labels[original]).all():
         raise ValueError(
             "The imputations have ids that block 0 lacks. Keep the same ids in all blocks."
         )
-    repeated = labels[original].isin(labels[positions[0]])
-    if repeated.all():
+    is_imputed = labels[original].isin(imputed_ids)
+    if is_imputed.all():
         return positions
     for flag in markers.find(frame.columns, markers.STATA_INCOMPLETE):
-        lost = original[
-            ~repeated & (frame[flag].iloc[original] == 1).to_numpy(bool, na_value=False)
-        ]
+        is_incomplete = (frame[flag].iloc[original] == 1).to_numpy(bool, na_value=False)
+        lost = original[is_incomplete & ~is_imputed]
         if len(lost):
             raise ValueError(
                 f"The ids {listing(labels[lost], 3)} are marked incomplete by {flag!r}, but no "
                 "imputation holds them. Restore their rows, or drop them from block 0."
             )
-    if not labels[original][repeated].equals(labels[positions[0]]):
+    if not labels[original][is_imputed].equals(imputed_ids):  # the orders differ, so sort by id
         original = original[labels[original].argsort()]
-    slots = labels[original].get_indexer(labels[positions[0]])
-    filled = [original.copy() for _ in positions]
-    for rows, own in zip(filled, positions, strict=True):
-        rows[slots] = own
-    return filled
+    imputed_slots = labels[original].get_indexer(imputed_ids)
+    completed = [original.copy() for _ in positions]
+    for all_rows, imputed_rows in zip(completed, positions, strict=True):
+        all_rows[imputed_slots] = imputed_rows
+    return completed

@@ -1,4 +1,4 @@
-"""Apply a user's function to each copy, and notice if it treats the copies differently."""
+"""Apply a user's function to each imputation, and notice if it treats them differently."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,24 +19,39 @@ _ROUNDING = 1e-9
 
 
 def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
+    """Apply ``func`` to each imputation, and collect the results.
+
+    If the result's rows can be traced to those of X, it keeps X's carried columns and its record
+    of the imputation. A column that now varies in rows where X did not was fitted to each
+    imputation separately, which is warned of or recorded in ``learnt_apart``.
+    """
     result = read_copies([func(X.table(imputation)) for imputation in range(X.m)])
-    rows = _origins(result, X)
+    rows = _source_rows(result, X)
     if rows is None:
         return replace(result, by_position=X.by_position)
-    shared = np.ones(len(X), dtype=bool)
+    is_shared_row = np.ones(len(X), dtype=bool)
     for variable in X.variables.values():
-        shared[variable.rows] = False
-    changed = [name for name, v in result.variables.items() if _differs(v, shared[rows])]
-    # Weights and matched pairs are meant to be learnt from each copy. So a column draws the warning
-    # here only if it was merely rescaled or cut, and otherwise when a model has it as a term.
+        is_shared_row[variable.rows] = False
+    fitted_separately = [
+        name
+        for name, variable in result.variables.items()
+        if _varies_in_rows(variable, is_shared_row[rows])
+    ]
+    # Weights and matched pairs are meant to be fitted to each imputation. So a column draws the
+    # warning here only if it was merely rescaled or cut, and otherwise when a model uses it.
     rescaled = [
         name
-        for name in changed
-        if name in X.variables and _rises(X.variables[name].values[rows], result.variables[name])
+        for name in fitted_separately
+        if name in X.variables
+        and _is_increasing_function(X.variables[name].values[rows], result.variables[name])
     ]
     emit(doubts_about_learning(rescaled))
-    result = replace(result, learnt_apart=X.learnt_apart | (set(changed) - set(rescaled)))
-    carried = {name: v.take(rows) for name, v in X.carried.items() if name not in result.variables}
+    carried = {
+        name: variable.take(rows)
+        for name, variable in X.carried.items()
+        if name not in result.variables
+    }
+    result = replace(result, learnt_apart=X.learnt_apart | (set(fitted_separately) - set(rescaled)))
     origin = X.origin and replace(X.origin.take(rows), is_mapped=True)
     variables = with_gaps_of(X.take(rows).variables, result.variables)
     return replace(
@@ -45,38 +60,41 @@ def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
 
 
 def doubts_about_learning(columns: list[ColumnName]) -> list[ImputationWarning]:
+    """Return a warning about any columns that `map` fitted to each imputation separately."""
     message = (
-        f"map gave {listing(columns)} different values in rows that are the same in all copies. If "
-        "each copy has its own centre, knots or cut points, a test would take that for missing "
-        "information: use StackedTransformer or a formula, which learn them once. A propensity "
-        "score is rightly fitted within each copy."
+        f"map gave {listing(columns)} different values in rows that are the same in all "
+        "imputations. If each has its own centre, knots or cut points, a test would take that for "
+        "missing information: use StackedTransformer or a formula, which learn them once. A "
+        "propensity score is rightly fitted within each imputation."
     )
     return [ImputationWarning(message)] if columns else []
 
 
-def _rises(before: Array, after: Variable) -> bool:
+def _is_increasing_function(before: Array, after: Variable) -> bool:
+    """Tell whether the first imputation of ``after`` is a non-decreasing function of ``before``."""
+    # Ties in `before` are sorted downwards, so that different values for them show as a fall.
     in_order = after.values[np.lexsort((-after.values.astype(float), before))]
     return not np.any(in_order[1:] < in_order[:-1])
 
 
-def _origins(result: Copies, X: Copies) -> Array | None:
+def _source_rows(result: Copies, X: Copies) -> Array | None:
     """Return the row of X from which each row of the result came, if that can be told."""
     if result.index.equals(X.index) or (
         len(result) == len(X) and result.container.library != "pandas"
     ):
         return np.arange(len(X))
-    renumbered = result.index.equals(pd.RangeIndex(len(result)))
-    if renumbered or not X.index.is_unique or result.index.nlevels != X.index.nlevels:
+    is_renumbered = result.index.equals(pd.RangeIndex(len(result)))
+    if is_renumbered or not X.index.is_unique or result.index.nlevels != X.index.nlevels:
         return np.arange(len(X)) if len(result) == len(X) else None
     rows = X.index.get_indexer(result.index)
     return rows if np.all(rows >= 0) else None
 
 
-def _differs(variable: Variable, among: Array) -> bool:
-    draws = variable.draws[:, among[variable.rows]].astype(float)
+def _varies_in_rows(variable: Variable, row_mask: Array) -> bool:
+    """Tell whether a column differs between imputations, beyond rounding, in the masked rows."""
+    draws = variable.draws[:, row_mask[variable.rows]].astype(float)
     if not draws.size:
         return False
     finite = variable.values[np.isfinite(variable.values)].astype(float)
-    return bool(
-        np.any(np.abs(draws - draws[0]) > _ROUNDING * (np.ptp(finite) if finite.size else 0))
-    )
+    value_range = np.ptp(finite) if finite.size else 0
+    return bool(np.any(np.abs(draws - draws[0]) > _ROUNDING * value_range))

@@ -11,6 +11,7 @@ from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 IMPUTATION_COLUMNS = (".imp", "imputation_", "_imputation_", "_mult_", "_mi_m")
+"""The columns that number the imputations in files of mice, SPSS, SAS, NHANES and Stata."""
 PSFMI_IMPUTATION = "impnr"
 """An ordinary word, so it marks the imputations only where no other column does."""
 ID_COLUMNS = (".id", "_mi_id")
@@ -18,8 +19,10 @@ _UNNAMED = re.compile(r"\s*(unnamed: \d+(\.\d+)?|_duplicated_\d+)?\s*", re.IGNOR
 """What pandas and polars call a column without a header, such as the row numbers of a CSV file."""
 INDEX_PREFIX = ".id."
 """Marks the levels of an index that `.id` cannot hold."""
-STATA_IMPUTATION, STATA_INCOMPLETE = "_mi_m", "_mi_miss"
-NHANES_IMPUTATION, NHANES_ID = "_mult_", "seqn"
+STATA_IMPUTATION = "_mi_m"
+STATA_INCOMPLETE = "_mi_miss"
+NHANES_IMPUTATION = "_mult_"
+NHANES_ID = "seqn"
 STATA_WIDE = re.compile(r"_(?P<number>\d+)_(?P<name>.+)")
 MICE_WIDE = re.compile(r"(?P<name>.+)\.(?P<number>\d+)")
 
@@ -30,23 +33,27 @@ def find(columns: Iterable[ColumnName], *known: str) -> list[ColumnName]:
 
 
 def imputation_columns(columns: Collection[ColumnName]) -> list[ColumnName]:
+    """Return the columns whose names say that they number the imputations."""
     return find(columns, *IMPUTATION_COLUMNS) or find(columns, PSFMI_IMPUTATION)
 
 
 def bookkeeping(frame: pd.DataFrame, rows: Array | slice = slice(None)) -> list[ColumnName]:
     """Return the columns that only a file needs: ids, flags, row numbers and empty padding.
 
-    Row numbers may restart in each copy, so they are judged on the ``rows`` of one.
+    Row numbers may restart in each imputation, so they are judged on the ``rows`` of one.
     """
     names = frame.columns.tolist()
     unnamed = [name for name in names if isinstance(name, str) and _UNNAMED.fullmatch(name)]
-    return [
-        *find(names, STATA_INCOMPLETE, *ID_COLUMNS),
-        *(n for n in unnamed if frame[n].isna().all() or _numbers_rows(frame[n].iloc[rows])),
+    empty_or_row_numbers = [
+        name
+        for name in unnamed
+        if frame[name].isna().all() or _could_label_rows(frame[name].iloc[rows])
     ]
+    return find(names, STATA_INCOMPLETE, *ID_COLUMNS) + empty_or_row_numbers
 
 
-def _numbers_rows(column: pd.Series) -> bool:
+def _could_label_rows(column: pd.Series) -> bool:
+    """Tell whether a column's values are distinct, and none is a number with a fraction."""
     return bool(column.is_unique and not np.any(pd.to_numeric(column, errors="coerce") % 1 > 0))
 
 
@@ -58,7 +65,7 @@ def without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def warn_if_long(table: Table) -> None:
-    """Warn of one table that holds psfmi's imputations, one below the other."""
+    """Warn if a single table seems to be a long file of R's psfmi package."""
     for name in find(getattr(table, "columns", ()), PSFMI_IMPUTATION):
         if table[name].nunique() > 1:
             message = (

@@ -1,4 +1,4 @@
-"""Read a list of completed copies: match their columns and rows, and keep what differs."""
+"""Read a table or a list of imputed tables: match their columns and rows, and keep what differs."""
 
 from collections.abc import Sequence
 
@@ -16,25 +16,21 @@ from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
-_UNMATCHED = (
-    " After matching or subsetting within each copy, keep the other rows with weight zero; or fit "
-    "each copy on its own, and use inference.pool."
-)
-
 
 def require_several(m: int) -> None:
+    """Refuse fewer than two imputations."""
     if m < 2:
         raise ValueError(
             f"Multiple imputation needs at least 2 imputations; got m = {m}. One imputation "
-            "says nothing about the uncertainty of the missing values. Pass all the copies, "
-            "or the data with its missing values."
+            "says nothing about the uncertainty of the missing values. Pass all the "
+            "imputations, or the data with its missing values."
         )
 
 
 def read_single(data: Data) -> Copies:
-    """Read one table, as a single copy."""
+    """Read one table, which may have missing values, as data with m = 1."""
     table = as_table(data)
-    names, index = _labels(table)
+    names, index = _names_and_index(table)
     markers.refuse_layout(names)
     markers.warn_if_long(table)
     variables = [Variable.shared(column, 1) for column in columns_of(table)]
@@ -50,77 +46,93 @@ def read_single(data: Data) -> Copies:
 
 
 def read_copies(datasets: Sequence[Table]) -> Copies:
+    """Read a list of imputed data sets: all frames, matched by their labels, or all arrays."""
     tables = [as_table(data, f"Imputation {i + 1}") for i, data in enumerate(datasets)]
-    frames = [isinstance(table, pd.DataFrame) for table in tables]
-    if len(set(frames)) > 1:
+    is_frame = [isinstance(table, pd.DataFrame) for table in tables]
+    if len(set(is_frame)) > 1:
         raise ValueError(
-            f"Imputation {frames.index(True) + 1} is a data frame but imputation "
-            f"{frames.index(False) + 1} is an array. Pass all frames or all arrays."
+            f"Imputation {is_frame.index(True) + 1} is a data frame but imputation "
+            f"{is_frame.index(False) + 1} is an array. Pass all frames or all arrays."
         )
     orders: dict[int, Array] = {}
-    if frames[0]:
+    if is_frame[0]:
         tables = _match_columns(_without_markers(tables))
     _check_shapes(tables)
-    if frames[0]:
+    if is_frame[0]:
         orders = match_rows([table.index for table in tables])
-        tables = [t.iloc[orders[i]] if i in orders else t for i, t in enumerate(tables)]
-    names, index = _labels(tables[0])
-    variables = dict(zip(names, _variables(tables, names), strict=True))
+        tables = [table.iloc[orders[i]] if i in orders else table for i, table in enumerate(tables)]
+    names, index = _names_and_index(tables[0])
+    variables = dict(zip(names, _to_variables(tables, names), strict=True))
     warn_if_shuffled(variables)
     return Copies(variables, index, len(tables), container_of(datasets[0]), orders)
 
 
-def _labels(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:
+def _names_and_index(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:
     if isinstance(table, pd.DataFrame):
         return table.columns.tolist(), table.index
     return range(table.shape[1]), pd.RangeIndex(len(table))
 
 
-def _variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Variable]:
+def _to_variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[Variable]:
+    """Return a `Variable` for each column of some tables whose rows and columns are lined up."""
     if all(map(all_floats, tables)):
-        tables = [np.asarray(table) for table in tables]
-        first = tables[0]
-        # Columns of a C-ordered array are slow to scan one at a time.
-        columns, rows, draws = _differences(tables)
+        # Compare whole tables, since the columns of a C-ordered array are slow to scan one by one.
+        arrays = [np.asarray(table) for table in tables]
+        first = arrays[0]
+        columns, rows, draws = _differing_values(arrays)
         edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
         return [
             Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)
             for values, start, stop in zip(first.T.copy(), edges, edges[1:], strict=False)
         ]
-    versions = zip(*map(columns_of, tables), strict=True)
-    return [Variable.from_columns(v, name) for v, name in zip(versions, names, strict=True)]
+    versions_by_column = zip(*map(columns_of, tables), strict=True)
+    return [
+        Variable.from_columns(versions, name)
+        for versions, name in zip(versions_by_column, names, strict=True)
+    ]
 
 
-def _differences(tables: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Return the columns and rows of the cells that differ, and each copy's values there."""
-    first, differs = tables[0], differing_cells(tables[:2])
-    # Two copies mostly show all such cells, and then each copy is fetched from memory only once.
+def _differing_values(tables: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Find the cells in which some float arrays differ, sorted by column.
+
+    Return their columns, their rows, and each array's values there, of shape (m, cells).
+    """
+    first = tables[0]
+    differs = differing_cells(tables[:2])
+    # The first two arrays usually show all such cells, and then one pass over the others both
+    # confirms that and collects their values. If it finds more cells, a second pass is made.
     while True:
         columns, rows = np.divmod(np.flatnonzero(differs.T), len(first))
-        draws, flat = np.empty((len(tables), len(rows))), rows * first.shape[1] + columns
-        for copy, table in zip(draws, tables, strict=True):
+        draws = np.empty((len(tables), len(rows)))
+        flat_positions = rows * first.shape[1] + columns
+        for table_draws, table in zip(draws, tables, strict=True):
             mark_differences(first, table, differs)
             if table.flags.c_contiguous:
-                table.take(flat, out=copy, mode="clip")
+                table.take(flat_positions, out=table_draws, mode="clip")
             else:
-                copy[:] = table[rows, columns]
+                table_draws[:] = table[rows, columns]
         if np.count_nonzero(differs) == len(rows):
             return columns, rows, draws
 
 
 def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Take the bookkeeping columns of a long file out of copies that were split from it."""
+    """Drop the bookkeeping columns of frames that were split from a long file.
+
+    A known id column becomes the index.
+    """
     cleaned = []
     for position, frame in enumerate(frames):
         names = frame.columns.tolist()
-        marks = [name for name in markers.imputation_columns(names) if frame[name].nunique() <= 1]
-        known = markers.find(names, *markers.IMPUTATION_COLUMNS)
-        if known and known[0] not in marks:
+        constant_markers = [
+            name for name in markers.imputation_columns(names) if frame[name].nunique() <= 1
+        ]
+        known_markers = markers.find(names, *markers.IMPUTATION_COLUMNS)
+        if known_markers and known_markers[0] not in constant_markers:
             raise ValueError(
-                f"Imputation {position + 1} holds several values of {known[0]!r}, so it is a long "
-                "file. Pass Imputations.from_long(frame)."
+                f"Imputation {position + 1} holds several values of {known_markers[0]!r}, so it "
+                "is a long file. Pass Imputations.from_long(frame)."
             )
-        unwanted = marks + markers.bookkeeping(frame)
+        unwanted = constant_markers + markers.bookkeeping(frame)
         if ids := markers.find(names, *markers.ID_COLUMNS):
             frame = frame.set_index(ids[0], drop=False)
         cleaned.append(frame.drop(columns=unwanted) if unwanted else frame)
@@ -128,34 +140,45 @@ def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 
 def _match_columns(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Put every frame's columns in the order of the first, refusing frames that have others."""
     names = frames[0].columns
     for i, frame in enumerate(frames):
         if frame.columns.equals(names):
             continue
-        odd = names.symmetric_difference(frame.columns, sort=False)
-        if len(odd):
+        unmatched = names.symmetric_difference(frame.columns, sort=False)
+        if len(unmatched):
             raise ValueError(
                 f"Imputations 1 and {i + 1} have different columns: only one of them has "
-                f"{listing(odd)}. Give every copy the same columns."
+                f"{listing(unmatched)}. Give every imputation the same columns."
             )
         frames[i] = frame[names]
     return frames
 
 
 def _check_shapes(tables: Sequence[Table]) -> None:
-    for i, table in enumerate(tables):
-        for size, wanted, unit in zip(
-            table.shape, tables[0].shape, ("rows", "columns"), strict=True
-        ):
-            if size != wanted:
-                raise ValueError(
-                    f"Imputation {i + 1} has {size} {unit}, but imputation 1 has {wanted}. "
-                    f"Every copy must hold the same {unit}." + _UNMATCHED * (unit == "rows")
-                )
+    """Refuse imputations whose numbers of rows or of columns differ."""
+    n_rows, n_columns = tables[0].shape
+    for number, table in enumerate(tables, start=1):
+        if table.shape[0] != n_rows:
+            raise ValueError(
+                f"Imputation {number} has {table.shape[0]} rows, but imputation 1 has {n_rows}. "
+                "Every imputation must hold the same rows. After matching or subsetting within "
+                "each imputation, keep the other rows with weight zero; or fit each imputation on "
+                "its own, and use inference.pool."
+            )
+        if table.shape[1] != n_columns:
+            raise ValueError(
+                f"Imputation {number} has {table.shape[1]} columns, but imputation 1 has "
+                f"{n_columns}. Every imputation must hold the same columns."
+            )
 
 
 def warn_if_shuffled(variables: dict[ColumnName, Variable]) -> None:
-    """Warn if no column is shared and one merely moves its values between rows."""
+    """Warn if the imputations seem to have their rows in different orders.
+
+    The signs are that no column, other than a constant, is the same in all imputations, and that
+    some column has the same values in each but mostly in different rows.
+    """
     if any(len(variable.rows) == 0 and np.ptp(variable.values) for variable in variables.values()):
         return
     for name, variable in variables.items():
@@ -165,8 +188,8 @@ def warn_if_shuffled(variables: dict[ColumnName, Variable]) -> None:
         if (draws == draws[0]).all():
             message = (
                 f"Column {name!r} has the same values in every imputation but in different rows, "
-                "so the copies seem to be in different orders. Match their rows by an index or "
-                "by from_long(..., id=...), or a separate y will not line up with them."
+                "so the imputations seem to be in different orders. Match their rows by an index "
+                "or by from_long(..., id=...), or a separate y will not line up with them."
             )
             emit([ImputationWarning(message)])
             return

@@ -10,22 +10,30 @@ from sksmi._layouts import markers
 from sksmi._typing import Array, Column, Table
 
 
-def write_long(copies: Copies, *, include_original: bool) -> Table:
-    numbers, n = np.arange(0 if include_original else 1, copies.m + 1), len(copies)
-    rows = np.tile(np.arange(n), len(numbers))
-    columns = {".imp": np.repeat(numbers, n), **_ids(copies.index, rows)}
-    cells = [
-        _with_original(variable) if include_original else variable.stacked(range(copies.m))
-        for variable in copies.variables.values()
+def write_long(data: Copies, *, include_original: bool) -> Table:
+    """Return the imputations one below the other, as `Imputations.to_long` describes."""
+    n_rows = len(data)
+    numbers = np.arange(0 if include_original else 1, data.m + 1)
+    rows = np.tile(np.arange(n_rows), len(numbers))
+    layout_columns = {".imp": np.repeat(numbers, n_rows), **_index_columns(data.index, rows)}
+    features = [
+        _with_original(variable) if include_original else variable.stacked(range(data.m))
+        for variable in data.variables.values()
     ]
-    container = copies.container if copies.is_named else Container("pandas")
+    container = data.container if data.is_named else Container("pandas")
     return container.build(
-        [*columns, *copies.names], [*columns.values(), *cells], pd.RangeIndex(len(rows))
+        [*layout_columns, *data.names],
+        [*layout_columns.values(), *features],
+        pd.RangeIndex(len(rows)),
     )
 
 
-def _ids(index: pd.Index, rows: Array) -> dict[str, Column]:
-    """Return ``.id``, and a column for each level of an index that it cannot stand for."""
+def _index_columns(index: pd.Index, rows: Array) -> dict[str, Column]:
+    """Return the columns that store the index labels of ``rows``.
+
+    A simple, unique index is stored as ``.id``. For any other, ``.id`` has the row numbers, and
+    further columns have the index's levels.
+    """
     if index.is_unique and index.nlevels == 1:
         return {".id": index.to_numpy()[rows]}
     columns = {".id": rows}
@@ -37,10 +45,10 @@ def _ids(index: pd.Index, rows: Array) -> dict[str, Column]:
 
 
 def _with_original(variable: Variable) -> Column:
-    """Return the column with its imputed cells missing, and then each imputation."""
-    cells = pd.Series(variable.stacked([0, *range(len(variable.draws))]))
+    """Return the column with its imputed values set to missing, and then each imputation."""
+    stacked = pd.Series(variable.stacked([0, *range(len(variable.draws))]))
     if len(variable.imputed_rows):
         if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iub":
-            cells = cells.convert_dtypes()  # these have no missing value of their own
-        cells = cells.mask(np.isin(np.arange(len(cells)), variable.imputed_rows))
-    return cells.to_numpy() if isinstance(cells.dtype, np.dtype) else cells.array
+            stacked = stacked.convert_dtypes()  # to a dtype that can hold missing values
+        stacked = stacked.mask(np.isin(np.arange(len(stacked)), variable.imputed_rows))
+    return stacked.to_numpy() if isinstance(stacked.dtype, np.dtype) else stacked.array
