@@ -20,6 +20,14 @@ MAX_IMPUTATIONS = 10_000
 """Imputations that the imputer makes, or that the paper's test stacks: its plan has 2m² entries."""
 MAX_PAIRED_IMPUTATIONS = 300
 """Pair statistics need m(m + 1)/2 stacks: 45,150 at this limit."""
+MAX_RESAMPLES = 10**6
+"""Resamples or splits of the rows."""
+MAX_DRAWS = 10**8
+"""Simulated values of a null distribution: about 3 GiB of working arrays."""
+MAX_GRID_POINTS = 10**7
+"""Null values at which a test is made, for a p-value function or a confidence region."""
+MAX_SETTINGS = 10_000
+"""Shifts of a sensitivity analysis, or values at which a column's effect is taken."""
 MAX_CELLS = 2**30
 """Numbers in one working array: 8 GiB."""
 

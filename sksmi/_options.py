@@ -1,13 +1,16 @@
 """Checks of scalar arguments, and the wording that error messages share."""
 
+import math
 import secrets
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from operator import length_hint
 from typing import TypeGuard
 
 import numpy as np
 
+from sksmi._limits import TooLarge, check_limit
 from sksmi._typing import Seed
 
 
@@ -39,9 +42,17 @@ def is_integer(value: object) -> TypeGuard[int]:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def check_integer(name: str, value: object, minimum: int) -> None:
+def check_integer(name: str, value: object, minimum: int, maximum: float = math.inf) -> None:
+    """Refuse anything but an integer from ``minimum`` to ``maximum``."""
     if not is_integer(value) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+    if value > maximum:
+        raise TooLarge(f"{name} is {value:,}, and the limit is {maximum:,}. Pass a smaller number.")
+
+
+def check_length(name: str, values: object, maximum: int) -> None:
+    """Refuse too long a sequence, before a range of that length is turned into an array."""
+    check_limit(name, length_hint(values), maximum, "Pass fewer.")
 
 
 def check_probability(name: str, value: object, *, allow_one: bool = False) -> None:

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtri
 
 from sksmi._core.chi2_sum import log_tails
+from sksmi._limits import MAX_DRAWS, check_limit
 from sksmi._options import check_integer, make_rng
 from sksmi._typing import Array, Seed
 
@@ -232,6 +233,8 @@ class NullDistribution:
         >>> NullDistribution([2.0, 0.1], m=5).rvs(100, random_state=0).shape
         (100,)
         """
+        n_draws = 1 if size is None else np.prod(size, dtype=object)
+        check_limit("draws", n_draws, MAX_DRAWS, "Pass a smaller size.")
         return draw_statistic(self.r, self.m, size, make_rng(random_state))
 
 

@@ -18,7 +18,7 @@ from sksmi._core.null_distribution import NullDistribution
 from sksmi._core.references import Reference, ShiftedF, Simulated
 from sksmi._core.result import SMIResult
 from sksmi._core.rules import RULES, Plan, make_plan
-from sksmi._limits import MAX_TESTED, check_limit
+from sksmi._limits import MAX_DRAWS, MAX_TESTED, check_limit
 from sksmi._options import check_integer, check_option, make_rng
 from sksmi._typing import Array, Rule
 from sksmi.exceptions import SMIWarning
@@ -52,7 +52,7 @@ class Procedure:
         check_option("odds", self.odds, ("moments", "spectral"))
         check_option("reference", self.reference, references.REFERENCES)
         if self.n_draws is not None:
-            check_integer("n_draws", self.n_draws, 1)
+            check_integer("n_draws", self.n_draws, 1, MAX_DRAWS)
             if self.reference not in ("smi", "gamma"):
                 raise ValueError(
                     f"reference={self.reference!r} has a closed form and draws nothing. "

@@ -3,11 +3,15 @@
 from sksmi.inference._compare import compare_tests
 from sksmi.inference._describe import describe
 from sksmi.inference._effects import effects
-from sksmi.inference._interval import ConfidenceInterval, confidence_interval
+from sksmi.inference._inversion import (
+    ConfidenceInterval,
+    ConfidenceRegion,
+    confidence_interval,
+    confidence_region,
+    pvalue_function,
+)
 from sksmi.inference._pool import JointTest, PooledResults, pool
 from sksmi.inference._pooled_score import pooled_score
-from sksmi.inference._pvalue_function import pvalue_function
-from sksmi.inference._region import ConfidenceRegion, confidence_region
 from sksmi.inference._selection_pvalues import selection_pvalues
 from sksmi.inference._sensitivity import sensitivity
 from sksmi.inference._stability import SelectionStability, selection_stability

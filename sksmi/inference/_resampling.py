@@ -1,4 +1,4 @@
-"""Divide or resample a sample: by rows, or by whole clusters, the same in every copy."""
+"""Divide or resample the rows, or whole clusters, in the same way in every imputation."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from sksmi._typing import Array
 
 
 def check_divisible(analysis: Analysis) -> None:
+    """Refuse a design whose clusters cannot be kept whole."""
     if isinstance(analysis.design, Replicates):
         raise ValueError(
             "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
@@ -18,45 +19,59 @@ def check_divisible(analysis: Analysis) -> None:
         )
     if analysis.design and analysis.design.of_copies:
         raise ValueError(
-            "The clusters differ between the copies, so whole clusters cannot be resampled. Do "
-            "this on the rows before they are matched, without the design."
+            "The clusters differ between the imputations, so whole clusters cannot be resampled. "
+            "Do this on the rows before they are matched, without the design."
         )
 
 
+def _count_weights(analysis: Analysis) -> Variable | None:
+    """Return the weights if they are counts of units, and otherwise None."""
+    return analysis.sample_weight if analysis.weights_are_counts else None
+
+
 def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> list[Analysis]:
-    """Return that fraction, and the rest: of a design's clusters, or of the units of counts."""
-    if isinstance(design := analysis.design, Clusters):
-        chosen = _chosen(design.strata, fraction, rng)
-        return [_with_clusters(analysis, design, own) for own in (chosen, ~chosen)]
-    weight = analysis.sample_weight
-    if weight is not None and analysis.weights_are_counts and not len(weight.rows):
-        drawn = rng.binomial(weight.values.astype(np.int64), fraction).astype(float)
-        return [_with_counts(analysis, own) for own in (drawn, weight.values - drawn)]
-    chosen = _chosen(np.zeros(len(analysis.X), int), fraction, rng)
-    return [analysis.take(np.flatnonzero(own)) for own in (chosen, ~chosen)]
+    """Return a random fraction of the sample, and the rest.
+
+    What is divided is a design's clusters, or the units that the weights count, or the rows.
+    """
+    design = analysis.design
+    if isinstance(design, Clusters):
+        chosen = _choose_within_strata(design.strata, fraction, rng)
+        return [_keep_clusters(analysis, design, mask) for mask in (chosen, ~chosen)]
+    counts = _count_weights(analysis)
+    if counts is not None and not len(counts.rows):
+        drawn = rng.binomial(counts.values.astype(np.int64), fraction).astype(float)
+        return [_with_counts(analysis, part) for part in (drawn, counts.values - drawn)]
+    chosen = _choose_within_strata(np.zeros(len(analysis.X), int), fraction, rng)
+    return [analysis.take(np.flatnonzero(mask)) for mask in (chosen, ~chosen)]
 
 
 def resample(analysis: Analysis, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw with replacement. Return the rows, and a factor for the weight of each."""
-    n, weight = len(analysis.X), analysis.sample_weight
-    if isinstance(design := analysis.design, Clusters):
-        times, factors = _draw_clusters(design, rng)
-        rows = np.repeat(np.arange(n), times[design.of_row])
+    """Draw a bootstrap sample. Return its rows, and a factor for the weight of each."""
+    n_rows = len(analysis.X)
+    design = analysis.design
+    if isinstance(design, Clusters):
+        times_drawn, factors = _draw_clusters(design, rng)
+        rows = np.repeat(np.arange(n_rows), times_drawn[design.of_row])
         return rows, factors[design.of_row[rows]]
-    if weight is not None and analysis.weights_are_counts:
-        rows = np.flatnonzero(counts := weight.values)
+    weights = _count_weights(analysis)
+    if weights is not None:
+        counts = weights.values
+        rows = np.flatnonzero(counts)
         drawn = rng.multinomial(int(counts.sum()), counts[rows] / counts.sum())
         return rows[drawn > 0], (drawn / counts[rows])[drawn > 0]
-    return rng.integers(n, size=n), np.ones(n)
+    return rng.integers(n_rows, size=n_rows), np.ones(n_rows)
 
 
 def resampling_df(analysis: Analysis) -> float:
     """Return the degrees of freedom of the variance that `resample` gives."""
-    if isinstance(design := analysis.design, Clusters):
+    design = analysis.design
+    if isinstance(design, Clusters):
         strata = design.strata[np.unique(design.of_row)]
         return len(strata) - len(np.unique(strata))
-    counts = analysis.sample_weight if analysis.weights_are_counts else None
-    return (len(analysis.X) if counts is None else counts.values.sum()) - 1
+    counts = _count_weights(analysis)
+    n_units = len(analysis.X) if counts is None else counts.values.sum()
+    return n_units - 1
 
 
 def _draw_clusters(clusters: Clusters, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -65,42 +80,48 @@ def _draw_clusters(clusters: Clusters, rng: np.random.Generator) -> tuple[Array,
     Drawing n - 1 of a stratum's n clusters, with weights that make up for the one left out, gives
     a total the design's own variance however small n is (Rao and Wu, 1988).
     """
-    strata, order = clusters.strata, np.argsort(clusters.strata, kind="stable")
+    strata = clusters.strata
+    by_stratum = np.argsort(strata, kind="stable")
     sizes = np.bincount(strata)
-    draws = np.maximum(sizes - 1, 1)
-    drawn = np.repeat(np.cumsum(sizes) - sizes, draws) + rng.integers(np.repeat(sizes, draws))
-    times = np.bincount(order[drawn], minlength=len(strata))
+    starts = np.cumsum(sizes) - sizes
+    n_draws = np.maximum(sizes - 1, 1)
+    drawn = np.repeat(starts, n_draws) + rng.integers(np.repeat(sizes, n_draws))
+    times_drawn = np.bincount(by_stratum[drawn], minlength=len(strata))
     if clusters.lonely in ("adjust", "average"):
         # Counting a lonely cluster twice or not at all adds its own square to the variance.
-        is_alone = sizes[strata] == 1
-        times[is_alone] = 2 * rng.integers(2, size=is_alone.sum())
-    # A common factor changes no score, and without one a scorer need not take weights.
-    factors = sizes / draws
-    return times, (factors / factors[0])[strata]
+        is_lonely = sizes[strata] == 1
+        times_drawn[is_lonely] = 2 * rng.integers(2, size=is_lonely.sum())
+    # A common factor changes no score. Without it, a scorer often need not take weights.
+    factors = sizes / n_draws
+    return times_drawn, (factors / factors[0])[strata]
 
 
 def _with_counts(analysis: Analysis, counts: Array) -> Analysis:
-    weight = Variable.shared(counts, analysis.m)
-    return analysis.with_vectors(sample_weight=weight).take(np.flatnonzero(counts))
+    weights = Variable.shared(counts, analysis.m)
+    return analysis.with_vectors(sample_weight=weights).take(np.flatnonzero(counts))
 
 
-def _with_clusters(analysis: Analysis, clusters: Clusters, chosen: Array) -> Analysis:
-    """Keep some clusters. Strata that are left with one are merged, to give a variance."""
+def _keep_clusters(analysis: Analysis, clusters: Clusters, is_kept: Array) -> Analysis:
+    """Keep some clusters. Strata that are left with one are merged, so as to have a variance.
+
+    They are merged with each other, or if there is only one, with the largest stratum.
+    """
     strata = clusters.strata.copy()
-    sizes = np.bincount(strata[chosen], minlength=strata.max() + 1)
+    sizes = np.bincount(strata[is_kept], minlength=strata.max() + 1)
     lonely = np.flatnonzero(sizes == 1)
-    if len(lonely):
-        strata[np.isin(strata, lonely)] = lonely[0] if len(lonely) > 1 else np.argmax(sizes)
-    # Only the chosen clusters are in the new design, so they and their strata are numbered afresh.
-    numbers, strata = np.cumsum(chosen) - 1, np.unique(strata[chosen], return_inverse=True)[1]
-    design = replace(clusters, of_row=numbers[clusters.of_row], strata=strata)
-    return replace(analysis, design=design).take(np.flatnonzero(chosen[clusters.of_row]))
+    strata[np.isin(strata, lonely)] = lonely[0] if len(lonely) > 1 else np.argmax(sizes)
+    # The kept clusters and their strata are numbered afresh.
+    new_number = np.cumsum(is_kept) - 1
+    new_strata = np.unique(strata[is_kept], return_inverse=True)[1]
+    design = replace(clusters, of_row=new_number[clusters.of_row], strata=new_strata)
+    return replace(analysis, design=design).take(np.flatnonzero(is_kept[clusters.of_row]))
 
 
-def _chosen(strata: Array, fraction: float, rng: np.random.Generator) -> Array:
-    """Mark that fraction of each stratum's members, rounding up or down at random."""
-    sizes, order = np.bincount(strata), np.lexsort((rng.random(len(strata)), strata))
-    wanted = np.floor(fraction * sizes + rng.random(len(sizes)))
-    place = np.empty(len(strata), dtype=int)
-    place[order] = np.arange(len(strata)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return place < wanted[strata]
+def _choose_within_strata(strata: Array, fraction: float, rng: np.random.Generator) -> Array:
+    """Mark a random fraction of each stratum's members, rounding up or down at random."""
+    sizes = np.bincount(strata)
+    shuffled = np.lexsort((rng.random(len(strata)), strata))
+    n_chosen = np.floor(fraction * sizes + rng.random(len(sizes)))
+    rank_in_stratum = np.empty(len(strata), dtype=int)
+    rank_in_stratum[shuffled] = np.arange(len(strata)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return rank_in_stratum < n_chosen[strata]

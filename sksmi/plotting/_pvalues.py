@@ -9,9 +9,12 @@ from sksmi._options import check_probability
 from sksmi._stacked_test.estimator import StackedMITest
 from sksmi._typing import Data, Vector
 from sksmi._warnings import emit
-from sksmi.inference._interval import find_interval
-from sksmi.inference._pvalue_function import PValueFunction
-from sksmi.inference._region import ConfidenceRegion, confidence_region
+from sksmi.inference._inversion import (
+    ConfidenceRegion,
+    PValueFunction,
+    confidence_region,
+    find_interval,
+)
 from sksmi.plotting._display import Display, legend_above, literal
 
 if TYPE_CHECKING:

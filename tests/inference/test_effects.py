@@ -17,7 +17,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime
 
 from sksmi import PooledEstimator, SurveyDesign
-from sksmi.exceptions import SMIWarning
+from sksmi.exceptions import CompleteDataWarning, SMIWarning
 from sksmi.inference import effects
 from sksmi.models import CoxRegression, OrdinalRegression
 from sksmi.plotting import EffectDisplay
@@ -315,3 +315,31 @@ def test_log_in_a_columns_name_is_no_logarithm():
     means = table.groupby("arm").serology.mean()
     found = effects(model, [table, table], column="arm", contrast="ratio")
     assert_allclose(found["estimate"].iloc[-1], means[1] / means[0])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda d: d.a - d.a.mean(),
+        lambda d: d.a / d.a.max(),
+        lambda d: d.a.rank(),
+        lambda d: d.a > d.a.median(),
+        lambda d: d.a - d.a.groupby(d.index % 7).transform("mean"),
+    ],
+)
+def test_a_derived_column_that_reads_other_rows_warns(function):
+    X, y = make_incomplete()
+    model = PooledEstimator(LINEAR, formula="made + b", imputer=quick(derived={"made": function}))
+    with pytest.warns(SMIWarning, match="'made' reads 'a' in other rows"):
+        effects(model, X[["a", "b"]], y, column="a", values=[0, 1], contrast="difference")
+
+
+@pytest.mark.parametrize("function", [lambda d: d.a - 0.3, lambda d: d.a - d.b.mean()])
+def test_a_derived_column_that_reads_only_its_row_of_the_column_moves_with_it(function):
+    table = FRAMES[0][["a", "b", "linear"]]
+    imputer = quick(derived={"made": function})
+    model = PooledEstimator(LINEAR, formula="linear ~ made + b", imputer=imputer)
+    with pytest.warns(CompleteDataWarning):
+        effect = effects(model, table, column="a", values=[0, 2], contrast="difference")
+    slope = PooledEstimator(LINEAR, formula="linear ~ a + b").fit(table).coef_[0]
+    assert effect.loc[2, "estimate"] == pytest.approx(2 * slope)
