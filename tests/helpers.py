@@ -1,4 +1,4 @@
-"""Simulated imputations for the tests."""
+"""The simulated data, models and assertions that many tests share."""
 
 import json
 from pathlib import Path
@@ -29,13 +29,18 @@ MODELS = {
     "inverse-gaussian": TweedieRegressor(power=3, alpha=0),
     "identity-gamma": TweedieRegressor(power=2, link="identity", alpha=0),
 }
-COX, ORDINAL = CoxRegression(), OrdinalRegression()
+COX = CoxRegression()
+ORDINAL = OrdinalRegression()
 ALL_MODELS = MODELS | {"cox": COX, "ordinal": ORDINAL}
-LINEAR, LOGISTIC, POISSON = MODELS["linear"], MODELS["logistic"], MODELS["poisson"]
+LINEAR = MODELS["linear"]
+LOGISTIC = MODELS["logistic"]
+POISSON = MODELS["poisson"]
 
 
 def outcome(family, eta, rng):
-    n, mean = len(eta), np.exp(eta)
+    """Draw a y of the given family, whose linear predictor is ``eta``."""
+    n = len(eta)
+    mean = np.exp(eta)
     if family == "cox":
         return survival(eta, rng)
     if family == "ordinal":
@@ -54,25 +59,31 @@ def outcome(family, eta, rng):
 
 
 def make_copies(family="linear", n=200, m=4, p=4, seed=0, effect=0.15):
-    """Return m arrays whose last two columns differ in about 30% of rows, and y."""
+    """Return m imputed arrays, whose last two columns differ in about 30% of rows, and y.
+
+    y depends on the first column, and on the last with the slope ``effect``.
+    """
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     y = outcome(family, 0.2 + 0.4 * X[:, 0] + effect * X[:, -1], rng)
-    gaps = (rng.random((n, p)) < 0.3) & (np.arange(p) >= p - 2)
-    return [np.where(gaps, 0.5 * X + rng.normal(size=(n, p)), X) for _ in range(m)], y
+    missing_mask = (rng.random((n, p)) < 0.3) & (np.arange(p) >= p - 2)
+    return [np.where(missing_mask, 0.5 * X + rng.normal(size=(n, p)), X) for _ in range(m)], y
 
 
 def make_frames(family="linear", n=200, m=4, seed=0):
-    """Like ``make_copies``, with columns a to d and an imputed text column g."""
-    copies, y = make_copies(family, n, m, seed=seed)
+    """Like ``make_copies``, as frames with columns a to d and an imputed text column g."""
+    arrays, y = make_copies(family, n, m, seed=seed)
     rng = np.random.default_rng(seed + 1)
-    levels, gaps = rng.choice(list("uvw"), n), rng.random(n) < 0.3
-    frames = [pd.DataFrame(copy, columns=list("abcd")) for copy in copies]
-    return [f.assign(g=np.where(gaps, rng.choice(list("uvw"), n), levels)) for f in frames], y
+    labels = rng.choice(list("uvw"), n)
+    missing_mask = rng.random(n) < 0.3
+    frames = [pd.DataFrame(array, columns=list("abcd")) for array in arrays]
+    for frame in frames:
+        frame["g"] = np.where(missing_mask, rng.choice(list("uvw"), n), labels)
+    return frames, y
 
 
 def make_incomplete(family="linear", n=200, seed=0):
-    """Return a frame with gaps in b, c and g, and a y that depends on a and b."""
+    """Return a frame with missing values in b, c and g, and a y that depends on a and b."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("abc"))
     y = outcome(family, (X["a"] + X["b"]).to_numpy(), rng)
@@ -81,6 +92,7 @@ def make_incomplete(family="linear", n=200, seed=0):
 
 
 def assert_same_test(actual, expected, rtol=1e-7):
+    """Assert that two fitted tests have the same statistics and p-value."""
     assert actual.k_ == expected.k_
     np.testing.assert_allclose(actual.D_, expected.D_, rtol=rtol)
     np.testing.assert_allclose(actual.smi_statistics_, expected.smi_statistics_, atol=1e-6)
@@ -95,11 +107,12 @@ def r_example(family):
 
 
 def quick(m=3, **options):
+    """Return a seeded imputer that makes few imputations in few rounds."""
     return MultipleImputer(m, **{"max_iter": 2, "random_state": 0, **options})
 
 
 def r_models():
-    """Return three copies of a clustered survey, and R's answers for them."""
+    """Return three imputations of a clustered survey, and R's answers for them."""
     long = pd.read_csv(ROOT / "tests/r/models.csv")
     frames = [f.drop(columns=".imp").reset_index(drop=True) for _, f in long.groupby(".imp")]
     return frames, json.loads((ROOT / "tests/r/models.json").read_text())
@@ -107,7 +120,9 @@ def r_models():
 
 def survival(eta, rng, decimals=1):
     """Return censored times with ties, as a structured array."""
-    time, end = rng.exponential(np.exp(-eta)), rng.exponential(3, len(eta))
+    event_time = rng.exponential(np.exp(-eta))
+    censoring_time = rng.exponential(3, len(eta))
     y = np.empty(len(eta), dtype=[("event", bool), ("time", float)])
-    y["event"], y["time"] = time < end, np.minimum(time, end).round(decimals)
+    y["event"] = event_time < censoring_time
+    y["time"] = np.minimum(event_time, censoring_time).round(decimals)
     return y

@@ -8,7 +8,8 @@ import numpy as np
 import statsmodels.api as sm
 from scipy.linalg import null_space
 
-LOG, IDENTITY = sm.families.links.Log(), sm.families.links.Identity()
+LOG = sm.families.links.Log()
+IDENTITY = sm.families.links.Identity()
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # an identity link does not keep the mean positive
     FAMILIES = {
@@ -23,6 +24,7 @@ with warnings.catch_warnings():
 
 
 def rule_pairs(rule, m):
+    """Return a selection rule's pairs of sets of imputations, which are counted from 0."""
     everyone = set(range(m))
     if rule == "jackknife":
         return [({i}, everyone - {i}) for i in range(m)]
@@ -45,12 +47,14 @@ def smi(device, m, k, rule="jackknife"):
 
 
 def assert_matches(test, device, m, rule="jackknife"):
+    """Assert that a fitted test has the D and the T statistics of the literal algorithm."""
     D, T = smi(device, m, test.k_, rule)
     np.testing.assert_allclose(test.D_, D, rtol=1e-6)
     np.testing.assert_allclose(test.smi_statistics_, T, rtol=0, atol=1e-6)
 
 
 def glm(family, X, y, weight=None, offset=None):
+    """Fit a generalised linear model with statsmodels, to full precision."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.GLM(y, X, FAMILIES[family], offset=offset, var_weights=weight)
@@ -58,10 +62,14 @@ def glm(family, X, y, weight=None, offset=None):
 
 
 def glm_statistic(family, kind, X, y, C, value, weight, offset):
-    """Test C beta = value, where X includes any intercept."""
+    """Return the complete-data statistic for C beta = value, where X includes any intercept.
+
+    ``kind`` is "lr", "score", "wald", or "robust" for a Wald test with the sandwich covariance.
+    """
     if family == "multinomial":
         return multinomial_statistic(kind, X, y, C, weight)
-    origin, free = np.linalg.pinv(C) @ value, null_space(C)
+    origin = np.linalg.pinv(C) @ value
+    free = null_space(C)
 
     def dispersion(fit):
         return 1 if family in ("logistic", "poisson") else fit.pearson_chi2 / weight.sum()
@@ -86,36 +94,47 @@ def glm_statistic(family, kind, X, y, C, value, weight, offset):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.GLM(y, X, FAMILIES[family], offset=offset, var_weights=weight)
-    at = origin + free @ null.params
-    score = model.score(at, scale=1)
-    information = -model.hessian(at, scale=1, observed=False)
+    null_params = origin + free @ null.params
+    score = model.score(null_params, scale=1)
+    information = -model.hessian(null_params, scale=1, observed=False)
     return score @ np.linalg.solve(information, score) / dispersion(null)
 
 
 def multinomial_statistic(kind, X, y, C, weight):
-    """Test C beta = 0 in every class. Integer weights repeat rows."""
-    X, y = np.repeat(X, weight.astype(int), axis=0), np.repeat(y, weight.astype(int))
-    free, model = null_space(C), sm.MNLogit(y, X)
-    full, null = model.fit(disp=0, tol=1e-13), sm.MNLogit(y, X @ free).fit(disp=0, tol=1e-13)
+    """Return the statistic for C beta = 0 in every class. Integer weights repeat rows."""
+    repeats = weight.astype(int)
+    X = np.repeat(X, repeats, axis=0)
+    y = np.repeat(y, repeats)
+    free = null_space(C)
+    model = sm.MNLogit(y, X)
+    full = model.fit(disp=0, tol=1e-13)
+    null = sm.MNLogit(y, X @ free).fit(disp=0, tol=1e-13)
     if kind == "lr":
         return 2 * (full.llf - null.llf)
     if kind == "score":
-        at = (free @ null.params).ravel("F")
-        return model.score(at) @ np.linalg.solve(-model.hessian(at), model.score(at))
-    at, C = full.params.ravel("F"), np.kron(np.eye(full.params.shape[1]), C)
-    cov = np.linalg.inv(-model.hessian(at))
+        null_params = (free @ null.params).ravel("F")
+        score = model.score(null_params)
+        return score @ np.linalg.solve(-model.hessian(null_params), score)
+    params = full.params.ravel("F")
+    C = np.kron(np.eye(full.params.shape[1]), C)
+    cov = np.linalg.inv(-model.hessian(params))
     if kind == "robust":
-        scores = model.score_obs(at) * np.sqrt(np.repeat(weight, weight.astype(int)))[:, None]
+        scores = model.score_obs(params) * np.sqrt(np.repeat(weight, repeats))[:, None]
         cov = cov @ scores.T @ scores @ cov
-    return C @ at @ np.linalg.solve(C @ cov @ C.T, C @ at)
+    return C @ params @ np.linalg.solve(C @ cov @ C.T, C @ params)
 
 
 def regression_device(
-    family, kind, copies, y, C, value=0, weight=None, offset=None, intercept=True
+    family, kind, imputations, y, C, value=0, weight=None, offset=None, intercept=True
 ):
-    """Return a device for ``smi``. C has one column for each column of a copy."""
-    m, n, C = len(copies), len(copies[0]), np.atleast_2d(C).astype(float)
-    designs = np.array([np.asarray(copy, dtype=float) for copy in copies])
+    """Return a device for ``smi``, which stacks imputations and tests C beta = value on them.
+
+    C has one column for each column of an imputation.
+    """
+    m = len(imputations)
+    n = len(imputations[0])
+    C = np.atleast_2d(C).astype(float)
+    designs = np.array([np.asarray(dataset, dtype=float) for dataset in imputations])
     if intercept:
         designs = np.concatenate([np.ones((m, n, 1)), designs], axis=2)
         C = np.column_stack([np.zeros(len(C)), C])
@@ -124,7 +143,11 @@ def regression_device(
 
     @cache
     def device(members):
-        X, y, w, o = (np.concatenate(part[list(members)]) for part in (designs, *vectors))
-        return glm_statistic(family, kind, X, y, C, np.broadcast_to(value, len(C)), w, o)
+        X, y, stacked_weight, stacked_offset = (
+            np.concatenate(part[list(members)]) for part in (designs, *vectors)
+        )
+        return glm_statistic(
+            family, kind, X, y, C, np.broadcast_to(value, len(C)), stacked_weight, stacked_offset
+        )
 
     return device

@@ -30,12 +30,17 @@ class Container:
     def build(
         self, names: Sequence[ColumnName], columns: Sequence[Column], index: pd.Index
     ) -> Table:
+        """Assemble columns into an array or a frame of the user's kind."""
         if self.library == "numpy":
             return np.column_stack(columns) if columns else np.empty((len(index), 0))
-        if columns and all(isinstance(c, np.ndarray) and c.dtype == np.float64 for c in columns):
+        if columns and all(
+            isinstance(column, np.ndarray) and column.dtype == np.float64 for column in columns
+        ):
             frame = pd.DataFrame(np.array(columns).T, index, copy=False)  # one block is quicker
         else:
-            series = [pd.Series(c, index, dtype=c.dtype, copy=False) for c in columns]
+            series = [
+                pd.Series(column, index, dtype=column.dtype, copy=False) for column in columns
+            ]
             frame = pd.DataFrame(dict(enumerate(series)), index=index, copy=False)
         frame.columns = pd.Index(names, tupleize_cols=False)
         return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
@@ -63,7 +68,10 @@ def container_of(table: Table) -> Container:
 
 
 def as_table(data: Data, what: str = "X") -> Table:
-    """Return a pandas frame or a 2-D array, which may share the caller's memory."""
+    """Validate one data set, and return it as a pandas frame or a 2-D array.
+
+    The result may share the caller's memory. ``what`` names the data in an error.
+    """
     if sparse.issparse(data):
         raise TypeError(f"{what} is sparse, and sparse input is not supported. Use .toarray().")
     if hasattr(data, "fit") and not hasattr(data, "shape"):
@@ -81,8 +89,8 @@ def as_table(data: Data, what: str = "X") -> Table:
         and getattr(data[0], "shape", (0,))[:1] > (len(data),)
     ):
         raise ValueError(
-            f"{what} is a list of {len(data)} vectors, which could be rows or imputed copies. "
-            "Make each copy a table with one column, or make the rows one 2-D array."
+            f"{what} is a list of {len(data)} vectors, which could be rows or imputations. "
+            "Make each imputation a table with one column, or make the rows one 2-D array."
         )
     if is_polars(data) and hasattr(data, "columns"):
         table = pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
@@ -122,6 +130,7 @@ def as_vector(data: Data) -> Column:
 
 
 def _as_array(data: Data) -> Array:
+    """Convert to an array. Masked values become NaN."""
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
@@ -131,17 +140,20 @@ def _as_array(data: Data) -> Array:
 
 
 def columns_of(table: Table) -> list[Column]:
+    """Return a table's columns: as arrays if all are floats or it is an array, else as Series."""
     if isinstance(table, pd.DataFrame) and not all_floats(table):
         return [column for _, column in table.items()]
     return list(np.asarray(table).T)
 
 
 def all_floats(table: Table) -> bool:
+    """Tell whether every column of a table has NumPy's dtype float64."""
     dtypes = table.dtypes.tolist() if isinstance(table, pd.DataFrame) else [table.dtype]
     return all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in dtypes)
 
 
 def _from_polars(series: Column) -> Column:
+    """Convert a polars series to the nearest pandas or NumPy type, without needing pyarrow."""
     import polars
 
     if series.dtype == polars.Enum:
@@ -160,24 +172,28 @@ def _from_polars(series: Column) -> Column:
 
 
 def _to_polars(frame: pd.DataFrame, schema: Mapping[Any, Any]) -> Table:
+    """Convert a pandas frame to polars, restoring the dtypes in ``schema``."""
     import polars
 
-    def convert(name: ColumnName, column: pd.Series) -> Column:
-        if column.dtype == "datetime64[s]":  # pandas keeps dates so, and polars has no seconds
-            column = column.astype("datetime64[ms]")
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-            series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
-        else:
-            cells = column.to_numpy(object, na_value=None).tolist()
-            series = polars.Series(str(name), cells, strict=False)
-        if isinstance(column.dtype, pd.CategoricalDtype) and series.dtype == polars.String:
-            levels = list(column.dtype.categories)
-            series = series.cast(
-                polars.Enum(levels) if column.dtype.ordered else polars.Categorical
-            )
-        wanted = schema.get(name, series.dtype)
-        if wanted == polars.Null or (wanted.is_integer() and series.dtype.is_float()):
-            return series
-        return series.cast(wanted)
+    columns = [_to_polars_series(name, column, schema) for name, column in frame.items()]
+    return polars.DataFrame(columns)
 
-    return polars.DataFrame([convert(name, column) for name, column in frame.items()])
+
+def _to_polars_series(name: ColumnName, column: pd.Series, schema: Mapping[Any, Any]) -> Column:
+    """Convert a pandas column to polars, with its dtype in ``schema`` if that can hold it."""
+    import polars
+
+    if column.dtype == "datetime64[s]":  # pandas keeps dates so, and polars has no seconds
+        column = column.astype("datetime64[ms]")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        series = polars.Series(str(name), column.to_numpy(), nan_to_null=True)
+    else:
+        values = column.to_numpy(object, na_value=None).tolist()
+        series = polars.Series(str(name), values, strict=False)
+    if isinstance(column.dtype, pd.CategoricalDtype) and series.dtype == polars.String:
+        levels = list(column.dtype.categories)
+        series = series.cast(polars.Enum(levels) if column.dtype.ordered else polars.Categorical)
+    original_dtype = schema.get(name, series.dtype)
+    if original_dtype == polars.Null or (original_dtype.is_integer() and series.dtype.is_float()):
+        return series  # a cast would lose the imputed values
+    return series.cast(original_dtype)

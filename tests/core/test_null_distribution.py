@@ -1,3 +1,5 @@
+"""The null distribution of D, against closed forms, quadrature and its own draws."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,7 +31,8 @@ def test_reference_log_pvalues(x, r, m, expected):
 
 @pytest.mark.parametrize("k", [1, 2, 7, 200])
 def test_zero_odds_give_chi2_in_both_tails(k):
-    x, null = np.array([0.05, 0.5, 1, 1.5, 6]), NullDistribution(np.zeros(k), 5)
+    x = np.array([0.05, 0.5, 1, 1.5, 6])
+    null = NullDistribution(np.zeros(k), 5)
     np.testing.assert_allclose(null.sf(x), stats.chi2.sf(k * x, k), rtol=1e-9)
     np.testing.assert_allclose(null.cdf(x), stats.chi2.cdf(k * x, k), rtol=1e-9)
 
@@ -38,7 +41,8 @@ def test_zero_odds_give_chi2_in_both_tails(k):
     ("k", "r", "m", "x"), [(1, 2, 3, 5), (5, 0.4, 10, 0.3), (200, 1, 2, 1.3), (30, 3, 2560, 2)]
 )
 def test_equal_odds_against_a_single_integral(k, r, m, x):
-    a, df = r * (1 + 1 / m), k * (m - 1)
+    a = r * (1 + 1 / m)
+    df = k * (m - 1)
 
     def tail(u):
         return stats.chi2.sf(k * x * (1 + a * special.chdtri(df, u) / df) / (1 + a), k)
@@ -62,7 +66,8 @@ def test_isf_inverts_sf(r, m, q):
 
 @given(odds, st.integers(2, 100))
 def test_tails_are_monotone_and_add_up(r, m):
-    null, x = NullDistribution(r, m), np.logspace(-8, 8, 40)
+    null = NullDistribution(r, m)
+    x = np.logspace(-8, 8, 40)
     assert np.all(np.diff(null.logsf(x)) <= 0) and np.isfinite(null.logsf(x)).all()
     np.testing.assert_allclose(null.sf(x) + null.cdf(x), 1)
 

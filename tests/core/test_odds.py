@@ -23,6 +23,7 @@ def limit_statistics(plan, estimates):
 
 
 def run(estimates, **options):
+    """Run the paper's procedure on the imputations' estimates, of shape (m, k), in the limit."""
     procedure = Procedure(**options)
     plan = procedure.plan(len(estimates))
     return procedure.run(plan, limit_statistics(plan, estimates), estimates.shape[1])
@@ -31,7 +32,8 @@ def run(estimates, **options):
 def paper_odds(T, k):
     """Proposition 4.1 as printed, in exact arithmetic."""
     t = [sum(Fraction(x) ** j for x in T) / len(T) for j in range(k + 1)]
-    R, a = {}, {}
+    R = {}
+    a = {}
     for n in range(1, k + 1):
         earlier = sum(t[n - j] * R[j] / (factorial(n - j) * 2 ** (n - j)) for j in range(1, n))
         R[n] = t[n] / (factorial(n - 1) * 2 ** (n - 1)) - earlier
@@ -49,7 +51,8 @@ def test_moments_estimator_equals_the_papers_recursions(k, m, seed):
 
 @given(st.floats(-100, 100))
 def test_moments_estimator_is_equivariant(log_scale):
-    T, scale = np.random.default_rng(0).chisquare(30, 10), 10**log_scale
+    T = np.random.default_rng(0).chisquare(30, 10)
+    scale = 10**log_scale
     np.testing.assert_allclose(
         odds_from_moments(scale * T, 30) / scale, odds_from_moments(T, 30), rtol=1e-6
     )
@@ -57,7 +60,8 @@ def test_moments_estimator_is_equivariant(log_scale):
 
 @pytest.mark.parametrize("rule", ["jackknife", "full", CUSTOM])
 def test_mean_and_variance_are_unbiased(rule):
-    r, plan = np.array([2, 1, 0.3]), make_plan(rule, 5)
+    r = np.array([2, 1, 0.3])
+    plan = make_plan(rule, 5)
     estimates = 1 + np.sqrt(r) * np.random.default_rng(0).standard_normal((30_000, 5, 3))
     T = np.array([plan.smi_statistics(row) for row in limit_statistics(plan, estimates)])
     assert T.mean() / 3 == pytest.approx(r.mean(), rel=0.02)
@@ -67,14 +71,12 @@ def test_mean_and_variance_are_unbiased(rule):
 def test_named_rules_agree_in_the_limit():
     estimates = np.random.default_rng(1).normal(size=(6, 3)) * [3, 0.3, 0.1]
     expected = run(estimates)
-    assert (
-        expected.mean_r == pytest.approx(estimates.var(axis=0, ddof=1).mean())
-        and expected.var_r > 0
-    )
+    assert expected.mean_r == pytest.approx(estimates.var(axis=0, ddof=1).mean())
+    assert expected.var_r > 0
     for rule in ("full", "pair"):
-        outcome = run(estimates, rule=rule)
-        np.testing.assert_allclose(outcome.spread_T, expected.T)
-        np.testing.assert_allclose([outcome.D, outcome.var_r], [expected.D, expected.var_r])
+        result = run(estimates, rule=rule)
+        np.testing.assert_allclose(result.spread_T, expected.T)
+        np.testing.assert_allclose([result.D, result.var_r], [expected.D, expected.var_r])
 
 
 @pytest.mark.parametrize(
@@ -97,22 +99,27 @@ def test_the_papers_eomi_quantiles(m, k, quantile):
 @given(st.integers(1, 12), st.integers(3, 12), st.integers(0, 1000))
 def test_spectral_odds_shrink_the_eigenvalues_of_the_between_covariance(k, m, seed):
     estimates = np.random.default_rng(seed).normal(size=(m, k)) * np.geomspace(2, 0.2, k)
-    e, v = np.linalg.eigvalsh(np.atleast_2d(np.cov(estimates.T)))[::-1], m - 1
-    R2 = v**2 * (e @ e - e.sum() ** 2 / v) / ((v + 2) * (v - 1))
-    cv = np.sqrt(max(k * R2 / (e.sum() ** 2 - 2 * R2 / v) - 1, 0))
+    e = np.linalg.eigvalsh(np.atleast_2d(np.cov(estimates.T)))[::-1]
+    df = m - 1
+    sum_of_squares = df**2 * (e @ e - e.sum() ** 2 / df) / ((df + 2) * (df - 1))
+    cv = np.sqrt(max(k * sum_of_squares / (e.sum() ** 2 - 2 * sum_of_squares / df) - 1, 0))
     shrink = min(1, cv * e.mean() / e.std()) if k > 1 else 1
-    outcome = run(estimates, odds="spectral")
-    np.testing.assert_allclose(outcome.r, e.mean() + shrink * (e - e.mean()), atol=1e-7)
-    assert pytest.approx(run(estimates).D) == outcome.D
+    result = run(estimates, odds="spectral")
+    np.testing.assert_allclose(result.r, e.mean() + shrink * (e - e.mean()), atol=1e-7)
+    assert pytest.approx(run(estimates).D) == result.D
 
 
 @pytest.mark.parametrize(
     ("odds", "low", "high"), [("moments", 0.07, 0.1), ("spectral", 0.04, 0.065)]
 )
 def test_size_with_one_dominant_odds(odds, low, high):
-    r, m, rng = np.array([3, 0.05, 0.05, 0.05, 0.05]), 5, np.random.default_rng(0)
+    r = np.array([3, 0.05, 0.05, 0.05, 0.05])
+    m = 5
+    rng = np.random.default_rng(0)
     inflated = (1 + 1 / m) * r
-    outcomes = [run(np.sqrt(r) * rng.standard_normal((m, 5)), odds=odds) for _ in range(600)]
-    needed = np.array([o.reference.isf(0.05) * (1 + (1 + 1 / m) * o.mean_r) for o in outcomes])
-    size = NullDistribution(inflated, 10**9).sf(needed / (1 + inflated.mean())).mean()
+    results = [run(np.sqrt(r) * rng.standard_normal((m, 5)), odds=odds) for _ in range(600)]
+    critical_numerators = np.array(
+        [result.reference.isf(0.05) * (1 + (1 + 1 / m) * result.mean_r) for result in results]
+    )
+    size = NullDistribution(inflated, 10**9).sf(critical_numerators / (1 + inflated.mean())).mean()
     assert low < size < high

@@ -12,10 +12,11 @@ from tests.helpers import quick
 
 pa = pytest.importorskip("pyarrow")
 NUMBERS = {"x": [np.nan, 1, 3, 2, 5, 4.0] * 2, "y": np.arange(12.0)}
-CENTS, LONG = Decimal("1.10"), Decimal("100000000000000000001.10")
+CENTS = Decimal("1.10")
+LONG = Decimal("100000000000000000001.10")
 
 
-@pytest.mark.parametrize("hole", [False, True])
+@pytest.mark.parametrize("has_missing", [False, True])
 @pytest.mark.parametrize(
     ("cell", "dtype"),
     [
@@ -33,16 +34,17 @@ CENTS, LONG = Decimal("1.10"), Decimal("100000000000000000001.10")
         (None, pd.ArrowDtype(pa.null())),
     ],
 )
-def test_a_column_comes_back(cell, dtype, hole):
+def test_a_column_comes_back(cell, dtype, has_missing):
     library = pd if dtype is object or isinstance(dtype, pd.ArrowDtype) else pl
-    column = library.Series([cell] * 11 + [None if hole else cell], dtype=dtype)
-    copies = quick(2, passthrough=["odd"]).fit_transform(
+    column = library.Series([cell] * 11 + [None if has_missing else cell], dtype=dtype)
+    imputations = quick(2, passthrough=["odd"]).fit_transform(
         library.DataFrame(NUMBERS | {"odd": column})
     )
-    for table in (copies.datasets[1], copies.to_long()):
-        found, expected = table["odd"].to_list()[0], column.to_list()[0]
-        assert table["odd"].dtype == column.dtype and type(found) is type(expected)
-        assert cell is None or found == expected
+    for table in (imputations.datasets[1], imputations.to_long()):
+        actual = table["odd"].to_list()[0]
+        expected = column.to_list()[0]
+        assert table["odd"].dtype == column.dtype and type(actual) is type(expected)
+        assert cell is None or actual == expected
 
 
 @pytest.mark.parametrize(

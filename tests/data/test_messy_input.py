@@ -24,6 +24,7 @@ DAYS = pd.Series(pd.to_datetime("2020-01-01") + pd.to_timedelta(np.arange(120), 
 
 
 def with_column(values, dtype=object):
+    """Return the imputations with a column t that cycles through ``values``."""
     column = pd.Series(np.resize(np.array(values, dtype=object), 120)).astype(dtype)
     return [frame.assign(t=column) for frame in FRAMES]
 
@@ -44,7 +45,7 @@ def with_column(values, dtype=object):
         (["2020-01-01", "2020-02-01"], "dates or times"),
     ],
 )
-def test_doubtful_labels_warn_once_unless_they_are_a_category(labels, message):
+def test_suspect_labels_warn_once_unless_they_are_a_category(labels, message):
     with pytest.warns(SMIWarning, match=message) as caught:
         assert "Column 't'" in TEST.fit(with_column(labels), Y).summary()
     assert len(caught) == 1
@@ -78,7 +79,7 @@ def test_sound_labels_are_silent(labels):
     )
 
 
-def test_doubtful_labels_in_y_and_in_a_table():
+def test_suspect_labels_in_y_and_in_a_table():
     frames = with_column(["yes", "Yes", "no"])
     for test, y in (
         (StackedMITest(LOGISTIC), "t"),
@@ -123,7 +124,8 @@ def test_dates_in_any_form_are_refused(dates):
             fit()
 
 
-NUMBERS, LABELS = [None, *range(119)], [None, "v", "u"] * 40
+NUMBERS = [None, *range(119)]
+LABELS = [None, "v", "u"] * 40
 
 
 @pytest.mark.parametrize(
@@ -145,50 +147,54 @@ NUMBERS, LABELS = [None, *range(119)], [None, "v", "u"] * 40
     ids=lambda column: str(column.dtype),
 )
 def test_a_dtype_and_its_observed_cells_come_back(column):
-    table, imputer = X.assign(t=column), quick()
-    seen = np.asarray(table["t"].notna())
+    table = X.assign(t=column)
+    imputer = quick()
+    is_observed = np.asarray(table["t"].notna())
     for data in (imputer.fit_transform(table), imputer.transform(table)):
-        out = data.datasets[1]["t"]
-        assert out.dtype == table["t"].dtype and out.notna().all()
-        assert out[seen].tolist() == table["t"][seen].tolist()
+        imputed = data.datasets[1]["t"]
+        assert imputed.dtype == table["t"].dtype and imputed.notna().all()
+        assert imputed[is_observed].tolist() == table["t"][is_observed].tolist()
         assert StackedMITest(LINEAR, LikelihoodRatio(["t"])).fit(list(data.datasets), Y).k_ == 1
 
 
 def test_observed_decimals_keep_every_digit():
     cells = [None, *(decimal.Decimal(4867895 + 13 * i) / 100 for i in range(119))]
     column = pd.array(cells, dtype=pd.ArrowDtype(pa.decimal128(38, 18)))
-    out = quick().fit_transform(X.assign(t=column)).datasets[0]["t"]
-    assert out[1:].tolist() == cells[1:] and out.dtype == column.dtype
+    imputed = quick().fit_transform(X.assign(t=column)).datasets[0]["t"]
+    assert imputed[1:].tolist() == cells[1:] and imputed.dtype == column.dtype
 
 
 def test_decimal_and_null_columns():
     decimals = pa.array([None, *(decimal.Decimal(i) / 4 for i in range(119))])
-    out = quick().fit_transform(X.assign(t=pd.arrays.ArrowExtensionArray(decimals))).datasets[0]
-    assert out["t"][1:].tolist() == [i / 4 for i in range(119)]
+    imputed = quick().fit_transform(X.assign(t=pd.arrays.ArrowExtensionArray(decimals))).datasets[0]
+    assert imputed["t"][1:].tolist() == [i / 4 for i in range(119)]
     nulls = pd.arrays.ArrowExtensionArray(pa.nulls(120))
     with pytest.raises(ValueError, match="'t' is missing in every row"):
         quick().fit(X.assign(t=nulls))
     assert quick().fit(X).transform(X.assign(a=nulls, g=nulls)).datasets[0].notna().all(axis=None)
 
 
-def test_copies_with_different_ordered_categories_keep_the_order():
+def test_imputations_with_different_ordered_categories_keep_the_order():
     parts = (["low", "high"], ["low", "mid", "high"])
-    copies = [pd.DataFrame({"g": pd.Categorical(part[-2:], part, ordered=True)}) for part in parts]
-    assert Imputations(copies).datasets[0]["g"].dtype == copies[1]["g"].dtype
+    imputations = [
+        pd.DataFrame({"g": pd.Categorical(part[-2:], part, ordered=True)}) for part in parts
+    ]
+    assert Imputations(imputations).datasets[0]["g"].dtype == imputations[1]["g"].dtype
 
 
 IDS = pd.Index([f"p{i}" for i in range(120)])
 
 
-def test_one_table_and_its_copies_match_by_position_with_a_warning():
-    table, y = X.set_axis(IDS), pd.Series(Y, IDS).sort_index()
+def test_one_table_and_its_imputations_match_by_position_with_a_warning():
+    table = X.set_axis(IDS)
+    y = pd.Series(Y, IDS).sort_index()
     pipeline = make_pipeline(quick(), PooledEstimator(LINEAR))
     expected = pipeline.fit(table, y.to_numpy())[-1].summary()
     with pytest.warns(SMIWarning, match="matched by position"):
         assert_frame_equal(pipeline.fit(table, y)[-1].summary(), expected)
-    copies = quick().fit_transform(table)[:].select(["b", "c"]).map(lambda d: 2 * d)
+    imputations = quick().fit_transform(table)[:].select(["b", "c"]).map(lambda d: 2 * d)
     with pytest.warns(SMIWarning, match="matched by position"):
-        assert TEST.fit(copies, y).D_ == TEST.fit(copies, y.to_numpy()).D_
+        assert TEST.fit(imputations, y).D_ == TEST.fit(imputations, y.to_numpy()).D_
 
 
 @pytest.mark.filterwarnings("ignore:A column-vector y")
@@ -196,8 +202,9 @@ def test_one_table_and_its_copies_match_by_position_with_a_warning():
     "form",
     [lambda s: s, pd.Series.to_frame, lambda s: [s] * 4, lambda s: Imputations([s.to_frame()] * 4)],
 )
-def test_copies_that_the_user_brings_match_by_label(form):
-    frames, weight = [f.set_axis(IDS) for f in FRAMES], 1 + np.arange(120) % 3
+def test_imputations_that_the_user_brings_match_by_label(form):
+    frames = [f.set_axis(IDS) for f in FRAMES]
+    weight = 1 + np.arange(120) % 3
     y, w = (form(pd.Series(vector, IDS).sort_index()) for vector in (Y, weight))
     expected = StackedMITest(LINEAR).fit(frames, Y, sample_weight=weight)
     assert_same_test(StackedMITest(LINEAR).fit(frames, y, sample_weight=w), expected)
@@ -233,8 +240,8 @@ def test_layouts_treat_bookkeeping_alike():
     wide = FRAMES[0][["a"]].assign(**ids, **{f"c.{i + 1}": FRAMES[i]["c"] for i in (2, 0, 3, 1)})
     for read, frame in ((Imputations.from_long, long), (Imputations.from_wide, wide)):
         padded = frame.to_csv().replace("\n", ",\n") + ",,\n"
-        copy = read(pd.read_csv(io.StringIO(padded))).datasets[1]
-        assert_frame_equal(copy, FRAMES[1][["a", "c"]].set_axis(IDS.rename("_mi_id")))
+        dataset = read(pd.read_csv(io.StringIO(padded))).datasets[1]
+        assert_frame_equal(dataset, FRAMES[1][["a", "c"]].set_axis(IDS.rename("_mi_id")))
 
 
 def test_ids_can_be_selected_and_survive_a_file():

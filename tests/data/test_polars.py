@@ -29,17 +29,18 @@ def to_polars(frame):
 
 @pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Enum(["w", "v", "u"])])
 def test_lists_and_layouts(dtype):
+    """A list, a long frame and a wide frame of polars data give the same test as pandas."""
     frames, y = make_frames()
-    copies = [to_polars(frame).cast({"g": dtype}) for frame in frames]
-    data = Imputations(copies)
-    assert_frame_equal(data.datasets[1], copies[1], categorical_as_str=True)
+    imputations = [to_polars(frame).cast({"g": dtype}) for frame in frames]
+    data = Imputations(imputations)
+    assert_frame_equal(data.datasets[1], imputations[1], categorical_as_str=True)
     wide = (
-        copies[0]
+        imputations[0]
         .select("a", "b")
-        .with_columns(c[x].alias(f"{x}.{i}") for i, c in enumerate(copies, 1) for x in "cdg")
+        .with_columns(c[x].alias(f"{x}.{i}") for i, c in enumerate(imputations, 1) for x in "cdg")
     )
     expected = StackedMITest(LINEAR, LikelihoodRatio(["g"])).fit(frames, y)
-    for X in (copies, Imputations.from_long(data.to_long()), Imputations.from_wide(wide)):
+    for X in (imputations, Imputations.from_long(data.to_long()), Imputations.from_wide(wide)):
         assert_same_test(
             StackedMITest(LINEAR, LikelihoodRatio(["g"])).fit(X, pl.Series(y)), expected
         )
@@ -49,15 +50,17 @@ def test_the_imputer_keeps_the_schema():
     X = to_polars(make_incomplete()[0]).with_columns(
         count=(3 * pl.col("b")).cast(pl.Int16), flag=pl.col("c") > 0
     )
-    copy = MultipleImputer(2, max_iter=2, random_state=0).fit_transform(X).datasets[0]
-    assert copy.schema == X.schema and copy.null_count().sum_horizontal().item() == 0
+    imputed = MultipleImputer(2, max_iter=2, random_state=0).fit_transform(X).datasets[0]
+    assert imputed.schema == X.schema and imputed.null_count().sum_horizontal().item() == 0
     assert_frame_equal(
-        copy.filter(X["b"].is_not_null()).select("b", "count"), X.select("b", "count").drop_nulls()
+        imputed.filter(X["b"].is_not_null()).select("b", "count"),
+        X.select("b", "count").drop_nulls(),
     )
 
 
 @pytest.mark.filterwarnings("ignore:.*The mean of the T")
 def test_selection_and_a_whole_pipeline():
+    """A selector returns a polars frame, and a pipeline scores as it does with pandas."""
     X, y = make_incomplete()
     imputer = MultipleImputer(3, max_iter=2, random_state=0)
     selector = StepwiseSMISelector(LINEAR, alpha=0.001, imputer=imputer)

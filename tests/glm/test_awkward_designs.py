@@ -32,9 +32,9 @@ devices = pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 @devices
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_identical_imputations_give_the_complete_data_test(family, device):
-    copies, y = make_copies(family)
+    imputations, y = make_copies(family)
     kind = {LikelihoodRatio: "lr", Wald: "wald", Score: "score"}[device]
-    complete = [copy[:, :2] for copy in copies]
+    complete = [dataset[:, :2] for dataset in imputations]
     statistic = regression_device(family, kind, complete, y, [0, 1])((0,))
     for odds in ("moments", "spectral"):
         test = StackedMITest(MODELS[family], device([1]), odds=odds).fit(complete, y)
@@ -45,6 +45,7 @@ def test_identical_imputations_give_the_complete_data_test(family, device):
 @families
 @devices
 def test_any_coding_of_a_category_gives_the_same_test(family, device):
+    """Text labels, a full set of dummies, and dummies with another reference level all agree."""
     frames, y = make_frames(family)
     expected = StackedMITest(MODELS[family], device(["g"])).fit(frames, y)
     assert expected.k_ == (4 if family == "multinomial" else 2)
@@ -74,12 +75,12 @@ def test_a_categorical_term_matches_statsmodels():
 @families
 @devices
 def test_collinear_columns_add_no_rank(family, device):
-    copies, y = make_copies(family)
+    imputations, y = make_copies(family)
     wider = [
         np.column_stack([c, c[:, 2] - 3 * c[:, 3] + 1e6, c[:, 0] * 1e-6, np.full(200, 0.1)])
-        for c in copies
+        for c in imputations
     ]
-    expected = StackedMITest(MODELS[family], device([2, 3])).fit(copies, y)
+    expected = StackedMITest(MODELS[family], device([2, 3])).fit(imputations, y)
     assert_same_test(StackedMITest(MODELS[family], device([2, 3, 4, 6])).fit(wider, y), expected)
     with pytest.raises(ValueError, match="add no rank"):
         StackedMITest(MODELS[family], device([0])).fit(wider, y)
@@ -88,19 +89,20 @@ def test_collinear_columns_add_no_rank(family, device):
 @families
 @devices
 def test_scale_and_shift_do_not_matter(family, device):
-    copies, y = make_copies(family)
-    moved = [c * [1e9, 1, 1e-6, 1] + [0, 1e6, 0, -1e6] for c in copies]
+    imputations, y = make_copies(family)
+    moved = [c * [1e9, 1, 1e-6, 1] + [0, 1e6, 0, -1e6] for c in imputations]
     test = StackedMITest(MODELS[family], device([2, 3]))
-    assert_same_test(clone(test).fit(moved, y), test.fit(copies, y))
+    assert_same_test(clone(test).fit(moved, y), test.fit(imputations, y))
 
 
 @devices
 def test_contrasts_between_columns_of_very_different_scale(device):
-    copies, y = make_copies("logistic")
-    scale, contrast = np.array([1, 1e9, 1e-6, 1]), np.array([[1, 1, 0], [1, -1, 1]])
-    expected = StackedMITest(LOGISTIC, device([1, 2, 3], 0.1, contrast)).fit(copies, y)
+    imputations, y = make_copies("logistic")
+    scale = np.array([1, 1e9, 1e-6, 1])
+    contrast = np.array([[1, 1, 0], [1, -1, 1]])
+    expected = StackedMITest(LOGISTIC, device([1, 2, 3], 0.1, contrast)).fit(imputations, y)
     scaled = StackedMITest(LOGISTIC, device([1, 2, 3], 0.1, contrast * scale[1:]))
-    assert_same_test(scaled.fit([copy * scale for copy in copies], y), expected)
+    assert_same_test(scaled.fit([dataset * scale for dataset in imputations], y), expected)
 
 
 @devices
@@ -109,38 +111,48 @@ def test_contrasts_between_columns_of_very_different_scale(device):
     [("linear", 1e-6, 0), ("linear", 1, 1e6), ("gamma", 1e9, 0), ("tweedie", 1e-6, 0)],
 )
 def test_units_of_y_do_not_matter(device, family, scale, shift):
-    copies, y = make_copies(family)
+    imputations, y = make_copies(family)
     test = StackedMITest(MODELS[family], device([2, 3]))
-    assert_same_test(clone(test).fit(copies, y * scale + shift), test.fit(copies, y))
+    assert_same_test(clone(test).fit(imputations, y * scale + shift), test.fit(imputations, y))
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_nearly_collinear_powers_keep_their_rank(family):
-    copies, y = make_copies(family)
+    imputations, y = make_copies(family)
     years = np.arange(200) % 30
 
     def fit(t):
-        data = [np.column_stack([t, t**2, t**3, copy[:, 3]]) for copy in copies]
+        data = [np.column_stack([t, t**2, t**3, dataset[:, 3]]) for dataset in imputations]
         return StackedMITest(MODELS[family], LikelihoodRatio([2, 3])).fit(data, y)
 
     assert_same_test(fit(years + 1990.0), fit(years - 15.0), rtol=1e-6)
 
 
 def test_a_near_perfect_linear_fit_keeps_its_digits():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]))
-    assert_same_test(clone(test).fit(copies, y + 1e6 * copies[0][:, 0]), test.fit(copies, y))
+    assert_same_test(
+        clone(test).fit(imputations, y + 1e6 * imputations[0][:, 0]), test.fit(imputations, y)
+    )
 
 
 @devices
 def test_frequency_weights_equal_repeated_rows(device):
-    copies, y = make_copies("gamma")
-    weight, test = np.arange(200) % 3, StackedMITest(MODELS["gamma"], device([2, 3]))
-    repeated = clone(test).fit([np.repeat(c, weight, axis=0) for c in copies], np.repeat(y, weight))
-    assert_same_test(test.fit(copies, y, sample_weight=weight), repeated)
+    imputations, y = make_copies("gamma")
+    weight = np.arange(200) % 3
+    test = StackedMITest(MODELS["gamma"], device([2, 3]))
+    repeated = clone(test).fit(
+        [np.repeat(c, weight, axis=0) for c in imputations], np.repeat(y, weight)
+    )
+    assert_same_test(test.fit(imputations, y, sample_weight=weight), repeated)
 
 
 def with_rare_level(family, problem):
+    """Return imputations in which column g has a rare level that causes a ``problem``, and y.
+
+    The level is "absent" from the first imputation, or has y = 0 throughout. In that case it sorts
+    last if "separated", and first if "reference".
+    """
     frames, y = make_frames(family)
     if problem == "absent":
         rows = [*np.flatnonzero(y == y.min())[:2], *np.flatnonzero(y == y.max())[:2]]
@@ -197,9 +209,9 @@ def test_complete_separation():
 
 @pytest.mark.filterwarnings("ignore:The mean of the T")
 def test_an_exact_fit_warns():
-    copies, y = make_copies(n=5, p=4)
+    imputations, y = make_copies(n=5, p=4)
     with pytest.warns(DegenerateFitWarning, match="fits y exactly"):
-        StackedMITest(LINEAR).fit(copies, y)
+        StackedMITest(LINEAR).fit(imputations, y)
 
 
 def test_a_fit_that_runs_out_of_iterations_names_the_stack(monkeypatch):
@@ -209,10 +221,10 @@ def test_a_fit_that_runs_out_of_iterations_names_the_stack(monkeypatch):
 
 
 def test_a_maximum_on_the_boundary_is_no_convergence():
-    copies, _ = make_copies()
-    y = np.random.default_rng(0).poisson(5 * np.maximum(copies[0][:, 0], 0))
+    imputations, _ = make_copies()
+    y = np.random.default_rng(0).poisson(5 * np.maximum(imputations[0][:, 0], 0))
     with pytest.raises(StackError, match="did not converge on the stack"):
-        StackedMITest(TweedieRegressor(power=1, link="identity", alpha=0)).fit(copies, y)
+        StackedMITest(TweedieRegressor(power=1, link="identity", alpha=0)).fit(imputations, y)
 
 
 @pytest.mark.parametrize(
@@ -225,10 +237,10 @@ def test_a_maximum_on_the_boundary_is_no_convergence():
     ],
 )
 def test_extreme_k_and_m(family, n, m, k):
-    copies, y = make_copies(family, n, m, p=k)
+    imputations, y = make_copies(family, n, m, p=k)
     if m > 100:
-        copies = [np.vstack([copy[:6], copies[0][6:]]) for copy in copies]
-    test = StackedMITest(MODELS[family]).fit(copies, y)
+        imputations = [np.vstack([dataset[:6], imputations[0][6:]]) for dataset in imputations]
+    test = StackedMITest(MODELS[family]).fit(imputations, y)
     assert test.k_ == k and 0 < test.pvalue_ < 1
     assert np.isfinite(test.r_).all() and (np.diff(test.r_) <= 0).all() and test.r_[-1] >= 0
 

@@ -1,3 +1,5 @@
+"""The container `Imputations`: what goes in comes back, and mismatched data are refused."""
+
 import pickle
 
 import numpy as np
@@ -21,12 +23,12 @@ from tests.helpers import make_copies, make_frames
     ),
     st.lists(st.integers(-1, 0), max_size=5),
 )
-def test_arrays_and_their_rows_come_back(copies, rows):
-    data = Imputations(copies)
-    assert (data.n_imputations, *data.shape) == copies.shape and len(data) == copies.shape[1]
-    assert data.datasets[-1].dtype == copies.dtype
-    np.testing.assert_array_equal(np.asarray(data), copies)
-    np.testing.assert_array_equal(np.asarray(data[rows]), copies[:, rows])
+def test_arrays_and_their_rows_come_back(datasets, rows):
+    data = Imputations(datasets)
+    assert (data.n_imputations, *data.shape) == datasets.shape and len(data) == datasets.shape[1]
+    assert data.datasets[-1].dtype == datasets.dtype
+    np.testing.assert_array_equal(np.asarray(data), datasets)
+    np.testing.assert_array_equal(np.asarray(data[rows]), datasets[:, rows])
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,7 @@ def test_dtypes_and_index_come_back(dtype, values):
         assert_frame_equal(actual, expected)
 
 
-def test_splitting_cuts_every_copy_alike():
+def test_splitting_cuts_every_imputation_alike():
     frames, y = make_frames()
     train, _, _, _ = train_test_split(Imputations(frames), y, random_state=0)
     for actual, frame in zip(train.datasets, frames, strict=True):
@@ -61,6 +63,7 @@ def test_splitting_cuts_every_copy_alike():
 
 
 def test_select_and_map():
+    """Both act on every imputation, and a wrong column name gets a suggestion."""
     frames, _ = make_frames()
     data = Imputations(frames)
     assert_frame_equal(data.select(["g", "c"]).datasets[2], frames[2][["g", "c"]])
@@ -101,31 +104,32 @@ def test_rows_match_by_index_or_else_by_position():
         (lambda f: f.to_numpy(), "imputation 2 is an array"),
     ],
 )
-def test_copies_that_do_not_match(change, message):
+def test_imputations_that_do_not_match(change, message):
     frames, _ = make_frames()
     with pytest.raises(ValueError, match=message):
         Imputations([frames[0], change(frames[1])])
 
 
 def test_arrays_in_different_orders_warn():
-    copies, _ = make_copies()
+    datasets, _ = make_copies()
     with pytest.warns(ImputationWarning, match="different orders"):
-        Imputations([copies[0], copies[1][::-1]])
+        Imputations([datasets[0], datasets[1][::-1]])
 
 
 def test_it_owns_its_data():
-    copies, _ = make_copies()
-    data, before = Imputations(copies), np.array(copies)
-    copies[0][:] = 0
+    datasets, _ = make_copies()
+    data = Imputations(datasets)
+    before = np.array(datasets)
+    datasets[0][:] = 0
     data.datasets[1][:] = 0
     np.testing.assert_array_equal(np.asarray(data), before)
 
 
 def test_shared_cells_are_stored_once():
     first = np.random.default_rng(0).normal(size=(1000, 10))
-    copies = np.tile(first, (50, 1, 1))
-    copies[:, :10, 0] = np.arange(50)[:, None]
-    data = Imputations(copies)
+    datasets = np.tile(first, (50, 1, 1))
+    datasets[:, :10, 0] = np.arange(50)[:, None]
+    data = Imputations(datasets)
     for stored in (data, Imputations.from_long(data.to_long())):
         assert len(pickle.dumps(stored)) < 1.3 * first.nbytes
 

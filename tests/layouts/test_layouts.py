@@ -1,4 +1,4 @@
-"""Every layout must give back the copies that it was written from."""
+"""Every layout must give back the imputations that it was written from."""
 
 from io import StringIO
 
@@ -25,7 +25,8 @@ def assert_holds_frames(data):
 
 
 def long_frame(imputation, id=None, original=True, start=1):
-    blocks = [ORIGINAL] * original + FRAMES
+    """Return FRAMES in the long layout, numbered from ``start``, after any ``original`` block."""
+    blocks = [ORIGINAL, *FRAMES] if original else FRAMES
     parts = [
         block.assign(**{imputation: number}, **({id: range(1, 13)} if id else {}))
         for number, block in enumerate(blocks, start - original)
@@ -132,6 +133,7 @@ def test_bad_long_frames(change, message):
 
 
 def wide_frame(pattern, original):
+    """Return FRAMES in the wide layout, with version i of column x named by ``pattern``."""
     versions = {pattern.format(i=i, x=x): f[x] for x in "cdg" for i, f in enumerate(FRAMES, 1)}
     return ORIGINAL[list("abcdg" if original else "ab")].assign(**versions)
 
@@ -174,7 +176,7 @@ def test_the_row_numbers_of_a_csv_file_are_no_feature():
     assert_holds_frames(Imputations.from_long(pd.read_csv(StringIO(text))))
 
 
-def test_row_numbers_that_restart_in_each_copy_are_no_feature():
+def test_row_numbers_that_restart_in_each_imputation_are_no_feature():
     frames = make_frames()[0]
     text = pd.concat(f.assign(imp=i + 1) for i, f in enumerate(frames)).to_csv()
     assert list(Imputations.from_long(pd.read_csv(StringIO(text)), "imp").columns) == [*frames[0]]

@@ -12,7 +12,9 @@ from sksmi import StackedMITest
 from sksmi._core.adaptive import Spectrum, adaptive_statistic
 from sksmi.devices import Wald
 
-_COUNT, _BATCH = 1e10, 2000
+_ROW_WEIGHT = 1e10
+"""A frequency weight so large that a sample behaves as an infinite one."""
+_DRAWS_PER_REPLICATE = 2000
 CONFIGURATIONS = {
     "0.3": [0.3],
     "1": [1],
@@ -40,39 +42,51 @@ def fit_in_the_limit(r: Any, normal: np.ndarray, **options: Any) -> StackedMITes
     statistic of the means is then that of the paper's Theorem 3.1. The imputations' common
     mean affects only D, so it is left at zero.
     """
-    k, m = len(r), normal.shape[1] + 1
-    means = (np.sqrt(r)[:, None] * normal @ helmert(m)).T / np.sqrt(2 * _COUNT)
+    k = len(r)
+    m = normal.shape[1] + 1
+    means = (np.sqrt(r)[:, None] * normal @ helmert(m)).T / np.sqrt(2 * _ROW_WEIGHT)
     X = np.broadcast_to(np.tile(np.eye(k), (2, 1)), (m, 2 * k, k))
     test = StackedMITest(LinearRegression(fit_intercept=False), Wald(), **options)
     return test.fit(
-        X, list(np.hstack([means + 1, means - 1])), sample_weight=np.full(2 * k, _COUNT)
+        X, list(np.hstack([means + 1, means - 1])), sample_weight=np.full(2 * k, _ROW_WEIGHT)
     )
 
 
 def drop_out(
     rng: np.random.Generator, X: np.ndarray, intercept: float, slope: float, first: int = 1
 ) -> np.ndarray:
-    """Make a monotone pattern: whether a value is seen depends on the one before it."""
-    seen = rng.random((len(X), X.shape[1] - first)) < logistic.cdf(
-        intercept + slope * X[:, first - 1 : -1]
-    )
-    return np.column_stack([X[:, :first], np.where(np.cumprod(seen, axis=1), X[:, first:], np.nan)])
+    """Return X with a monotone pattern of missing values, from column ``first`` on.
+
+    A row stays for the next column with the log odds intercept + slope × its current value.
+    """
+    stay_probability = logistic.cdf(intercept + slope * X[:, first - 1 : -1])
+    stays = rng.random(stay_probability.shape) < stay_probability
+    is_observed = np.cumprod(stays, axis=1)
+    return np.column_stack([X[:, :first], np.where(is_observed, X[:, first:], np.nan)])
 
 
 def impute_monotone(rng: np.random.Generator, X: np.ndarray, m: int) -> np.ndarray:
-    """Draw m copies from the posterior of a normal regression of each column on the earlier."""
+    """Draw m imputations by Bayesian normal regression of each column on the earlier ones."""
     X = np.column_stack([np.ones(len(X)), X])
-    copies = np.tile(X, (m, 1, 1))
+    imputations = np.tile(X, (m, 1, 1))
     for j in np.flatnonzero(np.isnan(X).any(axis=0)):
-        gaps = np.isnan(X[:, j])
-        Z, target = X[~gaps, :j], X[~gaps, j]
-        covariance = np.linalg.inv(Z.T @ Z)
-        fitted = covariance @ Z.T @ target
-        sigma = np.sqrt(np.sum((target - Z @ fitted) ** 2) / rng.chisquare(len(Z) - j, (m, 1)))
-        slopes = fitted + sigma * rng.standard_normal((m, j)) @ np.linalg.cholesky(covariance).T
-        noise = sigma * rng.standard_normal((m, gaps.sum()))
-        copies[:, gaps, j] = np.einsum("lij,lj->li", copies[:, gaps, :j], slopes) + noise
-    return copies[:, :, 1:]
+        missing_mask = np.isnan(X[:, j])
+        predictors = X[~missing_mask, :j]
+        target = X[~missing_mask, j]
+        covariance = np.linalg.inv(predictors.T @ predictors)
+        least_squares = covariance @ predictors.T @ target
+        sigma = np.sqrt(
+            np.sum((target - predictors @ least_squares) ** 2)
+            / rng.chisquare(len(predictors) - j, (m, 1))
+        )
+        slopes = (
+            least_squares + sigma * rng.standard_normal((m, j)) @ np.linalg.cholesky(covariance).T
+        )
+        noise = sigma * rng.standard_normal((m, missing_mask.sum()))
+        imputations[:, missing_mask, j] = (
+            np.einsum("lij,lj->li", imputations[:, missing_mask, :j], slopes) + noise
+        )
+    return imputations[:, :, 1:]
 
 
 def autoregressive(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
@@ -82,8 +96,11 @@ def autoregressive(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
 
 
 def adaptive_in_the_limit(rng: np.random.Generator, odds: list[float], m: int) -> np.ndarray:
-    """Return the true nulls rejected at 5% and at 1%, in %, as z and the δ become normal."""
-    draws = rng.standard_normal((_BATCH, m, len(odds))) * np.sqrt(odds)
+    """Return the adaptive test's size at 5% and at 1%, in percent, as n goes to infinity.
+
+    In that limit the estimate z and the imputations' deviations from it are normal.
+    """
+    draws = rng.standard_normal((_DRAWS_PER_REPLICATE, m, len(odds))) * np.sqrt(odds)
     mean = draws.mean(axis=1)
     z = mean + rng.standard_normal(mean.shape) * np.sqrt(np.add(odds, 1))
     test = adaptive_statistic(Spectrum.of(z, draws - mean[:, None]))

@@ -22,15 +22,19 @@ STYLES = {
     "spectral": ("tab:green", "-.", "D"),
     "adaptive": ("black", "-", "o"),
 }
+"""Each test's colour, line style and marker."""
 
 
 def _run(func: Callable[..., Any], seed: list[int], arguments: tuple[Any, ...]) -> Any:
+    """Run one replicate, with a generator of its own."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SMIWarning)  # every p-value counts, doubtful or not
+        warnings.simplefilter("ignore", SMIWarning)  # a p-value counts even if it has a warning
         return func(np.random.default_rng(seed), *arguments)
 
 
 class Study:
+    """A simulation study: its command line, its replicates and its folder of results."""
+
     def __init__(self, description: str | None) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="a few replicates, to see it run")
@@ -52,7 +56,9 @@ class Study:
         """Print a table, and write it as Markdown."""
         table = pd.DataFrame(rows)
         cells = table.map(
-            lambda v: f"{v:.{digits}f}".replace("nan", "") if isinstance(v, float) else str(v)
+            lambda value: (
+                f"{value:.{digits}f}".replace("nan", "") if isinstance(value, float) else str(value)
+            )
         )
         lines = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy()]
         text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
@@ -65,14 +71,16 @@ class Study:
 
 
 def panels(count: int, width: float = 3.6, **options: Any) -> tuple[Figure, Any]:
+    """Return a figure with ``count`` axes side by side, and the axes."""
     figure = Figure((width * count, 3.4), layout="constrained")
     return figure, figure.subplots(1, count, squeeze=False, **options)[0]
 
 
 def rejections(pvalues: Any, alpha: float = 0.05) -> dict[str, Any]:
-    """Return each test's rejections in %, from a list of p-values by name."""
+    """Return each test's rejection rate in percent, given each replicate's p-values by test."""
     table = pd.DataFrame(pvalues)
-    return {"replicates": len(table), **(100 * (table < alpha).mean().where(table.notna().any()))}
+    rates = (table < alpha).mean().where(table.notna().any())
+    return {"replicates": len(table), **(100 * rates)}
 
 
 def draw_tests(ax: Any, table: pd.DataFrame, x: str, nominal: float | None = None) -> None:

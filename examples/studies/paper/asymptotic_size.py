@@ -19,29 +19,34 @@ COLUMNS = ["T2", "T4", "plug-in", "spectral", "T4 at 1%", "spectral at 1%"]
 
 
 def sizes(rng: np.random.Generator, name: str, m: int, points: int) -> np.ndarray:
+    """Return the size of each test in COLUMNS, in percent, from one scramble of Sobol points."""
     r = np.array(CONFIGURATIONS[name], dtype=float)
-    k, a, needed = len(r), 1 + 1 / m, []
-    for normal in qmc.MultivariateNormalQMC(np.zeros(k * (m - 1)), seed=rng).random(points):
-        options = {"reference": "f"}, {}, {"odds": "spectral"}
-        f, paper, spectral = (fit_in_the_limit(r, normal.reshape(k, -1), **o) for o in options)
-        critical = [
-            f.critical_value(),
+    k = len(r)
+    a = 1 + 1 / m
+    critical_numerators = []
+    for point in qmc.MultivariateNormalQMC(np.zeros(k * (m - 1)), seed=rng).random(points):
+        normal = point.reshape(k, -1)
+        usual_f = fit_in_the_limit(r, normal, reference="f")
+        paper = fit_in_the_limit(r, normal)
+        spectral = fit_in_the_limit(r, normal, odds="spectral")
+        critical_values = [
+            usual_f.critical_value(),
             paper.critical_value(),
             NullDistribution(spectral.r_, m).isf(0.05),
-        ]
-        critical += [
             spectral.critical_value(),
             paper.critical_value(0.01),
             spectral.critical_value(0.01),
         ]
-        needed.append(np.multiply(critical, 1 + a * paper.mean_r_))
-    # With endless imputations the null distribution is the numerator's alone.
+        critical_numerators.append(np.multiply(critical_values, 1 + a * paper.mean_r_))
+    # With infinitely many imputations the null distribution is that of the numerator alone.
     numerator = NullDistribution(a * r, 10**9)
-    return 100 * numerator.sf(np.divide(needed, 1 + a * r.mean())).mean(axis=0)
+    return 100 * numerator.sf(np.divide(critical_numerators, 1 + a * r.mean())).mean(axis=0)
 
 
 def main() -> None:
-    study, rows = Study(__doc__), []
+    """Tabulate and plot the sizes, for each configuration of odds and each m."""
+    study = Study(__doc__)
+    rows = []
     for m, points in POINTS.items():
         for name in list(CONFIGURATIONS)[:: 7 if study.quick else 1]:
             runs = np.array(study.replicate(sizes, 4, name, m, 1 if study.quick else points))

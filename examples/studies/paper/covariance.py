@@ -16,16 +16,18 @@ from sksmi.inference import compare_tests
 def pvalues(
     rng: np.random.Generator, p: int, m: int, correlation: float, n: int = 400
 ) -> pd.Series:
+    """Return each test's p-value on one sample of p equally correlated normal columns."""
     X = (
         1
         + np.sqrt(1 - correlation) * rng.standard_normal((n, p))
         + np.sqrt(correlation) * rng.standard_normal((n, 1))
     )
-    copies = impute_monotone(rng, drop_out(rng, X, 1.25, -0.5), m)
-    return compare_tests(StackedMITest(device=Covariance(np.eye(p))), copies)["pvalue"]
+    imputations = impute_monotone(rng, drop_out(rng, X, 1.25, -0.5), m)
+    return compare_tests(StackedMITest(device=Covariance(np.eye(p))), imputations)["pvalue"]
 
 
 def main() -> None:
+    """Tabulate and plot the size and power, and tabulate the size in larger samples."""
     study = Study(__doc__)
     rows = [
         {
@@ -39,9 +41,8 @@ def main() -> None:
         for p in (3, 4, 5)
     ]
     figure, axes = panels(4, width=2.8)
-    for ax, ((measure, m), part) in zip(
-        axes, study.table("covariance", rows).groupby(["measure", "m"], sort=False), strict=True
-    ):
+    groups = study.table("covariance", rows).groupby(["measure", "m"], sort=False)
+    for ax, ((measure, m), part) in zip(axes, groups, strict=True):
         draw_tests(ax, part, "k", 5 if measure == "size" else None)
         ax.set(title=f"m = {m}", ylabel=f"{measure} at 5% (%)")
     axes[0].legend()

@@ -14,7 +14,8 @@ from sklearn.metrics import matthews_corrcoef
 
 from sksmi import MultipleImputer, StepwiseSMISelector
 
-N, LEVELS = 500, (0.1, 0.15)
+N = 500
+LEVELS = (0.1, 0.15)
 SLOPES = np.array([5, 10, 5, 10, 10, 0, 0, 0, 0, 10, 5, 0, 0, 0]) / 100
 GROUPS = {"A": [0, 3, 4, 9], "B": [1, 2, 10], "C": [6, 7, 8, 12], "D": [5, 11, 13]}
 TESTS: dict[str, dict[str, Any]] = {
@@ -28,7 +29,10 @@ TESTS: dict[str, dict[str, Any]] = {
 
 
 def selections(rng: np.random.Generator) -> list[Any]:
-    x1, x2, normals = rng.integers(2, size=N), rng.gamma(2, size=N), autoregressive(rng, N, 10)
+    """Simulate one data set, and return whether each group is selected, by level and by test."""
+    x1 = rng.integers(2, size=N)
+    x2 = rng.gamma(2, size=N)
+    normals = autoregressive(rng, N, 10)
     index = 0.1 * (1 + x1 + x2 + normals[:, 0])
     X = np.column_stack(
         [x1, x2, normals, rng.random(N) < logistic.cdf(index), rng.poisson(np.exp(index))]
@@ -37,19 +41,20 @@ def selections(rng: np.random.Generator) -> list[Any]:
     X[:, :12] = drop_out(rng, X[:, :12], 1.5, 0.5, first=3)
     X[rng.random(N) > 1 / (1 + 0.5 * (0.7 + x1) * x2), 12] = np.nan
     X[rng.random(N) > norm.cdf(0.18 - 0.23 * x1 - 0.0013 * x2 - 0.36 * X[:, 2]), 13] = np.nan
-    copies = MultipleImputer(10, max_iter=5, random_state=rng).fit_transform(X, y)
+    imputations = MultipleImputer(10, max_iter=5, random_state=rng).fit_transform(X, y)
 
     def select(alpha: float, options: dict[str, Any]) -> list[bool]:
         selector = StepwiseSMISelector(
             PoissonRegressor(alpha=0), groups=GROUPS, alpha=alpha, **options
         )
-        chosen = selector.fit(copies, y).selected_groups_
+        chosen = selector.fit(imputations, y).selected_groups_
         return [group in chosen for group in GROUPS]
 
     return [[select(alpha, options) for options in TESTS.values()] for alpha in LEVELS]
 
 
 def main() -> None:
+    """Tabulate and plot how well each test recovers the two groups that matter."""
     study = Study(__doc__)
     chosen = np.array(study.replicate(selections, 200))
     measures = {
@@ -69,9 +74,8 @@ def main() -> None:
         for i, alpha in enumerate(LEVELS)
     ]
     figure, axes = panels(3)
-    for ax, (name, part) in zip(
-        axes, study.table("group_selection", rows, 2).groupby("measure", sort=False), strict=True
-    ):
+    table = study.table("group_selection", rows, 2)
+    for ax, (name, part) in zip(axes, table.groupby("measure", sort=False), strict=True):
         draw_tests(ax, part, "alpha")
         ax.set_ylabel(name)
     axes[0].legend()

@@ -29,14 +29,16 @@ def pvalues(
     devices: Any,
     with_y: bool = True,
 ) -> list[Any]:
+    """Simulate one data set, and return for each device the p-values of all the tests."""
     X = 1 + autoregressive(rng, 1000, 5)
     y = 1 + effect * X.sum(axis=1) + rng.standard_normal(1000)
     X = drop_out(rng, X, *MECHANISMS[mechanism])
-    copies = Imputations(
+    imputations = Imputations(
         impute_monotone(rng, np.column_stack([y, X]) if with_y else X, m)[:, :, -5:]
     )
     return [
-        compare_tests(StackedMITest(LinearRegression(), d), copies, y)["pvalue"] for d in devices
+        compare_tests(StackedMITest(LinearRegression(), device), imputations, y)["pvalue"]
+        for device in devices
     ]
 
 
@@ -44,19 +46,21 @@ def small_sample_pvalues(rng: np.random.Generator, n: int) -> list[Any]:
     """Three complete covariates, 30% of y missing, and 20 imputations."""
     data = np.column_stack([autoregressive(rng, n, 3), rng.standard_normal(n)])
     data[: round(0.3 * n), 3] = np.nan
-    copies = Imputations(impute_monotone(rng, data, 20))
+    imputations = Imputations(impute_monotone(rng, data, 20))
     tests = (StackedMITest(LinearRegression(), device) for device in DEVICES)
-    return [compare_tests(test, copies, 3, complete_df="auto")["pvalue"] for test in tests]
+    return [compare_tests(test, imputations, 3, complete_df="auto")["pvalue"] for test in tests]
 
 
 def by_device(runs: list[Any], devices: Any, **labels: Any) -> list[dict[str, Any]]:
+    """Return a table's row of rejection rates for each device, starting with ``labels``."""
     return [
-        {**labels, "device": d, **rejections([run[i] for run in runs])}
-        for i, d in enumerate(devices)
+        {**labels, "device": device, **rejections([run[i] for run in runs])}
+        for i, device in enumerate(devices)
     ]
 
 
 def as_in_the_paper(study: Study) -> None:
+    """Tabulate the size and power under the paper's two mechanisms of missingness."""
     rows = []
     for mechanism in ("MCAR", "MAR"):
         for m in (10, 30):
@@ -69,6 +73,7 @@ def as_in_the_paper(study: Study) -> None:
 
 
 def one_column(study: Study) -> None:
+    """Tabulate the size and power when a single covariate has all the missing values."""
     rows = []
     for measure, effect, count in (("size", 0, 4000), ("power", EFFECT, 1000)):
         for m in (5, 10, 30):
@@ -78,6 +83,7 @@ def one_column(study: Study) -> None:
 
 
 def across_m(study: Study) -> None:
+    """Tabulate and plot the size and power against the number of imputations."""
     figure, axes = panels(2)
     rows = []
     for ax, (measure, effect, count) in zip(
@@ -96,6 +102,7 @@ def across_m(study: Study) -> None:
 
 
 def small_samples(study: Study) -> None:
+    """Tabulate the size for small n."""
     rows = [
         row
         for n in (30, 60, 150)

@@ -13,42 +13,47 @@ from sksmi.devices import Proportions
 from sksmi.inference import compare_tests, confidence_region
 from sksmi.plotting import ConfidenceRegionDisplay
 
-TRUTH, M = np.array([0.15, 0.75]), 30
+TRUTH = np.array([0.15, 0.75])
+M = 30
 GROUP = np.repeat([0, 1], [60, 40])
 X = [pd.DataFrame({"x": GROUP})] * M
 TEST = StackedMITest(device=Proportions("x", TRUTH))
 
 
 def imputed_outcomes(rng: np.random.Generator) -> np.ndarray:
-    y, seen = rng.random(100) < TRUTH[GROUP], rng.random(100) < np.array([0.9, 0.1])[GROUP]
-    wins, losses = (np.bincount(GROUP, seen & outcome) for outcome in (y, ~y))
-    return np.where(
-        seen, y, rng.random((M, 100)) < rng.beta(wins + 1, losses + 1, (M, 2))[:, GROUP]
-    )
+    """Simulate y with missing values, and return M imputations from the beta posterior."""
+    y = rng.random(100) < TRUTH[GROUP]
+    is_observed = rng.random(100) < np.array([0.9, 0.1])[GROUP]
+    successes = np.bincount(GROUP, is_observed & y)
+    failures = np.bincount(GROUP, is_observed & ~y)
+    uniforms = rng.random((M, 100))
+    proportions = rng.beta(successes + 1, failures + 1, (M, 2))
+    return np.where(is_observed, y, uniforms < proportions[:, GROUP])
 
 
 def rubin_pvalues(ys: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the p-values of the Wald region, whose total variance is V + (1 + 1/m) B."""
-    shares = np.column_stack([ys[:, g == GROUP].mean(axis=1) for g in (0, 1)])
-    within, between = np.mean(shares * (1 - shares), axis=0) / np.bincount(GROUP), np.cov(shares.T)
-    increase, t = (1 + 1 / M) * np.mean(np.diag(between) / within), 2 * (M - 1)
-    gap, precision = (
-        points - shares.mean(axis=0),
-        np.linalg.inv(np.diag(within) + (1 + 1 / M) * between),
-    )
-    return stats.f.sf(
-        np.sum(gap @ precision * gap, axis=-1) / 2,
-        2,
-        4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2,
-    )
+    shares = np.column_stack([ys[:, group == GROUP].mean(axis=1) for group in (0, 1)])
+    within = np.mean(shares * (1 - shares), axis=0) / np.bincount(GROUP)
+    between = np.cov(shares.T)
+    precision = np.linalg.inv(np.diag(within) + (1 + 1 / M) * between)
+    difference = points - shares.mean(axis=0)
+    statistic = np.sum(difference @ precision * difference, axis=-1) / 2
+    # The degrees of freedom of Li, Raghunathan and Rubin (1991).
+    increase = (1 + 1 / M) * np.mean(np.diag(between) / within)
+    t = 2 * (M - 1)
+    df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    return stats.f.sf(statistic, 2, df)
 
 
 def pvalues(rng: np.random.Generator) -> dict[str, float]:
+    """Simulate one data set, and return each test's p-value at the true proportions."""
     ys = imputed_outcomes(rng)
     return {**compare_tests(TEST, X, list(ys))["pvalue"], "Wald ellipse": rubin_pvalues(ys, TRUTH)}
 
 
 def main() -> None:
+    """Tabulate how often the regions miss the truth, and plot them for one data set."""
     study = Study(__doc__)
     runs = study.replicate(pvalues, 4000)
     study.table(
