@@ -196,7 +196,7 @@ class Leverages:
         return np.sum(totals, axis=0)
 
     def plain(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the `Scatter` of the unadjusted sandwich, and the covariance that it estimates."""
+        """Return the usual sandwich's `Scatter`, and the covariance that it estimates."""
         q = self._n_parameters
         select_score = np.eye(self._n_parts * q)[-q:][: self._size]  # XᵀWe, out of Uᵀe
         contributes = centring.factors[centring.strata] > 0
@@ -205,7 +205,7 @@ class Leverages:
         return self._scatter(maps, centring), maps @ total_gram @ maps.T
 
     def reduced(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the `Scatter` of the bias-reduced sandwich, CR2, and that sandwich's meat."""
+        """Return the `Scatter` of the bias-reduced sandwich, CR2, and its meat."""
         adjustments = self._adjustments()
         row_scores = [block.information.scores() for block in self._blocks]
         scores = self._cluster_totals(row_scores, range(self._n_parts))

@@ -215,7 +215,7 @@ class Imputations:
 
         Parameters
         ----------
-        columns : column name, list of column names, or boolean mask
+        columns : column name, list of column names, or array-like of bool
             The columns to keep, in that order. The columns of arrays are named by their
             positions. A named level of the index, such as an id, can be chosen too.
 
