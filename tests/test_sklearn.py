@@ -154,10 +154,8 @@ def test_no_validation_y_reaches_the_imputer_or_the_selector():
 
 def test_weights_and_offsets_are_routed_and_sliced():
     frames, y = make_frames("poisson")
-    data, vectors = (
-        Imputations(frames),
-        {"sample_weight": np.arange(200) % 3, "offset": np.linspace(0, 1, 200)},
-    )
+    data = Imputations(frames)
+    vectors = {"sample_weight": np.arange(200) % 3, "offset": np.linspace(0, 1, 200)}
     with config_context(enable_metadata_routing=True):
         selector = StepwiseSMISelector(POISSON).set_fit_request(sample_weight=True, offset=True)
         pooled = PooledEstimator(POISSON).set_fit_request(sample_weight=True, offset=True)
@@ -207,7 +205,8 @@ def test_devices_have_parameters():
 
 def test_an_imputed_y_is_cross_validated_as_imputations():
     data = Imputations(make_frames()[0])
-    X, y = data.select(["a", "b", "c"]), data.select("d")
+    X = data.select(["a", "b", "c"])
+    y = data.select("d")
     pipeline = make_pipeline(StepwiseSMISelector(LINEAR, keep=["c"]), PooledEstimator(LINEAR))
     scores = cross_val_score(pipeline, X, y, cv=2, error_score="raise")
     ys = [copy["d"].to_numpy() for copy in y.datasets]

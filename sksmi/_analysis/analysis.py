@@ -157,7 +157,8 @@ class Analysis:
         ``where``, a mask of shape (m, rows), limits that to some cells.
         """
         used = [*self.X.names, *self.model_columns, *self.outcome_columns]
-        used += self.roles.get(Role.STRATA, [])
+        if where is not None:  # elsewhere, missing strata are refused
+            used += self.roles.get(Role.STRATA, [])
         columns = {name: stand_in(self.X.column(name), where) for name in filter(self.X.has, used)}
         vectors = {key: stand_in(vector, where) for key, vector in self.vectors.items()}
         return replace(self, X=self.X.updated(columns), vectors=vectors)

@@ -57,7 +57,7 @@ def read_estimator(estimator: Estimator) -> Specification:
 
 
 def objection_to(estimator: Estimator) -> str | None:
-    """Say why an estimator has no classical tests, if it has none."""
+    """Return the reason why an estimator has no classical tests, or None if it has them."""
     model = split_pipeline(estimator)[1]
     if estimator is None:
         return f"This device needs an estimator for its model. Pass {_SUPPORTED}."
@@ -109,7 +109,7 @@ class PreprocessingSteps(Pipeline):
 
 
 def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
-    """Return the very steps before the last one, however they are nested, and the last."""
+    """Return the steps before the last one, flattened but not copied, and the last step."""
     steps = []
     while isinstance(estimator, Pipeline):
         steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
@@ -119,7 +119,7 @@ def split_pipeline(estimator: Estimator) -> tuple[Pipeline | None, Estimator]:
 
 
 def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
-    """Return a pipeline with the very same steps but its last."""
+    """Return a pipeline that shares all its steps with this one, except the last."""
     if not isinstance(estimator, Pipeline):
         return model
     *steps, (name, last) = estimator.steps
@@ -129,13 +129,17 @@ def with_last_step(estimator: Estimator, model: Estimator) -> Estimator:
 
 
 def intercept_switches(model: Estimator) -> dict[str, bool]:
-    """Return its ``fit_intercept``, or those of the models that it wraps, as a grid search does."""
+    """Return the ``fit_intercept`` parameters of a model and of any models that it wraps."""
     parameters = model.get_params() if isinstance(model, BaseEstimator) else {}
-    return {key: own for key, own in parameters.items() if key.split("__")[-1] == "fit_intercept"}
+    return {
+        key: value for key, value in parameters.items() if key.split("__")[-1] == "fit_intercept"
+    }
 
 
 def has_intercept(model: Estimator) -> bool:
-    return any(intercept_switches(model).values() or [getattr(model, "fit_intercept", True)])
+    """Return True unless the model, or every model that it wraps, has no intercept."""
+    switches = intercept_switches(model)
+    return any(switches.values()) if switches else bool(getattr(model, "fit_intercept", True))
 
 
 def read_family(estimator: Estimator) -> Tweedie | None:
@@ -159,10 +163,12 @@ def specify(estimator: Estimator) -> Specification | None:
 
 
 def _objection(problem: str, fix: str) -> str:
+    """Word an objection, to follow the name of the estimator."""
     return f"{problem}, which invalidates the test. Set {fix}."
 
 
 def _for_numbers(estimator: Estimator, family: Tweedie) -> Specification:
+    """Specify a GLM for a numeric outcome, objecting to a constraint or a penalty."""
     objection = None
     if getattr(estimator, "positive", False):
         objection = _objection("constrains its coefficients", "positive=False")
@@ -199,6 +205,7 @@ def _tweedie(estimator: Estimator) -> Specification:
 
 @specify.register(linear_model.LogisticRegression)
 def _logistic(estimator: Estimator) -> Specification | None:
+    """Specify a logistic model, objecting to whatever makes it no maximum-likelihood fit."""
     if isinstance(estimator, linear_model.LogisticRegressionCV):
         return None
     objection = None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.analysis import Analysis
 from sksmi._checks.tables import check_table
 from sksmi._impute.shifting import shifted
 from sksmi._imputers.multiple import MultipleImputer
@@ -114,7 +114,6 @@ def prepare(
 
 
 def _has_missing(analysis: Analysis, columns: Iterable[ColumnName]) -> bool:
-    """Return True if a value is missing in these columns, the strata, y or another vector."""
-    strata = analysis.columns_for(Role.STRATA)
-    variables = [*map(analysis.X.column, columns), *strata.values(), *analysis.vectors.values()]
+    """Return True if a value is missing in these columns, in y or in another vector."""
+    variables = [*map(analysis.X.column, columns), *analysis.vectors.values()]
     return any(variable.has_missing for variable in variables)

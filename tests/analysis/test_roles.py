@@ -29,7 +29,7 @@ from tests.helpers import LINEAR, LOGISTIC, make_copies, make_incomplete, quick
 RNG = np.random.default_rng(0)
 FULL = pd.DataFrame(RNG.normal(size=(450, 2)), columns=["x", "u"])
 FULL["y"] = 2 * FULL["x"] + RNG.normal(size=450)
-HOLES = FULL.assign(x=FULL["x"].mask(RNG.random(450) < 0.6))
+INCOMPLETE = FULL.assign(x=FULL["x"].mask(RNG.random(450) < 0.6))
 """No honest R² can pass 0.4 × 0.8 by much."""
 WITHOUT_Y = make_column_transformer(("passthrough", ["x", "u"]))
 
@@ -47,27 +47,27 @@ WITHOUT_Y = make_column_transformer(("passthrough", ["x", "u"]))
             ],
             None,
         ),
-        ([quick(5), StackedTransformer(WITHOUT_Y), PooledEstimator(LINEAR)], HOLES["y"]),
-        ([PooledEstimator(make_pipeline(WITHOUT_Y, LINEAR), imputer=quick(5))], HOLES["y"]),
-        ([PooledEstimator(LINEAR, formula="x + u", imputer=quick(5))], np.arcsinh(HOLES["y"])),
-        ([quick(5), PooledEstimator(LINEAR, formula="x + u")], np.arcsinh(HOLES["y"])),
+        ([quick(5), StackedTransformer(WITHOUT_Y), PooledEstimator(LINEAR)], INCOMPLETE["y"]),
+        ([PooledEstimator(make_pipeline(WITHOUT_Y, LINEAR), imputer=quick(5))], INCOMPLETE["y"]),
+        ([PooledEstimator(LINEAR, formula="x + u", imputer=quick(5))], np.arcsinh(INCOMPLETE["y"])),
+        ([quick(5), PooledEstimator(LINEAR, formula="x + u")], np.arcsinh(INCOMPLETE["y"])),
     ],
 )
 def test_cross_validation_is_honest_and_silent(steps, y):
-    scores = cross_val_score(make_pipeline(*steps), HOLES, y, cv=3, error_score="raise")
+    scores = cross_val_score(make_pipeline(*steps), INCOMPLETE, y, cv=3, error_score="raise")
     assert 0.1 < scores.mean() < 0.4
 
 
 def test_held_out_rows_that_were_filled_from_their_outcome_draw_a_warning():
-    for copies, formula, y in [
-        (quick().fit_transform(HOLES), "y ~ x", None),
-        (quick().fit_transform(HOLES[["x"]], HOLES["y"]), None, HOLES["y"][:300]),
+    for imputations, formula, y in [
+        (quick().fit_transform(INCOMPLETE), "y ~ x", None),
+        (quick().fit_transform(INCOMPLETE[["x"]], INCOMPLETE["y"]), None, INCOMPLETE["y"][:300]),
     ]:
-        model = PooledEstimator(LINEAR, formula=formula).fit(copies[:300], y)
-        model.predict(copies[:20])
-        model.predict(list(copies[300:].datasets))
+        model = PooledEstimator(LINEAR, formula=formula).fit(imputations[:300], y)
+        model.predict(imputations[:20])
+        model.predict(list(imputations[300:].datasets))
         with pytest.warns(ImputationWarning, match="filled from their own outcome"):
-            model.predict(pickle.loads(pickle.dumps(copies[300:])))
+            model.predict(pickle.loads(pickle.dumps(imputations[300:])))
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
@@ -93,10 +93,11 @@ def test_counts_under_efrons_ties_draw_a_warning():
 
 
 def test_a_derived_column_is_in_the_model_whether_or_not_anything_is_missing():
-    imputer, X = quick(derived={"xu": lambda d: d.x * d.u}), FULL[["x", "u"]]
+    imputer = quick(derived={"xu": lambda d: d.x * d.u})
+    X = FULL[["x", "u"]]
     with pytest.warns(CompleteDataWarning):
         assert StackedMITest(LINEAR, imputer=imputer).fit(X, FULL["y"]).k_ == 3
-    for table in (X, HOLES[["x", "u"]]):
+    for table in (X, INCOMPLETE[["x", "u"]]):
         model = PooledEstimator(LINEAR, imputer=imputer).fit(table, FULL["y"])
         by_hand = model.intercept_ + X.assign(xu=X["x"] * X["u"]) @ model.coef_
         np.testing.assert_allclose(model.predict(X), by_hand)
@@ -106,7 +107,8 @@ def test_a_pipelines_categories_get_the_same_dummies_in_the_table_and_in_predict
     X = pd.DataFrame({"x": FULL["x"], "sex": pd.Categorical(1 + (FULL["u"] > 0))})
     scaler = make_column_transformer((StandardScaler(), ["x"]), remainder="passthrough")
     steps = make_pipeline(scaler.set_output(transform="pandas"), LINEAR)
-    pooled, expected = PooledEstimator(steps).fit([X, X], FULL["y"]), clone(steps).fit(X, FULL["y"])
+    pooled = PooledEstimator(steps).fit([X, X], FULL["y"])
+    expected = clone(steps).fit(X, FULL["y"])
     np.testing.assert_allclose(pooled.predict(X), expected.predict(X))
     np.testing.assert_allclose(pooled.estimators_[0].predict(X), expected.predict(X))
 
@@ -117,7 +119,8 @@ def test_a_step_that_mixes_columns_is_refused_even_if_it_keeps_their_names():
 
 
 def test_a_separating_flag_leaves_the_other_rows_as_they_were():
-    X, y = FULL[["x", "u"]] * [2000, 0.05] + [2500, 7], FULL["y"] > 0
+    X = FULL[["x", "u"]] * [2000, 0.05] + [2500, 7]
+    y = FULL["y"] > 0
     flagged = PooledEstimator(LOGISTIC).fit([X.assign(flag=X.index == 0)] * 2, y)
     expected = smf.logit("y ~ x + u", X.assign(y=1 * y)[1:]).fit(disp=0).predict()
     np.testing.assert_allclose(
@@ -130,12 +133,15 @@ def test_a_separating_flag_leaves_the_other_rows_as_they_were():
 @pytest.mark.parametrize("model", [LINEAR, Ridge()])
 def test_sparse_columns(model):
     pooled = PooledEstimator(model, imputer=quick())
-    dense = pooled.fit(HOLES, "y").coef_
-    np.testing.assert_allclose(pooled.fit(HOLES.astype(pd.SparseDtype(float)), "y").coef_, dense)
+    dense = pooled.fit(INCOMPLETE, "y").coef_
+    np.testing.assert_allclose(
+        pooled.fit(INCOMPLETE.astype(pd.SparseDtype(float)), "y").coef_, dense
+    )
 
 
 def test_ordinal_outcomes_from_cut_and_of_two_words():
-    X, y = FULL[["x"]], pd.cut(FULL["y"], [-20, -1, 1, 20])
+    X = FULL[["x"]]
+    y = pd.cut(FULL["y"], [-20, -1, 1, 20])
     for model in (OrdinalRegression(), PooledEstimator(OrdinalRegression())):
         assert model.fit(X, y).score(X, y) == np.mean(model.predict(X) == np.asarray(y)) > 0.6
     with pytest.warns(SMIWarning, match="order is not known"):
@@ -156,8 +162,8 @@ def test_a_pooled_estimator_shows_its_imputer_and_its_coefficients():
 
 def test_another_librarys_imputer_fills_new_rows_too():
     with pytest.warns(ImputationWarning, match="deterministic"):
-        pooled = PooledEstimator(LINEAR, imputer=SimpleImputer()).fit(HOLES, "y")
-    X = HOLES[["x", "u"]]
-    expected = make_pipeline(SimpleImputer(), clone(LINEAR)).fit(X, HOLES["y"]).predict(X)
-    np.testing.assert_allclose(pooled.predict(HOLES), expected)
+        pooled = PooledEstimator(LINEAR, imputer=SimpleImputer()).fit(INCOMPLETE, "y")
+    X = INCOMPLETE[["x", "u"]]
+    expected = make_pipeline(SimpleImputer(), clone(LINEAR)).fit(X, INCOMPLETE["y"]).predict(X)
+    np.testing.assert_allclose(pooled.predict(INCOMPLETE), expected)
     assert isinstance(pooled.imputer_, SimpleImputer)

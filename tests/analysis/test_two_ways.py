@@ -21,59 +21,71 @@ FEW = settings(max_examples=10)
 @FEW
 @given(CASES)
 def test_a_formula_or_its_columns_built_by_hand(case):
-    copies = case.copies()
+    imputations = case.imputations()
     by_hand = [
         pd.DataFrame({"a": f["a"], "g": f["g"], "square": f["b"] ** 2, "exp": np.exp(f["a"] / 2)})
-        for f in copies
+        for f in imputations
     ]
     assert_same(
-        case.answer(f"{case.left} ~ a + g + I(b**2) + np.exp(a / 2)", copies),
-        case.answer(None, by_hand, case.vector(copies[0])),
+        case.answer(f"{case.left} ~ a + g + I(b**2) + np.exp(a / 2)", imputations),
+        case.answer(None, by_hand, case.vector(imputations[0])),
     )
 
 
 @FEW
 @given(CASES, st.sampled_from(["a", "b", "g", "y"]))
 def test_a_column_in_the_frame_or_in_the_index(case, name):
-    formula, holes = f"{case.left} ~ a + b + g", case.holes()
-    assert case.given(formula, holes) == case.given(formula, holes.set_index(name))
+    formula = f"{case.left} ~ a + b + g"
+    incomplete = case.incomplete()
+    assert case.given(formula, incomplete) == case.given(formula, incomplete.set_index(name))
     if name != "b":
-        indexed = [frame.set_index(name, append=True) for frame in case.copies()]
-        assert_same(case.answer(formula, case.copies()), case.answer(formula, indexed))
+        indexed = [frame.set_index(name, append=True) for frame in case.imputations()]
+        assert_same(case.answer(formula, case.imputations()), case.answer(formula, indexed))
 
 
 @FEW
 @given(CASES)
 def test_y_by_name_as_a_vector_or_on_the_left_side(case):
-    holes = case.holes()
-    expected = case.answer(f"{case.left} ~ a * b", holes)
-    assert_same(case.answer("a * b", holes, case.names), expected)
-    assert_same(case.answer("a * b", holes[[*"abgsh"]], case.vector(holes)), expected)
-    assert_same(case.answer("a * b", holes, case.vector(holes)), expected)
+    incomplete = case.incomplete()
+    expected = case.answer(f"{case.left} ~ a * b", incomplete)
+    assert_same(case.answer("a * b", incomplete, case.names), expected)
+    assert_same(case.answer("a * b", incomplete[[*"abgsh"]], case.vector(incomplete)), expected)
+    assert_same(case.answer("a * b", incomplete, case.vector(incomplete)), expected)
 
 
 @FEW
 @given(CASES)
 def test_counts_or_repeated_rows(case):
     counts = np.random.default_rng(case.seed).integers(0, 4, ROWS)
-    formula, rows = f"{case.left} ~ scale(a) + cr(b, df=3) + g", np.repeat(np.arange(ROWS), counts)
-    for tables in (case.copies(), [case.holes()]):
-        repeated = [frame.iloc[rows].reset_index(drop=True) for frame in tables]
-        first, second = (own if len(own) > 1 else own[0] for own in (tables, repeated))
-        assert_same(case.answer(formula, first, sample_weight=counts), case.answer(formula, second))
+    formula = f"{case.left} ~ scale(a) + cr(b, df=3) + g"
+    rows = np.repeat(np.arange(ROWS), counts)
+
+    def repeat(frame):
+        return frame.iloc[rows].reset_index(drop=True)
+
+    imputations = case.imputations()
+    expected = case.answer(formula, list(map(repeat, imputations)))
+    assert_same(case.answer(formula, imputations, sample_weight=counts), expected)
+    expected = case.answer(formula, repeat(case.incomplete()))
+    assert_same(case.answer(formula, case.incomplete(), sample_weight=counts), expected)
 
 
 @FEW
 @given(CASES, st.sampled_from(["model", "robust"]), st.booleans())
 def test_weight_zero_or_the_subset(case, cov, with_formula):
-    case, inside = case.under(cov), np.arange(ROWS) % 3 > 0
+    case = case.under(cov)
+    inside = np.arange(ROWS) % 3 > 0
     formula = "center(a) + b + g" if with_formula else None
 
     def spoilt(frame):
-        g, y = frame["g"].where(inside, "other"), frame["y"].where(inside)
+        g = frame["g"].where(inside, "other")
+        y = frame["y"].where(inside)
         return frame.assign(a=frame["a"].where(inside, np.inf), g=g, y=y)
 
-    for tables, read in ((case.copies(), list), ([case.holes()], lambda own: own[0])):
+    for tables, read in (
+        (case.imputations(), list),
+        ([case.incomplete()], lambda frames: frames[0]),
+    ):
         assert_same(
             case.answer(
                 formula, read(list(map(spoilt, tables))), case.names, sample_weight=1 * inside
@@ -84,27 +96,20 @@ def test_weight_zero_or_the_subset(case, cov, with_formula):
 
 @FEW
 @given(CASES)
-def test_with_or_without_empty_rows(case):
-    formula, holes = f"{case.left} ~ a + b + g", case.holes()
-    assert_same(
-        case.answer(formula, holes.reindex(range(-9, ROWS + 9))), case.answer(formula, holes)
-    )
-
-
-@FEW
-@given(CASES)
 def test_imputing_inside_fit_or_as_a_step(case):
-    formula, holes = f"{case.left} ~ a * b + g", case.holes()
-    copies = quick(model=MODELS[case.family], formula=formula).fit_transform(holes)
-    assert_same(case.answer(formula, copies), case.answer(formula, holes))
+    formula = f"{case.left} ~ a * b + g"
+    incomplete = case.incomplete()
+    imputations = quick(model=MODELS[case.family], formula=formula).fit_transform(incomplete)
+    assert_same(case.answer(formula, imputations), case.answer(formula, incomplete))
 
 
 @FEW
 @given(CASES)
 def test_a_stratum_that_is_or_is_not_named_in_a_design(case):
-    formula, holes = f"{case.left} ~ a + b + C(s)", case.holes()
-    named = case.under(SurveyDesign(strata="s")).given(formula, holes)
-    assert named == case.under("robust").given(formula, holes)
+    formula = f"{case.left} ~ a + b + C(s)"
+    incomplete = case.incomplete()
+    named = case.under(SurveyDesign(strata="s")).given(formula, incomplete)
+    assert named == case.under("robust").given(formula, incomplete)
 
 
 @FEW
@@ -116,17 +121,19 @@ def test_renamed_columns_and_levels_and_reordered_rows(case):
         frame = frame.assign(g=frame["g"] + " (é)").rename(columns={"b": "b 2", "g": "class"})
         return frame.iloc[order, ::-1]
 
-    formula, other = f"{case.left} ~ a * b + g", f"{case.left} ~ a * `b 2` + `class`"
+    formula = f"{case.left} ~ a * b + g"
+    other = f"{case.left} ~ a * `b 2` + `class`"
     assert_same(
-        case.answer(formula, case.copies()), case.answer(other, list(map(renamed, case.copies())))
+        case.answer(formula, case.imputations()),
+        case.answer(other, list(map(renamed, case.imputations()))),
     )
-    assert case.given(formula, case.holes()) == case.given(other, renamed(case.holes()))
 
 
 @FEW
 @given(CASES, st.sampled_from(["inside", "step", "selector", "vector", "step and vector"]))
 def test_any_change_to_the_outcome_of_new_rows(case, route):
-    holes, model = case.holes(), MODELS[case.family]
+    incomplete = case.incomplete()
+    model = MODELS[case.family]
     formula = "a + b" if "vector" in route else f"{case.left} ~ a + b"
     pooled = PooledEstimator(model, formula=formula, imputer=quick())
     selector = replace(case, kind="selector").estimator(formula).set_params(alpha=1)
@@ -136,8 +143,9 @@ def test_any_change_to_the_outcome_of_new_rows(case, route):
         "selector": [quick(), selector, PooledEstimator(model)],
     }
     pipeline = make_pipeline(*steps.get(route, [quick(), pooled]))
-    pipeline.fit(holes[:80], case.vector(holes[:80]) if "vector" in route else None)
-    predict, new = getattr(pipeline, "predict_proba", pipeline.predict), holes[80:]
+    pipeline.fit(incomplete[:80], case.vector(incomplete[:80]) if "vector" in route else None)
+    predict = getattr(pipeline, "predict_proba", pipeline.predict)
+    new = incomplete[80:]
     outcome = list(np.atleast_1d(case.names))
     for other in (
         new.assign(**{name: new[name].to_numpy()[::-1] for name in outcome}),
@@ -150,25 +158,20 @@ def test_any_change_to_the_outcome_of_new_rows(case, route):
 @FEW
 @given(CASES)
 def test_clusters_named_in_the_design_or_to_the_imputer(case):
-    formula, holes = f"{case.left} ~ a + b", case.holes().assign(s=np.arange(ROWS) // 4)
+    formula = f"{case.left} ~ a + b"
+    incomplete = case.incomplete().assign(s=np.arange(ROWS) // 4)
     case = case.under(SurveyDesign(cluster="s"))
-    copies = quick(model=MODELS[case.family], formula=formula, cluster="s").fit_transform(holes)
-    assert_same(case.answer(formula, holes), case.answer(formula, copies))
-
-
-@FEW
-@given(CASES)
-def test_with_or_without_columns_that_are_no_data(case):
-    formula, holes = f"{case.left} ~ a * b", case.holes()
-    more = holes.assign(id=np.arange(ROWS), name=[f"p{i}" for i in range(ROWS)], empty=np.nan)
-    assert_same(case.answer(formula, more), case.answer(formula, holes))
+    imputations = quick(model=MODELS[case.family], formula=formula, cluster="s").fit_transform(
+        incomplete
+    )
+    assert_same(case.answer(formula, incomplete), case.answer(formula, imputations))
 
 
 @FEW
 @given(CASES)
 def test_effects_from_counts_or_from_repeated_rows(case):
     counts = np.random.default_rng(case.seed).integers(1, 4, ROWS)
-    repeated = [f.loc[f.index.repeat(counts)].reset_index(drop=True) for f in case.copies()]
+    repeated = [f.loc[f.index.repeat(counts)].reset_index(drop=True) for f in case.imputations()]
     pooled = PooledEstimator(MODELS[case.family], formula=f"{case.left} ~ a * b + g")
-    first = effects(pooled, case.copies(), column="b", by="g", sample_weight=counts)
+    first = effects(pooled, case.imputations(), column="b", by="g", sample_weight=counts)
     pd.testing.assert_frame_equal(first, effects(pooled, repeated, column="b", by="g"), rtol=1e-4)

@@ -38,20 +38,22 @@ class Case:
         return ("y", "event") if self.family == "cox" else "y"
 
     def table(self):
-        """Return complete columns a, b, g and s, a helper h, and the outcome."""
+        """Return complete columns a, b, g and s, an auxiliary variable h, and the outcome."""
         rng = np.random.default_rng(self.seed)
         frame = pd.DataFrame(rng.normal(size=(ROWS, 2)), columns=["a", "b"])
-        frame["g"], frame["s"] = rng.choice(list("uvw"), ROWS), np.arange(ROWS) % 4
+        frame["g"] = rng.choice(list("uvw"), ROWS)
+        frame["s"] = np.arange(ROWS) % 4
         frame["h"] = frame["b"] + rng.normal(size=ROWS)
         y = outcome(self.family, (0.4 * frame["a"] + 0.4 * frame["b"]).to_numpy(), rng)
         return frame.assign(y=y["time"], event=y["event"]) if y.dtype.names else frame.assign(y=y)
 
-    def holes(self):
+    def incomplete(self):
         frame = self.table()
         return frame.assign(b=frame["b"].mask(np.arange(ROWS) % 5 == 1))
 
-    def copies(self):
-        frame, rng = self.holes(), np.random.default_rng(self.seed + 1)
+    def imputations(self):
+        frame = self.incomplete()
+        rng = np.random.default_rng(self.seed + 1)
         return [frame.fillna({"b": pd.Series(rng.normal(size=ROWS))}) for _ in range(3)]
 
     def vector(self, frame):
@@ -60,7 +62,8 @@ class Case:
         return frame[["event", "y"]].to_records(index=False)
 
     def estimator(self, formula, **imputing):
-        model, options = MODELS[self.family], {"formula": formula, "imputer": quick(**imputing)}
+        model = MODELS[self.family]
+        options = {"formula": formula, "imputer": quick(**imputing)}
         if self.kind == "table":
             return PooledEstimator(model, cov=self.cov, **options)
         device = self.device() if self.cov == "model" else Wald(cov=self.cov)

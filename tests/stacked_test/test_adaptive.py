@@ -19,7 +19,7 @@ def adaptive(model, device, **options):
 
 
 def with_slope(slope, family="linear", n=2000, m=20):
-    """Return copies of an outcome that is missing in a quarter of the rows, properly imputed."""
+    """Return proper imputations of an outcome that is missing in a quarter of the rows."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n, 2))
     y = np.where(rng.random(n) < 0.25, np.nan, outcome(family, slope * X[:, 0], rng))
@@ -114,17 +114,17 @@ def test_a_users_device_agrees_with_the_engine(m):
     def ratio(X, y):
         return LikelihoodRatio([2, 3]).statistic(X, y, estimator=POISSON)
 
-    own = adaptive(None, FunctionDevice(ratio, 2)).fit(copies, y)
+    literal = adaptive(None, FunctionDevice(ratio, 2)).fit(copies, y)
     engine = adaptive(POISSON, LikelihoodRatio([2, 3])).fit(copies, y)
-    np.testing.assert_allclose([own.D_, own.mean_r_], [engine.D_, engine.mean_r_], rtol=0.05)
+    np.testing.assert_allclose(
+        [literal.D_, literal.mean_r_], [engine.D_, engine.mean_r_], rtol=0.05
+    )
 
 
 def test_it_sets_the_papers_attributes_and_has_no_limit_on_m():
     copies, y = make_copies(n=300, m=8, effect=0)
-    ours, papers = (
-        adaptive(LINEAR, Wald([2, 3])).fit(copies, y),
-        StackedMITest(LINEAR, Wald([2, 3])).fit(copies, y),
-    )
+    ours = adaptive(LINEAR, Wald([2, 3])).fit(copies, y)
+    papers = StackedMITest(LINEAR, Wald([2, 3])).fit(copies, y)
     assert vars(ours).keys() == vars(papers).keys()
     np.testing.assert_allclose(ours.smi_statistics_, papers.smi_statistics_, rtol=0.2, atol=0.05)
     assert ours.eomi_test().pvalue == pytest.approx(papers.eomi_test().pvalue, abs=0.1)

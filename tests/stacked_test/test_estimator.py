@@ -48,14 +48,16 @@ def unequal(m=10, k=4):
 def test_references_against_their_formulas():
     test, copies = unequal()
     test.fit(copies)
-    D, mean, variance, a = test.D_, test.mean_r_, test.var_r_, 1.1
-    t1, t2 = np.mean(test.smi_statistics_), np.mean(test.smi_statistics_**2)
+    D = test.D_
+    mean = test.mean_r_
+    variance = test.var_r_
+    a = 1.1
+    t1 = np.mean(test.smi_statistics_)
+    t2 = np.mean(test.smi_statistics_**2)
     assert variance == pytest.approx((38 * t2 - 9 * 6 * t1**2) / (2 * 16 * 8))
-    c1, z1, z2 = (
-        np.sqrt(1 + variance / (1 + mean) ** 2),
-        a * variance**0.5 / (1 + a * mean),
-        a * mean / (1 + a * mean),
-    )
+    c1 = np.sqrt(1 + variance / (1 + mean) ** 2)
+    z1 = a * variance**0.5 / (1 + a * mean)
+    z2 = a * mean / (1 + a * mean)
     expected = {
         "smi": NullDistribution(test.r_, 10),
         "chi2": stats.chi2(4, scale=1 / 4),
@@ -79,7 +81,8 @@ def test_references_against_their_formulas():
 
 
 def test_monte_carlo_pvalues():
-    exact, drawn = fit().pvalue_, fit(n_draws=20_000, random_state=0).pvalue_
+    exact = fit().pvalue_
+    drawn = fit(n_draws=20_000, random_state=0).pvalue_
     assert drawn == pytest.approx(exact, abs=0.015) and drawn * 20_000 == pytest.approx(
         round(drawn * 20_000)
     )
@@ -210,7 +213,8 @@ def test_labelled_values_and_contrasts_are_matched_by_label():
 
 
 def test_weights_and_offset_by_name():
-    weight, offset = np.arange(200) % 3, np.linspace(0, 1, 200)
+    weight = np.arange(200) % 3
+    offset = np.linspace(0, 1, 200)
     by_name = StackedMITest(LINEAR).fit(
         [f.assign(w=weight, o=offset) for f in FRAMES], Y, sample_weight="w", offset="o"
     )
@@ -353,7 +357,8 @@ def test_data_are_neither_changed_nor_kept():
 def test_summary():
     name = "<i>$x$"
     test = fit([f.rename(columns={"d": name}) for f in FRAMES], terms=[name])
-    text, html = str(test.summary()), test.summary()._repr_html_()
+    text = str(test.summary())
+    html = test.summary()._repr_html_()
     for part in (name, "linear", f"{test.D_:.4g}", f"{test.pvalue_:.4g}", f"{test.fmi_[0]:.3f}"):
         assert part in text
     assert "&lt;i&gt;" in html and "<i>" not in html and name not in test._repr_html_()
