@@ -1,7 +1,8 @@
 """Spread independent tasks over joblib workers, with a progress bar."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
@@ -13,6 +14,29 @@ from threadpoolctl import ThreadpoolController
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+_SHARED_BAR: ContextVar[Any] = ContextVar("shared_bar", default=None)
+
+
+@contextmanager
+def one_progress_bar(verbose: int) -> Iterator[None]:
+    """Within this, all work advances one bar, whose total grows as the work becomes known."""
+    if not verbose:
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=0) as bar:
+        token = _SHARED_BAR.set(bar)
+        try:
+            yield
+        finally:
+            _SHARED_BAR.reset(token)
+
+
+def advance_progress(label: str) -> None:
+    """Count one task that is done, if `one_progress_bar` shows a bar."""
+    Workers().collect([None], 1, label)
 
 
 @cache
@@ -71,13 +95,23 @@ class Workers:
             return self.collect(results, len(tasks), label)
 
     def _parallel(self) -> Parallel:
-        if self.verbose:  # a bar needs the results as they come, which not every backend can do
+        if self.verbose or _SHARED_BAR.get() is not None:
+            # A bar needs the results as they come, which not every backend can do.
             with suppress(ValueError):
                 return Parallel(self.n_jobs, return_as="generator")
         return Parallel(self.n_jobs)
 
     def collect(self, results: Iterable[Result], total: int, label: str) -> list[Result]:
-        """Return the results as a list, showing progress if ``verbose``."""
+        """Return the results as a list, showing progress on the shared bar or on a new one."""
+        shared_bar = _SHARED_BAR.get()
+        if shared_bar is not None:
+            shared_bar.total += total
+            shared_bar.set_description(label)
+            collected = []
+            for result in results:
+                collected.append(result)
+                shared_bar.update()
+            return collected
         if not self.verbose:
             return list(results)
         from tqdm import tqdm

@@ -37,10 +37,7 @@ def row_information(
     X, count = rows.X[:, block], likelihood.n_predictors
     slopes, ancillary = np.split(theta, [count * len(X)])
     eta = rows.predictor(slopes.reshape(count, len(X)), block)
-    if isinstance(likelihood, Family):
-        inner = likelihood.information(eta[None], rows.y[:, block])[0]
-    else:
-        inner = _of_classes(likelihood, eta, ancillary)
+    inner = predictor_information(likelihood, eta, rows.y[:, block], ancillary)
     # Each parameter acts on one predictor through a column, or is itself an ancillary one.
     acts_on = np.append(np.repeat(np.arange(count), len(X)), count + np.arange(len(ancillary)))
     through = np.vstack([np.tile(X, (count, 1)), np.ones((len(ancillary), X.shape[1]))])
@@ -49,8 +46,14 @@ def row_information(
     )
 
 
-def _of_classes(likelihood: Likelihood, eta: Array, ancillary: Array) -> Array:
-    """Return Σ p' p'ᵀ / p over the classes, where p' is the gradient of a class's probability."""
+def predictor_information(likelihood: Likelihood, eta: Array, y: Array, ancillary: Array) -> Array:
+    """Return each row's expected information on its linear predictors and ancillary parameters.
+
+    The shape is (parameters, parameters, rows). For a model of classes it is Σ p' p'ᵀ / p over
+    the classes, where p' is the gradient of a class's probability.
+    """
+    if isinstance(likelihood, Family):
+        return likelihood.information(eta[None], y)[0]
     shares = likelihood.predict(eta, ancillary)
     gradients = likelihood.sensitivity(eta, ancillary)[1]
     if len(gradients) < len(shares):  # of two classes, only the second is predicted

@@ -13,7 +13,7 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
 from sksmi._data.checks import weight_warnings
 from sksmi._glm import statistics
-from sksmi._glm.model import Snapshot
+from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Solution
 from sksmi._glm.one_step import one_step
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation
@@ -22,17 +22,17 @@ from sksmi._regression.hypothesis import Fits
 from sksmi._typing import Array, ColumnName, Stacks
 from sksmi.exceptions import SMIWarning
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Finding(Generic[Found]):
-    """What a test found, with the largest fit that it made for that."""
+class Finding(Generic[Value]):
+    """What a test computed, with the largest fit that it made for that."""
 
-    found: Found
+    value: Value
     fit: Solution
     flat_columns: frozenset[int] = frozenset()
-    """Design columns on which some stack has no information, besides those that the fit found."""
+    """Design columns on which some stack has no information, besides the fit's flat ones."""
 
 
 class ClassicalTest(ABC):
@@ -42,6 +42,8 @@ class ClassicalTest(ABC):
     compares_losses = False
     needs_coefficients = True
     """Whether the fits must give theta to full accuracy, and not just the loss."""
+    bears_sparse_data = False
+    """Whether it stays valid under separation, and for a column that marks a single cluster."""
 
     @abstractmethod
     def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
@@ -52,9 +54,17 @@ class ClassicalTest(ABC):
         """Return what the adaptive test needs, from the full stack alone."""
 
     def warnings(self, analysis: Analysis) -> list[SMIWarning]:
-        """Return doubts about using this test on a sample."""
-        found = weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
-        return found + doubts_about_subclass(analysis.estimator, ["fit"])
+        """Return the warnings about using this test on an analysis."""
+        warnings = weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
+        return warnings + doubts_about_subclass(analysis.estimator, ["fit"])
+
+    def check_reference(
+        self, model: Model, directions: Array, *, adaptive: bool
+    ) -> list[SMIWarning]:
+        """Have the covariance refuse too few clusters for these directions, or warn of them."""
+        if adaptive:
+            return self.covariance.doubts_about_f(model, directions)
+        return self.covariance.doubts_about_chi2(model, directions)
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""
@@ -74,8 +84,10 @@ def departure(
     fits: Fits, estimate: Array, snapshot: Snapshot, covariance: CovarianceEstimator
 ) -> tuple[Array, Array]:
     """Return z and the δ at the estimate, in units of the complete-data covariance."""
-    model, hypothesis = fits.model, fits.hypothesis
-    directions, stack = hypothesis.restriction.directions, full_stack(model.m)
+    model = fits.model
+    hypothesis = fits.hypothesis
+    directions = hypothesis.restriction.directions
+    stack = full_stack(model.m)
     steps = one_step(model, snapshot, directions, expected=covariance.is_model_based)
     distance = estimate @ directions - hypothesis.null_point
     if covariance.is_model_based:
@@ -94,7 +106,9 @@ def with_length(z: Array, statistic: Array | float) -> Array:
 
 
 class LikelihoodRatioTest(ClassicalTest):
-    title, compares_losses, needs_coefficients = "likelihood-ratio", True, False
+    title = "likelihood-ratio"
+    compares_losses = True
+    needs_coefficients = False
 
     def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         full = fits.full.solve(stacks)
@@ -103,7 +117,8 @@ class LikelihoodRatioTest(ClassicalTest):
         )
 
     def spectrum(self, fits: Fits) -> Finding[Spectrum]:
-        model, (full, snapshot) = fits.model, fits.full.settled
+        model = fits.model
+        full, snapshot = fits.full.settled
         z, deviations = departure(fits, full.theta[0], snapshot, self.covariance)
         if not model.is_quadratic:  # whose Wald form is the exact F test
             drop = fits.null_loss() - full.loss[0]
@@ -112,7 +127,8 @@ class LikelihoodRatioTest(ClassicalTest):
 
 
 class ScoreTest(ClassicalTest):
-    title, fits_full_model = "score", False
+    title = "score"
+    fits_full_model = False
 
     def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         null = fits.null(stacks)
@@ -140,7 +156,8 @@ class ScoreTest(ClassicalTest):
 
 class WaldTest(ClassicalTest):
     def __init__(self, covariance: CovarianceEstimator) -> None:
-        self.covariance, self.title = covariance, covariance.title
+        self.covariance = covariance
+        self.title = covariance.title
 
     def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
         values = fits.estimates(stacks, self.covariance).wald(fits.hypothesis.null_point)

@@ -9,6 +9,7 @@ from scipy import stats
 from sksmi._analysis.design import Clusters
 from sksmi._data.blocks import RowBlocks
 from sksmi._glm.few_clusters import Block, Centring, Leverages, Scatter, summing
+from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.model import Model
 from sksmi._glm.row_information import row_information
 from sksmi._glm.rows import Rows
@@ -19,8 +20,8 @@ from sksmi._regression.design_based import (
     MOST_SIZE,
     DesignBased,
     PerModel,
+    fit_each_imputation,
     of_stacks,
-    own_fits,
 )
 from sksmi._regression.hypothesis import naming_the_stack
 from sksmi._typing import Array, Stacks
@@ -86,24 +87,24 @@ class ClusterSandwich(_Clustered, Sandwich):
         super().__init__(clusters, blocks, rows)
         self._working = PerModel[tuple[Scatter, Array] | None]()
 
-    def _meat(self, model: Model, stacks: Stacks, theta: Array) -> Array:
-        meat = np.zeros((len(stacks), model.size, model.size))
-        for total, stack, own in zip(meat, stacks, theta, strict=True):
-            shared = self._cluster_totals(model, own, 0)
-            for copy in np.flatnonzero(stack).tolist():
-                totals = shared + self._cluster_totals(model, own, copy + 1)
-                totals[self._alone] -= totals.mean(axis=0)
-                deviations = self._centring.deviations(totals)
-                total += stack[copy] * self._inflation[copy] * (deviations.T @ deviations)
+    def score_covariance(
+        self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
+    ) -> Array:
+        meat = np.zeros((len(theta), len(theta)))
+        shared = self._cluster_totals(likelihood, theta, rows, 0)
+        for imputation in np.flatnonzero(stack).tolist():
+            totals = shared + self._cluster_totals(likelihood, theta, rows, imputation + 1)
+            totals[self._alone] -= totals.mean(axis=0)
+            deviations = self._centring.deviations(totals)
+            meat += stack[imputation] * self._inflation[imputation] * (deviations.T @ deviations)
         return meat
 
-    def _cluster_totals(self, model: Model, theta: Array, block: int) -> Array:
+    def _cluster_totals(
+        self, likelihood: Likelihood, theta: Array, rows: Rows, block: int
+    ) -> Array:
         if block not in self._totals:
-            return np.zeros((len(self._alone), model.size))
-        return (
-            self._totals[block]
-            @ model.likelihood.scores(theta, model.rows, model.rows.blocks[block]).T
-        )
+            return np.zeros((len(self._alone), len(theta)))
+        return self._totals[block] @ likelihood.scores(theta, rows, rows.blocks[block]).T
 
     def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
         if doubts := super().doubts_about_chi2(model, directions):
@@ -169,6 +170,14 @@ class ReducedSandwich(_Clustered):
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
         return of_stacks(stacks, self._copies.get(model, self._of_each_copy)[0], directions)
 
+    def check_size(self, model: Model) -> None:
+        size = self._blocks(model, np.zeros(model.size), 0)[0].information.size
+        if self._cells(size) > _MOST_REDUCED:
+            raise StackError(
+                f"small_sample cannot hold {len(self._alone):,} clusters with {size:,} "
+                "parameters, a Cox model's strata included. With so many, leave it out."
+            )
+
     def df_of_test(self, model: Model, directions: Array) -> float:
         return _mean_df(self._copies.get(model, self._of_each_copy)[1], directions)
 
@@ -177,8 +186,9 @@ class ReducedSandwich(_Clustered):
         return partial(_df_of_each, [scatter.along(basis) for scatter in scatters], model.m)
 
     def _of_each_copy(self, model: Model) -> tuple[Array, list[Scatter]]:
+        self.check_size(model)
         with naming_the_stack():
-            own = own_fits(model)
+            own = fit_each_imputation(model)
         if own.flat.any():
             raise StackError(
                 "small_sample needs each copy's own fit, and some coefficient has no finite, "
@@ -189,11 +199,6 @@ class ReducedSandwich(_Clustered):
         covariances, scatters = np.empty_like(hessians), list[Scatter]()
         for copy, (theta, bread) in enumerate(zip(own.theta, np.linalg.inv(hessians), strict=True)):
             blocks = self._blocks(model, theta, copy)
-            if self._cells(size := blocks[0].information.size) > _MOST_REDUCED:
-                raise StackError(
-                    f"small_sample cannot hold {len(self._alone):,} clusters with {size:,} "
-                    "parameters, a Cox model's strata included. With so many, leave it out."
-                )
             scatter, meat = Leverages(blocks, model.size).reduced(self._centring)
             covariances[copy] = self._inflation[copy] * bread @ meat @ bread
             if copy * scatter.cells <= _MOST_KEPT:

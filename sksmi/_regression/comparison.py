@@ -1,7 +1,5 @@
 """A regression device bound to its data: one test of one hypothesis, on any stacks."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,14 +7,13 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.bound import BoundDevice, Location
 from sksmi._core.rules import full_stack
 from sksmi._glm.fit import Fit, NullPath, Solver
-from sksmi._glm.model import Model
 from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._regression.classical_tests import ClassicalTest, departure
 from sksmi._regression.covariance import require_residual_df
 from sksmi._regression.hypothesis import Fits, Hypothesis, naming_the_stack
 from sksmi._typing import Array, Stacks
-from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, StackError
 
 _FAR = 1e4
 """A side of an interval is unbounded if it is not rejected so many standard errors out."""
@@ -34,14 +31,16 @@ class Comparison(BoundDevice):
         null: Solver | None = None,
     ) -> None:
         super().__init__()
-        self.test, self.tested, self.data, self.model = test, tested, tested.data, tested.model
-        self.k, self.varies = tested.k, tested.data.varies
-        model, precise = self.model, test.needs_coefficients
-        full = full or Fit(model, Subspace.whole(model), precise=precise)
+        self.test = test
+        self.tested = tested
+        self.data = tested.data
+        self.model = model = tested.model
+        self.k = tested.k
+        self.varies = tested.data.varies
+        precise = test.needs_coefficients
+        self.full_fit = full = full or Fit(model, Subspace.whole(model), precise=precise)
         guide = full if test.fits_full_model else None
         self._fits = Fits(tested, full, NullPath(model, precise=precise, guide=guide), null)
-        self._lone = test.covariance.lone_columns & set(self.data.design.columns(tested.terms))
-        self.warnings += self.data.degeneracy.doubts_about_lone_columns(self._lone)
         self.separating_columns: set[int] = set()
         """Design columns known to separate the outcome, which the test's fits cannot find out."""
 
@@ -57,28 +56,36 @@ class Comparison(BoundDevice):
         return self.tested.value_names
 
     def compute(self, stacks: Stacks) -> Array:
-        self._doubt(self.test.covariance.doubts_about_chi2)
+        self._check_reference(adaptive=False)
         with naming_the_stack():
             evidence = self.test.evidence(self._fits, stacks)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
-        return evidence.found
+        return evidence.value
 
     def spectrum(self, m: int) -> Spectrum:
         require_residual_df(self.model, self.test.covariance)
-        self._doubt(self.test.covariance.doubts_about_f)
+        self._check_reference(adaptive=True)
         with naming_the_stack():
             evidence = self.test.spectrum(self._fits)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, full_stack(m))
-        return evidence.found
+        return evidence.value
 
-    def _doubt(self, check: Callable[[Model, Array], list[SMIWarning]]) -> None:
-        """Have the covariance refuse too few clusters, or warn of them."""
-        doubts = check(self.model, self.tested.restriction.directions)
-        for doubt in [] if self._lone else doubts:  # a lone column has its own warning
-            self.warn(doubt)
+    def _check_reference(self, *, adaptive: bool) -> None:
+        """Refuse too few clusters, or warn of them."""
+        directions = self.tested.restriction.directions
+        warnings = self.test.check_reference(self.model, directions, adaptive=adaptive)
+        tested_columns = self.data.design.columns(self.tested.terms)
+        lone_columns = self.test.covariance.lone_columns & set(tested_columns)
+        if lone_columns and not self.test.bears_sparse_data:  # which says more
+            warnings = self.data.degeneracy.doubts_about_lone_columns(lone_columns)
+        for warning in warnings:
+            self.warn(warning)
 
     def odds_at_estimate(self) -> float | None:
-        full, covariance = self._fits.full, self.test.covariance
+        full = self.full_fit
+        covariance = self.test.covariance
+        if self.test.bears_sparse_data:  # Wald's units, in which these are measured, do not
+            return None
         try:
             require_residual_df(self.model, covariance)
             snapshot = full.at_anchor  # close enough for a comparison, and already at hand
@@ -88,11 +95,13 @@ class Comparison(BoundDevice):
         return float(np.sum(deviations**2) / (self.k * (self.model.m - 1)))
 
     def _note_degeneracy(self, fit: Solution, flat_columns: frozenset[int], stacks: Stacks) -> None:
-        if columns := flat_columns | fit.flat_columns | self.separating_columns:
+        columns = flat_columns | fit.flat_columns | self.separating_columns
+        if columns and not self.test.bears_sparse_data:
             self.warn(
                 DegenerateFitWarning(
                     f"{self.data.degeneracy.describe(columns)} The test goes on, but its "
-                    "large-sample p-value may be inaccurate. Consider merging rare categories."
+                    "large-sample p-value may be inaccurate. Use devices.RobustScore(), which "
+                    "needs no such estimate."
                 )
             )
         least = self.model.least_dispersion * self.model.total_weight(stacks)
@@ -105,13 +114,15 @@ class Comparison(BoundDevice):
             )
 
     def locate(self) -> Location:
-        model, stack, to_value = self.model, full_stack(self.model.m), self.tested.to_value()
+        model = self.model
+        stack = full_stack(model.m)
+        to_value = self.tested.to_value()
         with naming_the_stack():
             solution = Fit(model, Subspace.whole(model), precise=True).solve(stack)
         estimate = solution.theta[0] @ to_value
         if solution.flat[0]:
             unit = np.linalg.norm(to_value, axis=0) * model.eta_unit
             return Location(estimate, unit, reach=float(np.max(2 * np.abs(estimate) + 10 * unit)))
-        found = self.test.covariance.estimates(model, stack, solution.theta, to_value)
-        scale = np.sqrt(model.m * np.diag(found.covariance[0]))
+        estimates = self.test.covariance.estimates(model, stack, solution.theta, to_value)
+        scale = np.sqrt(model.m * np.diag(estimates.covariance[0]))
         return Location(estimate, scale, reach=float(scale.max() * _FAR))

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.model import Model
+from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, multiplicities
 from sksmi._glm.statistics import Estimates
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 
+_LEAST_CHUNK = 1024
+"""Rows in one matrix product. With fewer, adding up the results would cost as much."""
 DegreesOfFreedom = Callable[[Array], Array]
 """From linear functions of the coefficients, one in each row, to the complete-data df of each."""
 
@@ -55,6 +59,23 @@ class CovarianceEstimator(ABC):
         """Return the denominator df of a complete-data F test, and a factor for its statistic."""
         return self.complete_df(model) if model.likelihood.has_dispersion else np.inf, 1.0
 
+    def hotelling(self, k: int) -> tuple[float, float]:
+        """Return `reference_df` for k directions, as far as it follows from a design alone."""
+        return np.inf, 1.0
+
+    def check_df(self, k: int) -> list[SMIWarning]:
+        """Warn if a design has too few degrees of freedom for a χ² test of k directions."""
+        return []
+
+    def check_size(self, model: Model) -> None:  # noqa: B027
+        """Refuse a model whose covariance would exhaust memory."""
+
+    def score_covariance(
+        self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
+    ) -> Array:
+        """Estimate the covariance of one stack's gradient from its rows' scores: the meat."""
+        raise NotImplementedError
+
     def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
         """Warn if a test of these directions cannot take this covariance as known."""
         return []
@@ -76,7 +97,8 @@ class CovarianceEstimator(ABC):
 
 
 class InverseInformation(CovarianceEstimator):
-    title, is_model_based = "Wald", True
+    title = "Wald"
+    is_model_based = True
 
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
         solved = np.linalg.solve(model.information(theta, stacks), directions[None])
@@ -92,16 +114,30 @@ class Sandwich(CovarianceEstimator):
         bread = model.evaluate(theta, stacks, hessian=True).hessian
         assert bread is not None
         solved = np.linalg.solve(bread, directions[None])
-        return solved.transpose(0, 2, 1) @ self._meat(model, stacks, theta) @ solved
+        meat = [
+            self.score_covariance(model.likelihood, estimate, model.rows, stack)
+            for estimate, stack in zip(theta, stacks, strict=True)
+        ]
+        return solved.transpose(0, 2, 1) @ np.array(meat) @ solved
 
     def complete_df(self, model: Model) -> float:
         least = 0 if model.likelihood.has_dispersion else 1
-        return float(
-            max(model.counted_rows.min() - model.size, least)
-        )  # weights are no frequencies
+        # Rows are counted, since the weights are not frequencies.
+        return float(max(model.counted_rows.min() - model.size, least))
 
-    def _meat(self, model: Model, stacks: Stacks, theta: Array) -> Array:
-        return model.squared_scores(theta, stacks)
+    def score_covariance(
+        self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
+    ) -> Array:
+        counts = multiplicities(stack[None])[0]
+        # A Cox model needs whole blocks for its risk sets. For other models the cache decides.
+        chunk_size = max(_LEAST_CHUNK, CACHE_CELLS // len(theta))
+        chunk_size = chunk_size if likelihood.shares_rows else rows.edges[-1]
+        meat = np.zeros((len(theta), len(theta)))
+        for number in np.flatnonzero(counts):
+            for chunk in chunks(rows.edges[number], rows.edges[number + 1], chunk_size):
+                scores = likelihood.scores(theta, rows, chunk)
+                meat += counts[number] * (scores @ scores.T)
+        return meat
 
 
 def has_residual_df(model: Model, covariance: CovarianceEstimator) -> bool:

@@ -27,38 +27,53 @@ class DesignBased(CovarianceEstimator):
     def complete_df(self, model: Model) -> float:
         return self.df
 
-    def reference_df(self, model: Model, directions: Array) -> tuple[float, float]:
-        """Return those of Hotelling's T², since the covariance has only so many of them."""
-        k = directions.shape[1]
+    def hotelling(self, k: int) -> tuple[float, float]:
         if k > self.df:
             raise StackError(
                 f"The design has {self.df} degrees of freedom (clusters less strata, or replicates "
                 f"less one), too few to test {k} coefficients. Test fewer, or use more clusters. "
                 "Of nested cluster columns the largest counts, so pass a region as strata=."
             )
+        return _hotelling(self.df, k)
+
+    def reference_df(self, model: Model, directions: Array) -> tuple[float, float]:
+        k = directions.shape[1]
+        self.hotelling(k)  # which refuses too few clusters
         df = self.df_of_test(model, directions)
         if df <= k - 1:
             raise StackError(
                 f"So few clusters bear on these {k} coefficient(s) that their covariance has "
                 f"{df:.1f} degrees of freedom, too few for a test. Test fewer, or merge levels."
             )
-        return df - k + 1, (df - k + 1) / df
+        return _hotelling(df, k)
+
+    def check_df(self, k: int) -> list[SMIWarning]:
+        return _check_chi2_size(k, *self.hotelling(k))
 
     def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
-        k, (df, factor) = directions.shape[1], self.reference_df(model, directions)
-        size = stats.f.sf(stats.chi2.isf(LEVEL, k) * factor / k, k, df)
-        if size <= MOST_SIZE:
-            return []
-        message = (
-            f"The design has only {df + k - 1:.0f} degrees of freedom, which method='smi' ignores: "
-            f"it would reject about {size:.0%} of true nulls at {LEVEL:.0%}. Use "
-            "method='adaptive'."
-        )
-        return [SMIWarning(message)]
+        return _check_chi2_size(directions.shape[1], *self.reference_df(model, directions))
 
     def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
         self.reference_df(model, directions)  # which refuses too few clusters
         return []
+
+
+def _hotelling(df: float, k: int) -> tuple[float, float]:
+    """Return the denominator df and the factor that turn Hotelling's T² into k times an F."""
+    return df - k + 1, (df - k + 1) / df
+
+
+def _check_chi2_size(k: int, df: float, factor: float) -> list[SMIWarning]:
+    """Warn if a χ² test would reject too often, where ``factor`` times it is k F(k, df)."""
+    size = stats.f.sf(stats.chi2.isf(LEVEL, k) * factor / k, k, df)
+    if size <= MOST_SIZE:
+        return []
+    message = (
+        f"The design has only {df + k - 1:.0f} degrees of freedom, which method='smi' ignores: "
+        f"it would reject about {size:.0%} of true nulls at {LEVEL:.0%}. Use "
+        "method='adaptive'."
+    )
+    return [SMIWarning(message)]
 
 
 class PerModel(Generic[Kept]):
@@ -73,11 +88,11 @@ class PerModel(Generic[Kept]):
         return latest[1]
 
 
-def own_fits(model: Model) -> Solution:
+def fit_each_imputation(model: Model) -> Solution:
     return Fit(model, Subspace.whole(model), precise=True).solve(np.eye(model.m, dtype=np.int16))
 
 
-def of_stacks(stacks: Stacks, of_copies: Array, directions: Array) -> Array:
-    """Return the covariance of each stack, as that of the mean of its copies."""
+def of_stacks(stacks: Stacks, of_imputations: Array, directions: Array) -> Array:
+    """Return the covariance of each stack, as that of the mean of its imputations."""
     shares = stacks / stacks.sum(axis=1, keepdims=True, dtype=float) ** 2
-    return combine(shares, directions.T @ of_copies @ directions)
+    return combine(shares, directions.T @ of_imputations @ directions)

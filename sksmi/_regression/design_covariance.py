@@ -1,16 +1,19 @@
 """Choose an analysis's covariance; and that of replicate weights."""
 
+from functools import cached_property
+
 import numpy as np
 
 from sksmi._analysis.design import Clusters, Replicates
 from sksmi._data.blocks import RowBlocks
+from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.model import Model
 from sksmi._glm.replicates import refit
 from sksmi._glm.rows import Rows
 from sksmi._regression.cluster_covariance import ClusterSandwich, ReducedSandwich
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
 from sksmi._regression.data import RegressionData
-from sksmi._regression.design_based import DesignBased, PerModel, of_stacks, own_fits
+from sksmi._regression.design_based import DesignBased, PerModel, fit_each_imputation, of_stacks
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import StackError
 
@@ -32,7 +35,10 @@ class ReplicateCovariance(DesignBased):
     """Each copy is refitted with each replicate's weights, and a stack averages its copies."""
 
     def __init__(self, replicates: Replicates, blocks: RowBlocks, rows: Rows) -> None:
-        self._replicates, self._blocks, self._counted = replicates, blocks, rows.w > 0
+        self._replicates = replicates
+        self._blocks = blocks
+        self._main_weight = rows.w
+        self._counted = rows.w > 0
         first = slice(rows.edges[2])
         weights = np.array([self._weights(name)[first] for name in replicates.weights])
         values = np.linalg.eigvalsh(weights @ weights.T)
@@ -47,8 +53,26 @@ class ReplicateCovariance(DesignBased):
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
         return of_stacks(stacks, self._copies.get(model, self._of_each_copy), directions)
 
+    def score_covariance(
+        self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
+    ) -> Array:
+        """Sum the squared changes that the replicates' weights make to the gradient."""
+        changes = np.zeros((rows.m + 1, len(self._replicates.scale), len(theta)))
+        for number, block in rows.blocks.items():
+            scores = likelihood.scores(theta, rows, block)
+            changes[number] = self._relative_changes[:, block] @ scores.T
+        changes = changes[0] + changes[1:]
+        return np.tensordot(stack, changes.swapaxes(1, 2) @ changes, 1)
+
+    @cached_property
+    def _relative_changes(self) -> Array:
+        """For each replicate and row, √scale times the relative change of the weight."""
+        weights = np.array([self._weights(name) for name in self._replicates.weights])
+        ratios = weights / np.where(self._counted, self._main_weight, 1)
+        return np.sqrt(self._replicates.scale)[:, None] * (ratios - 1)
+
     def _of_each_copy(self, model: Model) -> Array:
-        own = own_fits(model)
+        own = fit_each_imputation(model)
         total = np.zeros((model.m, model.size, model.size))
         for name, scale in zip(self._replicates.weights, self._replicates.scale, strict=True):
             weights = self._weights(name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from sksmi._core.bound import stacks_to_compute
@@ -17,7 +17,6 @@ from sksmi._options import listing
 from sksmi._parallel import Workers
 from sksmi._regression.classical_tests import ClassicalTest, WaldTest
 from sksmi._regression.comparison import Comparison
-from sksmi._regression.correlations import Correlations
 from sksmi._regression.covariance import has_residual_df, require_residual_df
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Groups
@@ -27,7 +26,7 @@ from sksmi._typing import Array, ColumnName
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 Results = dict[Hashable, SMIResult | None]
-_Tested = tuple[SMIResult | None, list[SMIWarning]]
+"""Each group's test. It is None for a group that adds no rank to the model."""
 
 
 @dataclass(frozen=True)
@@ -39,63 +38,86 @@ class TermTest:
     plan: Plan
     check_odds: bool = False
 
+    @property
+    def is_adaptive(self) -> bool:
+        return isinstance(self.method, AdaptiveProcedure)
+
     def solve(self, fit: Fit, *, varies: bool) -> Solution:
         """Fit a model on the stacks that the method needs."""
         with naming_the_stack():
-            if isinstance(self.method, AdaptiveProcedure):
+            if self.is_adaptive:
                 return fit.settled[0]
             return fit.solve(stacks_to_compute(self.plan.stacks, varies=varies))
 
 
 @dataclass(frozen=True)
-class _Round:
+class _Outcome:
+    """What the test of one group gave."""
+
+    result: SMIResult | None = None
+    warnings: list[SMIWarning] = field(default_factory=list)
+    error: StackError | None = None
+
+
+@dataclass(frozen=True)
+class _Step:
     """What the tests against one current model share."""
 
     test: TermTest
     data: RegressionData
     fit: Fit
-    solution: Solution | None
+    solution: Solution | None = None
+    """The current model's solution, which only the tests of entry need."""
 
-    def run(self, bound: Comparison) -> _Tested:
-        if bound.k == 0:
-            return None, []
-        bound.separating_columns = self.test.classical.unseen_separation(
-            self.data, bound.tested.terms
+    def test_entry(self, terms: list[ColumnName]) -> _Outcome:
+        """Test terms in the model that has them besides the current ones."""
+        assert self.solution is not None
+        classical = self.test.classical
+        current = self.fit.model
+        larger = self.data.models.model(current.columns + self.data.design.columns(terms))
+        if self.test.is_adaptive and not has_residual_df(larger, classical.covariance):
+            return _Outcome()  # the search has used up the rows
+        null = lift(self.solution, current, larger)
+        full = Fit(
+            larger,
+            Subspace.whole(larger),
+            precise=classical.needs_coefficients,
+            start=null.theta[0],
         )
-        result = self.test.method.test(self.test.plan, bound, check_odds=self.test.check_odds)
-        return result, bound.warnings
+        hypothesis = Hypothesis(self.data, larger, terms)
+        return self._run(Comparison(classical, hypothesis, full=full, null=Solved(null)))
+
+    def test_exit(self, terms: list[ColumnName]) -> _Outcome:
+        """Test terms of the current model."""
+        hypothesis = Hypothesis(self.data, self.fit.model, terms)
+        return self._run(Comparison(self.test.classical, hypothesis, full=self.fit))
+
+    def _run(self, bound: Comparison) -> _Outcome:
+        if bound.k == 0:
+            return _Outcome()
+        test = self.test
+        bound.separating_columns = test.classical.unseen_separation(self.data, bound.tested.terms)
+        result = test.method.test(test.plan, bound, check_odds=test.check_odds)
+        return _Outcome(result, bound.warnings)
 
 
-def _test_entry(shared: _Round, terms: list[ColumnName]) -> _Tested:
-    assert shared.solution is not None
-    if not terms:
-        return None, []
-    data, classical, current = shared.data, shared.test.classical, shared.fit.model
-    larger = data.models.model(current.columns + data.design.columns(terms))
-    is_adaptive = isinstance(shared.test.method, AdaptiveProcedure)
-    if is_adaptive and not has_residual_df(larger, classical.covariance):
-        return None, []  # the search has used up the rows
-    null = lift(shared.solution, current, larger)
-    full = Fit(
-        larger, Subspace.whole(larger), precise=classical.needs_coefficients, start=null.theta[0]
-    )
-    return shared.run(
-        Comparison(classical, Hypothesis(data, larger, terms), full=full, null=Solved(null))
-    )
-
-
-def _test_exit(shared: _Round, terms: list[ColumnName]) -> _Tested:
-    if not terms:
-        return None, []
-    hypothesis = Hypothesis(shared.data, shared.fit.model, terms)
-    return shared.run(Comparison(shared.test.classical, hypothesis, full=shared.fit))
+def _attempt(test: Callable[[list[ColumnName]], _Outcome], terms: list[ColumnName]) -> _Outcome:
+    """Run one group's test, and return an error instead of raising it."""
+    try:
+        return test(terms)
+    except StackError as error:
+        return _Outcome(error=error)
 
 
 class TermTester:
-    """Tests groups for entry or exit. A group that adds no rank gets the result None.
+    """Tests groups for entry into a model or for exit from it.
 
-    Doubts about the odds are dropped for p-values below ``quiet_below``.
+    A group that cannot be tested is left out of the results, and noted in ``errors``. Warnings
+    about the odds of missing information are dropped for p-values below ``quiet_below``.
     """
+
+    screening_margin = 1e-3
+    """A group is safe from pruning if its Wald p-value is below this share of the threshold."""
 
     def __init__(
         self,
@@ -105,45 +127,33 @@ class TermTester:
         workers: Workers,
         quiet_below: float = 0.0,
     ) -> None:
-        self._test, self._data, self._groups = test, data, groups
-        self._workers, self._quiet_below = workers, quiet_below
+        self.test = test
+        self.data = data
+        self.groups = groups
+        self.columns = {group: data.design.columns(terms) for group, terms in groups.items()}
+        """The design's columns for each group."""
+        self.errors: dict[Hashable, StackError] = {}
+        self._workers = workers
+        self._quiet_below = quiet_below
         self._current: Fit | None = None
-        self._warned: dict[tuple[type[SMIWarning], str], dict[Hashable, None]] = {}
-
-    @property
-    def is_adaptive(self) -> bool:
-        return isinstance(self._test.method, AdaptiveProcedure)
-
-    @property
-    def classical(self) -> ClassicalTest:
-        return self._test.classical
+        self._warnings: list[tuple[Hashable, SMIWarning]] = []
 
     def entries(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
-        shared, results = self._round(chosen, fitted=True), dict[Hashable, SMIResult | None]()
-        if self.is_adaptive:
-            results |= self._scanned(shared, candidates)
-        rest = [group for group in candidates if group not in results]
-        results |= self._each(_test_entry, shared, rest, label)
-        return {group: results[group] for group in candidates}
-
-    def _scanned(self, shared: _Round, candidates: list[Hashable]) -> Results:
-        assert shared.solution is not None
-        columns = {g: self._scannable[g] for g in candidates if g in self._scannable}
-        X = self._data.models.rows.X
-        return dict(scan(self.classical, shared.fit.model, shared.solution, X, columns))
-
-    @cached_property
-    def _scannable(self) -> dict[Hashable, list[int]]:
-        """The design's columns for each group, unless it separates y and a scan would not see."""
-        return {
-            group: self._data.design.columns(terms)
-            for group, terms in self._groups.items()
-            if not self.classical.unseen_separation(self._data, terms)
-        }
+        """Test each candidate in the model that has it and the ``chosen`` groups."""
+        fit = self.fit(chosen)
+        solution = self.test.solve(fit, varies=self.data.varies)
+        results = self._scan(fit, candidates) if self.test.is_adaptive else {}
+        remaining = [group for group in candidates if group not in results]
+        step = _Step(self.test, self.data, fit, solution)
+        results |= self._test_each(step.test_entry, remaining, label)
+        return {group: results[group] for group in candidates if group in results}
 
     def exits(self, chosen: list[Hashable], candidates: list[Hashable], label: str) -> Results:
-        shared = self._round(chosen, fitted=self._test.classical.fits_full_model)
-        return self._each(_test_exit, shared, candidates, label)
+        """Test each candidate in the model of the ``chosen`` groups, which include it."""
+        fit = self.fit(chosen)
+        if self.test.classical.fits_full_model:  # once, before any workers copy it
+            self.test.solve(fit, varies=self.data.varies)
+        return self._test_each(_Step(self.test, self.data, fit).test_exit, candidates, label)
 
     def each_given_the_rest(
         self, chosen: list[Hashable], needs: Groups, others: Sequence[Hashable] = ()
@@ -153,116 +163,154 @@ class TermTester:
         The ``others`` are in the model too, but are not tested.
         """
         results: Results = {}
-        batches: dict[tuple[Hashable, ...], list[Hashable]] = {}
-        for group in chosen:
-            model = tuple(
-                other for other in (*chosen, *others) if group not in needs.get(other, ())
-            )
-            batches.setdefault(model, []).append(group)
-        for model, tested in batches.items():
+        for model, tested in models_without_dependents(chosen, needs, others).items():
             results |= self.exits(list(model), tested, "Terms")
         return results
 
     def require_residual_df(self, chosen: list[Hashable]) -> None:
         """Refuse a model that uses up the rows, which a score test would not notice."""
-        require_residual_df(self._round(chosen, fitted=False).fit.model, self.classical.covariance)
+        require_residual_df(self.fit(chosen).model, self.test.classical.covariance)
 
-    def doubtful(
-        self, chosen: list[Hashable], candidates: list[Hashable], level: float
+    def screen_exits(
+        self, chosen: list[Hashable], candidates: list[Hashable], threshold: float
     ) -> list[Hashable]:
-        """Leave out the groups whose Wald p-value, which needs no refit, is below ``level``.
+        """Leave out the groups whose Wald p-value, which needs no refit, is far below a threshold.
 
         With a dispersion, Wald's statistic can be far above the others, so all are returned.
         """
-        if not self.is_adaptive or self._data.likelihood.has_dispersion:
+        if not self.test.is_adaptive or self.data.likelihood.has_dispersion:
             return candidates
-        wald, fit = WaldTest(self.classical.covariance), self._round(chosen, fitted=False).fit
+        wald = WaldTest(self.test.classical.covariance)
+        level = self.screening_margin * threshold
         try:
-            return list(self._weak(wald, fit, candidates, level))
+            return list(self._insignificant(wald, self.fit(chosen), candidates, level))
         except StackError:  # separation, which the other tests can bear
             return candidates
 
-    def weak_beside(
+    def insignificant_beside(
         self, chosen: list[Hashable], other: Hashable, candidates: list[Hashable], level: float
     ) -> dict[Hashable, bool]:
-        """Return the groups that are not significant once an ``other`` is in the model too.
+        """Return the candidates that are not significant once an ``other`` is in the model too.
 
-        Each comes with whether it adds no rank there. The test is Wald's, since one fit serves all
-        the groups. Under separation, which Wald's cannot bear, it is the search's own. If the
-        larger model allows neither, no group is significant.
+        Each is mapped to True if it adds no rank there. The test is Wald's, since one fit serves
+        all the groups. Under separation, which Wald's cannot bear, it is the search's test. If
+        the larger model allows neither, no group is significant.
         """
-        self._round(chosen, fitted=False)  # which the larger model starts from
-        for classical in (WaldTest(self.classical.covariance), self.classical):
+        self.fit(chosen)  # which the larger model starts from
+        for classical in (WaldTest(self.test.classical.covariance), self.test.classical):
             with suppress(ValueError), naming_the_stack():
-                return self._weak(classical, self._fit([*chosen, other]), candidates, level)
+                larger = self._new_fit(self._model_columns([*chosen, other]))
+                return self._insignificant(classical, larger, candidates, level)
         return dict.fromkeys(candidates, False)
-
-    def _weak(
-        self, classical: ClassicalTest, fit: Fit, candidates: list[Hashable], level: float
-    ) -> dict[Hashable, bool]:
-        shared = _Round(replace(self._test, classical=classical), self._data, fit, None)
-        results = {group: _test_exit(shared, self._groups[group])[0] for group in candidates}
-        return {group: o is None for group, o in results.items() if o is None or o.pvalue >= level}
-
-    def correlated(self, chosen: list[Hashable], groups: list[Hashable], least: float) -> Groups:
-        """For some chosen groups, those so correlated with each, given the other chosen ones."""
-        columns = {g: self._data.design.columns(terms) for g, terms in self._groups.items()}
-        model = [column for group in chosen for column in columns[group]]
-        correlations = Correlations(self._data.models.rows, columns, model)
-        return {group: correlations.above(group, least) for group in groups}
 
     @property
     def warnings(self) -> list[SMIWarning]:
+        """One warning of each kind, which lists the groups and gives the first one's message.
+
+        Messages are of one kind if they end in the same advice.
+        """
+        examples: dict[str, SMIWarning] = {}
+        groups: dict[str, dict[Hashable, None]] = {}
+        for group, warning in self._warnings:
+            advice = str(warning).rpartition(". ")[2]
+            examples.setdefault(advice, warning)
+            groups.setdefault(advice, {})[group] = None
         return [
-            category(f"In the test of {listing(groups)}: {message}")
-            for (category, message), groups in self._warned.items()
+            type(warning)(f"In the test of {listing(groups[advice])}: {warning}")
+            for advice, warning in examples.items()
         ]
 
     @property
     def degenerate(self) -> dict[Hashable, str]:
-        """The groups whose test rested on a degenerate fit, each with what was wrong."""
+        """The groups whose test failed or rested on a degenerate fit, each with the reason."""
         return {
-            group: message
-            for (category, message), groups in self._warned.items()
-            if category is DegenerateFitWarning
-            for group in groups
+            group: str(warning)
+            for group, warning in self._warnings
+            if isinstance(warning, DegenerateFitWarning)
         }
 
-    def _fit(self, chosen: Iterable[Hashable]) -> Fit:
-        """Return the fit of a model: the current one, or a new one that starts from it."""
-        columns = self._data.model_columns(term for group in chosen for term in self._groups[group])
-        if self._current is not None and self._current.model.columns == columns:
-            return self._current
-        model, precise = self._data.models.model(columns), self.classical.needs_coefficients
+    def fit(self, chosen: Iterable[Hashable]) -> Fit:
+        """Return the fit of the model of these groups, which becomes the current model."""
+        columns = self._model_columns(chosen)
+        if self._current is None or self._current.model.columns != columns:
+            self._current = self._new_fit(columns)
+        return self._current
+
+    def _model_columns(self, chosen: Iterable[Hashable]) -> list[int]:
+        return self.data.model_columns(term for group in chosen for term in self.groups[group])
+
+    def _new_fit(self, columns: list[int]) -> Fit:
+        model = self.data.models.model(columns)
+        precise = self.test.classical.needs_coefficients
         return Fit(model, Subspace.whole(model), precise=precise, start=self._start(model))
 
-    def _round(self, chosen: Iterable[Hashable], *, fitted: bool) -> _Round:
-        data, self._current = self._data, self._fit(chosen)
-        solution = self._test.solve(self._current, varies=data.varies) if fitted else None
-        return _Round(self._test, data, self._current, solution)
-
     def _start(self, model: Model) -> Array | None:
-        """Return the last model's estimate, if this one only adds to it."""
-        last = self._current
-        if last is None or not self.is_adaptive:
+        """Return the current model's estimate, if the new ``model`` only adds to it."""
+        current = self._current
+        if current is None or not self.test.is_adaptive:
             return None
-        if not set(last.model.columns) <= set(model.columns) or last.settled[0].flat.any():
+        if not set(current.model.columns) <= set(model.columns) or current.settled[0].flat.any():
             return None
-        return lift(last.settled[0], last.model, model).theta[0]
+        return lift(current.settled[0], current.model, model).theta[0]
 
-    def _each(
-        self,
-        func: Callable[[_Round, list[ColumnName]], _Tested],
-        shared: _Round,
-        candidates: list[Hashable],
-        label: str,
+    def _scan(self, fit: Fit, candidates: list[Hashable]) -> Results:
+        """Return the adaptive tests of those candidates that can be tested all at once."""
+        columns = {group: self.columns[group] for group in candidates if group in self._scannable}
+        X = self.data.models.rows.X
+        return dict(scan(self.test.classical, fit.model, fit.settled[0], X, columns))
+
+    @cached_property
+    def _scannable(self) -> set[Hashable]:
+        """The groups, except those that separate y in a way that a scan would not see."""
+        return {
+            group
+            for group, terms in self.groups.items()
+            if not self.test.classical.unseen_separation(self.data, terms)
+        }
+
+    def _insignificant(
+        self, classical: ClassicalTest, fit: Fit, candidates: list[Hashable], level: float
+    ) -> dict[Hashable, bool]:
+        step = _Step(replace(self.test, classical=classical), self.data, fit)
+        results = {group: step.test_exit(self.groups[group]).result for group in candidates}
+        return insignificant(results, level)
+
+    def _test_each(
+        self, test: Callable[[list[ColumnName]], _Outcome], candidates: list[Hashable], label: str
     ) -> Results:
-        tested = self._workers.map(func, shared, [self._groups[g] for g in candidates], label)
-        for group, (result, found) in zip(candidates, tested, strict=True):
-            doubts = result.warnings if result and result.pvalue >= self._quiet_below else ()
-            self._note(group, [*found, *doubts])
-        return {group: result for group, (result, _) in zip(candidates, tested, strict=True)}
+        tasks = [self.groups[group] for group in candidates]
+        outcomes = self._workers.map(_attempt, test, tasks, label)
+        results: Results = {}
+        for group, outcome in zip(candidates, outcomes, strict=True):
+            warnings = list(outcome.warnings)
+            if outcome.error is None:
+                results[group] = outcome.result
+            else:
+                self.errors[group] = outcome.error
+                warnings.append(
+                    DegenerateFitWarning(f"It cannot be tested, and was skipped. {outcome.error}")
+                )
+            if outcome.result and outcome.result.pvalue >= self._quiet_below:
+                warnings += outcome.result.warnings
+            self._warnings += [(group, warning) for warning in warnings]
+        return results
 
-    def _note(self, group: Hashable, found: Iterable[SMIWarning]) -> None:
-        for warning in found:
-            self._warned.setdefault((type(warning), str(warning)), {})[group] = None
+
+def insignificant(results: Results, level: float) -> dict[Hashable, bool]:
+    """Return the groups whose p-value is not below ``level``; True marks those without rank."""
+    return {
+        group: result is None
+        for group, result in results.items()
+        if result is None or result.pvalue >= level
+    }
+
+
+def models_without_dependents(
+    chosen: list[Hashable], needs: Groups, others: Sequence[Hashable] = ()
+) -> dict[tuple[Hashable, ...], list[Hashable]]:
+    """Sort the chosen groups by the model that is left without the groups that need them."""
+    tested_in: dict[tuple[Hashable, ...], list[Hashable]] = {}
+    for group in chosen:
+        model = tuple(other for other in (*chosen, *others) if group not in needs.get(other, ()))
+        tested_in.setdefault(model, []).append(group)
+    return tested_in

@@ -1,1 +1,1 @@
-"""`StepwiseSMISelector` and its helpers."""
+"""The stepwise selectors."""

@@ -108,7 +108,7 @@ def list_products(X: Copies, taken: Iterable[ColumnName]) -> Products:
     products: Products = {}
     used = {*X.names, *taken}
     for pair in combinations(names, 2):
-        name = _unused(":".join(label(X, own) for own in pair), used)
+        name = unused_name(":".join(label(X, own) for own in pair), used)
         products[name] = pair
         used.add(name)
     return products
@@ -131,7 +131,7 @@ def with_terms(formula: Formula, columns: Iterable[str]) -> Formula:
     return replace(formula, terms={**formula.terms, **terms})
 
 
-def _unused(name: str, taken: Container[ColumnName]) -> str:
+def unused_name(name: str, taken: Container[ColumnName]) -> str:
     while name in taken:
         name += "'"
     return name
@@ -173,7 +173,7 @@ def _with_curves(analysis: Analysis, groups: Groups, constraints: Constraints) -
     for own in groups.values():
         for name in list(own):
             for bend in curves.bends(X.column(name), analysis):
-                key = _unused(f"curve({label(X, name)})", taken)
+                key = unused_name(f"curve({label(X, name)})", taken)
                 columns[key] = bend
                 own.append(key)
                 taken.add(key)

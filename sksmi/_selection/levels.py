@@ -6,36 +6,40 @@ from sksmi._options import check_option, check_probability
 from sksmi.exceptions import SMIWarning
 
 _DECISIVE = 1e-3
-"""A p-value this far below a threshold passes it, whatever the odds or the classical test."""
+"""A p-value this far below a threshold passes it, whatever the odds of missing information."""
 _MANY_FALSE = 2
 """So many false products would bring in as many columns as a typical selection has."""
 
 
 @dataclass(frozen=True)
 class Levels:
+    """The direction of a search, and its significance levels."""
+
+    direction: str
     alpha: float
     alpha_remove: float
     controls_fdr: bool
 
-    def to_enter(self, rank: int, candidates: int) -> float:
-        """Return the threshold for the group that enters as the ``rank``-th, counted from 1."""
+    def to_enter(self, rank: int, n_candidates: int) -> float:
+        """Return the threshold for the group that enters as the ``rank``-th, counted from 1.
+
+        Those for the false discovery rate are from Benjamini and Gavrilov (2009).
+        """
         if not self.controls_fdr:
             return self.alpha
-        return self.alpha * rank / (candidates + 1 - rank * (1 - self.alpha))  # Benjamini, Gavrilov
+        return self.alpha * rank / (n_candidates + 1 - rank * (1 - self.alpha))
 
-    def to_stay_untested(self, threshold: float) -> float:
-        """Return a Wald p-value so small that no other test could miss ``threshold``."""
-        return _DECISIVE * threshold
+    def decisive(self, n_candidates: int) -> float:
+        """Return a p-value so small that biased odds could not change any decision."""
+        return _DECISIVE * min(self.to_enter(1, n_candidates), self.alpha_remove)
 
-    def decisive(self, candidates: int) -> float:
-        """Return a p-value so small that biased odds could not change the decision."""
-        return _DECISIVE * min(self.to_enter(1, candidates), self.alpha_remove)
-
-    def doubts_about_products(self, products: int) -> list[SMIWarning]:
-        if self.controls_fdr or (expected := self.alpha * products) < _MANY_FALSE:
+    def check_products(self, n_products: int) -> list[SMIWarning]:
+        """Warn if many of the products of ``nonlinear=True`` would enter by chance."""
+        n_false = self.alpha * n_products
+        if self.controls_fdr or n_false < _MANY_FALSE:
             return []
         message = (
-            f"At alpha={self.alpha}, about {expected:.0f} of the {products:,} products pass by "
+            f"At alpha={self.alpha}, about {n_false:.0f} of the {n_products:,} products pass by "
             "chance, and each selects two columns. Use control='fdr', or a smaller alpha."
         )
         return [SMIWarning(message)]
@@ -44,6 +48,7 @@ class Levels:
 def read_levels(
     alpha: float, alpha_remove: float | None, control: str | None, direction: str
 ) -> Levels:
+    """Check the selector's parameters of these names."""
     check_option("direction", direction, ("forward", "backward", "both"))
     check_probability("alpha", alpha, allow_one=True)
     if control is not None:
@@ -56,4 +61,4 @@ def read_levels(
             )
     alpha_remove = alpha if alpha_remove is None else alpha_remove
     check_probability("alpha_remove", alpha_remove, allow_one=True)
-    return Levels(alpha, alpha_remove, control == "fdr")
+    return Levels(direction, alpha, alpha_remove, control == "fdr")

@@ -1,11 +1,12 @@
 """The groups that a search left out, and that could take the place of a chosen one."""
 
+from sksmi._regression.correlations import Correlations
 from sksmi._regression.groups import Groups
-from sksmi._regression.term_tester import TermTester
+from sksmi._regression.term_tester import TermTester, models_without_dependents
 from sksmi._typing import ColumnName
 
 Rivals = dict[ColumnName, dict[ColumnName, bool]]
-"""For each chosen group its rivals, each with whether the group is a mere copy of it."""
+"""For each chosen group its rivals. True marks a rival that spans the group's columns."""
 _CLOSE = 0.4
 """A less correlated group is no likely source of another's effect, however weak that effect is."""
 _LEVEL = 0.01
@@ -20,25 +21,28 @@ def find_rivals(tester: TermTester, chosen: list[ColumnName], needs: Groups) -> 
     each is judged without those that need it.
     """
     rivals: Rivals = {}
-    close: dict[ColumnName, list[ColumnName]] = {}
-    models: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
-    for group in chosen:
-        model = tuple(other for other in chosen if group not in needs.get(other, ()))
-        models.setdefault(model, []).append(group)
-    for model, groups in models.items():
-        contests: Groups = {}
-        for group, others in tester.correlated(list(model), groups, _CLOSE).items():
-            present = set(model) - {group}
-            close[group] = [
+    for model, groups in models_without_dependents(chosen, needs).items():
+        model_columns = [column for group in model for column in tester.columns[group]]
+        correlations = Correlations(tester.data.models.rows, tester.columns, model_columns)
+        challengers: Groups = {}
+        challenged: Groups = {}
+        for group in groups:
+            rest = set(model) - {group}
+            challengers[group] = [
                 other
-                for other in others
-                if other not in chosen and present.issuperset(needs.get(other, ()))
+                for other in correlations.above(group, _CLOSE)
+                if other not in chosen and rest.issuperset(needs.get(other, ()))
             ]
-            rivals[group] = {}
-            for other in close[group]:
-                contests.setdefault(other, []).append(group)
-        for other, contested in contests.items():
-            weak = tester.weak_beside(list(model), other, contested, _LEVEL)
-            for group, is_copy in weak.items():
-                rivals[group][other] = is_copy
-    return {g: {k: rivals[g][k] for k in close[g] if k in rivals[g]} for g in chosen}
+            for other in challengers[group]:
+                challenged.setdefault(other, []).append(group)
+
+        # One model with a challenger in it serves all the groups that it challenges.
+        displaced = {
+            other: tester.insignificant_beside(list(model), other, contested, _LEVEL)
+            for other, contested in challenged.items()
+        }
+        for group, others in challengers.items():
+            rivals[group] = {
+                other: displaced[other][group] for other in others if group in displaced[other]
+            }
+    return {group: rivals[group] for group in chosen}

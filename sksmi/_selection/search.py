@@ -1,13 +1,13 @@
 """The stepwise search over groups."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sksmi._core.references import ShiftedF
 from sksmi._core.result import SMIResult
+from sksmi._parallel import advance_progress
 from sksmi._regression.groups import Constraints
 from sksmi._regression.term_tester import Results, TermTester
 from sksmi._selection.levels import Levels
@@ -31,53 +31,65 @@ class Search:
     """One search. It ends, since only the final pruning may return to a set that it has left."""
 
     def __init__(
-        self,
-        tester: TermTester,
-        constraints: Constraints,
-        levels: Levels,
-        limit: int,
+        self, tester: TermTester, constraints: Constraints, levels: Levels, limit: int
     ) -> None:
-        self.tester, self._constraints, self._limit = tester, constraints, limit
-        self._levels = levels
+        self.tester = tester
         self.chosen = list(constraints.keep)
+        self._constraints = constraints
+        self._levels = levels
+        self._limit = limit
         self._visited: set[frozenset[ColumnName]] = set()
-        self._rows: list[tuple[Any, ...]] = []
+        self._rows: list[tuple[object, ...]] = []
         self._step = 0
 
     @property
     def history(self) -> pd.DataFrame:
+        """One row for each test."""
         table = pd.DataFrame(self._rows, columns=list(_HISTORY), dtype=object).astype(_HISTORY)
         return table if self._levels.controls_fdr else table.drop(columns="threshold")
 
-    def run(self, direction: str) -> None:
+    @property
+    def entered(self) -> list[ColumnName]:
+        """The chosen groups that have an order of entry."""
+        return self._constraints.keep if self._levels.direction == "backward" else self.chosen
+
+    def run(self) -> None:
+        """Search, and leave the result in ``chosen``."""
+        direction = self._levels.direction
         if direction == "backward":
             self.chosen += [group for group in self._constraints.groups if group not in self.chosen]
-        else:
-            while self._add():
-                while direction == "both" and self._remove():
-                    pass
-        while direction == "backward" and self._remove():
-            pass
+            while self._remove():
+                pass
+            return
+        while self._add():
+            while direction == "both" and self._remove():
+                pass
         while self._levels.controls_fdr and self._prune():
             pass
 
     def _unvisited(self, groups: list[ColumnName]) -> list[ColumnName]:
+        """Leave out the groups whose entry or exit would lead back to an earlier model."""
         current = frozenset(self.chosen)
         self._visited.add(current)
         changes = (current ^ earlier for earlier in self._visited)
-        back = {group for change in changes if len(change) == 1 for group in change}
-        return [group for group in groups if group not in back]
+        leading_back = {group for change in changes if len(change) == 1 for group in change}
+        return [group for group in groups if group not in leading_back]
 
     def _add(self) -> bool:
+        """Let the strongest significant candidate enter. Return False if there is none."""
         candidates = self._unvisited(self._constraints.may_enter(self.chosen))
         if not candidates or len(self.chosen) >= self._limit:
             return False
-        tested = self.tester.entries(self.chosen, candidates, f"Step {self._step + 1}")
+        tested = self.tester.entries(self.chosen, candidates, self._label)
         results = {group: result for group, result in tested.items() if result is not None}
         if not results:
             return False
         threshold = self._threshold(len(self.chosen) + 1)
-        passing = {g: self._rank(o) for g, o in results.items() if o.log_pvalue < np.log(threshold)}
+        passing = {
+            group: self._weakness(result)
+            for group, result in results.items()
+            if result.log_pvalue < np.log(threshold)
+        }
         if not passing:
             self._record(results, {}, threshold)
             return False
@@ -88,19 +100,23 @@ class Search:
 
     def _threshold(self, size: int) -> float:
         """Return the level for the last group to enter a model of ``size`` groups."""
-        kept = len(self._constraints.keep)
-        return self._levels.to_enter(size - kept, len(self._constraints.groups) - kept)
+        n_kept = len(self._constraints.keep)
+        return self._levels.to_enter(size - n_kept, len(self._constraints.groups) - n_kept)
 
     def _remove(self) -> bool:
+        """Remove the weakest group if it is not significant, or if there are too many."""
         candidates = self._unvisited(self._constraints.may_leave(self.chosen))
         if not candidates:
             return False
-        results, threshold = self._exits(candidates), self._levels.alpha_remove
+        results = self.tester.exits(self.chosen, candidates, self._label)
+        if not results:  # then the fault lies with the model, and not with one of its groups
+            raise self.tester.errors[candidates[0]]
+        threshold = self._levels.alpha_remove
         leaving = _failing(results, threshold)
         if not leaving and len(self.chosen) <= self._limit:
             self._record(results, {}, threshold)
             return False
-        self._drop_weakest(leaving or candidates, results, threshold)
+        self._drop_weakest(leaving or list(results), results, threshold)
         return True
 
     def _prune(self) -> bool:
@@ -109,19 +125,21 @@ class Search:
         if not candidates:
             return False
         threshold = self._threshold(len(self.chosen))
-        safe = self._levels.to_stay_untested(threshold)
-        results = self._exits(self.tester.doubtful(self.chosen, candidates, safe))
-        if leaving := _failing(results, threshold):
+        candidates = self.tester.screen_exits(self.chosen, candidates, threshold)
+        results = self.tester.exits(self.chosen, candidates, self._label)
+        leaving = _failing(results, threshold)
+        if leaving:
             self._drop_weakest(leaving, results, threshold)
         return bool(leaving)
 
-    def _exits(self, candidates: list[ColumnName]) -> Results:
-        return self.tester.exits(self.chosen, candidates, f"Step {self._step + 1}")
+    @property
+    def _label(self) -> str:
+        return f"Step {self._step + 1}"
 
     def _drop_weakest(self, groups: list[ColumnName], results: Results, threshold: float) -> None:
         # Among ties the last column leaves, so that the first stays.
-        worst = _first_least({group: -self._rank(results[group]) for group in reversed(groups)})
-        shown = {group: o for group, o in results.items() if o or group == worst}
+        worst = _first_least({group: -self._weakness(results[group]) for group in reversed(groups)})
+        shown = {group: result for group, result in results.items() if result or group == worst}
         self._record(shown, {worst: "removed"}, threshold)
         self.chosen.remove(worst)
 
@@ -131,16 +149,20 @@ class Search:
         actions: dict[ColumnName, str],
         threshold: float,
     ) -> None:
+        """Add a step to the history."""
+        advance_progress(self._label)
         self._step += 1
-        for group, o in results.items():
-            result = (o.k, o.D, o.pvalue, o.log_pvalue) if o else (0, 0.0, 1.0, 0.0)
-            self._rows.append((self._step, group, *result, actions.get(group, "none"), threshold))
+        for group, result in results.items():
+            numbers = (0, 0.0, 1.0, 0.0)
+            if result is not None:
+                numbers = (result.k, result.D, result.pvalue, result.log_pvalue)
+            self._rows.append((self._step, group, *numbers, actions.get(group, "none"), threshold))
 
-    def _rank(self, result: SMIResult | None) -> float:
+    def _weakness(self, result: SMIResult | None) -> float:
         """Return the log p-value, or the χ² tail where that puts the strongest in better order."""
         if result is None:
             return 1.0  # weaker than any test
-        if self.tester.is_adaptive and result.log_pvalue < _OVERWHELMING:
+        if self.tester.test.is_adaptive and result.log_pvalue < _OVERWHELMING:
             assert isinstance(result.reference, ShiftedF)
             return ShiftedF(result.reference.df1).logsf(result.D)
         if np.isfinite(result.log_pvalue):
@@ -149,7 +171,12 @@ class Search:
 
 
 def _failing(results: Results, threshold: float) -> list[ColumnName]:
-    return [g for g, o in results.items() if o is None or o.log_pvalue > np.log(threshold)]
+    """Return the groups that add no rank, or whose p-value is above the threshold."""
+    return [
+        group
+        for group, result in results.items()
+        if result is None or result.log_pvalue > np.log(threshold)
+    ]
 
 
 def _first_least(scores: dict[ColumnName, float]) -> ColumnName:

@@ -8,15 +8,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.devices import check_device
 from sksmi._checks.inference import check_inference
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
 from sksmi._core.rules import Plan
+from sksmi._limits import MAX_DRAWS
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
 from sksmi._prepare.prepare import prepare
+from sksmi._regression.comparison import Comparison
 from sksmi._sklearn import copy_target_range, needs_y, record_features
 from sksmi._stacked_test.summary import Summary, summarise
 from sksmi._typing import Data, Estimator, Rule, Seed, Vector
@@ -43,6 +46,9 @@ class PreparedTest:
         """Bind the device to the imputations. The result holds the warnings about them."""
         bound = self.device._bind(self.analysis, self.workers)
         bound.warnings[:0] = check_inference(self.analysis)
+        if isinstance(bound, Comparison):
+            tested = [bound.tested.terms]
+            bound.warnings += check_device(bound.test, bound.data, bound.full_fit, tested)
         return bound
 
 
@@ -297,7 +303,7 @@ class StackedMITest(BaseEstimator):
         """
         check_is_fitted(self)
         n_draws = (self.n_draws or _EOMI_DRAWS) if n_draws is None else n_draws
-        check_integer("n_draws", n_draws, 1)
+        check_integer("n_draws", n_draws, 1, MAX_DRAWS)
         result = self._result
         plan = self._procedure.plan(result.m)
         require_variance(plan, "The test of equal odds", "Use more imputations.")

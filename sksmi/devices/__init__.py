@@ -5,7 +5,7 @@ from sksmi.devices._covariance import Covariance
 from sksmi.devices._function import FunctionDevice
 from sksmi.devices._independence import Independence
 from sksmi.devices._proportions import Proportions
-from sksmi.devices._regression import LikelihoodRatio, Score, Wald
+from sksmi.devices._regression import LikelihoodRatio, RobustScore, Score, Wald
 
 __all__ = [
     "Covariance",
@@ -14,6 +14,7 @@ __all__ = [
     "Independence",
     "LikelihoodRatio",
     "Proportions",
+    "RobustScore",
     "Score",
     "Wald",
 ]

@@ -1,4 +1,4 @@
-"""The likelihood-ratio, Wald and score tests of regression coefficients."""
+"""The likelihood-ratio, Wald, score and robust score tests of regression coefficients."""
 
 from numpy.typing import ArrayLike
 
@@ -17,6 +17,7 @@ from sksmi._regression.comparison import Comparison
 from sksmi._regression.data import RegressionData
 from sksmi._regression.design_covariance import covariance_of
 from sksmi._regression.hypothesis import Hypothesis
+from sksmi._regression.robust_score import RobustScoreTest
 from sksmi._typing import Columns, Estimator
 from sksmi.devices._base import BlockDevice, Device
 
@@ -46,7 +47,8 @@ class RegressionDevice(BlockDevice):
 
     def _bind(self, analysis: Analysis, workers: Workers) -> Comparison:
         data = RegressionData(analysis)
-        test, terms = self._test(data), data.terms.names
+        test = self._test(data)
+        terms = data.terms.names
         if self.terms is not None:
             terms = data.terms.resolve(self.terms, "terms")
             data.terms.warn_if_renumbered(terms)
@@ -62,6 +64,7 @@ class RegressionDevice(BlockDevice):
                 "constant or collinear with the other columns. Test the collinear columns "
                 "together, or drop the redundant ones."
             )
+        test.covariance.check_size(bound.model)
         bound.set_value(self.value)
         bound.separating_columns = separating
         bound.warnings += test.warnings(analysis)
@@ -84,6 +87,10 @@ class LikelihoodRatio(RegressionDevice):
     contrast : array-like of shape (n_restrictions, n_coefficients), optional
         Test ``contrast @ beta = value`` instead. A data frame's columns are matched by label.
 
+    See Also
+    --------
+    RobustScore : A test that does not rely on the model's variance.
+
     Examples
     --------
     >>> import numpy as np
@@ -103,7 +110,35 @@ class LikelihoodRatio(RegressionDevice):
 class Score(RegressionDevice):
     """Rao's score test that the coefficients of ``terms`` equal ``value``.
 
-    It fits only the smaller model. The parameters are those of `LikelihoodRatio`.
+    It fits only the smaller model.
+
+    Parameters
+    ----------
+    terms : list of column names, optional
+        Positions if the columns have no names; a pipeline's output names if the estimator is
+        one; terms if there is a formula. By default, all features. A categorical column has one
+        coefficient for each level but the first.
+    value : float or array-like, default=0
+        The null value: one number, or one for each coefficient or row of ``contrast``. In a
+        multinomial model it applies to every class, or has one row for each class but the first.
+        A mapping or a Series is matched by label, such as "age" or "region[west]".
+    contrast : array-like of shape (n_restrictions, n_coefficients), optional
+        Test ``contrast @ beta = value`` instead. A data frame's columns are matched by label.
+
+    See Also
+    --------
+    RobustScore : The same score, with a variance that holds if the model's does not.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import Score
+    >>> test = StackedMITest(LogisticRegression(C=np.inf), Score(["clinic"]), random_state=0)
+    >>> test.fit(load_infant_care(), "survival").pvalue_ < 0.05
+    True
     """
 
     def _test(self, data: RegressionData) -> ClassicalTest:
@@ -115,11 +150,34 @@ class Wald(RegressionDevice):
 
     Parameters
     ----------
-    terms, value, contrast
-        As for `LikelihoodRatio`.
+    terms : list of column names, optional
+        Positions if the columns have no names; a pipeline's output names if the estimator is
+        one; terms if there is a formula. By default, all features. A categorical column has one
+        coefficient for each level but the first.
+    value : float or array-like, default=0
+        The null value: one number, or one for each coefficient or row of ``contrast``. In a
+        multinomial model it applies to every class, or has one row for each class but the first.
+        A mapping or a Series is matched by label, such as "age" or "region[west]".
+    contrast : array-like of shape (n_restrictions, n_coefficients), optional
+        Test ``contrast @ beta = value`` instead. A data frame's columns are matched by label.
     cov : {"model", "robust"} or SurveyDesign, default="model"
         The inverse information, the HC0 sandwich, or the covariance under a design. Survey
         weights need one of the last two.
+
+    See Also
+    --------
+    RobustScore : A robust test that also holds for rare levels and under separation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import Wald
+    >>> test = StackedMITest(LogisticRegression(C=np.inf), Wald(["clinic"]), random_state=0)
+    >>> test.fit(load_infant_care(), "survival").pvalue_ < 0.05
+    True
     """
 
     def __init__(
@@ -140,6 +198,97 @@ class Wald(RegressionDevice):
         return WaldTest(covariance_of(data))
 
 
+class RobustScore(RegressionDevice):
+    """Score test that the coefficients of ``terms`` equal ``value``, robust in its variance.
+
+    It fits only the smaller model, and divides the score by the larger, in every direction, of
+    two variances: the model's, and the sandwich of the rows' or the clusters' scores [1]_. The
+    sandwich allows for unequal variance, clusters, and rare events in extreme rows. The model's
+    variance allows for levels with few rows or no events; for counts it includes Pearson's
+    dispersion. Separation and empty levels do not stop the test.
+
+    Weights are sampling weights: only their ratios matter.
+
+    Parameters
+    ----------
+    terms : list of column names, optional
+        Positions if the columns have no names; a pipeline's output names if the estimator is
+        one; terms if there is a formula. By default, all features. A categorical column has one
+        coefficient for each level but the first.
+    value : float or array-like, default=0
+        The null value: one number, or one for each coefficient or row of ``contrast``. In a
+        multinomial model it applies to every class, or has one row for each class but the first.
+        A mapping or a Series is matched by label, such as "age" or "region[west]".
+    contrast : array-like of shape (n_restrictions, n_coefficients), optional
+        Test ``contrast @ beta = value`` instead. A data frame's columns are matched by label.
+    cov : "robust" or SurveyDesign, default="robust"
+        Whether rows are independent, or were sampled by a design. With ``method="adaptive"`` the
+        test uses the design's degrees of freedom. ``small_sample`` is for `Wald` alone.
+
+    See Also
+    --------
+    Score : The same score, with the model's variance alone.
+    Wald : The test that agrees with R's survey package and with a table of coefficients.
+
+    References
+    ----------
+    .. [1] D. D. Boos, "On generalized score tests", The American Statistician, 1992.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sksmi import StackedMITest
+    >>> from sksmi.datasets import load_infant_care
+    >>> from sksmi.devices import RobustScore
+    >>> test = StackedMITest(LogisticRegression(C=np.inf), RobustScore(["clinic"]), random_state=0)
+    >>> test.fit(load_infant_care(), "survival").pvalue_ < 0.05
+    True
+    """
+
+    def __init__(
+        self,
+        terms: Columns = None,
+        value: ArrayLike = 0,
+        contrast: ArrayLike | None = None,
+        cov: Cov = "robust",
+    ) -> None:
+        super().__init__(terms, value, contrast)
+        self.cov = cov
+
+    @property
+    def _cov(self) -> Cov:
+        return self.cov
+
+    def _check(self, estimator: Estimator, formula: str | None) -> None:
+        super()._check(estimator, formula)
+        if self.cov == "model":
+            raise ValueError(
+                "RobustScore takes cov='robust' or a SurveyDesign. For the model's variance alone, "
+                "use Score."
+            )
+        if getattr(self.cov, "small_sample", False):
+            raise ValueError(
+                "small_sample corrects the residuals of a fit that includes the tested terms, and "
+                "RobustScore makes no such fit. Leave it out: with method='adaptive' the test "
+                "allows for few clusters by their degrees of freedom."
+            )
+
+    def _test(self, data: RegressionData) -> ClassicalTest:
+        return RobustScoreTest(covariance_of(data))
+
+
+_HOW_TO_WRAP = """Wrap a function of the data, which returns a statistic with k degrees of freedom:
+
+    FunctionDevice(func, k=1)
+
+If the test needs the estimator, subclass Device:
+
+    class MyTest(Device):
+        k = 1
+
+        def statistic(self, X, y=None, *, estimator=None):
+            return func(estimator, X, y)"""
 _BY_NAME = {"lr": LikelihoodRatio, "wald": Wald, "score": Score}
 
 
@@ -148,8 +297,8 @@ def resolve_device(device: Device | str) -> Device:
         return device
     if not isinstance(device, str):
         raise TypeError(
-            f"device must be 'lr', 'wald', 'score' or an instance of a Device; got {device!r}. "
-            "Wrap a function as FunctionDevice(func, k)."
+            f"device must be 'lr', 'wald', 'score' or an instance of a Device; got {device!r}.\n"
+            f"{_HOW_TO_WRAP}"
         )
     check_option("device", device, _BY_NAME)
     return _BY_NAME[device]()
@@ -159,6 +308,7 @@ def resolve_regression_device(device: Device | str, user: str) -> RegressionDevi
     resolved = resolve_device(device)
     if not isinstance(resolved, RegressionDevice):
         raise ValueError(
-            f"{user} needs a LikelihoodRatio, Wald or Score device; got {type(resolved).__name__}."
+            f"{user} needs a LikelihoodRatio, Wald or Score device, or RobustScore; got "
+            f"{type(resolved).__name__}."
         )
     return resolved

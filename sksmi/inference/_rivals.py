@@ -16,9 +16,9 @@ _MOST = 4
 def open_rivals(tester: TermTester, chosen: list[ColumnName], needs: Groups) -> list[ColumnName]:
     """Return the rivals that a test of the chosen groups must allow for.
 
-    A mere copy of a group is not among them, since beside it the group could not be tested.
+    A duplicate of a group is not among them, since beside it the group could not be tested.
     """
-    found = []
+    closest = []
     for rivals in find_rivals(tester, chosen, needs).values():
-        found += [rival for rival, is_copy in rivals.items() if not is_copy][:_MOST]
-    return list(dict.fromkeys(found))
+        closest += [rival for rival, is_duplicate in rivals.items() if not is_duplicate][:_MOST]
+    return list(dict.fromkeys(closest))

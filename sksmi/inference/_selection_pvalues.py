@@ -8,23 +8,24 @@ import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._data.variable import Variable
+from sksmi._limits import MAX_RESAMPLES
 from sksmi._options import check_integer, draw_seeds, listing, one_seed
 from sksmi._parallel import Workers
 from sksmi._regression.groups import Constraints, hierarchy
-from sksmi._selection.selector import StepwiseSMISelector
+from sksmi._selection.base import BaseStepwiseSelector
 from sksmi._typing import Array, ColumnName, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import DegenerateFitWarning, ImputationWarning, SMIWarning
-from sksmi.inference._reruns import check_selector, rerun
-from sksmi.inference._resampling import check_divisible, divide
+from sksmi.inference._reruns import read_for_reruns, rerun
+from sksmi.inference._resampling import divide
 from sksmi.inference._rivals import open_rivals
 
 _MOST_SHARED = 0.3
 """The halves' estimates are about as correlated as this share. Taking twice the median is so
 cautious that it makes up for that much."""
 _SHARED = ImputationWarning(
-    "Much of these copies is imputed, and from all the rows, so each half knows the other's noise "
-    "and the p-values may be too small. Pass the table with its holes, whose halves are then "
+    "Much of these data sets is imputed, and from all the rows, so each half knows the other's "
+    "noise and the p-values may be too small. Pass the incomplete table, whose halves are then "
     "imputed apart."
 )
 
@@ -40,13 +41,14 @@ class _Split:
 
 @each_warning_once()
 def selection_pvalues(
-    selector: StepwiseSMISelector,
+    selector: BaseStepwiseSelector,
     X: Data,
     y: Vector = None,
     *,
     n_splits: int = 50,
     sample_weight: Vector = None,
     offset: Vector = None,
+    groups: Vector = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: int = 0,
@@ -56,7 +58,7 @@ def selection_pvalues(
     Each split selects on half of the rows, and tests each selected group on the other half, given
     the rest of the selection. That p-value is multiplied by the number selected; a group that is
     not selected, or cannot be tested, gets 1. The result is twice the median over the splits
-    (Meinshausen, Meier and Bühlmann, 2009). Compare it with your level as it is.
+    [1]_. Compare it with your level as it is.
 
     If the first half cannot tell a selected group from a correlated one that it left out, the test
     allows for that one too. As in `term_tests`, a formula's term is tested without the
@@ -64,15 +66,23 @@ def selection_pvalues(
 
     Parameters
     ----------
-    selector : StepwiseSMISelector
+    selector : StepwiseFDRSelector or StepwiseSMISelector
         Fitted or not; it is left unchanged. Its device and method also make the tests. With a
         design, the halves are made of whole clusters.
-    X, y, sample_weight, offset
-        As for `StackedMITest.fit`. A table with holes is imputed once, before it is split. But if
-        much is missing, the halves would then share their noise, so each is imputed on its own.
-        That is slower; and copies that were imputed beforehand can only draw a warning.
+    X : table or Imputations
+        An incomplete table is imputed once, before it is split. But if much is missing, the halves
+        would then share their noise, so each is imputed on its own. That is slower; and
+        imputations that were made beforehand can only draw a warning.
+    y : vector or column name, optional
+        The outcome, unless the selector's formula has it.
     n_splits : int, default=50
         With more, the result depends less on ``random_state``.
+    sample_weight : vector or column name, optional
+        The weights, as the selector's ``fit`` takes them.
+    offset : vector or column name, optional
+        For a `StepwiseSMISelector`: added to the linear predictor.
+    groups : vector, optional
+        For a `StepwiseFDRSelector`: labels of the rows that belong together, and stay in one half.
     n_jobs : int, optional
         Splits to run at once. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -84,6 +94,15 @@ def selection_pvalues(
     -------
     DataFrame
         Indexed by group, with ``pvalue`` and ``frequency``, the share of the splits that select it.
+
+    See Also
+    --------
+    selection_stability : How often each group is selected when the rows change.
+
+    References
+    ----------
+    .. [1] N. Meinshausen, L. Meier and P. Bühlmann, "P-values for high-dimensional regression",
+       Journal of the American Statistical Association, 2009.
 
     Examples
     --------
@@ -99,29 +118,27 @@ def selection_pvalues(
     >>> table.query("pvalue < 0.05").index.tolist()
     [2]
     """
-    check_selector(selector)
-    check_integer("n_splits", n_splits, 1)
-    given = selector._read(X, y, sample_weight, offset)
-    check_divisible(given)
-    constraints, workers = (
-        selector._constraints(given),
-        Workers(n_jobs, verbose or selector.verbose),
+    check_integer("n_splits", n_splits, 1, MAX_RESAMPLES)
+    given = read_for_reruns(
+        selector, X, y, sample_weight=sample_weight, offset=offset, groups=groups
     )
+    constraints = selector._constraints(given)
+    workers = Workers(n_jobs, verbose or selector.verbose)
     seed, *seeds = draw_seeds(random_state, 1 + n_splits)
-    analysis = selector._complete(given, constraints, seed, workers)
+    analysis = selector._prepare(given, constraints, seed, workers).analysis
     if _imputed_share(analysis) > _MOST_SHARED:
         emit([_SHARED] if given.m > 1 else [])
         analysis = given
-    task = partial(_split, selector, analysis, constraints)
+    task = partial(_split, selector, given, analysis, constraints)
     splits = rerun(task, seeds, workers, "splits", "where every group counts as p = 1")
-    emit(_doubts(splits, n_splits))
+    emit(_check_splits(splits, n_splits))
 
-    groups = list(constraints.groups)
-    adjusted = np.ones((n_splits, len(groups)))  # the splits that failed stay at 1
+    names = list(constraints.groups)
+    adjusted = np.ones((n_splits, len(names)))  # the splits that failed stay at 1
     for row, split in zip(adjusted, splits, strict=False):
-        row[:] = [split.pvalues.get(g, 1) * max(len(split.chosen), 1) for g in groups]
-    frequency = [sum(group in split.chosen for split in splits) / n_splits for group in groups]
-    index = pd.Index(groups, name="group", tupleize_cols=False)
+        row[:] = [split.pvalues.get(name, 1) * max(len(split.chosen), 1) for name in names]
+    frequency = [sum(name in split.chosen for split in splits) / n_splits for name in names]
+    index = pd.Index(names, name="group", tupleize_cols=False)
     return pd.DataFrame({"pvalue": _twice_the_median(adjusted), "frequency": frequency}, index)
 
 
@@ -129,7 +146,7 @@ def _imputed_share(analysis: Analysis) -> float:
     """Return roughly the share of rows in which y or a typical column was imputed."""
 
     def share(column: Variable) -> float:
-        """A column without any observed cell, such as plausible values, never had holes."""
+        """A column without any observed cell, such as plausible values, counts as complete."""
         return len(column.imputed_rows) / len(analysis.X) % 1
 
     columns = [share(analysis.X.column(name)) for name in analysis.model_columns]
@@ -142,37 +159,46 @@ def _twice_the_median(pvalues: Array) -> Array:
 
 
 def _split(
-    selector: StepwiseSMISelector,
+    selector: BaseStepwiseSelector,
+    given: Analysis,
     analysis: Analysis,
     constraints: Constraints,
     seed: int,
     rng: np.random.Generator,
 ) -> _Split:
+    """Select on one half of an analysis that was made of ``given``, and test on the other."""
+
     def completed(half: Analysis) -> Analysis:
-        return (
-            selector._complete(half, constraints, one_seed(rng), Workers()) if half.m == 1 else half
-        )
+        return selector._prepare(half, constraints, one_seed(rng), Workers()).analysis
 
     first, second = divide(analysis, 0.5, rng)
-    search = selector._search(completed(first), constraints, seed, Workers())[0]
+    search = selector._search(given, completed(first), constraints, seed, Workers())
     if not (chosen := search.chosen):
         return _Split(chosen)
-    needs = hierarchy(constraints.groups, analysis.formula)
+    needs = hierarchy(constraints.groups, given.formula)
     try:
         rivals = open_rivals(search.tester, chosen, needs)
-        tester = selector._tester(completed(second), constraints, seed, Workers())[0]
+        tester = selector._tester(completed(second), constraints, seed, Workers())
         tester.require_residual_df([*chosen, *rivals])
         results = tester.each_given_the_rest(chosen, needs, rivals)
     except ValueError as error:
         return _Split(chosen, obstacle=str(error))
     emit(w for w in tester.warnings if not isinstance(w, DegenerateFitWarning))
-    obstacles = {g: f"{listing([g])} adds no rank there." for g in chosen if results[g] is None}
+    obstacles = {
+        group: f"{listing([group])} adds no rank there."
+        for group, result in results.items()
+        if result is None
+    }
     obstacles |= tester.degenerate
-    pvalues = {g: o.pvalue for g, o in results.items() if o and g not in obstacles}
+    pvalues = {
+        group: result.pvalue
+        for group, result in results.items()
+        if result and group not in obstacles
+    }
     return _Split(chosen, pvalues, next(iter(obstacles.values()), ""))
 
 
-def _doubts(splits: list[_Split], n_splits: int) -> list[SMIWarning]:
+def _check_splits(splits: list[_Split], n_splits: int) -> list[SMIWarning]:
     if not (blocked := [split for split in splits if split.obstacle]):
         return []
     groups = dict.fromkeys(g for split in blocked for g in split.chosen if g not in split.pvalues)

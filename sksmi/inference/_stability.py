@@ -12,14 +12,15 @@ from sklearn.base import clone
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.tables import check_table
 from sksmi._imputers.multiple import MultipleImputer
+from sksmi._limits import MAX_RESAMPLES
 from sksmi._options import check_integer, check_probability, draw_seeds
 from sksmi._parallel import Workers
 from sksmi._regression.groups import Constraints
-from sksmi._selection.selector import StepwiseSMISelector
+from sksmi._selection.base import BaseStepwiseSelector
 from sksmi._typing import ColumnName, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
-from sksmi.inference._reruns import check_selector, rerun
-from sksmi.inference._resampling import check_divisible, divide
+from sksmi.inference._reruns import read_for_reruns, rerun
+from sksmi.inference._resampling import divide
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +52,7 @@ class SelectionStability:
 
 @each_warning_once()
 def selection_stability(
-    selector: StepwiseSMISelector,
+    selector: BaseStepwiseSelector,
     X: Data,
     y: Vector = None,
     *,
@@ -59,6 +60,7 @@ def selection_stability(
     fraction: float = 0.632,
     sample_weight: Vector = None,
     offset: Vector = None,
+    groups: Vector = None,
     n_jobs: int | None = None,
     random_state: Seed = None,
     verbose: int = 0,
@@ -71,14 +73,23 @@ def selection_stability(
 
     Parameters
     ----------
-    selector : StepwiseSMISelector
+    selector : StepwiseFDRSelector or StepwiseSMISelector
         Fitted or not; it is left unchanged.
-    X, y, sample_weight, offset
-        As for `StackedMITest.fit`.
+    X : table or Imputations
+        The features, as the selector's ``fit`` takes them.
+    y : vector or column name, optional
+        The outcome, unless the selector's formula has it.
     n_resamples : int, default=200
+        How many times to rerun the selector.
     fraction : float, default=0.632
         The share of rows or clusters in a resample; by default as many as a bootstrap sample has
         distinct ones.
+    sample_weight : vector or column name, optional
+        The weights, as the selector's ``fit`` takes them.
+    offset : vector or column name, optional
+        For a `StepwiseSMISelector`: added to the linear predictor.
+    groups : vector, optional
+        For a `StepwiseFDRSelector`: labels of the rows that belong, and are drawn, together.
     n_jobs : int, optional
         Resamples to run at once. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -104,24 +115,22 @@ def selection_stability(
     >>> float(selection_stability(selector, copies, y, n_resamples=20).frequencies[2])
     1.0
     """
-    check_selector(selector)
-    check_integer("n_resamples", n_resamples, 1)
+    check_integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
     check_probability("fraction", fraction)
-    analysis = selector._read(X, y, sample_weight, offset)
+    analysis = read_for_reruns(
+        selector, X, y, sample_weight=sample_weight, offset=offset, groups=groups
+    )
     emit(check_table(analysis))  # a row of totals would not show in a resample
     constraints = selector._constraints(analysis)
-    groups = list(constraints.groups)
-    check_divisible(analysis)
-    task, seeds = (
-        partial(_select, selector, analysis, constraints, fraction),
-        draw_seeds(random_state, n_resamples),
-    )
+    task = partial(_select, selector, analysis, constraints, fraction)
+    seeds = draw_seeds(random_state, n_resamples)
     workers = Workers(n_jobs, verbose or selector.verbose)
-    return _tally(rerun(task, seeds, workers, "resamples", "which the shares leave out"), groups)
+    selections = rerun(task, seeds, workers, "resamples", "which the shares leave out")
+    return _tally(selections, list(constraints.groups))
 
 
 def _select(
-    selector: StepwiseSMISelector,
+    selector: BaseStepwiseSelector,
     analysis: Analysis,
     constraints: Constraints,
     fraction: float,
@@ -131,8 +140,9 @@ def _select(
     selector = clone(selector)
     if isinstance(selector.imputer, MultipleImputer):
         selector.imputer.set_params(random_state=None, n_jobs=None, verbose=0)
-    part = selector._complete(divide(analysis, fraction, rng)[0], constraints, seed, Workers())
-    return selector._search(part, constraints, seed, Workers())[0].chosen
+    resample = divide(analysis, fraction, rng)[0]
+    completed = selector._prepare(resample, constraints, seed, Workers()).analysis
+    return selector._search(resample, completed, constraints, seed, Workers()).chosen
 
 
 def _tally(chosen: list[list[ColumnName]], groups: list[ColumnName]) -> SelectionStability:

@@ -1,19 +1,17 @@
 """The test of each term, given all the others."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
 from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.devices import check_device
 from sksmi._regression.data import RegressionData
-from sksmi._regression.groups import Grouping, Groups, hierarchy, read_groups
-from sksmi._regression.term_tester import Results, TermTest, TermTester
+from sksmi._regression.groups import Grouping, hierarchy, read_groups
+from sksmi._regression.term_tester import TermTest, TermTester
 from sksmi._stacked_test.estimator import StackedMITest, prepare_test
 from sksmi._typing import Data, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import resolve_regression_device
-from sksmi.exceptions import SMIWarning, StackError
 
 
 @each_warning_once()
@@ -45,7 +43,7 @@ def term_tests(
     DataFrame
         Indexed by term, with ``k``, ``D``, ``pvalue``, ``log_pvalue`` and ``fmi``, the fraction
         of missing information at the mean odds. A term that adds no rank has k = 0, and NaN.
-        One that a design has too few clusters to test has NaN, with a warning.
+        One that cannot be tested, as with too few clusters, has NaN and draws a warning.
 
     Examples
     --------
@@ -63,43 +61,23 @@ def term_tests(
         raise ValueError("term_tests tests each term against zero. Leave out value and contrast.")
     prepared = prepare_test(test, X, y, sample_weight, offset)
     data = RegressionData(prepared.analysis)
-    classical, terms = device._test(data), read_groups(groups, data.terms)
-    tester = TermTester(
-        TermTest(classical, prepared.procedure, prepared.plan, check_odds=True),
-        data,
-        terms,
-        prepared.workers,
-    )
-    results = _testable(tester, list(terms), hierarchy(terms, data.analysis.formula), data)
-    # A term that could not be tested keeps its number of columns.
-    sizes = {t: 0 if t in results else len(data.design.columns(own)) for t, own in terms.items()}
-    rows = [
-        (o.k, o.D, o.pvalue, o.log_pvalue, o.mean_r / (1 + o.mean_r))
-        if o
-        else (sizes[t], *[np.nan] * 4)
-        for t, o in zip(terms, map(results.get, terms), strict=True)
-    ]
-    analysis = prepared.analysis
-    emit(doubts_about_copies(analysis) + classical.warnings(analysis) + tester.warnings)
+    classical = device._test(data)
+    terms = read_groups(groups, data.terms)
+    term_test = TermTest(classical, prepared.procedure, prepared.plan, check_odds=True)
+    tester = TermTester(term_test, data, terms, prepared.workers)
+    results = tester.each_given_the_rest(list(terms), hierarchy(terms, data.analysis.formula))
+    if tester.errors and not results:
+        raise next(iter(tester.errors.values()))
+
+    rows = []
+    for term in terms:
+        if result := results.get(term):
+            fmi = result.mean_r / (1 + result.mean_r)
+            rows.append((result.k, result.D, result.pvalue, result.log_pvalue, fmi))
+        else:
+            k = len(tester.columns[term]) if term in tester.errors else 0
+            rows.append((k, np.nan, np.nan, np.nan, np.nan))
+    emit(doubts_about_copies(data.analysis) + classical.warnings(data.analysis) + tester.warnings)
+    emit(check_device(classical, data, tester.fit(terms), terms.values()))
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])
-
-
-def _testable(
-    tester: TermTester, terms: list[Hashable], needs: Groups, data: RegressionData
-) -> Results:
-    """Test the terms, but for those that a design has too few degrees of freedom for."""
-    try:
-        return tester.each_given_the_rest(terms, needs)
-    except StackError:
-        if data.analysis.design is None:
-            raise
-    results: Results = {}
-    for term in terms:
-        try:
-            results |= tester.each_given_the_rest([term], needs, [t for t in terms if t != term])
-        except StackError as error:
-            if term == terms[-1] and not results:
-                raise
-            emit([SMIWarning(f"{term!r} cannot be tested, so its row has NaN. {error}")])
-    return results

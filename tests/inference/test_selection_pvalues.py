@@ -209,9 +209,9 @@ def test_halves_are_imputed_apart_when_most_of_y_is_missing():
     fitted_rows = []
 
     class Watched(StepwiseSMISelector):
-        def _complete(self, given, *arguments):
+        def _prepare(self, given, *arguments):
             fitted_rows.append(set(given.X.index))
-            return super()._complete(given, *arguments)
+            return super()._prepare(given, *arguments)
 
     selector = Watched(LINEAR, method="adaptive", imputer=quick(10))
     found = selection_pvalues(selector, table, "y", n_splits=1, random_state=0)

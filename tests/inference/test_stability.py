@@ -85,7 +85,7 @@ def test_failures_are_counted_and_bad_input_is_refused():
     ]
     with pytest.warns(SMIWarning, match=r"failed on \d+ of 12 resamples"):
         selection_stability(
-            StepwiseSMISelector(LOGISTIC, "wald", method="adaptive"),
+            StepwiseSMISelector(LOGISTIC, "wald", method="adaptive", direction="backward"),
             copies,
             y,
             n_resamples=12,

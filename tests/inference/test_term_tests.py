@@ -42,7 +42,7 @@ def test_a_term_beyond_the_designs_degrees_of_freedom_spares_the_others():
     frames = [f.assign(site=np.arange(200) // 40, k=np.arange(200) % 7) for f in frames]
     design, formula = SurveyDesign("site"), "C(k) + d"
     test = StackedMITest(LINEAR, Wald(cov=design), formula=formula, method="adaptive")
-    with pytest.warns(SMIWarning, match=r"'C\(k\)' cannot be tested.*4 degrees"):
+    with pytest.warns(SMIWarning, match=r"'C\(k\)': It cannot be tested.*4 degrees"):
         table = term_tests(test, frames, y)
     assert table.loc["C(k)", "k"] == 6 and np.isnan(table.loc["C(k)", "pvalue"])
     alone = test.set_params(device=Wald("d", cov=design)).fit(frames, y)

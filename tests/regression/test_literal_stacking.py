@@ -95,6 +95,7 @@ def test_data_larger_than_a_chunk(kind):
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_strong_effects_and_wild_imputations(family):
     copies, _ = make_copies(family, m=3)
     y = outcome(family, 2 + 2.5 * copies[0][:, 3], np.random.default_rng(0))

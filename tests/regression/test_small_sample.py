@@ -16,7 +16,7 @@ from sksmi._core.classical import rubins_rules
 from sksmi._glm.few_clusters import Centring, Scatter
 from sksmi._glm.row_information import row_information
 from sksmi._regression.data import RegressionData
-from sksmi._regression.design_based import own_fits
+from sksmi._regression.design_based import fit_each_imputation
 from sksmi.devices import Wald
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 from sksmi.inference import effects
@@ -136,7 +136,7 @@ def test_the_rows_information_sums_to_the_models(family):
         weight = (weight * fitted.predict_proba(X).T).ravel()
         X, y = np.tile(X, (len(fitted.classes_), 1)), np.repeat(fitted.classes_, len(X))
     model = RegressionData(read_analysis(X, y, weight, estimator=ALL_MODELS[family])).full_model()
-    [block], theta = model.rows.blocks.values(), own_fits(model).theta[0]
+    [block], theta = model.rows.blocks.values(), fit_each_imputation(model).theta[0]
     rows = row_information(model.likelihood, theta, model.rows, block, np.arange(len(X)))
     total = np.array([weight @ rows.column(j) for j in range(model.size)])[:, : model.size]
     expected = model.information(theta[None], np.ones((1, 1), np.int16))[0]

@@ -21,6 +21,7 @@ from tests.helpers import (
     make_copies,
     make_frames,
     make_incomplete,
+    quick,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
@@ -198,9 +199,12 @@ def test_a_scaling_pipeline_changes_nothing():
         StepwiseSMISelector(make_pipeline(PolynomialFeatures(), LINEAR)).fit(copies, y)
 
 
-def test_verbose_shows_progress(capsys):
-    StepwiseSMISelector(LINEAR, verbose=1).fit(*make_copies())
-    assert "Step 1: 100%" in capsys.readouterr().err
+def test_verbose_shows_one_bar_from_imputing_to_the_last_step(capsys):
+    StepwiseSMISelector(LINEAR, imputer=quick(5), verbose=1).fit(*make_incomplete())
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 1
+    assert "Imputations" in shown
+    assert "Step 3: 100%" in shown.split("\r")[-1]
 
 
 @pytest.mark.parametrize(

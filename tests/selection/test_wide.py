@@ -44,7 +44,7 @@ def test_the_path_equals_a_plain_loop(family, device):
     ("family", "device"), [("linear", "lr"), ("logistic", "wald"), ("cox", "score")]
 )
 def test_regular_candidates_need_no_model_of_their_own(family, device, monkeypatch):
-    monkeypatch.setattr("sksmi._regression.term_tester._test_entry", None)
+    monkeypatch.setattr("sksmi._regression.term_tester._Step.test_entry", None)
     frames, y = make_frames(family)
     kept = StepwiseSMISelector(ALL_MODELS[family], device, method="adaptive", alpha=1)
     assert len(kept.fit(frames, y).selected_groups_) == 5
