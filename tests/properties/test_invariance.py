@@ -34,9 +34,9 @@ def trial(family):
     table["crp"] = table["dose"] * rng.lognormal(0, 0.8, N_ROWS) * (rng.random(N_ROWS) < 0.7)
     table["site"] = rng.choice(["north", "south", "west"], N_ROWS)
     lateness = table["day"].to_numpy() / 30_000 - 0.5
-    strength = 8 if family == "linear" else 0.5
+    strength = 2 if family == "linear" else 0.3
     dropout = 0.85 if family == "linear" else 0.2
-    eta = 2 * np.log(table["dose"].to_numpy()) + strength * lateness
+    eta = strength * (table["dose"].to_numpy() + 4 * lateness)
     eta -= 0.8 * table["arm"].to_numpy()  # so that a bias cannot just flip the sign of z
     y = outcome(family, eta, rng)
 
