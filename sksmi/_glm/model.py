@@ -193,15 +193,6 @@ class Model:
         """Like ``evaluate``, with the expected information for the Hessian."""
         return self._sums(theta, stacks, Hessian.EXPECTED)
 
-    def squared_scores(self, theta: Array, stacks: Stacks) -> Array:
-        """Return the sum of the squares of the rows' weighted scores: the meat of HC0."""
-
-        def squares(thetas: Array, rows: Rows, block: slice) -> list[Array]:
-            scores = (self.likelihood.scores(one, rows, block) for one in thetas)
-            return [np.array([part @ part.T for part in scores])]
-
-        return self._sum_over_stacks(squares, theta, stacks)[0]
-
     def dispersion(self, theta: Array, stacks: Stacks) -> Array:
         """Return each stack's Pearson χ² over its total weight, or 1 if the family fixes it."""
         if not self.likelihood.has_dispersion:
