@@ -6,6 +6,7 @@ from threadpoolctl import threadpool_limits
 from tests.helpers import SHARED
 
 matplotlib.use("Agg")
+matplotlib.rcParams["figure.max_open_warning"] = 0  # the examples in docstrings leave theirs open
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -15,6 +16,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Many tests make up their imputations, without y or all alike, to check arithmetic."""
+    for message in ("imputations are identical", "seem to have been made without y"):
+        config.addinivalue_line("filterwarnings", f"ignore:(?s).*{message}")
 
 
 @pytest.fixture(autouse=True, scope="session")

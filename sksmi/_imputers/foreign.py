@@ -1,18 +1,21 @@
-"""Multiple imputation by any scikit-learn imputer, cloned with distinct seeds."""
+"""Multiple imputation by clones of any scikit-learn imputer, each with its own seed."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from copy import deepcopy
+from functools import partial
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.coding import indicators
+from sksmi._checks.imputations import examine_imputations
+from sksmi._checks.imputers import check_draws_at_random, check_rounded_categories
 from sksmi._data.copies import Copies
+from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
-from sksmi._impute.columns.numeric import seeded
 from sksmi._impute.plan.choice import choose
-from sksmi._impute.plan.codebook import blank
 from sksmi._impute.plan.coding import (
     CATEGORICAL,
     Coding,
@@ -22,137 +25,200 @@ from sksmi._impute.plan.coding import (
     encode_all,
 )
 from sksmi._impute.plan.inputs import Extra, Inputs
-from sksmi._options import draw_seeds, listing
+from sksmi._options import draw_seeds
 from sksmi._parallel import Workers
-from sksmi._typing import Array, ColumnName, Estimator, Table
+from sksmi._typing import Array, ColumnName, Estimator, Seed, Table
 from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning
 
-_ADVICE = "so p-values will be too small. Use sksmi.MultipleImputer."
-_NO_MODEL = "Use sksmi.MultipleImputer, which imputes under the model."
+_NO_MODEL = "Use sksmi.MultipleImputer, whose imputations are compatible with the analysis model."
 
 
 class ForeignImputer:
-    """Categories are one-hot for the imputer. For new rows, y and the like are missing."""
+    """Runs a scikit-learn imputer on a matrix of the features, y and the like.
 
-    n_imputations = 20
+    Numbers are in the matrix as they are, and categories as dummies. In new rows, every column
+    but the features is missing.
+    """
 
-    def __init__(self, imputer: Estimator, seed: int, workers: Workers) -> None:
-        if not hasattr(imputer, "fit_transform"):
-            raise TypeError(f"imputer must be a scikit-learn imputer; got {imputer!r}.")
-        self._imputer, self._seed, self._workers = imputer, seed, workers
+    def __init__(
+        self, imputer: Estimator, seed: Seed, workers: Workers, n_imputations: int = 20
+    ) -> None:
+        if isinstance(imputer, type) or not hasattr(imputer, "fit_transform"):
+            raise TypeError(
+                "imputer must be an instance of a scikit-learn imputer, such as "
+                f"IterativeImputer(sample_posterior=True); got {imputer!r}."
+            )
+        self._imputer = imputer
+        self._seed = seed
+        self._workers = workers
+        self.n_imputations = n_imputations
+
+    @property
+    def first(self) -> Estimator:
+        """The clone that made the first imputation."""
+        return self._clones[0]
 
     def _fit(self, analysis: Analysis) -> Analysis:
+        """Return the analysis on its imputations."""
         inputs = Inputs.of(analysis)
-        self._names, self._outcome = inputs.X.names, analysis.outcome_columns
-        columns = [
-            Extra(name, v, name in inputs.categorical) for name, v in inputs.X.variables.items()
-        ]
         choice = choose(inputs, None)
+        self._features = analysis.X.names
+        self._has_names = analysis.X.is_named
+        self._names = inputs.X.names
+        self._outcome = analysis.outcome_columns
+        columns = [
+            Extra(name, variable, name in inputs.categorical)
+            for name, variable in inputs.X.variables.items()
+        ]
         columns += inputs.extras + choice.extras
         self._codings = [
-            choose_coding(own.name, j, own.variable, CATEGORICAL if own.categorical else "normal")
-            for j, own in enumerate(columns)
+            choose_coding(
+                column.name, j, column.variable, CATEGORICAL if column.categorical else "normal"
+            )
+            for j, column in enumerate(columns)
         ]
+
         variables = [column.variable for column in columns]
-        matrix, seeds = self._matrix(variables), draw_seeds(self._seed, self.n_imputations)
-        found = self._workers.map(_fit_one, (self._imputer, matrix), seeds, "Imputations")
-        self._runs, filled = [run for run, _ in found], np.array([cells for _, cells in found])
-        self.first = self._runs[0]
-        rounded = [
-            c.name
-            for c, v in zip(self._codings, variables, strict=True)
-            if c.n_levels and v.has_missing
-        ]
-        emit(_doubts(self._imputer, filled, rounded) if filled.size else [])
-        completed = self._completed(variables, filled)
-        X = inputs.X.repeated(len(seeds)).updated(dict(zip(self._names, completed, strict=False)))
-        return inputs.completed(
-            X, completed[len(self._names) :], curves=choice.curves, excuse=_NO_MODEL
+        matrix = self._encode(variables)
+        results = self._fit_clones(matrix, draw_seeds(self._seed, self.n_imputations))
+        self._clones = [fitted for fitted, _ in results]
+        drawn = self._decode(variables, np.array([cells for _, cells in results]))
+        X = inputs.X.repeated(self.n_imputations)
+        X = X.updated(dict(zip(self._names, drawn, strict=False)))
+        completed = inputs.completed(
+            X, drawn[len(self._names) :], curves=choice.curves, excuse=_NO_MODEL
         )
+        if np.isnan(matrix).any():
+            self._warn(matrix, variables, completed)
+        return completed
 
-    def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
-        """Its draws are its own, so they cannot be made ``smooth``."""
-        known = {n: X.column(n) for n in filter(X.has, self._names) if n not in self._outcome}
-        variables = [known.get(name, blank(len(X))) for name in self._names]
-        variables += [blank(len(X))] * (len(self._codings) - len(variables))
-        matrix = self._matrix(variables)
-        filled = np.array([_cells(run, run.transform(matrix.copy()), matrix) for run in self._runs])
-        completed = dict(zip(self._names, self._completed(variables, filled), strict=False))
-        return X.repeated(len(filled)).updated({name: completed[name] for name in known})
+    def _fit_clones(self, matrix: Array, seeds: list[int]) -> list[tuple[Estimator, Array]]:
+        """Return a fitted clone for each seed, with its values for the missing cells."""
+        return self._workers.map(_fit_clone, (self._imputer, matrix), seeds, "Imputations")
 
-    def _matrix(self, variables: Sequence[Variable]) -> Array:
+    def _warn(self, matrix: Array, variables: list[Variable], completed: Analysis) -> None:
+        warnings = []
+        if hasattr(self.first, "transform"):
+            warnings = check_draws_at_random(self._imputer, partial(_fill, self.first), matrix)
+        emit(warnings or examine_imputations(completed))
+        rounded = [
+            coding.name
+            for coding, variable in zip(self._codings, variables, strict=True)
+            if coding.n_levels > 1 and variable.has_missing
+        ]
+        emit(check_rounded_categories(self._imputer, rounded))
+
+    def _impute(
+        self, X: Copies, hidden: Collection[ColumnName] = (), *, smooth: bool = False
+    ) -> Copies:
+        """Complete new rows, without reading the outcome or any ``hidden`` column.
+
+        With ``smooth``, an IterativeImputer fills in its predictions, which are for averaging only.
+        """
+        name_in_X = dict(zip(self._names, self._names, strict=True))
+        if not (X.is_named and self._has_names) and len(X.names) == len(self._features):
+            name_in_X = dict(zip(self._features, X.names, strict=True))
+        unread = {*self._outcome, *hidden}
+        read = {
+            j: name_in_X[name]
+            for j, name in enumerate(self._names)
+            if name not in unread and X.has(name_in_X[name])
+        }
+        variables = [Variable.shared(np.full(len(X), np.nan), 1)] * len(self._codings)
+        for j, name in read.items():
+            variables[j] = X.column(name)
+
+        matrix = self._encode(variables)
+        cells = [
+            _missing_cells(_fill(fitted, matrix, smooth=smooth), matrix) for fitted in self._clones
+        ]
+        drawn = self._decode(variables, np.array(cells))
+        origin = Origin(
+            row_numbers(len(X)),
+            frozenset(read.values()),
+            redraw=partial(self._impute, X, smooth=smooth),
+        )
+        columns = {name: drawn[j] for j, name in read.items()}
+        return X.repeated(self.n_imputations).updated(columns).replace(origin=origin)
+
+    def _encode(self, variables: Sequence[Variable]) -> Array:
+        """Return the imputer's matrix, of shape (rows, columns)."""
         blocks = []
         for coding, codes in zip(self._codings, encode_all(self._codings, variables), strict=True):
-            if coding.n_levels > 2:
-                dummies = indicators(codes, coding.n_levels, reference=False)
-                codes = np.where(np.isnan(codes), np.nan, dummies)
-            blocks.append(codes)
+            block = coding.predictors(codes) if coding.n_levels else codes
+            blocks.append(np.where(np.isnan(codes), np.nan, block))
         return np.vstack(blocks).T
 
-    def _completed(self, variables: Sequence[Variable], filled: Array) -> list[Variable]:
-        gaps, draws, start = np.array([v.is_missing(v.values) for v in variables]), {}, 0
-        for j in np.flatnonzero(gaps.any(axis=1)).tolist():
+    def _decode(self, variables: Sequence[Variable], cells: Array) -> list[Variable]:
+        """Return the imputed columns, given each imputation's `_missing_cells`."""
+        missing_mask = np.array([variable.is_missing(variable.values) for variable in variables])
+        draws = {}
+        start = 0
+        for j in np.flatnonzero(missing_mask.any(axis=1)).tolist():
             coding = self._codings[j]
-            width = coding.n_levels if coding.n_levels > 2 else 1
-            stop = start + gaps[j].sum() * width
-            draws[j] = _as_codes(coding, filled[:, start:stop].reshape(len(filled), width, -1))
+            stop = start + missing_mask[j].sum() * coding.width
+            block = cells[:, start:stop].reshape(len(cells), coding.width, -1)
+            draws[j] = _as_codes(coding, block)
             start = stop
-        return complete_all(self._codings, variables, gaps, draws, len(filled))
+        return complete_all(self._codings, variables, missing_mask, draws, len(cells))
 
 
 def _as_codes(coding: Coding, draws: Array) -> Array:
-    if coding.n_levels > 2:
-        return draws.argmax(axis=1)
-    if coding.n_levels:
-        return np.clip(np.rint(draws[:, 0]), 0, coding.n_levels - 1)
-    assert isinstance(coding, NumberCoding)
-    return coding.support.rounded(draws[:, 0])
+    """Turn draws of shape (imputations, width, rows) into numbers, or the nearest levels."""
+    if isinstance(coding, NumberCoding):
+        return coding.support.rounded(draws[:, 0])
+    reference = 1 - draws.sum(axis=1, keepdims=True)
+    return np.concatenate([reference, draws], axis=1)[:, : coding.n_levels].argmax(axis=1)
 
 
-def _fit_one(shared: tuple[Estimator, Array], seed: int) -> tuple[Estimator, Array]:
-    imputer, matrix = seeded(shared[0], seed), shared[1]
-    return imputer, _cells(imputer, imputer.fit_transform(matrix.copy()), matrix)
+def iterative_imputers(imputer: Estimator) -> list[IterativeImputer]:
+    """Return the imputer if it is an IterativeImputer, and those among its steps or parts."""
+    parameters = imputer.get_params() if hasattr(imputer, "get_params") else {}
+    return [part for part in (imputer, *parameters.values()) if isinstance(part, IterativeImputer)]
 
 
-def _cells(imputer: Estimator, output: Table, matrix: Array) -> Array:
-    """Return the imputed cells, column by column."""
-    out = np.asarray(output, dtype=float)
-    gaps = np.isnan(matrix)
-    out = out[:, : matrix.shape[1]]  # without any missingness indicators
-    if out.shape != matrix.shape or not np.allclose(out[~gaps], matrix[~gaps]):
+def seeded_clone(imputer: Estimator, seed: int) -> Estimator:
+    """Return a clone in which every ``random_state``, nested ones too, is ``seed``."""
+    imputer = clone(imputer)
+    names = [name for name in imputer.get_params() if name.split("__")[-1] == "random_state"]
+    return imputer.set_params(**dict.fromkeys(names, seed))
+
+
+def _fit_clone(shared: tuple[Estimator, Array], seed: int) -> tuple[Estimator, Array]:
+    template, matrix = shared
+    imputer = seeded_clone(template, seed)
+    return imputer, imputed_cells(imputer, imputer.fit_transform(matrix.copy()), matrix)
+
+
+def _fill(fitted: Estimator, matrix: Array, *, smooth: bool = False) -> Array:
+    """Return a completed matrix. The imputer is copied, since drawing moves its generator on."""
+    imputer = deepcopy(fitted)
+    if smooth:
+        for part in iterative_imputers(imputer):
+            part.set_params(sample_posterior=False)
+    return _checked_output(imputer, imputer.transform(matrix.copy()), matrix)
+
+
+def imputed_cells(imputer: Estimator, output: Table, matrix: Array) -> Array:
+    """Return what an imputer's output has in the missing cells of its input."""
+    return _missing_cells(_checked_output(imputer, output, matrix), matrix)
+
+
+def _missing_cells(completed: Array, matrix: Array) -> Array:
+    """Return the cells that ``matrix`` lacks, column by column."""
+    return completed.T[np.isnan(matrix.T)]
+
+
+def _checked_output(imputer: Estimator, output: Table, matrix: Array) -> Array:
+    """Return an imputer's output as an array, without any indicators of missing values."""
+    completed = np.asarray(output, dtype=float)[:, : matrix.shape[1]]
+    is_observed = ~np.isnan(matrix)
+    if completed.shape != matrix.shape or not np.allclose(
+        completed[is_observed], matrix[is_observed]
+    ):
         raise ValueError(
             f"The imputer {type(imputer).__name__} dropped or changed observed values. It must "
-            "only fill the gaps: move any scaling into the estimator's pipeline."
+            "only fill in the cells that are NaN: write missing values as NaN, and move any "
+            "scaling into the estimator's pipeline."
         )
-    return out.T[gaps.T]
-
-
-def _doubts(
-    imputer: Estimator, filled: Array, rounded: list[ColumnName]
-) -> list[ImputationWarning]:
-    name, messages = type(imputer).__name__, []
-    stock = [
-        part
-        for part in (imputer, *imputer.get_params().values())
-        if isinstance(part, IterativeImputer)
-        and (part.estimator is None or type(part.estimator).__module__.startswith("sklearn."))
-    ]
-    if np.allclose(filled, filled[0], rtol=1e-12, atol=0) or any(
-        not s.sample_posterior for s in stock
-    ):
-        messages.append(
-            f"The imputer {name} is deterministic: it fills in predictions, not random draws, "
-            f"and hides the uncertainty of the missing values, {_ADVICE}"
-        )
-    elif stock:
-        messages.append(
-            "IterativeImputer(sample_posterior=True) is not proper: it never draws the "
-            f"regression's parameters, and its imputations vary too little, {_ADVICE}"
-        )
-    if rounded:
-        messages.append(
-            f"The imputer {name} treats categories as numbers, so its values for "
-            f"{listing(rounded)} were rounded, which biases them. Use sksmi.MultipleImputer."
-        )
-    return [ImputationWarning(message) for message in messages]
+    return completed

@@ -9,6 +9,7 @@ from sksmi._analysis.design import Replicates
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.reader import formula_for
 from sksmi._data.kinds import is_usable
+from sksmi._imputers.bootstrap import BootstrapImputer, adapt_imputer
 from sksmi._imputers.foreign import ForeignImputer
 from sksmi._imputers.multiple import MultipleImputer, outcome_columns
 from sksmi._limits import MAX_PREDICTORS
@@ -17,7 +18,7 @@ from sksmi._typing import Estimator
 from sksmi._warnings import emit, holding_warnings
 from sksmi.exceptions import ImputationWarning
 
-FittedImputer = MultipleImputer | ForeignImputer
+FittedImputer = MultipleImputer | BootstrapImputer | ForeignImputer
 _IGNORES_THE_DESIGN = ImputationWarning(
     "The imputer does not know the design's clusters, so the standard errors may be too small. "
     "If the table has them, pass imputer=MultipleImputer(cluster=...). Otherwise prefer "
@@ -43,7 +44,7 @@ def _clone_with_seed(imputer: Estimator, seed: int, workers: Workers) -> FittedI
     if imputer is None:
         return MultipleImputer(n_jobs=workers.n_jobs, random_state=seed, verbose=workers.verbose)
     if not isinstance(imputer, MultipleImputer):
-        return ForeignImputer(imputer, seed, workers)
+        return adapt_imputer(imputer, seed, workers)
     imputer = clone(imputer)
     if imputer._options().output == "mean":
         raise ValueError(

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
-from scipy.special import chdtri
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -20,12 +19,8 @@ from sksmi._data.copies import Copies
 from sksmi._options import check_integer
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector
-from sksmi.exceptions import SMIWarning, StackError
-
-_SCALING_TOLERANCE = 0.1
-"""Factors such as (n - 1) / n stay within this, and change little."""
-_NEGLIGIBLE = 1e-6
-"""A statistic this small shows rounding, not scaling."""
+from sksmi.devices._scale import check_scale
+from sksmi.exceptions import StackError
 
 
 class StackableDevice(Protocol):
@@ -63,7 +58,8 @@ def _evaluate(job: tuple[StackableDevice, Analysis], stack: Array) -> tuple[floa
     """Return a stack's statistic, and the p-value that came with it or else NaN."""
     device, analysis = job
     X, vectors = device._stack(analysis, np.repeat(np.arange(len(stack)), stack).tolist())
-    y, estimator = vectors.pop("y", None), clone(analysis.estimator, safe=False)
+    y = vectors.pop("y", None)
+    estimator = clone(analysis.estimator, safe=False)
     try:
         with _convergence_is_required():
             result = device.statistic(X, y, estimator=estimator, **vectors)
@@ -84,56 +80,33 @@ class LiteralStacking(BoundDevice):
     def __init__(self, device: StackableDevice, analysis: Analysis, workers: Workers) -> None:
         super().__init__()
         analysis.check_complete(device._columns(analysis.X))
-        self._device, self._analysis, self._workers = device, analysis, workers
+        self._device = device
+        self._analysis = analysis
+        self._workers = workers
         X, vectors = stacked_rows(analysis, [0])
         self.k = device.degrees_of_freedom(
             X, vectors.get("y"), estimator=clone(analysis.estimator, safe=False)
         )
         check_integer("k", self.k, 1)
-        self.hypothesis, self._scaling_is_checked = device.describe(), False
+        self.hypothesis = device.describe()
+        self._scale_is_checked = False
         self.varies = any(
             len(v.rows) for v in (*analysis.X.variables.values(), *analysis.vectors.values())
         )
 
     def compute(self, stacks: Stacks) -> Array:
-        job = self._device, self._analysis
+        job = (self._device, self._analysis)
         with _convergence_is_required():  # so that threads restore the filters in any order
-            values, pvalues = np.transpose(
-                self._workers.map(_evaluate, job, list(stacks), "Stacks")
+            results = np.array(self._workers.map(_evaluate, job, list(stacks), "Stacks"))
+        if not self._scale_is_checked:
+            self._scale_is_checked = True
+            self.warnings += check_scale(
+                self._evaluate_on, self._analysis, self.k, stacks, results, varies=self.varies
             )
-        usable = (pvalues > 1e-6) & (pvalues < 0.9)
-        implied = chdtri(self.k, pvalues[usable])
-        if usable.any() and not 0.8 < np.median(values[usable] / implied) < 1.25:
-            self.warn(
-                SMIWarning(
-                    f"The device's own p-values do not match its statistics on a chi-squared "
-                    f"scale with k = {self.k}, so the result is probably wrong. Check k; square "
-                    "a z or t statistic; multiply an F statistic by k."
-                )
-            )
-        if self.varies and not self._scaling_is_checked:
-            self._check_scaling(stacks, values)
-        return values
+        return results[:, 0]
 
-    def _check_scaling(self, stacks: Stacks, values: Array) -> None:
-        """Double the smallest stack, of those the one with the largest statistic."""
-        chosen = np.lexsort((-values, stacks.sum(axis=1)))[0]
-        if not _NEGLIGIBLE < values[chosen] < np.inf:
-            return
-        self._scaling_is_checked = True
-        try:
-            doubled, _ = _evaluate((self._device, self._analysis), 2 * stacks[chosen])
-        except StackError:  # the test does not need this stack
-            return
-        if abs(doubled / (2 * values[chosen]) - 1) > _SCALING_TOLERANCE:
-            self.warn(
-                SMIWarning(
-                    f"The device does not scale with the stack: doubling the rows takes its "
-                    f"statistic from {values[chosen]:.4g} to {doubled:.4g}, not to twice as much, "
-                    "so the p-value is wrong. If it uses clusters or ids, name that column in "
-                    "FunctionDevice(..., cluster=). Otherwise divide variances by n, not n - p."
-                )
-            )
+    def _evaluate_on(self, analysis: Analysis, stack: Array) -> tuple[float, float]:
+        return _evaluate((self._device, analysis), stack)
 
     def set_value(self, value: ArrayLike) -> None:
         self._device = clone(self._device).set_params(value=value)
@@ -159,9 +132,9 @@ class LiteralStacking(BoundDevice):
             scale = _half_widths(statistic, estimate)
             simplex = estimate + np.vstack([np.zeros(self.k), np.diag(scale)])
             options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 1e-7}
-            found = minimize(statistic, estimate, method="Nelder-Mead", options=options)
-            estimate = found.x
-            if found.fun < 1e-4:
+            minimum = minimize(statistic, estimate, method="Nelder-Mead", options=options)
+            estimate = minimum.x
+            if minimum.fun < 1e-4:
                 break
         scale = _half_widths(statistic, estimate)
         return Location(estimate, scale, reach=1e9 * scale.max())
@@ -169,7 +142,8 @@ class LiteralStacking(BoundDevice):
 
 def _half_widths(statistic: Callable[[Array], float], point: Array) -> Array:
     """Return, for each axis, about how far one must go to change the statistic by 1."""
-    level, widths = statistic(point), 1e-8 * np.where(point == 0, 1, np.abs(point))
+    level = statistic(point)
+    widths = 1e-8 * np.where(point == 0, 1, np.abs(point))
     for axis, direction in enumerate(np.eye(len(point))):
         for _ in range(40):
             step = widths[axis] * direction

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
@@ -121,3 +122,45 @@ def test_a_function_of_complete_columns_gives_the_complete_data_test():
     test = StackedMITest(device=FunctionDevice(func, 1)).fit(copies)
     assert test.r_.tolist() == [0]
     assert test.pvalue_ == pytest.approx(stats.chi2.sf(func(copies[0]), 1), rel=1e-12)
+
+
+def strong_effect():
+    """Return imputations of a column that y and the three groups in g predict closely."""
+    rng = np.random.default_rng(0)
+    group = np.arange(300) % 3
+    x = 5 + 2 * group + rng.normal(size=300)
+    table = pd.DataFrame({"g": group, "y": x + rng.normal(size=300)})
+    return [table.assign(x=x + (table.index < 60) * rng.normal(0, 0.5, 300)) for _ in range(3)]
+
+
+def by_group(X):
+    return [values for _, values in X.groupby("g")["x"]]
+
+
+@pytest.mark.parametrize("method", ["smi", "adaptive"])
+@pytest.mark.parametrize(
+    ("func", "k", "message"),
+    [
+        (lambda X: stats.spearmanr(X["x"], X["y"]).pvalue, 1, "not a p-value"),
+        (lambda X: stats.ttest_1samp(X["x"], 0).pvalue, 1, "not its p-value"),
+        (lambda X: stats.f_oneway(*by_group(X)), 2, "multiply an F statistic by k"),
+        (lambda X: stats.kruskal(*by_group(X)), 1, "Check k"),
+        (lambda X: stats.ttest_1samp(X["x"], 0), 1, "does not scale"),
+    ],
+)
+def test_a_wrong_scale_is_noticed_under_a_strong_effect(func, k, message, method):
+    with pytest.warns(SMIWarning) as caught:
+        StackedMITest(device=FunctionDevice(func, k), method=method).fit(strong_effect())
+    assert any(message in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("func", "k", "is_significant"),
+    [
+        (lambda X: stats.kruskal(*by_group(X)), 2, True),
+        (lambda X: stats.chisquare(np.bincount(X["g"])), 2, False),  # exactly zero
+    ],
+)
+def test_a_right_scale_is_silent_at_both_extremes(func, k, is_significant):
+    test = StackedMITest(device=FunctionDevice(func, k), method="adaptive").fit(strong_effect())
+    assert (test.pvalue_ < 1e-3) == is_significant
