@@ -40,4 +40,5 @@ def with_placeholders(
 def _stored_as_imputed(filled: Variable, incomplete: Variable) -> Variable:
     """Store a column's placeholders as the values that differ between the imputations."""
     rows = np.flatnonzero(incomplete.is_missing(incomplete.values))
-    return replace(filled, rows=rows, draws=np.tile(filled.values[rows], (len(filled.draws), 1)))
+    draws = np.broadcast_to(filled.values[rows], (len(filled.draws), len(rows)))  # takes no memory
+    return replace(filled, rows=rows, draws=draws)

@@ -79,7 +79,7 @@ def prepare(
         The columns that the analysis reads, if they are not those of its model. An empty one is
         refused, since the analysis is about it. Any other empty feature is ignored.
     keep_empty_features : bool, default=False
-        Fill empty features with zeros, so that an estimator finds the others in their positions.
+        Keep empty features in X, so that an estimator finds the others in their positions.
     counts_are_expanded : bool, default=True
         If the weights are counts, give each counted unit its own row and its own draws.
     shifts : Shifts, optional
@@ -90,7 +90,7 @@ def prepare(
 
     derived = DerivedColumns(given, imputer)
     required = list(required_columns or ())
-    empty_columns = find_empty_columns(given, excluded=[*required, *derived.names])
+    empty_columns = find_empty_columns(given, required, derived.names)
     given = ignore_columns(given, empty_columns, keep_features=keep_empty_features)
     used = given.model_columns if required_columns is None else required
     if shifts is None and not _has_missing(given, derived.with_sources(given, used)):

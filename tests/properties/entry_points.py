@@ -11,7 +11,14 @@ import pandas as pd
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, clone
 
-from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISelector, inference
+from sksmi import (
+    MultipleImputer,
+    PooledEstimator,
+    StackedMITest,
+    StepwiseFDRSelector,
+    StepwiseSMISelector,
+    inference,
+)
 from sksmi.devices import Wald
 from sksmi.exceptions import EmptySelectionWarning, SMIWarning
 
@@ -145,6 +152,13 @@ def confidence_interval(question):
 
 def selector(question):
     history = question.selector().fit(question.table, **question.fit_params).history_
+    return Answer.of_pvalue(history.loc[history["group"] == "arm", "pvalue"].iloc[0])
+
+
+def fdr_selector(question):
+    """Select among all the columns. It takes no formula, so it has no auxiliary variables."""
+    selector = StepwiseFDRSelector(question.model, imputer=question.imputer)
+    history = selector.fit(question.table.drop(columns="y"), question.table["y"]).history_
     return Answer.of_pvalue(history.loc[history["group"] == "arm", "pvalue"].iloc[0])
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
 
-from sksmi import MultipleImputer, PooledEstimator, SurveyDesign, inference
+from sksmi import MultipleImputer, PooledEstimator, StackedMITest, SurveyDesign, inference
+from sksmi.devices import Wald
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning
 from tests.helpers import LINEAR, quick
 from tests.properties import entry_points
@@ -98,10 +99,7 @@ def test_the_same_tables_draw_a_warning(table, message, entry_point):
     assert all(re.search(message, raised) for raised in messages), messages
 
 
-@pytest.mark.parametrize(
-    "entry_point",
-    [e for e in ENTRY_POINTS if e not in (entry_points.describe, entry_points.selection_pvalues)],
-)
+@pytest.mark.parametrize("entry_point", [e for e in ENTRY_POINTS if e is not entry_points.describe])
 def test_an_empty_column_of_the_model_is_ignored_with_a_warning(entry_point):
     answer, messages = with_warnings(entry_point, question(TABLE.assign(z=np.nan)))
     assert messages
@@ -110,7 +108,7 @@ def test_an_empty_column_of_the_model_is_ignored_with_a_warning(entry_point):
     assert answer.distance(entry_point(without)) < 1e-8
 
 
-@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+@pytest.mark.parametrize("entry_point", [*ENTRY_POINTS, entry_points.fdr_selector])
 @pytest.mark.parametrize(
     ("table", "message"),
     [
@@ -123,6 +121,21 @@ def test_an_empty_column_of_the_model_is_ignored_with_a_warning(entry_point):
 def test_the_same_tables_are_refused(table, message, entry_point):
     with pytest.raises(ValueError, match=message):
         entry_point(question(table))
+
+
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS)
+def test_an_empty_outcome_is_refused(entry_point):
+    with pytest.raises(ValueError, match=r"'y' is missing in every row|missing values .* in y"):
+        entry_point(replace(question(TABLE.assign(y=np.nan)), described=["y"]))
+
+
+@pytest.mark.parametrize("formula", [None, "x0 + x1 * x0 + x2"])
+def test_an_empty_column_of_an_array_is_ignored_in_new_rows_too(formula):
+    X = TABLE[["z", "x", "arm"]].to_numpy()
+    model = PooledEstimator(LINEAR, formula=formula, imputer=quick())
+    with pytest.warns(ImputationWarning, match="Column 0 is missing in every row"):
+        model.fit(X * [np.nan, 1, 1], TABLE["y"])
+    np.testing.assert_allclose(model.predict(X), model.predict(X * [np.nan, 1, 1]))
 
 
 @pytest.fixture
@@ -146,6 +159,14 @@ def test_a_design_matrix_that_only_the_imputations_make_too_large(entry_point, n
     too_large = Question(large_table(4000, 400), LINEAR, "y ~ arm + x + level", quick(900), [], "x")
     with pytest.raises(ValueError, match="cells of a design matrix"):
         entry_point(too_large)
+
+
+def test_too_many_clusters_for_small_sample_are_refused_before_imputing(no_imputing):
+    device = Wald("x", cov=SurveyDesign(cluster="home", small_sample=True))
+    with pytest.raises(ValueError, match="small_sample cannot hold"):
+        StackedMITest(LINEAR, device, method="adaptive", imputer=quick()).fit(
+            large_table(4000, 110), "y"
+        )
 
 
 @pytest.mark.parametrize("formula", ["total ~ arm", "y ~ total", "total ~ arm + z"])

@@ -144,7 +144,9 @@ def test_the_imputer_decides_the_same(family, change):
     assert answer.distance(expected) < TOLERANCE
 
 
-@pytest.mark.parametrize("entry_point", [*ENTRY_POINTS, entry_points.imputer_as_a_step])
+@pytest.mark.parametrize(
+    "entry_point", [*ENTRY_POINTS, entry_points.imputer_as_a_step, entry_points.fdr_selector]
+)
 def test_every_entry_point_answers_the_same(entry_point):
     expected, expected_warnings = original_result(entry_point, "linear")
     answer, messages = with_warnings(entry_point, change_everything(question()))
