@@ -26,6 +26,9 @@ class AdaptiveProcedure:
         """Return the full stack alone. A device that needs others asks for them itself."""
         return Plan(full_stack(m), "jackknife", np.empty((0, 3), int), None)
 
+    def check_size(self, bound: BoundDevice) -> None:
+        """Accept any number of tested coefficients."""
+
     def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
         """Test a bound device. These odds are never distorted, so ``check_odds`` has no effect."""
         return adaptive_results(bound.spectrum(plan.m))[0]

@@ -70,10 +70,14 @@ class Procedure:
             require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
         return plan
 
-    def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
-        """Test a bound device. With ``check_odds``, warn if a real effect distorts the odds."""
+    def check_size(self, bound: BoundDevice) -> None:
+        """Refuse more tested coefficients than the paper's estimator of the odds can take."""
         if self.odds == "moments" and bound.varies:
             check_limit("tested coefficients", bound.k, MAX_TESTED, "Use method='adaptive'.")
+
+    def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
+        """Test a bound device. With ``check_odds``, warn if a real effect distorts the odds."""
+        self.check_size(bound)
         result = self.run(plan, bound.statistics(plan.stacks), bound.k)
         if check_odds:
             result = replace(result, warnings=result.warnings + distortion(result, plan, bound))

@@ -76,7 +76,7 @@ def prepare_test(
 
     def validate(filled: Analysis, m: int) -> None:
         procedure.plan(m)
-        device._rehearse(filled)
+        device._validate_before_imputing(filled, procedure)
 
     has_model = isinstance(device, RegressionDevice)
     analysis = prepare(

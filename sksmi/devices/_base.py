@@ -8,6 +8,7 @@ from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._analysis.design import Cov
 from sksmi._analysis.reader import read_analysis
 from sksmi._core.bound import BoundDevice
+from sksmi._core.methods import Method
 from sksmi._core.rules import full_stack
 from sksmi._data.copies import Copies
 from sksmi._parallel import Workers
@@ -104,8 +105,8 @@ class Device(BaseEstimator):
             X, *vectors, estimator=estimator, formula=formula, cov=self._cov, imputer=imputer
         )
 
-    def _rehearse(self, analysis: Analysis) -> None:
-        """Refuse what would fail after imputing, given the data with stand-ins in their gaps."""
+    def _validate_before_imputing(self, analysis: Analysis, method: Method) -> None:
+        """Refuse what would fail after imputing, given placeholders for the missing values."""
 
     def _columns(self, X: Copies) -> list[ColumnName]:
         """Return the columns that the device reads."""
@@ -148,8 +149,8 @@ class BlockDevice(Device):
     def _cov(self) -> Cov:
         return "model"
 
-    def _rehearse(self, analysis: Analysis) -> None:
-        self._bind(analysis, Workers())
+    def _validate_before_imputing(self, analysis: Analysis, method: Method) -> None:
+        method.check_size(self._bind(analysis, Workers()))
 
     def _refuse_offset(self, analysis: Analysis) -> None:
         if analysis.offset is not None:

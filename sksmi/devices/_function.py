@@ -8,6 +8,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._core.bound import BoundDevice
+from sksmi._core.methods import Method
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi.devices._base import Device
@@ -59,7 +60,11 @@ class FunctionDevice(Device):
         """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
-    def _rehearse(self, analysis: Analysis) -> None:
+    def _validate_before_imputing(self, analysis: Analysis, method: Method) -> None:
+        self._check_call(analysis)
+
+    def _check_call(self, analysis: Analysis) -> None:
+        """Refuse a ``func`` that cannot take this analysis's arguments, or an unknown cluster."""
         if not callable(self.func):
             raise TypeError(f"func must be a function of the data; got {self.func!r}.")
         keywords = dict.fromkeys(analysis.vectors.keys() - {"y"})
@@ -78,7 +83,7 @@ class FunctionDevice(Device):
             analysis.X.resolve([self.cluster], "cluster")
 
     def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
-        self._rehearse(analysis)
+        self._check_call(analysis)
         return super()._bind(analysis, workers)
 
     def _stack(self, analysis: Analysis, imputations: list[int]) -> tuple[Table, dict[str, Array]]:

@@ -161,6 +161,12 @@ def test_a_design_matrix_that_only_the_imputations_make_too_large(entry_point, n
         entry_point(too_large)
 
 
+def test_too_many_tested_coefficients_are_refused_before_imputing(no_imputing, monkeypatch):
+    monkeypatch.setattr("sksmi._core.procedure.MAX_TESTED", 3)
+    with pytest.raises(ValueError, match="4 tested coefficients"):
+        StackedMITest(LINEAR).fit(TABLE, "y")
+
+
 def test_too_many_clusters_for_small_sample_are_refused_before_imputing(no_imputing):
     device = Wald("x", cov=SurveyDesign(cluster="home", small_sample=True))
     with pytest.raises(ValueError, match="small_sample cannot hold"):
