@@ -173,9 +173,9 @@ def _fit_clones(
     analysis: Analysis, coder: Coder, workers: Workers
 ) -> tuple[CloneColumns, list[Estimator]]:
     """Fit each imputation, on the first of the candidate columns that the estimator accepts."""
-    fix_categories = not _has_pipeline(analysis.estimator)
+    convert_labels = not _has_pipeline(analysis.estimator)
     errors = []
-    for columns in candidate_columns(coder, analysis.X, fix_categories=fix_categories):
+    for columns in candidate_columns(coder, analysis.X, convert_labels=convert_labels):
         coded = replace(analysis, X=columns.build(analysis.X))
         try:
             return columns, workers.map(_fit_clone, coded, range(analysis.m), "Imputations")

@@ -28,6 +28,8 @@ class CloneColumns:
     """Builds a formula's terms, or the dummies."""
     categories: dict[ColumnName, pd.CategoricalDtype] = field(compare=False)
     """The dtypes in ``fit`` of the categorical columns, to which new rows are converted."""
+    as_pandas: bool
+    """Whether the table becomes a pandas frame, whatever it was."""
     object_columns: frozenset[ColumnName]
     """The columns whose numbers keep the dtype object. All others become floats."""
     new_names: tuple[tuple[ColumnName, str], ...]
@@ -41,34 +43,39 @@ class CloneColumns:
         for name, column in X.variables.items():
             if name in self.categories:
                 column = _as_category(name, column, self.categories[name])
-                X = X.replace(container=Container("pandas"))
             elif isinstance(column.dtype, pd.SparseDtype):
                 column = replace(column, dtype=column.dtype.subtype)
             elif _has_numbers_as_objects(column) and name not in self.object_columns:
                 column = column.numeric(repr(name))
             variables[new_names.get(name, name)] = column
-        return X.replace(variables=variables)
+        container = Container("pandas") if self.as_pandas else X.container
+        return X.replace(variables=variables, container=container)
 
 
-def candidate_columns(coder: Coder, X: Copies, *, fix_categories: bool) -> list[CloneColumns]:
+def candidate_columns(coder: Coder, X: Copies, *, convert_labels: bool) -> list[CloneColumns]:
     """Return the distinct ways to present X, from the least changed to the most.
 
     The first changes no name and no dtype. The second has floats for numbers that are stored as
     objects, and plain names for dummies and terms. The third has plain names throughout.
 
-    With ``fix_categories``, new rows get the categories that X has, however they store the labels.
+    With ``convert_labels``, new rows get the categories that X has, however they store the labels,
+    and a frame with labels is a pandas frame. LightGBM aborts the process on those of polars.
     """
-    columns = coder.build(X).variables
+    coded = coder.build(X)
+    columns = coded.variables
+    as_pandas = convert_labels and X.is_named and bool(label_columns(coded))
     categories = {
         name: pd.CategoricalDtype(column.levels, getattr(column.dtype, "ordered", False))
         for name, column in columns.items()
-        if fix_categories and declares_categories(column.dtype)
+        if convert_labels and declares_categories(column.dtype)
     }
     objects = frozenset(name for name in columns if _has_numbers_as_objects(columns[name]))
     candidates = [
-        CloneColumns(coder, categories, objects, ()),
-        CloneColumns(coder, categories, frozenset(), _plain_names(columns, keep=X.variables)),
-        CloneColumns(coder, categories, frozenset(), _plain_names(columns, keep=())),
+        CloneColumns(coder, categories, as_pandas, objects, ()),
+        CloneColumns(
+            coder, categories, as_pandas, frozenset(), _plain_names(columns, keep=X.variables)
+        ),
+        CloneColumns(coder, categories, as_pandas, frozenset(), _plain_names(columns, keep=())),
     ]
     return list(dict.fromkeys(candidates))
 

@@ -178,7 +178,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
 
         Returns
         -------
-        self : object
+        PooledEstimator
             The fitted estimator.
         """
         analysis = self._fit(X, y, sample_weight, offset)
@@ -542,9 +542,9 @@ def _fits_that_predict(
         emit(doubts_about_subclass(estimator, ["fit", "predict"]))
     elif overrides(estimator):
         return ByClones(analysis, workers)
-    elif exact.steps_use_y or (exact.is_separated and not is_engine_model(estimator)):
-        # Only the estimator's own fit cross-fits a step, and only its own solver knows where it
-        # stops under separation. If it refuses the table, the exact fits serve after all.
+    elif exact.steps_use_y or (exact.is_jointly_separated and not is_engine_model(estimator)):
+        # Only the estimator's own fit cross-fits a step, and only its own solver knows which
+        # separating boundary it takes. If it refuses the table, the exact fits serve after all.
         with suppress(ValueError):
             return ByClones(analysis, workers)
     return ByEngine(exact, analysis)

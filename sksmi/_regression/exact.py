@@ -12,6 +12,7 @@ from sksmi._data.checks import weight_warnings
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
+from sksmi._glm.families import LINEAR
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Curvature, Solution
 from sksmi._glm.rank import RANK_TOLERANCE
@@ -50,8 +51,10 @@ class ExactFit:
         False for the coefficients of a column that is collinear with earlier ones.
     idle : ndarray of shape (n_coefficients, n_directions)
         The directions in which the coefficients can change without changing a fitted value.
-    is_separated : bool
-        Whether some imputation's likelihood has no finite maximum.
+    is_jointly_separated : bool
+        Whether some imputation has no finite estimate because a combination of columns separates
+        y. Many boundaries then fit equally well. A column that does so alone, such as a level
+        without events, leaves the predictions of all other rows determined.
     table : CoefficientTable or None
         Predictions need none.
     refusal : str
@@ -82,6 +85,10 @@ class ExactFit:
             covariance = None
             self.refusal = str(error)
 
+        # A standalone model is its own solver, and need not know what kind of separation it has.
+        separating_alone = data.degeneracy.separating_columns(
+            () if standalone else data.design.terms
+        )
         model = data.full_model()
         fits = SeparateFits(data, model)
         solution = fits.solve()
@@ -91,7 +98,8 @@ class ExactFit:
         self.kept = np.isin(column_of, [model.columns[j] for j in model.kept]) | (column_of < 0)
         self.layout = Layout(data, self.kept)
         self.losses = solution.loss
-        self.is_separated = bool(solution.flat.any())
+        explained = separating_alone.union(data.model_columns([]))  # with any intercept
+        self.is_jointly_separated = not solution.flat_columns <= explained
         self.coefficients = np.zeros((analysis.m, len(column_of)))
         self.coefficients[:, self.kept] = solution.theta @ to_raw.T
         idle = self.likelihood.per_predictor(_idle_directions(data.design, model))
@@ -104,8 +112,10 @@ class ExactFit:
                 self.refusal = str(error)
         if standalone:
             self._keep_covariances(data, model, solution, to_raw)
-        else:
-            self._minimise_norm(column_of)
+        elif self.idle.size:
+            null_coefficients = np.zeros(len(column_of))
+            null_coefficients[: self.intercept] = (to_raw @ model.start)[: self.intercept]
+            self._minimise_norm(null_coefficients)
         self.baselines: list[Baselines] = []
         if analysis.event is not None:
             for imputation, matrix in enumerate(self.matrices(analysis.X)):
@@ -142,24 +152,24 @@ class ExactFit:
             self.covariances = self.estimates.covariance
         else:
             self.covariances = _inverse_information(model, solution.theta, to_raw)
-        if self.is_separated:
+        if solution.flat.any():
             message = (
                 f"{data.degeneracy.describe(solution.flat_columns)} The fit stops at very large "
                 "values, with no usable standard errors. Merge rare categories, or drop the column."
             )
             emit([DegenerateFitWarning(message)])
 
-    def _minimise_norm(self, column_of: Array) -> None:
-        """With collinear columns, take the smallest of the coefficients that fit equally well.
+    def _minimise_norm(self, null_coefficients: Array) -> None:
+        """With collinear columns, take those of the best coefficients that scikit-learn would.
 
-        scikit-learn's solvers end there, since they start from zero and never move in an idle
-        direction. Its regressors do not start the intercept from zero, so it does not count.
+        Its iterative solvers never move in an idle direction, so they end at the solution nearest
+        to their start: zero for a classifier, and the model without columns for a regressor. Least
+        squares takes the smallest slopes, whatever the intercept.
         """
-        if not self.idle.size:
-            return
-        first_counted = 0 if len(self.classes) else self.intercept
-        counted = column_of >= first_counted
-        moves = np.linalg.lstsq(self.idle[counted], self.coefficients.T[counted], rcond=None)[0]
+        start = 0 if len(self.classes) else null_coefficients
+        counted = slice(self.intercept if self.likelihood == LINEAR else 0, None)
+        distances = (self.coefficients - start).T
+        moves = np.linalg.lstsq(self.idle[counted], distances[counted], rcond=None)[0]
         self.coefficients -= (self.idle @ moves).T
 
     def require_table(self) -> CoefficientTable:
