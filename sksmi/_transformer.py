@@ -104,7 +104,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
 
         Returns
         -------
-        self : object
+        StackedTransformer
             The fitted transformer.
         """
         analysis = read_analysis(X, y, sample_weight, all_rows=True)

@@ -10,13 +10,13 @@ from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, check_limit
 from sksmi._regression.encoding import Terms
 from sksmi._typing import Array, ColumnName
 
-_CONSTANT = 1e-14
+_CONSTANT_TOLERANCE = 1e-14
 """A column that varies by less than this share of its mean varies only in its last bits."""
 
 
 @dataclass(frozen=True)
 class Design:
-    """Numeric columns, standardised roughly, with the intercept first."""
+    """A model's numeric columns, centred and scaled to at most 1, with any intercept first."""
 
     matrix: Array
     """Shape (columns, rows): each column of the design is contiguous."""
@@ -29,33 +29,42 @@ class Design:
     intercept: bool
 
     def columns(self, terms: Iterable[ColumnName]) -> list[int]:
+        """Return the positions of these terms' columns."""
         return [column for term in terms for column in self.terms[term]]
 
 
 def build_design(
     terms: Terms, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
 ) -> Design:
-    """Lay out the terms' columns. More than ``most`` are refused."""
+    """Lay out the terms' columns in row blocks. More than ``most`` columns are refused."""
     coder = terms.encoding.coder
-    labels = ["Intercept"] * intercept + list(map(str, coder.names))
+    n_intercepts = int(intercept)
+    labels = ["Intercept"] if intercept else []
+    labels += map(str, coder.names)
     width = len(labels)
     check_limit("columns, dummies included", width, most, FEWER_COLUMNS)
-    check_limit(
-        "cells of a design matrix",
-        width * len(blocks),
-        MAX_CELLS,
-        "Use fewer columns or imputations.",
-    )
-    matrix, centre, scale = np.empty((width, len(blocks))), np.zeros(width), np.ones(width)
-    matrix[: int(intercept)] = 1
-    for j, column in enumerate(coder.columns(terms.X), intercept):
-        centre[j] = column.values.sum() / len(terms.X) if centred else 0
-        values, draws = column.values - centre[j], column.draws - centre[j]
+    advice = "Use fewer columns or imputations."
+    check_limit("cells of a design matrix", width * len(blocks), MAX_CELLS, advice)
+
+    matrix = np.empty((width, len(blocks)))
+    matrix[:n_intercepts] = 1
+    centre = np.zeros(width)
+    scale = np.ones(width)
+    for j, column in enumerate(coder.columns(terms.X), start=n_intercepts):
+        if centred:
+            centre[j] = column.values.sum() / len(terms.X)
+        values = column.values - centre[j]
+        draws = column.draws - centre[j]
         spread = max(values.max(), -values.min(), draws.max(initial=0), -draws.min(initial=0))
-        factor = 1 / spread if spread > _CONSTANT * abs(centre[j]) else 0
-        scale[j] = spread if factor else 1
+        factor = 0.0  # which makes a constant column exactly zero
+        if spread > _CONSTANT_TOLERANCE * abs(centre[j]):
+            scale[j] = spread
+            factor = 1 / spread
         values *= factor
         draws *= factor
         blocks.fill(matrix[j], values, column.rows, draws)
-    columns = {term: [j + intercept for j in own] for term, own in terms.positions.items()}
+    columns = {
+        term: [position + n_intercepts for position in positions]
+        for term, positions in terms.positions.items()
+    }
     return Design(matrix, centre, scale, labels, columns, intercept)

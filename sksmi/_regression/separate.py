@@ -20,18 +20,13 @@ from sksmi._typing import Array
 from sksmi.exceptions import StackError
 
 
-def require_finite(data: RegressionData, solution: Solution) -> None:
-    if solution.flat.any():
-        raise StackError(
-            f"{data.degeneracy.describe(solution.flat_columns)} Such estimates cannot be "
-            "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
-        )
-
-
 class SeparateFits:
+    """Fits a model to each imputation on its own, as Rubin's rules and D1 to D3 require."""
+
     def __init__(self, data: RegressionData, model: Model) -> None:
-        self._data, self._model = data, model
-        self._singles = np.eye(model.m, dtype=np.int16)
+        self._data = data
+        self._model = model
+        self._singles = np.eye(model.m, dtype=np.int16)  # the stacks of one imputation each
         self._full = Fit(model, Subspace.whole(model), precise=True)
 
     def unbiased_factor(self) -> Array:
@@ -41,41 +36,58 @@ class SeparateFits:
         require_residual_df(self._model, InverseInformation())
         return 1 + self._model.size / self._model.residual_df
 
-    def solve(self, fit: Fit | None = None) -> Solution:
-        """Return each copy's solution, finite or not; by default in the whole space."""
+    def solve(self) -> Solution:
+        """Return each imputation's fit of the full model, finite or not."""
         with naming_the_stack():
-            return (fit or self._full).solve(self._singles)
+            return self._full.solve(self._singles)
 
-    def _finite(self, fit: Fit) -> Solution:
-        require_finite(self._data, solution := self.solve(fit))
+    def _solve_finite(self, fit: Fit) -> Solution:
+        """Return each imputation's solution, and refuse one that is not finite."""
+        with naming_the_stack():
+            solution = fit.solve(self._singles)
+        if solution.flat.any():
+            raise StackError(
+                f"{self._data.degeneracy.describe(solution.flat_columns)} Such estimates cannot be "
+                "averaged. Merge rare categories, or use a stacked likelihood-ratio test."
+            )
         return solution
 
     def estimates(self, directions: Array, covariance: CovarianceEstimator) -> Estimates:
-        theta = self._finite(self._full).theta
+        """Return each imputation's ``theta @ directions``, with its covariance."""
+        theta = self._solve_finite(self._full).theta
         with naming_the_stack():
-            found = covariance.estimates(self._model, self._singles, theta, directions)
+            estimates = covariance.estimates(self._model, self._singles, theta, directions)
         factor = self.unbiased_factor()[:, None, None] if covariance.is_model_based else 1
-        return Estimates(found.mean, found.covariance * factor)
+        return Estimates(estimates.mean, estimates.covariance * factor)
 
     def departures(
         self, tested: Hypothesis, covariance: CovarianceEstimator
     ) -> tuple[Array, Array]:
-        """Return each estimate's distance from the null value, and its covariance."""
-        found = self.estimates(tested.restriction.directions, covariance)
-        return found.mean - tested.null_point, found.covariance
+        """Return each estimate's difference from the null value, and its covariance."""
+        estimates = self.estimates(tested.restriction.directions, covariance)
+        return estimates.mean - tested.null_point, estimates.covariance
 
     def likelihood_ratios(self, space: Subspace) -> tuple[float, float]:
-        """Return the mean likelihood ratio at each copy's own estimates, and at their means."""
-        model, singles, stack = self._model, self._singles, full_stack(self._model.m)
-        null, full = self._finite(Fit(model, space, precise=True)), self._finite(self._full)
-        own = statistics.likelihood_ratio(model, singles, null, full).mean()
-        null_loss, full_loss = (
-            model.evaluate(s.theta.mean(axis=0)[None], stack, hessian=False).loss[0] / model.m
-            for s in (null, full)
-        )
-        null_variance, variance = (model.dispersion(s.theta, singles).mean() for s in (null, full))
+        """Return the two mean likelihood ratios of Meng and Rubin's D3, for the null ``space``.
+
+        The first is taken at each imputation's estimates, and the second at their means.
+        """
+        model = self._model
+        null = self._solve_finite(Fit(model, space, precise=True))
+        full = self._solve_finite(self._full)
+        at_estimates = statistics.likelihood_ratio(model, self._singles, null, full).mean()
+        null_loss, null_variance = self._at_mean_estimate(null)
+        full_loss, full_variance = self._at_mean_estimate(full)
         if not model.is_quadratic:
-            return own, 2 * (null_loss - full_loss) / variance
+            return at_estimates, 2 * (null_loss - full_loss) / full_variance
         # The error variance is a parameter of the linear model, and is averaged like the others.
-        pooled = model.total_weight(singles).mean() * np.log(null_variance / variance)
-        return own, pooled + 2 * (null_loss / null_variance - full_loss / variance)
+        n = model.total_weight(self._singles).mean()
+        log_term = n * np.log(null_variance / full_variance)
+        return at_estimates, log_term + 2 * (null_loss / null_variance - full_loss / full_variance)
+
+    def _at_mean_estimate(self, solution: Solution) -> tuple[float, float]:
+        """Return the imputations' mean loss at their mean estimate, and their mean dispersion."""
+        model = self._model
+        theta = solution.theta.mean(axis=0, keepdims=True)
+        loss = model.evaluate(theta, full_stack(model.m), hessian=False).loss[0] / model.m
+        return loss, model.dispersion(solution.theta, self._singles).mean()

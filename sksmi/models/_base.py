@@ -43,7 +43,7 @@ class EngineModel(BaseEstimator):
 
         Returns
         -------
-        self : object
+        object
             The fitted model.
         """
         analysis = read_analysis(X, y, sample_weight, offset, estimator=self)
