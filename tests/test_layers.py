@@ -90,3 +90,34 @@ def test_the_imputer_never_asks_which_likelihood_it_has():
     for name, text in SOURCES.items():
         if name.startswith("sksmi._impute"):
             assert not re.search(r"isinstance\([^)]*(likelihood|family|law)", text), name
+
+
+def name_tests(source):
+    """Return the lines that read a class's module, or that compare, search or look up its name."""
+    lines = []
+    for parent in ast.walk(ast.parse(source)):
+        inspects = isinstance(parent, ast.Compare | ast.Call | ast.Attribute | ast.Subscript)
+        forbidden = ["__module__", "__qualname__", "__name__"] if inspects else ["__module__"]
+        for node in ast.iter_child_nodes(parent):
+            if isinstance(node, ast.Attribute) and node.attr in forbidden:
+                lines.append(node.lineno)
+    return lines
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "'Search' in type(model).__name__",
+        "re.search('Search', type(model).__name__)",
+        "type(model).__name__.endswith('CV')",
+        "library = cls.__module__",
+    ],
+)
+def test_a_decision_by_name_is_noticed(source):
+    assert name_tests(source) == [1]
+
+
+def test_no_decision_depends_on_the_name_of_a_class_or_of_its_module():
+    for name, text in SOURCES.items():
+        if not name.startswith("sksmi._impute."):
+            assert name_tests(text) == [], name

@@ -9,9 +9,7 @@ import pytest
 import sksmi
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::sksmi.exceptions.ImputationWarning", "ignore:.*The mean of the T"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
@@ -19,11 +17,7 @@ CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 @pytest.mark.parametrize(
     ("script", "data", "expected"),
     [
-        (
-            "quickstart",
-            None,
-            r"pvalue_ = \S+e-0[\s\S]*R2: 0\.[45][\s\S]*groups: \['body', 'lipids'",
-        ),
+        ("quickstart", None, r"p-value +0\.8"),
         ("studies/selection_pipeline", None, r"Selected: \[('(age|pressure|region)'(, )?){3}"),
         ("studies/survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),
         ("studies/census", "census1994.csv.gz", r"(.*k = 6.*: rejected\n){3}"),

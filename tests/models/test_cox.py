@@ -1,3 +1,5 @@
+"""The Cox model, against R's coxph and statsmodels."""
+
 import pickle
 from itertools import product
 
@@ -21,15 +23,18 @@ from tests.literal import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 FRAMES, R = r_models()
-Y, COLUMNS = ("time", "status"), [*"abg", "time", "status"]
+Y = ("time", "status")
+COLUMNS = [*"abg", "time", "status"]
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("kind", ["plain", "full"])
 @pytest.mark.filterwarnings("ignore:sample_weight has fractions", "ignore:X is one data set")
 def test_against_coxph(ties, kind):
-    expected, frame, full = R["cox"][f"{ties}-{kind}"], FRAMES[0], kind == "full"
-    X = frame[COLUMNS + ["stratum", "w", "o"] * full]
+    expected = R["cox"][f"{ties}-{kind}"]
+    frame = FRAMES[0]
+    full = kind == "full"
+    X = frame[[*COLUMNS, "stratum", "w", "o"] if full else COLUMNS]
     vectors = {"sample_weight": "w", "offset": "o"} if full else {}
     model = CoxRegression(ties, "stratum" if full else None).fit(X, Y, **vectors)
     for column in ("estimate", "std_error"):
@@ -75,16 +80,18 @@ def test_the_pooled_table_equals_mice():
 
 def test_the_low_back_pain_figures_of_psfmi(shared_data):
     long = pd.read_csv(shared_data / "lbpmicox.csv.gz")
-    copies = Imputations.from_long(long[long["Impnr"] <= 5])
+    imputations = Imputations.from_long(long[long["Impnr"] <= 5])
     formula = (
         "Surv(Time, Status) ~ Duration + Radiation + Onset + Function + Age + Previous + "
         "Tampascale + JobControl + JobDemand + Social + C(Expect_cat)"
     )
-    row = PooledEstimator(COX, formula=formula).fit(copies).summary().loc["Duration"]
+    row = PooledEstimator(COX, formula=formula).fit(imputations).summary().loc["Duration"]
     np.testing.assert_allclose(
         row[["estimate", "std_error"]], [-0.007738082, 0.003989357], rtol=1e-6
     )
-    d1 = compare_tests(StackedMITest(COX, Wald("Expect_cat"), formula=formula), copies).loc["D1"]
+    d1 = compare_tests(StackedMITest(COX, Wald("Expect_cat"), formula=formula), imputations).loc[
+        "D1"
+    ]
     np.testing.assert_allclose(d1[["statistic", "pvalue"]], [0.7228839, 0.4853518], rtol=1e-6)
 
 
@@ -92,36 +99,40 @@ def test_the_low_back_pain_figures_of_psfmi(shared_data):
     ("device", "ties"), [(LikelihoodRatio, "efron"), (Wald, "breslow"), (Score, "efron")]
 )
 def test_the_papers_test_equals_literal_stacking(device, ties):
-    copies, y = make_copies("cox", n=70, m=3)
+    imputations, y = make_copies("cox", n=70, m=3)
     ys = [np.roll(y, 1) if i == 2 else y for i in range(3)]  # times may be imputed too
 
     def statistic(members):
-        X, stacked = (
-            np.vstack([copies[i] for i in members]),
-            np.concatenate([ys[i] for i in members]),
-        )
+        X = np.vstack([imputations[i] for i in members])
+        stacked = np.concatenate([ys[i] for i in members])
         strata = np.repeat(np.arange(len(members)), 70)
         large, small = (
             PHReg(stacked["time"], X[:, :q], stacked["event"], strata=strata, ties=ties)
             for q in (4, 2)
         )
-        full, null = large.fit().params, np.append(small.fit().params, [0, 0])
+        full = large.fit().params
+        null = np.append(small.fit().params, [0, 0])
         if device is LikelihoodRatio:
             return 2 * (large.loglike(full) - large.loglike(null))
         if device is Score:
             return large.score(null) @ np.linalg.solve(-large.hessian(null), large.score(null))
         return full[2:] @ np.linalg.solve(np.linalg.inv(-large.hessian(full))[2:, 2:], full[2:])
 
-    assert_matches(StackedMITest(CoxRegression(ties), device([2, 3])).fit(copies, ys), statistic, 3)
+    assert_matches(
+        StackedMITest(CoxRegression(ties), device([2, 3])).fit(imputations, ys), statistic, 3
+    )
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4))
 def test_concordance_equals_a_count_of_pairs(seed, n_strata):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x": rng.integers(5, size=40), "s": rng.integers(n_strata, size=40)})
-    y, w = survival(0.3 * X["x"].to_numpy(), rng), rng.integers(1, 4, 40)
+    y = survival(0.3 * X["x"].to_numpy(), rng)
+    w = rng.integers(1, 4, 40)
     model = CoxRegression(strata="s").fit(X, y)
-    risk, agreeing, pairs = model.predict(X), 0, 0
+    risk = model.predict(X)
+    agreeing = 0
+    pairs = 0
     for i, j in product(range(40), repeat=2):
         outlasts = (y["time"][j], not y["event"][j]) > (y["time"][i], False)
         if y["event"][i] and outlasts and X["s"].to_numpy()[i] == X["s"].to_numpy()[j]:
@@ -135,7 +146,8 @@ def test_only_the_order_of_times_and_the_differences_within_strata_matter(seed):
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x": rng.normal(size=80), "s": rng.geometric(0.3, size=80)})
     y = survival(X["x"].to_numpy(), rng)
-    stretched, order = y.copy(), rng.permutation(80)
+    stretched = y.copy()
+    order = rng.permutation(80)
     stretched["time"] = y["time"] ** 3 * 1e-9
     shifted = X.assign(x=X["x"] + 1e4 * X["s"], constant=X["s"] / 3)
     model = CoxRegression(strata="s").fit(shifted.iloc[order], stretched[order])
@@ -146,7 +158,8 @@ def test_only_the_order_of_times_and_the_differences_within_strata_matter(seed):
 
 def test_every_form_of_the_outcome_and_rows_of_weight_zero():
     frame = FRAMES[0][COLUMNS]
-    expected, X = CoxRegression().fit(frame, Y).coef_, frame[[*"abg"]]
+    expected = CoxRegression().fit(frame, Y).coef_
+    X = frame[[*"abg"]]
     fields = frame.assign(seen=frame["status"] > 0)
     for y in (fields[["seen", "time"]], fields[["time", "status"]]):
         np.testing.assert_allclose(
@@ -208,12 +221,11 @@ def test_a_monotone_likelihood_is_named():
 
 
 def test_pooled_curves_with_a_pipeline_strata_and_an_offset():
-    frames, model = (
-        [f[["a", "b", "stratum", "o", *Y]] for f in FRAMES],
-        CoxRegression(strata="stratum"),
-    )
+    frames = [f[["a", "b", "stratum", "o", *Y]] for f in FRAMES]
+    model = CoxRegression(strata="stratum")
     pooled = PooledEstimator(make_pipeline(StandardScaler(), model)).fit(frames, Y, offset="o")
-    pooled, new = pickle.loads(pickle.dumps(pooled)), frames[0].iloc[::50]
+    pooled = pickle.loads(pickle.dumps(pooled))
+    new = frames[0].iloc[::50]
     fits = [CoxRegression(strata="stratum").fit(frame, Y, offset="o") for frame in frames]
     expected = np.mean([fit.predict_survival_function(new, offset="o") for fit in fits], axis=0)
     np.testing.assert_allclose(
@@ -223,7 +235,7 @@ def test_pooled_curves_with_a_pipeline_strata_and_an_offset():
         pooled.predict(new)
 
 
-def test_from_a_table_with_holes_through_selection_and_cross_validation():
+def test_from_a_table_with_missing_values_through_selection_and_cross_validation():
     X, y = make_incomplete("cox")
     steps = quick(), StepwiseSMISelector(COX, method="adaptive", alpha=0.001), PooledEstimator(COX)
     pipeline = make_pipeline(*steps)
@@ -238,6 +250,9 @@ def test_a_survival_outcome_implies_the_cox_model_which_sees_only_the_order_of_t
     X, y = make_incomplete("cox")
     stretched = y.copy()
     stretched["time"] = np.exp(y["time"])
-    implied, told = quick().fit_transform(X, stretched), quick(model=CoxRegression())
-    np.testing.assert_allclose(implied.datasets[1]["b"], told.fit_transform(X, y).datasets[1]["b"])
-    assert told.methods_["b"] == "model"
+    implied = quick().fit_transform(X, stretched)
+    explicit = quick(model=CoxRegression())
+    np.testing.assert_allclose(
+        implied.datasets[1]["b"], explicit.fit_transform(X, y).datasets[1]["b"]
+    )
+    assert explicit.methods_["b"] == "model"

@@ -1,3 +1,5 @@
+"""The proportional-odds model, against R's polr and statsmodels."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,8 +24,9 @@ NAMES = ["none", "mild", "bad", "awful"]
 
 @pytest.mark.parametrize("kind", ["plain", "full"])
 def test_against_polr(kind):
-    expected, full = R["ordinal"][kind], kind == "full"
-    X = FRAMES[0][[*"abg", "grade"] + ["count", "o"] * full]
+    expected = R["ordinal"][kind]
+    full = kind == "full"
+    X = FRAMES[0][[*"abg", "grade", "count", "o"] if full else [*"abg", "grade"]]
     vectors = {"sample_weight": "count", "offset": "o"} if full else {}
     model = OrdinalRegression().fit(X, "grade", **vectors)
     np.testing.assert_allclose([*model.coef_, *model.thresholds_], expected["estimate"], atol=1e-6)
@@ -52,10 +55,11 @@ def test_the_pooled_table_equals_mice_and_keeps_the_order_of_labels():
 
 @pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 def test_the_papers_test_equals_literal_stacking(device):
-    copies, y = make_copies("ordinal", n=100, m=3)
+    imputations, y = make_copies("ordinal", n=100, m=3)
 
     def statistic(members):
-        X, ys = np.vstack([copies[i] for i in members]), np.tile(y, len(members))
+        X = np.vstack([imputations[i] for i in members])
+        ys = np.tile(y, len(members))
 
         def log_likelihood(theta):
             below = 1 / (1 + np.exp((X @ theta[:4])[:, None] - theta[4:]))
@@ -63,10 +67,13 @@ def test_the_papers_test_equals_literal_stacking(device):
 
         def fit(q):
             model = OrderedModel(ys, X[:, :q], distr="logit")
-            found = model.fit(method="newton", disp=0).params
-            return np.r_[found[:q], np.zeros(4 - q), model.transform_threshold_params(found)[1:-1]]
+            params = model.fit(method="newton", disp=0).params
+            return np.r_[
+                params[:q], np.zeros(4 - q), model.transform_threshold_params(params)[1:-1]
+            ]
 
-        full, null = fit(4), fit(2)
+        full = fit(4)
+        null = fit(2)
         if device is LikelihoodRatio:
             return 2 * (log_likelihood(full) - log_likelihood(null))
         inverse = np.linalg.inv(-approx_hess_cs(null if device is Score else full, log_likelihood))
@@ -75,21 +82,22 @@ def test_the_papers_test_equals_literal_stacking(device):
             return score @ inverse @ score
         return full[2:4] @ np.linalg.solve(inverse[2:4, 2:4], full[2:4])
 
-    assert_matches(StackedMITest(ORDINAL, device([2, 3])).fit(copies, y), statistic, 3)
+    assert_matches(StackedMITest(ORDINAL, device([2, 3])).fit(imputations, y), statistic, 3)
 
 
 def test_robust_errors_against_statsmodels():
-    copies, y = make_copies("ordinal")
-    model = OrderedModel(y, copies[0], distr="logit")
+    imputations, y = make_copies("ordinal")
+    model = OrderedModel(y, imputations[0], distr="logit")
     expected = model.fit(method="newton", disp=0, cov_type="HC0").bse[:5]
-    table = PooledEstimator(ORDINAL, cov="robust").fit([copies[0]] * 2, y).summary()
+    table = PooledEstimator(ORDINAL, cov="robust").fit([imputations[0]] * 2, y).summary()
     np.testing.assert_allclose(table["std_error"].iloc[:5], expected, rtol=1e-4)
 
 
 @given(st.integers(0, 10**6))
 def test_reversing_the_classes_reverses_the_signs_and_two_classes_are_logistic(seed):
     (X, *_), y = make_copies("ordinal", m=1, seed=seed)
-    model, mirrored = OrdinalRegression().fit(X, y), OrdinalRegression().fit(X, -10 * y)
+    model = OrdinalRegression().fit(X, y)
+    mirrored = OrdinalRegression().fit(X, -10 * y)
     np.testing.assert_allclose(model.coef_, -mirrored.coef_, atol=1e-8)
     np.testing.assert_allclose(model.thresholds_, -mirrored.thresholds_[::-1], atol=1e-8)
     binary = OrdinalRegression().fit(X, y > 1)
@@ -98,14 +106,14 @@ def test_reversing_the_classes_reverses_the_signs_and_two_classes_are_logistic(s
 
 
 def test_bad_outcomes():
-    copies, y = make_copies("ordinal")
+    imputations, y = make_copies("ordinal")
     for labels in (np.take(NAMES, y), pd.Categorical.from_codes(y, NAMES)):
         with pytest.raises(ValueError, match="order is not known"):
-            StackedMITest(ORDINAL).fit(copies, labels)
+            StackedMITest(ORDINAL).fit(imputations, labels)
     with pytest.raises(ValueError, match=r"Class 1 of y has no rows .* imputation 4"):
-        StackedMITest(ORDINAL).fit(copies, [y, y, y, np.where(y == 1, 2, y)])
+        StackedMITest(ORDINAL).fit(imputations, [y, y, y, np.where(y == 1, 2, y)])
     with pytest.warns(DegenerateFitWarning, match="separation"):
-        OrdinalRegression().fit(np.column_stack([copies[0], y == 3]), y)
+        OrdinalRegression().fit(np.column_stack([imputations[0], y == 3]), y)
 
 
 def test_an_incomplete_ordered_outcome_and_cross_validation():

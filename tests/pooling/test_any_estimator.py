@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
@@ -47,22 +48,36 @@ class Cautious(LogisticRegression):
         return 1 * (self.predict_proba(X)[:, 1] > 0.2)
 
 
+class CodeOfG(DummyRegressor):
+    """Needs g as a category, as a booster may."""
+
+    def predict(self, X):
+        return X["g"].cat.codes
+
+
 class Booster(Ridge):
+    """Refuses the names that boosting libraries do."""
+
     def fit(self, X, y):
         assert not set("".join(X.columns)) & set('[]<{}":,') and X.columns.is_unique
         return super().fit(X, y)
 
 
 def test_a_subclass_predicts_by_its_own_methods():
-    copies, y = make_copies("gamma")
-    pooled = PooledEstimator(OnLogs()).fit(copies, y)
-    expected = np.mean([OnLogs().fit(copy, y).predict(copy) for copy in copies], axis=0)
-    assert_allclose(pooled.predict(copies), expected)
-    for call in (pooled.summary, lambda: StackedMITest(OnLogs(), method="adaptive").fit(copies, y)):
+    imputations, y = make_copies("gamma")
+    pooled = PooledEstimator(OnLogs()).fit(imputations, y)
+    expected = np.mean(
+        [OnLogs().fit(imputation, y).predict(imputation) for imputation in imputations], axis=0
+    )
+    assert_allclose(pooled.predict(imputations), expected)
+    for call in (
+        pooled.summary,
+        lambda: StackedMITest(OnLogs(), method="adaptive").fit(imputations, y),
+    ):
         with pytest.warns(SMIWarning, match="OnLogs has its own fit"):
             call()
     with pytest.raises(ValueError, match="cannot be fitted with an offset"):
-        pooled.fit(copies, y, offset=y)
+        pooled.fit(imputations, y, offset=y)
 
 
 def test_a_subclass_that_only_predicts_differently_keeps_its_table():
@@ -83,7 +98,8 @@ def test_parameters_of_the_solver_are_harmless():
 
 
 def test_whole_weights_reach_an_estimator_as_weights():
-    (X, y), weights = make_incomplete(), 1 + np.arange(200) % 4
+    X, y = make_incomplete()
+    weights = 1 + np.arange(200) % 4
     pooled = PooledEstimator(RidgeCV(store_cv_results=True), imputer=quick())
     assert len(pooled.fit(X, y, sample_weight=weights).estimators_[0].cv_results_) == 200
 
@@ -92,11 +108,11 @@ def test_whole_weights_reach_an_estimator_as_weights():
 def test_other_libraries_get_plain_names(formula):
     frames, y = make_frames()
     frames = [f.assign(g_v_=f["a"] ** 2, band=pd.cut(f["b"], 3)) for f in frames]
-    found, expected = (
+    actual, expected = (
         PooledEstimator(m(), formula=formula).fit(frames, y) for m in (Booster, Ridge)
     )
-    assert_allclose(found.predict(frames), expected.predict(frames))
-    assert_array_equal(found.coef_names_, expected.estimators_[0].feature_names_in_)
+    assert_allclose(actual.predict(frames), expected.predict(frames))
+    assert_array_equal(actual.coef_names_, expected.estimators_[0].feature_names_in_)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +136,8 @@ def test_each_coefficient_has_its_name(model):
     frames, _ = make_frames()
     ys = [2 * f["b"] + 3 * (f["g"] == "w") for f in frames]
     pooled = PooledEstimator(model).fit(frames, ys)
-    found = pd.Series(pooled.coef_, pooled.coef_names_).round(5)
-    assert found[found != 0].to_dict() == {"b": 2, "g[w]": 3}
+    actual = pd.Series(pooled.coef_, pooled.coef_names_).round(5)
+    assert actual[actual != 0].to_dict() == {"b": 2, "g[w]": 3}
     pooled = PooledEstimator(make_pipeline(PolynomialFeatures(include_bias=False), model))
     pooled.fit([f[["a", "b"]] for f in frames], ys)
     assert pooled.coef_names_.tolist() == ["a", "b", "a^2", "a b", "b^2"]
@@ -145,15 +161,17 @@ def test_without_columns_it_predicts_the_mean():
 @pytest.mark.parametrize("add_indicator", [False, True])
 def test_a_blank_row_that_an_imputer_handed_on_is_no_unit(add_indicator):
     X, y = make_incomplete()
-    X.loc[0], y[0] = np.nan, np.nan
+    X.loc[0] = np.nan
+    y[0] = np.nan
     model = make_pipeline(quick(add_indicator=add_indicator), PooledEstimator(LINEAR)).fit(X, y)
     assert model.score(X, y) == pytest.approx(model.score(X[1:], y[1:]))
 
 
 @pytest.mark.parametrize("route", ["inside", "imputer", "scaler", "selector"])
-def test_predictions_from_a_table_with_holes_are_continuous(route):
+def test_predictions_from_a_table_with_missing_values_are_continuous(route):
     X, y = make_incomplete()
-    X, pooled = X[["a", "b", "c"]], PooledEstimator(LINEAR, imputer=quick(5))
+    X = X[["a", "b", "c"]]
+    pooled = PooledEstimator(LINEAR, imputer=quick(5))
     selector = StepwiseSMISelector(LINEAR, method="adaptive", imputer=quick(5), output="copies")
     steps = {
         "inside": [],
@@ -188,21 +206,10 @@ def test_a_wrapped_model_loses_its_intercept_too(model):
     assert_allclose(pooled.predict(table), table["x"] * 80 / 30)
 
 
-@pytest.mark.parametrize(("library", "option"), [("xgboost", True), ("lightgbm", None)])
-def test_a_booster_that_reads_categories_keeps_the_positions_of_its_columns(library, option):
-    class Model(DummyRegressor):
-        __module__ = library
-
-        def __init__(self, enable_categorical=None):
-            super().__init__()
-            self.enable_categorical = enable_categorical
-
-        def predict(self, X):
-            return X["g"].cat.codes
-
+def test_a_booster_that_reads_categories_keeps_the_positions_of_its_columns():
     frames, y = make_frames()
     frames = [f[["g", "a"]].astype({"g": "category"}) for f in frames]
-    pooled = PooledEstimator(Model(option)).fit(frames, y)
+    pooled = PooledEstimator(CodeOfG()).fit(frames, y)
     assert pooled.coef_names_.tolist() == ["g", "a"]
     assert (pooled.predict(frames[0].assign(g="w")) == 2).all()
 
@@ -231,17 +238,17 @@ def test_an_ensemble_gets_dummies_unless_all_its_members_read_categories():
 def test_a_stack_has_the_methods_that_it_learns_in_its_fit():
     (X, *_), y = make_copies("logistic")
     model = StackingClassifier([("only", LogisticRegression())], cv=2)
-    found = PooledEstimator(model).fit([X, X], y).predict_proba(X)
-    assert_allclose(found, model.fit(X, y).predict_proba(X))
+    actual = PooledEstimator(model).fit([X, X], y).predict_proba(X)
+    assert_allclose(actual, model.fit(X, y).predict_proba(X))
 
 
-def test_a_scaler_does_not_keep_new_holes_from_being_filled():
+def test_a_scaler_does_not_keep_new_missing_values_from_being_filled():
     (X, *_), y = make_copies()
-    found, expected = (
+    actual, expected = (
         PooledEstimator(model, random_state=0).fit(X, y).predict(np.where(X > 1, np.nan, X)[:9])
         for model in (make_pipeline(StandardScaler(), LINEAR), LINEAR)
     )
-    assert_allclose(found, expected)
+    assert_allclose(actual, expected)
 
 
 def test_an_empty_selection_keeps_its_rows_in_polars():
@@ -255,7 +262,8 @@ def test_an_empty_selection_keeps_its_rows_in_polars():
 def test_weights_and_an_offset_leave_the_penalty_as_it_is():
     """At the optimum, the weighted mean score equals the penalty's slope."""
     (X, *_), y = make_copies("poisson")
-    offset, weight = np.log(np.linspace(0.2, 5, 200)), np.where(np.arange(200) < 100, 5, 1)
+    offset = np.log(np.linspace(0.2, 5, 200))
+    weight = np.where(np.arange(200) < 100, 5, 1)
     pooled = PooledEstimator(PoissonRegressor(alpha=0.3, tol=1e-9))
     pooled.fit([X, X], y, sample_weight=weight, offset=offset)
     residuals = y - np.exp(pooled.intercept_ + X @ pooled.coef_ + offset)
@@ -264,52 +272,70 @@ def test_weights_and_an_offset_leave_the_penalty_as_it_is():
 
 @pytest.mark.parametrize("formula", [None, "g"])
 def test_a_wrapped_model_without_an_intercept_gets_every_level(formula):
-    X, y = pd.DataFrame({"g": list("uvw") * 2}), np.array([5.0, 7, 9] * 2)
+    X = pd.DataFrame({"g": list("uvw") * 2})
+    y = np.array([5.0, 7, 9] * 2)
     model = TransformedTargetRegressor(LinearRegression(fit_intercept=False))
     assert_allclose(PooledEstimator(model, formula=formula).fit([X, X], y).predict(X), y)
 
 
 def test_folds_by_position_are_refused_if_rows_are_left_out():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     search = GridSearchCV(Ridge(), {"alpha": [1]}, cv=[(np.arange(100), np.arange(100, 150))])
     with pytest.raises(ValueError, match="but 50 rows are left out"):
-        PooledEstimator(search).fit(copies, y, sample_weight=np.arange(200) % 4)
+        PooledEstimator(search).fit(imputations, y, sample_weight=np.arange(200) % 4)
 
 
-def test_a_booster_gets_the_imputed_labels_of_new_copies_in_its_own_order():
-    class Model(DummyRegressor):
-        __module__ = "lightgbm"
-
-        def predict(self, X):
-            return X["g"].cat.codes
-
+def test_a_booster_gets_the_imputed_labels_of_new_imputations_in_its_own_order():
     X = pd.DataFrame({"g": pd.Categorical(list("uvw") * 2)})
-    pooled = PooledEstimator(Model()).fit([X, X], np.arange(6.0))
-    new = [pd.DataFrame({"g": pd.Categorical(["u", own], list("wvu"))}) for own in "vw"]
+    pooled = PooledEstimator(CodeOfG()).fit([X, X], np.arange(6.0))
+    new = [pd.DataFrame({"g": pd.Categorical(["u", label], list("wvu"))}) for label in "vw"]
     assert_allclose(pooled.predict(new), [0, 1.5])
 
 
 def test_recursive_elimination_gets_dummies_since_it_hands_on_arrays():
-    X, y = pd.DataFrame({"g": pd.Categorical(list("uvw") * 30)}), np.arange(90.0) % 3
+    X = pd.DataFrame({"g": pd.Categorical(list("uvw") * 30)})
+    y = np.arange(90.0) % 3
     trees = HistGradientBoostingRegressor(max_iter=1, categorical_features="from_dtype")
-    found = PooledEstimator(RFE(trees, n_features_to_select=2)).fit([X, X], y).predict(X)
+    actual = PooledEstimator(RFE(trees, n_features_to_select=2)).fit([X, X], y).predict(X)
     dummies = pd.get_dummies(X, drop_first=True, dtype=float)
-    assert_allclose(found, trees.fit(dummies, y).predict(dummies))
+    assert_allclose(actual, trees.fit(dummies, y).predict(dummies))
 
 
-def test_a_function_in_a_pipeline_may_fill_new_holes_itself():
+def test_a_function_in_a_pipeline_may_fill_new_missing_values_itself():
     X = np.random.default_rng(0).normal(size=(40, 2))
-    model, new = make_pipeline(FunctionTransformer(np.nan_to_num), Ridge()), [[np.nan, 1.0]]
-    found = PooledEstimator(model).fit([X, X], X.sum(axis=1)).predict(np.array(new))
-    assert_allclose(found, model.fit(X, X.sum(axis=1)).predict(np.array(new)))
+    model = make_pipeline(FunctionTransformer(np.nan_to_num), Ridge())
+    new = [[np.nan, 1.0]]
+    actual = PooledEstimator(model).fit([X, X], X.sum(axis=1)).predict(np.array(new))
+    assert_allclose(actual, model.fit(X, X.sum(axis=1)).predict(np.array(new)))
 
 
-def test_a_grid_may_supply_the_step_that_takes_holes():
+def test_a_grid_may_supply_the_step_that_takes_missing_values():
     (X, *_), y = make_copies()
     steps = Pipeline([("fill", "passthrough"), ("model", Ridge())])
-    search, rows = (
-        GridSearchCV(steps, {"fill": [SimpleImputer()]}, cv=2),
-        np.where(X > 1, np.nan, X),
-    )
-    found = PooledEstimator(search).fit([X, X], y).predict(rows)
-    assert_allclose(found, search.fit(X, y).predict(rows))
+    search = GridSearchCV(steps, {"fill": [SimpleImputer()]}, cv=2)
+    rows = np.where(X > 1, np.nan, X)
+    actual = PooledEstimator(search).fit([X, X], y).predict(rows)
+    assert_allclose(actual, search.fit(X, y).predict(rows))
+
+
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical])
+def test_labels_reach_an_estimator_in_pandas_since_lightgbm_aborts_on_those_of_polars(dtype):
+    X = pl.DataFrame({"g": list("uvw") * 2}, schema={"g": dtype})
+    libraries = set()
+
+    class Spy(DummyRegressor):
+        def fit(self, X, y):
+            libraries.add(type(X))
+            return super().fit(X, y)
+
+    PooledEstimator(Spy()).fit([X, X], np.arange(6.0))
+    assert libraries == {pd.DataFrame}
+
+
+def test_an_ordered_category_stays_ordered():
+    class IsOrdered(DummyRegressor):
+        def predict(self, X):
+            return np.full(len(X), X["g"].cat.ordered)
+
+    X = pd.DataFrame({"g": pd.Categorical(list("uvw"), ordered=True)})
+    assert PooledEstimator(IsOrdered()).fit([X, X], np.arange(3.0)).predict(X.astype(str)).all()

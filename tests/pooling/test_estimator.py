@@ -1,3 +1,5 @@
+"""Pooled tables, predictions and scores, against R, statsmodels and literal averages."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sksmi import Imputations, PooledEstimator, StackedTransformer
+from sksmi import Imputations, PooledEstimator
 from sksmi.exceptions import SMIWarning
 from tests.helpers import (
     LINEAR,
@@ -39,70 +41,85 @@ def test_summary_against_mice_pool(family):
 
 
 def test_multinomial_summary_and_redundant_columns():
-    copies, y = make_copies("multinomial")
+    imputations, y = make_copies("multinomial")
     summary = (
-        PooledEstimator(LOGISTIC).fit([np.column_stack([c, c[:, 0]]) for c in copies], y).summary()
+        PooledEstimator(LOGISTIC)
+        .fit([np.column_stack([c, c[:, 0]]) for c in imputations], y)
+        .summary()
     )
     assert summary.xs("x4", level="term").isna().all(axis=None)
-    fits = [sm.MNLogit(y, sm.add_constant(copy)).fit(disp=0).params for copy in copies]
+    fits = [
+        sm.MNLogit(y, sm.add_constant(imputation)).fit(disp=0).params for imputation in imputations
+    ]
     np.testing.assert_allclose(
         summary["estimate"].dropna(), np.mean(fits, axis=0).ravel("F"), atol=1e-7
     )
 
 
 def test_predictions_are_averages():
-    copies, y = make_copies("multinomial")
-    weight, model = np.arange(200) % 3, make_pipeline(StandardScaler(), LogisticRegression())
-    pooled = PooledEstimator(model).fit(copies, y, sample_weight=weight)
+    imputations, y = make_copies("multinomial")
+    weight = np.arange(200) % 3
+    model = make_pipeline(StandardScaler(), LogisticRegression())
+    pooled = PooledEstimator(model).fit(imputations, y, sample_weight=weight)
     inside = weight > 0
     fits = [
-        clone(model).fit(copy[inside], y[inside], logisticregression__sample_weight=weight[inside])
-        for copy in copies
+        clone(model).fit(
+            imputation[inside], y[inside], logisticregression__sample_weight=weight[inside]
+        )
+        for imputation in imputations
     ]
     paired = np.mean(
-        [fit.predict_proba(copy) for fit, copy in zip(fits, copies, strict=True)], axis=0
+        [fit.predict_proba(imputation) for fit, imputation in zip(fits, imputations, strict=True)],
+        axis=0,
     )
-    np.testing.assert_allclose(pooled.predict_proba(Imputations(copies)), paired)
-    np.testing.assert_array_equal(pooled.predict(copies), paired.argmax(axis=1))
-    assert pooled.score(copies, y) == pytest.approx(
-        np.mean([pooled.predict(c) == y for c in copies])
+    np.testing.assert_allclose(pooled.predict_proba(Imputations(imputations)), paired)
+    np.testing.assert_array_equal(pooled.predict(imputations), paired.argmax(axis=1))
+    assert pooled.score(imputations, y) == pytest.approx(
+        np.mean([pooled.predict(c) == y for c in imputations])
     )
     np.testing.assert_allclose(
-        pooled.predict_proba(copies[0]), np.mean([f.predict_proba(copies[0]) for f in fits], axis=0)
+        pooled.predict_proba(imputations[0]),
+        np.mean([f.predict_proba(imputations[0]) for f in fits], axis=0),
     )
     with pytest.raises(ValueError, match=r"no table of coefficients.*C=np\.inf"):
         pooled.summary()
 
 
-def test_classes_absent_from_a_copy_and_models_without_probabilities():
-    copies, y = make_copies("logistic")
+def test_classes_absent_from_a_imputation_and_models_without_probabilities():
+    imputations, y = make_copies("logistic")
     pooled = PooledEstimator(LogisticRegression()).fit(
-        copies, [np.append([-1] * 5, y[5:]), y, y, y]
+        imputations, [np.append([-1] * 5, y[5:]), y, y, y]
     )
     assert pooled.classes_.tolist() == [-1, 0, 1]
-    np.testing.assert_allclose(pooled.predict_proba(copies).sum(axis=1), 1)
-    ridge = PooledEstimator(RidgeClassifier()).fit(copies, y)
+    np.testing.assert_allclose(pooled.predict_proba(imputations).sum(axis=1), 1)
+    ridge = PooledEstimator(RidgeClassifier()).fit(imputations, y)
     assert not hasattr(ridge, "predict_proba")
-    np.testing.assert_array_equal(ridge.predict(copies), ridge.decision_function(copies) > 0)
+    np.testing.assert_array_equal(
+        ridge.predict(imputations), ridge.decision_function(imputations) > 0
+    )
 
 
 @pytest.mark.parametrize("family", ["linear", "poisson", "gamma", "tweedie"])
 def test_offsets(family):
-    copies, y = make_copies(family)
+    imputations, y = make_copies(family)
     offset = np.linspace(-1, 1, 200)
-    pooled = PooledEstimator(MODELS[family]).fit(copies, y, offset=offset)
-    fits = [glm(family, sm.add_constant(copy), y, offset=offset) for copy in copies]
+    pooled = PooledEstimator(MODELS[family]).fit(imputations, y, offset=offset)
+    fits = [
+        glm(family, sm.add_constant(imputation), y, offset=offset) for imputation in imputations
+    ]
     np.testing.assert_allclose(
-        pooled.predict(copies, offset=offset), np.mean([f.mu for f in fits], axis=0), rtol=3e-3
+        pooled.predict(imputations, offset=offset), np.mean([f.mu for f in fits], axis=0), rtol=3e-3
     )
     np.testing.assert_allclose(
         pooled.summary()["estimate"], np.mean([f.params for f in fits], axis=0), atol=1e-7
     )
-    assert pooled.score(copies, y, offset=offset) == pytest.approx(
-        np.mean([r2_score(y, pooled.predict(copy, offset=offset)) for copy in copies])
+    assert pooled.score(imputations, y, offset=offset) == pytest.approx(
+        np.mean(
+            [r2_score(y, pooled.predict(imputation, offset=offset)) for imputation in imputations]
+        )
     )
     with pytest.raises(ValueError, match="Pass offset="):
-        pooled.predict(copies)
+        pooled.predict(imputations)
 
 
 def test_text_columns_and_unseen_levels():
@@ -128,34 +145,31 @@ def test_one_incomplete_table_is_imputed():
     assert len(pooled.estimators_) == 20 and pooled.score(X[["a", "b"]], y) > 0.5
 
 
-def test_stacked_transformer_fits_once():
-    frames = [f.drop(columns="g").set_axis(f.index + 7) for f in make_frames()[0]]
-    data = StackedTransformer(StandardScaler()).fit_transform(frames)
-    stack = pd.concat(frames)
-    assert_frame_equal(data.datasets[1], (frames[1] - stack.mean()) / stack.std(ddof=0))
-
-
 def test_score_honours_weights():
-    (copies, y), weight = make_copies(), np.arange(200) ** 2
-    pooled = PooledEstimator(LINEAR).fit(copies, y)
-    expected = np.mean([r2_score(y, pooled.predict(c), sample_weight=weight) for c in copies])
-    assert pooled.score(copies, y, sample_weight=weight) == pytest.approx(expected)
+    imputations, y = make_copies()
+    weight = np.arange(200) ** 2
+    pooled = PooledEstimator(LINEAR).fit(imputations, y)
+    expected = np.mean([r2_score(y, pooled.predict(c), sample_weight=weight) for c in imputations])
+    assert pooled.score(imputations, y, sample_weight=weight) == pytest.approx(expected)
 
 
 def test_summary_honours_the_confidence_level():
-    copies, y = make_copies()
-    table = PooledEstimator(LINEAR).fit(copies, y).summary(0.8)
+    imputations, y = make_copies()
+    table = PooledEstimator(LINEAR).fit(imputations, y).summary(0.8)
     expected = stats.t.interval(0.8, table["df"], table["estimate"], table["std_error"])
     np.testing.assert_allclose([table["ci_low"], table["ci_high"]], expected)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
 def test_weights_count_under_a_log_link_offset(family):
-    copies, y = make_copies(family)
-    offset, weight = np.linspace(-1, 1, 200), 1 + 9 * (y > np.median(y))
+    imputations, y = make_copies(family)
+    offset = np.linspace(-1, 1, 200)
+    weight = 1 + 9 * (y > np.median(y))
     model = clone(MODELS[family]).set_params(alpha=1e-9, tol=1e-9)  # fitted by its own solver
-    pooled = PooledEstimator(model).fit(copies, y, sample_weight=weight, offset=offset)
-    fits = [glm(family, sm.add_constant(copy), y, weight, offset).mu for copy in copies]
+    pooled = PooledEstimator(model).fit(imputations, y, sample_weight=weight, offset=offset)
+    fits = [
+        glm(family, sm.add_constant(imputation), y, weight, offset).mu for imputation in imputations
+    ]
     np.testing.assert_allclose(
-        pooled.predict(copies, offset=offset), np.mean(fits, axis=0), rtol=1e-4
+        pooled.predict(imputations, offset=offset), np.mean(fits, axis=0), rtol=1e-4
     )

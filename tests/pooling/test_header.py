@@ -12,46 +12,53 @@ from tests.helpers import COX, LINEAR, LOGISTIC, make_copies, make_incomplete, q
 
 def test_it_counts_rows_imputations_and_events():
     counts = np.arange(200) % 3
-    copies, y = make_copies("logistic")
-    table = PooledEstimator(LOGISTIC).fit(copies, y, sample_weight=counts).summary()
+    imputations, y = make_copies("logistic")
+    table = PooledEstimator(LOGISTIC).fit(imputations, y, sample_weight=counts).summary()
     assert table.columns.name == f"{counts.sum()} rows, {counts @ y} events, 4 imputations"
-    table = PooledEstimator(LOGISTIC, cov="robust").fit(copies, y, sample_weight=counts).summary()
+    table = (
+        PooledEstimator(LOGISTIC, cov="robust").fit(imputations, y, sample_weight=counts).summary()
+    )
     assert table.attrs["n_rows"] == 133
-    copies, y = make_copies("cox")
+    imputations, y = make_copies("cox")
     assert (
-        clone(COX).fit(copies[0], y).summary().columns.name
+        clone(COX).fit(imputations[0], y).summary().columns.name
         == f"200 rows, {y['event'].sum()} events"
     )
 
 
 @pytest.mark.parametrize("formula", [None, "a + b + c"])
 def test_it_says_if_a_selector_chose_the_columns_on_these_rows(formula):
-    (X, y), (other, other_y) = make_incomplete(), make_incomplete(seed=1)
+    X, y = make_incomplete()
+    other, other_y = make_incomplete(seed=1)
     y = np.where(np.arange(200) < 9, np.nan, y)
     selector = StepwiseSMISelector(LINEAR, formula=formula, method="adaptive", imputer=quick())
     pooled = PooledEstimator(LINEAR, imputer=quick())
 
-    def says(table):
+    def mentions_selection(table):
         return "selection_pvalues" in table.columns.name
 
-    assert says(make_pipeline(quick(), selector, pooled).fit(X, y)[-1].summary())
-    assert says(make_pipeline(selector, pooled).fit(X, y)[-1].summary())
-    assert not says(pooled.fit(selector.transform(other), other_y).summary())
-    assert not says(pooled.fit(X, y).summary())
+    assert mentions_selection(make_pipeline(quick(), selector, pooled).fit(X, y)[-1].summary())
+    assert mentions_selection(make_pipeline(selector, pooled).fit(X, y)[-1].summary())
+    assert not mentions_selection(pooled.fit(selector.transform(other), other_y).summary())
+    assert not mentions_selection(pooled.fit(X, y).summary())
     if formula:
         pooled.set_params(formula=selector.formula_)
-        assert says(effects(pooled, X, y, column="a"))
-        assert not says(pooled.fit(other, other_y).summary())
+        assert mentions_selection(effects(pooled, X, y, column="a"))
+        assert not mentions_selection(pooled.fit(other, other_y).summary())
 
 
 @pytest.mark.filterwarnings("ignore:.*The mean")
 def test_the_papers_test_says_when_the_sample_is_too_small_for_it():
-    def says(n, method):
+    def is_called_conservative(n, method):
         return "too conservative" in " ".join(
             StackedMITest(LINEAR, method=method).fit(*make_copies(n=n)).summary().split()
         )
 
-    assert says(30, "smi") and not says(30, "adaptive") and not says(200, "smi")
+    assert (
+        is_called_conservative(30, "smi")
+        and not is_called_conservative(30, "adaptive")
+        and not is_called_conservative(200, "smi")
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
@@ -60,11 +67,11 @@ def test_rows_with_the_same_outcomes_are_not_the_same_rows():
     first, second = (make_incomplete(seed=s)[0][["a"]].add(y, axis=0) for s in (0, 1))
     selector = StepwiseSMISelector(LOGISTIC, formula="a", method="adaptive").fit(first, y)
 
-    def says(formula, X, y):
+    def mentions_selection(formula, X, y):
         table = PooledEstimator(LOGISTIC, formula=formula).fit(X, y).summary()
         return "after selection" in table.columns.name
 
-    assert says(selector.formula_, 10 * first[::-1].reset_index(drop=True), y[::-1])
-    assert not says(selector.formula_, second, y)
-    assert says(None, selector.transform(first), y)
-    assert not says(None, selector.transform(second), y)
+    assert mentions_selection(selector.formula_, 10 * first[::-1].reset_index(drop=True), y[::-1])
+    assert not mentions_selection(selector.formula_, second, y)
+    assert mentions_selection(None, selector.transform(first), y)
+    assert not mentions_selection(None, selector.transform(second), y)

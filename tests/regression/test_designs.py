@@ -12,7 +12,8 @@ from sksmi.exceptions import SMIWarning
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, ROOT, r_models
 
 R = json.loads((ROOT / "tests/r/designs.json").read_text())
-ROW, NAMES = np.arange(240), [f"r{r}" for r in range(1, 9)]
+ROW = np.arange(240)
+NAMES = [f"r{r}" for r in range(1, 9)]
 SIGNED = SurveyDesign(replicate_weights=NAMES, scale=0.5)
 LEFT = {"cox": "Surv(time, status)", "poisson": "grade", "ordinal": "grade"}
 LEFT |= {"gamma": "count", "multinomial": "count"}
@@ -66,7 +67,7 @@ def test_stages_and_lonely_strata_against_survey(name, design, family, domain):
 
 
 @domains
-def test_ids_that_restart_are_combined_and_the_doubt_is_stated(domain):
+def test_ids_that_restart_are_combined_with_a_warning(domain):
     with pytest.warns(SMIWarning, match="each combination of 'stratum', 'psu'.*strata="):
         assert_equals_survey("restarting", SurveyDesign(["stratum", "psu"]), "linear", domain)
 
@@ -121,7 +122,8 @@ def small_table(first):
 def test_weights_whose_sum_is_negative_in_a_category_or_zero_in_the_imputed_rows(first):
     frame = small_table(first)
     frames = [frame, frame.assign(y=frame["y"] + (frame.index < 2) * (frame.index + 1))]
-    X, slopes = np.column_stack([np.ones(60), frame["x"]]), []
+    X = np.column_stack([np.ones(60), frame["x"]])
+    slopes = []
     for d in frames:
         weights = [np.ones(60), *d[NAMES].to_numpy().T]
         slopes.append([np.linalg.solve(X.T * w @ X, X.T * w @ d["y"])[1] for w in weights])

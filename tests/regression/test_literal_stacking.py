@@ -30,10 +30,10 @@ LAST_TWO = np.eye(4)[2:]
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", MODELS)
 def test_every_family_device_and_rule(family, kind):
-    copies, y = make_copies(family, m=3)
-    literal = regression_device(family, kind, copies, y, LAST_TWO)
+    imputations, y = make_copies(family, m=3)
+    literal = regression_device(family, kind, imputations, y, LAST_TWO)
     for rule in RULES:
-        test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3]), rule=rule).fit(copies, y)
+        test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3]), rule=rule).fit(imputations, y)
         assert test.k_ == (4 if family == "multinomial" else 2)
         assert_matches(test, literal, 3, rule)
 
@@ -41,24 +41,28 @@ def test_every_family_device_and_rule(family, kind):
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma", "tweedie"])
 def test_values_contrasts_weights_offsets_and_imputed_y(family, kind):
-    copies, y = make_copies(family, m=3, seed=1)
+    imputations, y = make_copies(family, m=3, seed=1)
     rng = np.random.default_rng(2)
-    ys = [np.concatenate([rng.permutation(y[:20]), y[20:]]) for _ in copies]
-    weight, offset = rng.integers(1, 4, (3, 200)), rng.normal(0, 0.2, 200)
-    contrast, value = [[1, -1, 0], [0, 2, 1]], [0.1, 0.2]
+    ys = [np.concatenate([rng.permutation(y[:20]), y[20:]]) for _ in imputations]
+    weight = rng.integers(1, 4, (3, 200))
+    offset = rng.normal(0, 0.2, 200)
+    contrast = [[1, -1, 0], [0, 2, 1]]
+    value = [0.1, 0.2]
     test = StackedMITest(MODELS[family], DEVICES[kind]([1, 2, 3], value, contrast))
-    test.fit(copies, ys, sample_weight=list(weight), offset=offset)
+    test.fit(imputations, ys, sample_weight=list(weight), offset=offset)
     C = np.column_stack([[0, 0], contrast])
-    assert_matches(test, regression_device(family, kind, copies, ys, C, value, weight, offset), 3)
+    assert_matches(
+        test, regression_device(family, kind, imputations, ys, C, value, weight, offset), 3
+    )
 
 
 @pytest.mark.parametrize("kind", DEVICES)
 def test_weighted_multinomial_contrast(kind):
-    copies, y = make_copies("multinomial", m=3)
+    imputations, y = make_copies("multinomial", m=3)
     weight = np.arange(200) % 3 + 1
     test = StackedMITest(LOGISTIC, DEVICES[kind]([2, 3], contrast=[1, -1]))
-    test.fit(copies, y, sample_weight=weight)
-    literal = regression_device("multinomial", kind, copies, y, [0, 0, 1, -1], weight=weight)
+    test.fit(imputations, y, sample_weight=weight)
+    literal = regression_device("multinomial", kind, imputations, y, [0, 0, 1, -1], weight=weight)
     assert test.k_ == 2
     assert_matches(test, literal, 3)
 
@@ -66,20 +70,23 @@ def test_weighted_multinomial_contrast(kind):
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_null_values_without_an_intercept(family, kind):
-    copies, y = make_copies(family, m=3)
+    imputations, y = make_copies(family, m=3)
     model = clone(MODELS[family]).set_params(fit_intercept=False)
-    test = StackedMITest(model, DEVICES[kind]([3, 2], [0.1, -0.05])).fit(copies, y)
-    literal = regression_device(family, kind, copies, y, LAST_TWO, [-0.05, 0.1], intercept=False)
+    test = StackedMITest(model, DEVICES[kind]([3, 2], [0.1, -0.05])).fit(imputations, y)
+    literal = regression_device(
+        family, kind, imputations, y, LAST_TWO, [-0.05, 0.1], intercept=False
+    )
     assert_matches(test, literal, 3)
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_null_model_without_any_coefficient(family):
-    copies, y = make_copies(family)
-    test = StackedMITest(clone(MODELS[family]).set_params(fit_intercept=False)).fit(copies, y)
+    imputations, y = make_copies(family)
+    test = StackedMITest(clone(MODELS[family]).set_params(fit_intercept=False)).fit(imputations, y)
 
     def device(members):
-        X, ys = np.vstack([copies[i] for i in members]), np.tile(y, len(members))
+        X = np.vstack([imputations[i] for i in members])
+        ys = np.tile(y, len(members))
         if family == "linear":
             return len(ys) * np.log(ys @ ys / np.linalg.lstsq(X, ys, rcond=None)[1][0])
         return 2 * (glm(family, X, ys).llf + len(ys) * np.log(2))
@@ -89,19 +96,19 @@ def test_null_model_without_any_coefficient(family):
 
 @pytest.mark.parametrize("kind", ["lr", "score"])
 def test_data_larger_than_a_chunk(kind):
-    copies, y = make_copies("logistic", n=14_000, m=3, effect=0.02)
-    test = StackedMITest(LOGISTIC, DEVICES[kind]([2, 3])).fit(copies, y)
-    assert_matches(test, regression_device("logistic", kind, copies, y, LAST_TWO), 3)
+    imputations, y = make_copies("logistic", n=14_000, m=3, effect=0.02)
+    test = StackedMITest(LOGISTIC, DEVICES[kind]([2, 3])).fit(imputations, y)
+    assert_matches(test, regression_device("logistic", kind, imputations, y, LAST_TWO), 3)
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 @pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_strong_effects_and_wild_imputations(family):
-    copies, _ = make_copies(family, m=3)
-    y = outcome(family, 2 + 2.5 * copies[0][:, 3], np.random.default_rng(0))
-    copies[1][:5, 3] *= 8
-    test = StackedMITest(MODELS[family], LikelihoodRatio([2, 3])).fit(copies, y)
-    assert_matches(test, regression_device(family, "lr", copies, y, LAST_TWO), 3)
+    imputations, _ = make_copies(family, m=3)
+    y = outcome(family, 2 + 2.5 * imputations[0][:, 3], np.random.default_rng(0))
+    imputations[1][:5, 3] *= 8
+    test = StackedMITest(MODELS[family], LikelihoodRatio([2, 3])).fit(imputations, y)
+    assert_matches(test, regression_device(family, "lr", imputations, y, LAST_TWO), 3)
 
 
 @given(
@@ -112,9 +119,9 @@ def test_strong_effects_and_wild_imputations(family):
     seed=st.integers(0, 10_000),
 )
 def test_random_problems(family, kind, n, m, seed):
-    copies, y = make_copies(family, n, m, seed=seed)
-    test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3])).fit(copies, y)
-    assert_matches(test, regression_device(family, kind, copies, y, LAST_TWO), m)
+    imputations, y = make_copies(family, n, m, seed=seed)
+    test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3])).fit(imputations, y)
+    assert_matches(test, regression_device(family, kind, imputations, y, LAST_TWO), m)
 
 
 def test_survey_of_consumer_finances(shared_data):
@@ -127,7 +134,8 @@ def test_survey_of_consumer_finances(shared_data):
     assert len(cases) == 16
     for case in cases:
         model = {"binomial": LOGISTIC, "poisson": POISSON, "gaussian": LINEAR}[case["family"]]
-        device, weight = DEVICES[case["device"].split()[0]](case["terms"]), case["sample_weight"]
+        device = DEVICES[case["device"].split()[0]](case["terms"])
+        weight = case["sample_weight"]
         used = data.select([*case["features"], case["y"], *filter(None, [weight])])
         test = StackedMITest(model, device).fit(used, case["y"], sample_weight=weight)
         np.testing.assert_allclose(test.D_, case["D"], rtol=1e-6)

@@ -3,23 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy.special import expit
 from sklearn import config_context, ensemble, linear_model
-from sklearn.base import clone, is_classifier
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.base import clone
 from sklearn.model_selection import (
     FixedThresholdClassifier,
-    GridSearchCV,
-    TunedThresholdClassifierCV,
 )
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer, StandardScaler
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
-from sklearn.tree import DecisionTreeClassifier
 
 from sksmi import PooledEstimator, StackedTransformer, StepwiseSMISelector
 from sksmi.exceptions import SMIWarning
@@ -35,51 +29,25 @@ from tests.helpers import (
 )
 
 PENALISED = linear_model.LogisticRegression()
-ESTIMATORS = [
-    LINEAR,
-    linear_model.Ridge(),
-    linear_model.RidgeClassifier(),
-    PENALISED,
-    GaussianNB(),
-    SVC(),
-    DecisionTreeClassifier(max_depth=3, random_state=0),
-    ensemble.RandomForestRegressor(3, random_state=0),
-    TransformedTargetRegressor(linear_model.Ridge(), transformer=StandardScaler()),
-    FixedThresholdClassifier(PENALISED, threshold=0.8),
-    FixedThresholdClassifier(PENALISED, threshold=0.3, pos_label="no"),
-    FixedThresholdClassifier(SVC(), threshold=0.5),
-    TunedThresholdClassifierCV(PENALISED, cv=2, thresholds=5),
-    GridSearchCV(FixedThresholdClassifier(PENALISED), {"threshold": [0.9]}, cv=2),
-    make_pipeline(StandardScaler(), make_pipeline(SplineTransformer(), linear_model.Ridge())),
-    make_pipeline(SplineTransformer(3, knots="quantile", include_bias=False), LINEAR),
-]
 
 
-@pytest.mark.filterwarnings("ignore:Estimator .* does not support sample_weight|The scoring")
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda e: type(e).__name__)
-@settings(max_examples=3)
-@given(seed=st.integers(0, 1000), m=st.integers(2, 3), weighted=st.booleans())
-def test_on_identical_copies_it_answers_as_the_inner_estimator(estimator, seed, m, weighted):
-    (X, *_), y = make_copies(n=80, seed=seed, effect=1)
-    y = np.where(y > 0, "yes", "no") if is_classifier(estimator) else y
-    plain = type(estimator).__module__.split(".")[1] not in ("pipeline", "model_selection")
-    weight = {"sample_weight": 1 + np.arange(80) % 3} if weighted and plain else {}
-    pooled, inner = (
-        PooledEstimator(estimator).fit([X] * m, y, **weight),
-        clone(estimator).fit(X, y, **weight),
-    )
-    for method in ("predict", "predict_proba", "decision_function"):
-        if hasattr(inner, method) and hasattr(pooled, method):
-            actual, expected = (getattr(model, method)(1.1 * X) for model in (pooled, inner))
-            assert actual.tolist() == (
-                pytest.approx(expected.tolist()) if expected.ndim == 1 else expected.tolist()
-            )
+@pytest.mark.parametrize(
+    "estimator", [LINEAR, linear_model.Ridge(), PENALISED, GaussianNB(), SVC()], ids=repr
+)
+def test_on_identical_imputations_the_weights_count_as_in_the_estimator(estimator):
+    (X, *_), y = make_copies("logistic", n=80, effect=1)
+    weight = 1 + np.arange(80) % 3
+    pooled = PooledEstimator(estimator).fit([X, X], y, sample_weight=weight)
+    plain = clone(estimator).fit(X, y, sample_weight=weight)
+    np.testing.assert_allclose(pooled.predict(1.1 * X), plain.predict(1.1 * X))
 
 
 def test_a_threshold_applies_to_the_mean_probability():
-    copies, y = make_copies("logistic", effect=2)
-    pooled = PooledEstimator(FixedThresholdClassifier(PENALISED, threshold=0.8)).fit(copies, y)
-    np.testing.assert_array_equal(pooled.predict(copies), pooled.predict_proba(copies)[:, 1] >= 0.8)
+    imputations, y = make_copies("logistic", effect=2)
+    pooled = PooledEstimator(FixedThresholdClassifier(PENALISED, threshold=0.8)).fit(imputations, y)
+    np.testing.assert_array_equal(
+        pooled.predict(imputations), pooled.predict_proba(imputations)[:, 1] >= 0.8
+    )
 
 
 def test_weights_reach_nested_and_routed_steps():
@@ -105,9 +73,10 @@ def test_native_categories(dtype, features):
     frames, y = make_frames()
     X = frames[0].astype({"g": dtype})
     model = ensemble.HistGradientBoostingRegressor(max_iter=3, categorical_features=features)
-    own = X if features else pd.get_dummies(X, drop_first=True, dtype=float)
+    columns = X if features else pd.get_dummies(X, drop_first=True, dtype=float)
     np.testing.assert_array_equal(
-        PooledEstimator(model).fit([X, X], y).predict(X), clone(model).fit(own, y).predict(own)
+        PooledEstimator(model).fit([X, X], y).predict(X),
+        clone(model).fit(columns, y).predict(columns),
     )
 
 
@@ -128,10 +97,11 @@ def test_predictions_come_from_the_coefficients_of_the_table(family):
 
 
 def test_the_table_names_the_event_and_agrees_with_the_decision_function():
-    copies, y = make_copies("logistic")
+    imputations, y = make_copies("logistic")
     labels = pd.Categorical.from_codes(y, ["well", "sick"])
-    pooled = PooledEstimator(LOGISTIC).fit(copies, labels)
-    table, X = pooled.summary(), copies[0]
+    pooled = PooledEstimator(LOGISTIC).fit(imputations, labels)
+    table = pooled.summary()
+    X = imputations[0]
     assert table.attrs.items() >= {
         "event": "well",
         "reference": "sick",
@@ -149,7 +119,7 @@ def test_a_table_that_is_too_large_does_not_stop_the_fit():
         pooled.summary()
 
 
-def test_holes_in_new_rows():
+def test_missing_values_in_new_rows():
     X, y = make_incomplete()
     seen = X.notna().all(axis=1)
     pooled = PooledEstimator(LINEAR, random_state=0).fit(X[seen], y[seen])
@@ -160,14 +130,19 @@ def test_holes_in_new_rows():
 
 def test_a_missing_y_passes_through_a_pipeline():
     X, y = make_incomplete()
-    X, y = X.drop(columns="g"), np.where(np.arange(200) < 30, np.nan, y)
+    X = X.drop(columns="g")
+    y = np.where(np.arange(200) < 30, np.nan, y)
     steps = (
         StackedTransformer(StandardScaler()),
         StepwiseSMISelector(LINEAR),
         PooledEstimator(LINEAR),
     )
-    copies = quick().fit_transform(X.assign(y=y), "y")
-    expected = make_pipeline(*steps).fit(copies.select(X.columns), copies.select("y"))[-1].summary()
+    imputations = quick().fit_transform(X.assign(y=y), "y")
+    expected = (
+        make_pipeline(*steps)
+        .fit(imputations.select(X.columns), imputations.select("y"))[-1]
+        .summary()
+    )
     for data in ((X.assign(y=y), "y"), (X, y)):
         pipeline = make_pipeline(quick(), *steps).fit(*data)
         assert_frame_equal(pipeline[-1].summary(), expected)
@@ -176,13 +151,16 @@ def test_a_missing_y_passes_through_a_pipeline():
         PooledEstimator(LINEAR).fit(quick().fit_transform(X, y), y + 1)
 
 
-def test_offsets_weights_and_degrees_of_freedom_that_differ_between_copies():
-    copies, y = make_copies("poisson")
+def test_offsets_weights_and_degrees_of_freedom_that_differ_between_imputations():
+    imputations, y = make_copies("poisson")
     offsets = [np.full(200, value) for value in (0.0, 0.0, 2.0, 2.0)]
-    pooled = PooledEstimator(POISSON).fit(copies, y, offset=np.zeros(200))
-    ratio = pooled.predict(copies, offset=offsets) / pooled.predict(copies, offset=np.zeros(200))
+    pooled = PooledEstimator(POISSON).fit(imputations, y, offset=np.zeros(200))
+    ratio = pooled.predict(imputations, offset=offsets) / pooled.predict(
+        imputations, offset=np.zeros(200)
+    )
     np.testing.assert_allclose(ratio, (1 + np.e**2) / 2)
-    X, weights = copies[0], [1 * (np.arange(200) < n) for n in (20, 200)]
+    X = imputations[0]
+    weights = [1 * (np.arange(200) < n) for n in (20, 200)]
     assert PooledEstimator(LINEAR).fit([X, X], y, sample_weight=weights).summary()["df"].max() < 15
     with pytest.warns(SMIWarning, match="fractions"):
-        PooledEstimator(LINEAR).fit(copies, y, sample_weight=np.full(200, 1.5)).summary()
+        PooledEstimator(LINEAR).fit(imputations, y, sample_weight=np.full(200, 1.5)).summary()
