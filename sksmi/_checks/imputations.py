@@ -82,7 +82,7 @@ def examine_imputations(analysis: Analysis) -> list[SMIWarning]:
             f"predictor in the imputation model. {_REMEDY}"
         )
         warnings.append(ImputationWarning(message))
-    if names := dict.fromkeys(one.name for one in regressions if one.gives_predictions()):
+    if names := list(dict.fromkeys(one.name for one in regressions if one.gives_predictions())):
         message = (
             f"The imputed values of column {listing(names)} seem to be predictions, not random "
             "draws: they vary far less than its observed values. So estimates are biased, and "

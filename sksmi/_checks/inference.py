@@ -1,7 +1,7 @@
 """What a user must know about the data sets behind a p-value or a standard error."""
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.compatibility import check_compatibility
 from sksmi._checks.imputations import check_imputations
 from sksmi.exceptions import CompleteDataWarning, SMIWarning
 
@@ -15,4 +15,4 @@ def check_inference(analysis: Analysis, result: str = "test") -> list[SMIWarning
             "the incomplete original."
         )
         return [CompleteDataWarning(message)]
-    return check_imputations(analysis) + doubts_about_copies(analysis)
+    return check_imputations(analysis) + check_compatibility(analysis)

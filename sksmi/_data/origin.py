@@ -1,4 +1,4 @@
-"""What copies remember of how they were made. A pickle keeps it, and `to_long` does not."""
+"""How some data sets were imputed. A pickle keeps this record, and `to_long` does not."""
 
 import secrets
 from collections.abc import Callable, Collection, Mapping
@@ -24,24 +24,20 @@ class Origin:
     sources: frozenset[ColumnName]
     """The columns from which the cells were imputed."""
     outcome: frozenset[ColumnName] = frozenset()
-    """Those that are known to tell the outcome."""
+    """Those that are known to reveal the outcome."""
     family: str | None = None
     """The kind of model that the cells were imputed under, unless it was a linear one."""
     curves: frozenset[Curve] = frozenset()
-    flexible: frozenset[ColumnName] = frozenset()
-    """The columns that a user's regressor drew, which may have found any curve."""
-    is_flexible: bool = False
-    """Whether it drew them all."""
-    plain: frozenset[ColumnName] = frozenset()
+    incompatible: frozenset[ColumnName] = frozenset()
     """The columns that were drawn without that kind of model and those curves, unlike the rest."""
-    spared: frozenset[ColumnName] = frozenset()
+    passthrough: frozenset[ColumnName] = frozenset()
     """Those that the imputer was told to pass through."""
     derived: Mapping[ColumnName, frozenset[ColumnName]] = field(default_factory=dict)
     """The sources of each column that was computed, not drawn."""
     codes: frozenset[ColumnName] = frozenset()
     """For new rows: the columns that were declared to be categories, whatever their dtype."""
     has_clusters: bool = False
-    excuse: str = ""
+    fallback_reason: str = ""
     """Why the imputer could not use the model that it was given."""
     selected_on: int | None = None
     """The fingerprint of the rows on which a selector chose the columns."""
@@ -52,16 +48,16 @@ class Origin:
     is_bent: bool = False
     """Whether such a step has made curves or interactions of imputed cells."""
     redraw: Callable[..., Any] | None = None
-    """For new rows: make the same copies again, without reading the given columns.
+    """For new rows: impute them again, without reading the given columns.
 
-    With ``smooth=True`` they are for averaging only, and continuous in a row's cells.
+    With ``smooth=True`` the values are for prediction only, and no random draws.
     """
 
     def take(self, rows: Array) -> "Origin":
         return replace(self, rows=self.rows[rows], redraw=None)
 
     def knowing(self, outcome: Collection[ColumnName]) -> "Origin":
-        """Return the record, now that a later step has said which columns tell the outcome."""
+        """Return the record, now that a later step has said which columns reveal the outcome."""
         return replace(self, outcome=self.outcome | self.sources.intersection(outcome))
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,218 +1,305 @@
-"""One chain of a fit: when it draws each model, and which evidence weighs each part."""
+"""Chained equations: the rounds of one chain, and which evidence weighs each part's draws."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from sksmi._impute.evidence.balance import Scores, Tilt, fit_odds
-from sksmi._impute.evidence.helpers import HelperModel
+from sksmi._impute.encode.coding import NumberCoding
+from sksmi._impute.evidence.auxiliary import AuxiliaryModel, AuxiliarySlots
+from sksmi._impute.evidence.balance import BalanceCheck, Scores, Tilt, fit_odds
 from sksmi._impute.evidence.outcome import OutcomeModel
-from sksmi._impute.job import Job
-from sksmi._impute.plan.coding import NumberCoding
-from sksmi._impute.plan.column import Part
+from sksmi._impute.plan.plan import Part, Plan
 from sksmi._impute.proposals import fit_part
 from sksmi._impute.state import State
-from sksmi._impute.sweep import Chance, Evidence, Intercepts, PartModel, draw
+from sksmi._impute.sweep import Evidence, Intercepts, PartModel, RandomSource, draw
+from sksmi._parallel import Workers, one_blas_thread
 from sksmi._typing import Array
 
-_START_BEYOND = 0.5
-"""Under the model, a chain starts at most this share of a column's observed range outside it."""
 _BALANCED_ROUNDS = 4
-"""Only so many rounds, the last ones, are balanced."""
-
-
-@dataclass(frozen=True)
-class Check:
-    """What a pilot found of the balance of one part."""
-
-    part: Part
-    pvalue: float
-    odds: Array
-    has_overlap: bool
+"""Only this many rounds, the last ones, are balanced."""
+_DRAWS_PER_FIT = 0.2
+"""A column with few missing values feeds little back into its own model. So a model is kept until
+the values drawn from it amount to this share of the rows. The last round always fits a new one."""
+_COMPLETE_ROWS_PER_COEFFICIENT = 20
+"""The first fit of the analysis model takes only the complete rows, if there are this many."""
 
 
 @dataclass(frozen=True)
 class Trace:
-    """What one chain drew for the holes of each column."""
+    """What one chain drew for the missing values of each column."""
 
     first: dict[int, Array]
     last: dict[int, Array]
-    chances: dict[int, Array]
+    probabilities: dict[int, Array]
     """For a two-valued column, the probability of the second value at the last draw."""
     means: dict[int, list[list[float]]]
     """For each round, the mean draw of each column of the coding."""
     estimates: list[Array]
-    """For each sweep, the coefficients of the analysis model, if it is imputed under."""
-    checks: list[Check]
+    """For each sweep, the coefficients of the analysis model and their errors, if it is used."""
 
 
-class Chain(Chance):
-    def __init__(self, job: Job, seed: int) -> None:
-        self._job, self._rng = job, np.random.default_rng(seed)
-        self.state = State(job.scheme, job.matrix, job.Z, job.table, job.target)
+@dataclass(frozen=True)
+class WarmStart:
+    """Models that are fitted once for all the chains of a plan."""
+
+    start: Mapping[Hashable, PartModel]
+    """Those from which each chain draws its starting values."""
+    categories: Mapping[Hashable, PartModel]
+    """Those from which the search for each categorical model of the rounds sets out."""
+
+
+def run_chains(plan: Plan, seeds: Sequence[int], warm_seed: int, workers: Workers) -> list[Trace]:
+    """Run a chain for each seed."""
+    with one_blas_thread():
+        warm_start = Chain(plan, warm_seed).warm_up()
+        return workers.map(_run_chain, (plan, warm_start), seeds, "Imputations")
+
+
+def _run_chain(shared: tuple[Plan, WarmStart], seed: int) -> Trace:
+    plan, warm_start = shared
+    return Chain(plan, seed, warm_start).run()
+
+
+@dataclass(frozen=True)
+class _FittedIn:
+    model: PartModel
+    sweep: int
+
+
+class Chain(RandomSource):
+    """Draws starting values, and then every incomplete column in turn, for some rounds."""
+
+    def __init__(self, plan: Plan, seed: int, warm_start: WarmStart | None = None) -> None:
+        self._plan = plan
+        self._rng = np.random.default_rng(seed)
+        self.state = State(plan.layout, plan.matrix, plan.Z, plan.table, plan.analysis_model)
+        self._warm_start = warm_start or WarmStart({}, {})
+        self._round = 0
         self._sweep = 0
-        """Counted from 1, since 0 is the start."""
-        self._models: dict[Hashable, tuple[int, PartModel]] = {}
-        self._helpers: dict[Hashable, tuple[int, HelperModel]] = {}
-        """Both with the sweep in which each was drawn."""
-        self._outcome: OutcomeModel | None = None
-        self._scores: Scores | None = None
-        self._bootstrap = np.empty(0)
-        """The rows' weights in every tilt. They are drawn when the first is fitted."""
+        """Both are counted from 1, since 0 is the start."""
+        self._models: dict[Hashable, _FittedIn] = {}
+        self._auxiliary_models: dict[Hashable, AuxiliaryModel] = {}
+        self._current_auxiliaries: set[Hashable] = set()
+        """Those whose model was drawn in this sweep."""
+        self._outcome_model: OutcomeModel | None = None
         self._tilts: dict[Hashable, Tilt] = {}
-        self._checks: list[Check] = []
-        self._means: dict[int, list[list[float]]] = {j: [] for j in job.filled}
-        for part in job.scheme.start:
-            self._draw(part)
-        self._first = self._holes()
-        self._models.clear()
-        if job.under_model:
-            self._start_under_model()
 
     def uniforms(self, part: Part, heads: Array, count: int) -> Array:
         return self._rng.random((2, count, len(heads)))
 
     def intercepts(self, part: Part, level: int, drawn: Intercepts, heads: Array) -> Array:
-        return drawn.effects[:, part.intercepts[level][0].codes[heads]]
+        clustering, _ = part.intercepts[level]
+        return drawn.effects[:, clustering.codes[heads]]
 
-    def visit(self, j: int) -> None:
-        """Take the turn of a column in a sweep."""
-        job, scheme = self._job, self._job.scheme
-        if j == scheme.order[0]:
-            self._begin_sweep()
-        ends_a_round = self._sweep % scheme.sweeps == 0
-        is_due = ends_a_round and self._rounds_left % job.rests[j] == 0
-        if is_due or j in job.every_sweep:
-            self._fit_ahead(j)
-            for part in scheme.plans[j].parts:
-                self._draw(part)
-        if j != scheme.order[-1]:
-            return
-        # If dropout is all that is missing, nothing reads the closing draws before the last.
-        if not self._rounds_left or any(plan.parts for plan in scheme.plans):
-            for part in scheme.closing:
-                self._draw(part)
-        if ends_a_round:
-            for k, values in self._holes().items():
-                self._means[k].append(scheme.plans[k].coding.means(values))
-
-    def _fit_ahead(self, j: int) -> None:
-        """Fit the models of the columns that j waits for. Once j is drawn without them, their
-        cells are out of date until their own turns, and would blur the tie."""
-        plans = self._job.scheme.plans
-        for part in (part for k in plans[j].waits_for for part in plans[k].parts):
-            if not part.is_under_model:
-                self._model(part)
-
-    def trace(self) -> Trace:
-        job, last = self._job, self._holes()
-        chances = {j: own[job.table.gap_rows[j]] for j, own in self.state.chances.items()}
-        means = {
-            j: own or [job.scheme.plans[j].coding.means(last[j])] * job.rounds
-            for j, own in self._means.items()
+    @np.errstate(all="ignore")
+    def warm_up(self) -> WarmStart:
+        """Draw starting values, and fit the models that the other chains can share."""
+        start = self._draw_start()
+        columns = self._plan.layout.columns
+        categories = {
+            part.key: fit_part(self.state, part, self._rng)
+            for j, parts in self._plan.parts.items()
+            if columns[j].coding.n_levels and j not in self._plan.under_model
+            for part in parts
         }
-        estimates = self._outcome.estimates if self._outcome else []
-        return Trace(self._first, last, chances, means, estimates, self._checks)
+        return WarmStart(start, categories)
 
-    def _holes(self) -> dict[int, Array]:
-        return {j: self.state.drawn(j)[self._job.table.gap_rows[j]] for j in self._job.filled}
+    @np.errstate(all="ignore")
+    def run(self) -> Trace:
+        """Run the whole chain."""
+        plan = self._plan
+        self._draw_start()
+        first = self._imputed_values()
+        if plan.under_model:
+            self._start_under_model()
+        means: dict[int, list[list[float]]] = {j: [] for j in plan.filled}
+        for self._round in range(1, plan.n_rounds + 1):
+            self._run_round()
+            for j, values in self._imputed_values().items():
+                means[j].append(plan.layout.columns[j].coding.means(values))
+        probabilities = {
+            j: of_rows[plan.table.missing_rows[j]]
+            for j, of_rows in self.state.probabilities.items()
+        }
+        estimates = self._outcome_model.estimates if self._outcome_model else []
+        return Trace(first, self._imputed_values(), probabilities, means, estimates)
+
+    def _imputed_values(self) -> dict[int, Array]:
+        missing_rows = self._plan.table.missing_rows
+        return {j: self.state.drawn(j).take(missing_rows[j]) for j in self._plan.filled}
+
+    def _draw_start(self) -> dict[Hashable, PartModel]:
+        """Draw each column from those before it, and return the models."""
+        models = dict(self._warm_start.start)
+        for part in self._plan.start:
+            if part.key not in models:
+                models[part.key] = fit_part(self.state, part, self._rng)
+            draw(self.state, part, models[part.key], self)
+        return models
+
+    def _start_under_model(self) -> None:
+        """Pull in starting values that are far out: one would pin the coefficients, and so stay."""
+        plan = self._plan
+        model = plan.analysis_model
+        assert model is not None
+        for j in plan.under_model - {model.y_column}:
+            coding = plan.table.codings[j]
+            if isinstance(coding, NumberCoding):
+                least, greatest = coding.support.values[[0, -1]]
+                margin = (greatest - least) / 2
+                rows = plan.table.missing_rows[j]
+                near = self.state.drawn(j)[rows].clip(least - margin, greatest + margin)
+                self.state.put({j: coding.support.bounded(near)}, rows)
+        self._outcome_model = OutcomeModel(
+            model, plan.layout.clusterings, plan.informative_rows, self._rng
+        )
+
+    def _run_round(self) -> None:
+        plan = self._plan
+        waits_for = plan.schedule.waits_for
+        repeated = {k for j in plan.under_model for k in (j, *waits_for[j])}
+        for _ in range(plan.n_sweeps - 1):
+            self._run_sweep([j for j in plan.schedule.order if j in repeated])
+        self._run_sweep(plan.schedule.order)
+        # If dropout is all that is missing, nothing reads the closing draws before the last.
+        if not self._rounds_left or any(plan.parts.values()):
+            for part in plan.closing:
+                self._draw(part)
+
+    def _run_sweep(self, columns: Sequence[int]) -> None:
+        """Draw the analysis model, if it is used, and then each of the columns."""
+        self._sweep += 1
+        self._current_auxiliaries.clear()
+        if self._outcome_model is not None:
+            self._draw_analysis_model(self._outcome_model)
+        if self._is_balancing:
+            self._scores.refit(self.state)
+        for j in columns:
+            self._fit_ahead(j)
+            for part in self._plan.parts[j]:
+                self._draw(part)
 
     @property
     def _rounds_left(self) -> int:
-        """After the one to which this sweep belongs."""
-        sweeps = self._job.scheme.sweeps
-        return (self._job.rounds * sweeps - self._sweep) // sweeps
+        return self._plan.n_rounds - self._round
 
     @property
     def _is_balancing(self) -> bool:
-        """Whether the tilts are fitted, or checked, in this sweep."""
-        job = self._job
-        if self._sweep % job.scheme.sweeps or not self._sweep:
-            return False
-        if job.checked:
-            return not self._rounds_left
-        return self._rounds_left < _BALANCED_ROUNDS and any(plan.odds for plan in job.scheme.plans)
+        return bool(self._plan.balance.odds) and self._rounds_left < _BALANCED_ROUNDS
 
-    def _start_under_model(self) -> None:
-        """One start that is far out would pin the coefficients, and so keep itself there."""
-        job = self._job
-        assert job.target is not None
-        for j in job.under_model:
-            if j != job.target.y_column and isinstance(own := job.table.codings[j], NumberCoding):
-                least, most = own.support.values[[0, -1]]
-                margin, rows = _START_BEYOND * (most - least), job.table.gap_rows[j]
-                near = self.state.drawn(j)[rows].clip(least - margin, most + margin)
-                self.state.put({j: own.support.bounded(near)}, rows)
-        self._outcome = OutcomeModel(job.target, job.scheme.levels, job.informed, self._rng)
+    def _draw_analysis_model(self, outcome_model: OutcomeModel) -> None:
+        """Draw its parameters. The complete rows start it nearer than the linear draws would."""
+        plan = self._plan
+        model = plan.analysis_model
+        assert model is not None
+        is_complete = plan.table.missing_mask[sorted(plan.under_model)].sum(axis=0) == 0
+        n_coefficients = len(model.design) * model.likelihood.n_predictors
+        has_enough = is_complete.sum() >= _COMPLETE_ROWS_PER_COEFFICIENT * n_coefficients
+        takes_all = self._sweep > 1 or model.likelihood.has_baseline or not has_enough
+        y = model.y_in(self.state.matrix)
+        outcome_model.draw(self.state.design, y, is_complete | takes_all)
 
-    def _begin_sweep(self) -> None:
-        job, state, self._sweep = self._job, self.state, self._sweep + 1
-        if job.target is None:
-            return
-        if self._outcome is not None:
-            counted = job.first_rows | (self._sweep > 1)
-            self._outcome.draw(state.design, job.target.y_in(state.matrix), counted)
-        if self._is_balancing:
-            if self._scores is None:
-                self._scores, self._bootstrap = (
-                    Scores(job.target, job.informed),
-                    self._row_weights(),
-                )
-            self._scores.refit(state)
+    def _fit_ahead(self, j: int) -> None:
+        """Fit the models of the columns that j waits for.
 
-    def _row_weights(self) -> Array:
-        """Return exponential weights, one for each outermost cluster, which keep tilts proper."""
-        levels, n = self._job.scheme.levels, self._job.matrix.shape[1]
-        codes = levels[0].codes if levels else np.arange(n)
-        return np.asarray(self._rng.standard_exponential(codes.max() + 1))[codes]
+        Once j is drawn without them, their values are out of date until their own turns, and would
+        blur the relation.
+        """
+        plan = self._plan
+        for k in plan.schedule.waits_for[j]:
+            if k not in plan.under_model:
+                for part in plan.parts[k]:
+                    self._model(part)
 
     def _draw(self, part: Part) -> None:
-        model, evidence = self._model(part), self._evidence(part)
-        if self._is_balancing:
-            self._balance(part, model, evidence)
-        if part.key in self._tilts:
-            evidence.append(self._tilts[part.key])
+        model = self._model(part)
+        evidence = self._evidence(part)
+        odds = self._plan.balance.odds
+        if self._is_balancing and part.identity in odds:
+            if part.key not in self._tilts:
+                self._tilts[part.key] = self._new_tilt(part, odds[part.identity])
+            tilt = self._tilts[part.key]
+            tilt.refit(self.state, model, self, evidence)
+            evidence.append(tilt)
         draw(self.state, part, model, self, evidence)
 
+    def _is_drawn_by_analysis_model(self, part: Part) -> bool:
+        model = self._plan.analysis_model
+        return part.is_under_model and model is not None and part.column == model.y_column
+
     def _model(self, part: Part) -> PartModel:
-        job = self._job
-        if part.is_under_model and job.target and part.column == job.target.y_column:
-            assert self._outcome is not None
-            return self._outcome
-        drawn_in, model = self._models.get(part.key, (-1, None))
-        is_lasting = not (part.is_under_model or part.intercepts or part.averaged_in)
-        is_kept = is_lasting and self._rounds_left % job.keeps[part.column] > 0
-        if model is None or not (drawn_in == self._sweep or is_kept):
-            model = fit_part(self.state, part, self._rng, model)
-            self._models[part.key] = self._sweep, model
+        """Return the part's model for this sweep, with its parameters drawn."""
+        if self._is_drawn_by_analysis_model(part):
+            assert self._outcome_model is not None
+            return self._outcome_model
+        last = self._models.get(part.key)
+        if last is not None and (last.sweep == self._sweep or self._keeps_model(part)):
+            return last.model
+        previous = last.model if last else self._warm_start.categories.get(part.key)
+        model = fit_part(self.state, part, self._rng, previous)
+        self._models[part.key] = _FittedIn(model, self._sweep)
         return model
 
-    def _evidence(self, part: Part) -> list[Evidence]:
-        job = self._job
-        found: list[Evidence] = []
-        if self._outcome and job.target and part.is_under_model:
-            found += [self._outcome] * (part.column != job.target.y_column)
-        if helpers := self._outcome.helpers_of(part) if self._outcome else part.helpers:
-            drawn_in, model = self._helpers.get(helpers, (-1, None))
-            if model is None or drawn_in < self._sweep:
-                model = HelperModel(self.state, helpers, job.helper_slots, self._rng, model)
-                self._helpers[helpers] = self._sweep, model
-            found.append(model)
-        return found
+    def _keeps_model(self, part: Part) -> bool:
+        rounds_per_fit = int(_DRAWS_PER_FIT * self._plan.matrix.shape[1] / len(part.missing_rows))
+        return part.is_plain and self._rounds_left % max(rounds_per_fit, 1) > 0
 
-    def _balance(self, part: Part, model: PartModel, evidence: list[Evidence]) -> None:
-        job, scores, j = self._job, self._scores, part.column
-        assert scores is not None
-        seen = part.seen(job.table.gaps)
-        if any(part is own for own in job.checked):
-            odds, has_overlap = fit_odds(self.state, part, seen)
-            outermost = job.scheme.levels[0] if job.scheme.levels else None
-            tilt = Tilt(scores, part, seen, odds, self._bootstrap)
-            pvalue = tilt.check(self.state, model, self, evidence, outermost)
-            self._checks.append(Check(part, pvalue, odds, has_overlap))
-        elif part.kind in job.scheme.plans[j].odds:
-            if part.key not in self._tilts:
-                odds = job.scheme.plans[j].odds[part.kind]
-                self._tilts[part.key] = Tilt(scores, part, seen, odds, self._bootstrap)
-            self._tilts[part.key].refit(self.state, model, self, evidence)
+    def _evidence(self, part: Part) -> list[Evidence]:
+        """Return what weighs a part's candidates: the likelihoods of y and of the auxiliaries."""
+        if not part.is_under_model:
+            return []
+        assert self._outcome_model is not None
+        evidence: list[Evidence] = []
+        if not self._is_drawn_by_analysis_model(part):
+            evidence.append(self._outcome_model)
+        if auxiliaries := self._outcome_model.auxiliaries_of(part):
+            evidence.append(self._auxiliary_model(auxiliaries))
+        return evidence
+
+    def _auxiliary_model(self, auxiliaries: tuple[int, ...]) -> AuxiliaryModel:
+        if auxiliaries not in self._current_auxiliaries:
+            last = self._auxiliary_models.get(auxiliaries)
+            self._auxiliary_models[auxiliaries] = AuxiliaryModel(
+                self.state, auxiliaries, self._auxiliary_slots, self._rng, last
+            )
+            self._current_auxiliaries.add(auxiliaries)
+        return self._auxiliary_models[auxiliaries]
+
+    @cached_property
+    def _auxiliary_slots(self) -> AuxiliarySlots:
+        return AuxiliarySlots.of(self._plan)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        assert self._plan.analysis_model is not None
+        return Scores(self._plan.analysis_model, self._plan.informative_rows)
+
+    @cached_property
+    def _bootstrap_weights(self) -> Array:
+        """Exponential weights, one for each outermost cluster, which keep the tilts proper."""
+        clusterings = self._plan.layout.clusterings
+        units = clusterings[0].codes if clusterings else np.arange(self._plan.matrix.shape[1])
+        return np.asarray(self._rng.standard_exponential(units.max() + 1))[units]
+
+    def _new_tilt(self, part: Part, odds: Array) -> Tilt:
+        observed = part.observed_rows(self._plan.table.missing_mask)
+        return Tilt(self._scores, part, observed, odds, self._bootstrap_weights)
+
+    @np.errstate(all="ignore")
+    def check_balance(self, parts: Sequence[Part]) -> list[BalanceCheck]:
+        """After a run, test whether each part's draws reproduce the analysis's scores."""
+        plan = self._plan
+        outermost = next(iter(plan.layout.clusterings), None)
+        self._scores.refit(self.state)
+        checks = []
+        for part in parts:
+            observed = part.observed_rows(plan.table.missing_mask)
+            odds, has_overlap = fit_odds(self.state, part, observed)
+            self._sweep += 1  # so that the part's model is drawn from the present values
+            model = self._model(part)
+            tilt = self._new_tilt(part, odds)
+            pvalue = tilt.check(self.state, model, self, self._evidence(part), outermost)
+            checks.append(BalanceCheck(part, pvalue, odds, has_overlap))
+        return checks

@@ -12,6 +12,7 @@ from sksmi._analysis.estimators import objection_to, read_family, specify, split
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import is_usable
 from sksmi._data.origin import Curve
+from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import MAX_PREDICTORS
 from sksmi._regression.encoding import Terms
@@ -30,9 +31,20 @@ def family_of(analysis: Analysis) -> str | None:
         return "Cox"
     model = split_pipeline(analysis.estimator)[1]
     if (family := read_family(model)) is not None:
+        if has_two_values(analysis.y):
+            return None
         return "log-link" if family.log_link else "Tweedie" if family.power else None
     specification = specify(model)
     return specification.kind if specification else None
+
+
+def has_two_values(y: Variable | None) -> bool:
+    """Such a y is imputed under a logistic model, whatever link its analysis has.
+
+    A log or an identity link may estimate a ratio or a difference of risks well, and yet be no
+    distribution for y.
+    """
+    return y is not None and len(y.used_levels) == 2
 
 
 def can_bias(holes: Array | int, rows: int) -> Array | bool:

@@ -1,7 +1,7 @@
 """Columns that are computed from others, and never drawn."""
 
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -15,14 +15,10 @@ from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
 from sksmi._options import listing
 from sksmi._typing import Array, Column, ColumnName, Table
-from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning
 
 Function = Callable[[Table], Column]
 Functions = Mapping[ColumnName, Function]
 Variables = dict[ColumnName, Variable]
-_DISAGREEMENT = 0.25
-"""Observed and computed values differ by more than rounding if typically by this share of an SD."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +62,7 @@ class Derivation:
                 if _differ(column, computed[name]):
                     sources[name].add(source)
         frozen = {name: frozenset(own) for name, own in sources.items()}
-        found = replace(found, sources=frozen)._probed_across_rows(X, computed, others)
-        emit(found._doubts(X, computed))
-        return found
+        return replace(found, sources=frozen)._probed_across_rows(X, computed, others)
 
     def _probed_across_rows(
         self, X: Copies, computed: Variables, others: Variables
@@ -98,30 +92,6 @@ class Derivation:
         moved = {n: v.take(traded) for n, v in sources.items() if X.column(n).has_missing}
         pooled = across and across - changed(filled.updated(moved), every, half)
         return replace(self, across_rows=frozenset(across), by_statistic=frozenset(pooled))
-
-    def _doubts(
-        self, X: Copies, computed: dict[ColumnName, Variable]
-    ) -> Iterator[ImputationWarning]:
-        missing = {name: v.is_missing(v.values) for name, v in X.variables.items()}
-        for name in (name for name in self.functions if name in missing):
-            lacking = np.zeros(len(X), dtype=bool)
-            for source in self.sources[name]:
-                lacking |= missing[source]
-            # A lag is rightly known in a row that lacks its source.
-            if name not in self.across_rows and (count := np.sum(lacking & ~missing[name])):
-                yield ImputationWarning(
-                    f"The derived column {name!r} is observed in {count} rows that lack one of its "
-                    "sources. It keeps those values, which the imputed sources will not reproduce. "
-                    "Work the sources out from it where you can, or set it to NaN there."
-                )
-            both, given = ~lacking & ~missing[name], X.variables[name]
-            if both.any() and given.levels is None and computed[name].levels is None:
-                error = np.median(np.abs(given.values[both] - computed[name].values[both]))
-                if error > _DISAGREEMENT * given.values[both].std() > 0:
-                    yield ImputationWarning(
-                        f"The function for the derived column {name!r} does not reproduce its "
-                        f"observed values: it is typically off by {error:.3g}. Check its units."
-                    )
 
     def computed(self, X: Copies, others: Variables) -> Variables:
         """Return every derived column, computed in all rows."""

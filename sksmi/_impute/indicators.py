@@ -17,7 +17,7 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
     if not options.add_indicator:
         return {}
     X = analysis.X
-    names = marked_columns(X, [*options.spared(X), *analysis.outcome_columns])
+    names = marked_columns(X, [*options.passed_through(X), *analysis.outcome_columns])
     if not X.is_named:
         return {name: len(X.names) + len(X.carried) + i for i, name in enumerate(names)}
     require_free_names(X, names)

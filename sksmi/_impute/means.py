@@ -33,7 +33,8 @@ def with_commonest(X: Copies) -> Copies:
 
 def _commonest(codes: Array) -> Array:
     """Of equally common draws take the first, since new rows may order their levels anyhow."""
-    return np.array([own[np.bincount(own)[own].argmax()] for own in codes.T], dtype=int)
+    counts = np.array([np.sum(codes == draw, axis=0) for draw in codes])
+    return np.take_along_axis(codes, counts.argmax(axis=0)[None], axis=0)[0]
 
 
 def _mean(variable: Variable) -> Variable:

@@ -9,7 +9,7 @@ import numpy as np
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._impute.derived import Functions
-from sksmi._impute.plan.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
+from sksmi._impute.encode.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
 from sksmi._limits import MAX_IMPUTATIONS, check_limit
 from sksmi._options import check_integer, check_option
 from sksmi._typing import ColumnName, Columns, Estimator, Seed
@@ -79,13 +79,13 @@ class Options:
             )
         return by_column | dict.fromkeys(declared, CATEGORICAL)
 
-    @property
-    def is_flexible(self) -> bool:
-        """Tell whether the user's regressor may find curves and interactions by itself."""
-        module = type(self.estimator).__module__
-        return self.estimator is not None and not module.startswith("sklearn.linear_model")
+    def with_chosen_method(self, X: Copies) -> list[ColumnName]:
+        """Return the columns that ``method`` names. No guess overrules what it says of them."""
+        return (
+            X.resolve_any(list(self.method), "method") if isinstance(self.method, Mapping) else []
+        )
 
-    def spared(self, X: Copies) -> list[ColumnName]:
+    def passed_through(self, X: Copies) -> list[ColumnName]:
         return [] if self.passthrough is None else X.resolve_any(self.passthrough, "passthrough")
 
     def clusters_in(self, X: Copies) -> list[ColumnName]:

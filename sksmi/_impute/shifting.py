@@ -1,4 +1,4 @@
-"""Shift one column's draws after the chains have run, for an analysis of sensitivity."""
+"""Shift one column's draws after the chains have run, for a sensitivity analysis."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,89 +7,108 @@ from scipy.special import expit, logit
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import read_estimator
-from sksmi._impute.plan.coding import Coding, LabelCoding, NumberCoding
-from sksmi._impute.plan.column import Route
-from sksmi._impute.plan.summary import rows_by_name
+from sksmi._impute.encode.coding import Coding, LabelCoding, NumberCoding
 from sksmi._impute.run import Run
+from sksmi._impute.summary import rows_by_name
+from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
-from sksmi._warnings import emit
-from sksmi.exceptions import ImputationWarning
 
 
 def shifted(
     run: Run, column: ColumnName, shifts: Sequence[float], where: Array
 ) -> Iterator[Analysis]:
-    """Yield the completed analysis for each shift of the holes in the rows of a mask.
+    """Yield the imputed analysis for each shift of the imputed values in the rows of a mask.
 
     A number moves in its own units, and stops at its bounds. A two-valued column moves in log odds.
     """
-    inputs, scheme = run.inputs, run.job.scheme
-    j = rows_by_name(inputs, run.book, scheme).get(column)
+    j = shiftable_row(run, column)
+    coding = run.plan.layout.columns[j].coding
+    draws = run.draws[j]
+    is_moved = moved_values(run, j, where)
+    if isinstance(coding, NumberCoding):
+        low, high = lowest_shifted_value(run, column), coding.limits[1]
+        for shift in shifts:
+            yield run.completed({j: np.where(is_moved, np.clip(draws + shift, low, high), draws)})
+        return
+    probabilities = np.array([trace.probabilities.get(j, trace.last[j]) for trace in run.traces])
+    uniforms = _uniforms_behind(run, j, probabilities)
+    sign = 1 if _second_is_the_event(run, column, coding) else -1
+    for shift in shifts:
+        redrawn = uniforms < expit(logit(probabilities) + sign * shift)
+        yield run.completed({j: np.where(is_moved & bool(shift), redrawn, draws)})
+
+
+def shiftable_row(run: Run, column: ColumnName) -> int:
+    """Return a column's row of the matrix, if its draws can be shifted."""
+    inputs = run.problem.inputs
+    j = rows_by_name(run.problem).get(column)
     if j is None or (column in inputs.sources_of_y and not inputs.y_is_a_column):
         raise ValueError(
             f"Column {column!r} is not drawn by the imputer, so it cannot be shifted. If the "
             "formula's left side transforms it, compute that column beforehand and shift it."
         )
-    plan, rows = scheme.plans[j], run.job.table.gap_rows[j]
-    coding, moves = plan.coding, where[rows] & np.isnan(run.job.matrix[j, rows])
-    if plan.route is Route.DERIVED:
+    if j in run.plan.layout.derived:
         raise ValueError(f"Column {column!r} is derived. Shift a column that it is computed from.")
-    if not isinstance(coding, NumberCoding) and coding.n_levels != 2:
+    coding = run.plan.layout.columns[j].coding
+    if coding.n_levels not in (0, 2):
         raise ValueError(
-            f"Column {column!r} is a category of {coding.n_levels} levels, and only a number or a "
-            "column of two values can be shifted. Merge its levels into two."
+            f"Column {listing([column])} is drawn as a category of {coding.n_levels} levels, since "
+            f"{coding.reason}. Only a number or a column of two values can be shifted: merge its "
+            "levels into two."
         )
-    analysis, made = inputs.analysis, run.record["derived"]
-    used = {*analysis.model_columns, *analysis.outcome_columns}
-    if column not in used.union(*(made.get(name, ()) for name in used)):
-        message = (
-            f"The analysis does not use {column!r}, so shifting it changes nothing. If one of its "
-            "columns is computed from it, declare that with MultipleImputer(derived=...)."
-        )
-        emit([ImputationWarning(message)])
-    draws = run.draws[j]
-    if isinstance(coding, NumberCoding):
-        low, high = coding.limits
-        if low == 0 < coding.support.values[0] and _may_fail_at_zero(run, column):
-            low = min(coding.support.values[0], draws.min())
-            if np.any(draws[:, moves] + min(shifts) < low):
-                message = (
-                    f"Shifted values of {column!r} stop at {low:.3g}, since the analysis may not "
-                    "be defined at zero. So the lowest shifts act only in part. To choose that "
-                    "limit, declare a positive one with MultipleImputer(bounds=...)."
-                )
-                emit([ImputationWarning(message)])
-        for shift in shifts:
-            yield run.completed({j: np.where(moves, np.clip(draws + shift, low, high), draws)})
-        return
-    # Each hole gets a uniform number that would have led to its draw, and keeps it for all shifts.
-    chances = np.array([trace.chances.get(j, trace.last[j]) for trace in run.traces])
-    units = np.arange(len(where)) if plan.level is None else scheme.levels[plan.level].codes
-    spread = np.random.default_rng(run.spare_seeds).random((len(draws), len(where)))[:, units[rows]]
-    uniforms = np.where(draws == 1, spread * chances, chances + spread * (1 - chances))
-    sign = 1 if _second_is_the_event(run, column, coding) else -1
-    for shift in shifts:
-        new = uniforms < expit(logit(chances) + sign * shift)
-        yield run.completed({j: np.where(moves & bool(shift), new, draws)})
+    return j
+
+
+def moved_values(run: Run, j: int, where: Array) -> Array:
+    """Mark the imputed values in a mask of rows, but for those that their cluster determines."""
+    rows = run.plan.table.missing_rows[j]
+    return where[rows] & np.isnan(run.plan.matrix[j, rows])
+
+
+def lowest_shifted_value(run: Run, column: ColumnName) -> float:
+    """Return a number's lower bound; or its least value, if the analysis may fail at a bound of 0.
+
+    That is so if the column enters a function, or is a y that must be positive.
+    """
+    j = shiftable_row(run, column)
+    coding = run.plan.layout.columns[j].coding
+    assert isinstance(coding, NumberCoding)
+    analysis = run.problem.inputs.analysis
+    factors = analysis.formula.factors if analysis.formula else []
+    arguments = set().union(
+        *(factor.columns.values() for factor in factors if not factor.is_column),
+        *run.problem.codebook.sources_by_name.values(),
+    )
+    family = read_estimator(analysis.estimator).family
+    arguments.update(analysis.outcome_columns if family and family.power >= 2 else ())
+    least_observed = coding.support.values[0]
+    if column in arguments and coding.limits[0] == 0 < least_observed:
+        return min(least_observed, run.draws[j].min())
+    return coding.limits[0]
+
+
+def _uniforms_behind(run: Run, j: int, probabilities: Array) -> Array:
+    """Draw for each imputed value a uniform number that would have led to it.
+
+    The rows of a cluster share theirs, if the column belongs to the clusters.
+    """
+    layout = run.plan.layout
+    level = layout.columns[j].level
+    n_rows = run.plan.matrix.shape[1]
+    units = np.arange(n_rows) if level is None else layout.clusterings[level].codes
+    noise = np.random.default_rng(run.spare_seeds).random((len(run.traces), n_rows))
+    noise = noise[:, units[run.plan.table.missing_rows[j]]]
+    below = noise * probabilities
+    above = probabilities + noise * (1 - probabilities)
+    return np.where(run.draws[j] == 1, below, above)
 
 
 def _second_is_the_event(run: Run, column: ColumnName, coding: Coding) -> bool:
     """A logistic model sorts its classes, whatever the order of their categories."""
-    analysis = run.inputs.analysis
+    analysis = run.problem.inputs.analysis
     if not isinstance(coding, LabelCoding):  # it is drawn as one with its complement
         return column != coding.name
     if column not in analysis.outcome_columns or read_estimator(analysis.estimator).kind:
         return True
     first, second = coding.levels
     return bool(first < second)
-
-
-def _may_fail_at_zero(run: Run, column: ColumnName) -> bool:
-    """Tell whether the column enters a function, or is a y that must be positive."""
-    analysis = run.inputs.analysis
-    factors = analysis.formula.factors if analysis.formula else []
-    in_functions = [factor.columns.values() for factor in factors if not factor.is_column]
-    if any(column in own for own in (*in_functions, *run.record["derived"].values())):
-        return True
-    family = read_estimator(analysis.estimator).family
-    return column in analysis.outcome_columns and family is not None and family.power >= 2

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from sksmi._glm.rows import chunks
-from sksmi._impute.plan.column import Cells, Part
+from sksmi._impute.plan.plan import Part, Units
 from sksmi._impute.state import State
 from sksmi._typing import Array
 
@@ -54,8 +54,8 @@ class Trial:
     @cached_property
     def change(self) -> tuple[Array, Array]:
         """Which columns of the design move, and by how much: (moved, alternatives, rows)."""
-        assert self.state.target is not None
-        target, matrix = self.state.target, self.state.matrix
+        assert self.state.analysis_model is not None
+        target, matrix = self.state.analysis_model, self.state.matrix
         moves = target.with_derived(matrix, self.values, self.rows)
         which, columns = target.columns(matrix, moves, self.rows)
         columns -= self.design[which, None]
@@ -84,11 +84,8 @@ class Evidence(ABC):
         """Return minus the log of each weight: shape (alternatives, rows)."""
 
 
-class Chance(ABC):
+class RandomSource(ABC):
     """The source of a copy's random numbers."""
-
-    slice_width = 0.0
-    """If draws must be smooth, the share of a distribution that each stands for."""
 
     @abstractmethod
     def uniforms(self, part: Part, heads: Array, count: int) -> Array:
@@ -113,7 +110,7 @@ class Request:
     state: State
     part: Part
     heads: Array
-    chance: Chance
+    random: RandomSource
     count: int
     """Zero if nothing weighs them, so that one draw will do."""
     chosen: list[Alternatives] = field(default_factory=list)
@@ -139,45 +136,49 @@ class PartModel(ABC):
 
 
 def draw(
-    state: State, part: Part, model: PartModel, chance: Chance, evidence: Sequence[Evidence] = ()
+    state: State,
+    part: Part,
+    model: PartModel,
+    random: RandomSource,
+    evidence: Sequence[Evidence] = (),
 ) -> None:
     """Fill the holes of a part."""
-    for cells in in_chunks(part.cells, state) if evidence else [part.cells]:
-        request = Request(state, part, cells.heads, chance, CANDIDATES * bool(evidence))
+    for units in in_chunks(part.units, state) if evidence else [part.units]:
+        request = Request(state, part, units.heads, random, CANDIDATES * bool(evidence))
         for _ in range(model.stages):
             offered = model.propose(request)
             if len(offered) > 1:
-                losses = weigh(offered, request, cells, evidence)[1]
-                offered = offered.pick(choose(losses, chance.uniforms(part, cells.heads, 1)[1, 0]))
-                if state.scheme.plans[part.column].coding.n_levels == 2:
-                    _note_chances(state, part.column, cells, losses)
+                losses = weigh(offered, request, units, evidence)[1]
+                offered = offered.pick(choose(losses, random.uniforms(part, units.heads, 1)[1, 0]))
+                if state.layout.columns[part.column].coding.n_levels == 2:
+                    _note_probabilities(state, part.column, units, losses)
             request.chosen.append(offered)
-        state.put({j: cells.spread(own[0]) for j, own in offered.values.items()}, cells.rows)
+        state.put({j: units.spread(own[0]) for j, own in offered.values.items()}, units.rows)
 
 
 def weigh(
-    offered: Alternatives, request: Request, cells: Cells, evidence: Sequence[Evidence]
+    offered: Alternatives, request: Request, units: Units, evidence: Sequence[Evidence]
 ) -> tuple[Trial, Array]:
     """Return the trial of some alternatives, and the whole loss of each in each unit."""
-    values = {j: cells.spread(own) for j, own in offered.values.items()}
-    trial = Trial(request.state, values, cells.rows)
+    values = {j: units.spread(own) for j, own in offered.values.items()}
+    trial = Trial(request.state, values, units.rows)
     losses = (
-        np.zeros((len(offered), len(cells.heads))) if offered.losses is None else offered.losses
+        np.zeros((len(offered), len(units.heads))) if offered.losses is None else offered.losses
     )
     if evidence:
         found = sum(own.loss(trial, request.part) for own in evidence)
         # An impossible value is still better than one that the table itself rules out.
-        losses = losses + cells.total(np.where(np.abs(found) < 1e290, found, 1e290))
+        losses = losses + units.total(np.where(np.abs(found) < 1e290, found, 1e290))
     return trial, losses
 
 
-def in_chunks(cells: Cells, state: State) -> Iterator[Cells]:
-    if cells.unit is not None:
-        yield cells
+def in_chunks(units: Units, state: State) -> Iterator[Units]:
+    if units.unit is not None:
+        yield units
         return
     size = _TRIAL_CELLS // (len(state.design) * CANDIDATES)
-    for own in chunks(0, len(cells.rows), max(size, 256)):
-        yield Cells(cells.rows[own], cells.rows[own])
+    for own in chunks(0, len(units.rows), max(size, 256)):
+        yield Units(units.rows[own], units.rows[own])
 
 
 def choose(losses: Array, uniforms: Array) -> Array:
@@ -189,7 +190,9 @@ def choose(losses: Array, uniforms: Array) -> Array:
     return np.sum(totals < uniforms * totals[-1], axis=0)
 
 
-def _note_chances(state: State, j: int, cells: Cells, losses: Array) -> None:
-    if j not in state.chances:
-        state.chances[j] = state.drawn(j).copy()
-    state.chances[j][cells.rows] = cells.spread((1 + np.tanh((losses[0] - losses[1]) / 2)) / 2)
+def _note_probabilities(state: State, j: int, units: Units, losses: Array) -> None:
+    if j not in state.probabilities:
+        state.probabilities[j] = state.drawn(j).copy()
+    state.probabilities[j][units.rows] = units.spread(
+        (1 + np.tanh((losses[0] - losses[1]) / 2)) / 2
+    )

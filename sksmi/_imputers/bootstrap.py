@@ -15,7 +15,8 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.copies import Copies
 from sksmi._data.kinds import Kind, kind_of
-from sksmi._imputers.foreign import ForeignImputer, imputed_cells, iterative_imputers, seeded_clone
+from sksmi._impute.columns.numeric import seeded_clone
+from sksmi._imputers.foreign import ForeignImputer, imputed_cells, iterative_imputers
 from sksmi._imputers.multiple import outcome_columns
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
 from sksmi._limits import MAX_IMPUTATIONS, check_limit

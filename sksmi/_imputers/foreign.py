@@ -5,7 +5,6 @@ from copy import deepcopy
 from functools import partial
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
@@ -15,8 +14,9 @@ from sksmi._checks.imputers import check_draws_at_random, check_rounded_categori
 from sksmi._data.copies import Copies
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
-from sksmi._impute.plan.choice import choose
-from sksmi._impute.plan.coding import (
+from sksmi._impute.columns.numeric import seeded_clone
+from sksmi._impute.encode.choice import choose
+from sksmi._impute.encode.coding import (
     CATEGORICAL,
     Coding,
     NumberCoding,
@@ -24,7 +24,7 @@ from sksmi._impute.plan.coding import (
     complete_all,
     encode_all,
 )
-from sksmi._impute.plan.inputs import Extra, Inputs
+from sksmi._impute.encode.inputs import Extra, Inputs
 from sksmi._options import draw_seeds
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Seed, Table
@@ -86,7 +86,7 @@ class ForeignImputer:
         X = inputs.X.repeated(self.n_imputations)
         X = X.updated(dict(zip(self._names, drawn, strict=False)))
         completed = inputs.completed(
-            X, drawn[len(self._names) :], curves=choice.curves, excuse=_NO_MODEL
+            X, drawn[len(self._names) :], curves=choice.curves, fallback_reason=_NO_MODEL
         )
         if np.isnan(matrix).any():
             self._warn(matrix, variables, completed)
@@ -175,13 +175,6 @@ def iterative_imputers(imputer: Estimator) -> list[IterativeImputer]:
     """Return the imputer if it is an IterativeImputer, and those among its steps or parts."""
     parameters = imputer.get_params() if hasattr(imputer, "get_params") else {}
     return [part for part in (imputer, *parameters.values()) if isinstance(part, IterativeImputer)]
-
-
-def seeded_clone(imputer: Estimator, seed: int) -> Estimator:
-    """Return a clone in which every ``random_state``, nested ones too, is ``seed``."""
-    imputer = clone(imputer)
-    names = [name for name in imputer.get_params() if name.split("__")[-1] == "random_state"]
-    return imputer.set_params(**dict.fromkeys(names, seed))
 
 
 def _fit_clone(shared: tuple[Estimator, Array], seed: int) -> tuple[Estimator, Array]:

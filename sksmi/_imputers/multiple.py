@@ -13,15 +13,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.reader import read_analysis
+from sksmi._checks.chains import check_chains
+from sksmi._checks.derived import check_new_rows
+from sksmi._checks.imputer import check_plan, check_problem
+from sksmi._checks.tables import check_table
 from sksmi._data.copies import Carried, Copies, indicator_name
 from sksmi._data.filling import fill_like, with_zeros
 from sksmi._data.origin import FILLED_FROM
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
-from sksmi._impute.fitted import Fitted
-from sksmi._impute.means import mean_table, with_commonest
+from sksmi._impute.encode.problem import encode
+from sksmi._impute.encode.screening import share_missing
+from sksmi._impute.means import mean_table
+from sksmi._impute.new_rows.fitted import Fitted
 from sksmi._impute.options import Options
-from sksmi._impute.plan.screening import share_missing
 from sksmi._impute.run import Run, run
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
 from sksmi._options import check_option, listing
@@ -193,7 +198,7 @@ class MultipleImputer(
         options = self._options()
         others = {
             Role.IMPUTER_CLUSTER: options.clusters_in(data) or None,
-            Role.PASSTHROUGH: options.spared(data) or None,
+            Role.PASSTHROUGH: options.passed_through(data) or None,
         }
         is_blind = self.output == "mean"
         self._empty = _empty_columns(data, options) if is_blind else []
@@ -211,6 +216,7 @@ class MultipleImputer(
                 others=others,
             )
             self._check_outcome(analysis)
+            emit(check_table(analysis))
             analysis = replace(analysis, vectors={}) if is_blind else analysis
             completed = self._fit(analysis)
         outcome = [name for name in analysis.role_columns if name in analysis.outcome_columns]
@@ -244,14 +250,26 @@ class MultipleImputer(
         return self._run(analysis).completed()
 
     def _run(self, analysis: Analysis) -> Run:
-        found = run(analysis, options := self._options())
-        self._fitted = Fitted(found, options)
+        """Encode the analysis, run the chains, and warn of what either shows."""
+        options = self._options()
+        problem = encode(analysis, options)
+        emit(check_problem(problem, options))
+        result = run(problem, options)
+        emit(check_plan(problem, result.plan))
+        emit(check_chains(result))
+        self._fitted = Fitted(result)
+        if self.output == "mean":
+            self._make_compact()
         record_features(self, analysis.X, analysis.role_columns)
         self._by_name, self._outcome = analysis.formula is not None, analysis.outcome_columns
         self._knows_outcome = analysis.y is not None
         self.methods_, self.chain_means_ = self._fitted.methods, self._fitted.chain_means
         self.n_iter_ = self.max_iter
-        return found
+        return result
+
+    def _make_compact(self) -> None:
+        """Forget the training rows. New rows can then be filled for prediction only."""
+        self._fitted.make_compact()
 
     def transform(self, X: Data) -> Imputations | Table:
         """Return completed copies of new rows, imputed from the training features without y.
@@ -269,7 +287,7 @@ class MultipleImputer(
         if self.output == "mean":
             own = dict(zip(self._feature_keys, data.names, strict=False))  # of an array
             data = with_zeros(data, [key if data.has(key) else own[key] for key in self._empty])
-            table = mean_table(with_commonest(self._impute(data, smooth=True)))
+            table = mean_table(self._in_promised_order(self._impute(data, smooth=True)))
             # Later steps refuse numbers beside an indicator's name, and need what was promised.
             is_mixed = data.is_named and len({isinstance(n, str) for n in table.columns}) > 1
             if is_mixed or (self._fit_columns is None and data.is_named):
@@ -279,9 +297,21 @@ class MultipleImputer(
             ):
                 table.attrs[FILLED_FROM] = [n for n in self._fitted.book.given if data.has(n)]
             return as_configured(table, X, self, self._library)
-        return wrap(self._impute(data))
+        return wrap(self._impute(data).then(self._in_promised_order))
+
+    def _in_promised_order(self, X: Copies) -> Copies:
+        """Order the columns as `get_feature_names_out` does. With a formula, new rows need not."""
+        if not (self._by_name and X.is_named):
+            return X
+        fitted = self._fitted
+        promised = dict.fromkeys([*self._feature_keys, *fitted.book.names])
+        promised |= dict.fromkeys(fitted.indicators.values())
+        X = X.setting_aside(X.variables.keys() - promised.keys())
+        return X.select(filter(X.variables.__contains__, promised))
 
     def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
+        """Complete new rows: by draws, or if ``smooth`` by values that are for prediction only."""
+        emit(check_new_rows(self._fitted, X))
         if X.is_named == (self._fit_columns is not None) and (
             X.is_named or X.names == self._feature_keys
         ):
@@ -358,8 +388,8 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
 
 def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
     """Return the columns that have no value at all, as a rare one may in a training fold."""
-    spared = {*options.spared(X), *(options.derived or ())}
-    empty = [n for n, v in X.variables.items() if n not in spared and share_missing(v) == 1]
+    exempt = {*options.passed_through(X), *(options.derived or ())}
+    empty = [n for n, v in X.variables.items() if n not in exempt and share_missing(v) == 1]
     message = f"Column {listing(empty)} is missing in every row of fit, so it comes out as zeros."
     emit([ImputationWarning(message)] if empty else [])
     return empty

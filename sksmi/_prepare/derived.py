@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.derived import check_derived
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, readable_beside
 from sksmi._options import listing
 from sksmi._typing import ColumnName, Estimator
-from sksmi._warnings import emit, holding_warnings
+from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 
@@ -51,7 +52,9 @@ class DerivedColumns:
         analysed = self._all_functions.keys() & {*used, *analysis.outcome_columns}
         if analysed and any(variable.has_missing for variable in X.variables.values()):
             columns = X.variables | {name: X.column(name) for name in analysed}
-            Derivation.learn(self._all_functions, X.replace(variables=columns), self._readable)
+            table = X.replace(variables=columns)
+            derivation = Derivation.learn(self._all_functions, table, self._readable)
+            emit(check_derived(derivation, table, self._readable))
         return analysis
 
     def _must_compute(self, analysis: Analysis, used: list[ColumnName]) -> bool:
@@ -62,8 +65,7 @@ class DerivedColumns:
     def _check_dropped_rows(self, analysis: Analysis) -> None:
         """Warn of functions that read other rows, now that those of weight zero are gone."""
         X = analysis.X
-        with holding_warnings():  # it would warn of a lag whose rows are gone
-            across_rows = Derivation.learn(self._functions, X, self._readable).across_rows
+        across_rows = Derivation.learn(self._functions, X, self._readable).across_rows
         affected = [
             name
             for name in self._functions

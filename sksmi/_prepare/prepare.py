@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.chains import check_shifts
 from sksmi._checks.tables import check_table
 from sksmi._impute.shifting import shifted
 from sksmi._imputers.multiple import MultipleImputer
@@ -109,7 +110,9 @@ def prepare(
 
     if not isinstance(imputer, MultipleImputer):
         raise ValueError("Only the draws of sksmi's MultipleImputer can be shifted. Use that.")
-    analyses = list(shifted(imputer._run(units), shifts.column, shifts.amounts, shifts.mask[rows]))
+    run = imputer._run(units)
+    emit(check_shifts(run, shifts.column, shifts.amounts, shifts.mask[rows]))
+    analyses = list(shifted(run, shifts.column, shifts.amounts, shifts.mask[rows]))
     return Prepared(given, analyses[0], empty_columns, imputer, analyses)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sksmi._checks.compatibility import doubts_about_copies
+from sksmi._checks.compatibility import check_compatibility
 from sksmi._checks.devices import check_device
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
@@ -77,7 +77,7 @@ def term_tests(
         else:
             k = len(tester.columns[term]) if term in tester.errors else 0
             rows.append((k, np.nan, np.nan, np.nan, np.nan))
-    emit(doubts_about_copies(data.analysis) + classical.warnings(data.analysis) + tester.warnings)
+    emit(check_compatibility(data.analysis) + classical.warnings(data.analysis) + tester.warnings)
     emit(check_device(classical, data, tester.fit(terms), terms.values()))
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

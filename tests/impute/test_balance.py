@@ -103,7 +103,7 @@ def test_it_needs_the_analysis_and_enough_holes():
     )
     few = whole[:500].assign(x=whole.x.mask(whole.index < 20))
     row = quick(2, formula="y ~ x", balance=True).fit(few).summary().loc["x"]
-    assert not row["balanced"] and row["why_not_balanced"] == "too few holes to matter"
+    assert not row["balanced"] and row["why_not_balanced"] == "too few missing values to matter"
     with pytest.raises(ValueError, match="balance must be 'auto', True or False"):
         quick(balance="yes").fit(few)
 
@@ -116,7 +116,7 @@ def test_it_says_when_the_result_rests_on_the_model():
     homes = whole.assign(
         home=whole.index // 4, x=np.repeat(whole.x[::4].mask(whole.z > 1).to_numpy(), 4)
     )
-    with pytest.warns(ImputationWarning, match="once for each cluster.*rests on the imputation"):
+    with pytest.warns(ImputationWarning, match="not drawn row by row.*rests on the imputation"):
         quick(2, model=LINEAR, cluster="home", balance=True).fit(homes, "y")
 
 
@@ -184,10 +184,3 @@ def test_a_column_that_one_level_lacks_warns_whatever_else_prevents_the_check():
     imputer = quick(formula="y ~ a + group", cluster="school")
     with pytest.warns(ImputationWarning, match="'a' cannot be balanced: almost no observed row"):
         imputer.fit(X.assign(a=X.a.mask(X.group)))
-
-
-def test_the_indicator_of_its_own_holes_is_no_lack_of_overlap():
-    X, y = make_incomplete(n=400)
-    X = X[["a", "b"]].assign(missingindicator_b=X.b.isna())
-    reason = quick(model=LINEAR).fit(X, y).summary().loc["b", "why_not_balanced"]
-    assert reason == "the table has the indicator of its holes"

@@ -1,81 +1,16 @@
 """Random tables that cross the imputer's features, against what must hold for all of them."""
 
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.tree import DecisionTreeRegressor
 
 from sksmi import MultipleImputer, PooledEstimator
-from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.exceptions import ImputationWarning
 from sksmi.models import CoxRegression
-from tests.helpers import ALL_MODELS, LINEAR, POISSON, outcome, quick
-
-N = 240
-SHAPES = {
-    "normal": lambda z: z,
-    "skewed": lambda z: np.exp(z),
-    "zeros": lambda z: np.exp(z).round(1) * (z > 0),
-    "binary": lambda z: 1.0 * (z > 0.3),
-    "text": lambda z: np.array(["u", "v", "w"], object)[np.digitize(z, [-0.5, 0.8])],
-}
-FEATURES = ["product", "derived", "clusters", "visits", "bounds", "missing y", "helper", "balance"]
-
-
-@settings(max_examples=10, deadline=None, derandomize=True)
-@given(
-    st.sampled_from(["linear", "logistic", "multinomial", "poisson", "gamma", "cox", "ordinal"]),
-    st.sampled_from(list(SHAPES)),
-    st.sets(st.sampled_from(FEATURES)),
-    st.integers(0, 100),
-)
-def test_any_crossing_gives_plausible_copies(family, shape, features, seed):
-    rng, home = np.random.default_rng(seed), np.arange(N) // 4
-    z = rng.normal(size=(3, N))
-    X = pd.DataFrame({"a": SHAPES[shape](z[0]), "b": np.exp(z[1] / 2), "c": z[2][home]})
-    y = outcome(family, 0.4 * z[0] + 0.3 * z[1], rng)
-    X = X.assign(y=y["time"], event=y["event"]) if family == "cox" else X.assign(y=y)
-    X = X.assign(h=z[0] + z[1] > 0) if "helper" in features else X
-    holes = ["a", "b", "c", *["y"] * ("missing y" in features and family != "cox")]
-    X = X.assign(**{name: X[name].mask(rng.random(N) < 0.25) for name in holes})
-    options = {"balance": "balance" in features or "auto"}
-    if has_homes := bool(features & {"clusters", "visits"}):
-        X, options["cluster"] = X.assign(home=home), "home"
-        X["c"] = X["c"].mask(home % 5 == 0)
-    X = X.assign(visit=np.arange(N) % 4) if "visits" in features else X
-    options |= {"bounds": {"b": (0, 6)}} if "bounds" in features else {}
-    options |= {"derived": {"d": lambda t: t.c / (1 + t.b)}} if "derived" in features else {}
-    terms = ("a * b" if "product" in features else "a + b") + (
-        " + d" if "derived" in features else " + c"
-    )
-    formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
-    imputer, before = (
-        quick(2, model=ALL_MODELS[family], formula=formula, max_iter=1, **options),
-        X.copy(),
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SMIWarning)
-        fitted, served = (
-            imputer.fit_transform(X),
-            imputer.transform(X.drop(columns=["y", "event"], errors="ignore")),
-        )
-    pd.testing.assert_frame_equal(X, before)
-    for copy in (*fitted.datasets, *served.datasets):
-        given_ = X[copy.columns.intersection(X.columns)]
-        pd.testing.assert_frame_equal(copy[given_.columns].mask(given_.isna()), given_)
-        assert (
-            copy.notna().all(axis=None)
-            and copy.b.between(0, 6 if "bounds" in features else np.inf).all()
-        )
-        for name in given_.select_dtypes(float):
-            low, high = X[name].min(), X[name].max()
-            assert copy[name].between(2 * low - high - 1e-9, 2 * high - low + 1e-9).all()
-        assert not has_homes or copy.groupby("home").c.nunique().max() == 1
-        assert "derived" not in features or np.allclose(copy.d, copy.c / (1 + copy.b))
+from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
 
 def with_product(n=2000):

@@ -9,7 +9,7 @@ from scipy.special import expit
 from sksmi import MultipleImputer, PooledEstimator
 from sksmi._impute.proposals import fit_part
 from sksmi._impute.state import State
-from sksmi._impute.sweep import Chance, Evidence, draw
+from sksmi._impute.sweep import Evidence, RandomSource, draw
 from tests.helpers import LINEAR, POISSON, quick
 
 N = 12_000
@@ -38,7 +38,7 @@ class Pull(Evidence):
         return (trial.values[part.column] - 1) ** 2 / (2 * 0.3**2)
 
 
-class Stream(Chance):
+class Stream(RandomSource):
     def __init__(self):
         self.rng = np.random.default_rng(2)
 
@@ -58,16 +58,14 @@ def test_steps_keep_a_known_posterior(formula):
     own, seen = imputer(formula=formula, max_iter=1, balance=True), []
     own._run = lambda analysis, run=own._run: seen.append(run(analysis)) or seen[0]
     own.fit(holes)
-    job = seen[0].job
-    state, [part] = (
-        State(job.scheme, job.matrix, job.Z, job.table, job.target),
-        job.scheme.plans[0].parts,
-    )
-    state.put({0: table["x"].to_numpy()[gaps]}, part.cells.rows)
+    plan = seen[0].plan
+    state = State(plan.layout, plan.matrix, plan.Z, plan.table, plan.analysis_model)
+    [part] = plan.parts[0]
+    state.put({0: table["x"].to_numpy()[gaps]}, part.units.rows)
     model, variance = fit_part(state, part, rng), 1 / (1 + 1 / 0.09)
     exact = rng.normal(variance / 0.09, variance**0.5, gaps.sum())
     assert part.is_under_model == ("**" in formula)
-    state.put({0: exact}, part.cells.rows)
+    state.put({0: exact}, part.units.rows)
     chance = Stream()
     for _ in range(4):
         if part.is_under_model:

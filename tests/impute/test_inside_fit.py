@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
+from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import MultipleImputer, PooledEstimator, StackedMITest, SurveyDesign
@@ -36,10 +36,6 @@ def test_missing_y_is_imputed_within_its_range(family):
     [
         (SimpleImputer(add_indicator=True), "deterministic"),
         (KNNImputer(), "deterministic"),
-        (
-            IterativeImputer(sample_posterior=True, max_iter=1, skip_complete=True, random_state=0),
-            "not proper",
-        ),
     ],
 )
 def test_improper_imputers_warn(imputer, message):

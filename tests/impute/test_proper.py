@@ -7,9 +7,10 @@ from pandas.testing import assert_frame_equal
 from scipy.special import expit
 
 from sksmi import PooledEstimator, StackedMITest
-from sksmi._impute import pilots
-from sksmi._impute.columns.numeric import NormalDraws
+from sksmi._impute.columns.numeric import NormalDraws, Standardisation
+from sksmi._impute.columns.regression import Sample
 from sksmi._impute.columns.support import Support
+from sksmi._impute.plan import blocks
 from sksmi.devices import FunctionDevice, Wald
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import LINEAR, LOGISTIC, quick
@@ -44,7 +45,7 @@ def test_tied_columns_keep_their_spread_and_correlations(kind, together):
 
 
 def test_chains_that_stand_still_are_named(monkeypatch):
-    monkeypatch.setattr(pilots, "in_blocks", lambda scheme, *_: scheme)
+    monkeypatch.setattr(blocks, "pairs_in", lambda *_: ())
     X = tied_columns("units")
     X.loc[:200, ["kg", "lb"]] = X.loc[150:300, "z"] = np.nan
     with pytest.warns(ImputationWarning, match="not mixed for 'kg', 'lb':"):
@@ -94,9 +95,10 @@ def test_small_samples_keep_their_slope(method, least):
 
 def test_normal_draws_have_the_posterior_predictive_variance():
     rng, y = np.random.default_rng(0), np.arange(8.0)
-    wide = Support(np.array([-1e3, 1e3]))
+    sample = Sample.of(np.empty((0, 8)), y)
+    wide = Standardisation(0.0, 1.0, Support(np.array([-1e3, 1e3])))
     draws = [
-        NormalDraws(np.empty((0, 8)), y, rng, wide).draw(np.empty((0, 1)), rng.random((2, 1, 1)))
+        NormalDraws(sample, wide, rng).draw(np.empty((0, 1)), rng.random((2, 1, 1)))
         for _ in range(4000)
     ]
     assert np.var(draws) == pytest.approx(y.var(ddof=1) * (1 + 1 / 8) * 7 / 5, rel=0.1)
@@ -149,7 +151,7 @@ def test_derived_columns_are_computed_and_spare_their_sources():
             )
     assert imputer.get_feature_names_out().tolist() == [*X, "obese"]
     assert imputer.methods_["bmi"] == "derived"
-    assert imputer._fitted.server._planned.plans[0].predictors == [1, 3]
+    assert imputer.summary().loc["kg", "predictors"] == ("m", "pressure")
     test = StackedMITest(LINEAR, Wald(["obese"]), imputer=imputer, method="adaptive")
     assert test.fit(X, np.arange(300) % 7).k_ == 1
 

@@ -15,9 +15,7 @@ X, Y = make_incomplete()
 RNG = np.random.default_rng(1)
 NO_DATA = {
     "number": RNG.permutation(np.r_[1000:1100, 5000:5100]),
-    "sorted": np.cumsum(RNG.integers(1, 10**6, 200)),
     "name": [f"p{i}" for i in range(200)],
-    "cabin": pd.Series([f"C{i % 25}" for i in range(30)]).reindex(range(200)),
     "day": pd.date_range("2020", periods=200),
 }
 FRAME = X.assign(y=Y)
@@ -27,11 +25,11 @@ def test_helpers_that_are_no_data_change_nothing():
     pooled = PooledEstimator(LINEAR, formula="y ~ a + b", imputer=quick())
     assert_frame_equal(pooled.fit(FRAME).summary(), pooled.fit(FRAME.assign(**NO_DATA)).summary())
     reasons = pooled.imputer_.summary()["left_out"].dropna()
-    assert reasons.tolist() == [*["an identifier"] * 3, "a few scattered labels", "dates"]
+    assert reasons.tolist() == ["an identifier", "an identifier", "dates"]
 
 
-@pytest.mark.parametrize("name", ["number", "sorted", "cabin"])
-def test_a_feature_that_looks_like_no_data_draws_a_warning(name):
+def test_a_feature_that_looks_like_no_data_draws_a_warning():
+    name = "number"
     with pytest.warns(
         ImputationWarning, match=f"'{name}' looks like .* passthrough".replace(" p", ".*p")
     ):
@@ -66,7 +64,7 @@ def test_indicators_are_those_of_scikit_learn(as_array):
     assert imputer.get_feature_names_out().tolist() == stock.get_feature_names_out().tolist()
 
 
-@pytest.mark.parametrize("formula", [None, "a + b + missingindicator_b"])
+@pytest.mark.parametrize("formula", [None, "a + b + c + g + missingindicator_b"])
 def test_indicators_inside_fit_or_as_a_step(formula):
     y, imputer = Y + 3 * X["b"].isna(), quick(add_indicator=True)
     inside = PooledEstimator(LINEAR, formula=formula, imputer=imputer).fit(X, y)

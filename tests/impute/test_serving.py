@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from sksmi._impute import serving
+from sksmi._impute.new_rows import serving
 from sksmi.exceptions import SMIWarning
 from tests.helpers import make_incomplete, quick
 

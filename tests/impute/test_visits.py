@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from sksmi import PooledEstimator, SurveyDesign
 from sksmi._data.variable import Variable
-from sksmi._impute.plan.time import _as_times, _ranks_of_labels
+from sksmi._impute.encode.time import as_times, ranks_of_labels
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
@@ -116,7 +116,7 @@ def test_bad_times():
 def test_dropout_along_an_undeclared_time_is_named_and_other_holes_are_not():
     whole, gaps = trial(200)
     whole["visit"] += np.random.default_rng(0).uniform(-0.3, 0.3, 800)
-    with pytest.warns(ImputationWarning, match="holes come last in 'visit'"):
+    with pytest.warns(ImputationWarning, match="missing values come last in 'visit'"):
         quick(cluster="person").fit(whole.assign(y=whole.y.mask(gaps)))
     scattered = whole.assign(y=whole.y.mask(np.random.default_rng(0).permutation(gaps)))
     assert "time" not in quick(cluster="person").fit(scattered).summary()["level"].tolist()
@@ -152,19 +152,23 @@ def test_a_column_of_the_first_visit_is_the_persons():
     np.testing.assert_array_equal(copy.base, whole.groupby("person").y.transform("first"))
 
 
-def test_a_row_that_was_entered_twice_does_not_hide_the_visits():
+def test_a_row_that_was_entered_twice_is_found_by_following_the_advice():
     whole, gaps = trial(200)
     holes = whole.assign(y=whole.y.mask(gaps))
-    with pytest.warns(ImputationWarning, match="rows 5, 800 of cluster 1 both have 'visit' = 1"):
-        imputer = quick(2, cluster="person").fit(pd.concat([holes, holes[5:6]], ignore_index=True))
-    assert imputer.summary().loc["visit", "level"] == "time"
+    holes = pd.concat([holes, holes[5:6]], ignore_index=True)
+    with pytest.warns(ImputationWarning, match="come last in 'visit'.*time='visit'"):
+        quick(2, cluster="person").fit(holes)
+    with pytest.raises(ValueError, match="rows 5, 800 of cluster 1 both have 'visit' = 1"):
+        quick(2, cluster="person", time="visit").fit(holes)
 
 
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_dropout_of_undeclared_persons_is_named(cluster):
     whole, gaps = trial(200)
     holes = whole.assign(y=whole.y.mask(gaps), site=whole.person // 10)
-    with pytest.warns(ImputationWarning, match="Within 'person', the holes come last in 'visit'"):
+    with pytest.warns(
+        ImputationWarning, match="Within 'person', the missing values come last in 'visit'"
+    ):
         quick(2, cluster=cluster).fit(holes)
 
 
@@ -204,7 +208,7 @@ def test_a_skipped_visit_follows_the_next_one_too(jitter):
 )
 def test_labels_are_put_in_order(labels, seen):
     order = np.argsort(labels)
-    ranks = _ranks_of_labels([labels[i] for i in order], np.array(seen)[order])
+    ranks = ranks_of_labels([labels[i] for i in order], np.array(seen)[order])
     np.testing.assert_array_equal(ranks, order)
 
 
@@ -290,7 +294,7 @@ def test_a_cut_of_a_score_is_drawn_through_the_score(written):
 def test_ordered_visits_keep_their_order():
     visits = pd.Categorical.from_codes([0, 1, 2], ["day 7", "week 2", "month 1"], ordered=True)
     column = Variable.from_columns([pd.Series(visits)], "visit")
-    assert _as_times(column, np.array([[False, True, False]])).tolist() == [0, 1, 2]
+    assert as_times(column, np.array([[False, True, False]])).tolist() == [0, 1, 2]
 
 
 def test_counts_after_dropout_keep_their_mean_and_their_tail():

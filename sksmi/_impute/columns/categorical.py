@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sksmi._impute.columns.logistic_mode import Posterior, Preconditioner
+from sksmi._impute.columns.logistic_mode import TOLERANCE, Posterior, Preconditioner
 from sksmi._typing import Array
 
 
@@ -21,6 +21,7 @@ class CategoricalDraws:
         rng: np.random.Generator,
         n_levels: int,
         last: "CategoricalDraws | None" = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
         """The ``last`` draw of the same model shortens the search."""
         self._centre = Z @ np.full(len(y), 1 / len(y))
@@ -35,7 +36,7 @@ class CategoricalDraws:
         design, start = np.ones((len(Z) + 1, len(y)), np.float32), last or self
         np.subtract(Z, self._centre[:, None], out=design[1:])
         self.coefficients, self.preconditioner = Posterior(design, codes, w).mode(
-            start.coefficients, start.preconditioner
+            start.coefficients, start.preconditioner, tolerance
         )
 
     def logits(self, Z: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit
 
-from sksmi._impute.columns.numeric import LeastSquares
+from sksmi._impute.columns.regression import LeastSquares, Sample
 from sksmi._typing import Array
 
 Derivatives = Callable[[Array], tuple[Array, Array]]
@@ -22,8 +22,6 @@ _LONGEST_MOVE = 2.0
 """Of a logit or a logarithm. A quadratic loss is the same about any point."""
 _MOST_LEVELS = 6
 """Only a category's commonest levels get effects of their own."""
-_CLUSTERS_PER_MEAN = 4
-"""A model takes at most one predictor's cluster means for so many clusters."""
 _EXPECTED_CHANGES = 5
 """A column is constant by no accident if chance would have changed it so often in a cluster."""
 _FEWEST_DF = 5
@@ -55,20 +53,6 @@ class Clustering:
         shares = np.unique(column[seen], return_counts=True)[1] / max(seen.sum(), 1)
         repeats = seen.sum() - np.sum(~np.isnan(own))
         return bool(repeats * (1 - shares @ shares) >= _EXPECTED_CHANGES)
-
-    def worth_a_mean(self, Z: Array, column: Array) -> Array:
-        """Return the predictors whose cluster means a column's model gets. Both may have holes.
-
-        They are those that vary within clusters; or, if clusters are few, the best of those.
-        """
-        Z, seen = np.nan_to_num(Z), ~np.isnan(column)
-        means = self.means(Z)[:, self.codes]
-        found = np.flatnonzero(np.abs(Z - means).max(axis=1, initial=0) > 1e-9)
-        if len(found) > (most := max(len(self.sizes) // _CLUSTERS_PER_MEAN, 1)):
-            known = means[found][:, seen] - means[found][:, seen].mean(axis=1, keepdims=True)
-            strength = np.abs(known @ column[seen]) / np.linalg.norm(known, axis=1).clip(min=1e-9)
-            found = found[np.sort(np.argsort(-strength)[:most])]
-        return found
 
     def effects(
         self, Z: Array, y: Array, seen: Array, n_levels: int, rng: np.random.Generator
@@ -108,9 +92,9 @@ def _within_variance(Z: Array, y: Array, codes: Array, rng: np.random.Generator)
     own = Clustering(codes)
     both = np.vstack([Z, y])
     within = both - own.means(both)[:, own.codes]
-    fit = LeastSquares(within[:-1], within[-1])
+    fit = LeastSquares(Sample.of(within[:-1], within[-1]))
     if (df := fit.df + 1 - len(own.sizes)) < _FEWEST_DF:  # hardly any cluster has two rows
-        fit = LeastSquares(Z, y)
+        fit = LeastSquares(Sample.of(Z, y))
         df = 2 * fit.df
     return max(fit.squares / rng.chisquare(df), 1e-6)
 

@@ -13,8 +13,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from sksmi._typing import Array
 
 _SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0
-_TOLERANCE = 0.04
-"""The search ends when the next step is this many posterior SDs, in the typical direction."""
+TOLERANCE = 0.04
+"""By default, the search ends when a step is this many posterior SDs, in a typical direction."""
 _MEMORY, _MOST_STEPS = 8, 500
 _PATIENCE = 15
 """A new preconditioner costs about so many steps, so one is made when they have not sufficed."""
@@ -95,7 +95,7 @@ class Posterior:
         return errors[1:] @ self._X.T + self._precision * theta
 
     def mode(
-        self, theta: Array, preconditioner: Preconditioner | None
+        self, theta: Array, preconditioner: Preconditioner | None, tolerance: float = TOLERANCE
     ) -> tuple[Array, Preconditioner | None]:
         """Search from ``theta``. Return the mode, and the preconditioner for the next search."""
         eta = self._logits(theta)
@@ -111,7 +111,7 @@ class Posterior:
                 history.clear()
             step = _direction(gradient, history, preconditioner)
             # The promise of a stale preconditioner is believed only once the gains are small too.
-            if max(-float(np.sum(step * gradient)), gain) < _TOLERANCE**2 * theta.size:
+            if max(-float(np.sum(step * gradient)), gain) < tolerance**2 * theta.size:
                 break
             change = self._logits(step)
             length = _LONGEST_STEP / max(float(np.abs(change).max()), _LONGEST_STEP)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import exprel, ndtr, ndtri
 
 from sksmi._impute.columns.support import Support
 from sksmi._typing import Array
@@ -13,10 +13,8 @@ _ROWS_BEYOND = 8
 _OUTERMOST = 1.2, 2.5
 _TAIL = np.array([0.4, 0.8, 1.2, 1.6, 2.2, 3.0, 4.5])
 """Distances from the outer knots, at which a tail is tabulated."""
-_POWERS = np.array([1e-6, 1 / 3, 2 / 3, 1.0])[:, None]
-"""A tail is straight on the Box-Cox scale that makes the knots straightest."""
-_LEAST_MARGIN = 0.02
-"""Of a column's range: how far the origin of that scale lies below it, at least."""
+_FASTEST_GROWTH = 1.5
+"""A tail grows by at most e to this power for each unit of the score: a lognormal's σ."""
 _KNOT_SHARE = 0.03
 """A value with this share of the rows gets knots of its own."""
 
@@ -26,13 +24,13 @@ class Ranges:
 
     def __init__(self, observed: Array, support: Support) -> None:
         values, counts = np.unique(observed, return_counts=True)
-        self.heaps = values[counts >= max(_KNOT_SHARE * len(observed), 3)]
+        self.point_masses = values[counts >= max(_KNOT_SHARE * len(observed), 3)]
         self.support, self._values, self._half = support, values, np.diff(values).min() / 2
         self._edges = np.concatenate([[-np.inf], (values[1:] + values[:-1]) / 2, [np.inf]])
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         """Return the range of numbers that are rounded to each value."""
-        if not len(self.heaps):
+        if not len(self.point_masses):
             return x, x
         values, cell = self._values, self._edges.searchsorted(x) - 1
         is_inner = values[cell] == x
@@ -51,9 +49,11 @@ class Margin:
         shares /= shares[-1]
         reach = np.clip(-ndtri(min(_ROWS_BEYOND / len(ordered), 0.5)), *_OUTERMOST)
         picked = ordered[shares.searchsorted(ndtr(np.linspace(-reach, reach, _KNOTS))) - 1]
-        values = np.unique(np.append(picked, ranges.heaps))
-        x = np.append(ranges.ends(ranges.heaps)[0], ranges.ends(values)[1])
-        below = np.append(ordered.searchsorted(ranges.heaps), ordered.searchsorted(values, "right"))
+        values = np.unique(np.append(picked, ranges.point_masses))
+        x = np.append(ranges.ends(ranges.point_masses)[0], ranges.ends(values)[1])
+        below = np.append(
+            ordered.searchsorted(ranges.point_masses), ordered.searchsorted(values, "right")
+        )
         below, first = np.unique(below, return_index=True)
         inner = (below > 0) & (below < len(ordered))
         z, x = ndtri(shares[below[inner]]), x[first[inner]]
@@ -72,7 +72,7 @@ class Margin:
 
     def scores(self, x: Array, mean: Array | float, sd: float, rng: np.random.Generator) -> Array:
         """Return the values' scores. Within its range, a score is drawn from the given normal."""
-        if not len(self._ranges.heaps):
+        if not len(self._ranges.point_masses):
             return np.interp(x, self._x, self._z)
         codes, distinct = pd.factorize(x)
         ends = (np.interp(end, self._x, self._z) for end in self._ranges.ends(distinct))
@@ -82,27 +82,24 @@ class Margin:
 
 
 def _with_tails(z: Array, x: Array, ordered: Array) -> Array:
-    if x[0] + x[-1] < 2 * np.interp((z[0] + z[-1]) / 2, z, x):  # the long tail is on the left
-        return -_with_long_right_tail(-z[::-1], -x[::-1], -ordered[::-1])[::-1]
-    return _with_long_right_tail(z, x, ordered)
+    """Extend the knots (z, x) along the shifted logarithm that is straight through them.
 
+    That is x = a + b exp(κ z), through the middle and both ends. The tails reach at least as far
+    as the ``ordered`` values do.
+    """
+    half_width = (z[-1] - z[0]) / 2
+    middle = np.interp(z[0] + half_width, z, x)
+    rises = np.maximum([middle - x[0], x[-1] - middle], 1e-300)
+    kappa = np.clip(np.log(rises[1] / rises[0]) / half_width, -_FASTEST_GROWTH, _FASTEST_GROWTH)
 
-def _with_long_right_tail(z: Array, x: Array, ordered: Array) -> Array:
-    least = min(ordered[0], x[0])
-    # The power transformation needs an origin a little below the least value, but not below zero.
-    margin = max(ordered[len(ordered) // 20] - least, _LEAST_MARGIN * (x[-1] - least), 1e-300)
-    origin = max(least - margin, 0) if least > 0 else least - margin
-    scaled = ((x - origin) / (x[-1] - origin)) ** _POWERS
-    centred = scaled - scaled.mean(axis=1, keepdims=True)
-    best = np.argmax(centred @ z / np.maximum(np.linalg.norm(centred, axis=1), 1e-300))
-    t, back = scaled[best], min(len(z) // 2 + 2, len(z) - 1)
-    lower = t[0] - _TAIL[::-1] * (t[back] - t[0]) / (z[back] - z[0])
-    upper = t[-1] + _TAIL * (t[-1] - t[-1 - back]) / (z[-1] - z[-1 - back])
-    lower, upper = (
-        origin + (x[-1] - origin) * own.clip(min=0) ** (1 / _POWERS[best]) for own in (lower, upper)
-    )
-    # The tails reach at least as far as the column does.
-    lower[0], upper[-1] = min(lower[0], ordered[0]), max(upper[-1], ordered[-1])
+    def tail(rise: float, growth: float) -> Array:
+        slope_at_end = rise / (half_width * exprel(-growth * half_width))
+        return slope_at_end * _TAIL * exprel(growth * _TAIL)
+
+    lower = x[0] - tail(rises[0], -kappa)[::-1]
+    upper = x[-1] + tail(rises[1], kappa)
+    lower[0] = min(lower[0], ordered[0])
+    upper[-1] = max(upper[-1], ordered[-1])
     return np.concatenate([lower, x, upper])
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from sksmi._impute.columns.margin import Margin, Ranges
-from sksmi._impute.columns.numeric import LeastSquares, draw_regression
-from sksmi._impute.columns.support import Support, has_normal_shape, skew_of
+from sksmi._impute.columns.regression import LeastSquares, Sample
+from sksmi._impute.columns.support import Support, has_normal_shape
+from sksmi._impute.columns.transformation import skewness
 from sksmi._typing import Array
 
 _GRID = np.linspace(-7, 7, 2801)
@@ -26,11 +27,12 @@ class ScoreModel:
             seen.mean(),
             seen.std(),
         )
+        scores = (completed - self._centre) / self._scale
         self._is_normal = method == "normal" or (
             method == "local"
-            and not len(self._ranges.heaps)
-            and not skew_of(seen)
-            and has_normal_shape(completed - LeastSquares(Z, completed).predict(Z))
+            and not len(self._ranges.point_masses)
+            and not skewness(seen)
+            and has_normal_shape(scores - LeastSquares(Sample.of(Z, scores)).predict(Z))
         )
         self.mean, self.sd = np.zeros(len(completed)), 1.0
         """Of the scores, in each row that it learns from."""
@@ -43,7 +45,8 @@ class ScoreModel:
         return self.scores
 
     def regress(self, Z: Array, rng: np.random.Generator) -> None:
-        model, sigma = draw_regression(Z, self.scores, rng)
+        model = LeastSquares(Sample.of(Z, self.scores))
+        sigma = model.draw_from_posterior(rng)
         self.mean, self.sd = model.predict(Z), max(sigma, 1e-12)
 
     def values(self, scores: Array) -> Array:
@@ -51,7 +54,7 @@ class ScoreModel:
         support = self._support
         if self._is_normal:
             return support.bounded_or_nan(self._centre + self._scale * scores)
-        if not (self._is_matched or len(self._ranges.heaps)):
+        if not (self._is_matched or len(self._ranges.point_masses)):
             return support.bounded(self._margin.values(scores))
         # To look the nearest observed values up on a fine grid is much quicker than to search.
         values = self._margin.values(_GRID)

@@ -1,65 +1,59 @@
 """Which numbers a column can plausibly take, judged from those that were observed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from sksmi._impute.columns.transformation import Transformation, learn_transformation, skewness
 from sksmi._typing import Array
 
 Bounds = tuple[float, float]
 """The least and the greatest value. Either may be infinite."""
 UNBOUNDED = -np.inf, np.inf
 
-_RATING_SCALE, _ROWS_PER_POINT = 7, 3
-"""A column with so few distinct values, each seen so often on average, has no others."""
-_SHORT_SCALE = 11
-"""On a scale of up to so many points, such as 0 to 10, each end is a heap."""
-_EDGE_WIDTH, _EDGE_DENSITY, _EDGE_COUNT = 0.1, 0.15, 5
-"""An end is a bound if the values within 0.1 SD of it are at least so dense, per SD, and so many.
-A uniform column has 0.29 there, while the tail of an unbounded one thins out long before."""
-_MISSED = 7
-"""It is a bound too if the counts of the last two values promise so many rows at a next one.
-Chance would hide them all less than once in a thousand times."""
-_END_HEAP_RATIO = 2
-"""An end is a heap if it has more than so many times the rows of the value next to it."""
+_POINT_MASS_ROWS = 10
+"""An end of the observed range is a point mass, and so a bound, if this many rows share it."""
+_RATING_SCALE_POINTS = 7
+_ROWS_PER_POINT = 3
+"""So are both ends of a column with this few distinct values, each seen this often on average."""
 _MOST_DECIMALS = 3
-_COMMONEST_IF_NORMAL = 0.1
-"""No single value of a normal column has more than this share of the rows."""
-_BEYOND = 1.0
-"""No draw lies more than so many times the observed range outside that range."""
+"""Draws are rounded if no observed value has more decimals than this."""
 
 
 @dataclass(frozen=True)
 class Support:
+    """The observed values of a numeric column, and the bounds and rounding of its draws."""
+
     values: Array
     """The distinct observed values, sorted."""
     low: float = -np.inf
     high: float = np.inf
     decimals: int | None = None
     """Where the observed values are rounded."""
-    heaps: tuple[float, ...] = ()
-    """The ends of the observed range on which values pile up."""
+    point_masses: tuple[float, ...] = ()
+    """The ends of the observed range that many rows share."""
+    transformation: Transformation = field(default_factory=Transformation)
 
     @classmethod
     def learn(cls, observed: Array) -> "Support":
+        """Find the rounding and the bounds: a constant sign, and point masses at the ends."""
         values, counts = np.unique(observed, return_counts=True)
-        decimals = next(
-            (d for d in range(_MOST_DECIMALS + 1) if np.array_equal(values.round(d), values)), None
-        )
-        least, most = float(values[0]), float(values[-1])
+        decimals = _count_decimals(values)
+        least = float(values[0])
+        greatest = float(values[-1])
+        is_rating_scale = len(values) <= min(_RATING_SCALE_POINTS, len(observed) / _ROWS_PER_POINT)
+        is_mass = (counts[[0, -1]] >= _POINT_MASS_ROWS) | is_rating_scale
         # A column that keeps one sign goes on doing so, and reaches zero only if it has been there.
         unit = 0.0 if decimals is None else 1 / 10**decimals
         low = min(unit, least) if least >= 0 else -np.inf
-        high = max(-unit, most) if most <= 0 else np.inf
-        closed = len(values) <= min(_RATING_SCALE, len(observed) / _ROWS_PER_POINT)
-        low = least if closed or _is_bound(values, counts, observed.std()) else low
-        high = most if closed or _is_bound(-values[::-1], counts[::-1], observed.std()) else high
-        heaps = tuple(end for end, own in [(least, counts), (most, counts[::-1])] if _is_heap(own))
-        return cls(values, low, high, decimals, heaps)
+        high = max(-unit, greatest) if greatest <= 0 else np.inf
+        low, high = np.where(is_mass, [least, greatest], [low, high]).tolist()
+        point_masses = tuple(values[[0, -1]][is_mass].tolist())
+        return cls(values, low, high, decimals, point_masses, learn_transformation(observed))
 
     def within(self, bounds: Bounds) -> "Support":
-        """Return it with each finite side of ``bounds`` in place of its own."""
+        """Return the support with each finite side of ``bounds`` in place of the learnt one."""
         low, high = bounds
         return replace(
             self,
@@ -70,21 +64,16 @@ class Support:
     def _rounded_up(self, bound: float) -> float:
         if self.decimals is None:
             return bound
-        near = round(bound, self.decimals)
-        return near if near >= bound else round(near + 10.0**-self.decimals, self.decimals)
+        nearest = round(bound, self.decimals)
+        return nearest if nearest >= bound else round(nearest + 10.0**-self.decimals, self.decimals)
 
-    @property
-    def is_closed(self) -> bool:
-        """Whether the observed values reach a bound on both sides."""
-        return bool(self.low == self.values[0] and self.high == self.values[-1])
-
-    @property
+    @cached_property
     def window(self) -> Bounds:
-        """Where draws are truncated, before rounding. A bound with a heap takes all beyond it."""
-        half = 0.0 if self.decimals is None else 10.0**-self.decimals / 2
+        """Where draws are truncated, before rounding. A point mass takes all draws beyond it."""
+        half_unit = 0.0 if self.decimals is None else 10.0**-self.decimals / 2
         return (
-            -np.inf if self.low in self.heaps else self.low - half,
-            np.inf if self.high in self.heaps else self.high + half,
+            -np.inf if self.low in self.point_masses else self.low - half_unit,
+            np.inf if self.high in self.point_masses else self.high + half_unit,
         )
 
     def rounded(self, draws: Array) -> Array:
@@ -92,17 +81,23 @@ class Support:
 
     @cached_property
     def reach(self) -> Bounds:
-        """The least and the greatest draw: within the bounds, and never far from what was seen."""
-        least, most = self.values[[0, -1]]
-        ends = self.rounded(np.array([least, most]) + _BEYOND * (most - least) * np.array([-1, 1]))
-        return max(ends[0], self.low), min(ends[1], self.high)
+        """The least and the greatest draw.
+
+        Draws keep within the bounds, and within one observed range of the observed values. On the
+        side of a long tail, that range is measured on the transformed scale.
+        """
+        ends = self.values[[0, -1]]
+        transformed = self.transformation.forward(ends)
+        limits = np.append(_widened(ends), self.transformation.inverse(_widened(transformed)))
+        limits = self.rounded(limits)
+        return max(limits.min(), self.low), min(limits.max(), self.high)
 
     def bounded(self, draws: Array) -> Array:
-        """Round draws as the observed values are, and keep them within reach."""
+        """Round draws as the observed values are, and keep them within `reach`."""
         return clipped(self.rounded(draws), self.reach)
 
     def bounded_or_nan(self, draws: Array) -> Array:
-        """Like `bounded`, but refuse a draw that is out of reach."""
+        """Round draws as the observed values are, and put NaN for those out of `reach`."""
         rounded = self.rounded(draws)
         return np.where(clipped(rounded, self.reach) == rounded, rounded, np.nan)
 
@@ -111,51 +106,40 @@ class Support:
         return (self.values[1:] + self.values[:-1]) / 2
 
     def nearest(self, draws: Array) -> Array:
-        """Like `bounded`, but take the nearest observed value for draws among those."""
-        inside = (draws >= self.values[0]) & (draws <= self.values[-1])
-        return np.where(
-            inside, self.values[self._midpoints.searchsorted(draws)], self.bounded(draws)
-        )
+        """Take the nearest observed value for draws in the observed range; `bounded` the others."""
+        is_inside = (draws >= self.values[0]) & (draws <= self.values[-1])
+        observed = self.values[self._midpoints.searchsorted(draws)]
+        return np.where(is_inside, observed, self.bounded(draws))
+
+
+def _count_decimals(values: Array) -> int | None:
+    for decimals in range(_MOST_DECIMALS + 1):
+        if np.array_equal(values.round(decimals), values):
+            return decimals
+    return None
+
+
+def _widened(ends: Array) -> Array:
+    """Extend an interval by its own length on each side."""
+    return 2 * ends - ends[::-1]
 
 
 def clipped(values: Array, bounds: Bounds | Array) -> Array:
     return np.minimum(np.maximum(values, bounds[0]), bounds[1])  # quicker than clip for a few
 
 
-def _is_bound(values: Array, counts: Array, spread: float) -> bool:
-    """Tell whether the first of the sorted values is a bound."""
-    width = max(_EDGE_WIDTH * spread, 0.999 * np.diff(values).min())
-    crowd = counts[values - values[0] < width].sum()
-    is_dense = crowd >= max(_EDGE_COUNT, _EDGE_DENSITY * counts.sum() * width / spread)
-    return bool(is_dense or counts[0] * min(counts[0] / counts[1], 1) >= _MISSED)
-
-
-def _is_heap(counts: Array) -> bool:
-    """Tell whether the first of the values that have these counts is a heap."""
-    stands_out = len(counts) <= _SHORT_SCALE or counts[0] > _END_HEAP_RATIO * counts[1]
-    return bool(stands_out and counts[0] >= _EDGE_COUNT)
-
-
-def looks_normal(observed: Array, support: Support) -> bool:
-    """Tell whether nothing speaks against normal draws: no bound, heap, skew or odd tails."""
-    return bool(
-        support.low < support.values[0]
-        and support.high > support.values[-1]
-        and np.unique(observed, return_counts=True)[1].max()
-        <= max(_EDGE_COUNT, _COMMONEST_IF_NORMAL * len(observed))
-        and has_normal_shape(observed)
-    )
+def why_not_normal(observed: Array, support: Support) -> str | None:
+    """Say what speaks against normal draws for a column, if anything does."""
+    if support.low == support.values[0] or support.high == support.values[-1]:
+        return "its observed values reach a bound"
+    if not support.transformation.is_identity:
+        return "it is skewed"
+    return None if has_normal_shape(observed) else "its tails are not normal"
 
 
 def has_normal_shape(values: Array) -> bool:
-    z, error = (values - values.mean()) / (values.std() or 1), np.sqrt(24 / len(values))
-    return not skew_of(values) and bool(
-        -max(0.6, 2 * error) < np.mean((z * z) ** 2) - 3 < max(1.5, 2 * error)
-    )
-
-
-def skew_of(values: Array) -> float:
-    """Return the skewness, or zero if it is slight or could be chance."""
-    z = (values - values.mean()) / (values.std() or 1)
-    skew = float(np.mean(z * z * z))
-    return skew if abs(skew) >= max(0.5, 2 * np.sqrt(6 / len(values))) else 0.0
+    """True if values are not skewed, and their excess kurtosis is within 1 or two errors of 0."""
+    squares = ((values - values.mean()) / (values.std() or 1)) ** 2
+    excess_kurtosis = np.mean(squares * squares) - 3
+    standard_error = np.sqrt(24 / len(values))
+    return not skewness(values) and bool(abs(excess_kurtosis) < max(1, 2 * standard_error))

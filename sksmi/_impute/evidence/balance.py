@@ -7,6 +7,7 @@ column's model or the odds are right. This is the targeting step of van der Laan
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
@@ -14,14 +15,14 @@ from scipy import stats
 from sksmi._glm.posterior import WeakPosterior, one_block
 from sksmi._impute.columns.clusters import Clustering
 from sksmi._impute.columns.logistic_mode import Posterior
-from sksmi._impute.plan.column import Cells, Part
-from sksmi._impute.plan.target import Target
+from sksmi._impute.plan.analysis_model import AnalysisModel
+from sksmi._impute.plan.plan import Part, Units
 from sksmi._impute.state import State
 from sksmi._impute.sweep import (
     CANDIDATES,
-    Chance,
     Evidence,
     PartModel,
+    RandomSource,
     Request,
     Trial,
     in_chunks,
@@ -34,7 +35,7 @@ _ODDS_CAP = 12
 _TILT_RIDGE = 3
 _NEWTON_STEPS, _SETTLED = 3, 0.1
 """A fit takes at most so many steps, and ends when one gains less than this in log likelihood."""
-_FEW_TERMS, MOST_SCORES = 12, 60
+_FEW_TERMS = 12
 """With more terms, only the intercept and those that use the column are balanced."""
 _MOST_CURVED, _FAR_OUT = 12, 3.0
 """The odds may be curved in so many numbers, up to so many standard deviations from their means."""
@@ -44,7 +45,17 @@ _UNLIKE = 0.3
 """The holes have no like if capped odds leave this share of them without a counterpart."""
 
 
-def balanced_terms(target: Target, j: int) -> Array:
+@dataclass(frozen=True)
+class BalanceCheck:
+    """What a pilot chain found of the balance of one part."""
+
+    part: Part
+    pvalue: float
+    odds: Array
+    has_overlap: bool
+
+
+def balanced_terms(target: AnalysisModel, j: int) -> Array:
     """Return the columns of the design whose scores are balanced for a column of the table."""
     every = np.arange(len(target.design))
     if j == target.y_column or len(every) <= _FEW_TERMS:
@@ -55,15 +66,15 @@ def balanced_terms(target: Target, j: int) -> Array:
 class Scores:
     """The analysis's scores at the estimate of one completed copy."""
 
-    def __init__(self, target: Target, informed: Array) -> None:
-        self.target = target
+    def __init__(self, target: AnalysisModel, informed: Array) -> None:
+        self.analysis_model = target
         self._posterior: WeakPosterior | None = None
         weights = np.ones(len(informed)) if target.weights is None else target.weights
         self.weights = weights / weights.mean()
         self.informed = informed
 
     def refit(self, state: State) -> None:
-        target, likelihood = self.target, self.target.likelihood
+        target, likelihood = self.analysis_model, self.analysis_model.likelihood
         w = self.weights * self.informed * np.isfinite(state.design).all(axis=0)
         design = np.nan_to_num(state.design, posinf=0, neginf=0)
         rows = one_block(design, likelihood.prepare(target.y_in(state.matrix)), w, target.offset)
@@ -74,7 +85,7 @@ class Scores:
 
     def of(self, trial: Trial, terms: Array, factors: Array) -> Array:
         """Return some terms' scores, times each row's factor: (scores, alternatives, rows)."""
-        target, rows, likelihood = self.target, trial.rows, self.target.likelihood
+        target, rows, likelihood = self.analysis_model, trial.rows, self.analysis_model.likelihood
         eta, (moved, change) = trial.eta(self._slopes, target.offset), trial.change
         if (values := trial.values.get(target.y_column)) is None:
             slopes = likelihood.row_slope(eta, self._y[:, rows], self._ancillary)
@@ -91,14 +102,22 @@ class Scores:
         return found if np.isfinite(found.sum()) else np.nan_to_num(found, posinf=0, neginf=0)
 
 
-def odds_predictors(state: State, j: int) -> Array:
-    """Return those of the column's linear model, y included; a number also bends and levels off."""
-    scheme = state.scheme
-    known = [k for k in scheme.plans[j].predictors if k not in scheme.plans[j].waits_for]
-    numbers = [scheme.plans[k].slots[-1] for k in known if not scheme.plans[k].coding.n_levels]
-    near = state.Z[numbers[-_MOST_CURVED:]].clip(-_FAR_OUT, _FAR_OUT).astype(np.float32)
-    linear = [np.ones(state.Z.shape[1]), state.Z[scheme.slots_of(known)]]
-    return np.vstack([*linear, near**2 / 2, np.tanh(near)], dtype=np.float32)
+def odds_predictors(state: State, part: Part) -> Array:
+    """Return the predictors of being missing: those of the column's linear model, y included.
+
+    Numbers also enter by a square and a sigmoid; if there are many, only those of the analysis do.
+    """
+    layout = state.layout
+    model = state.analysis_model
+    assert model is not None
+    known = [k for k in layout.columns[part.column].predictors if k not in part.absent]
+    numbers = [k for k in known if not layout.columns[k].coding.n_levels]
+    if len(numbers) > _MOST_CURVED:
+        numbers = [k for k in numbers if k not in model.auxiliaries]
+    slots = [layout.columns[k].slots[-1] for k in numbers]
+    near = state.Z[slots].clip(-_FAR_OUT, _FAR_OUT).astype(np.float32)
+    linear = state.Z[np.append(-1, layout.slots_of(known))]
+    return np.vstack([linear, near**2 / 2, np.tanh(near)], dtype=np.float32)
 
 
 def fit_odds(state: State, part: Part, seen: Array) -> tuple[Array, bool]:
@@ -106,7 +125,7 @@ def fit_odds(state: State, part: Part, seen: Array) -> tuple[Array, bool]:
 
     With them comes whether enough of the observed rows resemble those holes.
     """
-    holes, Z = part.cells.rows, odds_predictors(state, part.column)
+    holes, Z = part.units.rows, odds_predictors(state, part)
     rows = np.append(seen, holes)
     is_hole = 1 * (np.arange(len(rows)) >= len(seen))
     posterior = Posterior(Z.take(rows, axis=1), is_hole, np.ones(len(rows)))
@@ -116,7 +135,7 @@ def fit_odds(state: State, part: Part, seen: Array) -> tuple[Array, bool]:
 
 
 def _cap(part: Part, seen: Array) -> float:
-    return _ODDS_CAP * max(len(part.cells.rows) / len(seen), 1)
+    return _ODDS_CAP * max(len(part.units.rows) / len(seen), 1)
 
 
 class Tilt(Evidence):
@@ -126,19 +145,24 @@ class Tilt(Evidence):
         self, scores: Scores, part: Part, seen: Array, odds: Array, weights: Array
     ) -> None:
         self._scores, self._part, self._odds = scores, part, odds.astype(np.float32)
-        self._terms, self._cap = balanced_terms(scores.target, part.column), _cap(part, seen)
-        self._counts = scores.weights * (scores.informed | (part.column == scores.target.y_column))
+        self._terms, self._cap = (
+            balanced_terms(scores.analysis_model, part.column),
+            _cap(part, seen),
+        )
+        self._counts = scores.weights * (
+            scores.informed | (part.column == scores.analysis_model.y_column)
+        )
         self._seen, self._weights = seen, weights[seen].astype(np.float32)
         self._factors = np.zeros(len(weights))
         """Each row's odds times its weight, as of the last fit."""
-        self._epsilon = np.zeros(len(self._terms) * scores.target.likelihood.n_predictors)
+        self._epsilon = np.zeros(len(self._terms) * scores.analysis_model.likelihood.n_predictors)
 
     def loss(self, trial: Trial, part: Part) -> Array:
         features = self._scores.of(trial, self._terms, self._factors[trial.rows])
         return -np.tensordot(self._epsilon.astype(np.float32), features, 1)
 
     def _observed(
-        self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
+        self, state: State, model: PartModel, random: RandomSource, evidence: Sequence[Evidence]
     ) -> tuple[Array, Array, Array]:
         """Draw alternatives for the observed rows, as if they were holes.
 
@@ -146,15 +170,15 @@ class Tilt(Evidence):
         their values, on the scale of the column's model.
         """
         part, features, logits, values = self._part, [], [], []
-        log_odds = self._odds @ odds_predictors(state, part.column)
+        log_odds = self._odds @ odds_predictors(state, part)
         self._factors = np.exp(log_odds.clip(max=np.log(self._cap))) * self._counts
-        for cells in in_chunks(Cells(self._seen, self._seen), state):
-            request = Request(state, part, cells.rows, chance, CANDIDATES)
+        for units in in_chunks(Units(self._seen, self._seen), state):
+            request = Request(state, part, units.rows, random, CANDIDATES)
             offered = model.propose(request)
-            trial, losses = weigh(offered, request, cells, evidence)
-            own = self._scores.of(trial, self._terms, self._factors[cells.rows])
+            trial, losses = weigh(offered, request, units, evidence)
+            own = self._scores.of(trial, self._terms, self._factors[units.rows])
             seen = request.current.astype(int) if offered.are_levels else 0
-            own -= own[:, seen, np.arange(len(cells.rows))][:, None]
+            own -= own[:, seen, np.arange(len(units.rows))][:, None]
             features.append(own)
             logits.append((losses.min(axis=0) - losses).clip(min=-60).astype(np.float32))
             values.append(offered.values[part.column] if offered.scores is None else offered.scores)
@@ -164,7 +188,7 @@ class Tilt(Evidence):
         self,
         state: State,
         model: PartModel,
-        chance: Chance,
+        random: RandomSource,
         evidence: Sequence[Evidence],
         clustering: Clustering | None,
     ) -> float:
@@ -173,7 +197,7 @@ class Tilt(Evidence):
         The column's own model has fitted much of what the scores measure, and the draw of its
         slopes only adds noise there. Taking that part out makes the test far more powerful.
         """
-        features, logits, values = self._observed(state, model, chance, evidence)
+        features, logits, values = self._observed(state, model, random, evidence)
         shares = np.exp(logits) / np.exp(logits).sum(axis=0)
         scores = np.einsum("far,ar->fr", features, shares).astype(float)
         fitted = self._fitted_scores(state, values, shares)
@@ -188,7 +212,7 @@ class Tilt(Evidence):
 
     def _fitted_scores(self, state: State, values: Array, shares: Array) -> Array:
         """Return each observed row's scores in the column's own regression."""
-        coding, seen = state.scheme.plans[self._part.column].coding, self._seen
+        coding, seen = state.layout.columns[self._part.column].coding, self._seen
         if coding.n_levels:
             own = state.drawn(self._part.column)[seen]
             levels = range(1, min(coding.n_levels, _MOST_FITTED))
@@ -199,10 +223,10 @@ class Tilt(Evidence):
         return (Z[: _MOST_FITTED // len(residuals), None] * residuals).reshape(-1, len(seen))
 
     def refit(
-        self, state: State, model: PartModel, chance: Chance, evidence: Sequence[Evidence]
+        self, state: State, model: PartModel, random: RandomSource, evidence: Sequence[Evidence]
     ) -> None:
         """Fit the conditional logit in which each observed value was the one chosen."""
-        features, logits, _ = self._observed(state, model, chance, evidence)
+        features, logits, _ = self._observed(state, model, random, evidence)
         w, flat = self._weights, features.reshape(len(features), -1)
         start = np.exp(logits)
         start /= start.sum(axis=0)

@@ -10,10 +10,10 @@ import numpy as np
 from sksmi._glm.likelihood import NUDGE
 from sksmi._glm.posterior import WeakPosterior, one_block
 from sksmi._impute.columns.clusters import Clustering, draw_effects
-from sksmi._impute.plan.coding import NumberCoding
-from sksmi._impute.plan.column import Part
-from sksmi._impute.plan.target import Target
-from sksmi._impute.proposals import levels_or_some
+from sksmi._impute.encode.coding import NumberCoding
+from sksmi._impute.plan.analysis_model import AnalysisModel
+from sksmi._impute.plan.plan import Part
+from sksmi._impute.proposals import offer_levels
 from sksmi._impute.sweep import CANDIDATES, Alternatives, Evidence, PartModel, Request, Trial
 from sksmi._typing import Array
 
@@ -26,7 +26,11 @@ _AS_EXPOSURES = 0.5
 
 class OutcomeModel(Evidence, PartModel):
     def __init__(
-        self, target: Target, levels: list[Clustering], informed: Array, rng: np.random.Generator
+        self,
+        target: AnalysisModel,
+        levels: list[Clustering],
+        informed: Array,
+        rng: np.random.Generator,
     ) -> None:
         """Only in the ``informed`` rows does y bear on the covariates."""
         self._target, self._informed, self._rng = target, informed, rng
@@ -74,7 +78,7 @@ class OutcomeModel(Evidence, PartModel):
 
     def _effects(self, clustering: Clustering, known: Array, y: Array, w: Array) -> list[Array]:
         offset, rows, h = self._target.offset, np.arange(len(w)), NUDGE * self._unit
-        prepared = self._law.likelihood.prepare(y) if self._target.y_has_holes else self._y
+        prepared = self._law.likelihood.prepare(y) if self._target.y_is_incomplete else self._y
 
         def derivatives(which: int, own: Array) -> tuple[Array, Array]:
             eta = np.repeat(self._eta[:, None], 3, axis=1)
@@ -91,11 +95,11 @@ class OutcomeModel(Evidence, PartModel):
             for i, eta in enumerate(self._eta)
         ]
 
-    def helpers_of(self, part: Part) -> tuple[int, ...]:
+    def auxiliaries_of(self, part: Part) -> tuple[int, ...]:
         """If the weights are exposures, y is drawn given them, and they must not weigh it again."""
         if part.column != self._target.y_column or self._law.weight_power < _AS_EXPOSURES:
-            return part.helpers
-        return tuple(k for k in part.helpers if k != self._target.weight_column)
+            return part.auxiliaries
+        return tuple(k for k in part.auxiliaries if k != self._target.weight_column)
 
     def loss(self, trial: Trial, part: Part) -> Array:
         eta = trial.eta(self._slopes, self._rest)
@@ -114,11 +118,11 @@ class OutcomeModel(Evidence, PartModel):
             shares = np.array([1 - high, high])[: len(of_level)].clip(_LEAST_SHARE, 1)
         else:
             shares = expected[of_level]
-        return levels_or_some(-np.log(shares.clip(min=1e-300)), request)
+        return offer_levels(-np.log(shares.clip(min=1e-300)), request)
 
     def _amounts(self, mean: Array, request: Request) -> Alternatives:
         j, rows, table = request.part.column, request.heads, request.state.table
-        coding = request.state.scheme.plans[j].coding
+        coding = request.state.layout.columns[j].coding
         assert table is not None and isinstance(coding, NumberCoding)
         support, means = coding.support, np.broadcast_to(mean, (2 * CANDIDATES, len(rows)))
         drawn = self._law.draw_amounts(means, rows, self._rng)

@@ -1,4 +1,4 @@
-"""Split each column's holes into parts, each with the rows and the predictors of its model."""
+"""Split each column's missing values into parts, each with the rows and predictors of its model."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -6,80 +6,154 @@ from itertools import compress
 
 import numpy as np
 
-from sksmi._impute.plan.column import Cells, Part, Route, Scheme
-from sksmi._impute.plan.target import Target
+from sksmi._impute.columns.clusters import Clustering
+from sksmi._impute.plan.analysis_model import AnalysisModel
+from sksmi._impute.plan.plan import Part, TableLayout, Units
+from sksmi._impute.plan.predictors import PredictorCorrelations
 from sksmi._typing import Array
 
+_CLUSTERS_PER_MEAN = 4
+"""A model takes at most one predictor's cluster means for this many clusters."""
 
-def round_parts(scheme: Scheme, j: int, gaps: Array, learn: Array) -> Iterator[Part]:
-    """Split a column's holes by which of the columns that it waits for are missing too."""
-    rows, later = np.flatnonzero(gaps[j]), scheme.plans[j].waits_for
+
+def starting_parts(
+    layout: TableLayout, order: Sequence[int], missing_mask: Array
+) -> Iterator[Part]:
+    """Yield each column's first draw, from the columns that are complete or come before it."""
+    unknown = {*order, *layout.derived}
+    for j in order:
+        yield _part(layout, j, unknown, missing_mask[j], missing_mask[j])
+        unknown.remove(j)
+
+
+def round_parts(
+    layout: TableLayout, j: int, later: Sequence[int], missing_mask: Array, negligible: float = 0
+) -> list[Part]:
+    """Split a column's missing values by which of the ``later`` columns are missing too.
+
+    The rarest patterns, up to ``negligible`` rows in all, are not worth models of their own. They
+    are drawn from all the columns, as if none of the later ones were missing.
+    """
+    is_missing = missing_mask[j]
     if not later:
-        yield _part(scheme, j, (), rows, learn)
-        return
-    patterns, which = np.unique(gaps[later][:, rows].T, axis=0, return_inverse=True)
-    for i, pattern in enumerate(patterns):
+        return [_part(layout, j, (), is_missing, is_missing)]
+    patterns = missing_mask[list(later)].T & is_missing[:, None]
+    distinct, of_row, counts = np.unique(
+        patterns[is_missing], axis=0, return_inverse=True, return_counts=True
+    )
+    rows_as_rare = np.array([counts[counts <= count].sum() for count in counts])
+    distinct[rows_as_rare <= negligible] = False
+    patterns[is_missing] = distinct[of_row.ravel()]
+    parts = []
+    for pattern in np.unique(distinct, axis=0):
         absent = tuple(compress(later, pattern))
-        yield replace(_part(scheme, j, absent, rows[which.ravel() == i], learn), absent=absent)
+        has_pattern = is_missing & np.all(pattern == patterns, axis=1)
+        parts.append(replace(_part(layout, j, absent, has_pattern, is_missing), absent=absent))
+    return parts
 
 
-def first_part(scheme: Scheme, j: int, gaps: Array, learn: Array) -> Part:
-    """Return a column's first draw, from those that are complete or come before it."""
-    unknown = {*scheme.order[scheme.rank[j] :], *scheme.derived}
-    return _part(scheme, j, unknown, np.flatnonzero(gaps[j]), learn)
-
-
-def _part(scheme: Scheme, j: int, without: Collection[int], rows: Array, learn: Array) -> Part:
-    predictors = tuple(k for k in scheme.plans[j].predictors if k not in without)
+def _part(
+    layout: TableLayout, j: int, without: Collection[int], is_drawn: Array, is_missing: Array
+) -> Part:
+    predictors = tuple(k for k in layout.columns[j].predictors if k not in without)
+    rows = np.flatnonzero(is_drawn)
     return Part(
-        j, (j, predictors), Cells(rows, rows), learn, predictors, scheme.slots_of(predictors)
+        column=j,
+        key=(j, predictors),
+        units=Units(rows, rows),
+        training_rows=np.flatnonzero(~is_missing),
+        missing_rows=np.flatnonzero(is_missing),
+        predictors=predictors,
+        slots=layout.slots_of(predictors),
     )
 
 
-def in_clusters(part: Part, scheme: Scheme, matrix: Array, Z: Array, depth: int) -> Part:
-    """Draw a clusters' column once for each. Give the levels above it random intercepts.
+def in_clusters(part: Part, layout: TableLayout, Z: Array, depth: int) -> Part:
+    """Draw a cluster-level column once for each cluster, and give the levels above it intercepts.
 
-    Only the outermost ``depth`` levels get those. ``Z`` holds the predictors of ``matrix``.
+    For a column of the rows, the outermost ``depth`` levels get random intercepts. Z holds the
+    predictors of all the columns, with NaN where they are missing.
     """
-    level, column = scheme.plans[part.column].level, matrix[part.column]
-    above = scheme.levels[: depth if level is None else level]
-    means = tuple((each, each.worth_a_mean(Z[part.slots], column)) for each in above)
-    if level is None:
-        return replace(part, intercepts=means)
-    clustering, rows = scheme.levels[level], part.cells.rows
-    drawn, unit = np.unique(clustering.codes[rows], return_inverse=True)
+    column = layout.columns[part.column]
+    above = layout.clusterings[: depth if column.level is None else column.level]
+    intercepts = tuple(
+        (clustering, _predictors_to_average(clustering, Z[part.slots], Z[column.slots]))
+        for clustering in above
+    )
+    if column.level is None:
+        return replace(part, intercepts=intercepts)
+    clustering = layout.clusterings[column.level]
+    rows = part.units.rows
+    clusters, unit = np.unique(clustering.codes[rows], return_inverse=True)
     return replace(
         part,
-        cells=Cells(rows, clustering.firsts[drawn], unit),
-        learn=np.intersect1d(clustering.firsts, part.learn),
+        units=Units(rows, clustering.firsts[clusters], unit),
+        training_rows=np.intersect1d(clustering.firsts, part.training_rows),
         averaged_in=clustering,
-        intercepts=means,
+        intercepts=intercepts,
     )
 
 
-def under_model(part: Part, scheme: Scheme, target: Target, helpers: Sequence[int]) -> Part:
-    """Narrow a part to the covariates, since y and the helpers weigh its candidates instead.
+def _predictors_to_average(clustering: Clustering, Z: Array, target: Array) -> Array:
+    """Return the rows of Z whose cluster means a model gets: those that vary within clusters."""
+    Z = np.nan_to_num(Z)
+    means = clustering.means(Z)[:, clustering.codes]
+    varying = np.flatnonzero(np.abs(Z - means).max(axis=1, initial=0) > 1e-9)
+    slots = [*np.arange(len(Z))[:, None], len(Z) + np.arange(len(target))]
+    correlations = PredictorCorrelations(np.vstack([means, target]), slots)
+    limit = max(len(clustering.sizes) // _CLUSTERS_PER_MEAN, 1)
+    return np.array(correlations.most_useful([len(Z)], varying, limit), dtype=int)
 
-    A helper that belongs to the clusters is a covariate: its rows do not count separately.
+
+def compatible_part(
+    part: Part,
+    layout: TableLayout,
+    model: AnalysisModel,
+    under_model: Collection[int],
+    auxiliaries: Sequence[int],
+) -> Part:
+    """Narrow a part's predictors to the covariates, since y and the auxiliaries weigh its draws.
+
+    An auxiliary variable of the clusters stays a predictor: its rows do not count separately.
     """
-    plans, j, absent = scheme.plans, part.column, part.absent
-    later = {k for k in target.helpers if plans[k].level is None} | set(target.outcome)
-    later |= {k for k in scheme.derived if plans[k].sources & later}
-    followers = tuple(
-        k
-        for k in absent
-        if plans[k].route is Route.MODEL
-        and plans[k].level is None
-        and target.y_column not in (j, k)
-        if not (plans[j].coding.n_levels or plans[k].coding.n_levels)
-    )
-    narrow = _part(scheme, j, later.union(followers), part.cells.rows, np.arange(len(target.y)))
+    columns = layout.columns
+    j = part.column
+    weighing = {k for k in model.auxiliaries if columns[k].level is None} | model.outcome
+    weighing |= {k for k in layout.derived if columns[k].is_computed_from(weighing)}
+
+    def is_numeric_covariate(k: int) -> bool:
+        is_covariate = k in under_model and k != model.y_column
+        return is_covariate and columns[k].level is None and not columns[k].coding.n_levels
+
+    followers = tuple(filter(is_numeric_covariate, part.absent)) if is_numeric_covariate(j) else ()
+    predictors = tuple(k for k in columns[j].predictors if k not in {*weighing, *followers})
+    present = tuple(k for k in auxiliaries if k not in part.absent)
     return replace(
-        narrow,
-        key=(j, absent, Route.MODEL),
+        part,
+        key=(j, part.absent, "under the model"),
+        training_rows=np.arange(len(model.y)),
+        predictors=predictors,
+        slots=layout.slots_of(predictors),
         is_under_model=True,
-        logs=tuple(k for k in narrow.predictors if plans[k].log_scale),
-        absent=part.absent,
         followers=followers,
-        helpers=tuple(k for k in helpers if k not in absent and plans[j].level is None),
+        auxiliaries=present if columns[j].level is None else (),
+    )
+
+
+def outcome_part(part: Part, layout: TableLayout, model: AnalysisModel | None) -> Part:
+    """Bring the linear model of a missing y nearer to the analysis model, which does not draw it.
+
+    It gets the analysis's curves of incomplete columns, and under a log link a skewed y is
+    matched on its transformed scale.
+    """
+    if model is None or part.column not in model.outcome:
+        return part
+    coding = layout.columns[part.column].coding
+    is_transformed = model.has_log_link and coding.method == "local" and coding.width == 2
+    terms = np.intersect1d(model.curved, model.changed_by(model.incomplete)).astype(int)
+    return replace(
+        part,
+        key=(part.key, "outcome"),
+        terms=terms if len(terms) else None,
+        is_transformed=is_transformed,
     )

@@ -9,12 +9,12 @@ import numpy as np
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation
-from sksmi._impute.plan.coding import Coding, complete_all
+from sksmi._impute.encode.coding import Coding, complete_all
 from sksmi._typing import Array, ColumnName
 
 
 @dataclass(frozen=True)
-class Incomplete:
+class EncodedTable:
     X: Copies
     variables: list[Variable]
     """The columns of X, those that are derived and that X lacks, then any others, such as y."""
@@ -25,21 +25,23 @@ class Incomplete:
     """Columns that are not imputed, and that the functions of derived columns may still read."""
 
     @cached_property
-    def gaps(self) -> Array:
+    def missing_mask(self) -> Array:
         return np.isnan(self.matrix)
 
     @cached_property
-    def gap_rows(self) -> list[Array]:
-        return list(map(np.flatnonzero, self.gaps))
+    def missing_rows(self) -> list[Array]:
+        return list(map(np.flatnonzero, self.missing_mask))
 
-    def take(self, rows: Array, redrawn: Collection[int]) -> "Incomplete":
+    def take(self, rows: Array, redrawn: Collection[int]) -> "EncodedTable":
         """Return some rows, in which the ``redrawn`` columns and all that they make are holes."""
         variables, matrix = [own.take(rows) for own in self.variables], self.matrix[:, rows]
         given = self.X.names
         names = {given[i] for j in redrawn for i in self.codings[j].columns if i < len(given)}
         made = self.derivation.sources if self.derivation else {}
         for j, coding in enumerate(self.codings):
-            if (j in redrawn or names & made.get(coding.name, set())) and self.gaps[j].any():
+            if (j in redrawn or names & made.get(coding.name, set())) and self.missing_mask[
+                j
+            ].any():
                 matrix[j] = np.nan
                 for position in coding.columns:
                     variables[position] = _emptied(variables[position])
@@ -51,12 +53,12 @@ class Incomplete:
     def allowed(self) -> list[Array | None]:
         return [
             coding.allowed(self.variables) if gaps.any() else None
-            for coding, gaps in zip(self.codings, self.gaps, strict=True)
+            for coding, gaps in zip(self.codings, self.missing_mask, strict=True)
         ]
 
     def completed(self, draws: Mapping[int, Array], m: int) -> tuple[Copies, list[Variable]]:
         """Return m copies of X with the draws in their gaps, and of all the variables."""
-        variables = complete_all(self.codings, self.variables, self.gaps, draws, m)
+        variables = complete_all(self.codings, self.variables, self.missing_mask, draws, m)
         X, changed = self.X.repeated(m), []
         for (name, old), new in zip(X.variables.items(), variables, strict=False):
             if new.dtype != old.dtype or (old.levels is not None and new.levels is not old.levels):
@@ -75,7 +77,7 @@ class Incomplete:
         computed = self.derivation.functions if self.derivation else ()
         drawn = (j for j, coding in enumerate(self.codings) if coding.name not in computed)
         return self.completed(
-            {j: matrix[j, rows][None] for j in drawn if len(rows := self.gap_rows[j])}, 1
+            {j: matrix[j, rows][None] for j in drawn if len(rows := self.missing_rows[j])}, 1
         )
 
 

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmi._impute.columns.categorical import CategoricalDraws
-from sksmi._impute.plan.column import Part, Route, Scheme
-from sksmi._impute.plan.scheme import correlations_of
-from sksmi._impute.plan.target import Target
+from sksmi._impute.plan.blocks import layout_correlations
+from sksmi._impute.plan.plan import Part, Plan
 from sksmi._impute.state import State
 from sksmi._impute.sweep import Evidence, Trial
 from sksmi._typing import Array
@@ -25,47 +24,53 @@ _TELLING = 0.15
 is much quicker, and for a weak relation nearly the same. A strong one would be copied."""
 
 
-class HelperSlots(NamedTuple):
+class AuxiliarySlots(NamedTuple):
     regressors: Array
     """The predictors that all the helpers depend on."""
     categories: Collection[int]
     """The helpers that get a likelihood of their own kind."""
 
     @classmethod
-    def of(cls, scheme: Scheme, target: Target, matrix: Array) -> "HelperSlots":
-        plans = scheme.plans
-        later = {k for k in target.helpers if plans[k].level is None}
-        later |= set(scheme.derived) | (target.outcome if plans[target.y_column].sources else set())
-        known = sorted(set(range(len(plans))) - (later - {target.y_column}))
-        categories = [k for k in target.helpers if plans[k].coding.n_levels]
-        if categories:
-            found = correlations_of(scheme, matrix).matrix[scheme.slots_of(scheme.on(Route.MODEL))]
-            categories = [
-                k for k in categories if np.abs(found[:, plans[k].slots]).max() > _TELLING
-            ]
-        return cls(scheme.slots_of(known), categories)
+    def of(cls, plan: Plan) -> "AuxiliarySlots":
+        layout = plan.layout
+        model = plan.analysis_model
+        assert model is not None
+        dependent = {k for k in model.auxiliaries if layout.columns[k].level is None}
+        dependent.update(layout.derived)
+        if model.y_column in layout.derived:
+            dependent |= model.outcome
+        regressors = sorted(set(range(len(layout.columns))) - (dependent - {model.y_column}))
+        correlations = layout_correlations(layout, plan.matrix)
+        drawn = layout.slots_of(plan.under_model)
+        categories = [
+            k
+            for k in model.auxiliaries
+            if layout.columns[k].coding.n_levels
+            and np.abs(correlations.matrix[np.ix_(drawn, layout.columns[k].slots)]).max() > _TELLING
+        ]
+        return cls(layout.slots_of(regressors), categories)
 
 
-class HelperModel(Evidence):
+class AuxiliaryModel(Evidence):
     """The model of some ``helpers``. Its parameters are a Bayesian-bootstrap draw."""
 
     def __init__(
         self,
         state: State,
         helpers: Collection[int],
-        slots: HelperSlots,
+        slots: AuxiliarySlots,
         rng: np.random.Generator,
-        last: "HelperModel | None",
+        last: "AuxiliaryModel | None",
     ) -> None:
-        self._slots, scheme = slots.regressors, state.scheme
+        self._slots, layout = slots.regressors, state.layout
         own = [k for k in helpers if k in slots.categories]
-        self._own = scheme.slots_of([*own, *(k for k in helpers if k not in own)])
+        self._own = layout.slots_of([*own, *(k for k in helpers if k not in own)])
         every_row = np.arange(state.Z.shape[1])
         both = self._columns(Trial(state, {}, every_row))
         self._logistic: dict[int, CategoricalDraws] = {}
         p = len(both) - len(self._own)
         for k in own:
-            coding, start = scheme.plans[k].coding, last._logistic[k] if last else None
+            coding, start = layout.columns[k].coding, last._logistic[k] if last else None
             self._logistic[k] = CategoricalDraws(
                 both[:p], state.drawn(k), rng, coding.n_levels, start
             )
@@ -80,19 +85,21 @@ class HelperModel(Evidence):
 
     def _columns(self, trial: Trial) -> Array:
         """Return the regressors of some rows, with the model's curves, and then the helpers."""
-        assert trial.state.target is not None
+        assert trial.state.analysis_model is not None
         Z = trial.state.Z.take(trial.rows, axis=1)
-        return np.vstack([Z[self._slots], trial.design[trial.state.target.curved], Z[self._own]])
+        return np.vstack(
+            [Z[self._slots], trial.design[trial.state.analysis_model.curved], Z[self._own]]
+        )
 
     def _changes(self, trial: Trial) -> tuple[Array, Array]:
         """Return which regressors move, and by how much: (moved, alternatives, rows)."""
         state, found = trial.state, {}
-        assert state.target is not None
+        assert state.analysis_model is not None
         for which, change in zip(*trial.change, strict=True):
-            if which in state.target.curved:
-                found[len(self._slots) + state.target.curved.index(which)] = change
+            if which in state.analysis_model.curved:
+                found[len(self._slots) + state.analysis_model.curved.index(which)] = change
         for j, values in trial.values.items():
-            plan = state.scheme.plans[j]
+            plan = state.layout.columns[j]
             coded = plan.coding.predictors(values.ravel()).reshape(-1, *values.shape)
             change = coded - state.Z[plan.slots[:, None], trial.rows][:, None]
             found |= dict(zip(self._slots.searchsorted(plan.slots).tolist(), change, strict=True))

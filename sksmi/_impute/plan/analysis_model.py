@@ -6,54 +6,34 @@ import numpy as np
 import pandas as pd
 
 from sksmi._analysis.analysis import Analysis, Role
-from sksmi._analysis.estimators import read_family, specify, split_pipeline
-from sksmi._analysis.response import Response, read_amounts, read_classes
+from sksmi._analysis.response import Response
 from sksmi._data.copies import Carried, Copies
-from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import as_numbers, find_levels
 from sksmi._data.variable import Variable, joint_codes
-from sksmi._glm.cox import Cox
-from sksmi._glm.families import LINEAR
-from sksmi._glm.risk_sets import RiskSets
-from sksmi._impute.demands import Curves, are_new
-from sksmi._impute.plan.codebook import Codebook
-from sksmi._impute.plan.coding import LabelCoding
-from sksmi._impute.plan.groups import ROWS_PER_STRATUM
-from sksmi._impute.plan.inputs import Inputs, has_class_labels
-from sksmi._impute.plan.one_hot import OneHotCoding
-from sksmi._impute.plan.table import Incomplete
-from sksmi._impute.plan.time import Time
+from sksmi._impute.demands import are_new
+from sksmi._impute.encode.coding import LabelCoding
+from sksmi._impute.encode.groups import ROWS_PER_STRATUM
+from sksmi._impute.encode.one_hot import OneHotCoding
+from sksmi._impute.encode.problem import Problem
 from sksmi._typing import Array, ColumnName
-from sksmi._warnings import holding_warnings
+
+_ACROSS_ROWS = (
+    "A derived column of the model reads other rows, so its sources cannot be imputed under the "
+    "model. Write the term in the formula if you can."
+)
+_SOURCE_OF_Y = (
+    "A column from which y is derived cannot be imputed under the model. Model the column that "
+    "was measured instead."
+)
 
 
-def read_response(analysis: Analysis) -> Response:
-    """Return the model of y, whatever its penalty; or, if there is none, the plainest one."""
-    y, model = analysis.vectors["y"], split_pipeline(analysis.estimator)[1]
-    if analysis.event is not None:
-        strata = joint_codes(analysis.columns_for(Role.STRATA).values(), len(analysis.X))
-        sets = RiskSets(y.values, analysis.event.values, strata, efron=False)
-        return Response(Cox([sets]), [analysis.event])
-    with holding_warnings():  # the model itself raises them
-        if specification := specify(model):
-            return specification.read_response(analysis)
-        is_number = kind_of(y) is Kind.NUMBER and len(y.used_levels) > 2
-        has_classes = has_class_labels(analysis) or not (is_number or read_family(model))
-        return read_classes(analysis) if has_classes else read_amounts(LINEAR, analysis)
-
-
-class Target:
+class AnalysisModel:
     """Columns are rows of the imputer's matrix. ``curves`` has stand-ins in the gaps."""
 
-    def __init__(
-        self,
-        curves: Curves,
-        response: Response,
-        inputs: Inputs,
-        book: Codebook,
-        table: Incomplete,
-        time: Time | None,
-    ) -> None:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.choice.model is not None
+        curves, response = problem.choice.model
+        inputs, book, table, time = problem.inputs, problem.codebook, problem.table, problem.time
         analysis, self._curves, self._book, self._table = curves.analysis, curves, book, table
         self.likelihood, self.y = response.likelihood, response.columns[0].values.astype(float)
         self.offset = analysis.offset.values if analysis.offset else np.zeros(len(self.y))
@@ -72,15 +52,19 @@ class Target:
         }
         used = {row[name] for name in analysis.model_columns if name in book.row}
         self.covariates = set().union(*of_term.values()) | used
-        self.incomplete = [j for j in sorted(self.covariates) if table.gaps[j].any()]
+        self.incomplete = [j for j in sorted(self.covariates) if table.missing_mask[j].any()]
         self._terms = {j: [term for term in of_term if j in of_term[term]] for j in self.incomplete}
         self.outcome = {row[name] for name in (y, Carried.EVENT) if name in row}
         """The columns that tell y: itself, an event, and those from which it is derived."""
         self.outcome |= book.sources.get(self.y_column, set()) - self.covariates
         strata = {row.get(name) for name in analysis.roles.get(Role.STRATA, ())}
         known = {*self.covariates, *self.outcome, *book.sources, *strata}
-        self.helpers = [j for j in range(len(book.codings)) if j not in known]
-        self.helpers += [row[Role.WEIGHT]] if Role.WEIGHT in row else []
+        self.auxiliaries = [j for j in range(len(book.codings)) if j not in known]
+        self.auxiliaries += [row[Role.WEIGHT]] if Role.WEIGHT in row else []
+        self.coupled_columns = self._find_coupled_columns()
+        """The columns that the model cannot weigh one row at a time, each with the reason."""
+        self.has_log_link = self.likelihood.ratio is not None
+        self.can_draw_y = self.y_of_level is not None or self.likelihood.row_law(None).draws_amounts
         self._derived = {k: book.sources[k] for k in self.incomplete if k in book.sources}
         # Labels that a derived number may take are not known beforehand, so those need a table.
         labels = analysis.formula.categorical if analysis.formula else ()
@@ -103,9 +87,22 @@ class Target:
         if not self._is_general:
             self._learn_cells(analysis)
 
+    def _find_coupled_columns(self) -> dict[int, str]:
+        book = self._book
+        sources_of_y = book.sources.get(self.y_column, frozenset())
+        reasons = dict.fromkeys(sources_of_y & self.covariates, _SOURCE_OF_Y)
+        across_rows = {book.row[name] for name in book.across_rows}
+        for k in self.covariates & across_rows:
+            reasons |= dict.fromkeys(book.sources[k], _ACROSS_ROWS)
+        return reasons
+
     def _read_outcome(self, j: int, response: Response) -> None:
         """Note y's column, and what the likelihood makes of each of its levels."""
-        self.y_column, self.y_has_holes, self.y_of_level = j, self._table.gaps[j].any(), None
+        self.y_column, self.y_is_incomplete, self.y_of_level = (
+            j,
+            self._table.missing_mask[j].any(),
+            None,
+        )
         if isinstance(coding := self._table.codings[j], LabelCoding):
             classes = pd.Index(response.classes, tupleize_cols=False)
             levels = coding.levels
@@ -117,7 +114,7 @@ class Target:
         return values if of_level is None else of_level[values.astype(int)].astype(float)
 
     def y_in(self, matrix: Array) -> Array:
-        return self.as_y(matrix[self.y_column]) if self.y_has_holes else self.y
+        return self.as_y(matrix[self.y_column]) if self.y_is_incomplete else self.y
 
     def changed_by(self, columns: Iterable[int]) -> Array:
         """Return the design's columns that depend on some of the table's."""

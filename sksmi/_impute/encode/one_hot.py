@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sksmi._data.variable import Variable
-from sksmi._impute.plan.coding import CATEGORICAL, Coding, LabelCoding
+from sksmi._impute.encode.coding import CATEGORICAL, Coding, LabelCoding
 from sksmi._typing import Array, ColumnName
 
 _BY_CHANCE = 1e-4
-"""Columns that are not neighbours form a block if chance would so rarely keep their ones apart."""
-_FEWEST_ROWS = 10
-"""A block is learnt from the rows in which all its columns are seen."""
+"""Columns that are missing in different rows form a block only if chance would this rarely keep
+their ones apart."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,7 @@ class OneHotCoding(Coding):
     members: tuple[LabelCoding, ...]
     allows_none: bool
     method = CATEGORICAL
+    reason = "it is one of a block of one-hot columns"
 
     @property
     def name(self) -> ColumnName:  # type: ignore[override]
@@ -55,9 +55,11 @@ class OneHotCoding(Coding):
         for level, (member, flags) in enumerate(
             zip(self.members, self._flags(variables), strict=True)
         ):
-            own = np.isnan(flags[rows])
-            if own.any():
-                completed += member.complete(variables, rows[own], draws[:, own] == level)
+            is_missing = np.isnan(flags[rows])
+            if is_missing.any():
+                completed += member.complete(
+                    variables, rows[is_missing], draws[:, is_missing] == level
+                )
             else:
                 completed.append(variables[member.columns[0]].repeated(len(draws)))
         return completed
@@ -67,44 +69,57 @@ class OneHotCoding(Coding):
 
 
 class _Block:
-    def __init__(self, coding: LabelCoding, flags: Array) -> None:
-        self.members, self.ones, self.seen = [coding], flags == 1, ~np.isnan(flags)
+    """Columns of zeros and ones, of which no two are 1 in the same row."""
 
-    def takes(self, coding: LabelCoding, flags: Array) -> bool:
-        ones, seen = flags == 1, self.seen & ~np.isnan(flags)
-        if np.any(self.ones & ones) or seen.sum() < _FEWEST_ROWS:
+    def __init__(self, coding: LabelCoding, flags: Array) -> None:
+        self.members = [coding]
+        self.has_one = flags == 1
+        self.is_observed = ~np.isnan(flags)
+        """The rows in which all the members are."""
+
+    def takes(self, flags: Array) -> bool:
+        is_observed = ~np.isnan(flags)
+        if np.any(self.has_one & (flags == 1)):
             return False
-        chance = (1 - self.ones[seen].mean()) ** ones[seen].sum()
-        return coding.columns[0] == self.members[-1].columns[0] + 1 or chance < _BY_CHANCE
+        both = self.is_observed & is_observed
+        share_without_one = 1 - self.has_one[both].sum() / max(both.sum(), 1)
+        chance = share_without_one ** flags[both].sum()
+        return np.array_equal(is_observed, self.is_observed) or chance < _BY_CHANCE
 
     def add(self, coding: LabelCoding, flags: Array) -> None:
         self.members.append(coding)
-        self.ones, self.seen = self.ones | (flags == 1), self.seen & ~np.isnan(flags)
+        self.has_one |= flags == 1
+        self.is_observed &= ~np.isnan(flags)
 
     def codings(self) -> Sequence[Coding]:
-        """Return one coding, or the members' own if their ones could lie apart by accident."""
-        shares = self.ones[self.seen].mean()
-        # Independent columns would meet in about this many rows.
-        meetings = self.seen.sum() * shares**2 * (1 - 1 / len(self.members)) / 2
-        if len(self.members) == 1 or meetings < 1:
+        """Return one coding; or the members' own, if independent columns would hardly ever meet."""
+        share = self.has_one[self.is_observed].mean()
+        expected_meetings = self.is_observed.sum() * share**2 * (1 - 1 / len(self.members)) / 2
+        if expected_meetings < 1:
             return self.members
-        return [OneHotCoding(tuple(self.members), allows_none=bool(shares < 1))]
+        members = sorted(self.members, key=lambda member: member.columns)
+        return [OneHotCoding(tuple(members), allows_none=bool(share < 1))]
 
 
 def merge_one_hot(
-    codings: Sequence[Coding], variables: Sequence[Variable], spare: Collection[int]
+    codings: Sequence[Coding], variables: Sequence[Variable], separate: Collection[ColumnName]
 ) -> list[Coding]:
-    """Join columns of which at most one is 1 in any row, leaving alone those in ``spare``."""
+    """Join columns of which at most one is 1 in any row, but for those named in ``separate``.
+
+    The commonest come first, so that the order of the columns does not matter.
+    """
     merged: list[Coding] = []
-    blocks: list[_Block] = []
+    candidates = []
     for coding in codings:
-        is_flag = isinstance(coding, LabelCoding) and coding.levels.tolist() == [0, 1]
-        if not is_flag or coding.columns[0] in spare:
+        is_separate = coding.name in separate
+        if isinstance(coding, LabelCoding) and coding.levels.tolist() == [0, 1] and not is_separate:
+            candidates.append((coding, coding.encode(variables)))
+        else:
             merged.append(coding)
-            continue
-        assert isinstance(coding, LabelCoding)
-        flags = coding.encode(variables)
-        if block := next((block for block in reversed(blocks) if block.takes(coding, flags)), None):
+    candidates.sort(key=lambda pair: (-np.nansum(pair[1]), str(pair[0].name)))
+    blocks: list[_Block] = []
+    for coding, flags in candidates:
+        if block := next((block for block in blocks if block.takes(flags)), None):
             block.add(coding, flags)
         else:
             blocks.append(_Block(coding, flags))

@@ -1,16 +1,15 @@
 """How each column is imputed, and how it is written in the imputer's numeric matrix.
 
 The matrix has one row for each coding. It holds numbers as they are, categories as codes from 0,
-and NaN in the gaps.
+and NaN for missing values.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from sksmi._data.checks import check_no_infinity
 from sksmi._data.coding import indicators
@@ -18,7 +17,8 @@ from sksmi._data.filling import fill_labels, fill_numbers
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import as_numbers, find_levels, match_levels
 from sksmi._data.variable import Variable
-from sksmi._impute.columns.support import UNBOUNDED, Bounds, Support, looks_normal
+from sksmi._impute.columns.numeric import Standardisation
+from sksmi._impute.columns.support import UNBOUNDED, Bounds, Support, why_not_normal
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Dtype
 
@@ -35,6 +35,8 @@ class Coding(ABC):
     name: ColumnName
     columns: tuple[int, ...]
     method: str
+    reason: str
+    """Why it has that method."""
 
     @property
     def limits(self) -> Bounds:
@@ -53,11 +55,11 @@ class Coding(ABC):
 
     @abstractmethod
     def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
-        """Return the first copy as floats. Unless ``quiet``, warn of levels that are new."""
+        """Return the first imputation as floats. Unless ``quiet``, warn of levels that are new."""
 
     @abstractmethod
     def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
-        """Return its columns with encoded ``draws``, of shape (m, len(rows)), in their gaps."""
+        """Return its columns with encoded ``draws``, of shape (m, len(rows)), in the given rows."""
 
     def predictors(self, values: Array) -> Array:
         """Return what other columns' models see of these values: shape (width, rows)."""
@@ -79,13 +81,32 @@ class NumberCoding(Coding):
     name: ColumnName
     columns: tuple[int, ...]
     method: str
-    centre: float
-    scale: float
-    support: Support
+    reason: str
+    scales: tuple[Standardisation, ...]
+    """That of its values; and, if it also predicts on its transformed scale, that one."""
+
+    @property
+    def support(self) -> Support:
+        return self.scales[0].support
 
     @property
     def limits(self) -> Bounds:
         return self.support.low, self.support.high
+
+    @property
+    def width(self) -> int:
+        return len(self.scales)
+
+    def on_both_scales(self, values: Array) -> "NumberCoding":
+        """Return the coding in which a skewed column also predicts by its transformation."""
+        transformation = self.support.transformation
+        if transformation.is_identity:
+            return self
+        transformed = transformation.forward(values[~np.isnan(values)])
+        scale = Standardisation(
+            transformed.mean(), transformed.std(), Support(np.unique(transformed))
+        )
+        return replace(self, scales=(self.scales[0], scale))
 
     def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
         variable = variables[self.columns[0]]
@@ -96,31 +117,11 @@ class NumberCoding(Coding):
         return [fill_numbers(variables[self.columns[0]], rows, draws)]
 
     def predictors(self, values: Array) -> Array:
-        return ((values - self.centre) / self.scale)[None]
-
-
-@dataclass(frozen=True)
-class ScoredCoding(NumberCoding):
-    """A skewed outcome, on which a covariate depends less linearly than on its normal scores."""
-
-    quantiles: Array
-    scores: Array
-
-    @classmethod
-    def of(cls, coding: NumberCoding, observed: Array) -> "ScoredCoding":
-        ordered = np.sort(observed)
-        quantiles = np.unique(np.quantile(ordered, ndtr(np.linspace(-4, 4, 41)), method="nearest"))
-        ranks = (ordered.searchsorted(quantiles) + ordered.searchsorted(quantiles, "right")) / 2
-        return cls(**vars(coding), quantiles=quantiles, scores=ndtri(ranks / len(ordered)))
-
-    @property
-    def width(self) -> int:
-        return 2
-
-    def predictors(self, values: Array) -> Array:
-        return np.vstack(
-            [super().predictors(values), np.interp(values, self.quantiles, self.scores)]
-        )
+        standardised = self.scales[0].standardise(values)
+        if self.width == 1:
+            return standardised[None]
+        transformed = self.support.transformation.forward(values)
+        return np.vstack([standardised, self.scales[1].standardise(transformed)])
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,7 @@ class LabelCoding(Coding):
     columns: tuple[int, ...]
     levels: pd.Index
     dtype: Dtype
+    reason: str
     method = CATEGORICAL
 
     @property
@@ -169,19 +171,21 @@ def choose_coding(
             "Drop it."
         )
     check_no_infinity(variable, repr(name))
+    reason = "it is categorical"
     if method != CATEGORICAL and kind_of(variable) is Kind.NUMBER:
         observed = variable.numeric(repr(name)).values
         observed = observed[~np.isnan(observed)]
         bounds = _checked(bounds or UNBOUNDED, name, observed, variable.dtype)
         if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
             return _number_coding(name, position, observed, method, variable.dtype, bounds)
+        reason = "it has at most two values"
     elif bounds is not None:
         raise ValueError(
             f"Column {name!r} has bounds, but is imputed as a category, so its draws are always "
             "levels that were seen. Remove it from bounds, or impute it as a number."
         )
     levels = as_categories(variable, name, meant=method == CATEGORICAL).levels
-    return LabelCoding(name, (position,), levels, variable.dtype)
+    return LabelCoding(name, (position,), levels, variable.dtype, reason)
 
 
 def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) -> Bounds:
@@ -202,13 +206,18 @@ def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) ->
 def _number_coding(
     name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype, bounds: Bounds
 ) -> Coding:
-    if method in ("auto", "local"):
-        support = Support.learn(observed)
-        method = "normal" if method == "auto" and looks_normal(observed, support) else "local"
-    else:
-        support = Support(np.unique(observed), decimals=0 if dtype.kind in "iu" else None)
-    centre, scale = observed.mean(), observed.std()
-    return NumberCoding(name, (position,), method, centre, scale, support.within(bounds))
+    """Only "auto" and "local" learn bounds and rounding from the observed values."""
+    support = Support.learn(observed)
+    reason = "you chose it"
+    if method == "auto":
+        objection = why_not_normal(observed, support)
+        method = "local" if objection else "normal"
+        reason = objection or "it looks normal"
+    elif method != "local":
+        decimals = 0 if dtype.kind in "iu" else None
+        support = Support(support.values, decimals=decimals, transformation=support.transformation)
+    scale = Standardisation(observed.mean(), observed.std(), support.within(bounds))
+    return NumberCoding(name, (position,), method, reason, (scale,))
 
 
 def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Array:
@@ -218,14 +227,14 @@ def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Arra
 def complete_all(
     codings: Sequence[Coding],
     variables: Sequence[Variable],
-    gaps: Array,
+    missing_mask: Array,
     draws: Mapping[int, Array],
     m: int,
 ) -> list[Variable]:
-    """Return m copies of the variables, with each coding's draws in its gaps."""
+    """Return m imputations of the variables, with each coding's draws for its missing values."""
     completed = [variable.repeated(m) for variable in variables]
     for j, values in draws.items():
-        filled = codings[j].complete(variables, np.flatnonzero(gaps[j]), values)
+        filled = codings[j].complete(variables, np.flatnonzero(missing_mask[j]), values)
         for position, variable in zip(codings[j].columns, filled, strict=True):
             completed[position] = variable
     return completed
