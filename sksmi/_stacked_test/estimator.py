@@ -107,7 +107,7 @@ class StackedMITest(BaseEstimator):
         and measures the odds at the estimate. ``rule``, ``odds``, ``reference`` and ``n_draws``
         belong to "smi".
     formula : str, optional
-        The model's terms, and perhaps its outcome: ``"y ~ cr(age, df=4) + sex * C(stage)"``.
+        The model's terms, and perhaps its outcome: ``"y ~ ns(age, df=3) + sex * C(stage)"``.
         Other columns are auxiliary variables. A formula is run as Python code, so never take one
         from a source that you do not trust.
     rule : {"jackknife", "full", "pair"} or list of pairs, default="jackknife"

@@ -1,16 +1,12 @@
 """Literal stacking, for devices that can only be run on a data set."""
 
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._core.bound import BoundDevice, Location
@@ -45,15 +41,6 @@ class StackableDevice(Protocol):
     ) -> tuple[Table, dict[str, Array]]: ...
 
 
-@contextmanager
-def _convergence_is_required() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", ConvergenceWarning)
-        if statsmodels := sys.modules.get("statsmodels.tools.sm_exceptions"):
-            warnings.simplefilter("error", statsmodels.ConvergenceWarning)
-        yield
-
-
 def _evaluate(job: tuple[StackableDevice, Analysis], stack: Array) -> tuple[float, float]:
     """Return a stack's statistic, and the p-value that came with it or else NaN."""
     device, analysis = job
@@ -61,8 +48,7 @@ def _evaluate(job: tuple[StackableDevice, Analysis], stack: Array) -> tuple[floa
     y = vectors.pop("y", None)
     estimator = clone(analysis.estimator, safe=False)
     try:
-        with _convergence_is_required():
-            result = device.statistic(X, y, estimator=estimator, **vectors)
+        result = device.statistic(X, y, estimator=estimator, **vectors)
         statistic = np.asarray(getattr(result, "statistic", result), dtype=float)
         if statistic.size != 1:
             raise ValueError(f"it must return one number, not shape {statistic.shape}")
@@ -96,8 +82,7 @@ class LiteralStacking(BoundDevice):
 
     def compute(self, stacks: Stacks) -> Array:
         job = (self._device, self._analysis)
-        with _convergence_is_required():  # so that threads restore the filters in any order
-            results = np.array(self._workers.map(_evaluate, job, list(stacks), "Stacks"))
+        results = np.array(self._workers.map(_evaluate, job, list(stacks), "Stacks"))
         if not self._scale_is_checked:
             self._scale_is_checked = True
             self.warnings += check_scale(

@@ -1,6 +1,6 @@
 """Rerun a selector many times, and sum up what went wrong."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -18,14 +18,14 @@ from sksmi.inference._resampling import check_divisible
 
 Result = TypeVar("Result")
 Task = Callable[[int, np.random.Generator], Result]
-"""From a seed for the selector, and a generator for drawing the rows."""
-_OFTEN = 0.1
-"""A kind of warning is passed on if this share of the runs raised it."""
+"""One run, given a seed for the selector and a generator for drawing the rows."""
+_MIN_WARNED = 0.1
+"""A class of warning is passed on if at least this share of the runs raised it."""
 
 
 @dataclass(frozen=True)
 class _Run(Generic[Result]):
-    outcome: Result | ValueError
+    result: Result
     warnings: list[Warning]
 
 
@@ -40,42 +40,57 @@ def read_for_reruns(
             "imputer=."
         )
     given = {name: vector for name, vector in vectors.items() if vector is not None}
-    if unknown := [name for name in given if not has_fit_parameter(selector, name)]:
-        raise TypeError(
-            f"{type(selector).__name__}.fit takes no {unknown[0]}. StepwiseFDRSelector takes "
-            "groups; StepwiseSMISelector takes an offset, and clusters in its device's cov."
-        )
+    for name in given:
+        if not has_fit_parameter(selector, name):
+            raise TypeError(
+                f"{type(selector).__name__}.fit takes no {name}. StepwiseFDRSelector takes "
+                "groups; StepwiseSMISelector takes an offset, and clusters in its device's cov."
+            )
     analysis = selector._read(X, y, **given)
     check_divisible(analysis)
     return analysis
 
 
 def rerun(
-    task: Task[Result], seeds: list[int], workers: Workers, noun: str, fate: str
+    task: Task[Result], seeds: list[int], workers: Workers, noun: str, if_failed: str
 ) -> list[Result]:
-    """Return the results of the runs that succeed. ``fate`` says what becomes of the others."""
-    runs: list[_Run[Result]] = workers.map(_run, task, seeds, noun.capitalize())
-    errors = [run.outcome for run in runs if isinstance(run.outcome, ValueError)]
-    if len(errors) == len(runs):
+    """Run the task once for each seed, and return the results of the runs that succeed.
+
+    In warnings, ``noun`` names the runs, and ``if_failed`` says what becomes of those that fail.
+    """
+    runs: list[_Run[Result]] = []
+    errors = []
+    for outcome in workers.map(_run, task, seeds, noun.capitalize()):
+        if isinstance(outcome, ValueError):
+            errors.append(outcome)
+        else:
+            runs.append(outcome)
+    if not runs:
         raise errors[0]
     if errors:
         message = (
-            f"The selector failed on {len(errors)} of {len(runs)} {noun}, {fate}. The first error "
-            f"was: {errors[0]}"
+            f"The selector failed on {len(errors)} of {len(seeds)} {noun}, {if_failed}. The first "
+            f"error was: {errors[0]}"
         )
         emit([SMIWarning(message)])
-    firsts = [{type(warning): warning for warning in reversed(run.warnings)} for run in runs]
-    for kind, count in Counter(kind for first in firsts for kind in first).items():
-        if kind is not EmptySelectionWarning and count >= _OFTEN * len(runs):
-            example = next(first[kind] for first in firsts if kind in first)
-            emit([kind(f"In {count} of {len(runs)} {noun}: {example}")])
-    return [run.outcome for run in runs if not isinstance(run.outcome, ValueError)]
+
+    # For each class of warning, the first that each run raised.
+    raised: dict[type[Warning], list[Warning]] = defaultdict(list)
+    for run in runs:
+        for category, first in {type(w): w for w in reversed(run.warnings)}.items():
+            raised[category].append(first)
+    raised.pop(EmptySelectionWarning, None)  # an empty selection is a result like any other
+    for category, warnings in raised.items():
+        if len(warnings) >= _MIN_WARNED * len(seeds):
+            emit([category(f"In {len(warnings)} of {len(seeds)} {noun}: {warnings[0]}")])
+    return [run.result for run in runs]
 
 
-def _run(task: Task[Result], seed: int) -> _Run[Result]:
+def _run(task: Task[Result], seed: int) -> _Run[Result] | ValueError:
+    """Return the result and the warnings of one run, or the error that ended it."""
     with holding_warnings() as warnings:
         try:
-            # The imputer derives its own seeds from the same number, so this stream is another.
+            # The imputer derives its seeds from the same number, so the rows take another stream.
             return _Run(task(seed, np.random.default_rng([seed, 1])), warnings)
         except ValueError as error:
-            return _Run(error, [])
+            return error

@@ -14,8 +14,10 @@ from sksmi._checks.inference import check_inference
 from sksmi._data.copies import Copies
 from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
+from sksmi._formula.coder import Coder
 from sksmi._layouts.imputations import read_data
-from sksmi._options import check_probability, listing, one_seed
+from sksmi._limits import MAX_SETTINGS
+from sksmi._options import check_length, check_probability, listing, one_seed
 from sksmi._pooling.by_engine import fit_exactly
 from sksmi._pooling.estimator import PooledEstimator
 from sksmi._prepare.prepare import Shifts
@@ -23,6 +25,7 @@ from sksmi._regression.data import require_outcome
 from sksmi._regression.exact import NoTableError
 from sksmi._typing import Array, ColumnName, Data, Vector
 from sksmi._warnings import each_warning_once, emit
+from sksmi.inference._effects import check_pooled_estimator
 
 
 @each_warning_once()
@@ -47,23 +50,41 @@ def sensitivity(
     Parameters
     ----------
     estimator : PooledEstimator
-        Fitted or not, of a model that has a table. Its imputer must be a `MultipleImputer`, or
-        None. A fitted one keeps the seed that it had.
-    X, y, sample_weight, offset
-        As for `PooledEstimator.fit`, but X must be one table with its holes.
+        Fitted or not, of a model that has a table of coefficients. Its imputer must be a
+        `sksmi.MultipleImputer`, or None. A fitted one keeps the seed that it had.
+    X : table of shape (n_samples, n_features)
+        One table, with its missing values.
+    y : array-like of shape (n_samples,) or column name, default=None
+        The outcome, unless the formula has a left side. A survival outcome is a pair of
+        column names ``(time, event)``, or a structured array.
     column : column name
-        A number, or a column of two values. It may be the outcome, if that is a column of X.
+        The column to shift: a number, or a column of two values. It may be the outcome, if that
+        is a column of X.
     shifts : sequence of float
-        For a number, in its own units; its draws stop at their bounds. For a column of two values,
-        in the log odds of the second, or of the model's event if it is the outcome.
-    where : boolean mask or column name, optional
-        Shift only the holes in these rows, such as those of a trial's treated arm.
+        The amounts to add. For a number they are in its own units, and its draws stop at their
+        bounds. For a column of two values they are in the log odds of the second, or of the
+        model's event if it is the outcome.
+    where : array-like of bool of shape (n_samples,) or column name, default=None
+        Shift only the missing values in these rows, such as those of a trial's treated arm.
     confidence_level : float, default=0.95
+        The coverage of the confidence intervals, between 0 and 1.
+    sample_weight : array-like of shape (n_samples,) or column name, default=None
+        The weight of each row: a count, or with robust errors or a design, a sampling weight.
+    offset : array-like of shape (n_samples,) or column name, default=None
+        A known part of the linear predictor, such as the logarithm of an exposure.
 
     Returns
     -------
     DataFrame
-        Indexed by shift and term, with the columns of `PooledEstimator.summary`.
+        Indexed by shift and term, with the columns of `sksmi.PooledEstimator.summary`.
+
+    See Also
+    --------
+    sksmi.plotting.SensitivityDisplay : Plot one coefficient, with its tipping point.
+
+    References
+    ----------
+    .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.
 
     Examples
     --------
@@ -80,55 +101,47 @@ def sensitivity(
     >>> (table.xs("arm", level="term")["pvalue"] < 0.05).tolist()
     [True, False]
     """
-    _check_estimator(estimator, sample_weight, offset)
+    check_pooled_estimator(estimator, sample_weight, offset)
+    read_estimator(estimator.estimator)  # refuses a model that has no table
+    emit(doubts_about_subclass(estimator.estimator, ["fit"]))
     check_probability("confidence_level", confidence_level)
-    index = _read_shifts(shifts)
+    shift_index = _read_shifts(shifts)
     model = estimator._clone_for_refit()
     given = model._read_analysis(X, y, sample_weight, offset)
     if given.m > 1:
         raise ValueError(
-            "sensitivity shifts an imputer's own draws, so it cannot take imputed copies. Pass the "
-            "table with its holes, and any MultipleImputer as the estimator's imputer=."
+            "sensitivity shifts an imputer's own draws, so it cannot take imputed data sets. Pass "
+            "the table with its missing values, and any MultipleImputer as the estimator's "
+            "imputer=."
         )
     require_outcome(given.with_stand_ins())
     [column] = given.X.resolve_any([column], "column")
     mask = np.ones(len(given.X), dtype=bool)
     if where is not None:
-        mask = _read_mask(where, read_data(X))[given.table_rows]
-    _check_missing(given.X, column, mask)
+        mask = _read_where(where, read_data(X))[given.table_rows]
+    _check_has_missing(given.X, column, mask)
+
     seed = one_seed(model.random_state)
-    completed = model._prepare(given, seed, Shifts(column, index.tolist(), mask)).shifted
-    selected = follows_selection(given, estimator.formula, fingerprint(given))
-    tables = [_table(analysis, confidence_level, selected) for analysis in completed]
-    frame = pd.concat(tables, keys=index)
+    analyses = model._prepare(given, seed, Shifts(column, shift_index.tolist(), mask)).shifted
+    is_after_selection = follows_selection(given, estimator.formula, fingerprint(given))
+    tables = [_fit_table(analysis, confidence_level, is_after_selection) for analysis in analyses]
+    frame = pd.concat(tables, keys=shift_index)
     frame.attrs = tables[0].attrs | {"column": column}
     frame.attrs.pop("n_events", None)  # which a shift of the outcome changes
     return frame
 
 
-def _check_estimator(estimator: PooledEstimator, sample_weight: Vector, offset: Vector) -> None:
-    if not isinstance(estimator, PooledEstimator):
-        raise TypeError(
-            f"estimator must be a PooledEstimator; got {type(estimator).__name__}. Wrap the model "
-            "in one, with any imputer as its imputer=."
-        )
-    read_estimator(estimator.estimator)  # which refuses a model that has no table
-    emit(doubts_about_subclass(estimator.estimator, ["fit"]))
-    vectors = {"sample_weight": ("_has_weights", sample_weight), "offset": ("_has_offset", offset)}
-    for name, (flag, vector) in vectors.items():
-        if vector is None and getattr(estimator, flag, False):
-            raise ValueError(f"The estimator was fitted with {name}. Pass {name}= here too.")
-
-
 def _read_shifts(shifts: ArrayLike) -> pd.Index:
+    check_length("shifts", shifts, MAX_SETTINGS)
     index = pd.Index(np.ravel(shifts), name="shift")
-    is_sound = index.dtype.kind in "iuf" and np.isfinite(index).all() and index.is_unique
-    if index.empty or not is_sound:
+    is_numeric = index.dtype.kind in "iuf"
+    if not (len(index) and is_numeric and np.isfinite(index).all() and index.is_unique):
         raise ValueError(f"shifts must be distinct finite numbers; got [{listing(index)}].")
     return index
 
 
-def _read_mask(where: Vector, X: Copies) -> Array:
+def _read_where(where: Vector, X: Copies) -> Array:
+    """Return the parameter ``where`` as one boolean for each row of X."""
     if isinstance(where, str):
         where = X.column(X.resolve_any(where, "where")[0]).stacked([0])
     where = as_vector(where)
@@ -136,20 +149,25 @@ def _read_mask(where: Vector, X: Copies) -> Array:
         raise ValueError(
             f"where has shape {where.shape}, but X has {len(X)} rows. Pass True or False for each."
         )
-    cells = np.asarray(in_row_order(where, "where", X))
-    if pd.isna(cells).any() or not np.isin(cells, [0, 1]).all():
+    mask = np.asarray(in_row_order(where, "where", X))
+    if pd.isna(mask).any() or not np.isin(mask, [0, 1]).all():
         raise ValueError(
             "where must be True or False in every row, as in table['arm'] == 'treated'; it holds "
-            f"{listing(pd.unique(cells), 4)}."
+            f"{listing(pd.unique(mask), 4)}."
         )
-    return cells.astype(bool)
+    return mask.astype(bool)
 
 
-def _check_missing(X: Copies, column: ColumnName, mask: Array) -> None:
+def _check_has_missing(X: Copies, column: ColumnName, mask: Array) -> None:
+    """Refuse a column that has no missing value to shift in the rows of the mask."""
     variable = X.column(column)
     if not variable.has_missing:
-        others = [name for name, v in (X.variables | X.carried).items() if v.has_missing]
-        fix = f"Choose one of {listing(others)}." if others else "Pass the table with its holes."
+        incomplete = [
+            name for name, other in (X.variables | X.carried).items() if other.has_missing
+        ]
+        fix = (
+            f"Choose one of {listing(incomplete)}." if incomplete else "Pass the incomplete table."
+        )
         raise ValueError(f"{column!r} has no missing values, so there is nothing to shift. {fix}")
     if not variable.is_missing(variable.values[mask]).any():
         raise ValueError(
@@ -158,11 +176,25 @@ def _check_missing(X: Copies, column: ColumnName, mask: Array) -> None:
         )
 
 
-def _table(analysis: Analysis, confidence_level: float, selected: bool) -> pd.DataFrame:
+def _fit_table(
+    analysis: Analysis, confidence_level: float, is_after_selection: bool
+) -> pd.DataFrame:
+    """Fit the model on the imputations for one shift, and return its table of coefficients."""
     try:
         fit = fit_exactly(analysis)
         table = fit.require_table()
     except NoTableError as error:
         raise ValueError(f"There is no table of coefficients. {error}") from None
     emit([*check_inference(analysis, "table"), *fit.doubts])
-    return replace(table, selected=selected).frame(confidence_level, exponentiate=False)
+    frame = replace(table, selected=is_after_selection).frame(confidence_level, exponentiate=False)
+    frame.attrs["coefficients"] = _coefficients_by_name(fit.encoding.coder)
+    return frame
+
+
+def _coefficients_by_name(coder: Coder) -> dict[ColumnName, list[str]]:
+    """Return the coefficients of each term, and of each column that is no term by itself."""
+    of_column: dict[ColumnName, list[str]] = {}
+    for term, columns in coder.sources.items():
+        for column in columns:
+            of_column.setdefault(column, []).extend(coder.labels[term])
+    return of_column | coder.labels

@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.tables import check_table
+from sksmi._imputers.bootstrap import BootstrapImputer
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._limits import MAX_RESAMPLES
 from sksmi._options import check_integer, check_probability, draw_seeds
@@ -25,9 +26,9 @@ from sksmi.inference._resampling import divide
 
 @dataclass(frozen=True, repr=False)
 class SelectionStability:
-    """What `selection_stability` returns.
+    """The selections that a selector made on resamples of the rows.
 
-    Attributes
+    Parameters
     ----------
     frequencies : Series
         Each group's share of the resamples in which it was selected, the highest first.
@@ -36,6 +37,23 @@ class SelectionStability:
         first.
     selections : DataFrame of bool
         One row for each resample, and one column for each group.
+
+    See Also
+    --------
+    selection_stability : The function that returns it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sksmi import StepwiseSMISelector
+    >>> from sksmi.inference import selection_stability
+    >>> rng = np.random.default_rng(0)
+    >>> imputations = rng.normal(size=(100, 3)) + 0.1 * rng.normal(size=(3, 100, 3))
+    >>> y = imputations[0, :, 0] + rng.normal(size=100)
+    >>> selector = StepwiseSMISelector(LinearRegression(), method="adaptive")
+    >>> selection_stability(selector, imputations, y, n_resamples=4).selections.shape
+    (4, 3)
     """
 
     frequencies: pd.Series
@@ -68,31 +86,31 @@ def selection_stability(
     """Rerun a selector on resamples of the rows, and count what it selects.
 
     Rows are drawn without replacement, since repeated rows make noise look real. They are the same
-    in every copy, and are whole clusters if the selector's device has a design. A table with
-    holes is imputed anew in each resample.
+    in every imputation, and are whole clusters if the selector's device has a design. An
+    incomplete table is imputed anew in each resample.
 
     Parameters
     ----------
     selector : StepwiseFDRSelector or StepwiseSMISelector
         Fitted or not; it is left unchanged.
-    X : table or Imputations
+    X : Imputations, list of tables, array of shape (m, n_samples, n_features), or table
         The features, as the selector's ``fit`` takes them.
-    y : vector or column name, optional
+    y : array-like of shape (n_samples,) or column name, default=None
         The outcome, unless the selector's formula has it.
     n_resamples : int, default=200
         How many times to rerun the selector.
     fraction : float, default=0.632
         The share of rows or clusters in a resample; by default as many as a bootstrap sample has
         distinct ones.
-    sample_weight : vector or column name, optional
+    sample_weight : array-like of shape (n_samples,) or column name, default=None
         The weights, as the selector's ``fit`` takes them.
-    offset : vector or column name, optional
+    offset : array-like of shape (n_samples,) or column name, default=None
         For a `StepwiseSMISelector`: added to the linear predictor.
-    groups : vector, optional
+    groups : array-like of shape (n_samples,), default=None
         For a `StepwiseFDRSelector`: labels of the rows that belong, and are drawn, together.
-    n_jobs : int, optional
+    n_jobs : int, default=None
         Resamples to run at once. The result does not depend on it.
-    random_state : int, RandomState or Generator, optional
+    random_state : int, RandomState or Generator, default=None
         Seeds the resamples, and the imputations in them.
     verbose : int, default=0
         Show a progress bar; so does the selector's own ``verbose``.
@@ -100,7 +118,12 @@ def selection_stability(
     Returns
     -------
     SelectionStability
-        With ``frequencies``, ``models`` and ``selections``.
+        The ``frequencies``, ``models`` and ``selections``.
+
+    See Also
+    --------
+    selection_pvalues : P-values that allow for the search.
+    sksmi.plotting.SelectionStabilityDisplay : Plot the result.
 
     Examples
     --------
@@ -110,9 +133,10 @@ def selection_stability(
     >>> from sksmi.inference import selection_stability
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(200, 4))
-    >>> copies, y = X + 0.1 * rng.normal(size=(5, 200, 4)), X[:, 2] + rng.normal(size=200)
+    >>> imputations = X + 0.1 * rng.normal(size=(5, 200, 4))
+    >>> y = X[:, 2] + rng.normal(size=200)
     >>> selector = StepwiseSMISelector(LinearRegression(), method="adaptive")
-    >>> float(selection_stability(selector, copies, y, n_resamples=20).frequencies[2])
+    >>> float(selection_stability(selector, imputations, y, n_resamples=20).frequencies[2])
     1.0
     """
     check_integer("n_resamples", n_resamples, 1, MAX_RESAMPLES)
@@ -122,14 +146,14 @@ def selection_stability(
     )
     emit(check_table(analysis))  # a row of totals would not show in a resample
     constraints = selector._constraints(analysis)
-    task = partial(_select, selector, analysis, constraints, fraction)
+    task = partial(_select_on_resample, selector, analysis, constraints, fraction)
     seeds = draw_seeds(random_state, n_resamples)
     workers = Workers(n_jobs, verbose or selector.verbose)
     selections = rerun(task, seeds, workers, "resamples", "which the shares leave out")
     return _tally(selections, list(constraints.groups))
 
 
-def _select(
+def _select_on_resample(
     selector: BaseStepwiseSelector,
     analysis: Analysis,
     constraints: Constraints,
@@ -137,8 +161,10 @@ def _select(
     seed: int,
     rng: np.random.Generator,
 ) -> list[ColumnName]:
+    """Draw a resample, impute it if need be, and return the groups that are selected on it."""
     selector = clone(selector)
-    if isinstance(selector.imputer, MultipleImputer):
+    if isinstance(selector.imputer, MultipleImputer | BootstrapImputer):
+        # Without a seed of its own, it makes new draws in each resample.
         selector.imputer.set_params(random_state=None, n_jobs=None, verbose=0)
     resample = divide(analysis, fraction, rng)[0]
     completed = selector._prepare(resample, constraints, seed, Workers()).analysis
@@ -146,12 +172,12 @@ def _select(
 
 
 def _tally(chosen: list[list[ColumnName]], groups: list[ColumnName]) -> SelectionStability:
-    index = pd.Index(groups, name="group", tupleize_cols=False)
-    marks = [[group in own for group in groups] for own in map(set, chosen)]
-    selections = pd.DataFrame(marks, columns=index, dtype=bool).rename_axis("resample")
-    counts = Counter(tuple(compress(groups, own)) for own in marks)
-    models = pd.DataFrame(counts.most_common(), columns=["groups", "count"])
+    """Count the groups and the sets of groups that were chosen in the resamples."""
+    masks = [[group in selection for group in groups] for selection in map(set, chosen)]
+    columns = pd.Index(groups, name="group", tupleize_cols=False)
+    selections = pd.DataFrame(masks, columns=columns, dtype=bool).rename_axis("resample")
     frequencies = selections.mean().sort_values(ascending=False, kind="stable").rename("share")
-    return SelectionStability(
-        frequencies, models.assign(share=models["count"] / len(marks)), selections
-    )
+    counts = Counter(tuple(compress(groups, mask)) for mask in masks)
+    models = pd.DataFrame(counts.most_common(), columns=["groups", "count"])
+    models["share"] = models["count"] / len(masks)
+    return SelectionStability(frequencies, models, selections)

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sksmi._checks.compatibility import check_compatibility
 from sksmi._checks.devices import check_device
+from sksmi._checks.inference import check_inference
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester
@@ -32,11 +32,19 @@ def term_tests(
     Parameters
     ----------
     test : StackedMITest
-        With a regression device, whose ``terms`` are replaced by each term in turn.
-    X, y, sample_weight, offset
-        As for `StackedMITest.fit`.
-    groups : mapping or array-like, optional
-        Columns to test together, as for `StepwiseSMISelector`.
+        A test with a regression device, whose ``terms`` are replaced by each term in turn.
+    X : Imputations, list of tables, array of shape (m, n_samples, n_features), or table
+        The imputed data sets, or one table, which is imputed here if it has missing values.
+    y : array-like of shape (n_samples,), list of m such arrays, or column name, default=None
+        The outcome, unless the formula has a left side. A survival outcome is a pair of
+        column names ``(time, event)``, or a structured array.
+    groups : mapping or array-like of shape (n_features,), default=None
+        Columns to test together: a mapping from each group's name to its columns, or a group's
+        label for each column.
+    sample_weight : array-like of shape (n_samples,) or column name, default=None
+        The weight of each row: a count, or with robust errors or a design, a sampling weight.
+    offset : array-like of shape (n_samples,) or column name, default=None
+        A known part of the linear predictor, such as the logarithm of an exposure.
 
     Returns
     -------
@@ -44,6 +52,16 @@ def term_tests(
         Indexed by term, with ``k``, ``D``, ``pvalue``, ``log_pvalue`` and ``fmi``, the fraction
         of missing information at the mean odds. A term that adds no rank has k = 0, and NaN.
         One that cannot be tested, as with too few clusters, has NaN and draws a warning.
+
+    See Also
+    --------
+    sksmi.StackedMITest : Test one hypothesis.
+    selection_pvalues : Test terms that a search has chosen.
+
+    References
+    ----------
+    .. [1] K. W. Chan, "General and Feasible Tests with Multiply-Imputed Datasets",
+       Annals of Statistics, 2022.
 
     Examples
     --------
@@ -71,13 +89,14 @@ def term_tests(
 
     rows = []
     for term in terms:
-        if result := results.get(term):
+        result = results.get(term)
+        if result is not None:
             fmi = result.mean_r / (1 + result.mean_r)
             rows.append((result.k, result.D, result.pvalue, result.log_pvalue, fmi))
         else:
             k = len(tester.columns[term]) if term in tester.errors else 0
             rows.append((k, np.nan, np.nan, np.nan, np.nan))
-    emit(check_compatibility(data.analysis) + classical.warnings(data.analysis) + tester.warnings)
+    emit(check_inference(data.analysis) + classical.warnings(data.analysis) + tester.warnings)
     emit(check_device(classical, data, tester.fit(terms), terms.values()))
     index = pd.Index(list(terms), name="term", tupleize_cols=False)
     return pd.DataFrame(rows, index, ["k", "D", "pvalue", "log_pvalue", "fmi"])

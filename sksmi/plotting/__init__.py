@@ -4,10 +4,13 @@ from sksmi.plotting._effects import EffectDisplay
 from sksmi.plotting._forest import ForestDisplay
 from sksmi.plotting._imputation import ChainTraceDisplay, ImputedValuesDisplay
 from sksmi.plotting._missingness import MissingnessDisplay
-from sksmi.plotting._null import NullDistributionDisplay
-from sksmi.plotting._pvalues import ConfidenceRegionDisplay, PValueCurveDisplay
 from sksmi.plotting._selection import SelectionPathDisplay, SelectionStabilityDisplay
 from sksmi.plotting._sensitivity import SensitivityDisplay
+from sksmi.plotting._tests import (
+    ConfidenceRegionDisplay,
+    NullDistributionDisplay,
+    PValueCurveDisplay,
+)
 
 __all__ = [
     "ChainTraceDisplay",

@@ -1,21 +1,34 @@
 """What all displays share."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_NARROW_SPAN, _WIDE_SPAN = 6, 300
-"""Ratios of an axis's ends, between which ticks at 1, 2 and 5 times a power of ten suit it."""
+_NARROW_RATIO = 6
+"""A logarithmic axis whose ends differ by a smaller factor gets evenly spaced ticks."""
+_WIDE_RATIO = 300
+"""One whose ends differ by a larger factor gets ticks only at the powers of ten."""
 
 
 class Display(ABC):
-    """After `plot`, the attributes ``ax_`` and ``figure_`` hold the axes and the figure."""
+    """A plot, whose subclass stores the data and draws them in ``_draw``."""
 
     def plot(self, ax: "Axes | None" = None) -> Self:
-        """Draw on ``ax``, or in a new figure."""
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        Display
+            This display, with the attributes ``ax_`` and ``figure_``.
+        """
         if ax is None:
             try:
                 from matplotlib import pyplot
@@ -23,18 +36,23 @@ class Display(ABC):
                 raise ImportError(
                     "sksmi.plotting needs matplotlib. Install it with `pip install matplotlib`."
                 ) from error
-            ax = pyplot.subplots(layout="constrained")[1]
+            _, ax = pyplot.subplots(layout="constrained")
         self._draw(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @abstractmethod
     def _draw(self, ax: "Axes") -> None: ...
 
 
-def literal(label: Any) -> str:
+def literal(label: object) -> str:
     """Keep matplotlib from reading a label as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def interval_label(confidence_level: float) -> str:
+    return f"{confidence_level * 100:g}% interval"
 
 
 def legend_above(ax: "Axes") -> None:
@@ -43,11 +61,13 @@ def legend_above(ax: "Axes") -> None:
 
 
 def ratio_axis(axis: "Axis", low: float, high: float) -> None:
-    """Put plain numbers on a logarithmic axis."""
+    """Put plain numbers on a logarithmic axis that runs from ``low`` to ``high``."""
     from matplotlib import ticker
 
-    steps = (1, 2, 5) if high / low < _WIDE_SPAN else (1,)
-    is_narrow = high / low < _NARROW_SPAN
-    axis.set_major_locator(ticker.MaxNLocator(5) if is_narrow else ticker.LogLocator(subs=steps))
+    if high / low < _NARROW_RATIO:
+        axis.set_major_locator(ticker.MaxNLocator(5))
+    else:
+        multiples = (1, 2, 5) if high / low < _WIDE_RATIO else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=multiples))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -78,7 +78,7 @@ def raises():
         lambda: warnings.warn("slow", ConvergenceWarning, stacklevel=1) or 1,
     ],
 )
-@pytest.mark.filterwarnings("ignore:slow")
+@pytest.mark.filterwarnings("error:slow")
 def test_a_failure_names_the_stack(failure):
     copies = [np.full((3, 1), float(i)) for i in range(1, 5)]
 

@@ -9,9 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
+from sksmi import PooledEstimator
 from tests.formula.test_coder import TABLE, built, learn
-from tests.helpers import ROOT
+from tests.helpers import LINEAR, ROOT
 
 IN_R = json.loads((ROOT / "tests/r/splines.json").read_text())
 ROUNDED = pd.DataFrame({"x": IN_R["x"], "tied": IN_R["tied"]})
@@ -76,3 +80,12 @@ def test_a_knot_on_the_boundary_is_refused_with_advice_that_works():
 def test_bad_natural_splines(term, message):
     with pytest.raises(ValueError, match=message):
         learn(term)
+
+
+@pytest.mark.parametrize("estimator", [LINEAR, Ridge(), make_pipeline(StandardScaler(), LINEAR)])
+def test_a_fitted_estimator_has_the_knots(estimator):
+    pooled = PooledEstimator(estimator, formula="y ~ ns(a, df=2) + b").fit(TABLE)
+    assert list(pooled.knots_) == ["ns(a, df=2)"]
+    assert_allclose(pooled.knots_["ns(a, df=2)"], TABLE["a"].quantile([0, 0.5, 1]))
+    assert PooledEstimator(estimator).fit(TABLE[["a"]], TABLE["y"]).knots_ == {}
+    assert not hasattr(PooledEstimator(estimator), "knots_")

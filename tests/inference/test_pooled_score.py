@@ -9,6 +9,7 @@ from sklearn.metrics import (
     log_loss,
     make_scorer,
     mean_squared_error,
+    recall_score,
     roc_auc_score,
 )
 from sklearn.pipeline import make_pipeline
@@ -17,8 +18,8 @@ from sklearn.tree import DecisionTreeClassifier
 from sksmi import PooledEstimator, SurveyDesign
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import describe, pooled_score
+from sksmi.inference._pooled_score import read_scoring
 from sksmi.inference._ranges import limits
-from sksmi.inference._scoring import read_scoring
 from tests.helpers import (
     ALL_MODELS,
     COX,
@@ -162,7 +163,7 @@ def test_limits_keep_to_the_range_of_the_score():
 
 @pytest.mark.parametrize("name", get_scorer_names())
 def test_every_named_score_has_a_range(name):
-    assert np.isfinite(read_scoring(name, PooledEstimator(LOGISTIC), False)[2]).any()
+    assert np.isfinite(read_scoring(name, PooledEstimator(LOGISTIC)).bounds).any()
 
 
 @pytest.mark.parametrize("within", [(-1, 1), (0, 1), (0, np.inf), (-np.inf, 1)])
@@ -179,6 +180,7 @@ def test_a_scorer_without_weights_is_told_why_it_needs_them():
         scored(model, frames, scoring="neg_max_error")
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.UndefinedMetricWarning")
 def test_a_rare_class_draws_a_warning():
     model = PooledEstimator(LOGISTIC).fit(FRAMES, Y)
     with pytest.warns(SMIWarning, match="of 30 resamples have no score"):
@@ -236,3 +238,24 @@ def test_a_scorer_may_read_the_table_that_was_given():
     model = PooledEstimator(LINEAR, imputer=quick()).fit(X, y)
     found = scored(model, X, y, scoring=in_a_subgroup)["estimate"]
     assert found == pytest.approx(in_a_subgroup(model, X, y))
+
+
+@pytest.mark.parametrize("classes", [["No", "Yes"], [2, 5]])
+@pytest.mark.parametrize("name", ["neg_brier_score", "f1", "recall", "average_precision"])
+def test_the_positive_class_is_the_models_event(name, classes):
+    labels = np.array(classes)[Y]
+    result = scored(PooledEstimator(LOGISTIC), FRAMES[:2], labels, scoring=name)
+    expected = scored(PooledEstimator(LOGISTIC), FRAMES[:2], Y, scoring=name)
+    pd.testing.assert_series_equal(result, expected)
+
+
+def test_a_scorer_or_the_label_one_can_name_another_positive_class():
+    words = np.array(["No", "Yes"])[Y]
+    model = PooledEstimator(LOGISTIC).fit(FRAMES[0], words)
+    expected = recall_score(words, model.predict(FRAMES[0]), pos_label="No")
+    result = scored(model, FRAMES[0], words, scoring=make_scorer(recall_score, pos_label="No"))
+    assert result["estimate"] == pytest.approx(expected)
+    result = scored(PooledEstimator(LOGISTIC), FRAMES[0], Y + 1, scoring="recall")
+    assert result["estimate"] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="the model's classes are 'No', 'Yes'"):
+        scored(model, FRAMES[0], Y, scoring="recall")

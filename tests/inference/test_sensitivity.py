@@ -12,7 +12,7 @@ from sksmi._impute.shifting import shifted
 from sksmi.exceptions import ImputationWarning, SMIWarning
 from sksmi.inference import sensitivity
 from sksmi.plotting import SensitivityDisplay
-from tests.helpers import ALL_MODELS, LINEAR, make_incomplete, quick
+from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_incomplete, quick
 
 RNG = np.random.default_rng(0)
 TRIAL = pd.DataFrame({"arm": np.arange(200) % 2, "before": RNG.normal(size=200)})
@@ -121,7 +121,7 @@ def test_the_plot_marks_the_tipping_point():
         ({"shifts": [0, np.nan]}, "shifts must be"),
         ({"shifts": "low"}, "shifts must be"),
         ({"confidence_level": 95}, "confidence_level"),
-        ({"X": [TRIAL.fillna(0), TRIAL.fillna(1)]}, "cannot take imputed copies"),
+        ({"X": [TRIAL.fillna(0), TRIAL.fillna(1)]}, "cannot take imputed data sets"),
         ({"X": TRIAL.assign(g=[None, *"abc"] * 50), "column": "g"}, "category of 3 levels"),
         ({"estimator": PooledEstimator(LINEAR)}, "requires y"),
         ({"estimator": PooledEstimator(Ridge())}, "penalty"),
@@ -189,3 +189,18 @@ def test_a_mask_in_another_order_warns_and_goes_by_position():
     with pytest.warns(SMIWarning, match="labels of X in another order"):
         found = sensitivity(model, table, column="y", shifts=[0, 1], where=where)
     assert np.diff(found["estimate"]).item() == pytest.approx(12 / 60)
+
+
+def test_the_plot_takes_the_name_of_a_term_or_column_that_has_one_coefficient():
+    X, y = make_incomplete("multinomial", n=120)
+    X = X.assign(arm=np.where(X["a"] > 0, "treated", "control"), dose=np.exp(X["a"]))
+    model = PooledEstimator(LOGISTIC, formula="arm + np.log(dose) + g + b", imputer=quick(2))
+    table = sensitivity(model, X[["arm", "dose", "g", "b"]], y, column="b", shifts=[0, 1])
+    for name, coefficient in [("arm", "arm[T.treated]"), ("dose", "np.log(dose)")]:
+        line = SensitivityDisplay(table, term=(2, name)).plot().ax_.lines[0]
+        expected = table["estimate"].xs((2, coefficient), level=["class", "term"])
+        np.testing.assert_array_equal(line.get_ydata(), expected)
+    with pytest.raises(ValueError, match=r"several coefficients.*g\[T.w\]"):
+        SensitivityDisplay(table, term=(2, "g")).plot()
+    with pytest.raises(ValueError, match="not a term of the table"):
+        SensitivityDisplay(table, term=(7, "arm")).plot()
