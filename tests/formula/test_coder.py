@@ -111,8 +111,10 @@ def test_some_terms_are_coded_as_their_own_formula(formula):
         expected = built(learn(smaller.formula.text()))
         pd.testing.assert_frame_equal(built(smaller, TABLE[smaller.formula.columns]), expected)
         if all(set(coder.formula.lower_terms(term)) <= set(terms) for term in terms):
-            found = built(overlapping)[[c for term in terms for c in overlapping.labels[term]]]
-            spans = [[found], [expected], [found, expected]]
+            overlapping_columns = built(overlapping)[
+                [c for term in terms for c in overlapping.labels[term]]
+            ]
+            spans = [[overlapping_columns], [expected], [overlapping_columns, expected]]
             assert len({np.linalg.matrix_rank(np.hstack([constant, *s])) for s in spans}) == 1
 
 
@@ -133,7 +135,8 @@ def test_a_plain_list_of_columns():
 
 def test_labels_that_collide_lose_no_column():
     table = TABLE[["h"]].assign(**{"h[m]": TABLE["a"], "h[T.m]": TABLE["b"]})
-    X, expected = read_data(table), [TABLE["h"] == "m", TABLE["a"], TABLE["b"]]
+    X = read_data(table)
+    expected = [TABLE["h"] == "m", TABLE["a"], TABLE["b"]]
     for coder in (Coder.of_columns(X, reference=True), learn(".", table)):
         np.testing.assert_array_equal([v.values for v in coder.columns(X)], expected)
         np.testing.assert_array_equal(built(coder, table).T, expected)

@@ -110,7 +110,8 @@ def test_new_rows_reuse_knots_and_levels():
     formula = "y ~ bs(a, df=4) + cr(d, df=3) + center(c) * g + C(code)"
     model = pickle.loads(pickle.dumps(PooledEstimator(LINEAR, formula=formula).fit(FRAMES)))
     assert model.summary().notna().all(axis=None)
-    everything, row = model.predict(FRAMES[0]), FRAMES[0].loc[[7], ["g", "code", "d", "c", "a"]]
+    everything = model.predict(FRAMES[0])
+    row = FRAMES[0].loc[[7], ["g", "code", "d", "c", "a"]]
     np.testing.assert_allclose(model.predict(row), everything[7])
     assert np.isfinite(model.predict(row.assign(a=9.0, d=-9.0)))
     for change in ({"g": "new"}, {"code": 7}):

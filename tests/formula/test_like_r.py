@@ -73,9 +73,9 @@ def test_a_caret_cannot_have_two_meanings_in_one_expression():
 @pytest.mark.parametrize("name", ["wt.loss", "lambda", "in", "a.b.c", ".x", "2nd", "None", "np.x"])
 def test_a_name_that_works_bare_works_in_a_call(name):
     table = TABLE.assign(**{name: TABLE["code"]})
-    found = built(learn(f"{name} + np.log(a**2 + {name}) + C({name}) + b %in% g", table), table)
+    columns = built(learn(f"{name} + np.log(a**2 + {name}) + C({name}) + b %in% g", table), table)
     expected = built(learn("code + np.log(a**2 + code) + C(code) + b %in% g"))
-    assert_allclose(found, expected)
+    assert_allclose(columns, expected)
 
 
 @pytest.mark.parametrize("term", ["C(np.round(a, 9))", "a.astype(str)", "C(day.dt.date)"])
@@ -96,8 +96,9 @@ def test_an_expression_has_the_limit_on_levels_of_a_column(term):
         "scale(x) + I(center(x)**2)",
     ],
 )
-def test_copies_that_almost_equal_a_table_give_its_columns(term, decimals):
-    rng, m = np.random.default_rng(0), 12
+def test_imputations_that_almost_equal_a_table_give_its_columns(term, decimals):
+    rng = np.random.default_rng(0)
+    m = 12
     table = make_table(n=2000).assign(x=lambda t: (50 + 10 * t["a"]).round(decimals))
     imputed = table["a"] + 0.5 * table["b"] > 0.6
     copies = [
@@ -119,8 +120,8 @@ def test_an_expression_in_r_gets_advice_that_works(term):
 @pytest.mark.parametrize("operator", ["|", "&", "& ~"])
 def test_zeros_and_ones_are_logical_operands(operator):
     table = TABLE.astype({"flag": int, "other": int})
-    found = PooledEstimator(LINEAR, formula=f"y ~ I(flag {operator} other)").fit(table)
-    assert_allclose(found.predict(table), least_squares(f"I(flag {operator} other)"))
+    model = PooledEstimator(LINEAR, formula=f"y ~ I(flag {operator} other)").fit(table)
+    assert_allclose(model.predict(table), least_squares(f"I(flag {operator} other)"))
 
 
 @pytest.mark.parametrize("term", ["np.logical_or(flag, other, a > 0)", "log(np.exp(a), b)"])

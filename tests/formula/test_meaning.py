@@ -57,7 +57,7 @@ def test_the_value_of_an_expression(term, expected):
         ("a + I(tied > 0)", r"builds 'I\(tied > 0\)' from the outcome \('tied'\)"),
     ],
 )
-def test_doubtful_formulas(formula, message):
+def test_formulas_that_warn(formula, message):
     with pytest.warns(SMIWarning, match=message):
         warn_of_outcome_terms(read_formula(formula, read_data(TABLE)), ["tied"])
 
@@ -178,8 +178,8 @@ def test_a_search_tests_each_model_as_its_own_formula(device, method, model, lef
         for row in history.itertuples():
             is_alone = (row.step == 1) == (direction == "forward")
             present = [row.group] if is_alone else [*set(terms) - {row.group}, row.group]
-            own = f"{left} ~ {' + '.join([start, *present])}"
-            test = StackedMITest(model, device(row.group), formula=own, **options).fit(copies)
+            submodel = f"{left} ~ {' + '.join([start, *present])}"
+            test = StackedMITest(model, device(row.group), formula=submodel, **options).fit(copies)
             assert (row.k, row.pvalue) == pytest.approx((test.k_, test.pvalue_), rel=1e-4)
 
 

@@ -56,11 +56,12 @@ def test_d3_against_the_formula_on_statsmodels(family):
         mean = np.mean([fit.params for fit in fits], axis=0)
         return np.mean([(fit.llf, fit.model.loglike(mean)) for fit in fits], axis=0)
 
-    own, pooled = 2 * (
+    at_own_estimates, pooled = 2 * (
         log_likelihoods(["one", "a", "c", "b", "g_v", "g_w"]) - log_likelihoods(["one", "a", "c"])
     )
-    increase = 6 / 12 * (own - pooled)
-    statistic, df = pooled / (3 * (1 + increase)), 4 + 8 * (1 + (1 - 2 / 12) / increase) ** 2
+    increase = 6 / 12 * (at_own_estimates - pooled)
+    statistic = pooled / (3 * (1 + increase))
+    df = 4 + 8 * (1 + (1 - 2 / 12) / increase) ** 2
     row = compare_tests(
         StackedMITest(MODELS[family], LikelihoodRatio(["b", "g"])), data, family
     ).loc["D3"]
@@ -101,7 +102,7 @@ def test_what_two_imputations_cannot_support_is_nan_with_a_reason():
     assert table.index[table["pvalue"].isna()].tolist() == ["T3", "spectral"]
 
 
-def test_identical_copies_give_finite_classical_rules():
+def test_identical_imputations_give_finite_classical_rules():
     copies, y = make_copies("logistic")
     table = compare_tests(
         StackedMITest(MODELS["logistic"], LikelihoodRatio([1])), [copies[0]] * 4, y

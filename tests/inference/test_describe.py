@@ -54,8 +54,10 @@ def test_one_complete_table_gets_the_textbook_figures():
     table = describe(data, by="arm", cov="model")
     assert table.index.names == ["arm", "column", "level"]
     assert table.columns.name == "80 + 120 rows"
-    new, old = data[:80], data[80:]
-    a, row = new["a"] - 1e9, table.loc[("new", "a", "")]
+    new = data[:80]
+    old = data[80:]
+    a = new["a"] - 1e9
+    row = table.loc[("new", "a", "")]
     np.testing.assert_allclose(row[["std_error", "sd", "missing"]], [a.sem(), a.std(), 0])
     expected = [a.mean(), a.median(), *stats.ttest_1samp(a, 0).confidence_interval()]
     np.testing.assert_allclose(
@@ -81,19 +83,20 @@ def test_counts_equal_repeated_rows(counts):
     assert counted["median"].item() == pytest.approx(np.mean([f["c"].median() for f in repeated]))
 
 
-def test_a_table_with_holes_is_imputed():
+def test_an_incomplete_table_is_imputed():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 400))
     full = pd.DataFrame({"x": x, "z": x + 0.3 * noise, "name": [f"p{i}" for i in range(400)]})
     table = full.assign(z=full["z"].mask((x > 0) & (rng.random(400) < 0.6)))
-    before, found = table.copy(), describe(table, random_state=0)
+    before = table.copy()
+    summary = describe(table, random_state=0)
     pd.testing.assert_frame_equal(table, before)
-    assert found.index.tolist() == [("x", ""), ("z", "")]
-    assert found["missing"].tolist() == [0, table["z"].isna().mean()]
+    assert summary.index.tolist() == [("x", ""), ("z", "")]
+    assert summary["missing"].tolist() == [0, table["z"].isna().mean()]
     assert table["z"].mean() < full["z"].mean() - 0.25
-    assert found.loc[("z", ""), "mean"] == pytest.approx(full["z"].mean(), abs=0.03)
+    assert summary.loc[("z", ""), "mean"] == pytest.approx(full["z"].mean(), abs=0.03)
     pd.testing.assert_frame_equal(
-        found, describe(MultipleImputer(random_state=0).fit_transform(table[["x", "z"]]))
+        summary, describe(MultipleImputer(random_state=0).fit_transform(table[["x", "z"]]))
     )
 
 
@@ -113,7 +116,7 @@ def test_other_kinds_of_table_and_of_column():
     assert str(table.loc["stage"].index.tolist()) == "[1, 0]"
 
 
-def test_what_a_group_cannot_tell_is_nan():
+def test_what_a_group_cannot_estimate_is_nan():
     data = pd.DataFrame({"site": list("aaab"), "x": [1, 2, 6, 4], "ill": [False] * 3 + [True]})
     with pytest.warns(SMIWarning, match="site = b have no standard errors.*two rows"):
         table = describe(data.assign(dose=5), by="site")
@@ -128,7 +131,7 @@ def test_what_a_group_cannot_tell_is_nan():
     assert table["mean"].notna().all()
 
 
-def test_doubts_about_the_design_name_the_means():
+def test_warnings_about_the_design_name_the_means():
     data = FRAMES[0].assign(site=np.where(np.arange(200) < 150, 0, np.arange(200) // 5))
     with pytest.warns(SMIWarning, match="Few clusters bear on 'the means'"):
         describe(data, cov=SurveyDesign("site"))
@@ -142,7 +145,7 @@ def test_doubts_about_the_design_name_the_means():
         ({"columns": ["aa"]}, "'aa', in columns, is not a column"),
         ({"columns": []}, "no column to describe"),
         ({"columns": "day"}, "dates"),
-        ({"columns": "gap"}, "still has missing values .* 'gap'"),
+        ({"columns": "incomplete"}, "still has missing values .* 'incomplete'"),
         ({"columns": "a", "by": "arm"}, "'arm', in by"),
         ({"columns": "a", "by": "b"}, "200 distinct values.*bands"),
         ({"sample_weight": [1, 2]}, "200 rows"),
@@ -151,7 +154,7 @@ def test_doubts_about_the_design_name_the_means():
     ],
 )
 def test_bad_input(options, message):
-    extra = {"day": pd.date_range("2020", periods=200), "gap": [np.nan, *range(199)]}
+    extra = {"day": pd.date_range("2020", periods=200), "incomplete": [np.nan, *range(199)]}
     with pytest.raises(ValueError, match=message):
         describe([frame.assign(**extra) for frame in FRAMES], **options)
 
@@ -196,37 +199,39 @@ def test_the_header_averages_the_sizes_of_imputed_groups():
 
 
 def test_each_group_keeps_its_own_slope_and_spread():
-    rng, male = np.random.default_rng(0), np.arange(4000) % 2
+    rng = np.random.default_rng(0)
+    male = np.arange(4000) % 2
     age = rng.normal(size=4000)
     whole = pd.DataFrame({"male": male, "age": age, "x": 2 * age * male + rng.normal(size=4000)})
-    holes = whole.assign(x=whole.x.mask(rng.random(4000) < 0.6 * (age > 0)))
-    found = describe(holes, columns=["x"], by="male", random_state=0)
+    incomplete = whole.assign(x=whole.x.mask(rng.random(4000) < 0.6 * (age > 0)))
+    summary = describe(incomplete, columns=["x"], by="male", random_state=0)
     np.testing.assert_allclose(
-        found[["mean", "sd"]], whole.groupby("male").x.agg(["mean", "std"]), atol=0.05
+        summary[["mean", "sd"]], whole.groupby("male").x.agg(["mean", "std"]), atol=0.05
     )
 
 
 def test_visits_are_not_imputed_apart():
-    rng, n = np.random.default_rng(0), 1000
+    rng = np.random.default_rng(0)
+    n = 1000
     first = rng.normal(size=n)
     second = first + 0.3 * rng.normal(size=n)
     seen = np.where((first > 0) & (rng.random(n) < 0.7), np.nan, second)
     table = pd.DataFrame({"id": np.tile(range(n), 2), "visit": np.arange(2 * n) // n})
     table["x"] = np.append(first, seen)
-    found = describe(table, by="visit", cov=SurveyDesign(cluster="id"), random_state=0)
-    assert found["mean"].iloc[-1] == pytest.approx(second.mean(), abs=0.04)
+    summary = describe(table, by="visit", cov=SurveyDesign(cluster="id"), random_state=0)
+    assert summary["mean"].iloc[-1] == pytest.approx(second.mean(), abs=0.04)
 
 
 def test_a_group_with_few_observed_cells_borrows_from_the_others():
     z, noise = np.random.default_rng(0).normal(size=(2, 240))
     whole = pd.DataFrame({"g": np.arange(240) // 120, "z": z, "x": z + noise / 10})
-    holes = whole.assign(x=whole.x.mask(np.arange(240) >= 200))
-    found = describe(holes, columns=["x"], by="g", random_state=0)
-    assert_allclose(found["mean"], whole.groupby("g").x.mean(), atol=0.03)
+    incomplete = whole.assign(x=whole.x.mask(np.arange(240) >= 200))
+    summary = describe(incomplete, columns=["x"], by="g", random_state=0)
+    assert_allclose(summary["mean"], whole.groupby("g").x.mean(), atol=0.03)
 
 
 def test_the_header_counts_imputations_though_the_last_group_is_complete():
     x = np.random.default_rng(0).normal(size=240)
     x[:5] = np.nan
-    found = describe(pd.DataFrame({"g": np.arange(240) // 120, "x": x}), by="g", random_state=0)
-    assert found.columns.name.endswith("imputations")
+    summary = describe(pd.DataFrame({"g": np.arange(240) // 120, "x": x}), by="g", random_state=0)
+    assert summary.columns.name.endswith("imputations")

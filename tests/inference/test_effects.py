@@ -29,7 +29,8 @@ LEVELS = list("uvw")
 
 def by_hand(fits, average):
     """Pool ``average(fit, coefficients, frame)``; a fit is (result, coefficients, covariance)."""
-    estimates, variances = [], []
+    estimates = []
+    variances = []
     for (fit, beta, covariance), frame in zip(fits, FRAMES, strict=True):
 
         def function(b, fit=fit, frame=frame):
@@ -51,8 +52,8 @@ def glms(formula, family, **vectors):
 
 
 def matrix(fit, frame):
-    own = frame.assign(**{fit.model.endog_names: FRAMES[0][fit.model.endog_names]})
-    both = pd.concat([own, fit.model.data.frame], ignore_index=True)  # which has every level
+    changed = frame.assign(**{fit.model.endog_names: FRAMES[0][fit.model.endog_names]})
+    both = pd.concat([changed, fit.model.data.frame], ignore_index=True)  # which has every level
     return smf.ols(fit.model.formula, both).exog[: len(frame)]
 
 
@@ -67,7 +68,8 @@ def risks(fit, beta, weight=None):
 
 def test_risks_their_differences_and_their_ratios():
     formula = "logistic ~ a + b * g"
-    fits, model = glms(formula, sm.families.Binomial()), PooledEstimator(LOGISTIC, formula=formula)
+    fits = glms(formula, sm.families.Binomial())
+    model = PooledEstimator(LOGISTIC, formula=formula)
     estimate, error = by_hand(fits, lambda fit, b, _: logit(risks(fit, b)))
     table = effects(model, FRAMES, column="g")
     margin = stats.t.isf(0.025, table["df"]) * error
@@ -90,7 +92,9 @@ def test_risks_their_differences_and_their_ratios():
 def test_against_statsmodels_marginal_effects():
     frames = [f.assign(t=1 * (f["g"] == "v")) for f in FRAMES]
     margins = [smf.logit("logistic ~ t + b", f).fit(disp=0).get_margeff(dummy=True) for f in frames]
-    estimates, errors = np.array([[own.margeff[0], own.margeff_se[0]] for own in margins]).T
+    estimates, errors = np.array(
+        [[margin.margeff[0], margin.margeff_se[0]] for margin in margins]
+    ).T
     model = PooledEstimator(LOGISTIC, formula="logistic ~ t + b")
     row = effects(model, frames, column="t", contrast="difference").loc[1]
     expected = estimates.mean(), np.sqrt(np.mean(errors**2) + 4 / 3 * estimates.var(ddof=1))
@@ -98,7 +102,8 @@ def test_against_statsmodels_marginal_effects():
 
 
 def test_a_design_against_a_sandwich_by_hand():
-    formula, fits = "logistic ~ b * g", []
+    formula = "logistic ~ b * g"
+    fits = []
     for (fit, beta, bread), f in zip(
         glms(formula, sm.families.Binomial(), var_weights="w"), FRAMES, strict=True
     ):
@@ -120,7 +125,11 @@ def test_counts_with_an_offset_and_weights_by_an_imputed_column():
     def logs(fit, beta, f):
         means = [np.exp(matrix(fit, f.assign(b=b)) @ beta + f["o"]) for b in (-1, 2)]
         return np.log(
-            [np.average(own, weights=f["count"] * (f["g"] == g)) for g in LEVELS for own in means]
+            [
+                np.average(predictions, weights=f["count"] * (f["g"] == g))
+                for g in LEVELS
+                for predictions in means
+            ]
         )
 
     estimate, error = by_hand(fits, logs)
@@ -147,9 +156,9 @@ def test_every_class(model):
     def difference(fit, beta, f):
         rows = [np.column_stack([np.ones(240), f["a"], np.full(240, b)]) for b in (0, 1)]
         if model is LOGISTIC:
-            shares = [fit.model.predict(beta.reshape(3, -1, order="F"), own) for own in rows]
+            shares = [fit.model.predict(beta.reshape(3, -1, order="F"), design) for design in rows]
         else:
-            shares = [fit.model.predict(beta, own[:, 1:]) for own in rows]
+            shares = [fit.model.predict(beta, design[:, 1:]) for design in rows]
         return np.mean(shares[1] - shares[0], axis=0)
 
     plain = [f[["a", "b", "grade"]] for f in FRAMES]
@@ -163,10 +172,8 @@ def test_every_class(model):
 
 def test_a_hazard_ratio_is_that_of_the_table():
     model = PooledEstimator(CoxRegression(strata="stratum"), formula="Surv(time, status) ~ b + g")
-    table, columns = (
-        effects(model, FRAMES, column="g", contrast="ratio"),
-        ["estimate", "ci_high", "pvalue"],
-    )
+    table = effects(model, FRAMES, column="g", contrast="ratio")
+    columns = ["estimate", "ci_high", "pvalue"]
     np.testing.assert_allclose(
         table[columns][1:], model.fit(FRAMES).summary(exponentiate=True)[columns][1:]
     )
@@ -233,7 +240,8 @@ def test_the_plot_draws_the_table():
 
 def test_a_fitted_estimator_is_not_quietly_fitted_another_way():
     X, y = make_incomplete("poisson")
-    X, ones = X[["a", "b"]], np.ones(len(y))
+    X = X[["a", "b"]]
+    ones = np.ones(len(y))
     model = PooledEstimator(POISSON, imputer=quick())
     for name in ("offset", "sample_weight"):
         with pytest.raises(ValueError, match=f"Pass {name}="):
@@ -273,9 +281,9 @@ def test_a_ratio_of_a_logarithm_is_one_of_geometric_means(left):
     model = PooledEstimator(LINEAR, formula="np.log(cost) ~ arm + d")
     expected = model.fit(costs()).summary(exponentiate=True).loc["arm[T.usual]"]
     model = PooledEstimator(LINEAR, formula=f"{left} ~ arm + d")
-    found = effects(model, costs(), column="arm", contrast="ratio")
-    np.testing.assert_allclose(found.loc["usual"], expected[found.columns])
-    assert "geometric mean of" in found.columns.name and found.attrs["scale"].endswith("cost")
+    result = effects(model, costs(), column="arm", contrast="ratio")
+    np.testing.assert_allclose(result.loc["usual"], expected[result.columns])
+    assert "geometric mean of" in result.columns.name and result.attrs["scale"].endswith("cost")
     assert f"mean of {left}" in effects(model, costs(), column="arm").columns.name
 
 
@@ -288,12 +296,13 @@ def test_a_ratio_of_another_transformation_draws_a_warning(left):
 
 
 def test_by_a_continuous_number_averages_within_its_quartiles():
-    frames, model = costs(), PooledEstimator(LINEAR, formula="cost ~ arm * d")
+    frames = costs()
+    model = PooledEstimator(LINEAR, formula="cost ~ arm * d")
     bands = np.split(pd.qcut(pd.concat(frames)["d"], 4, labels=False).to_numpy(), len(frames))
     banded = [f.assign(band=band) for f, band in zip(frames, bands, strict=True)]
-    found = effects(model, frames, column="arm", by="d")
-    np.testing.assert_allclose(found, effects(model, banded, column="arm", by="band"))
-    assert isinstance(found.index[0][0], pd.Interval)
+    result = effects(model, frames, column="arm", by="d")
+    np.testing.assert_allclose(result, effects(model, banded, column="arm", by="band"))
+    assert isinstance(result.index[0][0], pd.Interval)
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
@@ -304,8 +313,8 @@ def test_by_a_number_that_is_mostly_zero_sets_the_zeros_apart(sign):
     data = pd.DataFrame({"arm": rng.integers(0, 2, 3000), "debt": debt, "owes": sign * (debt != 0)})
     data["y"] = data["arm"] * debt + rng.normal(size=3000)
     model = PooledEstimator(LINEAR, formula="y ~ arm * debt")
-    found, expected = (effects(model, data, column="arm", by=by) for by in ("debt", "owes"))
-    np.testing.assert_allclose(found, expected)
+    result, expected = (effects(model, data, column="arm", by=by) for by in ("debt", "owes"))
+    np.testing.assert_allclose(result, expected)
 
 
 def test_log_in_a_columns_name_is_no_logarithm():
@@ -313,8 +322,8 @@ def test_log_in_a_columns_name_is_no_logarithm():
     table = pd.DataFrame({"arm": arm, "serology": 5 + arm + np.sin(np.arange(40))})
     model = PooledEstimator(LINEAR, formula="I(serology / 10) ~ arm")
     means = table.groupby("arm").serology.mean()
-    found = effects(model, [table, table], column="arm", contrast="ratio")
-    assert_allclose(found["estimate"].iloc[-1], means[1] / means[0])
+    result = effects(model, [table, table], column="arm", contrast="ratio")
+    assert_allclose(result["estimate"].iloc[-1], means[1] / means[0])
 
 
 @pytest.mark.parametrize(

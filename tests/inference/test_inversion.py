@@ -43,7 +43,8 @@ def test_a_grid_equals_separate_fits(family, device):
 
 def test_matrix_values():
     copies, _ = make_copies(p=2)
-    test, values = StackedMITest(device=Covariance(np.eye(2))), [np.eye(2), [[1, 0.1], [0.1, 1.2]]]
+    test = StackedMITest(device=Covariance(np.eye(2)))
+    values = [np.eye(2), [[1, 0.1], [0.1, 1.2]]]
     expected = [pvalue_at(test, value, copies) for value in values]
     np.testing.assert_allclose(pvalue_function(test, copies, values=values), expected)
 
@@ -92,11 +93,13 @@ def test_separation_leaves_one_side_unbounded(device):
 
 
 def test_intervals_stay_in_the_support():
-    group, test = [np.zeros((20, 1))] * 3, StackedMITest(device=Proportions(0, 0.5))
+    group = [np.zeros((20, 1))] * 3
+    test = StackedMITest(device=Proportions(0, 0.5))
     low, high = confidence_interval(test, group, np.zeros(20))
     assert low == 0 and high == pytest.approx(1 - np.exp(-stats.chi2.isf(0.05, 1) / 40))
     assert confidence_interval(test, group, np.ones(20)) == pytest.approx((1 - high, 1))
-    copies, test = make_copies(n=5, p=1, m=5)[0], StackedMITest(device=Covariance(1))
+    copies = make_copies(n=5, p=1, m=5)[0]
+    test = StackedMITest(device=Covariance(1))
     for end in confidence_interval(test, copies):
         assert end > 0 and pvalue_at(test, end, copies) == pytest.approx(0.05, abs=1e-6)
 
@@ -121,7 +124,8 @@ def test_interval_for_a_users_device(scale):
 
 
 def test_region_of_two_proportions_is_in_the_square_and_no_ellipse():
-    group, rng = np.repeat([[0], [1]], [60, 40], axis=0), np.random.default_rng(0)
+    group = np.repeat([[0], [1]], [60, 40], axis=0)
+    rng = np.random.default_rng(0)
     observed = np.repeat([1, 0, 1, 0], [5, 55, 5, 1])
     ys = [np.append(observed, rng.random(34) < rng.beta(5.5, 1.5)) for _ in range(20)]
     test = StackedMITest(device=Proportions(0, 0.5))
@@ -157,7 +161,8 @@ def test_an_unbounded_region_warns():
 
 
 def test_data_are_imputed_once(monkeypatch):
-    calls, original = [], MultipleImputer._fit
+    calls = []
+    original = MultipleImputer._fit
     monkeypatch.setattr(MultipleImputer, "_fit", lambda *args: calls.append(1) or original(*args))
     X, y = make_incomplete()
     test = StackedMITest(

@@ -32,12 +32,12 @@ def test_the_table_equals_mice_whatever_the_order_of_coefficients():
 def test_the_joint_test_is_the_adaptive_one():
     (X, *_), y = make_copies()
     ys = y + np.random.default_rng(0).normal(size=(4, 200)) * (X[:, 3] > 0)
-    fits = [sm.OLS(own, sm.add_constant(X)).fit() for own in ys]
-    found = pool([f.params for f in fits], [f.cov_params() for f in fits], complete_df=195).test(
+    fits = [sm.OLS(outcome, sm.add_constant(X)).fit() for outcome in ys]
+    joint = pool([f.params for f in fits], [f.cov_params() for f in fits], complete_df=195).test(
         [3, 4], 0.01
     )
     expected = StackedMITest(LINEAR, Wald([2, 3], 0.01), method="adaptive").fit(X, list(ys))
-    np.testing.assert_allclose([found.statistic, found.pvalue], [expected.D_, expected.pvalue_])
+    np.testing.assert_allclose([joint.statistic, joint.pvalue], [expected.D_, expected.pvalue_])
     pooled = pool(fits)
     assert pooled.test(4).pvalue == pytest.approx(pooled.summary()["pvalue"].iloc[4])
 
@@ -58,11 +58,12 @@ def ols(formula, frames=FRAMES):
 def test_a_term_has_all_its_levels_whatever_their_labels(labels, term):
     plain = [f.assign(h=np.where(f.index % 2, "(1, 2]", "(0, 1]")) for f in FRAMES]
     odd = [f.assign(g=f.g.map(dict(zip("uvw", labels, strict=True)))) for f in plain]
-    expected, fits = pool(ols("linear ~ b * g + g * h", plain)), ols("linear ~ b * g + g * h", odd)
+    expected = pool(ols("linear ~ b * g + g * h", plain))
+    fits = ols("linear ~ b * g + g * h", odd)
     bare = pool([f.params for f in fits], [f.cov_params() for f in fits])
-    for found in (pool(fits).test(term), bare.test(term)):
-        assert found.k == (1 if term == "h" else 2)
-        assert found.pvalue == pytest.approx(expected.test(term).pvalue)
+    for joint in (pool(fits).test(term), bare.test(term)):
+        assert joint.k == (1 if term == "h" else 2)
+        assert joint.pvalue == pytest.approx(expected.test(term).pvalue)
 
 
 def test_the_formula_settles_a_level_that_looks_like_an_interaction():
@@ -74,14 +75,14 @@ def test_the_formula_settles_a_level_that_looks_like_an_interaction():
 
 def test_each_axis_of_a_covariance_is_matched_by_label():
     fits = ols("linear ~ a + b")
-    own = [f.cov_params() for f in fits]
+    matrices = [f.cov_params() for f in fits]
     for covariances in (
-        [c.iloc[[2, 0, 1], [1, 2, 0]] for c in own],
-        [c.iloc[::-1, ::-1].set_axis(range(3), axis=1) for c in own],
+        [c.iloc[[2, 0, 1], [1, 2, 0]] for c in matrices],
+        [c.iloc[::-1, ::-1].set_axis(range(3), axis=1) for c in matrices],
     ):
-        np.testing.assert_array_equal(pool(fits, covariances).covariances, own)
+        np.testing.assert_array_equal(pool(fits, covariances).covariances, matrices)
     with pytest.raises(ValueError, match="must be labelled 'Intercept', 'a', 'b'"):
-        pool(fits, [c.rename(index=str.upper) for c in own])
+        pool(fits, [c.rename(index=str.upper) for c in matrices])
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -103,7 +104,7 @@ def test_an_absent_level_has_no_estimate(level, copies, lost):
     assert list(table.index[table["estimate"].isna()]) == lost
 
 
-def test_rounding_errors_are_told_from_large_units():
+def test_rounding_errors_are_distinguished_from_large_units():
     with pytest.warns(SMIWarning, match="variance for 1,"):
         pooled = pool([[1, 9.9], [1, 1e-16]], [np.eye(2), np.diag([1, 1e-34])])
     assert np.isnan(pooled.summary()["estimate"][1])

@@ -16,11 +16,13 @@ from sksmi import PooledEstimator
 from sksmi.inference import pool
 from sksmi.models import OrdinalRegression
 
-N, GROUPS = 240, 20
+N = 240
+GROUPS = 20
 
 
 def make_frames():
-    rng, group = np.random.default_rng(0), np.arange(N) // (N // GROUPS)
+    rng = np.random.default_rng(0)
+    group = np.arange(N) // (N // GROUPS)
     d = pd.DataFrame({"x": rng.normal(size=N), "g": rng.choice(list("abc"), N), "id": group})
     d["visit"], d["w"] = np.arange(N) % (N // GROUPS), d.x + rng.normal(size=N)
     level, slope = rng.normal(size=(2, GROUPS))[:, group]
@@ -29,7 +31,8 @@ def make_frames():
     )
     d["grade"], d["high"] = 5 + np.digitize(d.y, [-3, 0, 3]), 1 * (d.y > 0)
     d["k"] = rng.poisson(rng.gamma(3, np.exp(0.3 * d.x))) * (rng.random(N) < 0.7)
-    d["time"], d["event"] = rng.exponential(np.exp(-0.5 * d.x)), 1 * (rng.random(N) < 0.8)
+    d["time"] = rng.exponential(np.exp(-0.5 * d.x))
+    d["event"] = 1 * (rng.random(N) < 0.8)
     return [d.assign(x=d.x + (d.index % 5 == 0) * rng.normal(size=N)) for _ in range(3)]
 
 
@@ -37,7 +40,9 @@ FRAMES = make_frames()
 
 
 def assert_pools_to(pooled, estimates, errors):
-    estimates, errors, table = np.array(estimates), np.array(errors), pooled.summary()
+    estimates = np.array(estimates)
+    errors = np.array(errors)
+    table = pooled.summary()
     total = np.mean(errors**2, axis=0) + (1 + 1 / len(errors)) * estimates.var(axis=0, ddof=1)
     assert_allclose(table["estimate"], estimates.mean(axis=0))
     assert_allclose(table["std_error"], np.sqrt(total))
@@ -98,16 +103,17 @@ def test_positions_serve_beside_names_and_arrays_get_no_made_up_names():
 
 def test_multinomial_rows_name_their_class():
     fits = [smf.mnlogit("grade ~ g", frame).fit(disp=0) for frame in FRAMES]
-    counts, pooled = FRAMES[0].query("g == 'a'").grade.value_counts(), pool(fits)
+    counts = FRAMES[0].query("g == 'a'").grade.value_counts()
+    pooled = pool(fits)
     table = pooled.summary()
     for grade in (6, 7, 8):
         expected = np.log(counts[grade] / counts[5])
         assert table.loc[(grade, "Intercept"), "estimate"] == pytest.approx(expected, abs=1e-6)
     assert pooled.test((7, "g")).pvalue == pooled.test([(7, "g[T.b]"), ("7", "g[T.c]")]).pvalue
-    own = [f.cov_params() for f in fits]
+    matrices = [f.cov_params() for f in fits]
     for same in (
-        pool(fits, [c.iloc[::-1, ::-1] for c in own]),
-        pool([f.params for f in fits], own),
+        pool(fits, [c.iloc[::-1, ::-1] for c in matrices]),
+        pool([f.params for f in fits], matrices),
     ):
         pd.testing.assert_frame_equal(same.summary(), table)
 
@@ -116,13 +122,13 @@ def test_thresholds_are_those_of_ordinal_regression():
     fits = [
         OrderedModel(f.grade, f[["x"]], distr="logit").fit(method="newton", disp=0) for f in FRAMES
     ]
-    found = pool(fits).summary()
+    summary = pool(fits).summary()
     expected = PooledEstimator(OrdinalRegression(), formula="grade ~ x").fit(FRAMES).summary()
     expected = expected.loc[["x", "5|6", "6|7", "7|8"]]
     assert_allclose(
-        found[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-3
+        summary[["estimate", "std_error"]], expected[["estimate", "std_error"]], rtol=1e-3
     )
-    assert found.attrs["baseline"] == ["5/6", "6/7", "7/8"]
+    assert summary.attrs["baseline"] == ["5/6", "6/7", "7/8"]
 
 
 @pytest.mark.parametrize("reml", [True, False])
@@ -130,7 +136,8 @@ def test_a_mixed_model_has_the_errors_of_its_full_likelihood(reml):
     d = FRAMES[0].assign(block=lambda f: f.visit // 3)
     model = smf.mixedlm("y ~ x", d, groups="id", re_formula="~x", vc_formula={"b": "0 + C(block)"})
     fit = model.fit(reml=reml, gtol=1e-7)
-    X, y = model.exog.reshape(GROUPS, -1, 2), model.endog.reshape(GROUPS, -1, 1)
+    X = model.exog.reshape(GROUPS, -1, 2)
+    y = model.endog.reshape(GROUPS, -1, 1)
     same_block = np.kron(np.eye(4), np.ones((3, 3)))
 
     def loss(v):
@@ -207,7 +214,8 @@ def test_lifelines(lifelines, name):
         )
         for f in FRAMES
     ]
-    pooled, tables = pool(fits, complete_df="auto"), [f.summary.loc[f.params_.index] for f in fits]
+    pooled = pool(fits, complete_df="auto")
+    tables = [f.summary.loc[f.params_.index] for f in fits]
     assert_pools_to(pooled, [t["coef"] for t in tables], [t["se(coef)"] for t in tables])
     assert (pooled.test("g").k, pooled.complete_df) == (2, N - len(tables[0]))
 
@@ -222,16 +230,18 @@ def test_clustered_errors_of_lifelines(lifelines):
 
 def test_stand_ins_for_lifelines():
     names = pd.MultiIndex.from_product([["mu_"], ["g[T.b]", "g[T.c]"]])
-    estimates, naive = [[1, 2], [2, 4]], pd.DataFrame([[4, 1], [1, 9]], names)
+    estimates = [[1, 2], [2, 4]]
+    naive = pd.DataFrame([[4, 1], [1, 9]], names)
 
     def fits(errors):
         shared = {"standard_errors_": pd.Series(errors, names), "event_observed": np.ones(50)}
         return [
-            SimpleNamespace(params_=pd.Series(own, names), variance_matrix_=naive, **shared)
-            for own in estimates
+            SimpleNamespace(params_=pd.Series(params, names), variance_matrix_=naive, **shared)
+            for params in estimates
         ]
 
-    plain, robust = pool(fits([2, 3]), complete_df="auto"), pool(fits([3, 4]))
+    plain = pool(fits([2, 3]), complete_df="auto")
+    robust = pool(fits([3, 4]))
     assert_allclose(plain.covariances, [naive] * 2)
     assert (plain.test("g").k, plain.complete_df) == (2, 48)
     assert_pools_to(robust, estimates, [[3, 4]] * 2)

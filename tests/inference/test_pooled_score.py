@@ -48,7 +48,8 @@ def mean_outcome(estimator, X, y, sample_weight=None):
 @pytest.mark.filterwarnings("ignore:Under Efron")
 def test_the_default_is_the_models_own_score(family):
     frames, y = make_frames(family)
-    model, weight = PooledEstimator(ALL_MODELS[family]), np.arange(200) % 3
+    model = PooledEstimator(ALL_MODELS[family])
+    weight = np.arange(200) % 3
     unfitted = scored(model, frames, y, sample_weight=weight)
     assert not hasattr(model, "imputer_")
     model.fit(frames, y, sample_weight=weight)
@@ -60,19 +61,21 @@ def test_the_auc_against_the_variance_of_de_long():
     model = PooledEstimator(DecisionTreeClassifier(max_depth=3, random_state=0)).fit(
         *make_frames("logistic", seed=5)
     )
-    aucs, variances = [], []
+    aucs = []
+    variances = []
     for frame in FRAMES:
         p = model.predict_proba(frame)[:, 1]
         wins = (1 + np.sign(p[Y == 1, None] - p[Y == 0])) / 2
         aucs.append(roc_auc_score(Y, p))
         variances.append(sum(stats.sem(wins.mean(axis)) ** 2 for axis in (0, 1)))
-    found = scored(model, FRAMES, Y, scoring="roc_auc", n_resamples=200)
-    auc, error = np.mean(aucs), np.sqrt(np.mean(variances) + 1.25 * np.var(aucs, ddof=1))
-    assert found.name == "roc_auc"
-    assert found["estimate"] == pytest.approx(auc, abs=1e-3)
-    assert found["std_error"] == pytest.approx(error, rel=0.12)
-    limits = expit(logit(auc) + np.array([-2, 2]) * found["std_error"] / (auc * (1 - auc)))
-    np.testing.assert_allclose(found[["ci_low", "ci_high"]], limits, atol=0.004)
+    result = scored(model, FRAMES, Y, scoring="roc_auc", n_resamples=200)
+    auc = np.mean(aucs)
+    error = np.sqrt(np.mean(variances) + 1.25 * np.var(aucs, ddof=1))
+    assert result.name == "roc_auc"
+    assert result["estimate"] == pytest.approx(auc, abs=1e-3)
+    assert result["std_error"] == pytest.approx(error, rel=0.12)
+    limits = expit(logit(auc) + np.array([-2, 2]) * result["std_error"] / (auc * (1 - auc)))
+    np.testing.assert_allclose(result[["ci_low", "ci_high"]], limits, atol=0.004)
 
 
 @pytest.mark.parametrize(
@@ -88,7 +91,8 @@ def test_the_auc_against_the_variance_of_de_long():
 )
 @pytest.mark.filterwarnings("ignore:Few clusters")
 def test_resampling_follows_the_design(cov, weight):
-    frames, rng = r_models()[0], np.random.default_rng(0)
+    frames = r_models()[0]
+    rng = np.random.default_rng(0)
     unit = np.arange(240) // 10
     extra = {"unit": unit, "site": unit // 6, "uneven": np.minimum(unit // 2, 9)}
     extra |= {"alone": np.minimum(unit, 12), "count": 5 * frames[0]["count"]}
@@ -96,40 +100,42 @@ def test_resampling_follows_the_design(cov, weight):
     frames = [f[["w"]].assign(y=f["b"] + 2 * (level - level.mean()), **extra) for f in frames]
     expected = describe(frames, columns="y", sample_weight=weight, cov=cov).iloc[0]
     model = PooledEstimator(LINEAR, formula="y ~ 1", cov=cov)
-    found = scored(model, frames, sample_weight=weight, scoring=mean_outcome, n_resamples=300)
-    assert found["estimate"] == pytest.approx(expected["mean"])
-    assert found["std_error"] == pytest.approx(expected["std_error"], rel=0.1)
-    quantiles = [(row["ci_high"] - row["ci_low"]) / row["std_error"] for row in (found, expected)]
+    result = scored(model, frames, sample_weight=weight, scoring=mean_outcome, n_resamples=300)
+    assert result["estimate"] == pytest.approx(expected["mean"])
+    assert result["std_error"] == pytest.approx(expected["std_error"], rel=0.1)
+    quantiles = [(row["ci_high"] - row["ci_low"]) / row["std_error"] for row in (result, expected)]
     assert quantiles[0] == pytest.approx(quantiles[1], rel=0.06)
 
 
 def test_held_out_rows_are_filled_without_their_outcome():
-    (X, y), (new, new_y) = make_incomplete("logistic"), make_incomplete("logistic", seed=1)
+    X, y = make_incomplete("logistic")
+    new, new_y = make_incomplete("logistic", seed=1)
     inside = PooledEstimator(LOGISTIC, imputer=quick()).fit(X, y)
     pipeline = make_pipeline(quick(), PooledEstimator(LOGISTIC)).fit(X, y)
     for model in (inside, pipeline):
-        found = scored(model, new, new_y, scoring="neg_log_loss")
-        assert found["estimate"] == pytest.approx(-log_loss(new_y, model.predict_proba(new)))
+        result = scored(model, new, new_y, scoring="neg_log_loss")
+        assert result["estimate"] == pytest.approx(-log_loss(new_y, model.predict_proba(new)))
     # Copies that did read it are scored one at a time, which needs no warning.
     copies = quick().fit_transform(new, new_y)
     expected = np.mean([inside.score(copy, new_y) for copy in copies.datasets])
     assert scored(inside, copies, new_y)["estimate"] == pytest.approx(expected)
 
 
-def test_an_unfitted_estimator_is_scored_on_its_own_copies():
+def test_an_unfitted_estimator_is_scored_on_its_own_imputations():
     X, y = make_incomplete("cox")
     imputer = quick(add_indicator=True, model=COX)
     copies = clone(imputer).fit_transform(X, y)
     expected = PooledEstimator(COX).fit(copies, y).score(copies, y)
-    found = scored(PooledEstimator(COX, imputer=imputer), X, y)
-    assert (found.name, found["estimate"]) == ("concordance", pytest.approx(expected))
+    result = scored(PooledEstimator(COX, imputer=imputer), X, y)
+    assert (result.name, result["estimate"]) == ("concordance", pytest.approx(expected))
 
 
 def test_classes_that_are_not_in_alphabetical_order():
     frames, y = make_frames("ordinal")
     labels = pd.Categorical.from_codes(y, ["none", "mild", "bad", "worst"], ordered=True)
     by_label, by_code = (
-        scored(PooledEstimator(ORDINAL), frames, own, scoring="neg_log_loss") for own in (labels, y)
+        scored(PooledEstimator(ORDINAL), frames, outcome, scoring="neg_log_loss")
+        for outcome in (labels, y)
     )
     pd.testing.assert_series_equal(by_label, by_code)
 
@@ -139,8 +145,8 @@ def test_a_scorer_gets_the_rows_and_an_offset_counts():
     offset = np.linspace(-1, 1, 200)
     model = PooledEstimator(ALL_MODELS["poisson"]).fit(frames, y, offset=offset)
     expected = np.mean([mean_squared_error(y, model.predict(f, offset=offset)) for f in frames])
-    found = scored(model, frames, y, offset=offset, scoring=make_scorer(mean_squared_error))
-    assert found["estimate"] == pytest.approx(expected)
+    result = scored(model, frames, y, offset=offset, scoring=make_scorer(mean_squared_error))
+    assert result["estimate"] == pytest.approx(expected)
     with pytest.raises(ValueError, match="Pass offset="):
         scored(model, frames, y)
 
@@ -148,15 +154,15 @@ def test_a_scorer_gets_the_rows_and_an_offset_counts():
         return np.mean(estimator.predict(X.assign(a=X["a"] + 1)) - estimator.predict(X))
 
     model = PooledEstimator(LINEAR).fit(frames, y)
-    found = scored(model, frames, y, scoring=slope)
-    np.testing.assert_allclose(found[:2], [model.coef_[0], 0], atol=1e-12)
+    result = scored(model, frames, y, scoring=slope)
+    np.testing.assert_allclose(result[:2], [model.coef_[0], 0], atol=1e-12)
 
 
 def test_limits_keep_to_the_range_of_the_score():
     x = np.arange(12.0)[:, None]
     model = PooledEstimator(LINEAR).fit(x, x[:, 0])
-    found = scored(model, x, x[:, 0] + 2 * (x[:, 0] == 5), n_resamples=50)
-    assert found["estimate"] + 2 * found["std_error"] > 1 > found["ci_high"] > found["estimate"]
+    result = scored(model, x, x[:, 0] + 2 * (x[:, 0] == 5), n_resamples=50)
+    assert result["estimate"] + 2 * result["std_error"] > 1 > result["ci_high"] > result["estimate"]
     tree = PooledEstimator(DecisionTreeClassifier())
     np.testing.assert_array_equal(scored(tree, [x, x], x[:, 0] > 5), [1, 0, np.nan, np.nan])
 
@@ -173,7 +179,7 @@ def test_limits_are_the_usual_ones_far_from_the_ends(within):
     assert within[0] < wide[0] < 0.4 < wide[1] < within[1]
 
 
-def test_a_scorer_without_weights_is_told_why_it_needs_them():
+def test_a_scorer_without_weights_gets_an_error_that_says_why_it_needs_them():
     frames = [f[["a", "b"]].assign(c=np.arange(200) // 10, s=np.arange(200) // 70) for f in FRAMES]
     model = PooledEstimator(LINEAR, formula="a ~ b", cov=SurveyDesign("c", "s"))
     with pytest.raises(TypeError, match="strata of unequal size"):
@@ -215,19 +221,19 @@ def test_bad_input():
 def test_few_resamples_widen_the_interval():
     frames, y = make_frames()
     model = PooledEstimator(LINEAR).fit(frames, y)
-    found = pooled_score(
+    result = pooled_score(
         model, frames[0], y, scoring=lambda _, X, y: np.mean(y), n_resamples=3, random_state=0
     )
-    assert (found["ci_high"] - found["estimate"]) / found["std_error"] > stats.t.ppf(0.975, 2)
+    assert (result["ci_high"] - result["estimate"]) / result["std_error"] > stats.t.ppf(0.975, 2)
 
 
-def test_each_copy_of_the_outcome_is_scored_beside_blind_copies():
+def test_each_imputation_of_y_is_scored_beside_imputations_that_did_not_read_it():
     X, y = make_incomplete()
     copies = quick().fit_transform(X)
     model = PooledEstimator(LINEAR).fit(list(copies.datasets), y)
     ys = [y, y + 1, y + 2]
-    found = pooled_score(model, copies, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
-    assert found["estimate"] == pytest.approx(np.mean(ys))
+    result = pooled_score(model, copies, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
+    assert result["estimate"] == pytest.approx(np.mean(ys))
 
 
 def test_a_scorer_may_read_the_table_that_was_given():
@@ -236,8 +242,8 @@ def test_a_scorer_may_read_the_table_that_was_given():
 
     X, y = make_incomplete()
     model = PooledEstimator(LINEAR, imputer=quick()).fit(X, y)
-    found = scored(model, X, y, scoring=in_a_subgroup)["estimate"]
-    assert found == pytest.approx(in_a_subgroup(model, X, y))
+    result = scored(model, X, y, scoring=in_a_subgroup)["estimate"]
+    assert result == pytest.approx(in_a_subgroup(model, X, y))
 
 
 @pytest.mark.parametrize("classes", [["No", "Yes"], [2, 5]])

@@ -19,7 +19,8 @@ FEW = {"n_splits": 3, "random_state": 0}
 
 @pytest.fixture
 def halves(monkeypatch):
-    seen, divide = [], _selection_pvalues.divide
+    seen = []
+    divide = _selection_pvalues.divide
     monkeypatch.setattr(
         _selection_pvalues, "divide", lambda *a: seen.append(divide(*a)) or seen[-1]
     )
@@ -31,8 +32,8 @@ def assert_by_hand(table, halves, selector, frames, y, pvalue, **vectors):
 
     def arguments(half):
         rows = np.asarray(half.X.index)
-        own = {name: vector[rows] for name, vector in vectors.items()}
-        return {"X": [frame.iloc[rows] for frame in frames], "y": y[rows], **own}
+        taken = {name: vector[rows] for name, vector in vectors.items()}
+        return {"X": [frame.iloc[rows] for frame in frames], "y": y[rows], **taken}
 
     rows = []
     for first, second in halves:
@@ -59,7 +60,8 @@ def assert_by_hand(table, halves, selector, frames, y, pvalue, **vectors):
     ],
 )
 def test_against_splitting_by_hand(halves, family, device, method):
-    (frames, y), model = make_frames(family, n=400), ALL_MODELS[family]
+    frames, y = make_frames(family, n=400)
+    model = ALL_MODELS[family]
     options = {"groups": {"bc": ["b", "c"]}, "keep": "g", "requires": {"d": "a"}, "alpha": 0.3}
     selector = StepwiseSMISelector(model, device(), method=method, **options)
 
@@ -73,7 +75,8 @@ def test_against_splitting_by_hand(halves, family, device, method):
 
 
 def test_a_formula_under_a_design_with_weights_and_an_offset(halves):
-    (frames, y), rng = make_frames(n=400), np.random.default_rng(5)
+    frames, y = make_frames(n=400)
+    rng = np.random.default_rng(5)
     y = y + (frames[0]["a"] * frames[0]["b"] + 0.6 * frames[0]["b"]).to_numpy()
     frames = [f.assign(site=f.index // 5) for f in frames]
     vectors = {"sample_weight": rng.uniform(1, 2, 400), "offset": rng.normal(0, 0.2, 400)}
@@ -92,7 +95,8 @@ def test_a_formula_under_a_design_with_weights_and_an_offset(halves):
 
 
 def test_the_units_of_a_table_of_counts_are_split(halves):
-    X, counts = pd.DataFrame({"x": [0, 0, 1, 1]}), [300, 200, 200, 300]
+    X = pd.DataFrame({"x": [0, 0, 1, 1]})
+    counts = [300, 200, 200, 300]
     selector = StepwiseSMISelector(LOGISTIC, method="adaptive")
     table = selection_pvalues(selector, [X] * 2, [0, 1, 0, 1], sample_weight=counts, **FEW)
     assert table["pvalue"]["x"] < 0.01
@@ -101,7 +105,8 @@ def test_the_units_of_a_table_of_counts_are_split(halves):
 
 
 def test_a_table_is_imputed_once_and_the_workers_do_not_matter(monkeypatch, capsys):
-    calls, fit = [], MultipleImputer._fit
+    calls = []
+    fit = MultipleImputer._fit
     monkeypatch.setattr(MultipleImputer, "_fit", lambda *a: calls.append(a) or fit(*a))
     selector = clone(SELECTOR).set_params(imputer=quick(10, random_state=None))
     table = selection_pvalues(selector, *make_incomplete(), verbose=1, **FEW)
@@ -137,7 +142,8 @@ def test_a_half_that_cannot_fit_the_selection_gives_one(model, device, method):
 
 
 def test_splits_that_fail_count_as_one(monkeypatch):
-    search, fails = StepwiseSMISelector._search, iter([True, False, True])
+    search = StepwiseSMISelector._search
+    fails = iter([True, False, True])
 
     def failing(*arguments):
         if next(fails):
@@ -167,10 +173,8 @@ def test_a_stand_in_for_a_real_group_is_not_significant():
     rng = np.random.default_rng(0)
     real, noise, other, error = rng.normal(size=(4, 400))
     frame = pd.DataFrame({"stand_in": real + 0.5 * noise, "real": real, "other": other})
-    frames, y = (
-        [frame.assign(other=other + rng.normal(0, 0.01, 400)) for _ in range(3)],
-        real + other + error,
-    )
+    frames = [frame.assign(other=other + rng.normal(0, 0.01, 400)) for _ in range(3)]
+    y = real + other + error
     selector = clone(SELECTOR).set_params(keep="stand_in", max_groups=2)  # so "real" is left out
     table = selection_pvalues(selector, frames, y, **FEW)
     assert table["frequency"].tolist() == [1, 0, 1]
@@ -184,20 +188,22 @@ def test_a_rival_stays_only_where_the_first_half_cannot_rule_it_out(halves):
     frames = [
         pd.DataFrame({"kept": kept, "rival": rival + rng.normal(0, 0.05, 400)}) for _ in range(5)
     ]
-    y, selector = 0.3 * kept + rival + error, clone(SELECTOR).set_params(keep="kept", max_groups=1)
+    y = 0.3 * kept + rival + error
+    selector = clone(SELECTOR).set_params(keep="kept", max_groups=1)
 
     def pvalue(half, device, columns):
-        rows, test = np.asarray(half.X.index), StackedMITest(LINEAR, device, method="adaptive")
+        rows = np.asarray(half.X.index)
+        test = StackedMITest(LINEAR, device, method="adaptive")
         return test.fit([f.iloc[rows][columns] for f in frames], y[rows]).log_pvalue_
 
     outcomes = set()
     for seed in range(10):
-        found = selection_pvalues(selector, frames, y, n_splits=1, random_state=seed)["pvalue"]
+        result = selection_pvalues(selector, frames, y, n_splits=1, random_state=seed)["pvalue"]
         first, second = halves[-1]
         stays = pvalue(first, Wald("kept"), ["kept", "rival"]) >= np.log(0.01)
         columns = ["kept", "rival"] if stays else ["kept"]
         expected = min(2 * np.exp(pvalue(second, LikelihoodRatio("kept"), columns)), 1)
-        np.testing.assert_allclose(found["kept"], expected, rtol=2e-3)
+        np.testing.assert_allclose(result["kept"], expected, rtol=2e-3)
         outcomes.add(stays)
     assert outcomes == {True, False}
 
@@ -214,8 +220,8 @@ def test_halves_are_imputed_apart_when_most_of_y_is_missing():
             return super()._prepare(given, *arguments)
 
     selector = Watched(LINEAR, method="adaptive", imputer=quick(10))
-    found = selection_pvalues(selector, table, "y", n_splits=1, random_state=0)
-    assert found.loc["a", "pvalue"] < 0.01
+    result = selection_pvalues(selector, table, "y", n_splits=1, random_state=0)
+    assert result.loc["a", "pvalue"] < 0.01
     _, first, second = fitted_rows
     assert first.isdisjoint(second) and len(first | second) == 300
     with pytest.warns(SMIWarning, match="each half knows the other's noise"):

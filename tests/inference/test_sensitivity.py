@@ -17,7 +17,8 @@ from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_incomplete, quick
 RNG = np.random.default_rng(0)
 TRIAL = pd.DataFrame({"arm": np.arange(200) % 2, "before": RNG.normal(size=200)})
 TRIAL["gain"] = (TRIAL["arm"] + RNG.normal(size=200)).mask(RNG.random(200) < 0.3)
-TREATED, LOST = TRIAL["arm"] == 1, TRIAL["gain"].isna()
+TREATED = TRIAL["arm"] == 1
+LOST = TRIAL["gain"].isna()
 
 
 def model(formula="gain ~ arm", **options):
@@ -39,7 +40,8 @@ def test_no_shift_gives_the_ordinary_table(family):
 
 
 def test_a_mean_moves_by_the_shift_times_the_share_that_is_shifted():
-    shifts, before = np.array([0, 0.25, -3]), TRIAL.copy()
+    shifts = np.array([0, 0.25, -3])
+    before = TRIAL.copy()
     table = sensitivity(model(), TRIAL, column="gain", shifts=shifts, where=TREATED)
     pd.testing.assert_frame_equal(TRIAL, before)
     assert table.index.names == ["shift", "term"]
@@ -70,7 +72,8 @@ def test_shifted_draws_keep_their_bounds():
 
 
 def test_a_positive_column_is_shifted_to_zero_if_the_model_allows_it():
-    data, options = TRIAL.assign(gain=TRIAL["gain"] + 20), {"column": "gain", "shifts": [-50]}
+    data = TRIAL.assign(gain=TRIAL["gain"] + 20)
+    options = {"column": "gain", "shifts": [-50]}
     [mean] = estimates(sensitivity(model("gain ~ 1"), data, **options), "Intercept")
     assert mean == pytest.approx(data["gain"].fillna(0).mean())
     for estimator in (
@@ -160,25 +163,32 @@ def test_a_positive_shift_makes_the_models_event_likelier(order):
 
 
 def test_a_clusters_column_of_two_values_is_shifted_once_for_each():
-    rng, home = np.random.default_rng(0), np.arange(6000) // 4
-    x, gaps = 1.0 * (rng.random(1500) < 0.3)[home], home % 2 == 0
-    table = pd.DataFrame({"home": home, "x": np.where(gaps, np.nan, x), "y": rng.normal(size=6000)})
-    own, seen = quick(2, formula="y ~ x", cluster="home"), []
-    own._run = lambda analysis, run=own._run: seen.append(run(analysis)) or seen[0]
-    own.fit(table)
+    rng = np.random.default_rng(0)
+    home = np.arange(6000) // 4
+    x = 1.0 * (rng.random(1500) < 0.3)[home]
+    is_missing = home % 2 == 0
+    table = pd.DataFrame(
+        {"home": home, "x": np.where(is_missing, np.nan, x), "y": rng.normal(size=6000)}
+    )
+    imputer = quick(2, formula="y ~ x", cluster="home")
+    seen = []
+    imputer._run = lambda analysis, run=imputer._run: seen.append(run(analysis)) or seen[0]
+    imputer.fit(table)
     [analysis] = shifted(seen[0], "x", [1.5], np.ones(6000, bool))
     moved = analysis.X.table(0)["x"]
     assert (moved.groupby(home).nunique() == 1).all()
-    assert moved[gaps].mean() == pytest.approx(expit(logit(table["x"].mean()) + 1.5), abs=0.07)
+    assert moved[is_missing].mean() == pytest.approx(
+        expit(logit(table["x"].mean()) + 1.5), abs=0.07
+    )
 
 
 @pytest.mark.parametrize("column", ["male", "female"])
 def test_a_column_is_shifted_beside_its_complement(column):
     male = pd.Series(np.arange(4000) % 2.0).mask(np.arange(4000) % 4 < 2)
     table = pd.DataFrame({"male": male, "female": 1 - male, "y": RNG.normal(size=4000)})
-    found = sensitivity(model(f"y ~ {column}"), table, column=column, shifts=[30])
+    shifted_table = sensitivity(model(f"y ~ {column}"), table, column=column, shifts=[30])
     expected = np.polyfit(table[column].fillna(1), table["y"], 1)[0]
-    assert estimates(found, column) == pytest.approx(expected)
+    assert estimates(shifted_table, column) == pytest.approx(expected)
 
 
 def test_a_mask_in_another_order_warns_and_goes_by_position():
@@ -187,8 +197,8 @@ def test_a_mask_in_another_order_warns_and_goes_by_position():
     where = pd.Series(np.arange(60) < 30, index=table.index[::-1])
     model = PooledEstimator(LINEAR, formula="y ~ 1", imputer=quick(2))
     with pytest.warns(SMIWarning, match="labels of X in another order"):
-        found = sensitivity(model, table, column="y", shifts=[0, 1], where=where)
-    assert np.diff(found["estimate"]).item() == pytest.approx(12 / 60)
+        shifted_table = sensitivity(model, table, column="y", shifts=[0, 1], where=where)
+    assert np.diff(shifted_table["estimate"]).item() == pytest.approx(12 / 60)
 
 
 def test_the_plot_takes_the_name_of_a_term_or_column_that_has_one_coefficient():

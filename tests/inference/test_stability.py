@@ -15,28 +15,31 @@ SELECTOR = StepwiseSMISelector(LINEAR, method="adaptive", imputer=quick())
 
 @pytest.fixture
 def resamples(monkeypatch):
-    seen, fit = [], StepwiseSMISelector._fit
+    seen = []
+    fit = StepwiseSMISelector._fit
     monkeypatch.setattr(StepwiseSMISelector, "_fit", lambda self, s: seen.append(s) or fit(self, s))
     return seen
 
 
 def test_shares_and_models_from_a_table_that_is_imputed_in_each_resample(resamples, capsys):
     X, y = make_incomplete()
-    found = selection_stability(SELECTOR, X, y, n_resamples=8, random_state=0, verbose=1)
+    stability = selection_stability(SELECTOR, X, y, n_resamples=8, random_state=0, verbose=1)
     assert "8/8" in capsys.readouterr().err
     assert all(s.X.variables["b"].has_missing and s.X.index.is_unique for s in resamples)
     assert {len(s.X) for s in resamples} <= {126, 127}
-    assert found.frequencies.head(2).to_dict() == {"a": 1, "b": 1}
-    assert found.models["groups"][0] == ("a", "b") and found.models["count"].sum() == 8
+    assert stability.frequencies.head(2).to_dict() == {"a": 1, "b": 1}
+    assert stability.models["groups"][0] == ("a", "b") and stability.models["count"].sum() == 8
     assert not hasattr(SELECTOR, "support_")
-    bars = SelectionStabilityDisplay(found).plot().ax_.patches
-    assert [bar.get_width() for bar in bars] == found.frequencies.tolist()
+    bars = SelectionStabilityDisplay(stability).plot().ax_.patches
+    assert [bar.get_width() for bar in bars] == stability.frequencies.tolist()
 
 
 def test_noise_is_selected_at_the_nominal_level():
-    rng, shares = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    shares = []
     for _ in range(10):
-        X, y = rng.normal(size=(300, 20)), rng.normal(size=300)
+        X = rng.normal(size=(300, 20))
+        y = rng.normal(size=300)
         shares += selection_stability(
             SELECTOR, [X] * 2, y, n_resamples=8, random_state=rng
         ).frequencies.tolist()
@@ -47,8 +50,8 @@ def test_the_result_does_not_depend_on_the_workers():
     options = {"n_resamples": 6, "random_state": 0}
     expected = selection_stability(SELECTOR, *make_frames(), **options)
     with parallel_config(backend="threading"):
-        found = selection_stability(SELECTOR, *make_frames(), n_jobs=2, **options)
-    pd.testing.assert_frame_equal(found.selections, expected.selections)
+        stability = selection_stability(SELECTOR, *make_frames(), n_jobs=2, **options)
+    pd.testing.assert_frame_equal(stability.selections, expected.selections)
 
 
 @pytest.mark.parametrize("strata", [None, "pair"])
@@ -66,7 +69,7 @@ def test_whole_clusters_are_drawn_even_from_strata_of_two(resamples, strata):
 def test_the_units_of_a_table_of_counts_are_drawn(resamples):
     X = pd.DataFrame({"x": [0, 0, 1, 1]})
     selector = StepwiseSMISelector(LOGISTIC, method="adaptive")
-    found = selection_stability(
+    stability = selection_stability(
         selector,
         [X] * 2,
         [0, 1, 0, 1],
@@ -74,7 +77,7 @@ def test_the_units_of_a_table_of_counts_are_drawn(resamples):
         n_resamples=5,
         random_state=0,
     )
-    assert found.frequencies["x"] == 1
+    assert stability.frequencies["x"] == 1
     assert all(550 < sample.sample_weight.values.sum() < 700 for sample in resamples)
 
 

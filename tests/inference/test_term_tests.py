@@ -40,7 +40,8 @@ def test_null_values_are_refused():
 def test_a_term_beyond_the_designs_degrees_of_freedom_spares_the_others():
     frames, y = make_frames()
     frames = [f.assign(site=np.arange(200) // 40, k=np.arange(200) % 7) for f in frames]
-    design, formula = SurveyDesign("site"), "C(k) + d"
+    design = SurveyDesign("site")
+    formula = "C(k) + d"
     test = StackedMITest(LINEAR, Wald(cov=design), formula=formula, method="adaptive")
     with pytest.warns(SMIWarning, match=r"'C\(k\)': It cannot be tested.*4 degrees"):
         table = term_tests(test, frames, y)

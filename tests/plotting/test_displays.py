@@ -56,7 +56,8 @@ def test_it_renders_with_labels_and_nothing_clipped(name):
     display = DISPLAYS[name]()
     display.figure_.canvas.draw()
     assert display.ax_.get_xlabel() and display.ax_.get_ylabel()
-    box, page = display.ax_.get_tightbbox(), display.figure_.bbox
+    box = display.ax_.get_tightbbox()
+    page = display.figure_.bbox
     assert page.contains(box.x0, box.y0) and page.contains(box.x1, box.y1)
     texts = [text.get_text().replace(r"\$", "$") for text in display.figure_.findobj(Text)]
     assert "null" in name or any(NAME in text for text in texts)

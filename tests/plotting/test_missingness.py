@@ -25,21 +25,21 @@ def labels(ticks):
 
 
 def test_the_patterns_are_those_that_pandas_counts():
-    found = patterns(X)
+    counted = patterns(X)
     expected = X[["b", "c", "g"]].isna().value_counts()
-    assert found.set_index(["b", "c", "g"])["count"].to_dict() == expected.to_dict()
-    assert found["count"].is_monotonic_decreasing
-    pd.testing.assert_frame_equal(patterns(quick().fit_transform(X, Y)), found)
+    assert counted.set_index(["b", "c", "g"])["count"].to_dict() == expected.to_dict()
+    assert counted["count"].is_monotonic_decreasing
+    pd.testing.assert_frame_equal(patterns(quick().fit_transform(X, Y)), counted)
     text = X.astype({"g": "string"})  # polars 1.0 cannot read NaN among text objects
-    pd.testing.assert_frame_equal(patterns(pl.from_pandas(text)), found)
+    pd.testing.assert_frame_equal(patterns(pl.from_pandas(text)), counted)
 
 
 def test_each_group_has_its_patterns_and_so_have_the_rows_without_one():
-    found = patterns(X, by="g")
-    sizes = found.groupby(level="g", dropna=False)["count"].sum()
+    counted = patterns(X, by="g")
+    sizes = counted.groupby(level="g", dropna=False)["count"].sum()
     assert sizes.tolist() == X.groupby("g", dropna=False).size().tolist()
-    assert found.loc["u", "count"].tolist() == patterns(X[X["g"] == "u"])["count"].tolist()
-    pd.testing.assert_frame_equal(patterns(quick().fit_transform(X, Y), by="g"), found)
+    assert counted.loc["u", "count"].tolist() == patterns(X[X["g"] == "u"])["count"].tolist()
+    pd.testing.assert_frame_equal(patterns(quick().fit_transform(X, Y), by="g"), counted)
     with pytest.raises(ValueError, match="'arm', in by, is not a column"):
         patterns(X, by="arm")
 
@@ -54,7 +54,7 @@ def test_the_grid_shows_the_patterns():
     assert labels(display.ax_.get_yticklabels()) == ["2 (50%)", "1 (25%)", "1 (25%)"]
 
 
-def test_no_holes_and_very_many_patterns():
+def test_nothing_missing_and_very_many_patterns():
     display = MissingnessDisplay.from_data(X[["a"]])
     assert display.patterns.to_dict("list") == {"count": [200]}
     assert display.ax_.get_xlabel() == "nothing is missing"

@@ -35,26 +35,24 @@ def test_weights_against_statsmodels():
     copies = COPIES.map(scored)
     model = PooledEstimator(LINEAR, formula="y ~ treated", cov="robust")
     fits = [smf.wls("y ~ treated", c, weights=c["w"]).fit(cov_type="HC0") for c in copies.datasets]
-    found = model.fit(copies, sample_weight="w").summary()
-    assert_allclose(found[COLUMNS], pool(fits).summary()[COLUMNS])
+    summary = model.fit(copies, sample_weight="w").summary()
+    assert_allclose(summary[COLUMNS], pool(fits).summary()[COLUMNS])
 
 
-def test_a_term_that_was_centred_in_each_copy_still_draws_a_warning():
+def test_a_term_that_was_centred_in_each_imputation_still_draws_a_warning():
     copies = COPIES.map(lambda c: c.assign(z=c["d"] - c["d"].mean())).map(scored)
     with pytest.warns(ImputationWarning, match="map gave 'z' different values"):
         PooledEstimator(LINEAR, formula="y ~ z").fit(copies)
 
 
 @pytest.mark.parametrize("small_sample", [False, True])
-def test_pairs_against_each_copys_own_design(small_sample):
-    copies, design = (
-        COPIES.map(scored).map(matched),
-        SurveyDesign("pair", small_sample=small_sample),
-    )
+def test_pairs_against_each_imputations_own_design(small_sample):
+    copies = COPIES.map(scored).map(matched)
+    design = SurveyDesign("pair", small_sample=small_sample)
     model = PooledEstimator(LINEAR, formula="y ~ treated", cov=design)
     fits = [clone(model).fit(copy.dropna()) for copy in copies.datasets]
-    found = model.fit(copies, sample_weight="w").summary()
-    assert_allclose(found[COLUMNS], pool(fits).summary()[COLUMNS])
+    summary = model.fit(copies, sample_weight="w").summary()
+    assert_allclose(summary[COLUMNS], pool(fits).summary()[COLUMNS])
     with pytest.raises(ValueError, match="clusters differ between the copies"):
         selector = StepwiseSMISelector(LINEAR, Wald(cov=design), formula="y ~ treated")
         selection_pvalues(selector, copies, sample_weight="w")
@@ -65,11 +63,11 @@ def test_pool_takes_our_own_models(family):
     frames, y = make_frames(family)
     model = PooledEstimator(ALL_MODELS[family])
     single = model if family == "multinomial" else ALL_MODELS[family]
-    found = pool([clone(single).fit(f, y) for f in frames], complete_df="auto").summary()
+    summary = pool([clone(single).fit(f, y) for f in frames], complete_df="auto").summary()
     expected = model.fit(frames, y).summary()
-    assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
-    assert found.index.equals(expected.index)
-    assert found.attrs["baseline"] == expected.attrs["baseline"]
+    assert_allclose(summary, expected, rtol=1e-5, atol=1e-9)
+    assert summary.index.equals(expected.index)
+    assert summary.attrs["baseline"] == expected.attrs["baseline"]
     with pytest.raises(ValueError, match="pooled its copies already"):
         pool([model, model])
 
@@ -83,11 +81,12 @@ def test_a_dispersion_is_not_exponentiated(name):
         getattr(sm, name)(pd.Series(y), sm.add_constant(f[["d"]])).fit(disp=0, maxiter=200)
         for f in FRAMES[:2]
     ]
-    mean, found = sum(f.params for f in fits) / 2, pool(fits).summary(exponentiate=True)
-    assert_allclose(found["estimate"], [*np.exp(mean.iloc[:-1]), mean["alpha"]])
+    mean = sum(f.params for f in fits) / 2
+    summary = pool(fits).summary(exponentiate=True)
+    assert_allclose(summary["estimate"], [*np.exp(mean.iloc[:-1]), mean["alpha"]])
 
 
-def test_weights_that_differ_between_copies_cost_no_complete_case():
+def test_weights_that_differ_between_imputations_cost_no_complete_case():
     copies = COPIES.map(scored)
     model = PooledEstimator(LINEAR, formula="y ~ a", cov="robust").fit(copies, sample_weight="w")
     first = copies.datasets[0]
