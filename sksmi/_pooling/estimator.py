@@ -39,6 +39,8 @@ from sksmi._pooling.new_rows import NewRows, read_rows
 from sksmi._pooling.offsets import is_engine_model, log_link_power, mean_offset
 from sksmi._prepare.imputers import for_new_rows
 from sksmi._prepare.prepare import Prepared, Shifts, prepare
+from sksmi._regression.data import RegressionData
+from sksmi._regression.design_covariance import covariance_of
 from sksmi._regression.exact import ExactFit, NoTableError
 from sksmi._regression.table import CoefficientTable
 from sksmi._sklearn import (
@@ -213,7 +215,10 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         emit(check_filled_without_outcome(X, given))
         return given
 
-    def _prepare(self, given: Analysis, seed: int, shifts: Shifts | None = None) -> Prepared:
+    def _prepare(
+        self, given: Analysis, seed: int, shifts: Shifts | None = None, *, needs_table: bool = True
+    ) -> Prepared:
+        """Impute one table. With ``needs_table``, first refuse a model that can have no table."""
         # Only a table of coefficients needs counts to be expanded. An estimator that validates
         # itself would find the repeated rows on both sides of its splits.
         return prepare(
@@ -221,7 +226,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             self.imputer,
             seed,
             Workers(self.n_jobs),
-            validate_before_imputing=_check_outcome,
+            validate_before_imputing=_check_table_is_possible if needs_table else _check_outcome,
             keep_empty_features=True,
             counts_are_expanded=objection_to(self.estimator) is None,
             shifts=shifts,
@@ -231,12 +236,20 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         """Return an unfitted clone that imputes a table as this estimator's ``fit`` did."""
         return clone(self).set_params(random_state=getattr(self, "_seed", self.random_state))
 
-    def _fit(self, X: Data, y: Vector, sample_weight: Vector, offset: Vector) -> Analysis:
+    def _fit(
+        self,
+        X: Data,
+        y: Vector,
+        sample_weight: Vector,
+        offset: Vector,
+        *,
+        needs_table: bool = False,
+    ) -> Analysis:
         """Fit, and return the analysis on the imputations, which the estimator does not keep."""
         as_read = self._read_analysis(X, y, sample_weight, offset)
         self._seed = one_seed(self.random_state)
         workers = Workers(self.n_jobs)
-        prepared = self._prepare(as_read, self._seed)
+        prepared = self._prepare(as_read, self._seed, needs_table=needs_table)
         given = prepared.given
         analysis = prepared.analysis
         self._fit_imputations(analysis, workers)
@@ -548,6 +561,13 @@ def _fits_that_predict(
         with suppress(ValueError):
             return ByClones(analysis, workers)
     return ByEngine(exact, analysis)
+
+
+def _check_table_is_possible(analysis: Analysis, m: int) -> None:
+    """Refuse an estimator that has no table of coefficients, or a model beyond a size limit."""
+    data = RegressionData(analysis)
+    covariance = covariance_of(data)
+    covariance.check_size(data.full_model())
 
 
 def _check_outcome(analysis: Analysis, m: int) -> None:

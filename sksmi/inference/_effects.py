@@ -139,7 +139,7 @@ def effects(
     check_length("values", values, MAX_SETTINGS)
 
     refitted = estimator._clone_for_refit()
-    analysis = refitted._fit(X, y, sample_weight, offset)
+    analysis = refitted._fit(X, y, sample_weight, offset, needs_table=True)
     _warn_if_other_rows(estimator, refitted)
     fit, table = refitted._with_table()
     emit(doubts_about_subclass(estimator.estimator, ["predict", "predict_proba"]))

@@ -154,7 +154,15 @@ def large_table(n_rows, n_levels):
     return table.assign(level=pd.Categorical(rows % n_levels), home=rows // 4, arm=rows % 7)
 
 
-@pytest.mark.parametrize("entry_point", [entry_points.stacked_test, entry_points.selector])
+@pytest.mark.parametrize(
+    "entry_point",
+    [
+        entry_points.stacked_test,
+        entry_points.selector,
+        entry_points.effects,
+        entry_points.sensitivity,
+    ],
+)
 def test_a_design_matrix_that_only_the_imputations_make_too_large(entry_point, no_imputing):
     too_large = Question(large_table(4000, 400), LINEAR, "y ~ arm + x + level", quick(900), [], "x")
     with pytest.raises(ValueError, match="cells of a design matrix"):
