@@ -37,7 +37,9 @@ def test_a_formula_or_its_columns_built_by_hand(case):
 def test_a_column_in_the_frame_or_in_the_index(case, name):
     formula = f"{case.left} ~ a + b + g"
     incomplete = case.incomplete()
-    assert case.given(formula, incomplete) == case.given(formula, incomplete.set_index(name))
+    assert case.predictors(formula, incomplete) == case.predictors(
+        formula, incomplete.set_index(name)
+    )
     if name != "b":
         indexed = [frame.set_index(name, append=True) for frame in case.imputations()]
         assert_same(case.answer(formula, case.imputations()), case.answer(formula, indexed))
@@ -108,8 +110,8 @@ def test_imputing_inside_fit_or_as_a_step(case):
 def test_a_stratum_that_is_or_is_not_named_in_a_design(case):
     formula = f"{case.left} ~ a + b + C(s)"
     incomplete = case.incomplete()
-    named = case.under(SurveyDesign(strata="s")).given(formula, incomplete)
-    assert named == case.under("robust").given(formula, incomplete)
+    named = case.under(SurveyDesign(strata="s")).predictors(formula, incomplete)
+    assert named == case.under("robust").predictors(formula, incomplete)
 
 
 @FEW

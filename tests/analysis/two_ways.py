@@ -2,14 +2,12 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
-from sksmi._impute import run as running
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.models import CoxRegression
@@ -82,11 +80,10 @@ class Case:
             return np.array([fitted.k_, fitted.D_, fitted.log_pvalue_])
         return fitted.history_[["step", "k", "D"]].to_numpy()
 
-    def given(self, formula, X, y=None, **vectors):
-        """Return what the imputation model is given, whatever the order of rows and columns."""
-        with mock.patch.object(running, "run_chains", side_effect=running.run_chains) as run:
-            self.answer(formula, X, y, **vectors)
-        return sorted(np.sort(np.nan_to_num(run.call_args[0][0].table.matrix)).round(8).tolist())
+    def predictors(self, formula, X):
+        """Return the columns from which b is imputed."""
+        fitted = replace(self, kind="table").estimator(formula).fit(X)
+        return set(fitted.imputer_.summary().loc["b", "predictors"])
 
     def under(self, cov):
         return replace(self, cov=cov)

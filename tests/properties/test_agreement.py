@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 from sksmi import MultipleImputer, PooledEstimator, StackedMITest, SurveyDesign, inference
 from sksmi.devices import Wald
-from sksmi.exceptions import CompleteDataWarning, ImputationWarning
+from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 from tests.helpers import LINEAR, quick
 from tests.properties import entry_points
 from tests.properties.entry_points import ENTRY_POINTS, Question, with_warnings
@@ -89,9 +89,11 @@ def test_blank_rows_and_columns_that_are_no_data_are_accepted_in_silence(entry_p
 @pytest.mark.parametrize(
     ("table", "message"),
     [
+        (with_cell("auxiliary", -np.inf), "'auxiliary' has infinite values"),
+        (as_text("auxiliary"), "'auxiliary' has numbers stored as text"),
         (TABLE.rename(index={N_ROWS - 1: "Total"}), "'Total' seems to hold the totals"),
     ],
-    ids=["totals"],
+    ids=["infinite auxiliary", "auxiliary as text", "totals"],
 )
 def test_the_same_tables_draw_a_warning(table, message, entry_point):
     messages = with_warnings(entry_point, question(table))[1]
@@ -194,3 +196,8 @@ def test_a_total_that_skipped_its_missing_items_draws_the_imputers_warning(formu
 def test_complete_model_columns_are_not_taken_for_a_complete_table():
     with pytest.warns(CompleteDataWarning, match="the columns used here have nothing missing"):
         PooledEstimator(LINEAR, formula="y ~ arm").fit(TABLE).summary()
+
+
+def test_the_imputer_as_a_step_warns_of_a_row_of_totals_too():
+    with pytest.warns(SMIWarning, match="'Total' seems to hold the totals"):
+        quick().fit(TABLE.rename(index={N_ROWS - 1: "Total"}))

@@ -83,13 +83,11 @@ def subclass_estimators(original):
 
 
 def change_everything(original):
-    changed = subclass_estimators(sort_rows("dose", original))
+    changed = subclass_estimators(sort_rows("day", original))
     return reorder_columns(change_labels(change_units(changed)))
 
 
-CHANGES = {
-    f"sort by {name}": partial(sort_rows, name) for name in trial("linear").drop(columns="day")
-} | {
+CHANGES = {f"sort by {name}": partial(sort_rows, name) for name in trial("linear")} | {
     change.__name__: change
     for change in (
         reorder_columns,
