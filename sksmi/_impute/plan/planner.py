@@ -79,13 +79,14 @@ class _Planner:
     def schedule(self, model: AnalysisModel | None, seed: int) -> Schedule:
         """Order the columns, and find those that are drawn jointly.
 
-        The analysis's columns come before the auxiliary variables, which can then follow them.
+        The covariates come first, since the analysis model weighs them by the y to which it was
+        fitted. Then comes y, and last the auxiliary variables, which can thus follow both.
         """
         collinear = self._collinear_blocks(seed)
         order = [j for block in collinear for j in block]
         pairs = [pair for block in collinear for pair in blocks.pairs_in(block, self._missing_mask)]
         if model is not None:
-            order.sort(key=lambda j: j in model.auxiliaries)
+            order.sort(key=lambda j: (j in model.auxiliaries, j in model.outcome))
             auxiliaries = set(order).intersection(model.auxiliaries)
             analysed = [j for j in order if j not in auxiliaries]
             pairs += blocks.pairs_with_auxiliaries(analysed, auxiliaries, self._missing_mask)
