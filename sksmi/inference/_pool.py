@@ -1,6 +1,6 @@
 """Rubin's rules and the adaptive test, for models that were fitted elsewhere."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Literal
@@ -19,7 +19,7 @@ from sksmi._regression.table import CoefficientTable
 from sksmi._typing import Array, Columns
 from sksmi.inference._outside.alignment import line_up, list_fits
 from sksmi.inference._outside.reading import Fit, read_complete_df
-from sksmi.inference._outside.scales import Ancillary, find_ancillary
+from sksmi.inference._outside.scales import find_ancillary
 from sksmi.inference._outside.terms import find_terms, terms_of_labels
 
 _MIN_EIGENVALUE = 1e-12
@@ -79,8 +79,12 @@ class PooledResults:
         The degrees of freedom that one complete data set would give.
     _terms : mapping, default={}
         Private: the term of each coefficient, where the fits say.
-    _ancillary : tuple, default=()
+    _ancillary : sequence of int, default=()
         Private: the positions of the parameters that are no slopes.
+    _spreads : sequence of int, default=()
+        Private: among those, a dispersion, or the variances and covariances of random effects.
+    _variances : sequence of int, default=()
+        Private: among those, the variances.
 
     See Also
     --------
@@ -99,7 +103,9 @@ class PooledResults:
     complete_df: float
     _: KW_ONLY
     _terms: Mapping[Hashable, str] = field(default_factory=dict)
-    _ancillary: Ancillary = field(default_factory=Ancillary)
+    _ancillary: Sequence[int] = ()
+    _spreads: Sequence[int] = ()
+    _variances: Sequence[int] = ()
 
     def __repr__(self) -> str:
         return f"<PooledResults: {len(self.estimates)} fits of {listing(self.estimates.columns)}>"
@@ -132,9 +138,9 @@ class PooledResults:
         pooled = rubins_rules(estimates[:, rows], variances[:, rows], self.complete_df)
 
         labels = names.get_level_values(-1)
-        spreads = list(self._ancillary.spreads)
+        spreads = list(self._spreads)
         intercepts = [name for name in _INTERCEPTS if name in labels]
-        not_slopes = [*intercepts, *labels[[*self._ancillary.baseline, *spreads]]]
+        not_slopes = [*intercepts, *labels[list(self._ancillary)]]
         table = CoefficientTable(
             pooled,
             names if names.nlevels > 1 else names.rename("term"),
@@ -146,7 +152,7 @@ class PooledResults:
         frame = table.frame(confidence_level, exponentiate)
         if spreads:  # they are no logarithms of ratios
             frame.iloc[spreads] = table.frame(confidence_level, False).iloc[spreads]
-            positive = list(self._ancillary.variances)
+            positive = list(self._variances)
             frame.iloc[positive] = _with_log_scale_limits(frame.iloc[positive])
         return frame
 
@@ -174,7 +180,7 @@ class PooledResults:
             raise ValueError(
                 f"value must be one finite number, or one for each of {listing(names)}."
             )
-        on_boundary = np.isin(tested, self._ancillary.variances) & (null <= 0)
+        on_boundary = np.isin(tested, self._variances) & (null <= 0)
         if on_boundary.any():
             raise ValueError(
                 f"{listing(names[on_boundary])} is a variance, which this test cannot compare with "
@@ -252,12 +258,15 @@ def pool(
     estimates, stacked_covariances = line_up(fits, covariances)
     if isinstance(complete_df, str):
         complete_df = min(map(read_complete_df, fits))
+    ancillary = find_ancillary(fits[0])
     return PooledResults(
         estimates,
         stacked_covariances,
         np.inf if complete_df is None else float(complete_df),
         _terms=terms_of_labels(fits[0]),
-        _ancillary=find_ancillary(fits[0]),
+        _ancillary=[*ancillary.baseline, *ancillary.spreads],
+        _spreads=ancillary.spreads,
+        _variances=ancillary.variances,
     )
 
 
