@@ -41,10 +41,10 @@ FEATURES = {
     "balance": [True, "auto", False],
     "missing_y": [False, True],
     "offset": [False, True],
-    "derived": [False, True],
-    "bounds": [False, True],
+    "derived": [True, False],
+    "bounds": [True, False],
     "auxiliary": [False, True],
-    "nullable": [False, True],
+    "nullable": [True, False],
 }
 REFUSED_PAIRS = [
     {("family", "cox"), ("missing_y", True)},
