@@ -1,23 +1,36 @@
-"""The examples and the code in the docs."""
+"""The examples, the code in the manual, and the public docstrings."""
 
+import inspect
 import re
 import runpy
 import sys
 
 import pytest
+from numpydoc.validate import validate
 
 import sksmi
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
+pytestmark = pytest.mark.filterwarnings("error::sksmi.exceptions.SMIWarning")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+MODULES = [sksmi, *filter(inspect.ismodule, (getattr(sksmi, name) for name in sksmi.__all__))]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in MODULES
+    for name in module.__all__
+    if getattr(module, name) not in MODULES
+}
 
 
 @pytest.mark.parametrize(
     ("script", "data", "expected"),
     [
-        ("quickstart", None, r"p-value +0\.8"),
+        (
+            "quickstart",
+            None,
+            r"pvalue_ = \S+e-0[\s\S]*R2: 0\.[45][\s\S]*groups: \['body', 'lipids'",
+        ),
         ("studies/selection_pipeline", None, r"Selected: \[('(age|pressure|region)'(, )?){3}"),
         ("studies/survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),
         ("studies/census", "census1994.csv.gz", r"(.*k = 6.*: rejected\n){3}"),
@@ -50,14 +63,32 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_api_page_lists_every_public_name():
+def test_the_api_page_lists_exactly_the_public_names():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    modules = (
-        sksmi,
-        sksmi.datasets,
-        sksmi.devices,
-        sksmi.exceptions,
-        sksmi.inference,
-        sksmi.plotting,
-    )
-    assert [name for module in modules for name in module.__all__ if name not in text] == []
+    listed = [
+        f"{module}.{name}"
+        for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", text, re.DOTALL)
+        for name in re.findall(r"^   (\w+)$", block, re.MULTILINE)
+    ]
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+def documented_objects():
+    """Yield the path of each public name, and of each public method that the package defines."""
+    for path, public in PUBLIC.items():
+        yield path
+        for name, member in inspect.getmembers(public, inspect.isroutine):
+            is_ours = (getattr(member, "__module__", None) or "").startswith("sksmi")
+            inherits_docstring = member.__doc__ is None and inspect.getdoc(member) is not None
+            if is_ours and not inherits_docstring and not name.startswith("_"):
+                yield f"{path}.{name}"
+
+
+@pytest.mark.parametrize("path", list(documented_objects()))
+def test_docstrings_pass_numpydoc(path):
+    # The codes that scikit-learn ignores: where the quotes stand, and a named return value.
+    ignored = {"GL01", "GL02", "RT02"}
+    if not hasattr(PUBLIC.get(path), "fit"):
+        # Only of its estimators does it ask for an extended summary, See Also and Examples.
+        ignored |= {"ES01", "SA01", "EX01"}
+    assert [error for error in validate(path)["errors"] if error[0] not in ignored] == []

@@ -119,6 +119,7 @@ class BootstrapImputer(
         Returns
         -------
         self : BootstrapImputer
+            The imputer itself.
         """
         self.fit_transform(X, y)
         return self
@@ -197,6 +198,7 @@ class BootstrapImputer(
         Returns
         -------
         self : BootstrapImputer
+            The imputer itself.
         """
         check_option("transform", transform or "default", ("default", "pandas", "polars"))
         return self

@@ -94,6 +94,10 @@ def prepare_test(
 class StackedMITest(BaseEstimator):
     """One p-value from m imputed data sets, by stacked multiple imputation (Chan, 2022).
 
+    The device is the test that you would run if nothing were missing. It is run on stacks, which
+    are several imputations one below the other. How far the stacks disagree shows how much
+    information is missing, and the p-value allows for that.
+
     Parameters
     ----------
     estimator : estimator, optional
@@ -218,7 +222,7 @@ class StackedMITest(BaseEstimator):
         Parameters
         ----------
         X : Imputations, list of tables, array of shape (m, n, p), or one table
-            m imputations of the same rows. One table is imputed here if it has missing values.
+            Imputations of the same rows. One table is imputed here if it has missing values.
         y : vector, list of m vectors or column name, optional
             The outcome, unless the formula names it. A survival outcome is a pair of names
             ``(time, event)``, or a structured array. A column that is named here, or in one of

@@ -27,7 +27,7 @@ class Device(BaseEstimator):
     with the p-value functions and intervals of `sksmi.inference`.
 
     The statistic must be on the χ² scale, and must scale with the stack: on s identical
-    copies it must be s times its value on one. So divide variances by n, not by n - p.
+    imputations it must be s times its value on one. So divide variances by n, not by n - p.
 
     Examples
     --------
@@ -40,8 +40,8 @@ class Device(BaseEstimator):
     ...         self.value = value
     ...     def statistic(self, X, y=None, *, estimator=None):
     ...         return len(X) * (X.mean() - self.value) ** 2 / X.var()
-    >>> copies = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
-    >>> StackedMITest(device=Mean()).fit(copies).pvalue_ < 0.05
+    >>> imputations = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
+    >>> StackedMITest(device=Mean()).fit(imputations).pvalue_ < 0.05
     True
     """
 
@@ -55,6 +55,7 @@ class Device(BaseEstimator):
         X : array or data frame
             Imputations one below the other, in the kind of table that the user gave.
         y : ndarray or None
+            The outcome of those rows.
         estimator : estimator or None
             A fresh clone of the test's estimator.
         **vectors
@@ -62,12 +63,28 @@ class Device(BaseEstimator):
 
         Returns
         -------
-        float, or an object with an attribute ``statistic``
+        statistic : float, or an object with an attribute ``statistic``
+            On the χ² scale.
         """
         raise NotImplementedError(f"{type(self).__name__} must implement statistic().")
 
     def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
-        """Return k, given the first imputation. By default, the attribute ``k``."""
+        """Return the number of restrictions that are tested.
+
+        Parameters
+        ----------
+        X : array or data frame
+            One complete data set. A test passes its first imputation.
+        y : ndarray or None
+            The outcome of those rows.
+        estimator : estimator or None
+            The test's estimator.
+
+        Returns
+        -------
+        k : int
+            Unless a subclass computes it, the attribute ``k``.
+        """
         if not hasattr(self, "k"):
             raise NotImplementedError(
                 f"{type(self).__name__} needs an attribute k or a degrees_of_freedom() method."
@@ -75,7 +92,13 @@ class Device(BaseEstimator):
         return self.k
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
+        """Return the null hypothesis in words.
+
+        Returns
+        -------
+        hypothesis : str
+            What a test's summary prints.
+        """
         return f"the null hypothesis of {type(self).__name__}"
 
     def _check(self, estimator: Estimator, formula: str | None) -> None:
@@ -125,14 +148,12 @@ class BlockDevice(Device):
     def statistic(
         self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
     ) -> float:
-        """Return the test statistic of one complete data set."""
         bound = self._bind_table(X, estimator, y=y, **vectors)
         value = float(bound.statistics(full_stack(1))[0])
         emit(bound.warnings)
         return value
 
     def degrees_of_freedom(self, X: Data, y: Vector = None, *, estimator: Estimator = None) -> int:
-        """Return k for one complete data set."""
         return self._bind_table(X, estimator, y=y).k
 
     def _bind_table(

@@ -40,7 +40,6 @@ class Covariance(BlockDevice):
         self.value = value
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
         return "the covariance matrix equals the given value"
 
     def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:

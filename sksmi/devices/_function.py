@@ -53,11 +53,9 @@ class FunctionDevice(Device):
     def statistic(
         self, X: Data, y: Vector = None, *, estimator: Estimator = None, **vectors: Vector
     ) -> Any:
-        """Return what ``func`` returns for one complete data set."""
         return self.func(X, **vectors) if y is None else self.func(X, y, **vectors)
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
         return f"the null hypothesis of {getattr(self.func, '__name__', 'the function')}"
 
     def _validate_before_imputing(self, analysis: Analysis, method: Method) -> None:

@@ -30,6 +30,7 @@ class Independence(BlockDevice):
     Parameters
     ----------
     a, b : column names
+        The two columns that are tested.
     given : column name or list of them, optional
         Test independence within each combination of these columns.
     method : {"lr", "pearson"}, default="lr"
@@ -51,7 +52,6 @@ class Independence(BlockDevice):
         self.method = method
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
         given = f", given {listing(self._given)}" if self._given else ""
         return f"{self.a!r} is independent of {self.b!r}{given}"
 

@@ -46,7 +46,6 @@ class Proportions(BlockDevice):
         self.value = value
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
         values = (
             dict(self.value.items())
             if hasattr(self.value, "items")

@@ -36,7 +36,6 @@ class RegressionDevice(BlockDevice):
         raise NotImplementedError
 
     def describe(self) -> str:
-        """Return the null hypothesis in words."""
         terms = "all features" if self.terms is None else repr(self.terms)
         subject = "the" if self.contrast is None else "the contrasts of the"
         return f"{subject} coefficients of {terms} equal {self.value!r}"
