@@ -12,8 +12,11 @@ Bounds = tuple[float, float]
 """The least and the greatest value. Either may be infinite."""
 UNBOUNDED = -np.inf, np.inf
 
-_POINT_MASS_ROWS = 10
-"""An end of the observed range is a point mass, and so a bound, if this many rows share it."""
+_ROWS_AT_A_BOUND = 10
+_EDGE = 0.02
+"""An end of the observed range is a bound if this many rows lie within this share of the range
+from it. An unbounded tail thins out long before. If as many rows share the end, it is a point mass.
+"""
 _RATING_SCALE_POINTS = 7
 _ROWS_PER_POINT = 3
 """So are both ends of a column with this few distinct values, each seen this often on average."""
@@ -37,18 +40,20 @@ class Support:
 
     @classmethod
     def learn(cls, observed: Array) -> "Support":
-        """Find the rounding and the bounds: a constant sign, and point masses at the ends."""
+        """Find the rounding and the bounds: a constant sign, and ends where values crowd."""
         values, counts = np.unique(observed, return_counts=True)
         decimals = _count_decimals(values)
         least = float(values[0])
         greatest = float(values[-1])
         is_rating_scale = len(values) <= min(_RATING_SCALE_POINTS, len(observed) / _ROWS_PER_POINT)
-        is_mass = (counts[[0, -1]] >= _POINT_MASS_ROWS) | is_rating_scale
+        is_mass = (counts[[0, -1]] >= _ROWS_AT_A_BOUND) | is_rating_scale
+        is_near_end = np.abs(values - values[[0, -1], None]) <= _EDGE * (greatest - least)
+        is_bound = is_mass | (is_near_end @ counts >= _ROWS_AT_A_BOUND)
         # A column that keeps one sign goes on doing so, and reaches zero only if it has been there.
         unit = 0.0 if decimals is None else 1 / 10**decimals
         low = min(unit, least) if least >= 0 else -np.inf
         high = max(-unit, greatest) if greatest <= 0 else np.inf
-        low, high = np.where(is_mass, [least, greatest], [low, high]).tolist()
+        low, high = np.where(is_bound, [least, greatest], [low, high]).tolist()
         point_masses = tuple(values[[0, -1]][is_mass].tolist())
         return cls(values, low, high, decimals, point_masses, learn_transformation(observed))
 
