@@ -21,8 +21,6 @@ _STUCK = 0.5
 """Chains have not mixed if, beyond chance, they end this much closer to their own start than to
 another chain's, in squared distance."""
 _FEWEST_MOVES = 30
-_AT_THE_LIMIT = 0.9
-"""A share of the way from the last observed value to the farthest draw that is allowed."""
 _DRIFT = 0.5
 _DRIFT_LEVEL = 2e-4
 """A drift matters if it is this share of the chains' spread or of an error, and this rare."""
@@ -46,12 +44,6 @@ def _messages(run: Run) -> Iterator[str]:
             f"The chains have not mixed for {listing(stuck)}: the imputed values stay close to "
             "where they started, so p-values may be wrong. Raise max_iter, drop columns that "
             "nearly repeat others, or declare them with derived=."
-        )
-    if held_back := [names[j] for j in sorted(plan.under_model) if _is_held_back(run, j)]:
-        yield (
-            f"To explain y in some rows, {listing(held_back)} would have to lie over one observed "
-            "range beyond its observed values. No draw goes so far, so those rows may bias the "
-            "result badly. Check the most extreme y, or put the column and y on a log scale."
         )
     is_demanded = run.options.balance != "auto"
     for j, obstacle in plan.balance.obstacles.items():
@@ -89,19 +81,6 @@ def _is_unobserved_in_a_level(plan: Plan, j: int) -> bool:
             if can_bias(np.bincount(codes)[n_observed == 0].max(initial=0), len(is_observed.T)):
                 return True
     return False
-
-
-def _is_held_back(run: Run, j: int) -> bool:
-    """True if the chains agree on a value at the limit of the draws, where that is no bound."""
-    coding = run.plan.table.codings[j]
-    if not isinstance(coding, NumberCoding):
-        return False
-    means = run.draws[j].mean(axis=0)
-    sides = zip(coding.support.values[[0, -1]], coding.support.reach, coding.limits, strict=True)
-    return any(
-        limit not in (end, bound) and np.any((means - end) / (limit - end) > _AT_THE_LIMIT)
-        for end, limit, bound in sides
-    )
 
 
 def _is_stuck(run: Run, j: int) -> bool:

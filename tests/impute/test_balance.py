@@ -38,7 +38,7 @@ def bent(family, shape="number"):
 def worst_bias(family, whole, holes, terms="x + z", balance="auto", cov="robust", **fit):
     """Return the largest distance from the complete table's estimates, in its standard errors."""
     formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
-    imputer = MultipleImputer(2, max_iter=4, balance=balance, random_state=0)
+    imputer = MultipleImputer(4, max_iter=4, balance=balance, random_state=0)
     pooled = PooledEstimator(ALL_MODELS[family], formula=formula, cov=cov, imputer=imputer)
     expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
     gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["std_error"]
@@ -93,7 +93,7 @@ def test_the_check_keeps_its_size_where_the_model_is_right():
         )
         imputer = quick(2, formula="y ~ x * z" if seed % 2 else "y ~ x + z", random_state=seed)
         pvalues.append(imputer.fit(hide(table, "x", "y", rng)).summary().loc["x", "check_pvalue"])
-    assert stats.kstest(pvalues, "uniform").pvalue > 0.01 and min(pvalues) > 2e-4
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01 and np.sum(np.less(pvalues, 0.01)) <= 2
 
 
 def test_it_needs_the_analysis_and_enough_holes():

@@ -181,7 +181,9 @@ def test_a_later_step_still_knows_which_cells_were_imputed():
 def test_a_positive_y_stays_positive_however_far_it_is_shifted():
     X = people(200, holes=("y",)).assign(y=lambda d: np.exp(d.y / 3))
     pooled = PooledEstimator(ALL_MODELS["gamma"], formula="y ~ smokes", imputer=quick(2))
-    assert np.isfinite(inference.sensitivity(pooled, X, column="y", shifts=[-50])["estimate"]).all()
+    with pytest.warns(ImputationWarning, match="Shifted values of 'y' stop at"):
+        shifted = inference.sensitivity(pooled, X, column="y", shifts=[-50])
+    assert np.isfinite(shifted["estimate"]).all()
 
 
 def test_an_imputers_model_that_cannot_serve_is_named():

@@ -24,6 +24,7 @@ def test_it_equals_imputing_first(family):
 
 @pytest.mark.parametrize("family", ["linear", "multinomial", "poisson", "gamma"])
 @pytest.mark.filterwarnings("ignore:The mean odds")
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_missing_y_is_imputed_within_its_range(family):
     X, y = make_incomplete(family)
     X = X[["a"]].assign(noise=np.arange(200) % 7, y=np.where(np.arange(200) % 2, np.nan, y))
@@ -88,9 +89,9 @@ def test_the_linear_chain_learns_from_a_survival_time():
     X = pd.DataFrame(rng.normal(size=(800, 2)), columns=["a", "b"])
     y = survival(1.5 * X.a.to_numpy(), rng, decimals=4)
     y["event"] = True
-    imputer = quick(2, model=COX, formula="b", balance=False)  # a is a helper
-    copy = imputer.fit_transform(X.assign(a=X.a[300:]), y).datasets[0]
-    assert copy.a[:300].corr(X.a[:300]) > 0.35
+    imputer = quick(6, model=COX, formula="b", balance=False)  # a is a helper
+    imputed = np.asarray(imputer.fit_transform(X.assign(a=X.a[300:]), y))[:, :300, 0]
+    assert np.corrcoef(imputed.mean(axis=0), X.a[:300])[0, 1] > 0.45
 
 
 def test_an_exposure_that_is_the_weight_enters_by_its_logarithm():

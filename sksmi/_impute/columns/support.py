@@ -143,8 +143,8 @@ def why_not_normal(observed: Array, support: Support) -> str | None:
 
 
 def has_normal_shape(values: Array) -> bool:
-    """True if values are not skewed, and their excess kurtosis is within 1 or two errors of 0."""
+    """True if values are not skewed, and their excess kurtosis is slight or could be chance."""
     squares = ((values - values.mean()) / (values.std() or 1)) ** 2
     excess_kurtosis = np.mean(squares * squares) - 3
     standard_error = np.sqrt(24 / len(values))
-    return not skewness(values) and bool(abs(excess_kurtosis) < max(1, 2 * standard_error))
+    return not skewness(values) and bool(abs(excess_kurtosis) < max(0.6, 2 * standard_error))

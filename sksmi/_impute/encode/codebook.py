@@ -87,8 +87,9 @@ class Codebook:
     @cached_property
     def sources(self) -> dict[int, frozenset[int]]:
         """For the row of each derived column, the rows from which it is computed."""
+        row = self.row
         return {
-            self.row[name]: frozenset(self.row[source] for source in sources)
+            row[name]: frozenset(row[source] for source in sources)
             for name, sources in self.sources_by_name.items()
         }
 

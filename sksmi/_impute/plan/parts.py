@@ -55,7 +55,10 @@ def round_parts(
 def _part(
     layout: TableLayout, j: int, without: Collection[int], is_drawn: Array, is_missing: Array
 ) -> Part:
-    predictors = tuple(k for k in layout.columns[j].predictors if k not in without)
+    """Return the part that is drawn without some columns, and those computed from them."""
+    columns = layout.columns
+    excluded = {k for k in layout.derived if columns[k].is_computed_from(without)}
+    predictors = tuple(k for k in columns[j].predictors if k not in without and k not in excluded)
     rows = np.flatnonzero(is_drawn)
     return Part(
         column=j,
