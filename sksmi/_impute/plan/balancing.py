@@ -10,7 +10,7 @@ from sksmi._impute.evidence.balance import BalanceCheck, balanced_terms
 from sksmi._impute.plan.plan import Balance, Part, Plan
 
 _PILOT_ROUNDS = 4
-_LEVEL = float(__import__("os").environ.get("LV", 0.01))
+_LEVEL = 0.05
 """If a column's check has a smaller p-value, the table does not follow the imputation models."""
 _MOST_CHECKED = 10
 """If more of the analysis's columns qualify, as in a wide selection, "auto" checks none."""

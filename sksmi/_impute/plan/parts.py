@@ -151,8 +151,9 @@ def outcome_part(part: Part, layout: TableLayout, model: AnalysisModel | None) -
     """
     if model is None or part.column not in model.outcome:
         return part
-    coding = layout.columns[part.column].coding
-    is_transformed = model.has_log_link and coding.method == "local" and coding.width == 2
+    column = layout.columns[part.column]
+    is_local = column.coding.method == "local"
+    is_transformed = model.has_log_link and is_local and column.is_on_both_scales
     terms = np.intersect1d(model.curved, model.changed_by(model.incomplete)).astype(int)
     return replace(
         part,

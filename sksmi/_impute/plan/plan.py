@@ -17,7 +17,7 @@ from sksmi._impute.encode.table import EncodedTable
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._typing import Array, Estimator
 
-_SWEEPS_IF_SLOW = int(__import__("os").environ.get("SW", 3))
+_SWEEPS_IF_SLOW = 3
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,11 @@ class ColumnLayout:
     """The outermost level of clusters within which the column is constant."""
     predictors: tuple[int, ...] = ()
     """The columns that its model may have, if it is drawn."""
+
+    @property
+    def is_on_both_scales(self) -> bool:
+        """True for a skewed number of the analysis, which also predicts by its transformation."""
+        return not self.coding.n_levels and len(self.slots) == 2
 
     def is_computed_from(self, columns: Iterable[int]) -> bool:
         return self.sources is not None and not self.sources.isdisjoint(columns)
@@ -197,13 +202,11 @@ class Plan:
 
         Their chain is slow if it must fill a long tail, or y itself. A tilt needs no more sweeps.
         """
-        model = self.analysis_model
-        codings = self.table.codings
-        is_slow = any(
-            (model is not None and j == model.y_column)
-            or len(getattr(codings[j], "scales", ())) > 1
-            for j in self.under_model - self.balance.columns
-        )
+        if self.analysis_model is None:
+            return 1
+        slow = {j for j, column in enumerate(self.layout.columns) if column.is_on_both_scales}
+        slow.add(self.analysis_model.y_column)
+        is_slow = bool(slow.intersection(self.under_model - self.balance.columns))
         return _SWEEPS_IF_SLOW if is_slow else 1
 
     @cached_property
