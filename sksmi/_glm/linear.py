@@ -12,7 +12,7 @@ from sksmi._glm.rows import Rows, block_grams, stack_totals
 from sksmi._typing import Array, Stacks
 
 # Within these two limits, changing the basis of the cross products loses at most four digits.
-_MAX_CANCELLATION = 50
+_MAX_CANCELLATION = 1000
 """The total length of the scaled columns that add up to one unit vector of the basis."""
 _MIN_UNEXPLAINED_SHARE = 1e-4
 """The share of the response's sum of squares that is left in the residuals."""

@@ -1,6 +1,7 @@
 """How closely groups of a design's columns are correlated, given other groups."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,54 +10,80 @@ from sksmi._typing import Array
 
 _NOTHING_NEW = 1e-9
 """A direction with less than this share of its group's sum of squares is rounding."""
-_BATCH_CELLS = 2**20
+_CHUNK_CELLS = 2**19
+"""The rows are visited in chunks of about so many numbers."""
+
+
+@dataclass
+class _SameWidth:
+    """The groups that have the same number of columns."""
+
+    groups: list[Hashable]
+    columns: Array
+    """Shape (groups, width)."""
+    covariances: Array
+    """Shape (groups, width, width)."""
 
 
 class Correlations:
-    """The sums of products of every group with itself, and with the columns of a ``model``.
+    """The covariances of every group with itself, and with the columns of a ``model``.
 
-    They are taken over all the copies. Between groups of several columns the correlation is the
-    first canonical one, which does not depend on how a category or a curve is coded.
+    They are taken over all the imputations. Between groups of several columns the correlation is
+    the first canonical one, which does not depend on how a category or a curve is coded.
     """
 
     def __init__(self, rows: Rows, columns: Mapping[Hashable, list[int]], model: list[int]) -> None:
-        X, weight = rows.X, rows.stacked_w
-        self._columns, self._model = columns, model
-        sums = X @ np.vstack([weight, X[model] * weight]).T
-        means = sums[:, 0]
-        self._cross = sums[:, 1:] - np.outer(means, means[model])
+        self._columns = columns
+        self._model = model
         by_width: dict[int, list[Hashable]] = {}
-        for group, own in columns.items():
-            by_width.setdefault(len(own), []).append(group)
+        for group, positions in columns.items():
+            by_width.setdefault(len(positions), []).append(group)
         by_width.pop(0, None)
-        self._batches = []
-        for width, groups in by_width.items():
-            places, squares = np.array([columns[group] for group in groups]), []
-            for part in chunks(0, len(groups), max(_BATCH_CELLS // (width * len(weight)), 1)):
-                block = X[places[part]]
-                squares.append((block * weight) @ block.swapaxes(1, 2))
-            centre = means[places]
-            grams = np.concatenate(squares) - centre[:, :, None] * centre[:, None]
-            self._batches.append((groups, places, grams))
+        self._batches = [
+            _SameWidth(
+                groups,
+                np.array([columns[group] for group in groups]),
+                np.zeros((len(groups), width, width)),
+            )
+            for width, groups in by_width.items()
+        ]
+
+        means = rows.X @ rows.stacked_w
+        self._with_model = np.zeros((len(rows.X), len(model)))
+        for chunk in chunks(0, rows.edges[-1], max(_CHUNK_CELLS // len(rows.X), 128)):
+            centred = rows.X[:, chunk] - means[:, None]
+            centred *= np.sqrt(rows.stacked_w[chunk])
+            self._with_model += centred @ centred[model].T
+            for batch in self._batches:
+                blocks = centred[batch.columns]
+                batch.covariances += blocks @ blocks.swapaxes(1, 2)
 
     def above(self, group: Hashable, least: float) -> list[Hashable]:
-        """Return the groups so correlated with one of the model, given its rest; closest first."""
-        if not (own := self._columns[group]):
+        """Return the groups whose correlation with a group of the model is above ``least``.
+
+        The correlations are partial, given the rest of the model. The closest group comes first.
+        """
+        columns = self._columns[group]
+        if not columns:
             return []
-        is_own, cross = np.isin(self._model, own), self._cross
-        gram = cross[self._model]
-        rest = gram[np.ix_(~is_own, ~is_own)]
-        explained = cross[:, ~is_own] @ _whitening(rest, rest)
-        left = cross[:, is_own] - explained @ explained[own].T
-        left = left @ _whitening(left[own], gram[np.ix_(is_own, is_own)])
-        found: dict[Hashable, float] = {}
-        for groups, places, grams in self._batches:
-            part = explained[places]
-            whitening = _whitening(grams - part @ part.swapaxes(1, 2), grams)
-            pairs = whitening.swapaxes(1, 2) @ left[places]
-            sizes = np.sqrt(np.linalg.eigvalsh(pairs.swapaxes(1, 2) @ pairs)[:, -1].clip(0))
-            found |= {groups[i]: sizes[i] for i in np.flatnonzero(sizes > least)}
-        return sorted(found, key=lambda other: -round(found[other], 9))
+        in_group = np.isin(self._model, columns)
+        within_model = self._with_model[self._model]
+        within_rest = within_model[np.ix_(~in_group, ~in_group)]
+        within_group = within_model[np.ix_(in_group, in_group)]
+        # Each column's coordinates on an orthonormal basis of the rest of the model...
+        on_rest = self._with_model[:, ~in_group] @ _whitening(within_rest, within_rest)
+        # ...and on such a basis of what the group adds to that.
+        on_group = self._with_model[:, in_group] - on_rest @ on_rest[columns].T
+        on_group = on_group @ _whitening(on_group[columns], within_group)
+
+        correlations: dict[Hashable, float] = {}
+        for batch in self._batches:
+            explained = on_rest[batch.columns]
+            residual = batch.covariances - explained @ explained.swapaxes(1, 2)
+            pairs = _whitening(residual, batch.covariances).swapaxes(1, 2) @ on_group[batch.columns]
+            largest = np.sqrt(np.linalg.eigvalsh(pairs.swapaxes(1, 2) @ pairs)[:, -1].clip(0))
+            correlations |= {batch.groups[i]: largest[i] for i in np.flatnonzero(largest > least)}
+        return sorted(correlations, key=lambda other: -round(correlations[other], 9))
 
 
 def _whitening(grams: Array, whole: Array) -> Array:

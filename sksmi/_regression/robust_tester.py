@@ -4,10 +4,9 @@ One pass over the rows gives the `ScoreMoments` of the model's columns and of ma
 Every test of entry, and an approximation to every test of exit, is then algebra on those sums.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -23,10 +22,12 @@ from sksmi._regression.term_tester import Results, TermTest, TermTester, insigni
 from sksmi._typing import Array
 from sksmi.exceptions import StackError
 
-_LEAST_BATCH = 48
+_LEAST_BATCH = 96
 """The candidates' columns are taken in batches of at least so many."""
 _BATCH_FACTOR = 4
-"""Each batch repeats the model's columns, so it has this many times as many of its own."""
+"""Each batch repeats the model's columns, so it has this many times as many new ones."""
+_MARGIN = 0.1
+"""A group stays untested if its approximate p-value is below this share of the threshold."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,12 @@ class _Batch:
     n_predictors: int
 
     def slopes(self, columns: list[int]) -> Array:
-        """Return the positions in theta of the slopes of some columns."""
+        """Return the positions in theta of the slopes of some columns, column by column."""
         starts = len(self.columns) * np.arange(self.n_predictors)
-        return (starts[:, None] + np.searchsorted(self.columns, columns)).ravel()
+        return (np.searchsorted(self.columns, columns)[:, None] + starts).ravel()
 
-    def with_ancillary(self, columns: list[int]) -> Array:
-        """Return the positions in theta of the coefficients of the model on some columns."""
+    def coefficients(self, columns: list[int]) -> Array:
+        """Return `slopes`, followed by the positions of the ancillary parameters."""
         ancillary = np.arange(self.n_predictors * len(self.columns), len(self.theta))
         return np.append(self.slopes(columns), ancillary)
 
@@ -53,16 +54,33 @@ class _Batch:
 class RobustTermTester(TermTester):
     """A `TermTester` for the adaptive `RobustScoreTest`."""
 
-    screening_margin = 0.1
-    """The screen differs from the test only in the fit at which it takes the variances."""
     _whole_design: ScoreSums | None = None
-    _latest: tuple[Fit, NullFit, _Batch] | None = None
+    _null: NullFit | None = None
+    """The current model at its estimate."""
+    _latest_batch: _Batch | None = None
+    """Taken at that estimate."""
 
-    def screen_exits(
-        self, chosen: list[Hashable], candidates: list[Hashable], threshold: float
-    ) -> list[Hashable]:
-        results = self._approximate_exits(self.fit(chosen), candidates, [])
-        return list(insignificant(results, self.screening_margin * threshold))
+    def fit(self, chosen: Iterable[Hashable]) -> Fit:
+        previous = self._current
+        fit = super().fit(chosen)
+        if fit is not previous:
+            self._null = None
+            self._latest_batch = None
+        return fit
+
+    def weak_exits(
+        self, chosen: list[Hashable], candidates: list[Hashable], threshold: float, label: str
+    ) -> Results:
+        """Test the candidates, from the weakest by an approximate test, until one is to leave."""
+        approximate = self._approximate_exits(self.fit(chosen), candidates, [])
+        pvalues = {group: result.pvalue if result else 1.0 for group, result in approximate.items()}
+        results: Results = {}
+        for group in sorted(candidates, key=pvalues.__getitem__)[::-1]:
+            if pvalues[group] < _MARGIN * threshold or insignificant(results, threshold):
+                break
+            # A score test of exit is the test of entry into the model without the group.
+            results |= self.entries([other for other in chosen if other != group], [group], label)
+        return results
 
     def insignificant_beside(
         self, chosen: list[Hashable], other: Hashable, candidates: list[Hashable], level: float
@@ -76,20 +94,18 @@ class RobustTermTester(TermTester):
         return weak
 
     def _scan(self, fit: Fit, candidates: list[Hashable]) -> Results:
-        model_columns = fit.model.columns
         widths = [len(self.columns[group]) for group in candidates]
-        batch_numbers = (np.cumsum(widths) - 1) // _batch_width(fit)
+        batch_numbers = (np.cumsum(widths) - 1).clip(0) // _batch_width(fit)
         batches: dict[int, list[Hashable]] = {}
         for group, number in zip(candidates, batch_numbers.tolist(), strict=True):
             batches.setdefault(number, []).append(group)
 
         results: Results = {}
         for groups in batches.values():
-            added = list(chain.from_iterable(self.columns[group] for group in groups))
+            added = [column for group in groups for column in self.columns[group]]
             batch = self._batch(fit, added)
-            tests = {group: batch.slopes(self.columns[group]) for group in groups}
-            nuisance = batch.with_ancillary(model_columns)
-            results |= self._test_given(fit, batch.moments, nuisance, tests)
+            nuisance = batch.coefficients(fit.model.columns)
+            results |= self._test(fit, batch.moments.given(nuisance, batch.slopes(added)), groups)
         return results
 
     def _approximate_exits(self, fit: Fit, groups: list[Hashable], added: list[int]) -> Results:
@@ -99,48 +115,35 @@ class RobustTermTester(TermTester):
         at the current fit. So this is a Wald test with the larger of the two variances.
         """
         batch = self._batch(fit, added)
-        coefficients = batch.with_ancillary(fit.model.columns + added)
-        results: Results = dict.fromkeys(groups)
-        for group in groups:
-            tested = batch.slopes(self.columns[group])
-            change = np.zeros(len(batch.theta))
-            change[tested] = -batch.theta[tested]
-            nuisance = np.setdiff1d(coefficients, tested)
-            results |= self._test_given(fit, batch.moments.moved(change), nuisance, {group: tested})
-        return results
+        model = batch.coefficients(fit.model.columns + added)
+        tests = [batch.slopes(self.columns[group]) for group in groups]
+        efficient = batch.moments.without_each(model, tests, batch.theta)
+        return dict.fromkeys(groups) | self._test(fit, efficient, groups)
 
-    def _test_given(
-        self, fit: Fit, moments: ScoreMoments, nuisance: Array, tests: dict[Hashable, Array]
-    ) -> Results:
-        """Test each group's coefficients, given the ``nuisance`` ones. All are positions.
+    def _test(self, fit: Fit, efficient: ScoreMoments, groups: list[Hashable]) -> Results:
+        """Test groups, given the moments of their efficient scores, one group after the other.
 
         Groups that a design has too few clusters for are left out, for the single test to explain.
         """
         classical = self.test.classical
         assert isinstance(classical, RobustScoreTest)
-        tested = np.unique(np.concatenate(list(tests.values())))
-        efficient = moments.given(nuisance, tested)
-        by_size: dict[int, list[Hashable]] = {}
-        for group, positions in tests.items():
-            by_size.setdefault(len(positions), []).append(group)
+        model = fit.model
+        sizes = np.array([len(self.columns[group]) for group in groups])
+        sizes *= model.likelihood.n_predictors
+        starts = np.cumsum(sizes) - sizes
 
         results: Results = {}
-        for groups in by_size.values():
-            positions = np.searchsorted(tested, [tests[group] for group in groups])
-            scores = efficient.standardise(positions)
-            for k in np.unique(scores.rank).tolist():
-                members = np.flatnonzero(scores.rank == k)
-                names = [groups[member] for member in members]
-                if k == 0:
-                    results |= dict.fromkeys(names)
-                    continue
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            scores = efficient.standardise(starts[alike, None] + np.arange(size))
+            results |= {groups[position]: None for position in alike[scores.rank == 0]}
+            for k in np.unique(scores.rank[scores.rank > 0]).tolist():
+                has_k = scores.rank == k
                 with suppress(StackError):
                     spectrum = classical.adaptive_spectrum(
-                        fit.model,
-                        fit.model.size,
-                        scores.mean[members, :k],
-                        scores.deviations[members, :, :k],
+                        model, model.size, scores.mean[has_k, :k], scores.deviations[has_k, :, :k]
                     )
+                    names = [groups[position] for position in alike[has_k]]
                     results.update(zip(names, adaptive_results(spectrum), strict=True))
         return results
 
@@ -149,12 +152,8 @@ class RobustTermTester(TermTester):
         model = fit.model
         rows = self.data.models.rows
         columns = np.union1d(model.columns, added).astype(int)
-        if self._latest is None or self._latest[0] is not fit:
-            null = NullFit(model, fit.settled[0].theta[0], full_stack(model.m))
-        else:
-            _, null, batch = self._latest
-            if np.isin(columns, batch.columns).all():
-                return batch
+        if self._latest_batch and np.isin(columns, self._latest_batch.columns).all():
+            return self._latest_batch
 
         covariance = self.test.classical.covariance
         if len(rows.X) <= len(model.columns) + _batch_width(fit):
@@ -164,14 +163,14 @@ class RobustTermTester(TermTester):
         else:
             sums = ScoreSums(rows.with_columns(rows.X[columns]), covariance)
 
-        likelihood = model.likelihood
+        self._null = self._null or NullFit(model, fit.settled[0].theta[0], full_stack(model.m))
         to_columns = np.zeros((len(columns), len(model.kept)))
         kept = np.searchsorted(columns, [model.columns[position] for position in model.kept])
         to_columns[kept] = model.from_basis
-        theta = likelihood.extend(to_columns) @ null.theta
-        batch = _Batch(columns, theta, sums.at(null, theta), likelihood.n_predictors)
-        self._latest = (fit, null, batch)
-        return batch
+        theta = model.likelihood.extend(to_columns) @ self._null.theta
+        moments = sums.at(self._null, theta)
+        self._latest_batch = _Batch(columns, theta, moments, model.likelihood.n_predictors)
+        return self._latest_batch
 
 
 def make_tester(

@@ -72,23 +72,42 @@ class ScoreMoments:
             np.diag(model_variance + sandwich),
         )
 
-    def moved(self, change: Array) -> "ScoreMoments":
-        """Change theta, and so the gradient to first order. The variances are left as they are."""
-        return replace(self, gradient=self.gradient + self.information @ change)
-
     def given(self, nuisance: Array, tested: Array) -> "ScoreMoments":
         """Return the moments of the efficient scores of the coefficients at ``tested``.
 
         Those are U₁ − I₁₀ I₀₀⁻¹ U₀, where U₀ are the scores of the coefficients at ``nuisance``.
         """
-        information = self.information[np.ix_(nuisance, nuisance)]
-        information += np.diag(_RIDGE * np.diag(information) + _TINY)
         cross_information = self.information[np.ix_(nuisance, tested)]
-        projection = np.zeros((len(self.gradient), len(tested)))
-        projection[tested, np.arange(len(tested))] = 1
-        projection[nuisance] = -np.linalg.solve(information, cross_information)
+        projection = np.eye(len(self.gradient))[:, tested]
+        projection[nuisance] = -np.linalg.solve(self._solvable(nuisance), cross_information)
         efficient = self.rotated(projection)
         return replace(efficient, unadjusted_variance=self.unadjusted_variance[tested])
+
+    def without_each(self, model: Array, tests: list[Array], theta: Array) -> "ScoreMoments":
+        """Return `given` for each test's coefficients, given the rest of a ``model``, end to end.
+
+        Each score is extrapolated from ``theta`` to where its coefficients are zero. One inverse J
+        of the model's information serves all tests: block t is projected by J[:, t] J[t, t]⁻¹.
+        """
+        inverse = np.zeros_like(self.information)
+        inverse[np.ix_(model, model)] = np.linalg.inv(self._solvable(model))
+        projections = []
+        gradients = []
+        for tested in tests:
+            projection = inverse[:, tested] @ np.linalg.inv(inverse[np.ix_(tested, tested)])
+            projections.append(projection)
+            gradient = self.gradient - self.information[:, tested] @ theta[tested]
+            gradients.append(gradient @ projection)
+        return replace(
+            self.rotated(np.hstack(projections)),
+            gradient=np.concatenate(gradients),
+            unadjusted_variance=self.unadjusted_variance[np.concatenate(tests)],
+        )
+
+    def _solvable(self, positions: Array) -> Array:
+        """Return the information on some coefficients, with a ridge in case it is singular."""
+        information = self.information[np.ix_(positions, positions)]
+        return information + np.diag(_RIDGE * np.diag(information) + _TINY)
 
     def standardise(self, tests: Array) -> StandardScores:
         """Divide scores by the larger of V and S. Each row of ``tests`` has one test's positions.
@@ -201,17 +220,19 @@ class ScoreSums:
     def _block_sums(self, null: NullFit, theta: Array, power: int) -> tuple[Array, Array]:
         """Return each block's gradient and the stack's information, at a power of the weights."""
         likelihood = null.model.likelihood
-        rows = self._rows if power == 1 else replace(self._rows, weight=self._rows.w**power)
         if likelihood == LINEAR:
-            gradients = likelihood.by_block(theta, rows, Hessian.NONE)[1]
-            information = self._cross_products[power - 1]
+            products = self._cross_products[power - 1]
+            information = products[:, :-1, :-1]
+            gradients = information @ theta - products[:, :-1, -1]
         else:
+            rows = self._rows if power == 1 else replace(self._rows, weight=self._rows.w**power)
             _, gradients, information = likelihood.by_block(theta, rows, Hessian.EXPECTED)
         return gradients, combine(null.counts[None], information)[0]
 
     @cached_property
     def _cross_products(self) -> list[Array]:
-        """A linear model's information, with the weights and their squares. No fit changes it."""
+        """Those of a linear model's columns and y, with the weights and with their squares."""
         rows = self._rows
+        response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
         weights = [None] if rows.weight is None else [rows.weight, rows.weight**2]
-        return [block_grams(rows.X, weight, rows.edges) for weight in weights]
+        return [block_grams(rows.X, weight, rows.edges, response) for weight in weights]

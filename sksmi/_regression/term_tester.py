@@ -27,6 +27,8 @@ from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 Results = dict[Hashable, SMIResult | None]
 """Each group's test. It is None for a group that adds no rank to the model."""
+_WALD_MARGIN = 1e-3
+"""If a Wald p-value is below this share of a threshold, no other test would miss the threshold."""
 
 
 @dataclass(frozen=True)
@@ -116,9 +118,6 @@ class TermTester:
     about the odds of missing information are dropped for p-values below ``quiet_below``.
     """
 
-    screening_margin = 1e-3
-    """A group is safe from pruning if its Wald p-value is below this share of the threshold."""
-
     def __init__(
         self,
         test: TermTest,
@@ -171,21 +170,20 @@ class TermTester:
         """Refuse a model that uses up the rows, which a score test would not notice."""
         require_residual_df(self.fit(chosen).model, self.test.classical.covariance)
 
-    def screen_exits(
-        self, chosen: list[Hashable], candidates: list[Hashable], threshold: float
-    ) -> list[Hashable]:
-        """Leave out the groups whose Wald p-value, which needs no refit, is far below a threshold.
+    def weak_exits(
+        self, chosen: list[Hashable], candidates: list[Hashable], threshold: float, label: str
+    ) -> Results:
+        """Like `exits`, for those candidates whose p-value might be above a threshold.
 
-        With a dispersion, Wald's statistic can be far above the others, so all are returned.
+        A Wald test, which needs no refit, rules out the others. It cannot do so under separation;
+        nor with a dispersion, where Wald's statistic can be far above the other statistics.
         """
-        if not self.test.is_adaptive or self.data.likelihood.has_dispersion:
-            return candidates
-        wald = WaldTest(self.test.classical.covariance)
-        level = self.screening_margin * threshold
-        try:
-            return list(self._insignificant(wald, self.fit(chosen), candidates, level))
-        except StackError:  # separation, which the other tests can bear
-            return candidates
+        if self.test.is_adaptive and not self.data.likelihood.has_dispersion:
+            wald = WaldTest(self.test.classical.covariance)
+            level = _WALD_MARGIN * threshold
+            with suppress(StackError):
+                candidates = list(self._insignificant(wald, self.fit(chosen), candidates, level))
+        return self.exits(chosen, candidates, label)
 
     def insignificant_beside(
         self, chosen: list[Hashable], other: Hashable, candidates: list[Hashable], level: float
@@ -297,11 +295,11 @@ class TermTester:
 
 
 def insignificant(results: Results, level: float) -> dict[Hashable, bool]:
-    """Return the groups whose p-value is not below ``level``; True marks those without rank."""
+    """Return the groups whose p-value is above ``level``. True marks those that add no rank."""
     return {
         group: result is None
         for group, result in results.items()
-        if result is None or result.pvalue >= level
+        if result is None or result.pvalue > level
     }
 
 

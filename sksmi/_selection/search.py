@@ -9,7 +9,7 @@ from sksmi._core.references import ShiftedF
 from sksmi._core.result import SMIResult
 from sksmi._parallel import advance_progress
 from sksmi._regression.groups import Constraints
-from sksmi._regression.term_tester import Results, TermTester
+from sksmi._regression.term_tester import Results, TermTester, insignificant
 from sksmi._selection.levels import Levels
 from sksmi._typing import ColumnName
 
@@ -112,7 +112,7 @@ class Search:
         if not results:  # then the fault lies with the model, and not with one of its groups
             raise self.tester.errors[candidates[0]]
         threshold = self._levels.alpha_remove
-        leaving = _failing(results, threshold)
+        leaving = list(insignificant(results, threshold))
         if not leaving and len(self.chosen) <= self._limit:
             self._record(results, {}, threshold)
             return False
@@ -125,9 +125,8 @@ class Search:
         if not candidates:
             return False
         threshold = self._threshold(len(self.chosen))
-        candidates = self.tester.screen_exits(self.chosen, candidates, threshold)
-        results = self.tester.exits(self.chosen, candidates, self._label)
-        leaving = _failing(results, threshold)
+        results = self.tester.weak_exits(self.chosen, candidates, threshold, self._label)
+        leaving = list(insignificant(results, threshold))
         if leaving:
             self._drop_weakest(leaving, results, threshold)
         return bool(leaving)
@@ -168,15 +167,6 @@ class Search:
         if np.isfinite(result.log_pvalue):
             return result.log_pvalue
         return ShiftedF(result.k).logsf(result.D) - 100  # a simulated p-value of zero
-
-
-def _failing(results: Results, threshold: float) -> list[ColumnName]:
-    """Return the groups that add no rank, or whose p-value is above the threshold."""
-    return [
-        group
-        for group, result in results.items()
-        if result is None or result.log_pvalue > np.log(threshold)
-    ]
 
 
 def _first_least(scores: dict[ColumnName, float]) -> ColumnName:
