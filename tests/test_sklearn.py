@@ -25,6 +25,7 @@ from sksmi import (
     PooledEstimator,
     StackedMITest,
     StackedTransformer,
+    StepwiseFDRSelector,
     StepwiseSMISelector,
 )
 from sksmi.devices import Wald
@@ -36,6 +37,7 @@ IMPUTER = MultipleImputer(3, max_iter=2, random_state=0)
 SELECTOR = StepwiseSMISelector(LINEAR, imputer=IMPUTER)
 QUICK = StepwiseSMISelector(LINEAR, "score", method="adaptive", imputer=IMPUTER)
 NEW_MODES = [
+    StepwiseFDRSelector(random_state=0),
     clone(IMPUTER).set_params(output="mean"),
     clone(QUICK).set_params(output="mean", add_indicator=True),
     clone(QUICK).set_params(nonlinear=True, add_indicator=True, control="fdr"),
@@ -84,7 +86,7 @@ def test_feature_names_are_checked(estimator):
     ],
 )
 def test_set_output_and_names_out(estimator, check):
-    if isinstance(estimator, StepwiseSMISelector):
+    if isinstance(estimator, StepwiseSMISelector | StepwiseFDRSelector):
         estimator = clone(estimator).set_params(alpha=1)
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 

@@ -84,8 +84,6 @@ class Comparison(BoundDevice):
     def odds_at_estimate(self) -> float | None:
         full = self.full_fit
         covariance = self.test.covariance
-        if self.test.bears_sparse_data:  # Wald's units, in which these are measured, do not
-            return None
         try:
             require_residual_df(self.model, covariance)
             snapshot = full.at_anchor  # close enough for a comparison, and already at hand

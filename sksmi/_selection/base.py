@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import ChosenFormula, fingerprint
 from sksmi._checks.devices import check_device
+from sksmi._checks.imputations import check_imputations
 from sksmi._checks.inference import check_inference
 from sksmi._core.methods import Method
 from sksmi._data.copies import Copies
@@ -171,6 +172,8 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
             self._imputer = None
             if self.output != "columns":
                 self._imputer = prepared.imputer or self._fit_imputer(prepared, seed, workers)
+        if self.output == "mean" and isinstance(self._imputer, MultipleImputer):
+            self._imputer._make_compact()
         return prepared.analysis
 
     def _fit_imputer(self, prepared: Prepared, seed: int, workers: Workers) -> FittedImputer | None:
@@ -249,9 +252,10 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         search = Search(tester, constraints, levels, self._limit(constraints))
         search.run()
 
-        warnings = []
-        if not _is_too_wide(tester.data):
-            warnings += self._check_imputations(given, analysis)
+        if _is_too_wide(tester.data):
+            warnings = check_imputations(analysis)
+        else:
+            warnings = self._check_imputations(given, analysis)
         warnings += tester.test.classical.warnings(analysis) + tester.warnings
         tested = [tester.groups[group] for group in search.chosen if group not in constraints.keep]
         warnings += check_device(

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from pandas.api.types import is_bool_dtype, is_float_dtype, is_integer_dtype, is_numeric_dtype
+from pandas.api.types import is_float_dtype, is_integer_dtype
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -268,8 +268,8 @@ def _default_model(vectors: dict[str, Variable]) -> Estimator:
         return CoxRegression()
     y = vectors["y"]
     n_values = len(y.used_levels)
-    is_number = is_numeric_dtype(y.dtype) and not is_bool_dtype(y.dtype)
+    has_labels = y.levels is not None
     has_few_integers = is_integer_dtype(y.dtype) and n_values <= _MOST_INTEGER_CLASSES
-    if not is_number or n_values == 2 or has_few_integers:
+    if has_labels or n_values == 2 or has_few_integers:
         return LogisticRegression(C=np.inf)
     return LinearRegression()
