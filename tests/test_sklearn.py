@@ -57,6 +57,9 @@ ESTIMATORS = [
 
 
 def expected_failures(estimator):
+    if isinstance(estimator, StepwiseFDRSelector):
+        reason = "Its weights are sampling weights, and repeated rows would be more evidence."
+        return {"check_sample_weight_equivalence_on_dense_data": reason}
     if not isinstance(estimator, MultipleImputer) or estimator.output == "mean":
         return {}
     return {"check_methods_subset_invariance": "It joins one-row Imputations as if they were rows."}
