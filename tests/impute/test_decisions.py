@@ -90,7 +90,7 @@ def test_the_reason_says_when_balance_replaces_a_cox_model():
     rng = np.random.default_rng(4)
     x = rng.normal(size=2500)
     reasons = []
-    for eta in (x, x + x**2):
+    for eta in (x, 2 * np.abs(x)):
         y = survival(eta, rng, decimals=4)
         is_missing = rng.random(2500) < expit(1 - 3 * stats.rankdata(y["time"]) / 2500)
         imputer = quick(2, model=COX, max_iter=4)
