@@ -155,7 +155,8 @@ def _check_smi_statistics(T: Array, plan: Plan) -> tuple[SMIWarning, ...]:
             "The mean of the T statistics is negative, so the odds of missing information were "
             "set to zero and the p-value may be too small. This happens in small samples, far "
             "from the null hypothesis, or when the statistic does not grow in proportion to the "
-            "stack."
+            "stack. Use method='adaptive'; a device of your own must give twice the statistic on "
+            "twice the rows."
         )
     if plan.effective_df < _MIN_DF_SHARE * (plan.m - 1):
         messages.append(

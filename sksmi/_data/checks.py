@@ -82,8 +82,8 @@ def weight_warnings(weights: Variable | None) -> list[SMIWarning]:
         return []
     return [
         SMIWarning(
-            "sample_weight has fractions, but this device treats weights as frequencies: a weight "
-            "of 2 is two identical rows. With survey weights its p-value is wrong; use "
-            "Wald(cov='robust')."
+            "sample_weight has fractions, but the weights are treated as frequencies: a weight "
+            "of 2 is two identical rows. With survey weights the p-values are then wrong. Use "
+            "cov='robust'; in a test or a selector, as device=Wald(cov='robust')."
         )
     ]

@@ -63,7 +63,10 @@ def match_levels(
     codes = find_levels(levels, known)
     if (codes < 0).any():
         unseen = listing(levels[codes < 0])
-        message = f"Column {name!r} has labels that fit did not see ({unseen}); {treatment}."
+        message = (
+            f"Column {name!r} has labels that fit did not see ({unseen}); {treatment}. Map them to "
+            "known labels, or fit on rows that have them."
+        )
         emit([SMIWarning(message)])
     return codes
 

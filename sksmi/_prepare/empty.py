@@ -34,7 +34,7 @@ def find_empty_columns(
     if empty:
         message = (
             f"Column {listing(empty)} is missing in every row, so the model ignores it, in new "
-            "rows too."
+            "rows too. Check how the table was read, or drop the column."
         )
         emit([ImputationWarning(message)])
     return empty

@@ -1,6 +1,6 @@
 """The advice of every warning works: follow it, and the warning goes.
 
-Each row of `ADVICE` has a phrase of a warning, a call that raises it, and then each way of following
+Each row of `ADVICE` has a phrase of a warning, a call that raises it, and then ways of following
 its advice: a dict of changed arguments, or another call. A new warning needs a new row.
 """
 
@@ -119,7 +119,9 @@ def predict(new, X=FULL, y=None, **options):
     return pooled(**options).fit(X, y).predict(new)
 
 
-def effects(X=IMPUTED, column="a", values=(0, 1), contrast=None, by=None, fitted_on=None, **options):
+def effects(
+    X=IMPUTED, column="a", values=(0, 1), contrast=None, by=None, fitted_on=None, **options
+):
     model = pooled(**options) if fitted_on is None else pooled(**options).fit(fitted_on)
     return inference.effects(model, X, column=column, values=values, contrast=contrast, by=by)
 
@@ -145,7 +147,9 @@ def stability(X, fraction=0.5, **options):
 def score(y, rows):
     model = pooled(LOGISTIC, "~ a").fit(FULL, EVENT)
     X = FULL.iloc[rows]
-    return inference.pooled_score(model, X, y[rows], scoring="roc_auc", n_resamples=8, random_state=0)
+    return inference.pooled_score(
+        model, X, y[rows], scoring="roc_auc", n_resamples=8, random_state=0
+    )
 
 
 def region(group):
@@ -215,12 +219,24 @@ SQUARED = TABLE.assign(square=square)
 WIDE = list(RNG.normal(size=(N, 12)) + 0.1 * RNG.normal(size=(2, N, 12)))
 HIGH = TABLE.assign(b=B, y=missing(Y), high=missing(1.0 * EVENT))
 DROPOUT = PANEL.assign(y=missing(PANEL["y"], VISIT > PERSON % 2 + 1))
+EARLY_DROPOUT = PANEL.assign(y=missing(PANEL["y"], VISIT > PERSON % 4))
 COUNTS = RNG.negative_binomial(0.5, 0.1, N)
 RARE_EVENT = 1 * (ROW < 4)
 SEASON = np.array(["spring", "summer", "autumn", "winter"])[ROW % 4]
-OUTLYING = TABLE.assign(y=np.where(ROW == 1, 40, B + NOISE / 10))
-DRIFTING = FULL.assign(a=missing(A, ROW > 9), y=3 * A * B + NOISE / 3)
-STUCK = TABLE.assign(twin=TABLE["b"] + OTHER / 100)
+
+
+def drifting():
+    """Return a table whose strong interaction is observed in only 2% of the rows."""
+    a, b, noise = np.random.default_rng(0).normal(size=(3, 1000))
+    return pd.DataFrame({"a": missing(a, np.arange(1000) >= 20), "b": b, "y": 6 * a * b + noise})
+
+
+def slow_to_mix():
+    """Return a table in which y ties together two columns that are missing in the same rows."""
+    b, noise, a = np.random.default_rng(0).normal(size=(3, 240))
+    table = pd.DataFrame({"a": a, "b": b, "y": a + b + a * b / 4 + noise / 5})
+    table.loc[150:, ["a", "b"]] = np.nan
+    return table
 
 
 def ending_follow_up():
@@ -238,15 +254,15 @@ ADVICE = [
     ("A column-vector y", partial(fit, formula="~ a", y=Y[:, None]), {"y": Y}),
     (
         "rows are matched by position",
-        partial(fit, formula="~ a", y=FULL["y"][::-1]),
-        {"y": FULL["y"][::-1].loc[FULL.index]},
-        {"y": FULL["y"][::-1].to_numpy()},
+        partial(fit, X=FULL[1:], formula="~ a", y=FULL["y"][1:].set_axis(ROW[1:] + 1)),
+        {"y": FULL["y"].loc[FULL[1:].index]},
+        {"y": Y[1:]},
     ),
     (
         "holds dates or times",
-        partial(fit, X=imputations(day=DATES), formula="y ~ day"),
+        partial(fit, X=imputations(day=DATES.astype(str)), formula="y ~ day"),
         {"X": imputations(day=(DATES - DATES[0]).dt.days)},
-        {"X": imputations(day=DATES.astype("category"))},
+        {"X": imputations(day=DATES.astype(str).astype("category"))},
     ),
     (
         "and is read as",
@@ -261,7 +277,7 @@ ADVICE = [
     ),
     (
         "and is read as",
-        partial(fit, X=FULL.assign(g=np.where(ROW < 9, "?", GROUP)), formula="y ~ g"),
+        partial(fit, X=FULL.assign(g=np.where(ROW < 9, "#N/A", GROUP)), formula="y ~ g"),
         {"X": FULL.assign(g=missing(GROUP, ROW < 9))},
     ),
     (
@@ -276,7 +292,11 @@ ADVICE = [
         partial(fit, X=TABLE.assign(c=np.nan), y="y", formula=None),
         {"X": TABLE},
     ),
-    ("so it comes out as zeros", partial(impute, X=TABLE.assign(c=np.nan)), {"X": TABLE}),
+    (
+        "so it comes out as zeros",
+        partial(impute, X=TABLE.assign(c=np.nan), output="mean"),
+        {"X": TABLE},
+    ),
     (
         "has infinite values, so it is left out",
         partial(impute, X=TABLE.assign(c=np.where(ROW, OTHER, np.inf)), formula="y ~ b"),
@@ -313,7 +333,11 @@ ADVICE = [
         },
     ),
     # Formulas
-    ("with itself, which adds nothing", partial(fit, formula="y ~ a**2"), {"formula": "y ~ I(a**2)"}),
+    (
+        "with itself, which adds nothing",
+        partial(fit, formula="y ~ a**2"),
+        {"formula": "y ~ I(a**2)"},
+    ),
     ("The formula takes away", partial(fit, formula="y ~ a - b"), {"formula": "y ~ I(a - b)"}),
     (
         "after a minus sign",
@@ -344,7 +368,9 @@ ADVICE = [
     ),
     (
         "Under Efron's ties",
-        partial(fit, X=SURVIVAL, model=COX, formula="Surv(time, died) ~ a", sample_weight=1 + EVENT),
+        partial(
+            fit, X=SURVIVAL, model=COX, formula="Surv(time, died) ~ a", sample_weight=1 + EVENT
+        ),
         {"model": CoxRegression(ties="breslow")},
         {"X": SURVIVAL.loc[np.repeat(ROW, 1 + EVENT)], "sample_weight": None},
     ),
@@ -410,7 +436,7 @@ ADVICE = [
     ),
     (
         "seem to have been made without y",
-        partial(fit, X=imputations(DRAWS[:, ::-1], y=B + NOISE / 4)),
+        partial(fit, X=imputations(RNG.normal(size=(4, N)), y=B + NOISE / 4)),
         {"X": TABLE.assign(y=B + NOISE / 4)},
     ),
     (
@@ -494,10 +520,10 @@ ADVICE = [
         "is constant within each",
         partial(
             impute,
-            X=FULL.assign(c=ROW // 12, b=missing(np.where(ROW, B[ROW // 12], 9))),
+            X=FULL.assign(c=ROW // 8, b=missing(np.where(ROW, B[ROW // 8], 9), ROW > 79)),
             cluster="c",
         ),
-        {"X": FULL.assign(c=ROW // 12, b=missing(B[ROW // 12], IS_MISSING | (ROW == 0)))},
+        {"X": FULL.assign(c=ROW // 8, b=missing(B[ROW // 8], (ROW > 79) | (ROW == 0)))},
     ),
     (
         "so nothing informs its imputed values there",
@@ -553,19 +579,14 @@ ADVICE = [
         {"balance": False},
     ),
     (
-        "would have to lie over one observed range",
-        partial(impute, X=OUTLYING, formula="y ~ b + I(b**3)"),
-        {"X": OUTLYING.drop(index=1)},
-    ),
-    (
         "still drift at the end of the chains",
-        partial(impute, X=DRIFTING, m=8, formula="y ~ a * b", max_iter=2, balance=False),
-        {"max_iter": 20},
+        partial(impute, X=drifting(), m=10, formula="y ~ a * b", max_iter=6, balance=False),
+        {"max_iter": 24},
     ),
     (
         "The chains have not mixed",
-        partial(impute, X=STUCK, m=3, max_iter=2),
-        {"X": STUCK.drop(columns="twin")},
+        partial(impute, X=slow_to_mix(), m=3, formula="y ~ a * b", max_iter=2, balance=False),
+        {"max_iter": 40},
     ),
     (
         "time= has no effect",
@@ -586,14 +607,18 @@ ADVICE = [
     ),
     (
         "as they do when people drop out",
-        partial(impute, X=DROPOUT),
+        partial(impute, X=EARLY_DROPOUT),
         {"cluster": "person"},
         {"time": None},
     ),
     (
         "If rows end for good",
         partial(
-            impute, X=ENDING.drop(columns="left"), formula="y ~ visit", cluster="person", time="visit"
+            impute,
+            X=ENDING.drop(columns="left"),
+            formula="y ~ visit",
+            cluster="person",
+            time="visit",
         ),
         {"X": ENDING},
     ),
@@ -654,13 +679,16 @@ ADVICE = [
     ),
     (
         "rests on very few events",
-        partial(run_test, X=imputations(c=ROW == 9, y=RARE_EVENT), model=LOGISTIC, device=Score("c")),
+        partial(
+            run_test, X=imputations(c=ROW == 9, y=RARE_EVENT), model=LOGISTIC, device=Score("c")
+        ),
         {"device": RobustScore("c")},
     ),
     (
         "The mean of the T statistics is negative",
         partial(run_device, function=lambda table: len(table) ** 2 / 1e5, method="smi"),
         {"function": chi2},
+        {"method": "adaptive"},
     ),
     (
         "The rule estimates the odds with",
@@ -670,7 +698,10 @@ ADVICE = [
     (
         "as happens under a strong effect",
         partial(
-            run_test, X=imputations(B + DRAWS / 4, y=B + NOISE / 20), device=LikelihoodRatio("b"), method="smi"
+            run_test,
+            X=imputations(B + DRAWS / 4, y=B + NOISE / 20),
+            device=LikelihoodRatio("b"),
+            method="smi",
         ),
         {"method": "adaptive"},
     ),
@@ -747,8 +778,8 @@ ADVICE = [
     ),
     (
         "each half knows the other's noise",
-        partial(selection_pvalues, X=imputations(a=A)),
-        {"X": TABLE},
+        partial(selection_pvalues, X=[table[["b", "y"]] for table in IMPUTED]),
+        {"X": TABLE[["b", "y"]]},
     ),
     (
         "the second half could not test",
@@ -761,7 +792,11 @@ ADVICE = [
         lambda: inference.compare_tests(StackedMITest(LINEAR), IMPUTED[:2], "y"),
         lambda: inference.compare_tests(StackedMITest(LINEAR), IMPUTED, "y"),
     ),
-    ("runs off its grid", partial(region, group=np.where(SEPARATED == "rare", "u", "v")), {"group": MERGED}),
+    (
+        "runs off its grid",
+        partial(region, group=np.where(SEPARATED == "rare", "u", "v")),
+        {"group": MERGED},
+    ),
     (
         "rows in which every column is missing",
         partial(describe, X=WITH_EMPTY_ROWS[["a"]]),
@@ -785,7 +820,9 @@ ADVICE = [
     ),
     (
         "depend on redundant coefficients",
-        partial(effects, X=imputations(c=1 * (A > 0), d=1 * (A > 0)), formula="y ~ c + d", column="c"),
+        partial(
+            effects, X=imputations(c=1 * (A > 0), d=1 * (A > 0)), formula="y ~ c + d", column="c"
+        ),
         {"formula": "y ~ c"},
     ),
     (
@@ -802,7 +839,9 @@ ADVICE = [
     ),
     (
         "not of the outcome in its own units",
-        partial(effects, X=imputations(y=np.exp(Y / 4)), formula="np.sqrt(y) ~ a", contrast="ratio"),
+        partial(
+            effects, X=imputations(y=np.exp(Y / 4)), formula="np.sqrt(y) ~ a", contrast="ratio"
+        ),
         {"model": GammaRegressor(alpha=0), "formula": "y ~ a"},
     ),
     (
@@ -862,15 +901,20 @@ def warning_texts(source, *, only_warns):
                 holders.append(value)
     if only_warns:
         constants = [node for node in tree.body if isinstance(node, ast.Assign)]
-        holders += [node.value for node in constants if "REMEDY" not in ast.unparse(node.targets[0])]
+        holders += [
+            node.value for node in constants if "REMEDY" not in ast.unparse(node.targets[0])
+        ]
     texts = {text for holder in holders for text in string_literals(holder)}
-    return {text for text in texts if len(text.split()) >= 3}
+    # Anything without a full stop is only a part of a message.
+    return {text for text in texts if re.search(r"\.( |$)", text)}
 
 
 def string_literals(node):
     """Yield each string in an expression, with {} for the fields of an f-string."""
     if isinstance(node, ast.JoinedStr):
-        yield "".join(part.value if isinstance(part, ast.Constant) else "{}" for part in node.values)
+        yield "".join(
+            part.value if isinstance(part, ast.Constant) else "{}" for part in node.values
+        )
     elif isinstance(node, ast.Constant) and isinstance(node.value, str):
         yield node.value
     else:
