@@ -58,10 +58,10 @@ def test_the_transformation_of_a_shifted_lognormal_is_its_logarithm(sign):
     np.testing.assert_allclose(transformation.inverse(transformed), values)
 
 
-def test_draws_reach_one_range_on_the_transformed_scale():
+def test_draws_reach_one_range_or_a_third_of_it_on_the_transformed_scale():
     np.testing.assert_allclose(Support.learn(NORMAL).reach, 3 * NORMAL[[0, -1]])
     reach = Support.learn(np.exp(0.5 * NORMAL)).reach
-    assert np.log(reach[1]) == pytest.approx(1.5 * NORMAL[-1], rel=1e-2)
+    assert np.log(reach[1]) == pytest.approx(0.5 * NORMAL[-1] * 5 / 3, rel=1e-2)
 
 
 def test_predictors_are_named_as_the_user_knows_them():
@@ -90,7 +90,7 @@ def test_the_reason_says_when_balance_replaces_a_cox_model():
     rng = np.random.default_rng(4)
     x = rng.normal(size=2500)
     reasons = []
-    for eta in (x, 2 * np.abs(x)):
+    for eta in (x, 3 * np.maximum(x - 0.5, 0)):
         y = survival(eta, rng, decimals=4)
         is_missing = rng.random(2500) < expit(1 - 3 * stats.rankdata(y["time"]) / 2500)
         imputer = quick(2, model=COX, max_iter=4)

@@ -299,12 +299,12 @@ def with_extreme_row(values, extreme):
     return frame.assign(y=frame.a + frame.a * frame.b + noise, a=frame.a[150:])
 
 
-def test_a_long_tail_reaches_one_range_on_the_log_scale():
+def test_a_long_tail_reaches_farther_than_one_observed_range():
     values = np.random.default_rng(0).lognormal(0, 0.6, 600)
     extreme = 3 * values[150:].max()
     imputer = quick(max_iter=10, formula="y ~ a * b", balance=False)
     imputed = np.asarray(imputer.fit_transform(with_extreme_row(values, extreme)))[:, 0, 0]
-    assert imputed.mean() == pytest.approx(extreme, rel=0.1)
+    assert np.all((imputed > 2.5 * values[150:].max()) & (imputed < 1.1 * extreme))
 
 
 def test_a_missing_rate_is_drawn_given_its_exposure():

@@ -89,11 +89,13 @@ class Support:
         """The least and the greatest draw.
 
         Draws keep within the bounds, and within one observed range of the observed values. On the
-        side of a long tail, that range is measured on the transformed scale.
+        side of a long tail they may go farther: a third of the range on the transformed scale.
         """
         ends = self.values[[0, -1]]
         transformed = self.transformation.forward(ends)
-        limits = np.append(_widened(ends), self.transformation.inverse(_widened(transformed)))
+        limits = np.append(
+            _widened(ends, 1), self.transformation.inverse(_widened(transformed, 1 / 3))
+        )
         limits = self.rounded(limits)
         return max(limits.min(), self.low), min(limits.max(), self.high)
 
@@ -124,9 +126,9 @@ def _count_decimals(values: Array) -> int | None:
     return None
 
 
-def _widened(ends: Array) -> Array:
-    """Extend an interval by its own length on each side."""
-    return 2 * ends - ends[::-1]
+def _widened(ends: Array, share: float) -> Array:
+    """Extend an interval on each side by a share of its length."""
+    return ends + share * (ends - ends[::-1])
 
 
 def clipped(values: Array, bounds: Bounds | Array) -> Array:
