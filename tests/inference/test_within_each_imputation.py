@@ -53,7 +53,7 @@ def test_pairs_against_each_imputations_own_design(small_sample):
     fits = [clone(model).fit(copy.dropna()) for copy in copies.datasets]
     summary = model.fit(copies, sample_weight="w").summary()
     assert_allclose(summary[COLUMNS], pool(fits).summary()[COLUMNS])
-    with pytest.raises(ValueError, match="clusters differ between the copies"):
+    with pytest.raises(ValueError, match="clusters differ between the imputations"):
         selector = StepwiseSMISelector(LINEAR, Wald(cov=design), formula="y ~ treated")
         selection_pvalues(selector, copies, sample_weight="w")
 
@@ -68,7 +68,7 @@ def test_pool_takes_our_own_models(family):
     assert_allclose(summary, expected, rtol=1e-5, atol=1e-9)
     assert summary.index.equals(expected.index)
     assert summary.attrs["baseline"] == expected.attrs["baseline"]
-    with pytest.raises(ValueError, match="pooled its copies already"):
+    with pytest.raises(ValueError, match="pooled its imputations already"):
         pool([model, model])
 
 
