@@ -1,7 +1,11 @@
-"""The one drawing loop, for the chains of a fit and for new rows: propose, weigh, choose, put."""
+"""The one drawing loop, for the chains of a fit and for new rows: propose, weigh, choose, put.
+
+A *unit* is a row, or a whole cluster, that gets one draw; its *head* is one of its rows. A *loss*
+is minus the logarithm of a weight.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,23 +17,19 @@ from sksmi._impute.state import State
 from sksmi._typing import Array
 
 CANDIDATES = 8
-"""For each hole and stage, besides its current value, if anything weighs them."""
-_LEAST_LOG_WEIGHT = -80.0
-"""Smaller weights would be subnormal numbers, which are slow."""
-_TRIAL_CELLS = 2**19
-"""Holes are weighed in chunks, whose candidates' designs have at most so many cells."""
+"""How many values are proposed for a unit at each stage, if any evidence weighs them."""
 
 
 @dataclass
 class Alternatives:
-    """What some units could become. Each array has shape (alternatives, units)."""
+    """The values that some units could take. Each array has shape (alternatives, units)."""
 
     values: dict[int, Array]
-    """Of the drawn column, and of any that move with it."""
+    """By column: the one that is drawn, and any that move with it."""
     losses: Array | None = None
-    """Minus the log of their weights in the column's own model, unless those are equal."""
+    """Their losses in the model that proposed them. None if their weights are equal."""
     scores: Array | None = None
-    """Where each lies in that model, for a later stage to stay near."""
+    """Their standardised residuals in that model, for a later stage to stay near."""
     are_levels: bool = False
     """Whether they are all the levels of a category, in order, rather than draws."""
 
@@ -37,9 +37,11 @@ class Alternatives:
         return len(next(iter(self.values.values())))
 
     def pick(self, which: Array) -> "Alternatives":
-        at = which[None], np.arange(len(which))
-        scores = None if self.scores is None else self.scores[at]
-        return Alternatives({j: own[at] for j, own in self.values.items()}, None, scores)
+        """Keep one alternative for each unit: that at the position ``which[unit]``."""
+        index = (which[None], np.arange(len(which)))
+        values = {j: alternatives[index] for j, alternatives in self.values.items()}
+        scores = None if self.scores is None else self.scores[index]
+        return Alternatives(values, None, scores)
 
 
 @dataclass
@@ -54,15 +56,17 @@ class Trial:
     @cached_property
     def change(self) -> tuple[Array, Array]:
         """Which columns of the design move, and by how much: (moved, alternatives, rows)."""
-        assert self.state.analysis_model is not None
-        target, matrix = self.state.analysis_model, self.state.matrix
-        moves = target.with_derived(matrix, self.values, self.rows)
-        which, columns = target.columns(matrix, moves, self.rows)
-        columns -= self.design[which, None]
-        return which, columns
+        model = self.state.analysis_model
+        assert model is not None
+        matrix = self.state.matrix
+        moves = model.with_derived(matrix, self.values, self.rows)
+        moved, columns = model.columns(matrix, moves, self.rows)
+        columns -= self.design[moved, None]
+        return moved, columns
 
     @cached_property
     def design(self) -> Array:
+        """The current design in these rows, with zeros where a term is not finite."""
         return np.nan_to_num(self.state.design.take(self.rows, axis=1), posinf=0, neginf=0)
 
     def eta(self, slopes: Array, rest: Array) -> Array:
@@ -70,14 +74,14 @@ class Trial:
 
         ``rest`` is what every row has besides the design's part, such as its offset.
         """
-        which, change = self.change
+        moved, change = self.change
         current = slopes @ self.design + rest[..., self.rows]
-        moves = np.einsum("pw,war->par", slopes[:, which], change)
-        return np.add(moves, current[:, None], out=moves)
+        eta_change = np.einsum("pm,mar->par", slopes[:, moved], change)
+        return np.add(eta_change, current[:, None], out=eta_change)
 
 
 class Evidence(ABC):
-    """Gives each alternative a weight. The linear chain has none, and draws one value."""
+    """Gives each alternative a weight. Plain chained equations have none, and draw one value."""
 
     @abstractmethod
     def loss(self, trial: Trial, part: Part) -> Array:
@@ -85,7 +89,7 @@ class Evidence(ABC):
 
 
 class RandomSource(ABC):
-    """The source of a copy's random numbers."""
+    """The source of one imputation's random numbers."""
 
     @abstractmethod
     def uniforms(self, part: Part, heads: Array, count: int) -> Array:
@@ -98,9 +102,12 @@ class RandomSource(ABC):
 
 @dataclass
 class Intercepts:
+    """The random intercepts that were drawn for one level of clusters."""
+
     effects: Array
     """Shape (effects, clusters)."""
     spreads: Array
+    """The standard deviation of each effect, from which a new cluster's is drawn."""
 
 
 @dataclass
@@ -118,6 +125,7 @@ class Request:
 
     @property
     def current(self) -> Array:
+        """The value that each unit has now."""
         return self.state.drawn(self.part.column)[self.heads]
 
 
@@ -125,6 +133,7 @@ class PartModel(ABC):
     """A part's model, with its parameters drawn."""
 
     stages = 1
+    """How many times in a row it proposes, each time from the last choice."""
 
     @abstractmethod
     def propose(self, request: Request) -> Alternatives:
@@ -142,57 +151,73 @@ def draw(
     random: RandomSource,
     evidence: Sequence[Evidence] = (),
 ) -> None:
-    """Fill the holes of a part."""
-    for units in in_chunks(part.units, state) if evidence else [part.units]:
-        request = Request(state, part, units.heads, random, CANDIDATES * bool(evidence))
+    """Draw the missing values of a part, and put them into the state."""
+    batches: Iterable[Units] = [part.units]
+    n_candidates = 0
+    if evidence:
+        batches = in_chunks(part.units, state)
+        n_candidates = CANDIDATES
+    for units in batches:
+        request = Request(state, part, units.heads, random, n_candidates)
         for _ in range(model.stages):
             offered = model.propose(request)
             if len(offered) > 1:
-                losses = weigh(offered, request, units, evidence)[1]
-                offered = offered.pick(choose(losses, random.uniforms(part, units.heads, 1)[1, 0]))
+                _, losses = weigh(offered, request, units, evidence)
+                uniforms = random.uniforms(part, units.heads, 1)[1, 0]
+                offered = offered.pick(choose(losses, uniforms))
                 if state.layout.columns[part.column].coding.n_levels == 2:
-                    _note_probabilities(state, part.column, units, losses)
+                    _record_probabilities(state, part.column, units, losses)
             request.chosen.append(offered)
-        state.put({j: units.spread(own[0]) for j, own in offered.values.items()}, units.rows)
+        chosen = {j: units.spread(values[0]) for j, values in offered.values.items()}
+        state.put(chosen, units.rows)
 
 
 def weigh(
     offered: Alternatives, request: Request, units: Units, evidence: Sequence[Evidence]
 ) -> tuple[Trial, Array]:
-    """Return the trial of some alternatives, and the whole loss of each in each unit."""
-    values = {j: units.spread(own) for j, own in offered.values.items()}
-    trial = Trial(request.state, values, units.rows)
-    losses = (
-        np.zeros((len(offered), len(units.heads))) if offered.losses is None else offered.losses
-    )
+    """Return the trial of some alternatives, and their total losses: (alternatives, units)."""
+    row_values = {j: units.spread(values) for j, values in offered.values.items()}
+    trial = Trial(request.state, row_values, units.rows)
+    losses = offered.losses
+    if losses is None:
+        losses = np.zeros((len(offered), len(units.heads)))
     if evidence:
-        found = sum(own.loss(trial, request.part) for own in evidence)
-        # An impossible value is still better than one that the table itself rules out.
-        losses = losses + units.total(np.where(np.abs(found) < 1e290, found, 1e290))
+        row_losses = sum(factor.loss(trial, request.part) for factor in evidence)
+        # Keep these finite, so that an alternative that the evidence finds impossible still
+        # beats one that the column's bounds or levels rule out, whose loss is infinite.
+        row_losses = np.where(np.abs(row_losses) < 1e290, row_losses, 1e290)
+        losses = losses + units.total(row_losses)
     return trial, losses
 
 
 def in_chunks(units: Units, state: State) -> Iterator[Units]:
+    """Split rows into chunks whose candidates' designs take about 4 MB. Clusters are not split."""
     if units.unit is not None:
         yield units
         return
-    size = _TRIAL_CELLS // (len(state.design) * CANDIDATES)
-    for own in chunks(0, len(units.rows), max(size, 256)):
-        yield Units(units.rows[own], units.rows[own])
+    rows_per_chunk = 2**19 // (len(state.design) * CANDIDATES)
+    for chunk in chunks(0, len(units.rows), max(rows_per_chunk, 256)):
+        yield Units(units.rows[chunk], units.rows[chunk])
 
 
 def choose(losses: Array, uniforms: Array) -> Array:
-    """Draw one alternative for each unit, by exp(-loss). If none will do, take the first."""
-    # Single precision is ample for weights, and its exponential is several times quicker.
-    totals = np.exp(np.maximum(losses.min(axis=0) - losses, _LEAST_LOG_WEIGHT), dtype=np.float32)
-    for i in range(1, len(totals)):  # quicker than cumsum along so short an axis
-        totals[i] += totals[i - 1]
-    return np.sum(totals < uniforms * totals[-1], axis=0)
+    """Draw the position of one alternative for each unit, in proportion to exp(-loss).
+
+    If all of a unit's losses are infinite, it gets the first.
+    """
+    # Single precision is ample for weights, and its exponential is several times quicker. The
+    # floor avoids subnormal numbers, which are slow.
+    log_weights = np.maximum(losses.min(axis=0) - losses, -80.0)
+    cumulative = np.exp(log_weights, dtype=np.float32)
+    for i in range(1, len(cumulative)):  # quicker than cumsum along so short an axis
+        cumulative[i] += cumulative[i - 1]
+    return np.sum(cumulative < uniforms * cumulative[-1], axis=0)
 
 
-def _note_probabilities(state: State, j: int, units: Units, losses: Array) -> None:
+def _record_probabilities(state: State, j: int, units: Units, losses: Array) -> None:
+    """Record the probability with which each unit of a binary column got its second value."""
     if j not in state.probabilities:
         state.probabilities[j] = state.drawn(j).copy()
-    state.probabilities[j][units.rows] = units.spread(
-        (1 + np.tanh((losses[0] - losses[1]) / 2)) / 2
-    )
+    log_odds = losses[0] - losses[1]
+    probabilities = (1 + np.tanh(log_odds / 2)) / 2  # the logistic function
+    state.probabilities[j][units.rows] = units.spread(probabilities)

@@ -12,6 +12,9 @@ class CategoricalDraws:
     The coefficients maximise a likelihood with exponential row weights, under a weak normal
     prior. The prior keeps them finite under separation. Unlike draws from a normal
     approximation to the posterior, these keep a rare level rare.
+
+    ``Z`` has shape (predictors, rows), and ``y`` holds codes from 0. The search for the
+    coefficients starts from ``last``, the previous draw of the same model, if there is one.
     """
 
     def __init__(
@@ -23,19 +26,20 @@ class CategoricalDraws:
         last: "CategoricalDraws | None" = None,
         tolerance: float = TOLERANCE,
     ) -> None:
-        """The ``last`` draw of the same model shortens the search."""
         self._centre = Z @ np.full(len(y), 1 / len(y))
         self.coefficients: Array = np.zeros((n_levels - 1, len(Z) + 1))
         self.preconditioner: Preconditioner | None = None
         if n_levels == 1:
             return
-        codes, w = y.astype(int), np.asarray(rng.standard_exponential(len(y)))
-        if last is None:
-            totals = np.bincount(codes, w, n_levels) + 0.5
+        codes = y.astype(int)
+        weights = np.asarray(rng.standard_exponential(len(y)))
+        if last is None:  # start from the log odds of the levels, with no slopes
+            totals = np.bincount(codes, weights, n_levels) + 0.5
             self.coefficients[:, 0] = np.log(totals[1:] / totals[0])
-        design, start = np.ones((len(Z) + 1, len(y)), np.float32), last or self
+        start = last or self
+        design = np.ones((len(Z) + 1, len(y)), np.float32)
         np.subtract(Z, self._centre[:, None], out=design[1:])
-        self.coefficients, self.preconditioner = Posterior(design, codes, w).mode(
+        self.coefficients, self.preconditioner = Posterior(design, codes, weights).mode(
             start.coefficients, start.preconditioner, tolerance
         )
 

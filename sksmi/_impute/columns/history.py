@@ -1,4 +1,4 @@
-"""What a cluster's other visits tell a row's model: predictors as if the table were wide."""
+"""Predictors from a cluster's other visits, so that a long table is imputed as if it were wide."""
 
 from abc import ABC, abstractmethod
 from itertools import pairwise
@@ -10,99 +10,130 @@ from sksmi._typing import Array
 
 
 class Visits:
-    """The rows of each cluster in the order of time."""
+    """The rows of each cluster in the order of time.
+
+    Attributes
+    ----------
+    times : ndarray of shape (rows,)
+        Standardised.
+    codes : ndarray of shape (rows,)
+        Each row's visit: the rank of its time among the ``count`` distinct times.
+    order, place : ndarray of shape (rows,)
+        The rows sorted by cluster and then by time; and each row's position in that order.
+    before, after : ndarray of shape (rows,)
+        How many rows of the same cluster are earlier than each row, and how many are later.
+    """
 
     def __init__(self, clustering: Clustering, times: Array) -> None:
-        self.clustering, self.times = clustering, (times - times.mean()) / (times.std() or 1)
+        self.clustering = clustering
+        self.times = (times - times.mean()) / (times.std() or 1)
         self.codes = np.unique(times, return_inverse=True)[1]
         self.count = int(self.codes.max()) + 1
         self.order = np.lexsort((times, clustering.codes))
         self.place = np.argsort(self.order)
-        """Each row's position in that order."""
         sizes = clustering.sizes
-        self.before = self.place - (sizes.cumsum() - sizes)[clustering.codes]
-        """How many rows of its cluster are earlier than each."""
+        cluster_starts = sizes.cumsum() - sizes
+        self.before = self.place - cluster_starts[clustering.codes]
         self.after = sizes[clustering.codes] - 1 - self.before
 
     def run_lengths(self, marked: Array) -> Array:
-        """Count the marked rows that come directly before each row of a cluster."""
+        """Count the consecutive marked rows that come directly before each row, in its cluster."""
         places = np.arange(len(marked))
-        follows = np.append(False, marked[self.order][:-1]) & (self.before[self.order] > 0)
-        return (places - np.maximum.accumulate(np.where(follows, 0, places)))[self.place]
+        follows_marked = np.append(False, marked[self.order][:-1]) & (self.before[self.order] > 0)
+        run_starts = np.maximum.accumulate(np.where(follows_marked, 0, places))
+        return (places - run_starts)[self.place]
 
     def trailing(self, marked: Array) -> Array:
-        """Return the marked rows that only marked rows follow."""
-        last_other = np.full(len(self.clustering.sizes), -1)
-        np.maximum.at(last_other, self.clustering.codes[~marked], self.before[~marked])
-        return self.before > last_other[self.clustering.codes]
+        """Return a mask of the rows that come after the last unmarked row of their cluster."""
+        last_unmarked = np.full(len(self.clustering.sizes), -1)
+        np.maximum.at(last_unmarked, self.clustering.codes[~marked], self.before[~marked])
+        return self.before > last_unmarked[self.clustering.codes]
 
     def grid(self, visits: Array) -> tuple[Array, Array]:
-        """Return each cluster's row at some visits, and which of those rows are absent.
+        """Return each cluster's row at some visits, and a mask of the visits at which it has none.
 
-        The nearest present row among those visits stands in for an absent one, or else -1.
+        Both have shape (visits, clusters). An absent row is replaced by the cluster's latest
+        earlier row among those visits, or else by its next one, or else by -1.
         """
         rows = np.full((self.count, len(self.clustering.sizes)), -1)
         rows[self.codes, self.clustering.codes] = np.arange(len(self.codes))
         rows = rows[visits]
-        absent = rows < 0
-        for ordered in (rows, rows[::-1]):
-            for earlier, own in pairwise(ordered):
-                own[own < 0] = earlier[own < 0]
-        return rows, absent
+        is_absent = rows < 0
+        for ordered in (rows, rows[::-1]):  # carry forwards, and then backwards
+            for previous, current in pairwise(ordered):
+                current[current < 0] = previous[current < 0]
+        return rows, is_absent
 
 
 class History(ABC):
-    """``behind`` and ``ahead`` are the predictors whose earlier and later values count."""
+    """Makes predictors for a row from the other rows of its cluster.
+
+    Subclasses take ``behind`` and ``ahead``: the slots (positions in Z) of the predictors whose
+    earlier values are used, and of those whose later values are.
+    """
 
     @abstractmethod
     def features(self, Z: Array, rows: Array) -> Array:
-        """Return further predictors of some rows."""
+        """Return the further predictors of some rows: shape (features, len(rows))."""
 
 
 class WideHistory(History):
-    """The values at each other visit, for the model of one visit."""
+    """For the model of one visit: the values at each other visit, and which earlier are absent."""
 
     def __init__(self, visits: Visits, visit: int, behind: Array, ahead: Array) -> None:
-        self._cluster, every = visits.clustering.codes, np.arange(visits.count)
-        earlier, absent = visits.grid(every[:visit])
-        later = visits.grid(every[every != visit])[0][visit:]
-        self._sides = (behind, earlier), (ahead, later)
+        self._cluster_codes = visits.clustering.codes
+        all_visits = np.arange(visits.count)
+        earlier_rows, is_absent = visits.grid(all_visits[:visit])
+        other_rows, _ = visits.grid(all_visits[all_visits != visit])
+        self._sides = [(behind, earlier_rows), (ahead, other_rows[visit:])]
         # Absence from a later visit may follow from this one's value, so it must not predict it.
-        self._absent = absent[absent.any(axis=1)]
+        self._absence_indicators = is_absent[is_absent.any(axis=1)]
 
     def features(self, Z: Array, rows: Array) -> Array:
-        clusters, found = self._cluster[rows], []
+        clusters = self._cluster_codes[rows]
+        features = []
         for slots, grid in self._sides:
-            others = grid[:, clusters]
-            found += [np.where(others < 0, 0, Z[slot].take(others)) for slot in slots]
-        return np.vstack([*found, self._absent[:, clusters]])
+            other_rows = grid[:, clusters]
+            features += [np.where(other_rows < 0, 0, Z[slot].take(other_rows)) for slot in slots]
+        return np.vstack([*features, self._absence_indicators[:, clusters]])
 
 
 class SharedHistory(History):
-    """For one model of all visits: on each side, the nearest value, the mean and the farthest.
-
-    Their weights may change with the distance in time and with the number of visits.
-    """
+    """For one model of all visits: summaries of the earlier rows, and of the later rows."""
 
     def __init__(self, visits: Visits, behind: Array, ahead: Array) -> None:
-        self._visits, self._sides = visits, ((behind, -1, visits.before), (ahead, 1, visits.after))
-        gaps = np.diff(visits.times[visits.order])[visits.before[visits.order][1:] > 0]
-        self._usual_gap = np.median(gaps)
+        self._visits = visits
+        self._sides = [(behind, -1, visits.before), (ahead, 1, visits.after)]
+        is_same_cluster = visits.before[visits.order][1:] > 0
+        self._median_interval = np.median(np.diff(visits.times[visits.order])[is_same_cluster])
 
     def features(self, Z: Array, rows: Array) -> Array:
-        visits, place = self._visits, self._visits.place[rows]
-        found = [visits.times[rows]]
-        for slots, step, counts in self._sides:
+        """Return the time and, on each side, the nearest value, the mean and the farthest.
+
+        Products let the slopes of the first two change with the number of visits on that side, and
+        with the distance in time. A side without visits gives zeros.
+        """
+        visits = self._visits
+        place = visits.place[rows]
+        times = visits.times[rows]
+        features = [times]
+        for slots, direction, visit_counts in self._sides:
             if not len(slots):
                 continue
-            values, count = np.nan_to_num(Z[slots].take(visits.order, axis=1)), counts[rows]
-            has = count > 0
-            near, far, share = place + step * has, place + step * count, has / count.clip(min=1)
-            sums = np.hstack([np.zeros((len(slots), 1)), values.cumsum(axis=1)])
-            mean = (sums[:, np.maximum(near, far) + 1] - sums[:, np.minimum(near, far)]) * share
-            gap = np.abs(visits.times[visits.order[near]] - found[0]) / self._usual_gap
-            nearness = has * (1 / (1 + gap) - 0.5)
-            nearest, farthest = values[:, near] * has, values[:, far] * has
-            found += [has, share, nearness, nearest, mean, farthest]
-            found += [nearest * share, mean * share, nearest * nearness, mean * nearness]
-        return np.vstack(found)
+            values = np.nan_to_num(Z[slots].take(visits.order, axis=1))
+            count = visit_counts[rows]
+            has_visits = count > 0
+            inverse_count = has_visits / count.clip(min=1)
+            near = place + direction * has_visits
+            far = place + direction * count
+            nearest = values[:, near] * has_visits
+            farthest = values[:, far] * has_visits
+            cumulative = np.hstack([np.zeros((len(slots), 1)), values.cumsum(axis=1)])
+            total = cumulative[:, np.maximum(near, far) + 1] - cumulative[:, np.minimum(near, far)]
+            mean = total * inverse_count
+            interval = np.abs(visits.times[visits.order[near]] - times) / self._median_interval
+            nearness = has_visits * (1 / (1 + interval) - 0.5)  # zero at the median interval
+            features += [has_visits, inverse_count, nearness, nearest, mean, farthest]
+            features += [nearest * inverse_count, mean * inverse_count]
+            features += [nearest * nearness, mean * nearness]
+        return np.vstack(features)

@@ -6,143 +6,175 @@ Coefficients have shape (levels - 1, predictors): the first level is the referen
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from sksmi._typing import Array
 
-_SLOPE_SD, _INTERCEPT_SD = 2.5, 10.0
+_SLOPE_SD = 2.5
+_INTERCEPT_SD = 10.0
+"""The standard deviations of the normal priors, which are centred on zero."""
 TOLERANCE = 0.04
 """By default, the search ends when a step is this many posterior SDs, in a typical direction."""
-_MEMORY, _MOST_STEPS = 8, 500
-_PATIENCE = 15
+_STEPS_PER_PRECONDITIONER = 15
 """A new preconditioner costs about so many steps, so one is made when they have not sufficed."""
 _LONGEST_STEP = 8.0
 """In log odds. The curvature at one point says nothing of a point that is farther away."""
-_HALVINGS = 12
-_NEGLIGIBLE = 0.1
+_NEGLIGIBLE_VARIANCE = 0.1
 """A row whose variance is below this share of the mean adds little to a level's curvature."""
-_JITTER = 1e-5
-"""Keeps the curvature of collinear predictors positive in single precision."""
 _MOST_CELLS = 2**23
 """A larger preconditioner would take too much memory, and is cut to its diagonal."""
-_LEAST_LOGIT = -40.0
-"""Smaller probabilities would lead to subnormal numbers, which are slow."""
 
 
 class Preconditioner:
-    """Stands for the inverse Hessian: the sum of those for moving one level against the rest.
+    """An approximate inverse Hessian: the sum of those for moving one level against the rest.
 
-    The reference level has its term too, or else a rare one would make the search crawl.
+    For level k the Hessian is X diag(v_k) X' plus the prior's precision, where ``variances`` holds
+    v = weight × p(1 - p), with shape (levels, rows). The reference level has a term too, or else
+    a rare one would make the search crawl. With two levels the terms are equal, so one is kept.
     """
 
-    def __init__(self, X: Array, variances: Array, precision: Array) -> None:
-        """``variances`` are p(1 - p) times the weight, with shape (levels, rows)."""
+    def __init__(self, X: Array, variances: Array, prior_precision: Array) -> None:
         self._is_binary = len(variances) == 2
-        variances = variances[self._is_binary :]
-        priors = np.tile(precision, (len(variances), 1))
+        variances = variances[1:] if self._is_binary else variances
+        priors = np.tile(prior_precision, (len(variances), 1))
+        # To move the reference level is to move the coefficients of all the others.
         priors[0] *= max(len(variances) - 1, 1)
         if len(variances) * len(X) ** 2 > _MOST_CELLS:
             self._inverses = 1 / (variances @ (X * X).T + priors)
             return
         self._inverses = np.empty((len(variances), len(X), len(X)), X.dtype)
-        for inverse, own, prior in zip(self._inverses, variances, priors, strict=True):
-            rows = np.flatnonzero(own > _NEGLIGIBLE * own.mean())
+        for inverse, variance, prior in zip(self._inverses, variances, priors, strict=True):
+            rows = np.flatnonzero(variance > _NEGLIGIBLE_VARIANCE * variance.mean())
             scaled = X.take(rows, axis=1)
-            scaled *= np.sqrt(own[rows])
-            gram = (scaled @ scaled.T).astype(float)
-            np.fill_diagonal(gram, gram.diagonal() * (1 + _JITTER) + prior)
-            root = dtrtri(dpotrf(gram.T)[0])[0].astype(X.dtype)
-            np.matmul(root, root.T, out=inverse)
+            scaled *= np.sqrt(variance[rows])
+            hessian = (scaled @ scaled.T).astype(float)
+            # With collinear predictors, rounding would otherwise make the matrix indefinite.
+            np.fill_diagonal(hessian, hessian.diagonal() * (1 + 1e-5) + prior)
+            cholesky = dpotrf(hessian.T)[0]
+            inverse_root = dtrtri(cholesky)[0].astype(X.dtype)
+            np.matmul(inverse_root, inverse_root.T, out=inverse)
 
     def solve(self, gradient: Array) -> Array:
+        """Multiply a gradient by the approximate inverse Hessian."""
         if not self._is_binary:
-            gradient = np.concatenate([gradient.sum(axis=0, keepdims=True), gradient])
-        inverses, gradient = self._inverses, gradient.astype(self._inverses.dtype)
-        moves = (
-            inverses * gradient if inverses.ndim == 2 else (inverses @ gradient[..., None])[..., 0]
-        )
+            of_reference = gradient.sum(axis=0, keepdims=True)
+            gradient = np.concatenate([of_reference, gradient])
+        gradient = gradient.astype(self._inverses.dtype)
+        is_diagonal = self._inverses.ndim == 2
+        if is_diagonal:
+            moves = self._inverses * gradient
+        else:
+            moves = (self._inverses @ gradient[..., None])[..., 0]
         return (moves if self._is_binary else moves[1:] + moves[0]).astype(float)
 
 
-class Posterior:
-    """``X`` has shape (predictors, rows) and starts with the intercept; ``y`` holds codes."""
+class _PastStep(NamedTuple):
+    """What L-BFGS remembers of a step: s, y and s'y in the usual notation."""
 
-    def __init__(self, X: Array, y: Array, w: Array) -> None:
-        self._X, self._w = X, w.astype(X.dtype)
-        self._own = y * len(y) + np.arange(len(y))  # in a flat array of (levels, rows)
-        self._precision = np.append(_INTERCEPT_SD, np.full(len(X) - 1, _SLOPE_SD)) ** -2
+    step: Array
+    gradient_change: Array
+    curvature: float
+
+
+class Posterior:
+    """The loss -Σ w_i log p(y_i | x_i, θ) + Σ (θ_j / sd_j)² / 2, and its minimum.
+
+    ``X`` has shape (predictors, rows) and starts with the intercept. ``y`` holds codes from 0.
+    """
+
+    def __init__(self, X: Array, y: Array, weights: Array) -> None:
+        self._X = X
+        self._weights = weights.astype(X.dtype)
+        self._observed_cells = y * len(y) + np.arange(len(y))
+        """Where each row's observed level lies in a flattened array of shape (levels, rows)."""
+        self._prior_precision = np.append(_INTERCEPT_SD, np.full(len(X) - 1, _SLOPE_SD)) ** -2
 
     def _logits(self, theta: Array) -> Array:
-        eta = np.zeros((len(theta) + 1, len(self._w)), self._X.dtype)
+        eta = np.zeros((len(theta) + 1, len(self._weights)), self._X.dtype)
         np.matmul(theta.astype(eta.dtype), self._X, out=eta[1:])
         return eta
 
     def _evaluate(self, theta: Array, eta: Array) -> tuple[float, Array]:
-        """Return the loss, and every level's probability in every row."""
+        """Return the loss, and every level's probability in every row. ``eta`` has the logits."""
         eta = eta - eta.max(axis=0)
-        own = eta.take(self._own)
-        shares = np.exp(np.maximum(eta, _LEAST_LOGIT, out=eta), out=eta)
-        totals = shares.sum(axis=0)
-        shares /= totals
-        loss = ((np.log(totals) - own) * self._w).sum(dtype=float)
-        return loss + np.vdot(theta * self._precision, theta) / 2, shares
+        observed_logits = eta.take(self._observed_cells)
+        np.maximum(eta, -40.0, out=eta)  # lower ones lead to subnormal numbers, which are slow
+        probabilities = np.exp(eta, out=eta)
+        totals = probabilities.sum(axis=0)
+        probabilities /= totals
+        loss = ((np.log(totals) - observed_logits) * self._weights).sum(dtype=float)
+        penalty = np.vdot(theta * self._prior_precision, theta) / 2
+        return loss + penalty, probabilities
 
-    def _gradient(self, theta: Array, shares: Array) -> Array:
-        errors = shares * self._w
-        errors.ravel()[self._own] -= self._w
-        return errors[1:] @ self._X.T + self._precision * theta
+    def _gradient(self, theta: Array, probabilities: Array) -> Array:
+        """Return Σ w_i (p_i - 1[y_i = level]) x_i for each level, plus the prior's gradient."""
+        errors = probabilities * self._weights
+        errors.ravel()[self._observed_cells] -= self._weights
+        return errors[1:] @ self._X.T + self._prior_precision * theta
 
     def mode(
         self, theta: Array, preconditioner: Preconditioner | None, tolerance: float = TOLERANCE
     ) -> tuple[Array, Preconditioner | None]:
         """Search from ``theta``. Return the mode, and the preconditioner for the next search."""
         eta = self._logits(theta)
-        loss, shares = self._evaluate(theta, eta)
-        gradient = self._gradient(theta, shares)
-        history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        gain = np.inf
-        for number in range(1, _MOST_STEPS):
-            if preconditioner is None or number % _PATIENCE == 0:
-                preconditioner = Preconditioner(
-                    self._X, shares * (1 - shares) * self._w, self._precision
-                )
+        loss, probabilities = self._evaluate(theta, eta)
+        gradient = self._gradient(theta, probabilities)
+        history: deque[_PastStep] = deque(maxlen=8)
+        last_decrease = np.inf
+        for iteration in range(1, 500):
+            if preconditioner is None or iteration % _STEPS_PER_PRECONDITIONER == 0:
+                variances = probabilities * (1 - probabilities) * self._weights
+                preconditioner = Preconditioner(self._X, variances, self._prior_precision)
                 history.clear()
-            step = _direction(gradient, history, preconditioner)
-            # The promise of a stale preconditioner is believed only once the gains are small too.
-            if max(-float(np.sum(step * gradient)), gain) < tolerance**2 * theta.size:
+            step = _lbfgs_direction(gradient, history, preconditioner)
+            # A stale preconditioner may predict too little, so the last decrease must be small too.
+            predicted_decrease = -float(np.sum(step * gradient))
+            if max(predicted_decrease, last_decrease) < tolerance**2 * theta.size:
                 break
-            change = self._logits(step)
-            length = _LONGEST_STEP / max(float(np.abs(change).max()), _LONGEST_STEP)
-            for _ in range(_HALVINGS):
-                trial = theta + length * step, eta + length * change
-                trial_loss, shares = self._evaluate(*trial)
-                if trial_loss < loss:
+            eta_step = self._logits(step)
+            length = _LONGEST_STEP / max(float(np.abs(eta_step).max()), _LONGEST_STEP)
+            for _ in range(12):  # halve the step until the loss falls
+                new_theta = theta + length * step
+                new_eta = eta + length * eta_step
+                new_loss, probabilities = self._evaluate(new_theta, new_eta)
+                if new_loss < loss:
                     break
                 length /= 2
-            else:  # only rounding is left
+            else:  # the loss is at its minimum, to within rounding
                 break
-            (theta, eta), before = trial, gradient
-            loss, gain = trial_loss, loss - trial_loss
-            gradient = self._gradient(theta, shares)
-            if (bend := length * np.vdot(step, gradient - before)) > 0:
-                history.append((length * step, gradient - before, bend))
+            new_gradient = self._gradient(new_theta, probabilities)
+            gradient_change = new_gradient - gradient
+            curvature = length * np.vdot(step, gradient_change)
+            if curvature > 0:
+                history.append(_PastStep(length * step, gradient_change, curvature))
+            last_decrease = loss - new_loss
+            theta = new_theta
+            eta = new_eta
+            loss = new_loss
+            gradient = new_gradient
         return theta, preconditioner
 
 
-def _direction(
-    gradient: Array, history: deque[tuple[Array, Array, float]], preconditioner: Preconditioner
+def _lbfgs_direction(
+    gradient: Array, history: deque[_PastStep], preconditioner: Preconditioner
 ) -> Array:
-    """The two-loop recursion of L-BFGS, over past steps and their changes of the gradient."""
-    direction, weights = -gradient, []
-    for step, change, bend in reversed(history):
-        weights.append(np.vdot(step, direction) / bend)
-        direction -= weights[-1] * change
+    """Return the next step, by the two-loop recursion of L-BFGS (Nocedal, 1980).
+
+    The initial inverse Hessian is the preconditioner, scaled to the curvature of the last step.
+    """
+    direction = -gradient
+    alphas = []
+    for step, gradient_change, curvature in reversed(history):
+        alphas.append(np.vdot(step, direction) / curvature)
+        direction -= alphas[-1] * gradient_change
     direction = preconditioner.solve(direction)
     if history:
-        _, change, bend = history[-1]
-        direction *= bend / np.vdot(change, preconditioner.solve(change))
-    for step, change, bend in history:
-        direction += (weights.pop() - np.vdot(change, direction) / bend) * step
+        _, gradient_change, curvature = history[-1]
+        direction *= curvature / np.vdot(gradient_change, preconditioner.solve(gradient_change))
+    for step, gradient_change, curvature in history:
+        beta = np.vdot(gradient_change, direction) / curvature
+        direction += (alphas.pop() - beta) * step
     return direction

@@ -17,119 +17,172 @@ from sksmi._impute.proposals import offer_levels
 from sksmi._impute.sweep import CANDIDATES, Alternatives, Evidence, PartModel, Request, Trial
 from sksmi._typing import Array
 
-_HEAP_OF_Y = 0.02
-"""A draw beyond a bound is refused, unless the bound holds this share of the rows."""
-_LEAST_SHARE = 1e-3
-_AS_EXPOSURES = 0.5
+_POINT_MASS_SHARE = 0.02
+"""A draw of y beyond a bound is refused, unless the bound is a point mass with this share of the
+rows. Then the draw is moved to the bound."""
+_EXPOSURE_POWER = 0.5
 """Weights are exposures, rather than a survey's, if y's variance falls with this power of them."""
 
 
 class OutcomeModel(Evidence, PartModel):
+    """f(y | x, θ), with θ drawn anew in each sweep, and random intercepts for any clusters.
+
+    ``informative_rows`` is a mask of the rows in which y bears on the covariates.
+    """
+
     def __init__(
         self,
-        target: AnalysisModel,
-        levels: list[Clustering],
-        informed: Array,
+        model: AnalysisModel,
+        clusterings: list[Clustering],
+        informative_rows: Array,
         rng: np.random.Generator,
     ) -> None:
-        """Only in the ``informed`` rows does y bear on the covariates."""
-        self._target, self._informed, self._rng = target, informed, rng
+        self._model = model
+        self._is_informative = informative_rows
+        self._rng = rng
         # A Cox model's strata have baselines, which take up their effects.
-        self._levels = [own for own in levels if not np.array_equal(own.codes, target.strata)]
-        self._law = target.likelihood.row_law(target.weights)
+        self._clusterings = [
+            clustering
+            for clustering in clusterings
+            if not np.array_equal(clustering.codes, model.strata)
+        ]
+        self._law = model.likelihood.row_law(model.weights)
         self._posterior: WeakPosterior | None = None
-        self._eta = np.zeros((1, len(target.y)))
+        self._eta = np.zeros((1, len(model.y)))
         self.estimates: list[Array] = []
-        """For each sweep, the coefficients and their errors."""
+        """For each sweep, the coefficients and their standard errors."""
 
-    def draw(self, design: Array, y: Array, counted: Array) -> None:
-        """Draw the parameters from the normal approximation, on the ``counted`` rows."""
-        w = 1.0 * (counted & self._informed & np.isfinite(design).all(axis=0))
-        if not w.all():  # the linear chain may start a term outside its domain
+    def draw(self, design: Array, y: Array, is_counted: Array) -> None:
+        """Draw the random intercepts and then the parameters, from the rows that are counted."""
+        is_finite = np.isfinite(design).all(axis=0)
+        weights = (is_counted & self._is_informative & is_finite).astype(float)
+        if not weights.all():  # a starting value may lie outside the domain of a term
             design = np.nan_to_num(design, posinf=0, neginf=0)
-        if self._levels and self._posterior is None:  # the effects need a fit to start from
-            self._draw_given(design, self._target.course, y, w)
+        if self._clusterings and self._posterior is None:  # the intercepts need a fit to start from
+            self._draw_parameters(design, self._model.course, y, weights)
             self._posterior = None
-        effects = self._target.course
-        for clustering in self._levels:
-            known = np.vstack([design[1:], effects])
-            effects = np.vstack([effects, *self._effects(clustering, known, y, w)])
-        self._draw_given(design, effects, y, w)
+        effects = self._model.course
+        for clustering in self._clusterings:
+            predictors = np.vstack([design[1:], effects])
+            intercepts = self._draw_intercepts(clustering, predictors, y, weights)
+            effects = np.vstack([effects, *intercepts])
+        self._draw_parameters(design, effects, y, weights)
         assert self._posterior is not None
         errors = self._posterior.errors(self._law.dispersion)
         self.estimates.append(np.array([self._posterior.mode, errors]))
 
-    def _draw_given(self, design: Array, effects: Array, y: Array, w: Array) -> None:
-        """The clusters' ``effects`` on each linear predictor, and time's, serve as more columns."""
-        law, rng, offset, width = self._law, self._rng, self._target.offset, len(design)
+    def _draw_parameters(self, design: Array, effects: Array, y: Array, weights: Array) -> None:
+        """Draw the coefficients from their normal approximation, with any dispersion or baseline.
+
+        The ``effects`` of time and of the clusters serve as further columns of the design.
+        """
+        law = self._law
+        rng = self._rng
+        offset = self._model.offset
+        n_columns = len(design)
         design = np.vstack([design, effects]) if len(effects) else design
         law.draw_latent(self._eta, rng)
         precision = 1.0 if law.precision is None else law.precision
-        rows = one_block(design, law.likelihood.prepare(y), w * precision, offset)
-        posterior = self._posterior = self._posterior or WeakPosterior(law.likelihood, rows)
+        rows = one_block(design, law.likelihood.prepare(y), weights * precision, offset)
+        posterior = self._posterior or WeakPosterior(law.likelihood, rows)
         posterior.fit(law.likelihood, rows, law.dispersion)
         law.draw_dispersion(rows, posterior.mode, rng)
         slopes, self._ancillary = posterior.split(posterior.draw(law.dispersion, rng))
-        if np.any(np.diff(self._ancillary, prepend=0) <= 0):  # thresholds that cross
+        if np.any(np.diff(self._ancillary, prepend=0) <= 0):  # ordinal thresholds that cross
             slopes, self._ancillary = posterior.split(posterior.mode)
-        self._slopes, self._rest = slopes[:, :width], slopes[:, width:] @ effects + offset
-        self._eta, self._unit = slopes @ design + offset, posterior.eta_unit
-        self._y = law.draw_baseline(rows.y, self._eta, w, rng)
+        self._posterior = posterior
+        self._slopes = slopes[:, :n_columns]
+        self._effects_and_offset = slopes[:, n_columns:] @ effects + offset
+        self._eta = slopes @ design + offset
+        self._eta_unit = posterior.eta_unit
+        self._prepared_y = law.draw_baseline(rows.y, self._eta, weights, rng)
 
-    def _effects(self, clustering: Clustering, known: Array, y: Array, w: Array) -> list[Array]:
-        offset, rows, h = self._target.offset, np.arange(len(w)), NUDGE * self._unit
-        prepared = self._law.likelihood.prepare(y) if self._target.y_is_incomplete else self._y
+    def _draw_intercepts(
+        self, clustering: Clustering, predictors: Array, y: Array, weights: Array
+    ) -> list[Array]:
+        """Draw a random intercept for each linear predictor, and return its value in each row."""
+        offset = self._model.offset
+        rows = np.arange(len(weights))
+        h = NUDGE * self._eta_unit
+        if self._model.y_is_incomplete:
+            prepared_y = self._law.likelihood.prepare(y)
+        else:
+            prepared_y = self._prepared_y
 
-        def derivatives(which: int, own: Array) -> tuple[Array, Array]:
+        def derivatives(index: int, eta_without_offset: Array) -> tuple[Array, Array]:
+            """Differentiate the loss twice in one linear predictor, by central differences."""
             eta = np.repeat(self._eta[:, None], 3, axis=1)
-            eta[which] = own + offset + np.array([[-h], [0], [h]])
-            losses = self._law.loss(eta, prepared, self._ancillary, rows)
-            below, at, above = np.nan_to_num(losses, posinf=0) * w
+            eta[index] = eta_without_offset + offset + np.array([[-h], [0], [h]])
+            losses = self._law.loss(eta, prepared_y, self._ancillary, rows)
+            below, at, above = np.nan_to_num(losses, posinf=0) * weights
             return (above - below) / (2 * h), (above - 2 * at + below) / h**2
 
-        codes, count = clustering.codes, len(clustering.sizes)
-        return [
-            draw_effects(known, partial(derivatives, i), eta - offset, codes, count, self._rng)[0][
-                codes
-            ]
-            for i, eta in enumerate(self._eta)
-        ]
+        codes = clustering.codes
+        n_clusters = len(clustering.sizes)
+        intercepts = []
+        for index, eta in enumerate(self._eta):
+            by_cluster, _ = draw_effects(
+                predictors, partial(derivatives, index), eta - offset, codes, n_clusters, self._rng
+            )
+            intercepts.append(by_cluster[codes])
+        return intercepts
 
     def auxiliaries_of(self, part: Part) -> tuple[int, ...]:
-        """If the weights are exposures, y is drawn given them, and they must not weigh it again."""
-        if part.column != self._target.y_column or self._law.weight_power < _AS_EXPOSURES:
+        """Return the auxiliary variables that weigh a part's candidates.
+
+        If the sample weights are exposures, y is drawn given them, so they must not weigh it again.
+        """
+        if part.column != self._model.y_column or self._law.weight_power < _EXPOSURE_POWER:
             return part.auxiliaries
-        return tuple(k for k in part.auxiliaries if k != self._target.weight_column)
+        return tuple(k for k in part.auxiliaries if k != self._model.weight_column)
 
     def loss(self, trial: Trial, part: Part) -> Array:
-        eta = trial.eta(self._slopes, self._rest)
-        loss = self._law.loss(eta, self._y, self._ancillary, trial.rows)
-        informed = self._informed[trial.rows]
-        return loss if informed.all() else np.where(informed | ~np.isfinite(eta[0]), loss, 0)
+        """Return -log f(y | x, θ) for each alternative.
+
+        Where y is not informative the loss is zero, unless a term would leave its domain.
+        """
+        eta = trial.eta(self._slopes, self._effects_and_offset)
+        loss = self._law.loss(eta, self._prepared_y, self._ancillary, trial.rows)
+        is_informative = self._is_informative[trial.rows]
+        if is_informative.all():
+            return loss
+        return np.where(is_informative | ~np.isfinite(eta[0]), loss, 0)
 
     def propose(self, request: Request) -> Alternatives:
-        state, rows, of_level = request.state, request.heads, self._target.y_of_level
-        eta = self._slopes @ Trial(state, {}, rows).design + self._rest[:, rows]
+        """Offer values for a missing y: draws if it is numeric, and otherwise its levels."""
+        rows = request.heads
+        design = Trial(request.state, {}, rows).design
+        eta = self._slopes @ design + self._effects_and_offset[:, rows]
         expected = self._law.likelihood.predict(eta, self._ancillary)
-        if of_level is None:
-            return self._amounts(expected[0], request)
-        if len(expected) == 1:  # a model of numbers, and a y of two values
-            high = (expected[0] - of_level[0]) / (of_level[-1] - of_level[0] or 1)
-            shares = np.array([1 - high, high])[: len(of_level)].clip(_LEAST_SHARE, 1)
+        y_of_level = self._model.y_of_level
+        if y_of_level is None:
+            return self._propose_numbers(expected[0], request)
+        if len(expected) == 1:
+            # A regression of a y with two values. Its mean may lie beyond them, hence the clip.
+            of_second = (expected[0] - y_of_level[0]) / (y_of_level[-1] - y_of_level[0] or 1)
+            probabilities = np.array([1 - of_second, of_second])[: len(y_of_level)].clip(1e-3, 1)
         else:
-            shares = expected[of_level]
-        return offer_levels(-np.log(shares.clip(min=1e-300)), request)
+            probabilities = expected[y_of_level]
+        return offer_levels(-np.log(probabilities.clip(min=1e-300)), request)
 
-    def _amounts(self, mean: Array, request: Request) -> Alternatives:
-        j, rows, table = request.part.column, request.heads, request.state.table
+    def _propose_numbers(self, mean: Array, request: Request) -> Alternatives:
+        """Offer the current y, and draws about its ``mean``. Those out of bounds are ruled out."""
+        j = request.part.column
+        rows = request.heads
+        table = request.state.table
         coding = request.state.layout.columns[j].coding
         assert table is not None and isinstance(coding, NumberCoding)
-        support, means = coding.support, np.broadcast_to(mean, (2 * CANDIDATES, len(rows)))
+        support = coding.support
+        means = np.broadcast_to(mean, (2 * CANDIDATES, len(rows)))
         drawn = self._law.draw_amounts(means, rows, self._rng)
         values = support.nearest(drawn) if coding.method == "local" else support.bounded(drawn)
-        heaps = [end for end in support.reach if np.mean(table.matrix[j] == end) > _HEAP_OF_Y]
-        is_out = np.isnan(support.bounded_or_nan(drawn)) & ~np.isin(values, heaps)
-        # Unless something weighs them, the current value serves only if no draw will do.
-        is_spare = (not request.count) & ~is_out.all(axis=0)
-        losses = np.where(np.vstack([is_spare, is_out]), np.inf, 0)
+        point_masses = [
+            bound
+            for bound in support.reach
+            if np.mean(table.matrix[j] == bound) > _POINT_MASS_SHARE
+        ]
+        is_refused = np.isnan(support.bounded_or_nan(drawn)) & ~np.isin(values, point_masses)
+        # Unless evidence weighs the draws, the current value serves only if all are refused.
+        is_current_refused = (not request.count) & ~is_refused.all(axis=0)
+        losses = np.where(np.vstack([is_current_refused, is_refused]), np.inf, 0)
         return Alternatives({j: np.vstack([request.current, values])}, losses)

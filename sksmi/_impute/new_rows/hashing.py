@@ -11,69 +11,87 @@ from sksmi._data.levels import as_numbers
 from sksmi._data.variable import Variable
 from sksmi._typing import Array, ColumnName
 
-_UNNAMED = np.uint64(0)
-_GOLDEN, _FIRST, _SECOND = np.array(
-    [0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64
-)
+_NO_LABEL = np.uint64(0)
+"""The key of a row whose cluster label is missing."""
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+"""The step between the states of SplitMix64: 2**64 over the golden ratio."""
 
 
 def scramble(bits: Array) -> Array:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    """Mix 64-bit integers by the output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 def hash_rows(matrix: Array) -> Array:
-    """Hash in single precision, so that the dtype in which a row arrives does not matter."""
+    """Return a 64-bit key for each row of the table. ``matrix`` has shape (columns, rows).
+
+    Values are hashed in single precision, so that the dtype in which a row arrives does not matter.
+    """
     with np.errstate(over="ignore"):
+        # NaN has many bit patterns, and zero has two. Adding 0.0 turns -0.0 into 0.0.
         cells = np.where(np.isnan(matrix), np.inf, matrix + 0.0).astype(np.float32)
-    places = np.arange(len(matrix), dtype=np.uint64)[:, None] << np.uint64(32)
-    return scramble((cells.view(np.uint32) + places) * _GOLDEN).sum(axis=0)
+    column_bits = np.arange(len(matrix), dtype=np.uint64)[:, None] << np.uint64(32)
+    return scramble((cells.view(np.uint32) + column_bits) * _INCREMENT).sum(axis=0)
 
 
 def uniforms_of(keys: Array, counters: Array) -> Array:
-    """Return numbers strictly between 0 and 1, with shape (counters, 2, keys)."""
-    bits = scramble(keys + np.add.outer(counters, [[1], [2]]).astype(np.uint64) * _GOLDEN)
-    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    """Return numbers strictly between 0 and 1, with shape (counters, 2, keys).
+
+    They are outputs ``counter + 1`` and ``counter + 2`` of SplitMix64, seeded with each key.
+    """
+    positions = np.add.outer(counters, [[1], [2]]).astype(np.uint64)
+    top_52_bits = scramble(keys + positions * _INCREMENT) >> np.uint64(12)
+    return (top_52_bits + 0.5) * 2.0**-52
 
 
 @dataclass(frozen=True)
 class Members:
+    """The clusters to which some new rows belong."""
+
     known: Array
-    """Each row's cluster in the training rows, or -1."""
+    """Each row's cluster in the training rows, or -1 if the cluster is new."""
     keys: Array
-    """A hash of its cluster's label."""
+    """A hash of each row's cluster label."""
 
     def of_copy(self, seed: int, row_keys: Array) -> "Members":
-        """A row without a label is a cluster of its own."""
-        keys = np.where(self.keys == _UNNAMED, ~row_keys, scramble(self.keys ^ np.uint64(seed)))
-        return Members(self.known, keys)
+        """Return the keys for one imputation. A row without a label is a cluster by itself."""
+        seeded = scramble(self.keys ^ np.uint64(seed))
+        return Members(self.known, np.where(self.keys == _NO_LABEL, ~row_keys, seeded))
 
 
 class KnownClusters:
+    """The hashed labels of the training clusters. ``firsts`` holds a training row of each."""
+
     def __init__(self, labels: Mapping[ColumnName, Variable], firsts: Array) -> None:
-        """``firsts`` holds a training row of each cluster."""
-        self._names, self._keys = list(labels), _hash_labels(list(labels.values()))[firsts]
+        self._names = list(labels)
+        self._keys = _hash_labels(list(labels.values()))[firsts]
 
     def members(self, X: Copies) -> Members:
-        keys = np.full(len(X), _UNNAMED)
+        """Look up the cluster of each new row. X may lack the columns of labels."""
+        keys = np.full(len(X), _NO_LABEL)
         if all(map(X.has, self._names)):
             keys = _hash_labels([X.role_column(name) for name in self._names])
-        known, first = np.unique(self._keys, return_index=True)  # "1" and "01" are one number
-        return Members(np.append(first, -1)[pd.Index(known).get_indexer(keys)], keys)
+        # Two training clusters can share a key, since "1" and "01" are one number.
+        training_keys, clusters = np.unique(self._keys, return_index=True)
+        positions = pd.Index(training_keys).get_indexer(keys)
+        return Members(np.append(clusters, -1)[positions], keys)
 
 
 def _hash_labels(columns: list[Variable]) -> Array:
-    """A label that is a number hashes alike in any dtype."""
-    keys, is_unnamed = (np.zeros(len(columns[0].values), kind) for kind in (np.uint64, bool))
+    """Return a key for each row's combination of labels. An integer hashes alike in any dtype."""
+    n_rows = len(columns[0].values)
+    keys = np.zeros(n_rows, np.uint64)
+    is_unlabelled = np.zeros(n_rows, bool)
     for column in columns:
         coded = column.categorical()
-        numbers, labels = as_numbers(coded.used_levels), coded.used_levels.tolist()
+        numbers = as_numbers(coded.used_levels).tolist()
         texts = [
-            str(int(x)) if abs(x) < 2**53 and x % 1 == 0 else str(own)
-            for x, own in zip(numbers.tolist(), labels, strict=True)
+            str(int(number)) if abs(number) < 2**53 and number % 1 == 0 else str(label)
+            for number, label in zip(numbers, coded.used_levels.tolist(), strict=True)
         ]
-        hashes = pd.util.hash_array(np.array([*texts, ""], dtype=object))
-        keys, is_unnamed = scramble(keys + hashes[coded.values]), is_unnamed | (coded.values < 0)
-    return np.where(is_unnamed, _UNNAMED, keys)
+        hashes = pd.util.hash_array(np.array([*texts, ""], dtype=object))  # the last for code -1
+        keys = scramble(keys + hashes[coded.values])
+        is_unlabelled |= coded.values < 0
+    return np.where(is_unlabelled, _NO_LABEL, keys)
