@@ -19,27 +19,28 @@ from sksmi._regression.encoding import Terms
 from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
 
-_ROUNDING = 1e-7
 _MOST_COEFFICIENTS = 250
 _ROWS_PER_COEFFICIENT = 5
-"""A model that has more coefficients than this, or fewer rows for each, is not imputed under."""
+"""Imputations are not made compatible with a model of more coefficients, or fewer rows for each."""
 
 
 def family_of(analysis: Analysis) -> str | None:
-    """Name the kind of model, unless a linear model of a column on y suits it."""
+    """Return the kind of the analysis model, or None if linear imputation models suit it."""
     if analysis.event is not None:
         return "Cox"
     model = split_pipeline(analysis.estimator)[1]
     if (family := read_family(model)) is not None:
         if has_two_values(analysis.y):
             return None
-        return "log-link" if family.log_link else "Tweedie" if family.power else None
+        if family.log_link:
+            return "log-link"
+        return "Tweedie" if family.power else None
     specification = specify(model)
     return specification.kind if specification else None
 
 
 def has_two_values(y: Variable | None) -> bool:
-    """Such a y is imputed under a logistic model, whatever link its analysis has.
+    """True if y is binary. It is then imputed by a logistic model, whatever the analysis's link.
 
     A log or an identity link may estimate a ratio or a difference of risks well, and yet be no
     distribution for y.
@@ -47,20 +48,24 @@ def has_two_values(y: Variable | None) -> bool:
     return y is not None and len(y.used_levels) == 2
 
 
-def can_bias(holes: Array | int, rows: int) -> Array | bool:
-    """A bias grows with the share of holes, and a standard error falls as 1 / √n."""
-    return holes**2 > rows
+def can_bias(n_missing: Array | int, n_rows: int) -> Array | bool:
+    """True if so many values are missing that imputing them badly could bias an estimate visibly.
+
+    The bias grows as n_missing / n_rows, and a standard error falls as 1 / √n_rows.
+    """
+    return n_missing**2 > n_rows
 
 
-def is_too_wide(coefficients: int, rows: int) -> bool:
-    return coefficients > min(_MOST_COEFFICIENTS, rows / _ROWS_PER_COEFFICIENT)
+def is_too_wide(n_coefficients: int, n_rows: int) -> bool:
+    """True if a model has too many coefficients for the imputations to be drawn under it."""
+    return n_coefficients > min(_MOST_COEFFICIENTS, n_rows / _ROWS_PER_COEFFICIENT)
 
 
 class Curves:
-    """The columns of a model that a linear model of their sources would not have.
+    """The design of an analysis model, and which of its terms are curves or interactions.
 
-    The analysis must be complete. ``derived`` gives the sources of columns that are computed.
-    Those that read ``across`` rows, as a cluster's mean does, are no curves of a row's own cells.
+    The analysis must have no missing values. ``derived`` gives the sources of the columns that are
+    computed. Those that read ``across`` rows, as a cluster's mean does, count as plain columns.
     """
 
     def __init__(
@@ -70,9 +75,11 @@ class Curves:
         across: Collection[ColumnName] = (),
     ) -> None:
         self.analysis = analysis
-        self._derived = {name: own for name, own in (derived or {}).items() if name not in across}
+        self._derived = {
+            name: sources for name, sources in (derived or {}).items() if name not in across
+        }
         steps = split_pipeline(analysis.estimator)[0]
-        # Only a model that has a table is worth the cost of running its pipeline at every step.
+        # A pipeline's steps must be run at every draw, which pays only if its model can be used.
         self.steps = None if steps is None or objection_to(analysis.estimator) else clone(steps)
 
     @cached_property
@@ -82,25 +89,35 @@ class Curves:
 
     @cached_property
     def matrix(self) -> Array:
-        columns = [v.values for v in self.terms.encoding.coder.columns(self.terms.X)]
+        """The design without an intercept: shape (columns, rows)."""
+        columns = [column.values for column in self.terms.encoding.coder.columns(self.terms.X)]
         return np.reshape(columns, (len(columns), len(self.analysis.X)))
 
     def sources(self, term: ColumnName) -> list[ColumnName]:
-        """Return the columns from which a term of the last coder is built, derived ones aside."""
-        own = self.analysis.model_columns if self.steps else self.terms.encoding.coder.sources[term]
-        return list(dict.fromkeys(s for name in own for s in self._derived.get(name, [name])))
+        """Return the columns from which a term is built, with derived ones replaced by sources.
+
+        After a pipeline's steps, any term may depend on any of the model's columns.
+        """
+        if self.steps:
+            names = self.analysis.model_columns
+        else:
+            names = self.terms.encoding.coder.sources[term]
+        sources = [source for name in names for source in self._derived.get(name, [name])]
+        return list(dict.fromkeys(sources))
 
     @cached_property
     def positions(self) -> dict[ColumnName, range]:
-        """For each term of the last coder, its rows of ``matrix``."""
-        found, start = {}, 0
+        """For each term, the positions of its columns in ``matrix``."""
+        positions = {}
+        start = 0
         for term, labels in self.terms.encoding.coder.labels.items():
-            found[term], start = range(start, start + len(labels)), start + len(labels)
-        return found
+            positions[term] = range(start, start + len(labels))
+            start += len(labels)
+        return positions
 
     @cached_property
     def curved(self) -> dict[ColumnName, list[int]]:
-        """The terms that are no linear functions of their sources, and those of their columns."""
+        """For each term that is not linear in its sources, the positions of the curved columns."""
         formula = self.analysis.formula
         is_plain = formula is None or all(
             len(term.factors) == 1 and (term.factors[0].is_column or term.factors[0].is_category)
@@ -111,50 +128,67 @@ class Curves:
         by_sources: dict[tuple[ColumnName, ...], list[ColumnName]] = {}
         for term in self.positions:
             by_sources.setdefault(tuple(self.sources(term)), []).append(term)
-        found: dict[ColumnName, list[int]] = {}
+        curved: dict[ColumnName, list[int]] = {}
         for sources, terms in by_sources.items():
-            rows = [j for term in terms for j in self.positions[term]]
-            new = set(np.compress(are_new(self.matrix[rows], self._linear(sources)), rows).tolist())
-            found |= {term: [j for j in self.positions[term] if j in new] for term in terms}
-        return {term: rows for term, rows in found.items() if rows}
+            positions = [j for term in terms for j in self.positions[term]]
+            is_curved = are_new(self.matrix[positions], self._linear_predictors(sources))
+            nonlinear = set(np.compress(is_curved, positions).tolist())
+            curved |= {term: sorted(nonlinear.intersection(self.positions[term])) for term in terms}
+        return {term: positions for term, positions in curved.items() if positions}
 
-    def _linear(self, names: Collection[ColumnName]) -> list[Array]:
-        """Return columns as a linear imputation model has them."""
-        X, formula = self.analysis.X, self.analysis.formula
+    def _linear_predictors(self, names: Collection[ColumnName]) -> list[Array]:
+        """Return columns as a linear imputation model has them: numbers, and dummies."""
+        X = self.analysis.X
+        formula = self.analysis.formula
         columns = {name: X.column(name) for name in names if is_usable(X.column(name))}
         for name in set(formula.categorical if formula else ()) & set(columns):
             columns[name] = columns[name].categorical()
         table: Copies = replace(X, variables=columns)
         with holding_warnings():
-            return [v.values for v in Coder.of_columns(table, reference=True).columns(table)]
+            coded = Coder.of_columns(table, reference=True).columns(table)
+            return [column.values for column in coded]
 
     def described(self) -> dict[ColumnName, Curve]:
-        """Say of each curved term which columns it bends or joins."""
+        """Return the sources of each curved term: one for a curve, several for an interaction."""
         return {term: frozenset(self.sources(term)) for term in self.curved}
 
 
 def bends(before: Copies, after: Copies) -> bool:
-    """Tell whether columns that a transformer made are no linear functions of the imputed cells."""
+    """True if a transformer's output, ``after``, is not linear in the imputed values of its input.
 
-    def changes(X: Copies) -> Array:
-        X = X.replace(
-            variables={n: v for n, v in X.variables.items() if len(v.rows) and is_usable(v)}
-        )
-        with holding_warnings():
-            columns = Coder.of_columns(X, reference=True).columns(X)
-            return np.reshape(
-                [v.encoded(1)[rows] - v.values[rows] for v in columns], (-1, len(rows))
-            )
-
-    rows = np.unique(np.concatenate([v.rows for v in before.variables.values()]))
-    if not len(rows) or not len(made := changes(after)):
+    A linear step maps the differences between two imputations linearly too.
+    """
+    rows = np.unique(np.concatenate([variable.rows for variable in before.variables.values()]))
+    if not len(rows):
         return False
-    return bool(are_new(np.nan_to_num(made), list(changes(before))).any())
+    output_differences = _differences(after, rows)
+    if not len(output_differences):
+        return False
+    return bool(are_new(np.nan_to_num(output_differences), list(_differences(before, rows))).any())
+
+
+def _differences(X: Copies, rows: Array) -> Array:
+    """Return the second imputation less the first, for each coded column that varies."""
+    varying = {
+        name: variable
+        for name, variable in X.variables.items()
+        if len(variable.rows) and is_usable(variable)
+    }
+    X = X.replace(variables=varying)
+    with holding_warnings():
+        columns = Coder.of_columns(X, reference=True).columns(X)
+        differences = [column.encoded(1)[rows] - column.values[rows] for column in columns]
+    return np.reshape(differences, (-1, len(rows)))
 
 
 def are_new(columns: Array, known: list[Array]) -> Array:
-    """Tell which columns are no linear functions of the known ones."""
-    centred = [own - own.mean() for own in known]
-    basis = np.transpose([np.ones(columns.shape[1]), *(c / (c.std() or 1) for c in centred)])
+    """Return a mask of the columns that are not linear functions of the known ones.
+
+    ``columns`` has shape (columns, rows). Residuals below 1e-7 of a column's SD count as rounding.
+    """
+    centred = [column - column.mean() for column in known]
+    standardised = [column / (column.std() or 1) for column in centred]
+    basis = np.transpose([np.ones(columns.shape[1]), *standardised])
     residuals = columns.T - basis @ np.linalg.lstsq(basis, columns.T, rcond=None)[0]
-    return (np.ptp(columns, axis=1) > 0) & (residuals.std(axis=0) > _ROUNDING * columns.std(axis=1))
+    varies = np.ptp(columns, axis=1) > 0
+    return varies & (residuals.std(axis=0) > 1e-7 * columns.std(axis=1))

@@ -23,7 +23,13 @@ Variables = dict[ColumnName, Variable]
 
 @dataclass(frozen=True)
 class Derivation:
-    """``others`` are columns that are not imputed. A function gets them only if it needs them."""
+    """The user's functions for derived columns, and what each was found to depend on.
+
+    The functions are opaque, so their dependencies are found by running them on altered tables.
+    Missing values are first filled with *stand-ins*: arbitrary values of the right kind. The
+    methods take ``others``, the columns that are not imputed. A function gets them only if it
+    fails without them.
+    """
 
     functions: Functions
     """In the order in which they are computed."""
@@ -32,7 +38,7 @@ class Derivation:
     sources: dict[ColumnName, frozenset[ColumnName]]
     """The columns on which each depends, directly or not."""
     across_rows: frozenset[ColumnName] = frozenset()
-    """Those that read other rows too, as a cluster's mean does."""
+    """The derived columns that read other rows too, as a cluster's mean does."""
     by_statistic: frozenset[ColumnName] = frozenset()
     """Those among them that need only a statistic of all rows, such as a median."""
 
@@ -44,7 +50,9 @@ class Derivation:
                 "derived must map each column to a function of the frame, such as "
                 f"{{'bmi': lambda d: d.kg / d.m**2}}; got {functions!r}."
             )
-        X, waiting, ordered = with_stand_ins(X.imputation(0)), dict(functions), {}
+        X = with_stand_ins(X.imputation(0))
+        waiting = dict(functions)
+        ordered = {}
         others = {name: variable.imputation(0) for name, variable in others.items()}
         while len(waiting) > 1:
             name, X = _next_in_order(waiting, X, others)
@@ -53,64 +61,84 @@ class Derivation:
 
     @classmethod
     def learn(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
-        """Find the sources by shuffling each column in turn, and seeing what changes."""
-        found, filled = cls.in_order(functions, X, others), with_stand_ins(X)
-        computed = found.computed(filled, others)
-        sources: dict[ColumnName, set[ColumnName]] = {name: set() for name in functions}
+        """Order the functions, and find their sources by shuffling each column in turn."""
+        derivation = cls.in_order(functions, X, others)
+        filled = with_stand_ins(X)
+        expected = derivation.computed(filled, others)
+        sources: dict[ColumnName, frozenset[ColumnName]] = dict.fromkeys(functions, frozenset())
         for source in (name for name in X.names if name not in functions):
-            for name, column in found.computed(_shuffled(filled, source), others).items():
-                if _differ(column, computed[name]):
-                    sources[name].add(source)
-        frozen = {name: frozenset(own) for name, own in sources.items()}
-        return replace(found, sources=frozen)._probed_across_rows(X, computed, others)
+            for name, column in derivation.computed(_shuffled(filled, source), others).items():
+                if _differ(column, expected[name]):
+                    sources[name] |= {source}
+        return replace(derivation, sources=sources)._probe_across_rows(X, expected, others)
 
-    def _probed_across_rows(
-        self, X: Copies, computed: Variables, others: Variables
-    ) -> "Derivation":
-        """Compute the columns on halves of the rows. A random half splits clusters, but often has
-        the median or the least value of all rows, so each source's low and high half follow."""
-        filled, size = with_stand_ins(X), (len(X) + 1) // 2
+    def _probe_across_rows(self, X: Copies, expected: Variables, others: Variables) -> "Derivation":
+        """Return the derivation with ``across_rows`` and ``by_statistic`` filled in.
 
-        def changed(table: Copies, rows: Array, kept: Array) -> set[ColumnName]:
-            own = self.computed(table.take(rows), {n: v.take(rows) for n, v in others.items()})
-            at = np.flatnonzero(np.isin(rows, kept))
-            return {n for n in own if _differ(own[n].take(at), computed[n].take(rows[at]))}
+        A column reads other rows if it differs from what is ``expected`` when half of the rows are
+        left out. A random half splits clusters, but often has the median or the least value of all
+        rows. So the low and the high half of each numeric source are tried too.
+        """
+        filled = with_stand_ins(X)
+        half_size = (len(X) + 1) // 2
 
-        half, rest = np.split(np.random.default_rng(0).permutation(len(X)), [size])
+        def changed(table: Copies, rows: Array, compared: Array) -> set[ColumnName]:
+            """Compute the columns from ``rows``; return those that differ in ``compared`` rows."""
+            others_in_rows = {name: variable.take(rows) for name, variable in others.items()}
+            recomputed = self.computed(table.take(rows), others_in_rows)
+            positions = np.flatnonzero(np.isin(rows, compared))
+            return {
+                name
+                for name, column in recomputed.items()
+                if _differ(column.take(positions), expected[name].take(rows[positions]))
+            }
+
+        half, other_half = np.split(np.random.default_rng(0).permutation(len(X)), [half_size])
         try:
-            across = changed(filled, half, half)
+            across_rows = changed(filled, half, half)
         except ValueError:
             return replace(self, across_rows=frozenset(self.functions))
-        sources = {name: filled.column(name) for own in self.sources.values() for name in own}
-        for order in (np.argsort(v.values) for v in sources.values() if kind_of(v) is Kind.NUMBER):
-            for rows in (order[:size], order[-size:]):
-                with suppress(ValueError):  # as when a function needs a value that they lack
-                    across |= changed(filled, rows, rows)
-        # A statistic of a whole column does not mind if the other rows trade their values.
-        every, traded = np.arange(len(X)), np.arange(len(X))
-        traded[np.sort(rest)] = rest
-        moved = {n: v.take(traded) for n, v in sources.items() if X.column(n).has_missing}
-        pooled = across and across - changed(filled.updated(moved), every, half)
-        return replace(self, across_rows=frozenset(across), by_statistic=frozenset(pooled))
+        sources = {name: filled.column(name) for names in self.sources.values() for name in names}
+        numeric_sources = [source for source in sources.values() if kind_of(source) is Kind.NUMBER]
+        for source in numeric_sources:
+            order = np.argsort(source.values)
+            for rows in (order[:half_size], order[-half_size:]):
+                with suppress(ValueError):  # as when a function needs a value that these rows lack
+                    across_rows |= changed(filled, rows, rows)
+        if not across_rows:
+            return self
+
+        # A statistic of a whole column stays the same if the other half's values are permuted.
+        permutation = np.arange(len(X))
+        permutation[np.sort(other_half)] = other_half
+        permuted = {
+            name: source.take(permutation)
+            for name, source in sources.items()
+            if X.column(name).has_missing
+        }
+        by_statistic = across_rows - changed(filled.updated(permuted), np.arange(len(X)), half)
+        return replace(
+            self, across_rows=frozenset(across_rows), by_statistic=frozenset(by_statistic)
+        )
 
     def computed(self, X: Copies, others: Variables) -> Variables:
         """Return every derived column, computed in all rows."""
         for name, function in self.functions.items():
-            X = _with(X, name, _evaluate(name, function, X, others))
+            X = _with_column(X, name, _evaluate(name, function, X, others))
         return {name: X.variables[name] for name in self.names}
 
     def examples(self, X: Copies, others: Variables) -> Variables:
         """Return complete columns with the kind of values that the functions give."""
-        found = {}
+        examples = {}
         for name, column in self.computed(with_stand_ins(X), others).items():
             if column.values.dtype.kind == "f":  # stand-ins may combine in ways that data never do
                 finite = np.where(np.isinf(column.values), np.nan, column.values)
                 column = replace(column, values=finite)
-            found[name] = stand_in(column)
-        return found
+            examples[name] = stand_in(column)
+        return examples
 
     def apply(self, X: Copies, others: Variables) -> Copies:
-        """Fill the gaps of the derived columns, and append those that X lacks."""
+        """Fill the missing values of the derived columns, and append those that X lacks."""
         order = dict.fromkeys([*X.names, *self.names])
         for name, function in self.functions.items():
             given = X.variables.get(name)
@@ -126,23 +154,27 @@ class Derivation:
                     "sources can take."
                 )
             if given is None and (sources := self.sources.get(name)):
-                # Copies may agree on a cell that was imputed all the same, as on a threshold.
-                drawn = [X.variables[source].imputed_rows for source in sources]
-                column = replace(column, gaps=np.unique(np.concatenate(drawn)))
-            X = _with(X, name, column)
+                # Record the rows, since all imputations may agree there, as on a threshold.
+                imputed_rows = [X.variables[source].imputed_rows for source in sources]
+                column = replace(column, gaps=np.unique(np.concatenate(imputed_rows)))
+            X = _with_column(X, name, column)
         return X.replace(variables={name: X.variables[name] for name in order})
 
 
 def compute(functions: Functions, X: Copies) -> Variables:
-    """Return every derived column of complete copies, computed in all rows."""
+    """Return every derived column of imputed data sets, computed in all rows."""
     others = readable_beside(X)
     return Derivation.in_order(functions, X, others).computed(X, others)
 
 
 def readable_beside(X: Copies, hidden: Collection[ColumnName] = ()) -> Variables:
-    """Return the columns that have a role or are in the index, but for the ``hidden`` ones."""
-    names = (n for n in (*X.carried, *index_levels(X)) if n not in hidden)
-    return {n: X.column(n) for n in names if not isinstance(n, Carried) and n not in X.variables}
+    """Return what a function may read besides X's columns: columns with roles, and index levels."""
+    names = [name for name in (*X.carried, *index_levels(X)) if name not in hidden]
+    return {
+        name: X.column(name)
+        for name in names
+        if not isinstance(name, Carried) and name not in X.variables
+    }
 
 
 def index_levels(X: Copies) -> list[ColumnName]:
@@ -152,28 +184,35 @@ def index_levels(X: Copies) -> list[ColumnName]:
 
 
 def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[ColumnName, Copies]:
-    """Return the first function that reads no other that is waiting, and X with its column."""
+    """Return the first waiting column that reads no other waiting one, and X with it computed.
+
+    A function reads a column if it fails for lack of it, or changes when the column is shuffled.
+    """
     for name, function in waiting.items():
         rest = [other for other in waiting if other != name]
         # An empty column would not change when shuffled, so it is taken away.
         empty = [other for other in rest if other in X.variables and X.variables[other].has_missing]
-        known = X.replace(variables={n: v for n, v in X.variables.items() if n not in empty})
+        kept = {other: variable for other, variable in X.variables.items() if other not in empty}
+        known = X.replace(variables=kept)
         try:
             column = _evaluate(name, function, known, others)
-        except ValueError as error:  # whose cause quotes the column that was lacking
-            if {*re.findall(r"""['"]([^'"]+)['"]""", str(error.__cause__))} & {*map(str, rest)}:
+        except ValueError as error:
+            # The function's error, such as a KeyError, quotes the column that it lacked.
+            quoted = re.findall(r"""['"]([^'"]+)['"]""", str(error.__cause__))
+            if set(quoted).intersection(map(str, rest)):
                 continue
             raise
         shuffled = (_shuffled(known, other) for other in rest if other in known.variables)
-        if not any(_differ(_evaluate(name, function, own, others), column) for own in shuffled):
-            return name, _with(X, name, column)
+        if not any(_differ(_evaluate(name, function, table, others), column) for table in shuffled):
+            return name, _with_column(X, name, column)
     raise ValueError(
         f"The derived columns {listing(waiting)} form a cycle: each needs another of them. Let at "
         "least one be drawn, or compute it from columns that are not derived."
     )
 
 
-def _with(X: Copies, name: ColumnName, column: Variable) -> Copies:
+def _with_column(X: Copies, name: ColumnName, column: Variable) -> Copies:
+    """Add or replace a column, without holding it to the dtype that it had in the user's table."""
     return X.replace(
         variables=X.variables | {name: column}, container=X.container.forgetting([name])
     )
@@ -185,15 +224,32 @@ def _shuffled(X: Copies, name: ColumnName) -> Copies:
 
 
 def _differ(first: Variable, second: Variable) -> bool:
+    """True if two columns differ in their first imputation; numbers, by more than rounding."""
     if first.levels is None and second.levels is None:
-        a, b = first.values.astype(float), second.values.astype(float)
-        rounding = 1e-12 * np.median(np.abs(np.nan_to_num(b)))  # of a difference near zero
-        return not np.allclose(a, b, rtol=1e-12, atol=rounding, equal_nan=True)
-    cells = [pd.Series(variable.stacked([0])).astype(object) for variable in (first, second)]
-    return not cells[0].equals(cells[1])
+        actual = first.values.astype(float)
+        expected = second.values.astype(float)
+        # A difference of two numbers that is near zero has their rounding error, not its own.
+        atol = 1e-12 * np.median(np.abs(np.nan_to_num(expected)))
+        return not np.allclose(actual, expected, rtol=1e-12, atol=atol, equal_nan=True)
+    first_labels = pd.Series(first.stacked([0])).astype(object)
+    second_labels = pd.Series(second.stacked([0])).astype(object)
+    return not first_labels.equals(second_labels)
+
+
+def _with_others(X: Copies, others: Variables) -> Copies:
+    """Append the columns that are not imputed to every imputation of X."""
+    repeated = {
+        name: variable if len(variable.draws) == X.m else variable.repeated(X.m)
+        for name, variable in others.items()
+    }
+    wider = X.replace(variables=X.variables | repeated)
+    if any(level in others for level in X.index.names):  # pandas refuses a name that is both
+        return wider.replace(index=pd.RangeIndex(len(X)))
+    return wider
 
 
 def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables) -> Variable:
+    """Call a function on each imputation of X. If it fails, try again with the ``others`` too."""
     columns = []
     for imputation in range(X.m):
         try:
@@ -201,11 +257,7 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
                 column = as_vector(_in_row_order(function, X.table(imputation)))
         except Exception as error:
             if others:
-                more = {n: v if len(v.draws) == X.m else v.repeated(X.m) for n, v in others.items()}
-                wider = X.replace(variables=X.variables | more)
-                if any(level in others for level in X.index.names):  # pandas refuses a name twice
-                    wider = wider.replace(index=pd.RangeIndex(len(X)))
-                return _evaluate(name, function, wider, {})
+                return _evaluate(name, function, _with_others(X, others), {})
             raise ValueError(
                 f"The function for the derived column {name!r} failed: {type(error).__name__}: "
                 f"{error}. It gets a table with the columns {listing(X.names)}, and "
@@ -221,31 +273,40 @@ def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables
 
 
 def _in_row_order(function: Function, table: Table) -> Column:
-    """Put a Series that was sorted back in order. One that was numbered afresh is in order."""
+    """Call a function, and return its values in the order of the table's rows.
+
+    A Series whose index is a permutation of the table's is aligned with it. The exception is a
+    new index 0, 1, 2, ..., which is recognised because it stays when the table's labels change.
+    """
     column = function(table)
     if not (isinstance(table, pd.DataFrame) and isinstance(column, pd.Series)):
         return column
-    mine, theirs = table.index, column.index
-    if theirs.equals(mine) or len(theirs) != len(mine) or not theirs.isin(mine).all():
+    index = table.index
+    labels = column.index
+    if labels.equals(index) or len(labels) != len(index) or not labels.isin(index).all():
         return column
-    afresh = pd.RangeIndex(len(mine))
-    if theirs.equals(afresh) and function(table.set_axis(mine + len(mine))).index.equals(afresh):
-        return column
-    if not mine.is_unique:
+    default_index = pd.RangeIndex(len(index))
+    if labels.equals(default_index):
+        relabelled = table.set_axis(index + len(index))
+        if function(relabelled).index.equals(default_index):
+            return column
+    if not index.is_unique:
         raise ValueError("its rows are in another order, and their labels repeat. Reset the index")
-    return column.reindex(mine)
+    return column.reindex(index)
 
 
 def _fill(given: Variable, computed: Variable) -> Variable:
+    """Return the ``given`` column with the ``computed`` values where it is missing."""
     rows = np.flatnonzero(given.is_missing(given.values))
-    part = computed.take(rows)
-    if part.has_missing:
-        return part  # which is refused
-    if kind_of(part) is Kind.NUMBER and kind_of(given) is Kind.NUMBER:
-        part = part.numeric("A derived column")
-        return fill_numbers(
-            given, rows, np.array([part.encoded(i) for i in range(len(part.draws))])
-        )
-    part = part.categorical()
-    codes = np.array([part.encoded(i) for i in range(len(part.draws))])
-    return fill_labels(given, rows, codes, part.levels, computed.dtype)
+    filling = computed.take(rows)
+    if filling.has_missing:
+        return filling  # the caller raises an error
+    if kind_of(filling) is Kind.NUMBER and kind_of(given) is Kind.NUMBER:
+        return fill_numbers(given, rows, _by_imputation(filling.numeric("A derived column")))
+    filling = filling.categorical()
+    return fill_labels(given, rows, _by_imputation(filling), filling.levels, computed.dtype)
+
+
+def _by_imputation(variable: Variable) -> Array:
+    """Return a column's numbers or codes, with shape (imputations, rows)."""
+    return np.array([variable.encoded(imputation) for imputation in range(len(variable.draws))])

@@ -13,7 +13,10 @@ from sksmi._typing import ColumnName
 
 
 def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, ColumnName]:
-    """Return the indicator of each feature that has holes. An array's take the next positions."""
+    """Return the name of the indicator for each feature that has missing values.
+
+    The columns of an array are known by position, so their indicators take the next positions.
+    """
     if not options.add_indicator:
         return {}
     X = analysis.X
@@ -27,9 +30,15 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
 def indicator_columns(
     X: Copies, indicators: Mapping[ColumnName, ColumnName], unread: Collection[ColumnName] = ()
 ) -> dict[ColumnName, Variable]:
-    def marks(name: ColumnName) -> Variable:
+    """Return the indicators of X, by the names that ``indicators`` gives them.
+
+    The values of an ``unread`` column must not be looked at. It counts as observed in every row if
+    X has it, and otherwise as missing.
+    """
+
+    def indicator_of(name: ColumnName) -> Variable:
         if name in unread:
             return Variable.shared(np.full(len(X), float(not X.has(name))), 1)
         return indicator(X.column(name))
 
-    return {own: marks(name) for name, own in indicators.items()}
+    return {output_name: indicator_of(name) for name, output_name in indicators.items()}

@@ -1,4 +1,4 @@
-"""One table from several copies."""
+"""Summarise several imputations by their mean or their commonest value."""
 
 from dataclasses import replace
 
@@ -11,42 +11,48 @@ from sksmi._typing import Array, Table
 
 
 def mean_table(X: Copies) -> Table:
-    """Return each number's mean draw, and each category's commonest."""
-    means = {name: _mean(variable) for name, variable in X.variables.items()}
-    changed = [name for name, v in means.items() if v.dtype != X.variables[name].dtype]
-    return X.replace(variables=means, m=1, container=X.container.forgetting(changed)).table(0)
+    """Return one table, with each number's mean over the imputations and each category's mode."""
+    means = {name: _mean_or_mode(variable) for name, variable in X.variables.items()}
+    retyped = [name for name, mean in means.items() if mean.dtype != X.variables[name].dtype]
+    return X.replace(variables=means, m=1, container=X.container.forgetting(retyped)).table(0)
 
 
 def with_commonest(X: Copies) -> Copies:
-    """Give every copy the commonest draw of the numbers that were declared to be codes."""
-    found = {}
+    """Give every imputation the commonest draw, in numeric columns that were declared categorical.
+
+    A later mean over the imputations is then still one of the column's codes.
+    """
+    updated = {}
     for name in X.origin.codes.intersection(X.variables) if X.origin else ():
-        if kind_of(own := X.variables[name]) is not Kind.NUMBER:
+        variable = X.variables[name]
+        if kind_of(variable) is not Kind.NUMBER:
             continue
-        codes, draws = np.unique(own.draws, return_inverse=True)
-        commonest = codes[_commonest(draws.reshape(own.draws.shape))]
-        values = own.values.copy()
-        values[own.rows] = commonest
-        found[name] = replace(own, values=values, draws=np.tile(commonest, (X.m, 1)))
-    return X.updated(found)
+        commonest = _commonest(variable.draws)
+        values = variable.values.copy()
+        values[variable.rows] = commonest
+        updated[name] = replace(variable, values=values, draws=np.tile(commonest, (X.m, 1)))
+    return X.updated(updated)
 
 
-def _commonest(codes: Array) -> Array:
-    """Of equally common draws take the first, since new rows may order their levels anyhow."""
-    counts = np.array([np.sum(codes == draw, axis=0) for draw in codes])
-    return np.take_along_axis(codes, counts.argmax(axis=0)[None], axis=0)[0]
+def _commonest(draws: Array) -> Array:
+    """Return each cell's commonest value, from draws of shape (imputations, cells).
+
+    A tie goes to the earliest imputation. The lowest code would depend on the order of the levels.
+    """
+    counts = np.array([np.sum(draws == imputation, axis=0) for imputation in draws])
+    return np.take_along_axis(draws, counts.argmax(axis=0)[None], axis=0)[0]
 
 
-def _mean(variable: Variable) -> Variable:
+def _mean_or_mode(variable: Variable) -> Variable:
+    """Return one imputation of a column: the mean draw of a number, or the commonest level."""
     if not len(variable.imputed_rows):  # such as an identifier, which a float might round
         return variable.imputation(0)
     is_number = kind_of(variable) is Kind.NUMBER
-    variable = (
-        variable.numeric("A column") if is_number and variable.dtype.kind != "f" else variable
-    )
-    first = variable.imputation(0)
+    if is_number and variable.dtype.kind != "f":
+        variable = variable.numeric("A column")
+    summary = variable.imputation(0)
     if is_number:
-        first.values[variable.rows] = variable.draws.mean(axis=0)
+        summary.values[variable.rows] = variable.draws.mean(axis=0)
     else:
-        first.values[variable.rows] = _commonest(variable.draws)
-    return first
+        summary.values[variable.rows] = _commonest(variable.draws)
+    return summary

@@ -19,6 +19,8 @@ _METHODS = ("auto", *NUMERIC_METHODS)
 
 @dataclass(frozen=True)
 class Options:
+    """The parameters of `MultipleImputer`, which describes them, but for the model and formula."""
+
     n_imputations: int
     method: str | Mapping[ColumnName, str]
     estimator: Estimator
@@ -51,6 +53,7 @@ class Options:
 
     @property
     def default_method(self) -> str:
+        """The method of the numeric columns that no mapping names."""
         method = "auto" if isinstance(self.method, Mapping) else self.method
         check_option("method", method, _METHODS)
         return "bootstrap" if self.method == "auto" and self.estimator is not None else method
@@ -59,9 +62,7 @@ class Options:
         """Return the methods of those columns that do not take the default."""
         given = self.method if isinstance(self.method, Mapping) else {}
         by_column = dict(zip(X.resolve_any(list(given), "method"), given.values(), strict=True))
-        declared = (
-            [] if self.categorical is None else X.resolve_any(self.categorical, "categorical")
-        )
+        declared = _resolve(X, self.categorical, "categorical")
         for name, method in by_column.items():
             check_option(f"method[{name!r}]", method, (*_METHODS, CATEGORICAL))
             is_number = name not in declared and kind_of(X.column(name)) is Kind.NUMBER
@@ -70,9 +71,9 @@ class Options:
                     f"Column {name!r} is categorical, so method {method!r} cannot impute it. "
                     "Leave it out of the mapping."
                 )
-        if ("bootstrap" in (self.default_method, *by_column.values())) != (
-            self.estimator is not None
-        ):
+        uses_bootstrap = "bootstrap" in (self.default_method, *by_column.values())
+        has_estimator = self.estimator is not None
+        if uses_bootstrap != has_estimator:
             raise ValueError(
                 "method='bootstrap' and estimator go together. Give a regressor as estimator "
                 "and use 'bootstrap' for some column, or leave out both."
@@ -81,25 +82,27 @@ class Options:
 
     def with_chosen_method(self, X: Copies) -> list[ColumnName]:
         """Return the columns that ``method`` names. No guess overrules what it says of them."""
-        return (
-            X.resolve_any(list(self.method), "method") if isinstance(self.method, Mapping) else []
-        )
+        if not isinstance(self.method, Mapping):
+            return []
+        return X.resolve_any(list(self.method), "method")
 
     def passed_through(self, X: Copies) -> list[ColumnName]:
-        return [] if self.passthrough is None else X.resolve_any(self.passthrough, "passthrough")
+        return _resolve(X, self.passthrough, "passthrough")
 
     def clusters_in(self, X: Copies) -> list[ColumnName]:
-        return [] if self.cluster is None else X.resolve_any(self.cluster, "cluster")
+        return _resolve(X, self.cluster, "cluster")
 
     @property
     def finds_time(self) -> bool:
+        """True if the imputer is to look for a column of visits."""
         return isinstance(self.time, str) and self.time == "auto"
 
     def time_in(self, X: Copies) -> ColumnName | None:
-        """Return the declared time."""
+        """Return the column or index level that ``time`` names, if it names one."""
         if self.time is None or self.finds_time:
             return None
-        if len(names := X.resolve_any(self.time, "time")) != 1:
+        names = X.resolve_any(self.time, "time")
+        if len(names) != 1:
             raise ValueError(f"time must name one column or index level; got {self.time!r}.")
         return names[0]
 
@@ -121,10 +124,17 @@ class Options:
         }
 
 
+def _resolve(X: Copies, columns: Columns, parameter: str) -> list[ColumnName]:
+    """Return the names of the columns that a parameter refers to. None refers to no column."""
+    return [] if columns is None else X.resolve_any(columns, parameter)
+
+
 def _read_bounds(name: ColumnName, pair: tuple[float | None, float | None]) -> Bounds:
+    """Check a column's (low, high), and return it with infinities in the place of None."""
     ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
     if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
-        low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        low = -np.inf if pair[0] is None else pair[0]
+        high = np.inf if pair[1] is None else pair[1]
         if low < high:
             return float(low), float(high)
     raise ValueError(

@@ -36,7 +36,7 @@ from sksmi._warnings import each_warning_once, emit
 from sksmi.exceptions import ImputationWarning
 
 _LARGEST_OUTCOME = 2
-"""Columns: a time and an event."""
+"""The most columns that an outcome takes: a time and an event."""
 
 
 class MultipleImputer(
@@ -44,86 +44,122 @@ class MultipleImputer(
 ):  # type: ignore[call-arg]
     """Proper multiple imputation by chained equations.
 
-    Each column's model is drawn anew at every step, so the copies differ as much as the
-    uncertainty of the missing values requires. Text, category, boolean and two-valued columns
-    are drawn from logistic models. Dtypes, the index and observed cells are kept.
+    Each incomplete column is drawn in turn from a model of it given the other columns and y. The
+    models' parameters are drawn too, so the imputations differ as much as the uncertainty of the
+    missing values requires. Text, category, boolean and two-valued columns are drawn from logistic
+    models, and a block of one-hot columns as one category. Dtypes, the index and observed values
+    are kept. `summary` shows what was decided about each column, and why.
 
     Parameters
     ----------
     n_imputations : int, default=20
+        The number of imputed data sets, at least 2. Each comes from a separate chain.
     method : {"auto", "normal", "local", "pmm", "bootstrap"} or mapping, default="auto"
-        How to impute numeric columns: by Bayesian linear regression; by matching that
-        extrapolates where no donor is near; by plain predictive mean matching; or by matching on
-        the predictions of ``estimator``. "auto" is "normal" for a column that looks normal, and
-        otherwise "local"; it rounds draws as the observed values are, and keeps them within
-        evident bounds. If ``estimator`` is given it is "bootstrap". A mapping gives methods by
-        column.
+        How to impute numeric columns.
+
+        - "normal": Bayesian linear regression.
+        - "pmm": predictive mean matching, which draws only values that were observed.
+        - "local": matching that extrapolates where no donor is near.
+        - "bootstrap": matching on the predictions of ``estimator``.
+        - "auto": "normal" for a column that looks normal, and otherwise "local". It rounds draws
+          as the observed values are, and keeps them within evident bounds. If ``estimator`` is
+          given, it is "bootstrap".
+
+        A mapping gives methods by column, "logistic" among them; other columns get "auto". A
+        column that it names is never left out as an identifier, or merged into a one-hot block.
     estimator : regressor, optional
-        For "bootstrap".
+        The scikit-learn regressor for the method "bootstrap", such as a random forest.
     categorical : list of columns, optional
         Numeric columns whose values are codes of categories.
     derived : mapping, optional
         From a column to a function of the table, such as ``{"bmi": lambda d: d.kg / d.m**2}``.
-        Its missing cells are computed, never drawn, and it does not predict its own sources. A
-        column that X lacks is appended.
+        The column's missing values are computed, never drawn, and it does not predict its sources.
+        A column that X lacks is appended.
     model : estimator, optional
-        The model that will be fitted, as for `PooledEstimator`. Where a linear model of each
-        column would bias it, the columns are drawn under it: for log links, ordinal and Cox
-        models, and interactions or curves of incomplete columns. A survival outcome implies Cox.
-        Inside an estimator's ``fit``, that estimator's own model and formula are used.
+        The analysis model: the estimator that will be fitted to the imputations, such as
+        ``PoissonRegressor(alpha=0)``. Where linear imputation models would bias it, the columns are
+        drawn compatibly with it [2]_: for log links, ordinal and Cox models, and interactions or
+        curves of incomplete columns. A survival outcome implies Cox. Inside an estimator's
+        ``fit``, that estimator's model and formula are used.
     formula : str, optional
-        That model's terms; by default every column. Its left side names the outcome, which new
-        rows may lack and which `transform` never reads. The other columns help to impute.
+        The terms of the analysis model; by default every column. Its left side names the outcome,
+        which new rows may lack and which `transform` never reads. Columns that it does not name
+        are auxiliary variables, which only help to impute.
     cluster : column name or list of them, optional
-        A column or a level of the index, which passes through unchanged; or nested levels,
-        outermost first. A column that is constant within clusters is drawn once for each. The
-        other columns' models get a random intercept. Inside ``fit``, it is by default the cluster
-        of the design.
+        A column or a level of the index that labels clusters of rows, and passes through
+        unchanged; or nested levels, outermost first. A column that is constant within clusters is
+        drawn once for each. The other columns' models get a random intercept. Inside an
+        estimator's ``fit``, it is by default the cluster of that estimator's design.
     time : column name, "auto" or None, default="auto"
-        The column or index level that tells a cluster's visits apart. Each visit is then drawn
-        from the others, as if the table were wide. "auto" takes a complete column that has a few
-        values and none twice in a cluster, if there is just one such.
+        The column or index level that orders a cluster's visits. Each visit is then drawn from the
+        others, as if the table were wide. "auto" takes a complete column that has a few values
+        and none twice in a cluster, if there is just one such. None treats the rows as unordered.
     balance : "auto" or bool, default="auto"
-        Tilt the draws of the model's columns until they reproduce the analysis's scores in the
-        observed rows that resemble the holes. That removes most of the bias of a wrong imputation
-        model. "auto" balances the columns that fail a check. It needs ``model`` or ``formula``,
-        or an estimator's ``fit``.
+        Whether to tilt the draws of the analysis's incomplete columns until they reproduce its
+        scores in the observed rows that resemble the incomplete ones. That removes most of the
+        bias of a wrong imputation model. "auto" balances either all of those columns or none: all
+        if any fails a check, or if there are visits. `summary` names any that cannot be balanced.
+        It needs ``model`` or ``formula``, or an estimator's ``fit``.
     bounds : mapping, optional
         From a numeric column to ``(low, high)``; either may be None. Draws are truncated there.
     passthrough : list of columns, optional
         Columns that are neither imputed nor predictors, such as identifiers and dates.
     add_indicator : bool, default=False
-        Append a column ``missingindicator_<name>`` for each feature that had holes in ``fit``.
+        Whether to append a column ``missingindicator_<name>`` for each feature that had missing
+        values in `fit`.
     output : {"copies", "mean"}, default="copies"
-        "mean" returns one complete table, for prediction only: each number's mean draw, and each
-        category's commonest. It never reads y. Tests on that table would be far too confident.
+        "copies" returns `Imputations`. "mean" returns one complete table, for prediction only: a
+        compact model fills in each number's conditional mean and each category's likeliest level.
+        It never reads y, and keeps no training rows. Tests on that table would be far too
+        confident.
     max_predictors : int, optional
         Limit each column's model to so many of the most useful other columns, besides y. By
         default there is a limit only if the table is too wide for full models.
     max_iter : int, default=10
-        Rounds over the incomplete columns, in each chain. Under the model, a round has three
-        sweeps if an incomplete column is skewed.
+        The number of rounds over the incomplete columns, in each chain. A round has three sweeps
+        over the columns that are drawn under the analysis model, if y or a skewed column is one.
     n_jobs : int, optional
-        Chains to run at once. The result does not depend on it.
+        The number of chains to run at once. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
+        Seeds the draws, those for new rows included. Pass an int for reproducible imputations.
     verbose : int, default=0
-        Show a progress bar.
+        If positive, show a progress bar.
 
     Attributes
     ----------
     methods_ : dict
-        The method of each column; also "logistic" for categories, "derived", and "model" for a
-        column that was drawn under the analysis model.
+        The method of each column: one of those above, "logistic" for a category, "derived", or
+        "model" for a column that was drawn under the analysis model.
     chain_means_ : dict
-        For each incomplete column, an array of shape (n_imputations, max_iter) with the mean
-        of its imputed cells; for categories, of their codes from 0.
-    n_iter_, n_features_in_, feature_names_in_
-        As in scikit-learn.
+        For each incomplete column, an array of shape (n_imputations, max_iter) with the mean of
+        its imputed values after each round; for a category, of their codes from 0.
+    n_iter_ : int
+        The number of rounds that each chain ran, which is ``max_iter``.
+    n_features_in_ : int
+        The number of features that `fit` saw. A column that served as y is not one.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    See Also
+    --------
+    BootstrapImputer : Multiple imputation of numbers by scikit-learn's ``IterativeImputer``.
+    Imputations : The imputed data sets that `fit_transform` returns.
+    PooledEstimator : Fit a model to the imputations, and pool the results.
 
     Notes
     -----
-    A fitted imputer keeps its training features and their imputations, but not y. `transform`
-    draws each model from them once, when a row first needs it.
+    The method of chained equations is described in [1]_.
+
+    With ``output="copies"``, a fitted imputer keeps its training features and their imputations,
+    but not y. `transform` draws each model from them once, when a row first needs it.
+
+    References
+    ----------
+    .. [1] S. van Buuren and K. Groothuis-Oudshoorn, "mice: Multivariate Imputation by Chained
+       Equations in R", Journal of Statistical Software, 2011.
+    .. [2] J. W. Bartlett, S. R. Seaman, I. R. White and J. R. Carpenter, "Multiple Imputation of
+       Covariates by Fully Conditional Specification: Accommodating the Substantive Model",
+       Statistical Methods in Medical Research, 2015.
 
     Examples
     --------
@@ -181,53 +217,77 @@ class MultipleImputer(
         self.verbose = verbose
 
     def fit(self, X: Data, y: Vector = None) -> Self:
-        """Run the chains on X, with y in the imputation model."""
+        """Run the chains on X, with y in the imputation model.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (n_samples, n_features)
+            Numbers and categories, with their missing values.
+        y : vector or column name, optional
+            The outcome of the analysis, without which tests on the imputations are biased.
+
+        Returns
+        -------
+        self : MultipleImputer
+            The fitted imputer.
+        """
         self._complete(_one_table(X), y)
         return self
 
     def fit_transform(self, X: Data, y: Vector = None) -> Imputations | Table:
-        """Return completed copies of X, imputed with y in the model.
+        """Impute X, with y in the imputation model.
 
-        If y names a column of X, that column is completed too and stays in the result. A survival
-        outcome enters as its event and its Nelson-Aalen cumulative hazard.
+        Parameters
+        ----------
+        X : array or data frame of shape (n_samples, n_features)
+            Numbers and categories, with their missing values.
+        y : vector or column name, optional
+            The outcome of the analysis. If it names a column of X, that column is imputed too and
+            stays in the result. A survival outcome predicts other columns by its event and its
+            Nelson-Aalen cumulative hazard.
+
+        Returns
+        -------
+        imputations : Imputations, or array or data frame
+            Tables of the kind that X is, with its index, dtypes and observed values. With
+            ``output="mean"``, the one table that `transform` gives.
         """
         completed = self._complete(_one_table(X), y)
         return self.transform(X) if self.output == "mean" else wrap(completed)
 
     def _complete(self, data: Copies, y: Vector) -> Copies:
+        """Fit to a table that the user passed, and return its imputations."""
         options = self._options()
-        others = {
+        roles = {
             Role.IMPUTER_CLUSTER: options.clusters_in(data) or None,
             Role.PASSTHROUGH: options.passed_through(data) or None,
         }
-        is_blind = self.output == "mean"
-        self._empty = _empty_columns(data, options) if is_blind else []
+        ignores_y = self.output == "mean"
+        self._empty = _empty_columns(data, options) if ignores_y else []
         data = with_zeros(data, self._empty)
         with each_warning_once():
-            # Even a blind imputer must know y, to recognise and hide a column that repeats it.
-            has_one_y = not is_blind or np.ndim(np.asarray(y, dtype=object)) < 2
+            # Even if y is ignored it is read, to recognise and hide a column that repeats it.
+            can_read_y = not ignores_y or np.ndim(np.asarray(y, dtype=object)) < 2
             analysis = read_analysis(
                 data,
-                y if has_one_y else None,
+                y if can_read_y else None,
                 estimator=self.model,
                 formula=self.formula,
                 imputer=self,
                 all_rows=True,
-                others=others,
+                others=roles,
             )
             self._check_outcome(analysis)
             emit(check_table(analysis))
-            analysis = replace(analysis, vectors={}) if is_blind else analysis
+            if ignores_y:
+                analysis = replace(analysis, vectors={})
             completed = self._fit(analysis)
         outcome = [name for name in analysis.role_columns if name in analysis.outcome_columns]
         record_features(self, data.setting_aside(outcome), outcome)
-        X, drawn = completed.X, outcome_columns(analysis, completed)
-        columns = {name: X.column(name) for name in (*data.names, *X.names)}
-        columns |= {name: v for name, v in drawn.items() if name in columns}
-        carried = {name: v for name, v in (X.carried | drawn).items() if name not in columns}
-        return X.replace(variables=columns, carried=carried)
+        return _with_columns_of(data, completed.X, outcome_columns(analysis, completed))
 
     def _check_outcome(self, analysis: Analysis) -> None:
+        """Raise if y is already imputed, or if the analysis model is invalid or lacks a y."""
         if analysis.m > 1:
             raise ValueError("y is already imputed. Pass one vector, with its missing values.")
         if self.model is not None and not hasattr(self.model, "__sklearn_tags__"):
@@ -246,7 +306,7 @@ class MultipleImputer(
         return Options(**{field.name: parameters[field.name] for field in fields(Options)})
 
     def _fit(self, analysis: Analysis) -> Analysis:
-        """Return the analysis on completed copies."""
+        """Fit, and return the analysis with imputations in the place of its table."""
         return self._run(analysis).completed()
 
     def _run(self, analysis: Analysis) -> Run:
@@ -261,9 +321,11 @@ class MultipleImputer(
         if self.output == "mean":
             self._make_compact()
         record_features(self, analysis.X, analysis.role_columns)
-        self._by_name, self._outcome = analysis.formula is not None, analysis.outcome_columns
+        self._has_formula = analysis.formula is not None
+        self._outcome = analysis.outcome_columns
         self._knows_outcome = analysis.y is not None
-        self.methods_, self.chain_means_ = self._fitted.methods, self._fitted.chain_means
+        self.methods_ = self._fitted.methods
+        self.chain_means_ = self._fitted.chain_means
         self.n_iter_ = self.max_iter
         return result
 
@@ -272,85 +334,138 @@ class MultipleImputer(
         self._fitted.make_compact()
 
     def transform(self, X: Data) -> Imputations | Table:
-        """Return completed copies of new rows, imputed from the training features without y.
+        """Impute new rows from the training features, without y.
 
-        A row's result depends on that row alone, so identical rows get identical draws. The rows
-        need not have the outcome. If ``fit`` got no y, that may be any column, or two.
+        A row's result depends on that row alone, so identical rows get identical draws.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (n_samples, n_features)
+            The new rows. They need not have the outcome. If `fit` got no y, a data frame may lack
+            any one or two columns, since those may be the outcome.
+
+        Returns
+        -------
+        imputations : Imputations, or array or data frame
+            Tables of the kind that X is. With ``output="mean"``, one table of conditional means
+            and likeliest levels.
         """
         check_is_fitted(self)
         data = _one_table(X)
-        kept = [name for name in self._feature_keys if name in data.variables]
-        absent = {*self._feature_keys} - {*kept, *self._outcome}
-        spare = 0 if self._knows_outcome else _LARGEST_OUTCOME
-        is_subset = data.is_named and bool(kept) and kept == data.names and len(absent) <= spare
-        data = read_features(self, data, check=not (self._by_name or is_subset))
+        goes_by_name = self._has_formula or self._lacks_only_outcome(data)
+        data = read_features(self, data, check=not goes_by_name)
         if self.output == "mean":
-            own = dict(zip(self._feature_keys, data.names, strict=False))  # of an array
-            data = with_zeros(data, [key if data.has(key) else own[key] for key in self._empty])
-            table = mean_table(self._in_promised_order(self._impute(data, smooth=True)))
-            # Later steps refuse numbers beside an indicator's name, and need what was promised.
-            is_mixed = data.is_named and len({isinstance(n, str) for n in table.columns}) > 1
-            if is_mixed or (self._fit_columns is None and data.is_named):
-                table.columns = list(self.get_feature_names_out())
-            if isinstance(table, pd.DataFrame) and any(
-                v.has_missing for v in data.variables.values()
-            ):
-                table.attrs[FILLED_FROM] = [n for n in self._fitted.book.given if data.has(n)]
-            return as_configured(table, X, self, self._library)
-        return wrap(self._impute(data).then(self._in_promised_order))
+            return as_configured(self._fill_means(data), X, self, self._library)
+        return wrap(self._impute(data).then(self._in_output_order))
 
-    def _in_promised_order(self, X: Copies) -> Copies:
-        """Order the columns as `get_feature_names_out` does. With a formula, new rows need not."""
-        if not (self._by_name and X.is_named):
+    def _lacks_only_outcome(self, X: Copies) -> bool:
+        """True if X has the features of `fit` by name and in order, but perhaps for the outcome."""
+        present = [name for name in self._feature_keys if name in X.variables]
+        absent = {*self._feature_keys} - {*present, *self._outcome}
+        most_absent = 0 if self._knows_outcome else _LARGEST_OUTCOME
+        return X.is_named and bool(present) and present == X.names and len(absent) <= most_absent
+
+    def _fill_means(self, X: Copies) -> Table:
+        """Return the one table of ``output="mean"``."""
+        name_by_position = dict(zip(self._feature_keys, X.names, strict=False))
+        X = with_zeros(X, [key if X.has(key) else name_by_position[key] for key in self._empty])
+        table = mean_table(self._in_output_order(self._impute(X, smooth=True)))
+        # Later steps refuse names of mixed types, and expect those of get_feature_names_out.
+        has_mixed_names = X.is_named and len({isinstance(name, str) for name in table.columns}) > 1
+        if has_mixed_names or (self._fit_columns is None and X.is_named):
+            table.columns = list(self.get_feature_names_out())
+        was_filled = any(variable.has_missing for variable in X.variables.values())
+        if isinstance(table, pd.DataFrame) and was_filled:
+            table.attrs[FILLED_FROM] = [name for name in self._fitted.book.given if X.has(name)]
+        return table
+
+    def _in_output_order(self, X: Copies) -> Copies:
+        """Order the columns as `get_feature_names_out` does. A formula lets them come in any."""
+        if not (self._has_formula and X.is_named):
             return X
         fitted = self._fitted
-        promised = dict.fromkeys([*self._feature_keys, *fitted.book.names])
-        promised |= dict.fromkeys(fitted.indicators.values())
-        X = X.setting_aside(X.variables.keys() - promised.keys())
-        return X.select(filter(X.variables.__contains__, promised))
+        output = dict.fromkeys([*self._feature_keys, *fitted.book.names])
+        output |= dict.fromkeys(fitted.indicators.values())
+        X = X.setting_aside(X.variables.keys() - output.keys())
+        return X.select(filter(X.variables.__contains__, output))
 
     def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
         """Complete new rows: by draws, or if ``smooth`` by values that are for prediction only."""
         emit(check_new_rows(self._fitted, X))
-        if X.is_named == (self._fit_columns is not None) and (
-            X.is_named or X.names == self._feature_keys
-        ):
+        was_named = self._fit_columns is not None
+        if X.is_named == was_named and (X.is_named or X.names == self._feature_keys):
             return self._fitted.impute(X, smooth=smooth)
-        # The columns go by position, and get their own names back.
-        own = dict(zip(self._feature_keys, X.names, strict=True))
-        found = self._fitted.impute(
-            X.replace(variables=dict(zip(own, X.variables.values(), strict=True))), smooth=smooth
-        )
-        return found.then(
-            lambda Z: Z.replace(variables={own.get(n, n): v for n, v in Z.variables.items()}),
-            renames=True,
-        )
+
+        # Match the columns to those of fit by position, and give them their names back afterwards.
+        name_in_X = dict(zip(self._feature_keys, X.names, strict=True))
+
+        def restore_names(imputed: Copies) -> Copies:
+            variables = {name_in_X.get(key, key): v for key, v in imputed.variables.items()}
+            return imputed.replace(variables=variables)
+
+        as_in_fit = dict(zip(self._feature_keys, X.variables.values(), strict=True))
+        imputed = self._fitted.impute(X.replace(variables=as_in_fit), smooth=smooth)
+        return imputed.then(restore_names, renames=True)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the features, of appended derived columns, and of indicators."""
-        names, book = super().get_feature_names_out(input_features), self._fitted.book
-        given = dict(zip(self._feature_keys, names, strict=True))
-        marks = [indicator_name(given.get(name, name)) for name in self._fitted.indicators]
-        return np.append(names, np.array([*book.names[len(book.given) :], *marks], dtype=object))
+        """Return the names of the output's columns.
 
-    def summary(self) -> pd.DataFrame:
-        """Return what was decided about each column.
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the features. They must equal ``feature_names_in_`` if that exists. By
+            default they are those, or else ``x0``, ``x1`` and so on.
 
         Returns
         -------
-        DataFrame
-            Indexed by column, with the share ``missing``, the ``method`` as in ``methods_``, the
-            ``low`` and ``high`` bound of its draws, its ``level`` if there are clusters, and why
-            it was ``left_out`` of the models, if it was. The level is "row", "cluster", the name
-            of one of several nested levels, or "time" for the column of visits. Then come the
-            ``check_pvalue`` of its balance, whether it was ``balanced``, and
-            ``why_not_balanced`` if something prevented that.
+        feature_names_out : ndarray of str
+            The features, then any derived columns that were appended, then any indicators.
+        """
+        names = super().get_feature_names_out(input_features)
+        name_of = dict(zip(self._feature_keys, names, strict=True))
+        book = self._fitted.book
+        appended = book.names[len(book.given) :]
+        indicators = [indicator_name(name_of.get(key, key)) for key in self._fitted.indicators]
+        return np.append(names, np.array([*appended, *indicators], dtype=object))
+
+    def summary(self) -> pd.DataFrame:
+        """Return what was decided about each column, and why.
+
+        Returns
+        -------
+        summary : DataFrame
+            One row for each column of the table, with:
+
+            - ``missing``: the share of its values that are missing.
+            - ``method``: as in ``methods_``, or "predictor" for a complete column with a role,
+              such as y.
+            - ``low``, ``high``: the bounds of its draws.
+            - ``level``: if there are clusters, "row", "cluster", the name of one of several nested
+              levels, or "time" for the column of visits.
+            - ``left_out``: why it is in no imputation model, if it is in none.
+            - ``check_pvalue``: the p-value of the check of its balance.
+            - ``balanced``: whether its draws were balanced.
+            - ``why_not_balanced``: what prevented that, if anything did.
+            - ``predictors``: a tuple with the names of the columns from which it is imputed.
+            - ``reason``: why it has its method.
         """
         check_is_fitted(self)
         return self._fitted.summary.copy()
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Choose the kind of table for ``output="mean"``. Copies are the kind that X was."""
+        """Choose the kind of table that ``output="mean"`` returns.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, optional
+            The library of the table. None leaves the setting as it is. It has no effect with
+            ``output="copies"``, whose imputations are always of the kind that X is.
+
+        Returns
+        -------
+        self : MultipleImputer
+            The imputer.
+        """
         if transform is not None:
             check_option("transform", transform, ("default", "pandas", "polars"))
             self._library = transform
@@ -367,35 +482,57 @@ class MultipleImputer(
 
 
 def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Variable]:
-    """Return the completion of a y that had holes, under the name that a later step looks for."""
-    y, drawn, formula = given.y, completed.y, given.formula
-    if y is None or drawn is None or not y.has_missing:
+    """Return the imputations of an incomplete y, under each name by which a later step may seek it.
+
+    Those are the columns of X that hold y or repeat it, and a hidden one for a y that is a vector.
+    If a formula computes y from one column, as ``log(cost)`` does, only that column is returned.
+    """
+    y = given.y
+    imputed_y = completed.y
+    if y is None or imputed_y is None or not y.has_missing:
         return {}
 
-    def like_y(names: list[ColumnName]) -> dict[ColumnName, Variable]:
-        left = (name for name in names if completed.X.column(name).has_missing)  # were not drawn
-        return {name: fill_like(given.X.column(name), y, drawn) for name in left}
+    def filled_like_y(names: list[ColumnName]) -> dict[ColumnName, Variable]:
+        still_missing = (name for name in names if completed.X.column(name).has_missing)
+        return {name: fill_like(given.X.column(name), y, imputed_y) for name in still_missing}
 
+    formula = given.formula
     sources = [name for name in formula.outcome_columns if given.X.has(name)] if formula else []
     if formula and sources and not formula.outcome[0].is_column:
-        return {} if sources[1:] else like_y(sources)
-    # A later step may be given the same vector, and needs it complete.
-    twins = [name for name in given.outcome_columns if name not in given.role_columns]
-    named = dict.fromkeys(set(given.outcome_columns) - set(twins), drawn)
-    named |= like_y([name for name in twins if name not in given.model_columns])
-    return named | {Carried.IMPUTED_Y: drawn}
+        return filled_like_y(sources) if len(sources) == 1 else {}
+    duplicates = [name for name in given.outcome_columns if name not in given.role_columns]
+    columns = dict.fromkeys(set(given.outcome_columns) - set(duplicates), imputed_y)
+    columns |= filled_like_y([name for name in duplicates if name not in given.model_columns])
+    return columns | {Carried.IMPUTED_Y: imputed_y}
+
+
+def _with_columns_of(data: Copies, imputed: Copies, outcome: dict[ColumnName, Variable]) -> Copies:
+    """Return the imputations with all of the user's columns in their order, and y filled in.
+
+    Appended columns follow. Anything else is carried along, hidden, for a later step.
+    """
+    available = imputed.carried | outcome
+    columns = {name: imputed.column(name) for name in (*data.names, *imputed.names)}
+    columns |= {name: variable for name, variable in outcome.items() if name in columns}
+    carried = {name: variable for name, variable in available.items() if name not in columns}
+    return imputed.replace(variables=columns, carried=carried)
 
 
 def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
-    """Return the columns that have no value at all, as a rare one may in a training fold."""
+    """Return, and warn of, the columns with no value at all, as in some training folds."""
     exempt = {*options.passed_through(X), *(options.derived or ())}
-    empty = [n for n, v in X.variables.items() if n not in exempt and share_missing(v) == 1]
+    empty = [
+        name
+        for name, variable in X.variables.items()
+        if name not in exempt and share_missing(variable) == 1
+    ]
     message = f"Column {listing(empty)} is missing in every row of fit, so it comes out as zeros."
     emit([ImputationWarning(message)] if empty else [])
     return empty
 
 
 def _one_table(X: Data) -> Copies:
+    """Read a table, and refuse one that is already imputed."""
     if holds_copies(X):
         raise ValueError(
             "X is already imputed: it holds several copies. Pass one table with its missing "

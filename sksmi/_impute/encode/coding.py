@@ -36,11 +36,11 @@ class Coding(ABC):
     columns: tuple[int, ...]
     method: str
     reason: str
-    """Why it has that method."""
+    """Why the column has that method, in words for `MultipleImputer.summary`."""
 
     @property
     def limits(self) -> Bounds:
-        """The bounds that draws keep, declared or learnt; infinite where there is none."""
+        """The bounds of the draws: infinite where a number has none, and NaN for a category."""
         return np.nan, np.nan
 
     @property
@@ -63,12 +63,12 @@ class Coding(ABC):
 
     def predictors(self, values: Array) -> Array:
         """Return what other columns' models see of these values: shape (width, rows)."""
-        return (
-            indicators(values, self.n_levels, reference=True) if self.n_levels > 2 else values[None]
-        )
+        if self.n_levels > 2:
+            return indicators(values, self.n_levels, reference=True)
+        return values[None]
 
     def allowed(self, variables: Sequence[Variable]) -> Array | None:
-        """Return which levels each row may take, if some are ruled out."""
+        """Return a mask (levels, rows) of the levels that each row may take; None if any."""
         return None
 
     def means(self, draws: Array) -> list[float]:
@@ -78,12 +78,14 @@ class Coding(ABC):
 
 @dataclass(frozen=True)
 class NumberCoding(Coding):
+    """A numeric column, which predicts others by its standardised values."""
+
     name: ColumnName
     columns: tuple[int, ...]
     method: str
     reason: str
     scales: tuple[Standardisation, ...]
-    """That of its values; and, if it also predicts on its transformed scale, that one."""
+    """The standardisation of its values, and then that of its transformation if that predicts."""
 
     @property
     def support(self) -> Support:
@@ -126,6 +128,8 @@ class NumberCoding(Coding):
 
 @dataclass(frozen=True)
 class LabelCoding(Coding):
+    """A category, or a number with at most two values. Its codes are positions in ``levels``."""
+
     name: ColumnName
     columns: tuple[int, ...]
     levels: pd.Index
@@ -142,14 +146,18 @@ class LabelCoding(Coding):
         variable = variables[self.columns[0]].categorical()
         codes = find_levels(variable.levels, self.levels).astype(float)
         if (codes < 0).any():
-            place, treatment = self._place(variable.levels)
+            substitutes, treatment = self._codes_if_unseen(variable.levels)
             if not quiet:
                 match_levels(self.name, variable.levels, self.levels, treatment)
-            codes = np.where(codes < 0, place, codes)
-        return np.append(codes, np.nan)[variable.values]
+            codes = np.where(codes < 0, substitutes, codes)
+        return np.append(codes, np.nan)[variable.values]  # a missing value has the code -1
 
-    def _place(self, levels: pd.Index) -> tuple[Array | float, str]:
-        """Return the codes that levels get if they are new, and say so in words."""
+    def _codes_if_unseen(self, levels: pd.Index) -> tuple[Array | float, str]:
+        """Return the codes that levels get if ``fit`` did not see them, and words for a warning.
+
+        A new value of a two-valued number is placed on the line through the two. Any other new
+        level counts as the first.
+        """
         numbers = as_numbers(levels)
         if self.n_levels == 2 and self.levels.dtype.kind in "iuf" and not np.isnan(numbers).any():
             low, high = as_numbers(self.levels)
@@ -175,8 +183,9 @@ def choose_coding(
     if method != CATEGORICAL and kind_of(variable) is Kind.NUMBER:
         observed = variable.numeric(repr(name)).values
         observed = observed[~np.isnan(observed)]
-        bounds = _checked(bounds or UNBOUNDED, name, observed, variable.dtype)
-        if np.any((observed > observed.min()) & (observed < observed.max())):  # a third value
+        bounds = _check_bounds(bounds or UNBOUNDED, name, observed, variable.dtype)
+        has_third_value = np.any((observed > observed.min()) & (observed < observed.max()))
+        if has_third_value:
             return _number_coding(name, position, observed, method, variable.dtype, bounds)
         reason = "it has at most two values"
     elif bounds is not None:
@@ -188,13 +197,15 @@ def choose_coding(
     return LabelCoding(name, (position,), levels, variable.dtype, reason)
 
 
-def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) -> Bounds:
-    """Return the bounds in the column's own precision, if its observed values keep them."""
+def _check_bounds(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) -> Bounds:
+    """Return the bounds rounded to the column's precision. Raise if observed values break them."""
     low, high = bounds
     if dtype.kind == "f":
+        n_bytes = getattr(dtype, "itemsize", 8)
         with np.errstate(over="ignore"):
-            low, high = np.array(bounds).astype(f"f{getattr(dtype, 'itemsize', 8)}").tolist()
-    if len(outside := observed[(observed < low) | (observed > high)]):
+            low, high = np.array(bounds).astype(f"f{n_bytes}").tolist()
+    outside = observed[(observed < low) | (observed > high)]
+    if len(outside):
         raise ValueError(
             f"Column {name!r} has observed values outside its bounds {bounds}, such as "
             f"{outside[0]:g} ({len(outside)} of {len(observed)}). Widen the bounds, or set those "
@@ -206,7 +217,10 @@ def _checked(bounds: Bounds, name: ColumnName, observed: Array, dtype: Dtype) ->
 def _number_coding(
     name: ColumnName, position: int, observed: Array, method: str, dtype: Dtype, bounds: Bounds
 ) -> Coding:
-    """Only "auto" and "local" learn bounds and rounding from the observed values."""
+    """Return the coding of a number, with "auto" resolved to "normal" or "local".
+
+    Only "auto" and "local" learn bounds and rounding from the observed values.
+    """
     support = Support.learn(observed)
     reason = "you chose it"
     if method == "auto":
@@ -221,6 +235,7 @@ def _number_coding(
 
 
 def encode_all(codings: Sequence[Coding], variables: Sequence[Variable]) -> Array:
+    """Return the imputer's matrix: shape (codings, rows)."""
     return np.array([coding.encode(variables) for coding in codings])
 
 

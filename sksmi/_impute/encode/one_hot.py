@@ -16,7 +16,10 @@ their ones apart."""
 
 @dataclass(frozen=True)
 class OneHotCoding(Coding):
-    """The level is the member that is 1, or, if the block allows it, a last one for none."""
+    """A block of 0/1 columns, coded by the position of the member that is 1.
+
+    If it ``allows_none``, as after dropping a reference level, a last level stands for all zeros.
+    """
 
     members: tuple[LabelCoding, ...]
     allows_none: bool
@@ -36,6 +39,7 @@ class OneHotCoding(Coding):
         return len(self.members) + self.allows_none
 
     def _flags(self, variables: Sequence[Variable], *, quiet: bool = True) -> Array:
+        """Return the members' zeros, ones and NaN: shape (members, rows)."""
         return np.array([member.encode(variables, quiet=quiet) for member in self.members])
 
     def encode(self, variables: Sequence[Variable], *, quiet: bool = False) -> Array:
@@ -44,22 +48,28 @@ class OneHotCoding(Coding):
         return np.where(np.isnan(flags).any(axis=0), np.nan, codes)
 
     def allowed(self, variables: Sequence[Variable]) -> Array:
+        """Return a mask (levels, rows) of the levels that agree with a row's observed members.
+
+        Complete rows may take any level, since the check of balance draws them anew.
+        """
         flags = self._flags(variables)
-        known = (flags > 0.5).any(axis=0)
-        allowed = np.where(known, flags > 0.5, np.isnan(flags))
-        allowed = np.vstack([allowed, ~known]) if self.allows_none else allowed
-        return allowed | ~np.isnan(flags).any(axis=0)  # a check draws the complete rows anew
+        is_one = flags > 0.5
+        is_missing = np.isnan(flags)
+        has_one = is_one.any(axis=0)
+        allowed = np.where(has_one, is_one, is_missing)
+        if self.allows_none:
+            allowed = np.vstack([allowed, ~has_one])
+        return allowed | ~is_missing.any(axis=0)
 
     def complete(self, variables: Sequence[Variable], rows: Array, draws: Array) -> list[Variable]:
+        """Return the members, each filled with 1 where its level was drawn and otherwise 0."""
+        flags = self._flags(variables)
         completed = []
-        for level, (member, flags) in enumerate(
-            zip(self.members, self._flags(variables), strict=True)
-        ):
-            is_missing = np.isnan(flags[rows])
+        for level, member in enumerate(self.members):
+            is_missing = np.isnan(flags[level, rows])
             if is_missing.any():
-                completed += member.complete(
-                    variables, rows[is_missing], draws[:, is_missing] == level
-                )
+                member_draws = draws[:, is_missing] == level
+                completed += member.complete(variables, rows[is_missing], member_draws)
             else:
                 completed.append(variables[member.columns[0]].repeated(len(draws)))
         return completed
@@ -75,9 +85,14 @@ class _Block:
         self.members = [coding]
         self.has_one = flags == 1
         self.is_observed = ~np.isnan(flags)
-        """The rows in which all the members are."""
+        """A mask of the rows in which all the members are observed."""
 
-    def takes(self, flags: Array) -> bool:
+    def accepts(self, flags: Array) -> bool:
+        """True if a column's ones never meet the block's, and there is reason to think it a member.
+
+        Either it is missing in the same rows, or an independent column would hardly ever have all
+        its ones in rows where the block has none.
+        """
         is_observed = ~np.isnan(flags)
         if np.any(self.has_one & (flags == 1)):
             return False
@@ -92,7 +107,11 @@ class _Block:
         self.is_observed &= ~np.isnan(flags)
 
     def codings(self) -> Sequence[Coding]:
-        """Return one coding; or the members' own, if independent columns would hardly ever meet."""
+        """Return one coding for the block, or the members' if their ones are too rare to judge.
+
+        If k independent columns together have ones in a share s of n rows, then about
+        n s² (1 - 1 / k) / 2 rows are expected to have two.
+        """
         share = self.has_one[self.is_observed].mean()
         expected_meetings = self.is_observed.sum() * share**2 * (1 - 1 / len(self.members)) / 2
         if expected_meetings < 1:
@@ -104,9 +123,10 @@ class _Block:
 def merge_one_hot(
     codings: Sequence[Coding], variables: Sequence[Variable], separate: Collection[ColumnName]
 ) -> list[Coding]:
-    """Join columns of which at most one is 1 in any row, but for those named in ``separate``.
+    """Join 0/1 columns of which at most one is 1 in any row, but for those named in ``separate``.
 
-    The commonest come first, so that the order of the columns does not matter.
+    Each joins the first block that accepts it. They are taken from the most ones to the fewest, so
+    that their order in the table does not matter.
     """
     merged: list[Coding] = []
     candidates = []
@@ -119,7 +139,7 @@ def merge_one_hot(
     candidates.sort(key=lambda pair: (-np.nansum(pair[1]), str(pair[0].name)))
     blocks: list[_Block] = []
     for coding, flags in candidates:
-        if block := next((block for block in blocks if block.takes(flags)), None):
+        if block := next((block for block in blocks if block.accepts(flags)), None):
             block.add(coding, flags)
         else:
             blocks.append(_Block(coding, flags))

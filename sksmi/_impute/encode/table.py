@@ -1,4 +1,4 @@
-"""A table with holes in the imputer's terms, and the way back to its columns."""
+"""An incomplete table as the imputer's numeric matrix, and the way back to its columns."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ from sksmi._typing import Array, ColumnName
 
 @dataclass(frozen=True)
 class EncodedTable:
+    """A table's variables, their codings, and the ``matrix`` of shape (codings, rows)."""
+
     X: Copies
     variables: list[Variable]
     """The columns of X, those that are derived and that X lacks, then any others, such as y."""
@@ -33,39 +35,49 @@ class EncodedTable:
         return list(map(np.flatnonzero, self.missing_mask))
 
     def take(self, rows: Array, redrawn: Collection[int]) -> "EncodedTable":
-        """Return some rows, in which the ``redrawn`` columns and all that they make are holes."""
-        variables, matrix = [own.take(rows) for own in self.variables], self.matrix[:, rows]
-        given = self.X.names
-        names = {given[i] for j in redrawn for i in self.codings[j].columns if i < len(given)}
-        made = self.derivation.sources if self.derivation else {}
+        """Return some rows, with the ``redrawn`` columns and those derived from them made missing.
+
+        A column that is complete in the whole table keeps its values.
+        """
+        variables = [variable.take(rows) for variable in self.variables]
+        matrix = self.matrix[:, rows]
+        names = self.X.names
+        redrawn_names = {
+            names[i] for j in redrawn for i in self.codings[j].columns if i < len(names)
+        }
+        sources = self.derivation.sources if self.derivation else {}
         for j, coding in enumerate(self.codings):
-            if (j in redrawn or names & made.get(coding.name, set())) and self.missing_mask[
-                j
-            ].any():
+            is_affected = j in redrawn or redrawn_names & sources.get(coding.name, set())
+            if is_affected and self.missing_mask[j].any():
                 matrix[j] = np.nan
                 for position in coding.columns:
-                    variables[position] = _emptied(variables[position])
-        X = self.X.take(rows).replace(variables=dict(zip(self.X.names, variables, strict=False)))
+                    variables[position] = _all_missing(variables[position])
+        X = self.X.take(rows).replace(variables=dict(zip(names, variables, strict=False)))
         others = {name: variable.take(rows) for name, variable in self.others.items()}
         return replace(self, X=X, variables=variables, matrix=matrix, others=others)
 
     @cached_property
     def allowed(self) -> list[Array | None]:
+        """For each incomplete coding, a mask of the levels that each row may take; None if any."""
         return [
-            coding.allowed(self.variables) if gaps.any() else None
-            for coding, gaps in zip(self.codings, self.missing_mask, strict=True)
+            coding.allowed(self.variables) if is_missing.any() else None
+            for coding, is_missing in zip(self.codings, self.missing_mask, strict=True)
         ]
 
     def completed(self, draws: Mapping[int, Array], m: int) -> tuple[Copies, list[Variable]]:
-        """Return m copies of X with the draws in their gaps, and of all the variables."""
+        """Return m imputations of X, and of all the variables, with derived columns computed.
+
+        ``draws`` holds an array of shape (m, missing values) for each coding that was drawn.
+        """
         variables = complete_all(self.codings, self.variables, self.missing_mask, draws, m)
-        X, changed = self.X.repeated(m), []
+        X = self.X.repeated(m)
+        retyped = []
         for (name, old), new in zip(X.variables.items(), variables, strict=False):
             if new.dtype != old.dtype or (old.levels is not None and new.levels is not old.levels):
-                changed.append(name)
+                retyped.append(name)
         X = X.replace(
             variables=dict(zip(X.names, variables, strict=False)),
-            container=X.container.forgetting(changed),
+            container=X.container.forgetting(retyped),
         )
         if self.derivation is not None:
             X = self.derivation.apply(X, self.others)
@@ -73,14 +85,16 @@ class EncodedTable:
         return X, variables
 
     def with_derived(self, matrix: Array) -> tuple[Copies, list[Variable]]:
-        """Return the one copy whose drawn cells are those of ``matrix``."""
-        computed = self.derivation.functions if self.derivation else ()
-        drawn = (j for j, coding in enumerate(self.codings) if coding.name not in computed)
-        return self.completed(
-            {j: matrix[j, rows][None] for j in drawn if len(rows := self.missing_rows[j])}, 1
-        )
+        """Return one imputation, as `completed` does, with the draws that ``matrix`` holds."""
+        derived = self.derivation.functions if self.derivation else ()
+        draws = {
+            j: matrix[j, rows][None]
+            for j, rows in enumerate(self.missing_rows)
+            if len(rows) and self.codings[j].name not in derived
+        }
+        return self.completed(draws, 1)
 
 
-def _emptied(variable: Variable) -> Variable:
-    blank = np.nan if variable.levels is None else -1
-    return replace(variable, values=np.full_like(variable.values, blank))
+def _all_missing(variable: Variable) -> Variable:
+    missing_value = np.nan if variable.levels is None else -1
+    return replace(variable, values=np.full_like(variable.values, missing_value))
