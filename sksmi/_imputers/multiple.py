@@ -526,7 +526,10 @@ def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
         for name, variable in X.variables.items()
         if name not in exempt and share_missing(variable) == 1
     ]
-    message = f"Column {listing(empty)} is missing in every row of fit, so it comes out as zeros."
+    message = (
+        f"Column {listing(empty)} is missing in every row of fit, so it comes out as zeros. Check "
+        "how the table was read, or drop the column."
+    )
     emit([ImputationWarning(message)] if empty else [])
     return empty
 
@@ -535,7 +538,7 @@ def _one_table(X: Data) -> Copies:
     """Read a table, and refuse one that is already imputed."""
     if holds_copies(X):
         raise ValueError(
-            "X is already imputed: it holds several copies. Pass one table with its missing "
+            "X is already imputed: it holds several imputations. Pass one table with its missing "
             "values, or leave MultipleImputer out."
         )
     return read_data(X)
