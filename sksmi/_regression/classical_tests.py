@@ -63,15 +63,15 @@ class ClassicalTest(ABC):
     ) -> list[SMIWarning]:
         """Have the covariance refuse too few clusters for these directions, or warn of them."""
         if adaptive:
-            return self.covariance.doubts_about_f(model, directions)
-        return self.covariance.doubts_about_chi2(model, directions)
+            return self.covariance.check_f_test(model, directions)
+        return self.covariance.check_chi2_test(model, directions)
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""
         return set() if self.fits_full_model else data.degeneracy.separating_columns(terms)
 
     def textbook_statistics(self, singles: Array, unbiased_factor: Callable[[], Array]) -> Array:
-        """Return the statistics of single copies as R gives them, given n / (n - p)."""
+        """Return the statistics of single imputations as R gives them, given n / (n - p)."""
         return singles
 
     def _spectrum(self, fits: Fits, z: Array, deviations: Array) -> Spectrum:

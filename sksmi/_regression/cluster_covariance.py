@@ -1,4 +1,4 @@
-"""The usual cluster sandwich, and CR2. The clusters of different copies are distinct."""
+"""The usual cluster sandwich, and CR2. The clusters of different imputations are distinct."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -27,19 +27,24 @@ from sksmi._regression.hypothesis import naming_the_stack
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 
-_MOST_CHECKED, _MOST_REDUCED = 2**19, 2**23
-"""Of clusters times parameters squared. Beyond the first, the check for few clusters would cost
-more than the fit, and beyond the second, CR2 would take gigabytes."""
+_MOST_CHECKED = 2**19
+"""Clusters times parameters squared. Beyond it, checking for few clusters costs more than a fit."""
+_MOST_REDUCED = 2**23
+"""Clusters times parameters squared. Beyond it, CR2 would take gigabytes."""
 _MOST_KEPT = 2**23
-"""Numbers kept for the degrees of freedom. With more, the first copies stand for all: there are
-then so many clusters that the copies agree."""
+"""Numbers kept for the degrees of freedom. With more, the first imputations stand for all: there
+are then so many clusters that the imputations agree."""
 
 
 class _Clustered(DesignBased):
+    """Knows each row's cluster, the strata, and the design's degrees of freedom."""
+
     def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
-        of_row, strata = clusters.of_row[blocks.source_rows], clusters.strata
+        strata = clusters.strata
+        of_row = clusters.of_row[blocks.source_rows]
         of_row = of_row if clusters.of_copies is None else blocks.expand(clusters.of_copies)
-        self._of_row, self._are_rows = of_row, clusters.are_rows
+        self._of_row = of_row
+        self._are_rows = clusters.are_rows
         self._totals = {b: summing(of_row[part], len(strata)) for b, part in rows.blocks.items()}
         sizes = np.bincount(strata)
         self._alone = sizes[strata] == 1
@@ -51,19 +56,21 @@ class _Clustered(DesignBased):
             self.lone_columns = _lone_columns(rows.first_imputation, merged)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
         present = [weights.get(0, 0) + weights.get(b, 0) > 0 for b in range(1, rows.m + 1)]
-        reached = [np.unique(strata[own]) for own in present]
-        self.df = min(int(own.sum()) - len(s) for own, s in zip(present, reached, strict=True))
+        reached = [np.unique(strata[mask]) for mask in present]
+        self.df = int(np.min(np.sum(present, axis=1) - [len(labels) for labels in reached]))
         if self.df < 1:
             raise StackError(
                 "The rows of positive weight have only one cluster in each stratum, so the design "
                 "has no degrees of freedom. Use a larger subpopulation."
             )
-        # As in R's survey, the average is over the strata that a copy's subpopulation reaches.
+        # As in R's survey, the average is over the strata that the subpopulation reaches.
         self._inflation = [
-            1 / np.mean(sizes[own] > 1) if clusters.lonely == "average" else 1 for own in reached
+            1 / np.mean(sizes[labels] > 1) if clusters.lonely == "average" else 1
+            for labels in reached
         ]
 
-    def _blocks(self, model: Model, theta: Array, copy: int) -> list[Block]:
+    def _blocks(self, model: Model, theta: Array, imputation: int) -> list[Block]:
+        """Return the information in the shared rows, and in those of one imputation."""
         rows = model.rows
         return [
             Block(
@@ -72,7 +79,7 @@ class _Clustered(DesignBased):
                 self._totals[number],
             )
             for number, part in rows.blocks.items()
-            if number in (0, copy + 1)
+            if number in (0, imputation + 1)
         ]
 
     def _cells(self, size: int) -> int:
@@ -106,19 +113,20 @@ class ClusterSandwich(_Clustered, Sandwich):
             return np.zeros((len(self._alone), len(theta)))
         return self._totals[block] @ likelihood.scores(theta, rows, rows.blocks[block]).T
 
-    def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
-        if doubts := super().doubts_about_chi2(model, directions):
-            return doubts
+    def check_chi2_test(self, model: Model, directions: Array) -> list[SMIWarning]:
+        if warnings := super().check_chi2_test(model, directions):
+            return warnings
         critical = stats.chi2.isf(LEVEL, directions.shape[1])
         is_liberal = self._is_liberal(model, directions, critical)
         return [_few_clusters("this test", ", with method='adaptive'")] if is_liberal else []
 
-    def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
-        k, (df, factor) = directions.shape[1], self.reference_df(model, directions)
+    def check_f_test(self, model: Model, directions: Array) -> list[SMIWarning]:
+        k = directions.shape[1]
+        df, factor = self.reference_df(model, directions)
         critical = k * stats.f.isf(LEVEL, k, df) / factor
         return [_few_clusters("this test")] if self._is_liberal(model, directions, critical) else []
 
-    def doubts_about_table(
+    def check_intervals(
         self, model: Model, directions: Array, labels: Sequence[str]
     ) -> list[SMIWarning]:
         critical = stats.f.isf(LEVEL, 1, self.df)
@@ -131,15 +139,22 @@ class ClusterSandwich(_Clustered, Sandwich):
 
     def _is_liberal(self, model: Model, directions: Array, critical: float) -> bool:
         """Tell whether a Wald statistic passes ``critical`` too often, under the working model."""
-        if (working := self._working.get(model, self._under_working_model)) is None:
+        working = self._working.get(model, self._under_working_model)
+        if working is None:
             return False
-        scatter, k = working[0].along(directions), directions.shape[1]
-        aim = np.linalg.pinv(directions.T @ working[1] @ directions, hermitian=True)
-        bias, df = np.trace(aim @ scatter.mean()) / k, max(scatter.df(), k)
+        scatter, true_covariance = working
+        scatter = scatter.along(directions)
+        k = directions.shape[1]
+        precision = np.linalg.pinv(directions.T @ true_covariance @ directions, hermitian=True)
+        bias = np.trace(precision @ scatter.mean()) / k
+        df = max(scatter.df(), k)
         return stats.f.sf(critical * bias * (df - k + 1) / (df * k), k, df - k + 1) > MOST_SIZE
 
     def _under_working_model(self, model: Model) -> tuple[Scatter, Array] | None:
-        """The first copy and the model without columns are enough to judge by, and need no fit."""
+        """Return the sandwich's distribution and the true covariance, if rows were independent.
+
+        The first imputation and the model without columns are enough for that, and need no fit.
+        """
         if self._are_rows or self._cells(model.size) > _MOST_CHECKED:
             return None
         blocks = self._blocks(model, model.start, 0)
@@ -157,7 +172,7 @@ def _few_clusters(subject: str, also: str = "") -> SMIWarning:
 
 
 class ReducedSandwich(_Clustered):
-    """CR2 in each copy. A stack averages its copies, and so do the degrees of freedom."""
+    """CR2 in each imputation. A stack averages those, and so do the degrees of freedom."""
 
     title = "small-sample design-based Wald"
 
@@ -165,10 +180,12 @@ class ReducedSandwich(_Clustered):
         super().__init__(clusters, blocks, rows)
         if not clusters.strata.any():  # CR2 itself makes up for the one mean
             self._centring = self._centring.left_out()
-        self._copies = PerModel[tuple[Array, list[Scatter]]]()
+        self._by_imputation = PerModel[tuple[Array, list[Scatter]]]()
 
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
-        return of_stacks(stacks, self._copies.get(model, self._of_each_copy)[0], directions)
+        return of_stacks(
+            stacks, self._by_imputation.get(model, self._of_each_imputation)[0], directions
+        )
 
     def check_size(self, model: Model) -> None:
         size = self._blocks(model, np.zeros(model.size), 0)[0].information.size
@@ -179,29 +196,32 @@ class ReducedSandwich(_Clustered):
             )
 
     def df_of_test(self, model: Model, directions: Array) -> float:
-        return _mean_df(self._copies.get(model, self._of_each_copy)[1], directions)
+        return _mean_df(self._by_imputation.get(model, self._of_each_imputation)[1], directions)
 
     def df_along(self, model: Model, basis: Array) -> DegreesOfFreedom:
-        scatters = self._copies.get(model, self._of_each_copy)[1]
+        scatters = self._by_imputation.get(model, self._of_each_imputation)[1]
         return partial(_df_of_each, [scatter.along(basis) for scatter in scatters], model.m)
 
-    def _of_each_copy(self, model: Model) -> tuple[Array, list[Scatter]]:
+    def _of_each_imputation(self, model: Model) -> tuple[Array, list[Scatter]]:
+        """Return each imputation's covariance, and the distributions that give their df."""
         self.check_size(model)
         with naming_the_stack():
-            own = fit_each_imputation(model)
-        if own.flat.any():
+            fits = fit_each_imputation(model)
+        if fits.flat.any():
             raise StackError(
-                "small_sample needs each copy's own fit, and some coefficient has no finite, "
+                "small_sample needs each imputation's fit, and some coefficient has no finite, "
                 f"unique estimate: {model.likelihood.degeneracy}. Merge rare categories."
             )
-        hessians = model.evaluate(own.theta, np.eye(model.m, dtype=np.int16), hessian=True).hessian
+        hessians = model.evaluate(fits.theta, np.eye(model.m, dtype=np.int16), hessian=True).hessian
         assert hessians is not None
-        covariances, scatters = np.empty_like(hessians), list[Scatter]()
-        for copy, (theta, bread) in enumerate(zip(own.theta, np.linalg.inv(hessians), strict=True)):
-            blocks = self._blocks(model, theta, copy)
+        breads = np.linalg.inv(hessians)
+        covariances = np.empty_like(hessians)
+        scatters: list[Scatter] = []
+        for imputation, (theta, bread) in enumerate(zip(fits.theta, breads, strict=True)):
+            blocks = self._blocks(model, theta, imputation)
             scatter, meat = Leverages(blocks, model.size).reduced(self._centring)
-            covariances[copy] = self._inflation[copy] * bread @ meat @ bread
-            if copy * scatter.cells <= _MOST_KEPT:
+            covariances[imputation] = self._inflation[imputation] * bread @ meat @ bread
+            if imputation * scatter.cells <= _MOST_KEPT:
                 scatters.append(scatter)
         return covariances, scatters
 
@@ -211,6 +231,7 @@ def _mean_df(scatters: list[Scatter], directions: Array) -> float:
 
 
 def _df_of_each(scatters: list[Scatter], m: int, functions: Array) -> Array:
+    """Return the complete-data degrees of freedom of each linear function of the coefficients."""
     # Satterthwaite's are at least 1, unless the function has no variance at all.
     df = np.array([max(_mean_df(scatters, function[:, None]), 1) for function in functions])
     if m == 1:
@@ -221,12 +242,14 @@ def _df_of_each(scatters: list[Scatter], m: int, functions: Array) -> Array:
 
 
 def _lone_columns(rows: Rows, of_row: Array) -> frozenset[int]:
+    """Return the design columns that are constant outside a single cluster."""
     counted = np.flatnonzero(rows.w)
-    clusters, found = of_row[counted], set()
+    clusters = of_row[counted]
+    lone = set()
     # Of two rows in different clusters, one has the value that the column has elsewhere.
     for other in counted[[clusters.argmin(), clusters.argmax()]]:
         for j, column in enumerate(rows.X):
             marked = clusters[column[counted] != column[other]]
             if marked.size and marked.min() == marked.max():
-                found.add(j)
-    return frozenset(found)
+                lone.add(j)
+    return frozenset(lone)

@@ -77,7 +77,7 @@ class Comparison(BoundDevice):
         tested_columns = self.data.design.columns(self.tested.terms)
         lone_columns = self.test.covariance.lone_columns & set(tested_columns)
         if lone_columns and not self.test.bears_sparse_data:  # which says more
-            warnings = self.data.degeneracy.doubts_about_lone_columns(lone_columns)
+            warnings = self.data.degeneracy.check_lone_columns(lone_columns)
         for warning in warnings:
             self.warn(warning)
 

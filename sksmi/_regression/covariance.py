@@ -76,15 +76,15 @@ class CovarianceEstimator(ABC):
         """Estimate the covariance of one stack's gradient from its rows' scores: the meat."""
         raise NotImplementedError
 
-    def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
+    def check_chi2_test(self, model: Model, directions: Array) -> list[SMIWarning]:
         """Warn if a test of these directions cannot take this covariance as known."""
         return []
 
-    def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
+    def check_f_test(self, model: Model, directions: Array) -> list[SMIWarning]:
         """Warn if even a test that uses `reference_df` would reject too often."""
         return []
 
-    def doubts_about_table(
+    def check_intervals(
         self, model: Model, directions: Array, labels: Sequence[str]
     ) -> list[SMIWarning]:
         """Warn of the labelled directions whose own intervals would be too short."""

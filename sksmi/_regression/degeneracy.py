@@ -16,10 +16,14 @@ _DIGITS = 9
 
 
 class Degeneracy:
+    """Finds the columns that separate the outcome, and names them in messages."""
+
     def __init__(
         self, design: Design, likelihood: Likelihood, rows: Rows, *, centred: bool
     ) -> None:
-        self._design, self._likelihood, self._rows = design, likelihood, rows
+        self._design = design
+        self._likelihood = likelihood
+        self._rows = rows
         self._is_centred = centred
         self._separating: dict[ColumnName, set[int]] = {}
 
@@ -31,18 +35,17 @@ class Degeneracy:
         return set().union(*(self._separating[term] for term in terms))
 
     def _find_separating(self, term: ColumnName) -> set[int]:
-        design, columns, separates = (
-            self._design,
-            self._design.columns([term]),
-            self._likelihood.separates,
-        )
+        design = self._design
+        columns = design.columns([term])
+        separates = self._likelihood.separates
         if len(columns) > 1:  # the sum of dummies marks the reference level
             total = design.scale[columns] @ design.matrix[columns]
             if separates(np.round(total / design.scale[columns].max(), _DIGITS), self._rows):
                 return set(columns)
         return {j for j in columns if separates(design.matrix[j], self._rows)}
 
-    def doubts_about_lone_columns(self, columns: Collection[int]) -> list[SMIWarning]:
+    def check_lone_columns(self, columns: Collection[int]) -> list[SMIWarning]:
+        """Warn of design columns whose variance a cluster sandwich cannot see."""
         message = (
             f"{listing(self._design.labels[j] for j in sorted(columns))} differs from the rest in "
             "only one cluster, or only in strata that add no variance, so its p-value is too "
@@ -52,7 +55,8 @@ class Degeneracy:
 
     def describe(self, columns: Iterable[int]) -> str:
         """Describe a fit that has no finite, unique coefficients for some design columns."""
-        owners = [name for name, own in self._design.terms.items() if set(own) & set(columns)]
+        flat = set(columns)
+        owners = [term for term, positions in self._design.terms.items() if flat & set(positions)]
         culprit = f"column {listing(owners)}" if owners else "the intercept"
         return (
             f"The coefficients of {culprit} have no finite, unique estimate in some imputations: "

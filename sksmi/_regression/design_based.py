@@ -15,8 +15,9 @@ from sksmi._regression.covariance import CovarianceEstimator
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 
-LEVEL, MOST_SIZE = 0.05, 0.1
-"""A test draws a warning if it would reject so many true nulls at this level."""
+LEVEL = 0.05
+MOST_SIZE = 0.1
+"""A test at `LEVEL` draws a warning if it would reject over this share of true nulls."""
 Kept = TypeVar("Kept")
 
 
@@ -50,10 +51,10 @@ class DesignBased(CovarianceEstimator):
     def check_df(self, k: int) -> list[SMIWarning]:
         return _check_chi2_size(k, *self.hotelling(k))
 
-    def doubts_about_chi2(self, model: Model, directions: Array) -> list[SMIWarning]:
+    def check_chi2_test(self, model: Model, directions: Array) -> list[SMIWarning]:
         return _check_chi2_size(directions.shape[1], *self.reference_df(model, directions))
 
-    def doubts_about_f(self, model: Model, directions: Array) -> list[SMIWarning]:
+    def check_f_test(self, model: Model, directions: Array) -> list[SMIWarning]:
         self.reference_df(model, directions)  # which refuses too few clusters
         return []
 

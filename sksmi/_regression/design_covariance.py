@@ -32,7 +32,7 @@ def covariance_of(data: RegressionData) -> CovarianceEstimator:
 
 
 class ReplicateCovariance(DesignBased):
-    """Each copy is refitted with each replicate's weights, and a stack averages its copies."""
+    """Each imputation is refitted with each replicate's weights, and a stack averages those."""
 
     def __init__(self, replicates: Replicates, blocks: RowBlocks, rows: Rows) -> None:
         self._replicates = replicates
@@ -45,13 +45,15 @@ class ReplicateCovariance(DesignBased):
         self.df = max(int(np.sum(values > _RANK_TOLERANCE * values[-1])) - 1, 0)
         if self.df < 1:
             raise StackError("The replicate weights are all alike. Name the survey's own columns.")
-        self._copies = PerModel[Array]()
+        self._by_imputation = PerModel[Array]()
 
     def _weights(self, name: object) -> Array:
         return np.where(self._counted, self._blocks.expand(self._replicates.weights[name]), 0)
 
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
-        return of_stacks(stacks, self._copies.get(model, self._of_each_copy), directions)
+        return of_stacks(
+            stacks, self._by_imputation.get(model, self._of_each_imputation), directions
+        )
 
     def score_covariance(
         self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
@@ -71,19 +73,21 @@ class ReplicateCovariance(DesignBased):
         ratios = weights / np.where(self._counted, self._main_weight, 1)
         return np.sqrt(self._replicates.scale)[:, None] * (ratios - 1)
 
-    def _of_each_copy(self, model: Model) -> Array:
-        own = fit_each_imputation(model)
+    def _of_each_imputation(self, model: Model) -> Array:
+        """Return each imputation's covariance: Σ scale (θ_replicate − θ)(θ_replicate − θ)ᵀ."""
+        estimates = fit_each_imputation(model).theta
         total = np.zeros((model.m, model.size, model.size))
         for name, scale in zip(self._replicates.weights, self._replicates.scale, strict=True):
             weights = self._weights(name)
             is_empty = not model.rows.per_imputation(weights != 0).all()
-            if is_empty or (found := refit(model, weights, own.theta.mean(axis=0))).flat.any():
+            replicate = None if is_empty else refit(model, weights, estimates.mean(axis=0))
+            if replicate is None or replicate.flat.any():
                 remedy = "set its negative weights to zero, " if weights.min() < 0 else ""
                 raise StackError(
                     f"With the replicate weights {name!r}, some coefficient has no finite, unique "
                     f"estimate: {model.likelihood.degeneracy}. Merge rare categories, {remedy}"
                     "or use a larger subpopulation."
                 )
-            deviations = found.theta - own.theta
+            deviations = replicate.theta - estimates
             total += scale * deviations[:, :, None] * deviations[:, None]
         return total

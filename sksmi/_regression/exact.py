@@ -134,7 +134,7 @@ class ExactFit:
         self.estimates = fits.estimates(to_raw.T, covariance)
         self.df = covariance.df_along(model, to_raw.T)
         self.table = self.layout.table(self.estimates, self.df(self.layout.functions))
-        self.doubts += data.degeneracy.doubts_about_lone_columns(covariance.lone_columns)
+        self.doubts += data.degeneracy.check_lone_columns(covariance.lone_columns)
 
         # Too few clusters are looked for in the slopes, or in the intercept if there are none.
         # A column that marks a single cluster has had its warning.
@@ -142,7 +142,7 @@ class ExactFit:
         first_checked = self.intercept if column_of.max(initial=0) > 0 else 0
         checked = (column_of >= first_checked) & ~np.isin(column_of, list(covariance.lone_columns))
         labels = [data.design.labels[j] for j in column_of[checked]]
-        self.doubts += covariance.doubts_about_table(model, to_raw[checked].T, labels)
+        self.doubts += covariance.check_intervals(model, to_raw[checked].T, labels)
 
     def _keep_covariances(
         self, data: RegressionData, model: Model, solution: Solution, to_raw: Array

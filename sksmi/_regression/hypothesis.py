@@ -209,7 +209,7 @@ class Fits:
             raise StackError(
                 f"{self.hypothesis.data.degeneracy.describe(solution.flat_columns)} There is no "
                 f"Wald test on {describe_stack(stacks[np.flatnonzero(solution.flat)[-1]])}. Use "
-                "LikelihoodRatio or Score (device='lr' or 'score'), or merge rare categories."
+                "RobustScore, LikelihoodRatio or Score, or merge rare categories."
             )
 
     def _require_regular(self, covariances: Array, stacks: Stacks) -> None:
@@ -220,5 +220,5 @@ class Fits:
             raise StackError(
                 f"The covariance of {listing(self.hypothesis.terms)} is singular on "
                 f"{describe_stack(stacks[np.argmax(singular)])}: too few rows bear on them. "
-                "Merge rare categories, or use LikelihoodRatio or Score."
+                "Merge rare categories, or use devices.RobustScore()."
             )

@@ -20,11 +20,14 @@ from sksmi._glm.rows import chunks
 from sksmi._regression.classical_tests import ClassicalTest, with_length
 from sksmi._typing import Array
 
-_BATCH_CELLS, _FITTING_CELLS = 2**20, 2**18
-"""Candidates are taken in batches of so many numbers; fewer if they are visited again and again."""
+_BATCH_CELLS = 2**20
+"""Candidates are taken in batches of so many numbers."""
+_FITTING_CELLS = 2**18
+"""Batches are smaller if each candidate's model is fitted, since they are visited repeatedly."""
 _RIDGE = 1e-13
-"""This share of the mean information makes a copy's solvable where it lacks a category."""
+"""Adding this share of the mean information lets an imputation that lacks a category be fitted."""
 _LEAST_UNEXPLAINED = 1e-6
+"""A candidate that leaves less than this share of the residual variance fits y exactly."""
 
 
 def scan(
@@ -42,20 +45,19 @@ def scan(
     if fits and not (entries.can_fit and X.shape[1] <= _FITTING_CELLS):
         return
     by_width: dict[int, list[Hashable]] = {}
-    for group, own in candidates.items():
-        by_width.setdefault(len(own), []).append(group)
+    for group, positions in candidates.items():
+        by_width.setdefault(len(positions), []).append(group)
     for width, groups in by_width.items():
         k = width * model.likelihood.n_predictors
         if not k or (model.likelihood.has_dispersion and model.residual_df.min() <= k):
             continue
         cells = max(width * X.shape[1], (model.m + 1) * (model.size + k) ** 2)
-        found = []
-        for part in chunks(
-            0, len(groups), max((_FITTING_CELLS if fits else _BATCH_CELLS) // cells, 1)
-        ):
+        batch_size = max((_FITTING_CELLS if fits else _BATCH_CELLS) // cells, 1)
+        batches = []
+        for part in chunks(0, len(groups), batch_size):
             columns = _gather(X, np.array([candidates[group] for group in groups[part]]))
-            found.append(_departures(test, entries, columns, k, fits=fits))
-        z, deviations, usable = map(np.concatenate, zip(*found, strict=True))
+            batches.append(_departures(test, entries, columns, k, fits=fits))
+        z, deviations, usable = map(np.concatenate, zip(*batches, strict=True))
         df = model.residual_df.min() - k if model.likelihood.has_dispersion else np.inf
         results = adaptive_results(Spectrum.of(z[usable], deviations[usable], df))
         yield from zip(compress(groups, usable), results, strict=True)
@@ -73,7 +75,8 @@ def _departures(
     test: ClassicalTest, entries: Entries, columns: Array, k: int, *, fits: bool
 ) -> tuple[Array, Array, Array]:
     """Return each candidate's z and δ, and whether they can be used."""
-    model, dispersion = entries.model, np.ones(len(columns))
+    model = entries.model
+    dispersion = np.ones(len(columns))
     if fits:
         sums = entries.fitted(columns)
     else:
@@ -84,22 +87,27 @@ def _departures(
             df = model.residual_df.sum()
             dispersion *= model.unbiased_dispersion(entries.theta) * df / (df - model.m * k)
     # The last block of a Cholesky factor is the root of the information on the new coefficients.
-    root, step = np.linalg.cholesky(sums.hessian), sums.step()
+    root = np.linalg.cholesky(sums.hessian)
+    step = sums.step()
     z = np.einsum("gj,gji->gi", (sums.theta + step)[:, -k:], root[:, -k:, -k:])
-    own = -np.linalg.solve(root, sums.gradients[:, 1:].swapaxes(1, 2))[:, -k:].swapaxes(1, 2)
+    steps = -np.linalg.solve(root, sums.gradients[:, 1:].swapaxes(1, 2))[:, -k:].swapaxes(1, 2)
     if fits and test.compares_losses:
         loss = sums.loss + model.m * np.sum(step * sums.mean_gradient, axis=1) / 2
         z = with_length(z, 2 * (entries.loss - loss) / model.m)
     scale = np.sqrt(dispersion)[:, None]
-    return z / scale, (own - own.mean(axis=1, keepdims=True)) / scale[:, None], sums.usable
+    deviations = steps - steps.mean(axis=1, keepdims=True)
+    return z / scale, deviations / scale[:, None], sums.usable
 
 
 def _finish_least_squares(entries: Entries, sums: Enlarged, hessians: Array, k: int) -> Array:
-    """Move the sums to each estimate, and return the mean of the copies' own residual variances."""
-    model, gradients = entries.model, sums.gradients[:, :1] + sums.gradients[:, 1:]
-    own = hessians[:, :1] + hessians[:, 1:] + _RIDGE * sums.hessian[:, None]
-    own[~sums.usable] = np.eye(own.shape[-1])
-    explained = np.sum(gradients * np.linalg.solve(own, gradients[..., None])[..., 0], axis=(1, 2))
+    """Move the sums to each estimate, and return the imputations' mean residual variance."""
+    model = entries.model
+    # An imputation is the shared block, which comes first, and one of the others.
+    gradients = sums.gradients[:, :1] + sums.gradients[:, 1:]
+    information = hessians[:, :1] + hessians[:, 1:] + _RIDGE * sums.hessian[:, None]
+    information[~sums.usable] = np.eye(information.shape[-1])
+    steps = np.linalg.solve(information, gradients[..., None])[..., 0]
+    explained = np.sum(gradients * steps, axis=(1, 2))
     squares = 2 * sums.loss - explained
     least = model.least_dispersion * model.total_weight(full_stack(model.m))[0]
     sums.give_up(squares <= np.maximum(_LEAST_UNEXPLAINED * sums.loss, least / _LEAST_UNEXPLAINED))

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import OUTCOME_VECTORS, Analysis
 from sksmi._analysis.chosen import ChosenFormula, fingerprint
 from sksmi._checks.devices import check_device
 from sksmi._checks.imputations import check_imputations
@@ -28,6 +28,7 @@ from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Grouping, read_constraints, read_groups
 from sksmi._regression.robust_tester import make_tester
 from sksmi._regression.term_tester import TermTest, TermTester
+from sksmi._selection.all_rows import with_all_rows
 from sksmi._selection.candidates import (
     Candidates,
     check_products,
@@ -37,7 +38,6 @@ from sksmi._selection.candidates import (
     with_terms,
 )
 from sksmi._selection.levels import Levels
-from sksmi._selection.own_copies import with_all_rows
 from sksmi._selection.ranking import rank_columns
 from sksmi._selection.rivals import find_rivals
 from sksmi._selection.search import Search
@@ -90,9 +90,9 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
     def _default_imputer(self, workers: Workers) -> MultipleImputer:
         raise NotImplementedError
 
-    def _imputation_model(self, given: Analysis) -> Estimator:
-        """Return the analysis model that the imputer is told of."""
-        return given.estimator
+    def _for_imputer(self, given: Analysis) -> Analysis:
+        """Return the analysis that the imputer is told of, which may have a plainer model."""
+        return given
 
     def _check_imputations(self, given: Analysis, analysis: Analysis) -> list[SMIWarning]:
         """Return the warnings about the data sets that were made of ``given`` and searched."""
@@ -198,16 +198,16 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         def validate(filled: Analysis, m: int) -> None:
             method.plan(m)
             check_products(given, constraints.products, m)
-            self._candidates(replace(filled, estimator=given.estimator), constraints)
+            self._candidates(_with_model_of(given, filled), constraints)
 
         prepared = prepare(
-            replace(given, estimator=self._imputation_model(given)),
+            self._for_imputer(given),
             self._unfitted_imputer(workers),
             seed,
             workers,
             validate_before_imputing=validate,
         )
-        return replace(prepared, analysis=replace(prepared.analysis, estimator=given.estimator))
+        return replace(prepared, analysis=_with_model_of(given, prepared.analysis))
 
     def _unfitted_imputer(self, workers: Workers) -> Estimator:
         imputer = self._default_imputer(workers) if self.imputer is None else self.imputer
@@ -264,7 +264,8 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         warnings += levels.check_products(len(constraints.products))
         if not search.chosen:
             message = (
-                f"No group was selected at alpha={self.alpha}, so transform returns no columns."
+                f"No group was selected at alpha={self.alpha}, so transform returns no columns. "
+                "To get some, raise alpha or name groups in keep."
             )
             warnings.append(EmptySelectionWarning(message))
         emit(warnings)
@@ -338,6 +339,14 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         )
         copy_target_range(self.estimator, tags)
         return tags
+
+
+def _with_model_of(given: Analysis, completed: Analysis) -> Analysis:
+    """Undo `_for_imputer`: restore the model, and a survival outcome, which is never imputed."""
+    if given.event is not None and completed.event is None:
+        outcome = {key: given.vectors[key].repeated(completed.m) for key in OUTCOME_VECTORS}
+        completed = completed.with_vectors(**outcome)
+    return replace(completed, estimator=given.estimator)
 
 
 def _is_too_wide(data: RegressionData) -> bool:

@@ -28,8 +28,8 @@ _SCALERS = (
     preprocessing.MinMaxScaler,
     preprocessing.MaxAbsScaler,
 )
-_FEW_HOLES = 10
-"""Fewer holes often share one outcome by chance, and their indicator then has no estimate."""
+_FEW_MISSING = 10
+"""Fewer missing values often share one outcome by chance, so their indicator has no estimate."""
 _FEWER_PRODUCTS = (
     "Select among the columns without nonlinear first, or write the curves and products that you "
     "want in a formula."
@@ -57,8 +57,8 @@ class Candidates:
         marks = {label(analysis.X, name, mark=True): analysis.X.column(name) for name in marked}
         known = set(analysis.formula.names if analysis.formula else analysis.X.names)
         groups: Groups = {
-            group: [] if group in constraints.products else [c for c in own if c in known]
-            for group, own in constraints.groups.items()
+            group: [] if group in constraints.products else [c for c in columns if c in known]
+            for group, columns in constraints.groups.items()
         }
         if marked or nonlinear:
             analysis.check_complete(analysis.model_columns)
@@ -71,13 +71,16 @@ class Candidates:
         if (terms := self.data.terms.of_inputs) is None:
             raise ValueError(_MIXED)
         useless = {name for name, column in marks.items() if self._is_chance(name, column)}
-        self.terms = {g: [terms[c] for c in own if c not in useless] for g, own in groups.items()}
+        self.terms = {
+            group: [terms[name] for name in columns if name not in useless]
+            for group, columns in groups.items()
+        }
 
     def _is_chance(self, mark: ColumnName, column: Variable) -> bool:
         """Tell whether an indicator separates y just because it marks so few rows."""
-        counts, marks = self.data.analysis.counts, holes(column)
-        counts = np.ones(len(marks)) if counts is None else counts
-        is_rare = min(counts[marks].sum(), counts[~marks].sum()) < _FEW_HOLES
+        missing_mask = holes(column)
+        totals = np.bincount(missing_mask, self.data.analysis.counts, minlength=2)
+        is_rare = totals.min() < _FEW_MISSING
         return is_rare and bool(self.data.degeneracy.separating_columns([mark]))
 
 
@@ -89,8 +92,8 @@ def label(X: Copies, name: ColumnName, *, mark: bool = False) -> str:
 
 def marked_features(analysis: Analysis) -> list[ColumnName]:
     """Return the columns of the model that get an indicator."""
-    helpers = set(analysis.X.names) - set(analysis.model_columns)
-    return marked_columns(analysis.X, helpers)
+    auxiliaries = set(analysis.X.names) - set(analysis.model_columns)
+    return marked_columns(analysis.X, auxiliaries)
 
 
 def without_scalers(estimator: Estimator) -> Estimator:
@@ -108,14 +111,14 @@ def list_products(X: Copies, taken: Iterable[ColumnName]) -> Products:
     products: Products = {}
     used = {*X.names, *taken}
     for pair in combinations(names, 2):
-        name = unused_name(":".join(label(X, own) for own in pair), used)
+        name = unused_name(":".join(label(X, factor) for factor in pair), used)
         products[name] = pair
         used.add(name)
     return products
 
 
 def check_products(analysis: Analysis, products: Products, m: int) -> None:
-    """Refuse products that would exhaust memory, once the analysis has m copies."""
+    """Refuse products that would exhaust memory, once the analysis has m imputations."""
     if not products:
         return
     varies = np.any([holes(v) for v in analysis.X.variables.values()], axis=0)
@@ -132,6 +135,7 @@ def with_terms(formula: Formula, columns: Iterable[str]) -> Formula:
 
 
 def unused_name(name: str, taken: Container[ColumnName]) -> str:
+    """Append primes to a name until it is not ``taken``."""
     while name in taken:
         name += "'"
     return name
@@ -154,9 +158,10 @@ def _with_indicators(
     analysis: Analysis, groups: Groups, marked: list[ColumnName], marks: dict[str, Variable]
 ) -> Analysis:
     """Add each indicator to the first of the ``groups`` that uses its column."""
-    formula, owners = analysis.formula, dict[ColumnName, ColumnName]()
-    for group, own in groups.items():
-        for term in own:
+    formula = analysis.formula
+    owners: dict[ColumnName, ColumnName] = {}
+    for group, terms in groups.items():
+        for term in terms:
             for name in formula.terms[term].columns if formula else [term]:
                 owners.setdefault(name, group)
     for name, mark in zip(marked, marks, strict=True):
@@ -168,14 +173,16 @@ def _with_indicators(
 
 def _with_curves(analysis: Analysis, groups: Groups, constraints: Constraints) -> Analysis:
     """Add to the ``groups`` the rest of each column's spline, and the products."""
-    X, products = analysis.X, constraints.products
-    columns, taken = dict(X.variables), {*X.names, *products}
-    for own in groups.values():
-        for name in list(own):
+    X = analysis.X
+    products = constraints.products
+    columns = dict(X.variables)
+    taken = {*X.names, *products}
+    for members in groups.values():
+        for name in list(members):
             for bend in curves.bends(X.column(name), analysis):
                 key = unused_name(f"curve({label(X, name)})", taken)
                 columns[key] = bend
-                own.append(key)
+                members.append(key)
                 taken.add(key)
     factors = {name for pair in products.values() for name in pair}.intersection(X.variables)
     centred = {name: curves.centred(X.column(name), analysis) for name in factors}

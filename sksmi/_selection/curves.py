@@ -26,7 +26,8 @@ def bends(variable: Variable, analysis: Analysis) -> list[Variable]:
     knots = _knots(x, weights)
     if len(knots) < 3:
         return []
-    x, knots = ((values - knots[0]) / np.ptp(knots) for values in (x, knots))
+    x = (x - knots[0]) / np.ptp(knots)
+    knots = (knots - knots[0]) / np.ptp(knots)
     # Each of these is a parabola beyond the last knot, so their differences are straight there.
     cubics = [((x - t).clip(0) ** 3 - (x - 1).clip(0) ** 3) / (1 - t) for t in knots[:-1]]
     return [blocks.collapse(cubic - cubics[-1]) for cubic in cubics[:-1]]
@@ -39,18 +40,19 @@ def centred(variable: Variable, analysis: Analysis) -> Variable:
 
 
 def product(first: Variable, second: Variable) -> Variable:
+    """Multiply two numeric columns in every imputation."""
     rows = np.union1d(first.rows, second.rows)
 
     def cells(variable: Variable) -> Array:
-        found = np.tile(variable.values[rows], (len(variable.draws), 1))
-        found[:, np.searchsorted(rows, variable.rows)] = variable.draws
-        return found
+        values = np.tile(variable.values[rows], (len(variable.draws), 1))
+        values[:, np.searchsorted(rows, variable.rows)] = variable.draws
+        return values
 
     return Variable.of_floats(first.values * second.values, rows, cells(first) * cells(second))
 
 
 def _stacked(variable: Variable, analysis: Analysis) -> tuple[RowBlocks, Array, Array]:
-    """Return a column's numbers or codes in all the copies, and the weight of each."""
+    """Return a column's numbers or codes in all the imputations, and the weight of each."""
     is_number = kind_of(variable) is Kind.NUMBER
     variable = variable.numeric("A column") if is_number else variable.categorical()
     blocks = analysis.blocks([variable])
@@ -69,7 +71,12 @@ def _knots(x: Array, weights: Array) -> Array:
 
 
 def _quantiles(values: Array, weights: Array) -> Array:
-    """One that falls between two values lies midway, so that a column's sign does not matter."""
-    shares, rounding = np.cumsum(weights) / weights.sum(), 1e-9
-    below, above = (values[np.searchsorted(shares, _KNOTS + e)] for e in (-rounding, rounding))
+    """Return the knots' quantiles of sorted values.
+
+    A quantile that falls between two values lies midway, so that a column's sign does not matter.
+    """
+    shares = np.cumsum(weights) / weights.sum()
+    rounding = 1e-9
+    below = values[np.searchsorted(shares, _KNOTS - rounding)]
+    above = values[np.searchsorted(shares, _KNOTS + rounding)]
     return np.unique((below + above) / 2)

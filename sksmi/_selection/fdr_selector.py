@@ -10,11 +10,13 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.design import Cov, SurveyDesign
-from sksmi._analysis.estimators import is_cox, read_family
+from sksmi._analysis.estimators import read_family
+from sksmi._analysis.survival import require_known
 from sksmi._analysis.vectors import read_vectors
 from sksmi._core.methods import AdaptiveProcedure, Method
 from sksmi._data.copies import Copies
 from sksmi._data.variable import Variable
+from sksmi._glm.risk_sets import RiskSets
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import read_data
 from sksmi._parallel import Workers
@@ -72,7 +74,7 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
         `Imputations`, for `PooledEstimator`; for that the selector keeps the training rows.
     imputer : imputer, optional
         By default a `MultipleImputer` that makes ten imputations, with three rounds of chained
-        equations and ``balance=False``.
+        equations with linear models, and ``balance=False``.
     n_jobs : int, optional
         Imputations to make at once. The result does not depend on it.
     random_state : int, RandomState or Generator, optional
@@ -231,16 +233,21 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
             verbose=workers.verbose,
         )
 
-    def _imputation_model(self, given: Analysis) -> Estimator:
-        """Have the default imputer use linear models of the columns, whatever the link.
+    def _for_imputer(self, given: Analysis) -> Analysis:
+        """Have the default imputer use chained equations with linear models, whatever the link.
 
-        Imputing under the analysis model would make the estimates less biased, at many times the
-        cost. A search only asks whether coefficients are zero.
+        Imputing compatibly with the analysis model would make the estimates less biased, at many
+        times the cost. A search only asks whether coefficients are zero.
         """
-        if self.imputer is not None or is_cox(given.estimator):
-            return given.estimator
+        if self.imputer is not None or given.m > 1:
+            return given
+        if given.event is not None:
+            vectors = given.vectors | {"y": _martingale_residuals(given.vectors["y"], given.event)}
+            del vectors["event"]
+            return replace(given, vectors=vectors, estimator=LinearRegression())
         is_for_classes = read_family(given.estimator) is None
-        return LogisticRegression(C=np.inf) if is_for_classes else LinearRegression()
+        model = LogisticRegression(C=np.inf) if is_for_classes else LinearRegression()
+        return replace(given, estimator=model)
 
     def _check_imputations(self, given: Analysis, analysis: Analysis) -> list[SMIWarning]:
         """A complete table and the default imputer are what this selector is for."""
@@ -273,3 +280,15 @@ def _default_model(vectors: dict[str, Variable]) -> Estimator:
     if has_labels or n_values == 2 or has_few_integers:
         return LogisticRegression(C=np.inf)
     return LinearRegression()
+
+
+def _martingale_residuals(time: Variable, event: Variable) -> Variable:
+    """Return the event less the Nelson-Aalen cumulative hazard.
+
+    Under a Cox model with small effects, the mean of a column is linear in that residual.
+    """
+    require_known(time, event)
+    n_rows = len(time.values)
+    risk_sets = RiskSets(time.values, event.values, np.zeros(n_rows, dtype=int), efron=False)
+    hazard = risk_sets.exposure(1 / risk_sets.at_risk(np.ones(n_rows)))
+    return Variable.shared(event.values - risk_sets.unsorted(hazard), 1)

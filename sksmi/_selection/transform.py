@@ -1,6 +1,7 @@
 """What a fitted selector makes of new rows."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -16,31 +17,32 @@ from sksmi._data.copies import Copies, indicator_name
 from sksmi._data.holes import indicator
 from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import NoColumns, as_table, is_polars
+from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._impute.means import mean_table, with_commonest
 from sksmi._layouts.imputations import Imputations, holds_copies, read_data
 from sksmi._options import listing
 from sksmi._prepare.imputers import FittedImputer
-from sksmi._selection.own_copies import with_features
+from sksmi._selection.all_rows import with_features
 from sksmi._sklearn import read_features
 from sksmi._typing import Array, ColumnName, Data, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _LEAK = ImputationWarning(
-    "These copies were imputed with y, so their means tell it, and a model that is fitted to them "
-    "will trust the imputed cells too much. With output='mean', give the selector the table with "
-    "its holes, and the imputer as its imputer=."
+    "These data sets were imputed with y, so their means tell it, and a model that is fitted to "
+    "them will trust the imputed cells too much. With output='mean', give the selector the "
+    "incomplete table, and the imputer as its imputer=."
 )
 
 
 class TableSelector(SelectorMixin, BaseEstimator):
-    """Its `transform` returns one table. With ``output="columns"``, dtypes and holes are kept."""
+    """The methods of a fitted selector that return one table."""
 
     output: str
     support_: Array
     _rows: int
-    """The fingerprint of those that it was fitted on."""
+    """The fingerprint of the training rows."""
     _fit_columns: list[ColumnName] | None
     _feature_keys: list[ColumnName]
     _outcome_columns: list[ColumnName]
@@ -57,7 +59,18 @@ class TableSelector(SelectorMixin, BaseEstimator):
         return self.support_
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
-        """Return the names of the chosen columns or terms, and then those of any indicators."""
+        """Return the names of the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the features. They must agree with those that ``fit`` saw, if it saw any.
+
+        Returns
+        -------
+        names : ndarray of str
+            Those of the selected columns or terms, and then those of any indicators.
+        """
         check_is_fitted(self)
         if self._terms is not None:
             return np.array([*self._terms.names, *self._marks.values()], dtype=object)
@@ -66,15 +79,27 @@ class TableSelector(SelectorMixin, BaseEstimator):
         return np.array([*names, *map(indicator_name, names[is_marked])], dtype=object)
 
     def inverse_transform(self, X: Data) -> Data:
-        """Put zeros in place of the columns that were not chosen, and drop any indicators."""
+        """Put zeros in place of the columns that were not selected, and drop any indicators.
+
+        Parameters
+        ----------
+        X : table or Imputations
+            What `transform` returned.
+
+        Returns
+        -------
+        X_original : ndarray or Imputations
+            With a column for each feature that ``fit`` saw.
+        """
         check_is_fitted(self)
         if self._terms is not None:
             raise ValueError("The terms of a formula cannot be turned back into their columns.")
         if holds_copies(X):
-            return Imputations([self.inverse_transform(own) for own in Imputations(X).datasets])
+            return Imputations([self.inverse_transform(table) for table in Imputations(X).datasets])
         if sparse.issparse(X) and not self._marks:
             return super().inverse_transform(X)
-        values, count = _as_array(X), self.support_.sum()
+        values = _as_array(X)
+        count = self.support_.sum()
         if values.shape[1] != count + len(self._marks):
             raise ValueError(
                 f"X has a different shape than during fitting: {values.shape[1]} columns, where "
@@ -94,18 +119,19 @@ class TableSelector(SelectorMixin, BaseEstimator):
         return table
 
     def _read_features(self, X: Data) -> tuple[Copies, dict[ColumnName, ColumnName]]:
-        """Return new rows, and what they call each column that fit saw, and that they have."""
+        """Return new rows, and a mapping from the names that fit saw to their names for them."""
         data = read_features(self, X, check=self._terms is None)
         if self._terms is not None:
             return data, {key: key for key in self._feature_keys if data.has(key)}
         return data, dict(zip(self._feature_keys, data.names, strict=True))
 
     def _columns(self, X: Data) -> Table:
+        """Return the selected columns and the indicators, with their missing values and dtypes."""
         if self._terms is not None:
             return self._selected(read_data(X)).table(0)
-        data, own = self._read_features(X)
+        data, name_of = self._read_features(X)
         names = data.resolve(self.support_, "support_")
-        marks = {mark: indicator(data.column(own[key])).values for key, mark in self._marks.items()}
+        marks = {name: column.values for name, column in self._indicators(data, name_of).items()}
         if not hasattr(X, "columns"):
             array = np.asanyarray(X)[:, names] if not marks else data.select(names).table(0)
             return np.column_stack([array, *marks.values()]).astype(array.dtype) if marks else array
@@ -117,6 +143,9 @@ class TableSelector(SelectorMixin, BaseEstimator):
             selected.columns = list(self.get_feature_names_out())
         return selected
 
+    def _indicators(self, X: Copies, name_of: dict[ColumnName, ColumnName]) -> dict[str, Variable]:
+        return {mark: indicator(X.column(name_of[key])) for key, mark in self._marks.items()}
+
     def _renames(self, names: list[ColumnName]) -> bool:
         """Tell whether a frame's columns must take the names that were promised for them.
 
@@ -127,9 +156,11 @@ class TableSelector(SelectorMixin, BaseEstimator):
         return bool(self._marks)
 
     def _mean(self, X: Copies) -> Table:
+        """Return the selected columns as one complete table, filled without y if that can be."""
         origin = X.origin and X.origin.knowing(self._outcome_columns)
         if origin is not None and origin.redraw is not None:
-            X, origin = origin.redraw(origin.outcome, smooth=True), None
+            X = origin.redraw(origin.outcome, smooth=True)
+            origin = None
         chosen = self._selected(with_commonest(self._filled(X, smooth=True) if X.m == 1 else X))
         if origin and origin.outcome and any(len(v.rows) for v in chosen.variables.values()):
             emit([_LEAK])
@@ -137,34 +168,35 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
     def _filled(self, X: Copies, *, smooth: bool = False) -> Copies:
         """Impute new rows from all of their columns, and never from their outcome."""
-        data, own = self._read_features(X)
+        data, name_of = self._read_features(X)
         if self._imputer is None:
-            self._require_complete(data, own)
+            self._require_complete(data, name_of)
             return data
-        known = data.setting_aside([own[key] for key in self._empty if key in own])
+        known = data.setting_aside([name_of[key] for key in self._empty if key in name_of])
         filled = self._imputer._impute(known, smooth=smooth)
-        return filled.then(lambda copies: with_features(copies, data.names))
+        return filled.then(lambda imputed: with_features(imputed, data.names))
 
-    def _require_complete(self, X: Copies, own: dict[ColumnName, ColumnName]) -> None:
-        used = (
-            key for key, chosen in zip(self._feature_keys, self.support_, strict=True) if chosen
-        )
-        if holes := [own[key] for key in used if key in own and X.column(own[key]).has_missing]:
+    def _require_complete(self, X: Copies, name_of: dict[ColumnName, ColumnName]) -> None:
+        used = [
+            name_of[key] for key in compress(self._feature_keys, self.support_) if key in name_of
+        ]
+        incomplete = [name for name in used if X.column(name).has_missing]
+        if incomplete:
             raise ValueError(
-                f"X has missing values (NaN) in {listing(holes)}, and this selector has no imputer "
-                f"for them. Fit it with output={self.output!r}, on fewer columns if there are "
-                "thousands; or put a MultipleImputer before it."
+                f"X has missing values (NaN) in {listing(incomplete)}, and this selector has no "
+                f"imputer for them. Fit it with output={self.output!r}, on fewer columns if there "
+                "are thousands; or put a MultipleImputer before it."
             )
 
     def _selected(self, X: Copies) -> Copies:
         """Return the chosen columns or terms, and then the indicators."""
-        data, own = self._read_features(X)
+        data, name_of = self._read_features(X)
         if self._terms is None:
             names = data.resolve(self.support_, "support_")
             built = data.select(names)
         else:
             built = self._terms.build(data)
-        marks = {mark: indicator(data.column(own[key])) for key, mark in self._marks.items()}
+        marks = self._indicators(data, name_of)
         columns = built.variables | marks
         if self._terms is None and (marks or self.output != "columns") and self._renames(names):
             columns = dict(zip(self.get_feature_names_out(), columns.values(), strict=True))
@@ -172,10 +204,12 @@ class TableSelector(SelectorMixin, BaseEstimator):
         return built.with_variables(columns)
 
     def _chosen_copies(self, X: Copies) -> Copies:
-        def step(copies: Copies) -> Copies:
-            selected = self._selected(copies)
+        """Return the selected columns of imputations, whose record then shows the selection."""
+
+        def step(imputations: Copies) -> Copies:
+            selected = self._selected(imputations)
             if self._terms is not None:
-                selected = carrying_outcome(selected, copies, self._terms.formula)
+                selected = carrying_outcome(selected, imputations, self._terms.formula)
             origin = chosen_on(selected.origin, len(selected), self._rows)
             if origin.sources:  # an indicator is no column that the imputer overlooked
                 origin = replace(origin, sources=origin.sources.union(self._marks.values()))
@@ -185,7 +219,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
 
 def _as_array(X: Table) -> Array:
-    """Return numbers as scikit-learn would, but with their holes; and labels as objects."""
+    """Return numbers as scikit-learn would, but allowing NaN; and labels as objects."""
     if np.ndim(X) == 2 and not np.shape(X)[1]:
         return np.empty(np.shape(X))
     if isinstance(X, pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, X.dtypes)):

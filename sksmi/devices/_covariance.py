@@ -1,6 +1,7 @@
 """The test of a covariance matrix."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
@@ -31,8 +32,8 @@ class Covariance(BlockDevice):
     >>> import numpy as np
     >>> from sksmi import StackedMITest
     >>> from sksmi.devices import Covariance
-    >>> copies = np.random.default_rng(0).normal(size=(5, 200, 3))
-    >>> StackedMITest(device=Covariance(np.eye(3))).fit(copies).k_
+    >>> imputations = np.random.default_rng(0).normal(size=(5, 200, 3))
+    >>> StackedMITest(device=Covariance(np.eye(3))).fit(imputations).k_
     6
     """
 
@@ -50,7 +51,8 @@ class Covariance(BlockDevice):
 class _BoundCovariance(BoundDevice):
     def __init__(self, device: Covariance, analysis: Analysis) -> None:
         self.warnings = weight_warnings(analysis.sample_weight)
-        self._names, self._named = list(analysis.X.variables), analysis.X.is_named
+        self._names = analysis.X.names
+        self._named = analysis.X.is_named
         analysis.check_complete(self._names, with_y=False)
         tested = len(self._names) * (len(self._names) + 1) // 2
         check_limit("tested variances and covariances", tested, MAX_TESTED, "Use fewer columns.")
@@ -59,16 +61,13 @@ class _BoundCovariance(BoundDevice):
         centred = np.array([blocks.expand(v) - v.values.mean() for v in variables])
         self._grams = block_grams(centred, blocks.weights(), blocks.edges, np.ones(len(blocks)))
         self.k = tested
-        self.hypothesis, self.varies = device.describe(), blocks.varies
+        self.hypothesis = device.describe()
+        self.varies = blocks.varies
         self.set_value(device.value)
 
     def set_value(self, value: Table) -> None:
         p = len(self._names)
-        if (
-            hasattr(value, "columns")
-            and hasattr(value, "index")
-            and set(value.index) == set(self._names)
-        ):
+        if isinstance(value, pd.DataFrame) and set(value.index) == set(self._names):
             value = value.loc[self._names]
         matrix = read_numbers(value, self._names if self._named else None, "value")
         matrix = matrix.item() * np.eye(p) if matrix.ndim == 0 or matrix.size == p == 1 else matrix
@@ -84,6 +83,7 @@ class _BoundCovariance(BoundDevice):
             raise ValueError("value must be a symmetric positive definite matrix.") from None
 
     def _covariances(self, stacks: Stacks) -> tuple[Array, Array]:
+        """Return each stack's total weight n, and its covariance matrix with the divisor n."""
         grams = stack_totals(stacks, self._grams)
         n = grams[:, -1, -1]
         moments = grams / n[:, None, None]
@@ -91,6 +91,7 @@ class _BoundCovariance(BoundDevice):
         return n, moments[:, :-1, :-1] - means.transpose(0, 2, 1) @ means
 
     def compute(self, stacks: Stacks) -> Array:
+        """Return n Σ (λ − 1 − log λ), over the eigenvalues λ of value⁻¹ times the covariance."""
         n, covariances = self._covariances(stacks)
         ratios = np.linalg.eigvalsh(self._whitening @ covariances @ self._whitening.T)
         ratios[ratios <= 1e-14 * ratios[:, -1:]] = 0  # collinear columns

@@ -18,7 +18,7 @@ class FunctionDevice(Device):
     """Any complete-data test, given as a function.
 
     The statistic must be on the χ² scale: square a z or t statistic. It must also scale with
-    the stack: on s identical copies it must be s times its value on one. So variances divide
+    the stack: on s identical imputations it must be s times its value on one. So variances divide
     by n, and a Cox model needs Breslow's handling of ties.
 
     Parameters
@@ -30,8 +30,8 @@ class FunctionDevice(Device):
     k : int
         The degrees of freedom of the complete-data test.
     cluster : column name, optional
-        An id column. It is replaced by integers that differ between the copies in a stack, so
-        that copies of a cluster count as separate clusters.
+        An id column. It is replaced by integers that differ between the imputations in a stack, so
+        that repeats of a cluster count as separate clusters.
 
     Examples
     --------
@@ -40,8 +40,8 @@ class FunctionDevice(Device):
     >>> from sksmi.devices import FunctionDevice
     >>> def zero_mean(X):
     ...     return len(X) * X.mean() ** 2 / X.var()
-    >>> copies = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
-    >>> StackedMITest(device=FunctionDevice(zero_mean, k=1)).fit(copies).pvalue_ < 0.05
+    >>> imputations = np.random.default_rng(0).normal(1, 1, size=(5, 100, 1))
+    >>> StackedMITest(device=FunctionDevice(zero_mean, k=1)).fit(imputations).pvalue_ < 0.05
     True
     """
 
@@ -90,5 +90,8 @@ class FunctionDevice(Device):
         [name] = analysis.X.resolve([self.cluster], "cluster")
         ids = analysis.X.variables[name].categorical()
         assert ids.levels is not None
-        labels = [ids.encoded(i) + len(ids.levels) * copy for copy, i in enumerate(imputations)]
+        labels = [
+            ids.encoded(number) + len(ids.levels) * place
+            for place, number in enumerate(imputations)
+        ]
         return stacked_rows(analysis, imputations, {name: np.concatenate(labels)})

@@ -71,6 +71,8 @@ class Independence(BlockDevice):
 
 
 class _BoundIndependence(BoundDevice):
+    """Keeps each row block's table of counts, of shape (strata, levels of a, levels of b)."""
+
     def __init__(self, device: Independence, analysis: Analysis) -> None:
         self.warnings = weight_warnings(analysis.sample_weight)
         names = device._columns(analysis.X)
@@ -87,10 +89,12 @@ class _BoundIndependence(BoundDevice):
         cells = np.ravel_multi_index((stratum, a, b), shape)
         self._counts = blocks.count(cells, int(np.prod(shape))).reshape(-1, *shape)
         self._pearson = device.method == "pearson"
-        self.hypothesis, self.varies = device.describe(), blocks.varies
+        self.hypothesis = device.describe()
+        self.varies = blocks.varies
 
         table = stack_totals(full_stack(analysis.m), self._counts)[0] / analysis.m
-        n_a, n_b = table.any(axis=2).sum(axis=1), table.any(axis=1).sum(axis=1)
+        n_a = table.any(axis=2).sum(axis=1)
+        n_b = table.any(axis=1).sum(axis=1)
         self.k = int(np.maximum(n_a - 1, 0) @ np.maximum(n_b - 1, 0))
         if self.k == 0:
             raise ValueError(
@@ -118,6 +122,7 @@ class _BoundIndependence(BoundDevice):
         )
 
     def _compute(self, stacks: Stacks) -> Array:
+        """Compare the observed counts with the products of their margins, within each stratum."""
         observed = stack_totals(stacks, self._counts)
         total = observed.sum(axis=(2, 3), keepdims=True)
         margins = observed.sum(axis=3, keepdims=True) * observed.sum(axis=2, keepdims=True)

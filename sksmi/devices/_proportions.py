@@ -62,6 +62,7 @@ class Proportions(BlockDevice):
 
 
 def _successes(y: Variable | None) -> Variable:
+    """Return y as 1 for a success and 0 for a failure."""
     if y is None:
         raise ValueError("Proportions requires y to be passed, but the target y is None.")
     y = y.categorical()
@@ -77,6 +78,8 @@ def _successes(y: Variable | None) -> Variable:
 
 
 class _BoundProportions(BoundDevice):
+    """Keeps each row block's failures and successes in each group."""
+
     def __init__(self, device: Proportions, analysis: Analysis) -> None:
         self.warnings = weight_warnings(analysis.sample_weight)
         [name] = device._columns(analysis.X)
@@ -84,10 +87,13 @@ class _BoundProportions(BoundDevice):
         groups = as_categories(analysis.X.variables[name], name)
         assert groups.levels is not None
         blocks = analysis.blocks([groups])
-        self._by, self._groups, self.k = name, groups.levels, len(groups.levels)
+        self._by = name
+        self._groups = groups.levels
+        self.k = len(groups.levels)
         cells = 2 * blocks.expand(groups) + blocks.expand(_successes(analysis.y)).astype(int)
         self._counts = blocks.count(cells, 2 * self.k).reshape(-1, self.k, 2)
-        self.hypothesis, self.varies = device.describe(), blocks.varies
+        self.hypothesis = device.describe()
+        self.varies = blocks.varies
         if not (self._counts[0] + self._counts[1:]).any(axis=2).all():
             self.warn(absent_level_warning(repr(name)))
         self.set_value(device.value)

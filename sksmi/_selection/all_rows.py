@@ -1,4 +1,4 @@
-"""Hand on the copies that a selector searched, with one row for each row of the user's table.
+"""Hand on the imputations that a selector searched, with one row for each row of the user's table.
 
 The search leaves out blank rows and those of weight zero, and may repeat a row that counts several
 units. The next step of a pipeline gets the same y and weights, so it needs the rows as they were.
@@ -29,7 +29,7 @@ def with_features(X: Copies, names: list[ColumnName]) -> Copies:
 def with_all_rows(
     table: Copies, y: Vector, given: Analysis, completed: Analysis, fill: Callable[[Copies], Copies]
 ) -> Copies:
-    """Return the completed copies of a table that was read with y as ``given``.
+    """Return the imputations of a table that was read with y as ``given``.
 
     The rows that did not count are filled as new rows are.
     """
@@ -40,34 +40,38 @@ def with_all_rows(
         counts = given.sample_weight.values.astype(int)
         completed = completed.take(np.cumsum(counts) - counts)  # the first unit of each row
     drawn = outcome_columns(given, completed)
-    if (whole := read_vectors(table, y=y)[1].get("y")) is not None and whole.has_missing:
-        # The next step gets the same y, whose holes may all lie in rows that did not count.
+    whole_y = read_vectors(table, y=y)[1].get("y")
+    if whole_y is not None and whole_y.has_missing:
+        # The next step gets the same y, which may be missing only in rows that did not count.
         drawn[Carried.IMPUTED_Y] = completed.vectors["y"]
-        table = table.replace(carried=table.carried | {Carried.IMPUTED_Y: whole})
-    own = with_features(completed.X.updated(drawn), given.X.names)
+        table = table.replace(carried=table.carried | {Carried.IMPUTED_Y: whole_y})
+    searched = with_features(completed.X.updated(drawn), given.X.names)
     if len(kept) == len(table):
-        return own
+        return searched
     rest = np.setdiff1d(np.arange(len(table)), kept)
-    others, order = fill(table.take(rest)), np.argsort(np.concatenate([kept, rest]))
+    others = fill(table.take(rest))
+    order = np.argsort(np.concatenate([kept, rest]))
 
     def joined(columns: dict[ColumnName, Variable]) -> dict[ColumnName, Variable]:
         return {name: _joined(v, others, name, order) for name, v in columns.items()}
 
-    origin = own.origin and replace(own.origin, rows=row_numbers(len(table)))
-    return own.replace(
-        variables=joined(own.variables),
-        carried=joined(own.carried),
+    origin = searched.origin and replace(searched.origin, rows=row_numbers(len(table)))
+    return searched.replace(
+        variables=joined(searched.variables),
+        carried=joined(searched.carried),
         index=table.index,
         origin=origin,
     )
 
 
 def _joined(first: Variable, others: Copies, name: ColumnName, order: Array) -> Variable:
-    """Append the ``others``' column, or holes if they lack it, and put the rows in ``order``."""
-    n, copies = len(first.values), []
-    second = others.column(name) if others.has(name) else None
-    for i in range(len(first.draws)):
-        parts = [pd.Series(v.stacked([i % len(v.draws)])) for v in (first, second) if v]
-        copies.append(pd.concat(parts, ignore_index=True).reindex(order))
-    marks = np.append(holes(first), holes(second) if second else np.ones(len(order) - n, bool))
-    return replace(Variable.from_columns(copies, name), gaps=np.flatnonzero(marks[order]))
+    """Append the column of the ``others``, or missing values, and put the rows in ``order``."""
+    parts = [first, others.column(name)] if others.has(name) else [first]
+    imputations = []
+    for number in range(len(first.draws)):
+        pieces = [pd.Series(part.stacked([number % len(part.draws)])) for part in parts]
+        imputations.append(pd.concat(pieces, ignore_index=True).reindex(order))
+    known_mask = np.concatenate([holes(part) for part in parts])
+    missing_mask = np.pad(known_mask, (0, len(order) - len(known_mask)), constant_values=True)
+    joined = Variable.from_columns(imputations, name)
+    return replace(joined, gaps=np.flatnonzero(missing_mask[order]))
