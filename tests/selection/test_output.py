@@ -95,7 +95,7 @@ def test_new_rows_are_filled_from_the_dropped_columns(output):
         [quick(), selector(output="mean"), LINEAR],
     ],
 )
-@pytest.mark.filterwarnings("ignore:These copies were imputed with y")
+@pytest.mark.filterwarnings("ignore:These data sets were imputed with y")
 def test_predictions_are_continuous_and_leave_the_pickle_as_it_was(steps):
     table = X.drop(columns="g")
     pipeline = clone(make_pipeline(*steps)).fit(table, Y)
