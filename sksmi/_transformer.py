@@ -75,6 +75,14 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
     PooledEstimator : Fits an estimator, or a whole pipeline, on each imputation separately.
     Imputations.map : Applies a function to each imputation.
 
+    Notes
+    -----
+    A test whose estimator is a pipeline fits its transformers in the same way.
+
+    A threshold on counts, such as ``OneHotEncoder(min_frequency=10)``, sees each row once for every
+    imputation, so give it as a share. A transformer that learns from y, such as ``TargetEncoder``,
+    loses its cross-fitting: put it in a pipeline inside `PooledEstimator` instead.
+
     Examples
     --------
     >>> import numpy as np

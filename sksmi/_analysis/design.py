@@ -52,6 +52,32 @@ class SurveyDesign(BaseEstimator):
     PooledEstimator : Takes a design as its ``cov``, for a table of coefficients.
     sksmi.devices.Wald : Takes a design as its ``cov``, for tests and selection.
 
+    Notes
+    -----
+    With clusters, the variance is a sandwich estimator. Each cluster's rows add up to a total
+    score, and the variance comes from how those totals vary within strata, times n / (n − 1) for a
+    stratum of n clusters. There is no finite-population correction.
+
+    With replicate weights, each imputation is refitted with each replicate's weights. For R
+    replicates, ``scale`` is:
+
+    - (R − 1) / R for the jackknife; within strata, (n − 1) / n for each replicate;
+    - 1 / R for balanced repeated replication, and 1 / (R (1 − ρ)²) for Fay's method;
+    - 1 / (R − 1) for the bootstrap.
+
+    The degrees of freedom are the clusters less the strata, among those with any weight; or the
+    rank of the replicate weights less one. Tables and the adaptive test use them, the test as in
+    Hotelling's T².
+
+    Under ``small_sample``, models other than the linear one are corrected through their expected
+    information. A pooled table starts from the imputations' mean degrees of freedom. It leaves out
+    the factor (df + 1) / (df + 3) of Barnard and Rubin's rule, so that identical imputations give
+    the table of one.
+
+    If cluster labels restart in each region, pass ``strata="region"`` or one column of unique
+    labels. Cluster columns that cross, with one row for each combination, are refused: there are no
+    two-way errors.
+
     References
     ----------
     .. [1] D. A. Binder, "On the variances of asymptotically normal estimators from complex

@@ -37,6 +37,12 @@ class Imputations:
     StackedMITest : Test a hypothesis on imputations.
     PooledEstimator : Fit a model to imputations, and pool the results.
 
+    Notes
+    -----
+    Frames that share only some of their index labels are an error. If the imputations list the rows
+    in different orders, the commonest order is kept, and a single vector must be in that order. In
+    a list of vectors, each follows its own frame.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.
@@ -103,6 +109,16 @@ class Imputations:
         --------
         from_wide : Read imputations that lie side by side.
         to_long : Write this layout.
+
+        Notes
+        -----
+        The usual names are found in any position, and in the index too. They, ``_mi_miss`` and the
+        unnamed row numbers of a CSV file do not become features. The file's order of rows is kept
+        if all imputations agree on it, and otherwise the rows are sorted by id.
+
+        The original may also have a label, such as SPSS's "Original data" in any language. It is
+        left out if it has more missing values than the other blocks. Stata's block 0 is always left
+        out.
 
         Examples
         --------

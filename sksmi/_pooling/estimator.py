@@ -117,6 +117,36 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
     StackedMITest : Tests several coefficients at once.
     sksmi.inference.pool : Pools fits that were made with another library.
 
+    Notes
+    -----
+    What the estimator accepts is learnt from its tags and by trying a clone, never from its name.
+    So on identical imputations this predicts what the estimator does, to the tolerance of its
+    solver.
+
+    - Text and categories stay as they are if a trial clone can fit and predict them, which costs
+      one more fit; if the estimator lists them in ``categorical_features``; or if it is a pipeline,
+      whose new rows then need the dtypes of `fit`. Otherwise they become dummies. Labels that look
+      like numbers are never read as numbers.
+    - With dummies, positions are those of ``coef_names_`` and not of X, also for options such as
+      ``monotonic_cst``.
+    - Columns are renamed only if the estimator refuses their names. LightGBM prints "[Fatal]" when
+      it does, although the next attempt succeeds.
+    - It is a classifier if its tags say so; or if they say nothing, and it has ``classes_``. Tuned
+      thresholds are averaged.
+    - A new row's missing values are filled if `fit` imputed, or if there is an ``imputer``.
+      Otherwise they are filled only in the columns where the fitted estimator does not accept them.
+
+    A model that has a table predicts from that table's exact coefficients. If its columns are
+    collinear, ``coef_`` is the solution that scikit-learn's default solver approaches. Clones
+    predict instead if a subclass has its own ``fit`` or predicting methods; if a combination of
+    columns separates the classes; or if a step of its pipeline learns from y, in which case
+    `summary` warns that its p-values are too small.
+
+    A logistic model takes an offset only in a test. With metadata routing, request
+    ``sample_weight`` and ``offset`` through ``set_fit_request``. A selector that returns
+    imputations hands on the columns of y, weights, strata and clusters, but weights and offsets
+    count only if they are named in this `fit` too.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.
@@ -367,6 +397,13 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             logistic model the classes are in the order of ``classes_``, and ``attrs`` names the
             ``event`` and the ``reference``. The header, ``columns.name``, counts the rows, the
             imputations and any events, and says if a selector chose the columns on these rows.
+
+        Notes
+        -----
+        ``mc_error`` is the standard deviation of the imputations' estimates, divided by √m. The
+        model of the complete cases has the same knots, reference levels and design as the pooled
+        one. For a Cox model, the complete-data degrees of freedom are the events less the
+        coefficients.
         """
         _, table = self._with_table()
         frame = table.frame(confidence_level, exponentiate)

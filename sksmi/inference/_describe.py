@@ -85,6 +85,22 @@ def describe(
     --------
     sksmi.plotting.MissingnessDisplay : The patterns of missing values.
 
+    Notes
+    -----
+    The levels of ``by`` are imputed apart if ``by`` is complete, and every level has 100 observed
+    values of each described column. Otherwise they share one model, with the same slopes and
+    spread. If the levels are visits, name the persons in ``cov``, and each visit is drawn from the
+    others.
+
+    Variances and medians are averaged over the imputations. A column of numeric codes is a number
+    until it has the dtype ``category``. With a design, the means, their errors and ``sd`` agree to
+    1e-7 with R's ``svymean`` and ``svyvar`` under ``mitools::MIcombine``. "robust" lacks their
+    factor of n / (n − 1) in a mean's variance.
+
+    Imputations know which values were imputed if they were made by this package, or read from a
+    file that holds the incomplete original. Otherwise ``missing`` overlooks a category that was
+    drawn alike in all of them.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.

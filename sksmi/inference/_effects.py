@@ -116,6 +116,16 @@ def effects(
     sksmi.PooledEstimator.summary : The coefficients of the same model.
     sksmi.plotting.EffectDisplay : Plot the result.
 
+    Notes
+    -----
+    ``by`` goes by quartiles if it is a number with more than 500 values or than half the rows, or
+    if the imputations differ in which values it has. For other bands, cut it beforehand.
+
+    An effect that the data cannot identify, such as that of an empty cell of an interaction, is NaN
+    with a warning. A warning also follows a ratio of an outcome that the formula transforms by
+    anything but a logarithm, and a derived column that reads ``column`` in other rows, such as
+    ``age - age.mean()``. Write ``center(age)`` in the formula instead.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.

@@ -242,6 +242,24 @@ def pool(
     --------
     sksmi.PooledEstimator : Fit and pool a scikit-learn estimator.
 
+    Notes
+    -----
+    From statsmodels it reads linear, generalised linear, robust, GEE, ``PHReg`` and count models.
+    From lifelines it reads Cox, start-stop Cox and accelerated failure time models, and from
+    linearmodels panels, instrumental variables and systems. Some rows differ from the fit's:
+
+    - ``MixedLM`` gives the random effects' variances, with delta-method errors, where ``params``
+      has ratios.
+    - ``OrderedModel`` gives the thresholds, where ``params`` has logarithms of steps.
+    - ``MNLogit`` gives pairs of a class and a term, against the first class.
+
+    A level that an imputation lacks has NaN, with a warning. Any other coefficient that a fit lacks
+    is an error.
+
+    lifelines keeps robust errors but not their matrix, so a joint test then needs ``covariances``.
+    Neither it nor a panel fit publishes its number of clusters, so with clustered errors give
+    ``complete_df`` as a number. "auto" takes the fewest degrees of freedom of any fit.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.

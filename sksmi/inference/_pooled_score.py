@@ -149,6 +149,17 @@ def pooled_score(
     --------
     sksmi.PooledEstimator.score : The default score alone.
 
+    Notes
+    -----
+    Imputations that may have been made from y are scored one at a time, which estimates the score
+    on complete rows. For one table, the score is how the model will do on new rows with such
+    missing values. A fitted estimator does not impute y, so drop the rows that lack it, or pass
+    imputations.
+
+    If the weights are counts, their units are resampled. Replicate weights are refused, and
+    ``lonely="average"`` is treated as "adjust". A resample without a score, as when it lacks a rare
+    class, is left out. A warning says if a tenth are.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.

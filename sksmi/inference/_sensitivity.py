@@ -82,6 +82,12 @@ def sensitivity(
     --------
     sksmi.plotting.SensitivityDisplay : Plot one coefficient, with its tipping point.
 
+    Notes
+    -----
+    The draws of other columns stay as they were. A positive column that enters a function, or is a
+    gamma model's y, stops at its smallest value rather than at zero, with a warning if it gets
+    there. To shift an outcome such as ``np.log(y)``, compute that column beforehand.
+
     References
     ----------
     .. [1] D. B. Rubin, "Multiple Imputation for Nonresponse in Surveys", Wiley, 1987.

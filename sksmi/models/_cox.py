@@ -61,6 +61,15 @@ class CoxRegression(EngineModel):
     sksmi.PooledEstimator : Fits this model on a table with missing values.
     sksmi.StackedMITest : Tests its coefficients on such a table.
 
+    Notes
+    -----
+    A weight equals repeated rows only under Breslow's rule. Under Efron's it is R's case weight, so
+    whole-number weights draw a warning. Each imputation has separate risk sets, so the partial
+    likelihood of a stack is the sum of its imputations'.
+
+    The default times of a survival curve are those of the events in all strata, so read each curve
+    only up to its stratum's follow-up.
+
     References
     ----------
     .. [1] D. R. Cox, "Regression models and life-tables", Journal of the Royal Statistical

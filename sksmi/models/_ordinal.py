@@ -52,6 +52,10 @@ class OrdinalRegression(OrderedClassesMixin, ClassifierMixin, EngineModel):
     sksmi.PooledEstimator : Fits this model on a table with missing values.
     sklearn.linear_model.LogisticRegression : A model for classes that have no order.
 
+    Notes
+    -----
+    Every class between the lowest and the highest must occur in every imputation.
+
     References
     ----------
     .. [1] P. McCullagh, "Regression models for ordinal data", Journal of the Royal Statistical
