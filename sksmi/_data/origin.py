@@ -10,28 +10,31 @@ import numpy as np
 from sksmi._typing import Array, ColumnName
 
 Curve = frozenset[ColumnName]
-"""The column that a term bends, or the columns that it joins."""
+"""The sources of a term that is not linear: one column for a curve, several for an interaction."""
 SELECTED_ON = "sksmi_selected_on"
-"""The key under which one data frame keeps that part of the record, in its ``attrs``."""
+"""The key in a single data frame's ``attrs`` that holds `Origin.selected_on`."""
 FILLED_FROM = "sksmi_filled_from"
-"""That under which a table of mean draws lists the columns that its imputer read."""
+"""The key in the ``attrs`` of an ``output="mean"`` table that lists the columns that filled it."""
 
 
 @dataclass(frozen=True)
 class Origin:
+    """What a later analysis needs to know to check that the imputations suit it."""
+
     rows: Array
-    """A number for each row, which no row of another imputation has."""
+    """An identifier for each row, which no row from another call of an imputer has."""
     sources: frozenset[ColumnName]
-    """The columns from which the cells were imputed."""
+    """The columns from which the missing values were imputed."""
     outcome: frozenset[ColumnName] = frozenset()
-    """Those that are known to reveal the outcome."""
+    """The sources that are known to reveal the outcome."""
     family: str | None = None
     """The kind of model that the cells were imputed under, unless it was a linear one."""
     curves: frozenset[Curve] = frozenset()
+    """The curves and interactions of that model."""
     incompatible: frozenset[ColumnName] = frozenset()
     """The columns that were drawn without that kind of model and those curves, unlike the rest."""
     passthrough: frozenset[ColumnName] = frozenset()
-    """Those that the imputer was told to pass through."""
+    """The columns that the imputer was asked to pass through."""
     derived: Mapping[ColumnName, frozenset[ColumnName]] = field(default_factory=dict)
     """The sources of each column that was computed, not drawn."""
     codes: frozenset[ColumnName] = frozenset()
@@ -42,11 +45,11 @@ class Origin:
     selected_on: int | None = None
     """The fingerprint of the rows on which a selector chose the columns."""
     renamed: bool = False
-    """Whether a later step has made other columns of them."""
+    """Whether a later step has transformed the columns, so that these names may be out of date."""
     is_mapped: bool = False
-    """Whether it was a user's function, which may give another result if it is called again."""
+    """Whether that step was a user's function, which may give another result if called again."""
     is_bent: bool = False
-    """Whether such a step has made curves or interactions of imputed cells."""
+    """Whether a later step has made curves or interactions of imputed values."""
     redraw: Callable[..., Any] | None = None
     """For new rows: impute them again, without reading the given columns.
 
@@ -70,4 +73,5 @@ def chosen_on(origin: Origin | None, n: int, fingerprint: int) -> Origin:
 
 
 def row_numbers(n: int) -> Array:
+    """Return n consecutive identifiers from a random start, so that no two calls share any."""
     return secrets.randbits(62) + np.arange(n, dtype=np.int64)

@@ -22,8 +22,6 @@ _STEPS_PER_PRECONDITIONER = 15
 """A new preconditioner costs about so many steps, so one is made when they have not sufficed."""
 _LONGEST_STEP = 8.0
 """In log odds. The curvature at one point says nothing of a point that is farther away."""
-_NEGLIGIBLE_VARIANCE = 0.1
-"""A row whose variance is below this share of the mean adds little to a level's curvature."""
 _MOST_CELLS = 2**23
 """A larger preconditioner would take too much memory, and is cut to its diagonal."""
 
@@ -47,7 +45,7 @@ class Preconditioner:
             return
         self._inverses = np.empty((len(variances), len(X), len(X)), X.dtype)
         for inverse, variance, prior in zip(self._inverses, variances, priors, strict=True):
-            rows = np.flatnonzero(variance > _NEGLIGIBLE_VARIANCE * variance.mean())
+            rows = np.flatnonzero(variance > 0.1 * variance.mean())  # the others add little
             scaled = X.take(rows, axis=1)
             scaled *= np.sqrt(variance[rows])
             hessian = (scaled @ scaled.T).astype(float)

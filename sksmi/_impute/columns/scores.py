@@ -8,36 +8,37 @@ from sksmi._impute.columns.support import Support, has_normal_shape
 from sksmi._impute.columns.transformation import skewness
 from sksmi._typing import Array
 
-_GRID = np.linspace(-7, 7, 2801)
-
 
 class ScoreModel:
-    """A linear regression of the column; or, unless that leaves normal errors, of its scores.
+    """A linear regression of the column's normal scores on the other covariates.
 
-    One serves a whole chain, since a heaped value's score is drawn given the last regression.
+    If a regression of the column itself leaves normal errors, the scores are its standardised
+    values. Otherwise a `Margin` maps values to scores, as in a Gaussian copula. One instance serves
+    a whole chain, since the score of a value at a point mass is drawn given the last regression.
     """
 
     def __init__(
-        self, method: str, support: Support, seen: Array, completed: Array, Z: Array
+        self, method: str, support: Support, observed: Array, completed: Array, Z: Array
     ) -> None:
         self._is_matched = method == "pmm"
-        self._support = Support.learn(seen) if self._is_matched else support
-        self._ranges, self._centre, self._scale = (
-            Ranges(seen, self._support),
-            seen.mean(),
-            seen.std(),
-        )
+        self._support = Support.learn(observed) if self._is_matched else support
+        self._ranges = Ranges(observed, self._support)
+        self._centre = observed.mean()
+        self._scale = observed.std()
         scores = (completed - self._centre) / self._scale
         self._is_normal = method == "normal" or (
             method == "local"
             and not len(self._ranges.point_masses)
-            and not skewness(seen)
+            and not skewness(observed)
             and has_normal_shape(scores - LeastSquares(Sample.of(Z, scores)).predict(Z))
         )
-        self.mean, self.sd = np.zeros(len(completed)), 1.0
-        """Of the scores, in each row that it learns from."""
+        self.mean = np.zeros(len(completed))
+        """The predicted score of each training row."""
+        self.sd = 1.0
+        """The residual standard deviation of the scores."""
 
     def draw_scores(self, completed: Array, rng: np.random.Generator) -> Array:
+        """Draw the margin, if there is one, and return the score of each training row."""
         self.scores = (completed - self._centre) / self._scale
         if not self._is_normal:
             self._margin = Margin(completed, self._ranges, rng)
@@ -45,21 +46,23 @@ class ScoreModel:
         return self.scores
 
     def regress(self, Z: Array, rng: np.random.Generator) -> None:
+        """Draw the regression of the latest scores on Z from its posterior."""
         model = LeastSquares(Sample.of(Z, self.scores))
         sigma = model.draw_from_posterior(rng)
-        self.mean, self.sd = model.predict(Z), max(sigma, 1e-12)
+        self.mean = model.predict(Z)
+        self.sd = max(sigma, 1e-12)
 
     def values(self, scores: Array) -> Array:
-        """Return plausible values, and NaN for those that are out of bounds."""
+        """Convert scores to values of the column, with NaN for those that are out of bounds."""
         support = self._support
         if self._is_normal:
             return support.bounded_or_nan(self._centre + self._scale * scores)
         if not (self._is_matched or len(self._ranges.point_masses)):
             return support.bounded(self._margin.values(scores))
         # To look the nearest observed values up on a fine grid is much quicker than to search.
-        values = self._margin.values(_GRID)
-        values = support.nearest(
-            values.clip(*support.values[[0, -1]]) if self._is_matched else values
-        )
-        places = (scores - _GRID[0]) / (_GRID[1] - _GRID[0]) + 0.5
-        return values.take(places.astype(int), mode="clip")
+        grid = np.linspace(-7, 7, 2801)
+        values = self._margin.values(grid)
+        if self._is_matched:
+            values = values.clip(*support.values[[0, -1]])
+        positions = (scores - grid[0]) / (grid[1] - grid[0]) + 0.5
+        return support.nearest(values).take(positions.astype(int), mode="clip")

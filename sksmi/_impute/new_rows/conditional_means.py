@@ -23,8 +23,6 @@ from sksmi._typing import Array
 _LEAST_RIDGE = 1e-6
 _MOST_CODES = 50
 """A column with at most this many whole values may hold codes, which a model needs as they are."""
-_CELLS_AT_ONCE = 2**22
-"""Rows are solved in chunks, whose matrices have at most this many cells."""
 
 
 class ConditionalMeans:
@@ -108,7 +106,8 @@ class ConditionalMeans:
         counts = is_missing.sum(axis=0)
         for count in np.unique(counts).tolist():
             alike = np.flatnonzero(counts == count)
-            for chunk in chunks(0, len(alike), max(_CELLS_AT_ONCE // count**2, 1)):
+            rows_per_chunk = max(2**22 // count**2, 1)  # their matrices take about 32 MB
+            for chunk in chunks(0, len(alike), rows_per_chunk):
                 rows = alike[chunk, None]
                 slots = np.nonzero(is_missing.T[alike[chunk]])[1].reshape(-1, count)
                 blocks = self._precision[slots[:, :, None], slots[:, None, :]]
