@@ -34,6 +34,8 @@ about the regression, and the second between imputations. Variances would follow
 _TINY = 1e-100
 _MIN_ROWS = 10
 _MIN_IMPUTATIONS = 3
+_ROWS_PER_PREDICTOR = 25
+"""With fewer, the regression overfits, which lends the imputed values a slope on y."""
 # The rest bound the cost.
 _MAX_ROWS = 20_000
 _MAX_STACKED_ROWS = 60_000
@@ -141,7 +143,7 @@ class _StackedColumns:
             columns += [(name, column) for column in self._encode(analysis.X.column(name))]
         # A wide table keeps the columns that are most correlated with y.
         columns.sort(key=lambda item: -sum(np.vdot(item[1], part) ** 2 for part in outcome))
-        del columns[min(_MAX_PREDICTORS, len(self._rows) // _MIN_ROWS) :]
+        del columns[min(_MAX_PREDICTORS, len(self._rows) // _ROWS_PER_PREDICTOR) :]
 
         self.names = {position: name for position, (name, _) in enumerate(columns, len(outcome))}
         constant = np.ones((self._m, len(self._rows)))

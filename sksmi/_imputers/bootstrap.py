@@ -337,9 +337,14 @@ class _StandardisedBayesianRidge(BayesianRidge):
 
     Its one prior for all coefficients would shrink away a predictor that is measured in small
     numbers, and its priors on the variances would swamp such a target.
+
+    A predictor is extrapolated by at most its range. A rare dummy can be constant in a bootstrap
+    sample but for some tiny draws, and its real values would then lie thousands of ranges away.
     """
 
     def fit(self, X: Array, y: Array) -> Self:
+        self._low = X.min(axis=0) - np.ptp(X, axis=0)
+        self._high = X.max(axis=0) + np.ptp(X, axis=0)
         table = np.column_stack([X, y])
         self._centres = table.mean(axis=0)
         self._scales = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1)
@@ -347,7 +352,7 @@ class _StandardisedBayesianRidge(BayesianRidge):
         return super().fit(table[:, :-1], table[:, -1])
 
     def predict(self, X: Array, return_std: bool = False) -> Array | tuple[Array, Array]:
-        X = (X - self._centres[:-1]) / self._scales[:-1]
+        X = (np.clip(X, self._low, self._high) - self._centres[:-1]) / self._scales[:-1]
         mean, std = super().predict(X, return_std=True)
         mean = self._centres[-1] + self._scales[-1] * mean
         return (mean, self._scales[-1] * std) if return_std else mean

@@ -195,11 +195,11 @@ def test_columns_that_are_empty_constant_or_complete_in_a_sample(skip_complete):
     table[3:, 0] = np.nan
     table[:, 1] = np.arange(40) == 0
     table[0, 2] = np.nan
-    table[:, 3] = np.nan_to_num(table[:, 2], nan=5) + 0.01 * table[:, 3]
+    table[:, 3] = np.nan_to_num(table[:, 2], nan=3) + 0.01 * table[:, 3]
     imputations = bootstrap(25, skip_complete=skip_complete).fit_transform(table[:, [0, 1]])
     assert np.isfinite(np.asarray(imputations)).all()
     imputations = np.asarray(bootstrap(8, skip_complete=skip_complete).fit_transform(table[:, 2:]))
-    assert_allclose(imputations[:, 0, 0], 5, atol=0.2)
+    assert_allclose(imputations[:, 0, 0], 3, atol=0.2)
 
 
 @pytest.mark.parametrize("limits", [0, [0, -np.inf]])
@@ -238,6 +238,12 @@ def test_an_imputer_that_fills_in_predictions_warns(imputer):
 def test_an_estimator_that_draws_by_itself_does_not_warn():
     imputer = IterativeImputer(Draws(), max_iter=1, skip_complete=True)
     assert clone(TEST).set_params(imputer=imputer).fit(X, Y).mean_r_ > 0.02
+
+
+def test_a_class_that_a_sample_lacks_does_not_throw_the_draws_far():
+    labels = np.where(np.arange(200) == 0, "rare", np.where(Y > 0, "high", "low"))
+    imputations = bootstrap(10, max_iter=2, skip_complete=True).fit_transform(X, labels)
+    assert np.abs(np.asarray(imputations)).max() < 8
 
 
 def test_a_lone_column_gets_its_mean_and_a_warning():
