@@ -4,11 +4,12 @@ A test from a list of arrays
 
 Do the calories that a lung cancer patient eats, and the weight that they have lost, go with how
 well they feel? The table has 228 patients of the North Central Cancer Treatment Group, and a
-quarter of them lack one of the two. We want one p-value that uses every patient.
+quarter of them lack one of the two. We want one p-value without dropping them.
 """
 
 # %%
-# The outcome is the score that the patient gives their own fitness, from 0 to 100.
+# The outcome is the score that the patient gives their own fitness, from 0 to 100. Three
+# patients gave none, and are left out.
 from lifelines.datasets import load_lung
 from matplotlib import pyplot
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
