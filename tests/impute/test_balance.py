@@ -35,14 +35,14 @@ def bent(family, shape="number"):
     return pd.DataFrame({"x": 1.0 * x, "z": z, **columns}), rng
 
 
-def worst_bias(family, whole, holes, terms="x + z", balance="auto", cov="robust", **fit):
+def worst_bias(family, whole, incomplete, terms="x + z", balance="auto", cov="robust", **fit):
     """Return the largest distance from the complete table's estimates, in its standard errors."""
     formula = f"{'Surv(y, event)' if family == 'cox' else 'y'} ~ {terms}"
     imputer = MultipleImputer(4, max_iter=4, balance=balance, random_state=0)
     pooled = PooledEstimator(ALL_MODELS[family], formula=formula, cov=cov, imputer=imputer)
-    expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
-    gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["std_error"]
-    return gaps.abs().max(), pooled.imputer_.summary()
+    expected, pooled_table = (pooled.fit(data, **fit).summary() for data in (whole, incomplete))
+    biases = (pooled_table["estimate"].to_numpy() - expected["estimate"]) / expected["std_error"]
+    return biases.abs().max(), pooled.imputer_.summary()
 
 
 def hide(table, name, by, rng):
@@ -53,8 +53,10 @@ def hide(table, name, by, rng):
 @pytest.mark.parametrize(("family", "shape"), [("gamma", "heap"), ("poisson", "heap")])
 def test_it_removes_the_bias_of_a_wrong_model(family, shape):
     whole, rng = bent(family, shape)
-    holes = hide(whole, "x", "y", rng)
-    before, after = (worst_bias(family, whole, holes, balance=own) for own in (False, "auto"))
+    incomplete = hide(whole, "x", "y", rng)
+    before, after = (
+        worst_bias(family, whole, incomplete, balance=balance) for balance in (False, "auto")
+    )
     assert after[0] < 3 < before[0] and after[1].loc["x", "balanced"]
     assert after[1].loc["x", "check_pvalue"] < 0.01 and not before[1]["balanced"].any()
 
@@ -76,9 +78,10 @@ def test_a_missing_y(beside):
         ["x", "z", "y", *{"weights": "w", "offset": "o", "clusters": "c"}.get(beside, "")]
     ]
     whole["y"] += 2 * np.sin(2 * whole.x) * (whole.z > 0)
-    holes = hide(whole, "y", "x", rng)
+    incomplete = hide(whole, "y", "x", rng)
     before, after = (
-        worst_bias("linear", whole, holes, balance=own, **fit) for own in (False, "auto")
+        worst_bias("linear", whole, incomplete, balance=balance, **fit)
+        for balance in (False, "auto")
     )
     assert after[0] < before[0] / 2 and after[1].loc["y", "balanced"]
 
@@ -96,7 +99,7 @@ def test_the_check_keeps_its_size_where_the_model_is_right():
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01 and np.sum(np.less(pvalues, 0.01)) <= 2
 
 
-def test_it_needs_the_analysis_and_enough_holes():
+def test_it_needs_the_analysis_and_enough_missing_values():
     whole, rng = bent("linear")
     assert (
         quick(2).fit(hide(whole[:500], "x", "y", rng), "y").summary()["check_pvalue"].isna().all()
@@ -135,12 +138,11 @@ def test_balanced_draws_keep_bounds_and_derived_columns():
 )
 def test_a_rows_slope_gives_the_engines_score(family):
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(2, 50)), outcome(family, np.zeros(50), rng)
+    X = rng.normal(size=(2, 50))
+    y = outcome(family, np.zeros(50), rng)
     if family == "cox":
-        likelihood, y = (
-            Cox([RiskSets(y["time"], y["event"], np.zeros(50, int), efron=False)]),
-            y["event"],
-        )
+        likelihood = Cox([RiskSets(y["time"], y["event"], np.zeros(50, int), efron=False)])
+        y = y["event"]
     else:
         likelihood = {
             "logistic": Binomial(),
@@ -150,25 +152,26 @@ def test_a_rows_slope_gives_the_engines_score(family):
             "ordinal": ProportionalOdds(4),
         }[family]
     rows = one_block(X, likelihood.prepare(1.0 * y), np.ones(50), np.zeros(50))
-    slopes, cuts = (
-        rng.normal(size=(likelihood.n_predictors, 2)) / 3,
-        np.arange(1.0, 3)[: likelihood.n_ancillary],
-    )
+    slopes = rng.normal(size=(likelihood.n_predictors, 2)) / 3
+    cuts = np.arange(1.0, 3)[: likelihood.n_ancillary]
     prepared, centres = likelihood.row_terms(slopes @ X, rows)
-    found = likelihood.row_slope(slopes @ X, prepared, cuts)[:, None] * (
+    row_scores = likelihood.row_slope(slopes @ X, prepared, cuts)[:, None] * (
         X - (0 if centres is None else centres)
     )
     expected = likelihood.scores(np.append(slopes, cuts), rows, slice(0, 50))[: slopes.size]
     # An event's own term in Cox's score differs by a constant, which no candidate can change.
     compared = y == 0 if family == "cox" else slice(None)
-    np.testing.assert_allclose(found.reshape(-1, 50)[:, compared], expected[:, compared], atol=1e-5)
+    np.testing.assert_allclose(
+        row_scores.reshape(-1, 50)[:, compared], expected[:, compared], atol=1e-5
+    )
 
 
 def test_the_check_keeps_its_size_in_clusters():
     """Each cluster has its own curve, and the curves average to the model's line."""
     pvalues = []
     for seed in range(20):
-        rng, cluster = np.random.default_rng(seed), np.arange(3000) // 50
+        rng = np.random.default_rng(seed)
+        cluster = np.arange(3000) // 50
         z, noise = rng.normal(size=(2, 3000))
         y = z + rng.normal(size=60)[cluster] * np.cos(2 * z) + noise / 2
         y[rng.random(3000) < expit(1.5 * z - 1)] = np.nan

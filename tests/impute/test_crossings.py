@@ -34,7 +34,8 @@ def test_an_estimator_draws_only_its_own_column(tree):
 
 
 def test_passthrough_does_not_take_a_column_out_of_the_model_and_says_so():
-    table, imputer = with_product(200).assign(id=np.arange(200)), quick(passthrough=["id"])
+    table = with_product(200).assign(id=np.arange(200))
+    imputer = quick(passthrough=["id"])
     with pytest.warns(ImputationWarning, match="passthrough has 'id', which the model still uses"):
         PooledEstimator(LINEAR, imputer=imputer).fit(table, "y").summary()
 
@@ -48,32 +49,36 @@ def test_a_level_without_y_is_named_and_gets_ordinary_values():
     assert 800 < np.mean([copy.y[:3] for copy in copies.datasets]) < 1600
 
 
-def test_a_stratum_with_holes_is_filled():
-    rng, stage = np.random.default_rng(0), np.arange(900) % 3
+def test_a_stratum_with_missing_values_is_filled():
+    rng = np.random.default_rng(0)
+    stage = np.arange(900) % 3
     table = pd.DataFrame({"x": stage + rng.normal(size=900), "stage": np.array(list("abc"))[stage]})
     table = table.assign(t=rng.exponential(np.exp(-table.x / 2)), event=True)
-    holes = table.assign(
+    incomplete = table.assign(
         stage=table.stage.mask(rng.random(900) < 0.3), x=table.x.mask(rng.random(900) < 0.2)
     )
     model = CoxRegression(strata="stage")
-    copies = quick(model=model, formula="Surv(t, event) ~ x").fit_transform(holes)
-    assert (copies.datasets[0].stage == table.stage)[holes.stage.isna()].mean() > 0.4
-    found = PooledEstimator(model, formula="Surv(t, event) ~ x").fit(copies).summary()
-    assert found.loc["x", "estimate"] == pytest.approx(0.5, abs=0.1)
+    copies = quick(model=model, formula="Surv(t, event) ~ x").fit_transform(incomplete)
+    assert (copies.datasets[0].stage == table.stage)[incomplete.stage.isna()].mean() > 0.4
+    summary = PooledEstimator(model, formula="Surv(t, event) ~ x").fit(copies).summary()
+    assert summary.loc["x", "estimate"] == pytest.approx(0.5, abs=0.1)
 
 
 def test_many_levels_are_weighed_by_y_in_little_memory():
-    rng, level = np.random.default_rng(0), np.arange(3000) % 100
+    rng = np.random.default_rng(0)
+    level = np.arange(3000) % 100
     table = pd.DataFrame(
         {"g": pd.Categorical(level), "y": rng.poisson(np.where(level < 50, 1, 12))}
     )
-    gaps = rng.random(3000) < 0.3
+    is_missing = rng.random(3000) < 0.3
     tracemalloc.start()
     imputer = MultipleImputer(2, max_iter=2, model=POISSON, random_state=0)
-    copy = imputer.fit_transform(table.assign(g=table.g.mask(gaps)), "y").datasets[0]
+    copy = imputer.fit_transform(table.assign(g=table.g.mask(is_missing)), "y").datasets[0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert ((copy.g.astype(int) < 50) == (level < 50))[gaps].mean() > 0.9 and peak < 60 * 2**20
+    assert ((copy.g.astype(int) < 50) == (level < 50))[
+        is_missing
+    ].mean() > 0.9 and peak < 60 * 2**20
 
 
 def test_a_job_that_cannot_fit_is_refused_at_once():

@@ -20,8 +20,8 @@ def imputer(m=2, **options):
 
 
 def hidden(table, name, share=0.3):
-    gaps = np.random.default_rng(1).random(len(table)) < share
-    return table.assign(**{name: table[name].mask(gaps)}), gaps
+    is_missing = np.random.default_rng(1).random(len(table)) < share
+    return table.assign(**{name: table[name].mask(is_missing)}), is_missing
 
 
 def assert_normal(draws, mean, sd, tolerance=0.05):
@@ -54,16 +54,20 @@ def test_steps_keep_a_known_posterior(formula):
     """A standard normal times that likelihood is normal, with a precision of 1 + 1 / 0.09."""
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=4 * N), "y": rng.normal(size=4 * N)})
-    holes, gaps = hidden(table, "x", 0.5)
-    own, seen = imputer(formula=formula, max_iter=1, balance=True), []
-    own._run = lambda analysis, run=own._run: seen.append(run(analysis)) or seen[0]
-    own.fit(holes)
+    incomplete, is_missing = hidden(table, "x", 0.5)
+    balancing_imputer = imputer(formula=formula, max_iter=1, balance=True)
+    seen = []
+    balancing_imputer._run = lambda analysis, run=balancing_imputer._run: (
+        seen.append(run(analysis)) or seen[0]
+    )
+    balancing_imputer.fit(incomplete)
     plan = seen[0].plan
     state = State(plan.layout, plan.matrix, plan.Z, plan.table, plan.analysis_model)
     [part] = plan.parts[0]
-    state.put({0: table["x"].to_numpy()[gaps]}, part.units.rows)
-    model, variance = fit_part(state, part, rng), 1 / (1 + 1 / 0.09)
-    exact = rng.normal(variance / 0.09, variance**0.5, gaps.sum())
+    state.put({0: table["x"].to_numpy()[is_missing]}, part.units.rows)
+    model = fit_part(state, part, rng)
+    variance = 1 / (1 + 1 / 0.09)
+    exact = rng.normal(variance / 0.09, variance**0.5, is_missing.sum())
     assert part.is_under_model == ("**" in formula)
     state.put({0: exact}, part.units.rows)
     chance = Stream()
@@ -71,49 +75,51 @@ def test_steps_keep_a_known_posterior(formula):
         if part.is_under_model:
             model._model.draw_scores(state.drawn(0), rng)
         draw(state, part, model, chance, [Pull()])
-    drawn = state.drawn(0)[gaps]
+    drawn = state.drawn(0)[is_missing]
     assert drawn.mean() == pytest.approx(variance / 0.09, abs=0.008)
     assert drawn.std() == pytest.approx(variance**0.5, rel=0.02)
     assert abs(np.corrcoef(drawn, exact)[0, 1]) < 0.5
 
 
-def test_a_covariate_follows_its_posterior_given_y_and_a_helper():
-    """x is standard normal, y = x b + noise, and the helper is x + noise / 2."""
+def test_a_covariate_follows_its_posterior_given_y_and_an_auxiliary():
+    """x is standard normal, y = x b + noise, and the auxiliary is x + noise / 2."""
     x, b, noise, error = np.random.default_rng(0).normal(size=(4, N))
-    table = pd.DataFrame({"x": x, "b": b, "y": x * b + noise, "helper": x + error / 2})
-    holes, gaps = hidden(table, "x")
-    drawn = imputer(formula="y ~ x * b").fit_transform(holes).datasets[0]["x"][gaps]
+    table = pd.DataFrame({"x": x, "b": b, "y": x * b + noise, "auxiliary": x + error / 2})
+    incomplete, is_missing = hidden(table, "x")
+    drawn = imputer(formula="y ~ x * b").fit_transform(incomplete).datasets[0]["x"][is_missing]
     precision = 1 + b**2 + 4
-    mean = (b * table["y"] + 4 * table["helper"]) / precision
-    assert_normal(drawn, mean[gaps], precision[gaps] ** -0.5)
+    mean = (b * table["y"] + 4 * table["auxiliary"]) / precision
+    assert_normal(drawn, mean[is_missing], precision[is_missing] ** -0.5)
 
 
-def test_a_binary_covariate_follows_its_posterior_given_a_binary_helper():
+def test_a_binary_covariate_follows_its_posterior_given_a_binary_auxiliary():
     rng = np.random.default_rng(0)
-    x, b = 1.0 * (rng.random(N) < 0.3), rng.normal(size=N)
-    told = np.where(rng.random(N) < 0.85, x, 1 - x)
-    table = pd.DataFrame({"x": x, "b": b, "told": told, "y": x * b + rng.normal(size=N)})
-    holes, gaps = hidden(table, "x", 0.6)
-    drawn = imputer(formula="y ~ x * b").fit_transform(holes).datasets[0]["x"]
-    odds = np.log(3 / 7) + (2 * told - 1) * np.log(85 / 15) + b * table["y"] - b**2 / 2
+    x = 1.0 * (rng.random(N) < 0.3)
+    b = rng.normal(size=N)
+    auxiliary = np.where(rng.random(N) < 0.85, x, 1 - x)
+    table = pd.DataFrame({"x": x, "b": b, "told": auxiliary, "y": x * b + rng.normal(size=N)})
+    incomplete, is_missing = hidden(table, "x", 0.6)
+    drawn = imputer(formula="y ~ x * b").fit_transform(incomplete).datasets[0]["x"]
+    odds = np.log(3 / 7) + (2 * auxiliary - 1) * np.log(85 / 15) + b * table["y"] - b**2 / 2
     for level in (0, 1):
-        rows = gaps & (told == level)
+        rows = is_missing & (auxiliary == level)
         assert drawn[rows].mean() == pytest.approx(expit(odds[rows]).mean(), abs=0.03)
 
 
 def test_the_offset_is_part_of_the_model():
     """The posterior of x in each row, by quadrature. Without the offset it is far wider."""
     rng = np.random.default_rng(0)
-    x, offset = rng.normal(size=N), rng.normal(1, 1, N)
+    x = rng.normal(size=N)
+    offset = rng.normal(1, 1, N)
     table = pd.DataFrame({"x": x, "o": offset, "y": rng.poisson(np.exp(0.5 * x + offset))})
-    holes, gaps = hidden(table, "x")
-    pooled = PooledEstimator(POISSON, formula="y ~ x", imputer=imputer()).fit(holes, offset="o")
-    drawn, grid = (
-        pooled.imputer_._fitted.observed_and_imputed("x")[1][0],
-        np.linspace(-6, 6, 241)[:, None],
+    incomplete, is_missing = hidden(table, "x")
+    pooled = PooledEstimator(POISSON, formula="y ~ x", imputer=imputer()).fit(
+        incomplete, offset="o"
     )
+    drawn = pooled.imputer_._fitted.observed_and_imputed("x")[1][0]
+    grid = np.linspace(-6, 6, 241)[:, None]
     density = stats.norm.pdf(grid) * stats.poisson.pmf(
-        table["y"][gaps], np.exp(0.5 * grid + offset[gaps])
+        table["y"][is_missing], np.exp(0.5 * grid + offset[is_missing])
     )
     density /= density.sum(axis=0)
     mean = (density * grid).sum(axis=0)
@@ -123,13 +129,15 @@ def test_the_offset_is_part_of_the_model():
 
 def test_a_cluster_whose_y_is_all_missing_follows_its_mean_of_x():
     """x has a slope of 0 within clusters, and of 2 between their means."""
-    rng, cluster = np.random.default_rng(0), np.arange(N // 4) // 5
+    rng = np.random.default_rng(0)
+    cluster = np.arange(N // 4) // 5
     x = pd.Series(rng.normal(size=len(cluster)))
     mean = 2 * x.groupby(cluster).transform("mean")
-    y, gaps = mean + 0.3 * rng.normal(size=len(x)), cluster % 3 == 0
-    table = pd.DataFrame({"x": x, "cluster": cluster, "y": y.mask(gaps)})
+    y = mean + 0.3 * rng.normal(size=len(x))
+    is_missing = cluster % 3 == 0
+    table = pd.DataFrame({"x": x, "cluster": cluster, "y": y.mask(is_missing)})
     drawn = imputer(cluster="cluster", max_iter=2).fit_transform(table).datasets[0]["y"]
-    assert_normal(drawn[gaps], mean[gaps], 0.3, 0.1)
+    assert_normal(drawn[is_missing], mean[is_missing], 0.3, 0.1)
 
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ z"])
@@ -137,8 +145,8 @@ def test_the_variance_between_copies_is_the_posterior_one(formula):
     """Of a mean of n values of which k are seen, it is s² (n - k) / (n k), to first order."""
     y, z = np.random.default_rng(0).normal(size=(2, 400))
     table = pd.DataFrame({"y": np.where(np.arange(400) % 2, y, np.nan), "z": z})
-    own = imputer(300, model=LINEAR, formula=formula, max_iter=1, balance=formula == "y ~ z")
-    means = [copy["y"].mean() for copy in own.fit_transform(table).datasets]
+    unfitted = imputer(300, model=LINEAR, formula=formula, max_iter=1, balance=formula == "y ~ z")
+    means = [copy["y"].mean() for copy in unfitted.fit_transform(table).datasets]
     assert np.var(means) == pytest.approx(table["y"].var() / 400, rel=0.25)
 
 
@@ -148,14 +156,18 @@ def test_a_known_y_weighs_a_covariate_at_the_last_visits():
     x, b, noise = np.random.default_rng(0).normal(size=(3, n))
     person, visit = np.divmod(np.arange(n), 3)
     table = pd.DataFrame({"person": person, "visit": visit, "x": x, "b": b, "y": x * b + noise})
-    gaps = visit > person % 4
+    is_missing = visit > person % 4
     imputer = quick(2, formula="y ~ x * b", cluster="person", time="visit", max_iter=6)
-    drawn = imputer.fit_transform(table.assign(x=table.x.mask(gaps))).datasets[0]["x"][gaps]
+    drawn = imputer.fit_transform(table.assign(x=table.x.mask(is_missing))).datasets[0]["x"][
+        is_missing
+    ]
     precision = 1 + b**2
-    assert_normal(drawn, (b * table["y"] / precision)[gaps], precision[gaps] ** -0.5, 0.12)
+    assert_normal(
+        drawn, (b * table["y"] / precision)[is_missing], precision[is_missing] ** -0.5, 0.12
+    )
 
 
-def test_a_new_row_with_two_holes_follows_the_column_that_it_has():
+def test_a_new_row_with_two_missing_values_follows_the_column_that_it_has():
     """All three correlations are 0.6, so each hole is normal about 0.6 w with an SD of 0.8."""
     values = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.6 + 0.4 * np.eye(3), 8000)
     table = pd.DataFrame(values, columns=["a", "b", "w"])

@@ -31,7 +31,8 @@ def test_a_linear_estimator_cannot_find_an_interaction(table):
 
 
 def test_copies_that_lack_the_clusters_of_a_design(table):
-    table, design = table.assign(s=np.arange(240) * 7 % 40), SurveyDesign(cluster="s")
+    table = table.assign(s=np.arange(240) * 7 % 40)
+    design = SurveyDesign(cluster="s")
     with pytest.warns(ImputationWarning, match="without the design's clusters"):
         summary("y ~ x", quick().fit_transform(table), cov=design)
     summary("y ~ x", quick(cluster="s").fit_transform(table), cov=design)
@@ -61,7 +62,8 @@ def test_a_column_that_was_cut_into_the_outcome_is_never_read(table, classes):
 
 def test_indicators_are_features_by_every_route(table):
     table = table.assign(y=table.y.mask(table.y > 2))
-    imputer, terms = quick(add_indicator=True), {"Intercept", "x", "z", "missingindicator_x"}
+    imputer = quick(add_indicator=True)
+    terms = {"Intercept", "x", "z", "missingindicator_x"}
     stepwise = make_pipeline(imputer, PooledEstimator(LINEAR, formula="y ~ .")).fit(table)
     assert set(stepwise[-1].summary().index) == terms
     assert set(summary("y ~ .", table, imputer=imputer).index) == terms
