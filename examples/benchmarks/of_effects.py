@@ -16,7 +16,7 @@ def effects(settings: Settings) -> Table:
     for family in ("linear", "logistic"):
         work = settings.size(Workload(family, 50_000, 10, 20, 0.3))
         arrays, y = work.generate()
-        copies = Imputations([pd.DataFrame(np.asarray(own)).add_prefix("v") for own in arrays])
+        copies = Imputations([pd.DataFrame(np.asarray(array)).add_prefix("v") for array in arrays])
         model = PooledEstimator(MODELS[family], formula="cr(v0, df=4) * v1 + . - v0")
         tasks = (
             partial(model.fit, copies, y),

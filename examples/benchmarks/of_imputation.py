@@ -20,10 +20,8 @@ from sksmi.models import CoxRegression
 
 def imputation(settings: Settings) -> Table:
     yield ["data", "sksmi", "mice"]
-    rng, (n, m, iterations) = (
-        np.random.default_rng(0),
-        (200, 2, 1) if settings.quick else (5000, 5, 5),
-    )
+    rng = np.random.default_rng(0)
+    (n, m, iterations) = (200, 2, 1) if settings.quick else (5000, 5, 5)
     numeric = pd.DataFrame(rng.standard_normal((n, 20)) + rng.standard_normal((n, 1))).add_prefix(
         "x"
     )
@@ -76,7 +74,8 @@ def wide_imputation(settings: Settings) -> Table:
 def serving(settings: Settings) -> Table:
     """Predict one row with a hole, by the README's pipeline and by scikit-learn's own steps."""
     yield ["training rows", "holes in the row", "stock pipeline", "sksmi"]
-    rng, model = np.random.default_rng(0), MODELS["linear"]
+    rng = np.random.default_rng(0)
+    model = MODELS["linear"]
     for copies in (1,) if settings.quick else (1, 100):
         X, y = (
             pd.concat([part] * copies, ignore_index=True)
@@ -87,8 +86,8 @@ def serving(settings: Settings) -> Table:
         ours = make_pipeline(MultipleImputer(5, random_state=0), selector, PooledEstimator(model))
         stock = make_pipeline(IterativeImputer(), SelectKBest(f_regression, k=5), clone(model))
         pipelines = stock.fit(X, y), ours.fit(X, y)
-        for holes in (1, 3):
-            row = X[X.isna().sum(axis=1) == holes].head(1)
+        for n_missing in (1, 3):
+            row = X[X.isna().sum(axis=1) == n_missing].head(1)
             tasks = (partial(pipeline.predict, row) for pipeline in pipelines)
             other, seconds = settings.race(*tasks, repeats=11)
-            yield [f"{len(X):,}", str(holes), show(other), show(seconds, other)]
+            yield [f"{len(X):,}", str(n_missing), show(other), show(seconds, other)]

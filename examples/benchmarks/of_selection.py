@@ -23,7 +23,8 @@ def selection(settings: Settings) -> Table:
         for method in ("adaptive", "smi")
         for device in ("lr", "wald", "score")
     ]
-    fits, rounds = [partial(selector.fit, copies, y) for selector in selectors], []
+    fits = [partial(selector.fit, copies, y) for selector in selectors]
+    rounds = []
     for _ in range(settings.rival_repeats):  # in turns with R, as in a race
         # R repeats within each turn too: its first run in a process is its slowest.
         in_r, answer = rivals.in_r("select", with_y(copies, y), 0.01, settings.rival_repeats)
@@ -40,12 +41,14 @@ def wide(settings: Settings) -> Table:
     selector = StepwiseSMISelector(MODELS["logistic"], "score", method="adaptive", control="fdr")
     for p in (12, 20) if settings.quick else (100, 1000, 10_000):
         X, y = wide_table(300 if settings.quick else 2000, p)
-        rng, gaps = np.random.default_rng(1), np.isnan(X)
+        rng = np.random.default_rng(1)
+        missing_mask = np.isnan(X)
         copies = [X.copy() for _ in range(10)]
         for copy in copies:
-            copy[gaps] = rng.standard_normal(gaps.sum())
+            copy[missing_mask] = rng.standard_normal(missing_mask.sum())
         fit = partial(selector.fit, copies, y)
-        ours, chosen = settings.time(fit, 3)[0], selector.selected_groups_
+        ours = settings.time(fit, 3)[0]
+        chosen = selector.selected_groups_
         lasso = settings.time(partial(rivals.lasso, copies[0], y), 1)[0] if p <= 1000 else np.nan
-        found = f"{sum(j < 10 for j in chosen)} of {len(chosen)}"
-        yield [f"{p:,}", show(ours), peak_megabytes(fit), show(lasso, ours), found]
+        real_of_chosen = f"{sum(j < 10 for j in chosen)} of {len(chosen)}"
+        yield [f"{p:,}", show(ours), peak_megabytes(fit), show(lasso, ours), real_of_chosen]

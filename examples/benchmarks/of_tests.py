@@ -45,7 +45,8 @@ def tests(settings: Settings) -> Table:
         adaptive, papers = (
             partial(make_test(work, method=m).fit, copies, y) for m in ("adaptive", "smi")
         )
-        test, repeats = papers(), settings.rival_repeats
+        test = papers()
+        repeats = settings.rival_repeats
         ours, stacked, separate = settings.race(
             adaptive,
             papers,
@@ -101,7 +102,8 @@ def cox(settings: Settings) -> Table:
         copies, y = work.generate()
         terms = list(range(work.p - K, work.p))
         test = StackedMITest(CoxRegression(), LikelihoodRatio(terms), method="adaptive")
-        ours, in_r = settings.time(partial(test.fit, copies, y), 5)[0], np.nan
+        ours = settings.time(partial(test.fit, copies, y), 5)[0]
+        in_r = np.nan
         if n == 20_000:
             outcome = np.column_stack([y["time"], y["event"]])
             in_r, answer = rivals.in_r("cox", with_y(copies, outcome), settings.rival_repeats)
@@ -112,10 +114,12 @@ def cox(settings: Settings) -> Table:
 
 def replicates(settings: Settings) -> Table:
     yield ["workload", "sksmi", "R's survey and mitools"]
-    rng, count = np.random.default_rng(0), 80
+    rng = np.random.default_rng(0)
+    count = 80
     for family in ("linear", "logistic"):
         work = settings.size(Workload(family, 20_000, 10, 10, 0.3))
-        (copies, y), weight = work.generate(), rng.uniform(500, 1500, (work.n, 1))
+        (copies, y) = work.generate()
+        weight = rng.uniform(500, 1500, (work.n, 1))
         weights = weight * rng.choice([0.5, 1.5], (400, count))[np.arange(work.n) % 400]
         copies = [np.hstack([copy, weight, weights]) for copy in copies]
         design = SurveyDesign(

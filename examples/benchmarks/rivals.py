@@ -35,10 +35,12 @@ def literal_stacking(
     """Return D and the T statistics, by building all 2m + 1 stacks."""
 
     def device(members: list[np.ndarray]) -> float:
-        X, ys = np.vstack(members), np.tile(y, len(members))
+        X = np.vstack(members)
+        ys = np.tile(y, len(members))
         return _deviance(family, X[:, :-K], ys) - _deviance(family, X, ys)
 
-    m, full = len(copies), device(copies)
+    m = len(copies)
+    full = device(copies)
     T = np.array(
         [device([copies[i]]) + device(copies[:i] + copies[i + 1 :]) - full for i in range(m)]
     )

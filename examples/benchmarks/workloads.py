@@ -35,7 +35,8 @@ class Workload:
         X = rng.standard_normal((self.n, self.p))
         eta = 0.2 + self.effect * X[:, : min(self.real, self.p - K)].sum(axis=1)
         if self.family == "Cox":
-            time, end = rng.exponential(np.exp(-eta)), rng.exponential(2, self.n)
+            time = rng.exponential(np.exp(-eta))
+            end = rng.exponential(2, self.n)
             y = np.rec.fromarrays([time < end, np.minimum(time, end).round(3)], names="event,time")
         elif self.family == "linear":
             y = eta + rng.standard_normal(self.n)
@@ -45,12 +46,14 @@ class Workload:
                 if self.family == "poisson"
                 else rng.random(self.n) < expit(eta)
             )
-        gaps = rng.random(X.shape) < 0.25 - 0.75 / (self.p - 1)
-        gaps[np.arange(self.n), rng.integers(self.p, size=self.n)] = True
-        gaps[rng.random(self.n) >= self.incomplete] = False
+        missing_mask = rng.random(X.shape) < 0.25 - 0.75 / (self.p - 1)
+        missing_mask[np.arange(self.n), rng.integers(self.p, size=self.n)] = True
+        missing_mask[rng.random(self.n) >= self.incomplete] = False
         copies = [X.copy() for _ in range(self.m)]
         for copy in copies:
-            copy[gaps] = 0.5 * X[gaps] + 0.87 * rng.standard_normal(gaps.sum())
+            copy[missing_mask] = 0.5 * X[missing_mask] + 0.87 * rng.standard_normal(
+                missing_mask.sum()
+            )
         return copies, y if y.dtype.names else y.astype(float)
 
 
@@ -70,11 +73,12 @@ def two_covariates(kind: str, n: int) -> pd.DataFrame:
     """Return a table for one of smcfcs's kinds of model. Under "lm", b has holes as well as a."""
     rng = np.random.default_rng(0)
     a, b = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], n).T
-    time, end = rng.exponential(np.exp(-1.2 * a - 0.3 * b)), rng.exponential(3, n)
+    time = rng.exponential(np.exp(-1.2 * a - 0.3 * b))
+    end = rng.exponential(3, n)
     outcome = {
         "lm": {"y": a + b + 0.5 * a * b + rng.standard_normal(n)},
         "poisson": {"y": rng.poisson(np.exp(0.5 + 0.8 * a + 0.2 * b))},
         "coxph": {"y": np.minimum(time, end), "event": 1 * (time < end)},
     }
-    holes = rng.random((n, 2)) < [0.35, 0.35 * (kind == "lm")]
-    return pd.DataFrame({"a": a, "b": b}).mask(holes).assign(**outcome[kind])
+    missing_mask = rng.random((n, 2)) < [0.35, 0.35 * (kind == "lm")]
+    return pd.DataFrame({"a": a, "b": b}).mask(missing_mask).assign(**outcome[kind])

@@ -29,7 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
     people = pd.read_csv(parser.parse_args().path, na_values="?", skipinitialspace=True)
-    X, y = people[FEATURES], people["high_income"]
+    X = people[FEATURES]
+    y = people["high_income"]
     # Only one column is incomplete, so the chains need no time to settle.
     copies = MultipleImputer(10, max_iter=1, random_state=0).fit_transform(X, y)
     print(copies)

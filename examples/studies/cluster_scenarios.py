@@ -12,13 +12,15 @@ from scipy.special import expit
 from sksmi import StackedMITest, SurveyDesign
 from sksmi.devices import Wald
 
-CLUSTERS, SIZE = 40, 25
+CLUSTERS = 40
+SIZE = 25
 NAMES = ["missing-y", "row-column", "cluster-column", "binary-y"]
 
 
 def tables(name: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the complete table, and the same with holes."""
-    cluster, n = np.repeat(np.arange(CLUSTERS), SIZE), CLUSTERS * SIZE
+    cluster = np.repeat(np.arange(CLUSTERS), SIZE)
+    n = CLUSTERS * SIZE
     z, shared, effect = rng.standard_normal((3, CLUSTERS))[:, cluster]
     x = (0.6 * z + 0.8 * shared + rng.standard_normal(n)) / 2**0.5
     if name == "binary-y":  # the intraclass correlation is that of the latent logistic

@@ -29,17 +29,21 @@ def sample(name, count, rng):
     A quarter of x is missing. Its copies are drawn from its true law given y, by rejection.
     """
     centre = np.repeat(np.arange(count), rng.integers(10, 31, count))
-    n, level = len(centre), rng.normal(scale=0.6, size=count)[centre]
+    n = len(centre)
+    level = rng.normal(scale=0.6, size=count)[centre]
     a, b = rng.normal(size=(2, count))[:, centre] + 0.3 * rng.normal(size=(2, n))
     x = rng.normal(size=n)
-    eta, event = level + 0.4 * x, np.ones(n, dtype=bool)
+    eta = level + 0.4 * x
+    event = np.ones(n, dtype=bool)
     if name == "linear":
         y = eta + rng.normal(size=n)
     elif name == "logistic":
         y = 1 * (rng.random(n) < expit(eta))
     else:
-        death, leaves = rng.exponential(np.exp(-eta)), rng.exponential(3, n)
-        y, event = np.minimum(death, leaves), death < leaves
+        death = rng.exponential(np.exp(-eta))
+        leaves = rng.exponential(3, n)
+        y = np.minimum(death, leaves)
+        event = death < leaves
 
     def chance(eta):
         """Return the likelihood, over the largest that it can be."""
@@ -56,12 +60,13 @@ def sample(name, count, rng):
     while waiting.any():
         copies[waiting] = rng.normal(size=waiting.sum())
         waiting &= rng.random((M, n)) > chance(level + 0.4 * copies)
-    return [table.assign(x=own) for own in copies]
+    return [table.assign(x=imputed_x) for imputed_x in copies]
 
 
 def rejections(name, copies):
     model, left = MODELS[name]
-    formula, found = f"{left} ~ a + b + x", {}
+    formula = f"{left} ~ a + b + x"
+    results = {}
     usual, small = (SurveyDesign("centre", small_sample=flag) for flag in (False, True))
     devices = {
         "default, test": Wald("a", cov=usual),
@@ -72,17 +77,18 @@ def rejections(name, copies):
         test = StackedMITest(model, device, formula=formula, method="adaptive")
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always")
-            found[label] = test.fit(copies).pvalue_ < 0.05
+            results[label] = test.fit(copies).pvalue_ < 0.05
         if device.cov is usual:
-            found["default warns"] = any("Few clusters" in str(w.message) for w in raised)
+            results["default warns"] = any("Few clusters" in str(w.message) for w in raised)
     table = PooledEstimator(model, formula=formula, cov=small).fit(copies).summary()
-    return found | {"table": table.loc["a", "pvalue"] < 0.05}
+    return results | {"table": table.loc["a", "pvalue"] < 0.05}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    replicates, rng = parser.parse_args().replicates, np.random.default_rng(0)
+    replicates = parser.parse_args().replicates
+    rng = np.random.default_rng(0)
     shares = {
         (name, count): pd.DataFrame(
             [rejections(name, sample(name, count, rng)) for _ in range(replicates)]

@@ -55,13 +55,13 @@ def linear_replicate(name: str, seed: int, stock: bool) -> list[float]:
     # Further iterations change nothing where only one column is incomplete.
     imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
     copies = imputer.fit_transform(X, y).select(analysed)
-    found = [clone(test).set_params(method=m).fit(copies, y).pvalue_ for m in ("adaptive", "smi")]
+    pvalues = [clone(test).set_params(method=m).fit(copies, y).pvalue_ for m in ("adaptive", "smi")]
     if not stock:
-        return [*found, np.nan]
+        return [*pvalues, np.nan]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         sampler = IterativeImputer(sample_posterior=True, skip_complete=True, max_iter=5)
-        return [*found, test.set_params(imputer=sampler).fit(X[analysed], y).pvalue_]
+        return [*pvalues, test.set_params(imputer=sampler).fit(X[analysed], y).pvalue_]
 
 
 def judged(row: pd.Series, truth: float) -> list[float]:
@@ -70,38 +70,44 @@ def judged(row: pd.Series, truth: float) -> list[float]:
 
 def coverage_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
     """Return the error, the standard error and whether the interval covers; then an effect's."""
-    own, imputer = COVERAGE[name], MultipleImputer(5, random_state=seed)
-    model = PooledEstimator(MODELS[own.family], formula=own.formula, cov=own.cov, imputer=imputer)
-    data = own.table(stream(name, seed)) if copies is None else copies
+    scenario = COVERAGE[name]
+    imputer = MultipleImputer(5, random_state=seed)
+    model = PooledEstimator(
+        MODELS[scenario.family], formula=scenario.formula, cov=scenario.cov, imputer=imputer
+    )
+    data = scenario.table(stream(name, seed)) if copies is None else copies
     if name not in EFFECTS or copies is not None:
-        return judged(model.fit(data, **own.options).summary().loc[own.term], own.truth)
-    copies = imputer.set_params(model=model.estimator, formula=own.formula).fit_transform(data)
+        return judged(
+            model.fit(data, **scenario.options).summary().loc[scenario.term], scenario.truth
+        )
+    copies = imputer.set_params(model=model.estimator, formula=scenario.formula).fit_transform(data)
     options, truth = EFFECTS[name]
     effect = inference.effects(model, copies, **options).iloc[-1]
-    whole = own.table(stream(name, seed), complete=True)
+    whole = scenario.table(stream(name, seed), complete=True)
     return coverage_replicate(name, seed, copies) + judged(effect, truth(whole))
 
 
 def size_replicate(name: str, seed: int) -> list[float]:
-    own, imputer = SIZE[name], MultipleImputer(10, random_state=seed)
-    options = {"method": "adaptive", "formula": own.formula, "imputer": imputer}
-    test = StackedMITest(MODELS[own.family], LikelihoodRatio(own.term), **options)
-    return [test.fit(own.table(stream(name, seed))).pvalue_]
+    scenario = SIZE[name]
+    imputer = MultipleImputer(10, random_state=seed)
+    options = {"method": "adaptive", "formula": scenario.formula, "imputer": imputer}
+    test = StackedMITest(MODELS[scenario.family], LikelihoodRatio(scenario.term), **options)
+    return [test.fit(scenario.table(stream(name, seed))).pvalue_]
 
 
 def cluster_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
     """Return the p-values from the complete table and from that with holes."""
-    whole, holes = cluster_scenarios.tables(name, stream(name, seed))
+    whole, incomplete = cluster_scenarios.tables(name, stream(name, seed))
     test = cluster_scenarios.test(name).set_params(imputer=MultipleImputer(10, random_state=seed))
-    return [test.fit(data).pvalue_ for data in (whole, holes if copies is None else copies)]
+    return [test.fit(data).pvalue_ for data in (whole, incomplete if copies is None else copies)]
 
 
 def watched(replicate: Callable[..., list[float]], *arguments: object) -> list[float]:
     """Add to a replicate's numbers whether the imputer warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = replicate(*arguments)
-    return [*found, any(warning.category is ImputationWarning for warning in caught)]
+        result = replicate(*arguments)
+    return [*result, any(warning.category is ImputationWarning for warning in caught)]
 
 
 def rate(pvalues: np.ndarray) -> str:
@@ -129,25 +135,25 @@ class Studies:
     def linear(self) -> Rows:
         yield ["scenario", "adaptive", "the paper's", "stock sampler", "warned"]
         stock = self._args.stock_replicates
-        for name, found in self._run(imputer_scenarios.SCENARIOS, linear_replicate, stock.__gt__):
-            yield [name, *map(rate, found[:3]), f"{found[-1].mean():.1%}"]
+        for name, results in self._run(imputer_scenarios.SCENARIOS, linear_replicate, stock.__gt__):
+            yield [name, *map(rate, results[:3]), f"{results[-1].mean():.1%}"]
 
     def coverage(self) -> Rows:
         yield ["scenario", "bias", "in standard errors", "coverage", "warned"]
-        for name, found in self._run(COVERAGE, coverage_replicate):
-            yield [name, *accuracy(*found[:3]), f"{found[-1].mean():.1%}"]
+        for name, results in self._run(COVERAGE, coverage_replicate):
+            yield [name, *accuracy(*results[:3]), f"{results[-1].mean():.1%}"]
             if name in EFFECTS:
-                yield [f"{name}: its effect", *accuracy(*found[3:6]), ""]
+                yield [f"{name}: its effect", *accuracy(*results[3:6]), ""]
 
     def size(self) -> Rows:
         yield ["scenario", "adaptive", "warned"]
-        for name, found in self._run(SIZE, size_replicate):
-            yield [name, rate(found[0]), f"{found[-1].mean():.1%}"]
+        for name, results in self._run(SIZE, size_replicate):
+            yield [name, rate(results[0]), f"{results[-1].mean():.1%}"]
 
     def clusters(self) -> Rows:
         yield ["scenario", "complete table", "with holes", "warned"]
-        for name, found in self._run(cluster_scenarios.NAMES, cluster_replicate):
-            yield [name, *map(rate, found[:2]), f"{found[-1].mean():.1%}"]
+        for name, results in self._run(cluster_scenarios.NAMES, cluster_replicate):
+            yield [name, *map(rate, results[:2]), f"{results[-1].mean():.1%}"]
 
     def rivals(self) -> Rows:
         yield [
@@ -171,24 +177,22 @@ class Studies:
                 copies, seconds = (
                     ([None] * len(seeds), 0) if rival == "sksmi" else in_r(rival, name, tables)
                 )
-                found = np.transpose([watched(replicate, name, i, copies[i]) for i in seeds])
+                results = np.transpose([watched(replicate, name, i, copies[i]) for i in seeds])
                 seconds = seconds or (time.process_time() - start) / len(seeds)
-                cells = accuracy(*found[:3]) if is_model else map(rate, found[:2])
+                cells = accuracy(*results[:3]) if is_model else map(rate, results[:2])
                 yield [name, rival, ", ".join(cells), f"{seconds:.2f}"]
 
 
 def in_r(rival: str, name: str, tables: list[pd.DataFrame]) -> tuple[list[Imputations], float]:
     """Return R's copies of each table, and its mean seconds."""
-    own = COVERAGE.get(name)
+    scenario = COVERAGE.get(name)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tables.csv")
         (1 * pd.concat(tables, keys=range(len(tables)), names=["table", None])).reset_index(
             0
         ).to_csv(path, index=False)
-        script, model = (
-            Path(__file__).with_name("imputer_rivals.R"),
-            [own.family, own.formula] if own else [],
-        )
+        script = Path(__file__).with_name("imputer_rivals.R")
+        model = [scenario.family, scenario.formula] if scenario else []
         run = subprocess.run(
             ["Rscript", script, rival, path, *model], capture_output=True, text=True, check=True
         )

@@ -37,8 +37,8 @@ def analyse(long: pd.DataFrame) -> None:
     )
     chosen = selector.fit(copies).formula_
     # A table of the chosen model would overstate its evidence. These p-values allow for the search.
-    found = selection_pvalues(selector, copies, n_splits=10, random_state=0)
-    print(chosen, found.round(3), sep="\n", end="\n\n")
+    pvalues = selection_pvalues(selector, copies, n_splits=10, random_state=0)
+    print(chosen, pvalues.round(3), sep="\n", end="\n\n")
 
 
 def main() -> None:

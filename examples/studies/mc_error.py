@@ -13,7 +13,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sksmi import MultipleImputer, PooledEstimator
 from sksmi.models import CoxRegression
 
-ROWS, M = 300, 5
+ROWS = 300
+M = 5
 MODELS = {
     "linear": (LinearRegression(), "y ~ a + b + c", ["y"]),
     "logistic": (LogisticRegression(C=np.inf), "event ~ a + b + c", ["event"]),
@@ -24,7 +25,8 @@ MODELS = {
 def sample(rng):
     table = pd.DataFrame(rng.normal(size=(ROWS, 3)) + rng.normal(size=(ROWS, 1)), columns=[*"abc"])
     eta = table @ [0.4, -0.3, 0.2]
-    table["y"], table["time"] = eta + rng.normal(size=ROWS), rng.exponential(np.exp(-eta))
+    table["y"] = eta + rng.normal(size=ROWS)
+    table["time"] = rng.exponential(np.exp(-eta))
     table["event"] = 1 * (rng.random(ROWS) < expit(eta))
     return table.mask((rng.random(table.shape) < 0.3) & table.columns.isin(["a", "b"]))
 
@@ -42,7 +44,8 @@ def ratios(table, model, formula, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    seeds, table = range(parser.parse_args().replicates), sample(np.random.default_rng(0))
+    seeds = range(parser.parse_args().replicates)
+    table = sample(np.random.default_rng(0))
     found = {
         name: ratios(table[[*"abc", *outcome]], model, formula, seeds)
         for name, (model, formula, outcome) in MODELS.items()

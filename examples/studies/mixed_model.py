@@ -7,7 +7,8 @@ import statsmodels.formula.api as smf
 from sksmi import MultipleImputer
 from sksmi.inference import pool
 
-PATIENTS, VISITS = 150, 4
+PATIENTS = 150
+VISITS = 4
 
 
 def simulate() -> pd.DataFrame:

@@ -23,7 +23,11 @@ from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.models import CoxRegression, OrdinalRegression
 
-ROWS, CLUSTERS, SIZE, ICC, M = 400, 30, 20, 0.2, 10
+ROWS = 400
+CLUSTERS = 30
+SIZE = 20
+ICC = 0.2
+M = 10
 
 
 def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
@@ -31,12 +35,15 @@ def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
     frame = pd.DataFrame({"z": z, "real": real, "tested": 0.6 * real + 0.8 * noise})
     eta = 0.4 * z + 0.6 * real
     if model == "cox":
-        time, end = rng.exponential(np.exp(-eta)), rng.exponential(2.5, ROWS)
+        time = rng.exponential(np.exp(-eta))
+        end = rng.exponential(2.5, ROWS)
         frame = frame.assign(time=np.ceil(20 * np.minimum(time, end)), y=1 * (time < end))
-        estimator, y = CoxRegression(), ("time", "y")
+        estimator = CoxRegression()
+        y = ("time", "y")
     else:
         frame["y"] = np.digitize(eta + rng.logistic(size=ROWS), [-1, 0.2, 1.5])
-        estimator, y = OrdinalRegression(), "y"
+        estimator = OrdinalRegression()
+        y = "y"
     seen = (frame["y"] - frame["y"].mean()) / frame["y"].std()
     frame["tested"] = frame["tested"].mask(
         rng.random(ROWS) < special.expit(-0.5 + 0.5 * seen + 0.3 * z)
@@ -54,14 +61,14 @@ def clustered(rng: np.random.Generator, within: float) -> dict[str, float]:
     cluster = np.repeat(np.arange(CLUSTERS), SIZE)
 
     def draw(icc: float, width: int) -> np.ndarray:
-        shared, own = (
-            rng.standard_normal((CLUSTERS, width)),
-            rng.standard_normal((len(cluster), width)),
-        )
-        return np.sqrt(icc) * shared[cluster] + np.sqrt(1 - icc) * own
+        shared = rng.standard_normal((CLUSTERS, width))
+        row_noise = rng.standard_normal((len(cluster), width))
+        return np.sqrt(icc) * shared[cluster] + np.sqrt(1 - icc) * row_noise
 
-    X, noise = np.column_stack([draw(within, 3), draw(ICC, 1)]), draw(ICC, 1)[:, 0]
-    y, seen = 0.5 * X[:, 3] + noise, rng.random(len(cluster)) > 0.25
+    X = np.column_stack([draw(within, 3), draw(ICC, 1)])
+    noise = draw(ICC, 1)[:, 0]
+    y = 0.5 * X[:, 3] + noise
+    seen = rng.random(len(cluster)) > 0.25
     # The posterior of the slopes and the clusters' effects, given the two variances.
     Z = np.column_stack([np.ones(len(y)), X, np.eye(CLUSTERS)[cluster]])
     precision = Z[seen].T @ Z[seen] / (1 - ICC) + np.diag([0] * 5 + [1 / ICC] * CLUSTERS)
@@ -72,14 +79,15 @@ def clustered(rng: np.random.Generator, within: float) -> dict[str, float]:
     ys = list(
         np.where(seen, y, effects @ Z.T + np.sqrt(1 - ICC) * rng.standard_normal((M, len(y))))
     )
-    frame, found = pd.DataFrame(X).assign(cluster=cluster), {}
+    frame = pd.DataFrame(X).assign(cluster=cluster)
+    results = {}
     for k in (1, 3):
         for name, cov in (("design", SurveyDesign("cluster")), ("ignored", "model")):
             test = StackedMITest(
                 LinearRegression(), Wald(list(range(k)), cov=cov), method="adaptive"
             )
-            found[f"k = {k}, {name}"] = test.fit(frame if name == "design" else X, ys).pvalue_
-    return found
+            results[f"k = {k}, {name}"] = test.fit(frame if name == "design" else X, ys).pvalue_
+    return results
 
 
 STUDIES = {

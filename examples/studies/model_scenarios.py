@@ -58,7 +58,8 @@ class Scenario:
         b, noise, exposure = rng.standard_normal((3, rows))
         a = 0.5 * b + 0.75**0.5 * noise
         frame = pd.DataFrame({"a": np.exp(0.6 * a) / 0.8 if self.skewed else a, "b": b})
-        frame["treated"], frame["exposure"] = rng.integers(2, size=rows), 0.5 * exposure
+        frame["treated"] = rng.integers(2, size=rows)
+        frame["exposure"] = 0.5 * exposure
         utility = np.outer(b, [0, 0.5, -0.5]) + rng.gumbel(size=(rows, 3))
         frame["g"] = np.array(["u", "v", "w"])[utility.argmax(axis=1)]
         frame = frame.assign(**outcome(self.family, np.asarray(self.eta(frame)), rng))
@@ -78,9 +79,11 @@ def scores(values: pd.Series) -> np.ndarray:
 
 
 def outcome(family: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    n, mean = len(eta), np.exp(eta)
+    n = len(eta)
+    mean = np.exp(eta)
     if family == "cox":
-        time, end = rng.exponential(1 / mean), rng.exponential(3 / np.median(mean), n)
+        time = rng.exponential(1 / mean)
+        end = rng.exponential(3 / np.median(mean), n)
         return {"y": np.minimum(time, end), "event": time < end}
     draws = {
         "linear": lambda: eta + rng.standard_normal(n),

@@ -79,7 +79,8 @@ class Study:
         return f"{'Surv(y, event)' if self.family == 'cox' else 'y'} ~ {self.terms}"
 
     def population(self, folder: Path) -> pd.DataFrame:
-        table, words = self.load(folder), pd.Series([self.formula]).str.findall(r"\w+")[0]
+        table = self.load(folder)
+        words = pd.Series([self.formula]).str.findall(r"\w+")[0]
         names = [name for name in dict.fromkeys([*words, *self.helpers]) if name in table]
         return table[names].dropna().astype(float)
 
@@ -94,7 +95,9 @@ class Study:
             side = sample[other].rank(pct=True) - 0.5
             z = 1.2 * (z.abs() - z.abs().mean()) + 0.6 * z * (side > 0) + 2 * side
         gone = {name: rng.random(len(z)) < special.expit(0.8 * (z - 1)) for name in self.hidden}
-        return sample.assign(**{name: sample[name].mask(own) for name, own in gone.items()})
+        return sample.assign(
+            **{name: sample[name].mask(is_missing) for name, is_missing in gone.items()}
+        )
 
     def slopes(self, data: object) -> pd.DataFrame:
         model = PooledEstimator(MODELS[self.family], formula=self.formula, cov="robust")
@@ -149,7 +152,8 @@ TABLES = {
 
 def in_r(imputer: str, study: Study, table: pd.DataFrame) -> Imputations:
     with tempfile.TemporaryDirectory() as folder:
-        path, script = Path(folder, "table.csv"), Path(__file__).with_name("imputer_rivals.R")
+        path = Path(folder, "table.csv")
+        script = Path(__file__).with_name("imputer_rivals.R")
         table.assign(table=0).set_index("table").to_csv(path)
         formula = study.formula.replace("np.", "")
         command = ["Rscript", script, imputer, path, study.family, formula]
@@ -163,15 +167,17 @@ def replicate(
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
     sample = population.sample(args.rows, replace=True, random_state=rng, ignore_index=True)
-    table, start = study.hide(sample, args.holes, rng), time.process_time()
+    table = study.hide(sample, args.holes, rng)
+    start = time.process_time()
     if imputer in ("sksmi", "unbalanced"):
         options = {"balance": False} if imputer == "unbalanced" else {}
         ours = MultipleImputer(5, model=MODELS[study.family], formula=study.formula, **options)
         copies = ours.set_params(random_state=seed).fit_transform(table)
     else:
         copies = in_r(imputer, study, table)
-    seconds, found = time.process_time() - start, study.slopes(copies)
-    return found.assign(shift=found["estimate"] - study.slopes(sample)["estimate"]), seconds
+    seconds = time.process_time() - start
+    estimates = study.slopes(copies)
+    return estimates.assign(shift=estimates["estimate"] - study.slopes(sample)["estimate"]), seconds
 
 
 def measure(study: Study, imputer: str, args: argparse.Namespace) -> list[float]:
@@ -186,12 +192,12 @@ def measure(study: Study, imputer: str, args: argparse.Namespace) -> list[float]
         delayed(replicate)(study, population, imputer, args, i) for i in range(args.replicates)
     )
     tables, seconds = zip(*Parallel(args.jobs)(tasks), strict=True)
-    found = pd.concat(tables)
-    true = truth["estimate"].reindex(found.index)
-    means = found.assign(square=(found["estimate"] - true) ** 2).groupby(level=0).mean()
+    results = pd.concat(tables)
+    true = truth["estimate"].reindex(results.index)
+    means = results.assign(square=(results["estimate"] - true) ** 2).groupby(level=0).mean()
     return [
         (means["shift"] / means["std_error"]).abs().max(),
-        100 * true.between(found["ci_low"], found["ci_high"]).mean(),
+        100 * true.between(results["ci_low"], results["ci_high"]).mean(),
         np.mean(np.sqrt(means["square"]) / unit),
         np.mean(means["std_error"] / unit),
         np.mean(seconds),

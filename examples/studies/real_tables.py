@@ -58,13 +58,13 @@ def compare(
     X: pd.DataFrame, y: pd.Series, scoring: str, splits: int, *models: BaseEstimator
 ) -> None:
     for name, pipeline in pipelines(*models):
-        found = []
+        results = []
         for train, test in ShuffleSplit(splits, test_size=0.25, random_state=0).split(X):
             start = time.process_time()
             fitted = clone(pipeline).fit(X.iloc[train], y.iloc[train])
             score = get_scorer(scoring)(fitted, X.iloc[test], y.iloc[test])
-            found.append([abs(score), time.process_time() - start])
-        score, seconds = np.mean(found, axis=0)
+            results.append([abs(score), time.process_time() - start])
+        score, seconds = np.mean(results, axis=0)
         print(f"| {name} | {score:.4f} | {seconds:.2f} s |", flush=True)
 
 

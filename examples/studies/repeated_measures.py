@@ -33,12 +33,12 @@ EFFECT = 0.5
 def covariance(kind: str, visits: int) -> np.ndarray:
     """Return that of the visits, scaled so that the last has a variance of one."""
     t = np.linspace(0, 1, visits)
-    found = {
+    by_kind = {
         "decaying": 0.35 ** np.abs(t[:, None] - t),
         "slopes": 0.5 + 1.5 * np.outer(t, t) + 0.3 * np.eye(visits),
         "intercept": 0.6 + 0.4 * np.eye(visits),
     }[kind]
-    return found / found[-1, -1]
+    return by_kind / by_kind[-1, -1]
 
 
 def trial(kind: str, outcome: str, visits: int, people: int, seed: int) -> list[pd.DataFrame]:
@@ -48,12 +48,13 @@ def trial(kind: str, outcome: str, visits: int, people: int, seed: int) -> list[
     y = rng.multivariate_normal(np.zeros(visits), covariance(kind, visits), people)
     y += EFFECT * np.outer(arm, np.linspace(0, 1, visits))
     y = 1.0 * (y > 0) if outcome == "binary" else y
-    seen, usual = y.copy(), special.logit(1 - 0.68 ** (1 / (visits - 1)))
+    seen = y.copy()
+    usual = special.logit(1 - 0.68 ** (1 / (visits - 1)))
     for t in range(1, visits):
         last = (y[:, t - 1] - y[:, t - 1].mean()) / y[:, t - 1].std()
         leaves = rng.random(people) < special.expit(usual + last + 0.8 * (arm - 0.5))
         seen[np.isnan(seen[:, t - 1]) | leaves, t] = np.nan
-    return [pd.DataFrame(own).add_prefix("y").assign(arm=arm) for own in (y, seen)]
+    return [pd.DataFrame(values).add_prefix("y").assign(arm=arm) for values in (y, seen)]
 
 
 def as_long(wide: pd.DataFrame) -> pd.DataFrame:
@@ -63,35 +64,38 @@ def as_long(wide: pd.DataFrame) -> pd.DataFrame:
 
 def replicate(kind: str, outcome: str, visits: int, people: int, seed: int) -> list[float]:
     warnings.simplefilter("ignore", CompleteDataWarning)
-    whole, holes = trial(kind, outcome, visits, people, seed)
-    imputer, last = MultipleImputer(5, random_state=seed), f"y{visits - 1}"
+    whole, incomplete = trial(kind, outcome, visits, people, seed)
+    imputer = MultipleImputer(5, random_state=seed)
+    last = f"y{visits - 1}"
     model = PooledEstimator(
         MODELS[outcome],
         formula="y ~ C(visit) + C(visit):arm",
         cov=SurveyDesign(cluster="person"),
         imputer=imputer,
     )
-    found = model.fit(as_long(holes)).summary().iloc[-1]
+    summary = model.fit(as_long(incomplete)).summary().iloc[-1]
     plain = PooledEstimator(MODELS[outcome], formula=f"{last} ~ arm")
     complete = plain.fit(whole).summary().loc["arm", "estimate"]
     wide = np.nan
     if seed % 4 == 0:
-        wide = plain.fit(imputer.fit_transform(holes)).summary().loc["arm", "estimate"]
+        wide = plain.fit(imputer.fit_transform(incomplete)).summary().loc["arm", "estimate"]
     truth = EFFECT if outcome == "number" else special.logit(norm.cdf(EFFECT))
-    estimate, covers = found["estimate"], found["ci_low"] < truth < found["ci_high"]
+    estimate = summary["estimate"]
+    covers = summary["ci_low"] < truth < summary["ci_high"]
     return [
         estimate - complete,
         estimate - wide,
-        found["std_error"],
+        summary["std_error"],
         covers,
-        holes[last].isna().mean(),
+        incomplete[last].isna().mean(),
     ]
 
 
 def timings() -> None:
     print("| people | by visit | with a random intercept |\n|---|---|---|")
     for people in (1000, 10_000, 40_000):
-        table, cells = as_long(trial("decaying", "number", 6, people, 0)[1]), []
+        table = as_long(trial("decaying", "number", 6, people, 0)[1])
+        cells = []
         for by in ("visit", None):
             imputer = MultipleImputer(5, formula="y ~ arm * C(visit)", cluster="person", time=by)
             start = time.process_time()

@@ -32,7 +32,8 @@ def sample(name, n, rng):
         return table, 1 * (rng.random(n) < expit(eta))
     if name == "R²":
         return table, eta + rng.normal(size=n)
-    death, leaves = rng.exponential(np.exp(-eta)), rng.exponential(3, n)
+    death = rng.exponential(np.exp(-eta))
+    leaves = rng.exponential(3, n)
     outcome = [death < leaves, np.minimum(death, leaves)]
     return table, np.rec.fromarrays(outcome, names=["event", "time"])
 
@@ -65,5 +66,6 @@ def study(name, replicates, rng):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
-    replicates, rng = parser.parse_args().replicates, np.random.default_rng(0)
+    replicates = parser.parse_args().replicates
+    rng = np.random.default_rng(0)
     print(pd.DataFrame({name: study(name, replicates, rng) for name in STUDIES}).T.round(3))

@@ -74,7 +74,8 @@ class Problem:
             (StandardScaler(), make_column_selector(dtype_include="number")),
             remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
         )
-        n, model = self.training, make_pipeline(coding, clone(self.model))
+        n = self.training
+        model = make_pipeline(coding, clone(self.model))
         return get_scorer(self.scoring)(model.fit(table[:n], self.y[:n]), table[n:], self.y[n:])
 
 
@@ -87,7 +88,8 @@ def linear(rng: np.random.Generator, p: int = 40, n: int = 500) -> Problem:
 def curved(rng: np.random.Generator) -> Problem:
     X = pd.DataFrame(rng.standard_normal((3000, 20))).add_prefix("x")
     y = (X.x0 + 2 * X.x1.abs() + X.x2 * X.x3).to_numpy() + rng.standard_normal(len(X))
-    X, model = X.mask(rng.random(X.shape) < 0.15), HistGradientBoostingRegressor(random_state=0)
+    X = X.mask(rng.random(X.shape) < 0.15)
+    model = HistGradientBoostingRegressor(random_state=0)
     # Boosting takes holes as they are, so nothing need fill them.
     return Problem(X, y, 1000, list(X)[4:], model, {"nonlinear": True, "output": "columns"})
 
@@ -96,7 +98,8 @@ def support(path: str, rng: np.random.Generator) -> Problem:
     table = pd.read_csv(path).sample(frac=1, random_state=rng, ignore_index=True)
     noise = {f"noise{j}": rng.standard_normal(len(table)) for j in range(10)}
     X = table.drop(columns=["hospdead", "death", "d.time"]).assign(**noise)
-    model, y = LogisticRegression(solver="newton-cholesky"), table["hospdead"].to_numpy()
+    model = LogisticRegression(solver="newton-cholesky")
+    y = table["hospdead"].to_numpy()
     return Problem(X, y, 2000, list(noise), model, {"add_indicator": True})
 
 
@@ -120,14 +123,15 @@ def ours(problem: Problem) -> Choice:
 
 def after_medians(selector: BaseEstimator, problem: Problem) -> Choice:
     """Choose among numbers, dummies and indicators. A column counts if any part of it is chosen."""
-    (X, y), parts = problem.sample, {}
+    (X, y) = problem.sample
+    parts = {}
     for name, column in problem.X.items():
         if pd.api.types.is_numeric_dtype(column):
-            own = column.fillna(X[name].median()).to_frame()
+            coded = column.fillna(X[name].median()).to_frame()
         else:
-            own = pd.get_dummies(column, drop_first=True)
+            coded = pd.get_dummies(column, drop_first=True)
         has_indicator = problem.options.get("add_indicator") and X[name].isna().any()
-        parts[name] = own.assign(missing=column.isna()) if has_indicator else own
+        parts[name] = coded.assign(missing=column.isna()) if has_indicator else coded
     table = pd.concat(parts, axis=1).astype(float)
     selector.fit(StandardScaler().fit_transform(table[: len(X)]), y)
     mask = selector.support_ if hasattr(selector, "support_") else selector.get_support()
@@ -139,12 +143,14 @@ def after_medians(selector: BaseEstimator, problem: Problem) -> Choice:
 
 def methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem], Choice]]]:
     if is_classifier(problem.model):
-        model, forest = problem.model, RandomForestClassifier(max_depth=5)
+        model = problem.model
+        forest = RandomForestClassifier(max_depth=5)
         lasso = LogisticRegressionCV(
             Cs=np.logspace(-2, 0, 7), penalty="l1", solver="liblinear", scoring="neg_log_loss"
         )
     else:
-        model, forest = LinearRegression(), RandomForestRegressor(max_depth=5, max_features=1 / 3)
+        model = LinearRegression()
+        forest = RandomForestRegressor(max_depth=5, max_features=1 / 3)
         lasso = LassoCV()
     others = {
         "lasso": SelectFromModel(lasso, threshold=1e-9),
@@ -161,21 +167,23 @@ def methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem], Choice]
 
 
 def compare(make: Callable[[np.random.Generator], Problem], replicates: int) -> pd.DataFrame:
-    rows, choices = [], {}
+    rows = []
+    choices = {}
     for seed in range(replicates):
         problem = make(np.random.default_rng(seed))
         for name, method in methods(problem):
             start = time.process_time()
             chosen, table = method(problem)
-            seconds, false = time.process_time() - start, len(chosen.intersection(problem.noise))
+            seconds = time.process_time() - start
+            false = len(chosen.intersection(problem.noise))
             score = problem.score(table()) if chosen else 0.5 * is_classifier(problem.model)
             rows.append((name, score, len(chosen), false, seconds))
             choices.setdefault(name, []).append(chosen)
     columns = ["method", problem.scoring, "columns", "false", "seconds"]
     means = pd.DataFrame(rows, columns=columns).groupby("method", sort=False).mean()
     overlaps = [
-        np.mean([len(a & b) / max(len(a | b), 1) for a, b in combinations(own, 2)])
-        for own in choices.values()
+        np.mean([len(a & b) / max(len(a | b), 1) for a, b in combinations(choice, 2)])
+        for choice in choices.values()
     ]
     means.insert(3, "stability", overlaps)
     return means
@@ -189,7 +197,8 @@ def main() -> None:
     args = parser.parse_args()
     problems = {"linear": linear, "curved": curved}
     if args.quick:
-        problems, args.replicates = {"linear": partial(linear, p=10, n=300)}, 2
+        problems = {"linear": partial(linear, p=10, n=300)}
+        args.replicates = 2
     elif args.support:
         problems["SUPPORT"] = partial(support, args.support)
     warnings.simplefilter("ignore")  # every selection counts

@@ -21,8 +21,8 @@ def simulate(n: int = 1500) -> tuple[pd.DataFrame, np.ndarray]:
     )
     X["region"] = rng.choice(["north", "south", "west"], n)
     eta = ((X["age"] - 50) / 15) ** 2 + (X["pressure"] - 120) / 20 + (X["region"] == "north") - 1
-    gaps = (rng.random(X.shape) < 0.2) & (X.columns != "age")
-    return X.mask(gaps), (rng.random(n) < expit(eta)).to_numpy()
+    missing_mask = (rng.random(X.shape) < 0.2) & (X.columns != "age")
+    return X.mask(missing_mask), (rng.random(n) < expit(eta)).to_numpy()
 
 
 def main() -> None:

@@ -30,7 +30,9 @@ from sksmi import MultipleImputer, PooledEstimator, StepwiseSMISelector
 from sksmi.inference import selection_pvalues, selection_stability
 from sksmi.models import CoxRegression
 
-ROWS, M, RATE = 500, 10, 0.1
+ROWS = 500
+M = 10
+RATE = 0.1
 MODELS = {
     "linear": LinearRegression(),
     "logistic": LogisticRegression(C=np.inf),
@@ -55,7 +57,8 @@ def outcome(rng: np.random.Generator, family: str, eta: np.ndarray) -> np.ndarra
         return 1 * (rng.random(len(eta)) < special.expit(eta))
     if family == "poisson":
         return rng.poisson(np.exp(eta))
-    event, end = rng.exponential(np.exp(-eta)), rng.exponential(3, len(eta))
+    event = rng.exponential(np.exp(-eta))
+    end = rng.exponential(3, len(eta))
     return np.rec.fromarrays([event < end, np.minimum(event, end)], names="event,time")
 
 
@@ -106,11 +109,10 @@ def false_discoveries(rng: np.random.Generator, family: str, p: int) -> Scores:
 
 def shortcuts(rng: np.random.Generator, family: str, p: int, missing: float) -> Scores:
     """Each method predicts the same complete new rows, so that only its model is judged."""
-    (X, y), (new, truth) = (
-        generate(rng, family, p, missing=missing),
-        generate(rng, family, p, 5000, 0),
-    )
-    model, seed = MODELS[family], int(rng.integers(2**31))
+    (X, y) = generate(rng, family, p, missing=missing)
+    (new, truth) = generate(rng, family, p, 5000, 0)
+    model = MODELS[family]
+    seed = int(rng.integers(2**31))
 
     def refit(data: Any, outcome: np.ndarray, chosen: Any) -> tuple[Any, np.ndarray]:
         chosen = list(chosen)
@@ -157,7 +159,8 @@ def curves(rng: np.random.Generator, family: str, p: int, rows: int) -> Scores:
     X = rng.standard_normal((rows + 4000, p))
     y = outcome(rng, family, X[:, 0] + 2 * np.abs(X[:, 1]) + X[:, 2] * X[:, 3])
     X[rng.random(X.shape) < 0.15] = np.nan
-    real, copies = np.arange(p) < 4, imputer(rng).fit_transform(X[:rows], y[:rows])
+    real = np.arange(p) < 4
+    copies = imputer(rng).fit_transform(X[:rows], y[:rows])
     supports = {"the real columns": real}
     for name, nonlinear in (("linear terms", False), ("nonlinear=True", True)):
         search = selector(family, control="fdr", alpha=RATE, nonlinear=nonlinear)
@@ -173,7 +176,9 @@ def curves(rng: np.random.Generator, family: str, p: int, rows: int) -> Scores:
 
 def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
     X, y = generate(rng, family, p)
-    copies, search, real = imputer(rng).fit_transform(X, y), selector(family), real_columns(p)
+    copies = imputer(rng).fit_transform(X, y)
+    search = selector(family)
+    real = real_columns(p)
     bootstraps = rng.integers(ROWS, size=(10, ROWS))
     shares = {
         "all the rows": search.fit(copies, y).support_,
@@ -186,10 +191,10 @@ def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
         ),
     }
     for fraction in (0.5, 0.632):
-        found = selection_stability(
+        stability = selection_stability(
             search, copies, y, n_resamples=10, fraction=fraction, random_state=rng
         )
-        shares[f"{fraction:.0%} without replacement"] = found.selections.mean().to_numpy()
+        shares[f"{fraction:.0%} without replacement"] = stability.selections.mean().to_numpy()
     scores: Scores = {}
     for name, share in shares.items():
         scores[name, "noise selected (%)"] = 100 * np.delete(share, real).mean()
@@ -203,22 +208,25 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
     A set is a selected column with its rivals, and is false if none of them is real. "any noise"
     and "power" are those of `selection_pvalues` at 5%, and come from the first replicates only.
     """
-    (family, neighbours, where, is_null), p = setting, 20
-    rng, start = np.random.default_rng([seed, row]), time.process_time()
+    (family, neighbours, where, is_null) = setting
+    p = 20
+    rng = np.random.default_rng([seed, row])
+    start = time.process_time()
     real = np.isin(np.arange(p), real_columns(p))
     missing = HOLES[where] * {"all": real | ~real, "real": real, "noise": ~real}[where][1:]
     strength = 0 if is_null else args.strength
     X, y = generate(rng, family, p, ROWS, missing, neighbours, strength, args.blocks)
     real &= not is_null
     filler = imputer(rng).set_params(max_iter=args.rounds, model=MODELS[family])
-    copies, search = filler.fit_transform(X, y), selector(family, control="fdr", alpha=RATE)
+    copies = filler.fit_transform(X, y)
+    search = selector(family, control="fdr", alpha=RATE)
     chosen = search.fit(copies, y).selected_groups_
     sets = [[group, *rivals] for group, rivals in search.rivals_.items()]
     scores = {
         "false": 100 * np.sum(~real[chosen]) / max(len(chosen), 1),
         "found": np.nan if is_null else 20 * real[chosen].sum(),
-        "false sets": 100 * sum(not real[own].any() for own in sets) / max(len(sets), 1),
-        "set size": np.mean([len(own) for own in sets]) if sets else np.nan,
+        "false sets": 100 * sum(not real[members].any() for members in sets) / max(len(sets), 1),
+        "set size": np.mean([len(members) for members in sets]) if sets else np.nan,
     }
     scores["seconds"] = time.process_time() - start
     if seed < args.scale * args.split_replicates:
@@ -231,7 +239,8 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
 
 
 def run_holes(args: argparse.Namespace) -> None:
-    count, every = max(round(args.scale * args.replicates), 2), {}
+    count = max(round(args.scale * args.replicates), 2)
+    every = {}
     settings = [*product(args.models, args.correlations, args.holes, [False])]
     settings += [(family, 0.8, "all", True) for family in args.models if "all" in args.holes]
     print(f"\nholes, {count} replicates, in % (standard errors)")
@@ -244,8 +253,8 @@ def run_holes(args: argparse.Namespace) -> None:
             for key in ["global null"] if is_null else [neighbours, f"{neighbours} {where}"]:
                 every.setdefault(key, []).append(runs)
             print_row(name, runs)
-    for key, own in every.items():
-        print_row(f"all models, {key}", pd.concat(own))
+    for key, results in every.items():
+        print_row(f"all models, {key}", pd.concat(results))
 
 
 def print_row(name: str, runs: pd.DataFrame) -> None:

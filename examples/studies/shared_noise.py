@@ -16,7 +16,8 @@ from sklearn.linear_model import LinearRegression
 from sksmi import MultipleImputer, StepwiseSMISelector
 from sksmi.inference import selection_pvalues
 
-ROWS, COLUMNS = 2000, 25
+ROWS = 2000
+COLUMNS = 25
 CASES = [(0.3, "table"), (0.88, "table"), (0.88, "copies")]
 
 
@@ -27,8 +28,8 @@ def finds_anything(missing, given, seed):
     imputer = MultipleImputer(10, random_state=seed)
     data = imputer.fit_transform(data) if given == "copies" else data
     selector = StepwiseSMISelector(LinearRegression(), "score", method="adaptive", imputer=imputer)
-    found = selection_pvalues(selector, data, "y", n_splits=3, random_state=seed)
-    return found["pvalue"].min() < 0.05
+    pvalues = selection_pvalues(selector, data, "y", n_splits=3, random_state=seed)
+    return pvalues["pvalue"].min() < 0.05
 
 
 if __name__ == "__main__":

@@ -38,7 +38,8 @@ class Experiment:
     def size(self, strength: np.ndarray, alpha: float) -> float:
         needed = calibration.uncorrected_surprise(-np.log(alpha), strength)
         nodes = np.column_stack([np.zeros(len(needed)), self.surprise])
-        tails, rows = np.log([1, *TAILS]), np.arange(len(needed))
+        tails = np.log([1, *TAILS])
+        rows = np.arange(len(needed))
         j = np.clip(np.sum(nodes < needed[:, None], axis=1) - 1, 0, len(TAILS) - 1)
         share = (needed - nodes[rows, j]) / (nodes[rows, j + 1] - nodes[rows, j])
         return float(np.mean(np.exp(tails[j] + share * (tails[j + 1] - tails[j]))))
@@ -46,7 +47,8 @@ class Experiment:
 
 def random_odds(rng: np.random.Generator) -> np.ndarray:
     k = rng.choice([1, 2, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30])
-    top, shape = 3.2 * rng.uniform(0.15, 1) ** 1.5, rng.integers(4)
+    top = 3.2 * rng.uniform(0.15, 1) ** 1.5
+    shape = rng.integers(4)
     if shape == 0:
         return np.full(k, top)
     if shape == 1:
@@ -55,7 +57,8 @@ def random_odds(rng: np.random.Generator) -> np.ndarray:
 
 
 def run(r: np.ndarray, m: int, draws: int, rng: np.random.Generator) -> Experiment:
-    k, a = len(r), 1 + 1 / m
+    k = len(r)
+    a = 1 + 1 / m
     normal = qmc.MultivariateNormalQMC(np.zeros(k * (m - 1)), seed=rng).random(draws)
     points = normal.reshape(draws, k, m - 1) @ helmert(m) * np.sqrt(r)[:, None]
     estimates = np.array(
@@ -87,7 +90,8 @@ def main() -> None:
         return np.array([run.size(s, alpha) for run, s in zip(runs, strengths, strict=True)])
 
     def errors(constants: np.ndarray) -> np.ndarray:
-        main, tail = sizes(constants, 0.05) / 0.05 - 1, sizes(constants, 0.01) / 0.01 - 1
+        main = sizes(constants, 0.05) / 0.05 - 1
+        tail = sizes(constants, 0.01) / 0.01 - 1
         # Lost power counts too: a size below the nominal one weighs half as much again.
         return np.append(weights * np.where(main < 0, 1.5, 1) * main, 0.1 * weights * tail) ** 2
 

@@ -94,24 +94,26 @@ def test_a_model_that_cannot_be_used_for_a_function_of_other_rows_is_named():
 
 @pytest.mark.parametrize("terms", ["arm + first", "arm * x + first"])
 def test_a_derived_outcome_agrees_with_its_sources_and_keeps_its_effects(terms):
-    rng, n = np.random.default_rng(0), 3000
+    rng = np.random.default_rng(0)
+    n = 3000
     d = pd.DataFrame(
         {"arm": np.arange(n) % 2, "first": rng.normal(20, 5, n), "x": rng.normal(size=n)}
     )
     d["last"] = d["first"] - 2 * d.arm + 3 * d.arm * d.x + rng.normal(0, 2, n)
-    holes = d.assign(last=d["last"].mask(rng.random(n) < 0.3), x=d.x.mask(rng.random(n) < 0.3))
-    rules, formula = {"change": lambda t: t["last"] - t["first"]}, f"change ~ {terms}"
+    incomplete = d.assign(last=d["last"].mask(rng.random(n) < 0.3), x=d.x.mask(rng.random(n) < 0.3))
+    rules = {"change": lambda t: t["last"] - t["first"]}
+    formula = f"change ~ {terms}"
     imputer = quick(4, derived=rules, max_iter=6)
-    found = (
+    actual = (
         PooledEstimator(LINEAR, formula=formula, imputer=imputer)
-        .fit(holes.assign(**rules))
+        .fit(incomplete.assign(**rules))
         .summary()
     )
     design = np.c_[np.ones(n), d.arm, d.x, d.arm * d.x]
     expected = np.linalg.lstsq(design, rules["change"](d), rcond=None)[0]
-    assert abs(found.loc["arm", "estimate"] - expected[1]) < 0.3
-    assert "x" not in terms or abs(found.loc["arm:x", "estimate"] - expected[3]) < 0.25
-    copy = imputer.set_params(formula=formula).fit_transform(holes.assign(**rules)).datasets[0]
+    assert abs(actual.loc["arm", "estimate"] - expected[1]) < 0.3
+    assert "x" not in terms or abs(actual.loc["arm:x", "estimate"] - expected[3]) < 0.25
+    copy = imputer.set_params(formula=formula).fit_transform(incomplete.assign(**rules)).datasets[0]
     np.testing.assert_allclose(copy.change, rules["change"](copy))
 
 
@@ -137,7 +139,8 @@ def test_a_curve_that_was_computed_beforehand_is_named(rule):
 
 
 def test_an_imputers_own_model_serves_a_test_that_has_none():
-    rng, seen = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    seen = []
     a, b, noise = rng.normal(size=(3, 2000))
     table = pd.DataFrame({"y": a * b + noise, "a": a, "b": b})
     table["a"] = np.where(rng.random(2000) < 0.4, np.nan, a)
@@ -149,7 +152,8 @@ def test_an_imputers_own_model_serves_a_test_that_has_none():
 
 
 def test_a_threshold_is_imputed_wherever_its_source_was():
-    X, imputer = people(), quick(2, derived={"heavy": lambda d: d.kg > 80})
+    X = people()
+    imputer = quick(2, derived={"heavy": lambda d: d.kg > 80})
     pooled = PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(X)
     assert pooled.summary(complete_cases=True).attrs["n_complete_cases"] == X.kg.notna().sum()
 
@@ -212,13 +216,13 @@ def test_a_series_in_another_order_is_aligned():
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
-def test_a_comparison_that_hid_the_holes_of_its_source_is_named():
+def test_a_comparison_that_hid_the_missing_values_of_its_source_is_named():
     d, imputer = people(), quick(derived={"heavy": lambda d: d.kg > 80})
     with pytest.warns(ImputationWarning, match="rows that lack one of its sources"):
         PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(d.assign(heavy=d.kg > 80))
 
 
-def test_a_shuffled_table_tells_a_fresh_index_from_a_sorted_one():
+def test_a_shuffled_table_distinguishes_a_fresh_index_from_a_sorted_one():
     rules = {
         "fresh": lambda d: pd.Series(2 * d.kg.to_numpy()),
         "back": lambda d: 2 * d.sort_index().kg,
@@ -264,7 +268,8 @@ def test_a_centred_column_and_one_that_needs_all_levels_are_sound():
 
 
 def test_a_lag_is_sound_unless_rows_of_weight_zero_are_hidden_from_it():
-    X, rule = people(200)[["kg", "y"]], {"last": lambda d: d.kg.shift(fill_value=70)}
+    X = people(200)[["kg", "y"]]
+    rule = {"last": lambda d: d.kg.shift(fill_value=70)}
     model = PooledEstimator(LINEAR, formula="y ~ last", imputer=quick(derived=rule))
     model.fit(X.assign(**rule))
     with pytest.warns(ImputationWarning, match="do not see those of weight zero"):
@@ -272,11 +277,13 @@ def test_a_lag_is_sound_unless_rows_of_weight_zero_are_hidden_from_it():
 
 
 def test_whole_clusters_of_weight_zero_hide_nothing_from_a_clusters_mean():
-    rng, home = np.random.default_rng(0), np.arange(160) // 4
+    rng = np.random.default_rng(0)
+    home = np.arange(160) // 4
     X = pd.DataFrame({"x": rng.normal(size=160), "y": rng.normal(size=160), "home": home})
     X.loc[::9, "x"] = np.nan
     rule = {"usual": lambda d: d.x.groupby(d.home).transform("mean")}
-    imputer, design = quick(2, derived=rule), SurveyDesign(cluster="home")
+    imputer = quick(2, derived=rule)
+    design = SurveyDesign(cluster="home")
     model = PooledEstimator(LINEAR, formula="y ~ usual", imputer=imputer, cov=design)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -286,7 +293,8 @@ def test_whole_clusters_of_weight_zero_hide_nothing_from_a_clusters_mean():
 
 def test_a_complete_lag_does_not_mind_rows_of_weight_zero():
     x, y = np.random.default_rng(0).normal(size=(2, 60))
-    rule, kept = {"last": lambda d: d.x.shift(fill_value=0)}, np.arange(60) % 2
+    rule = {"last": lambda d: d.x.shift(fill_value=0)}
+    kept = np.arange(60) % 2
     X = pd.DataFrame({"x": x, "y": y}).assign(**rule)
     model = PooledEstimator(LINEAR, formula="y ~ last", imputer=quick(derived=rule))
     with warnings.catch_warnings(record=True) as caught:

@@ -44,7 +44,8 @@ def mixed_frame(seed=0, n=120):
 @given(st.integers(0, 1000), st.sampled_from(["auto", "normal", "pmm"]))
 def test_dtypes_index_and_observed_cells_are_kept(seed, method):
     X = mixed_frame(seed)
-    before, imputer = X.copy(), quick(2, method=method)
+    before = X.copy()
+    imputer = quick(2, method=method)
     assert_completes(X, imputer.fit_transform(X))
     new = mixed_frame(seed + 1, n=8)
     assert_completes(new, imputer.transform(new))
@@ -52,7 +53,8 @@ def test_dtypes_index_and_observed_cells_are_kept(seed, method):
 
 
 def test_auto_keeps_values_plausible():
-    X, imputer = mixed_frame(n=400), quick()
+    X = mixed_frame(n=400)
+    imputer = quick()
     copy = imputer.fit_transform(X).datasets[0]
     assert imputer.methods_["normal"] == "normal" and not copy["normal"].isin(X["normal"]).all()
     for name in X.columns[2:]:

@@ -54,7 +54,7 @@ def test_a_transformer_that_is_no_imputer_is_refused():
         StackedMITest(LINEAR, imputer=StandardScaler()).fit(*make_incomplete())
 
 
-def test_gaps_in_unused_columns_need_no_imputing():
+def test_missing_values_in_unused_columns_need_no_imputing():
     X, y = make_incomplete()
     with pytest.warns(CompleteDataWarning):
         test = StackedMITest(device=Independence("p", "q")).fit(X.assign(p=y > 0, q=X["a"] > 0))
@@ -75,13 +75,14 @@ def test_weights_and_offsets_inform_the_imputations(role):
     assert test.mean_r_ < 0.02 and pytest.approx(complete, rel=0.05) == test.D_
 
 
-def test_a_designs_strata_predict_the_holes():
-    rng, stratum = np.random.default_rng(0), np.arange(400) % 2
+def test_a_designs_strata_predict_the_missing_values():
+    rng = np.random.default_rng(0)
+    stratum = np.arange(400) % 2
     d = pd.DataFrame({"stratum": stratum, "y": 4 * stratum + rng.normal(size=400)})
-    holes = d.assign(y=d.y.mask((stratum == 1) & (d.index < 240)), a=rng.normal(size=400))
+    incomplete = d.assign(y=d.y.mask((stratum == 1) & (d.index < 240)), a=rng.normal(size=400))
     design = SurveyDesign(strata="stratum")
     pooled = PooledEstimator(LINEAR, formula="y ~ a", cov=design, imputer=quick(balance=False))
-    assert pooled.fit(holes).intercept_ == pytest.approx(d.y.mean(), abs=0.2)
+    assert pooled.fit(incomplete).intercept_ == pytest.approx(d.y.mean(), abs=0.2)
 
 
 def test_the_linear_chain_learns_from_a_survival_time():
@@ -89,13 +90,14 @@ def test_the_linear_chain_learns_from_a_survival_time():
     X = pd.DataFrame(rng.normal(size=(800, 2)), columns=["a", "b"])
     y = survival(1.5 * X.a.to_numpy(), rng, decimals=4)
     y["event"] = True
-    imputer = quick(6, model=COX, formula="b", balance=False)  # a is a helper
+    imputer = quick(6, model=COX, formula="b", balance=False)  # a is an auxiliary
     imputed = np.asarray(imputer.fit_transform(X.assign(a=X.a[300:]), y))[:, :300, 0]
     assert np.corrcoef(imputed.mean(axis=0), X.a[:300])[0, 1] > 0.45
 
 
 def test_an_exposure_that_is_the_weight_enters_by_its_logarithm():
-    rng, n = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
+    n = 4000
     x = rng.normal(size=n)
     exposure = np.exp(2 * x + 0.5 * rng.normal(size=n))
     d = pd.DataFrame({"x": x, "rate": rng.poisson(exposure * np.exp(0.5 * x)) / exposure})

@@ -15,7 +15,8 @@ def table(levels, n=600):
     Z = rng.normal(size=(8, n)) + rng.normal(size=n)
     y = np.argmax(rng.normal(size=(levels, 8)) @ Z / 2 + rng.gumbel(size=(levels, n)), axis=0)
     y[5:] = np.maximum(y[5:], levels > 2)
-    y[0], Z[0, 1] = 0, 40
+    y[0] = 0
+    Z[0, 1] = 40
     return np.vstack([Z, Z[2], y == levels - 1]) if levels > 2 else Z, y
 
 
@@ -44,9 +45,12 @@ def test_cold_and_warm_searches_end_near_the_mode(levels, most_cells, monkeypatc
 
 
 def test_warm_draws_vary_as_the_posterior_and_forget_their_start():
-    rng, counts = np.random.default_rng(0), np.array([100, 300, 200])
-    Z, y = rng.normal(size=(3, 600)), np.repeat([0, 1, 2], counts)
-    model, draws = CategoricalDraws(Z, y, rng, 3, None), []
+    rng = np.random.default_rng(0)
+    counts = np.array([100, 300, 200])
+    Z = rng.normal(size=(3, 600))
+    y = np.repeat([0, 1, 2], counts)
+    model = CategoricalDraws(Z, y, rng, 3, None)
+    draws = []
     for _ in range(500):
         model = CategoricalDraws(Z, y, rng, 3, model)
         draws.append(model.coefficients[:, 0])

@@ -23,17 +23,18 @@ def table():
 
 def test_a_number_gets_its_regression_on_the_other_columns(table):
     X = table[0][["z", "x"]]
-    imputer, gaps = quick(20, output="mean"), X.x.isna()
+    imputer = quick(20, output="mean")
+    is_missing = X.x.isna()
     filled = imputer.fit_transform(X, table[1])
-    line = np.polyval(np.polyfit(X.z[~gaps], X.x[~gaps], 1), X.z[gaps])
-    np.testing.assert_allclose(filled.x[gaps], line, atol=0.12)
+    line = np.polyval(np.polyfit(X.z[~is_missing], X.x[~is_missing], 1), X.z[is_missing])
+    np.testing.assert_allclose(filled.x[is_missing], line, atol=0.12)
     pd.testing.assert_frame_equal(filled, quick(20, output="mean").fit(X).transform(X))
 
 
 def test_it_does_not_read_a_column_that_repeats_y(table):
     X, y = table
     imputer = quick(output="mean").fit(X.assign(y=y), y)
-    seen, blind = (imputer.transform(X.assign(y=own)).drop(columns="y") for own in (y, -y))
+    seen, blind = (imputer.transform(X.assign(y=outcome)).drop(columns="y") for outcome in (y, -y))
     pd.testing.assert_frame_equal(seen, blind)
 
 
@@ -48,7 +49,8 @@ def test_declared_codes_are_not_averaged(table):
 
 
 def test_numbered_columns_get_names_beside_an_indicator(table):
-    X, imputer = pd.DataFrame(table[0].to_numpy()), quick(output="mean", add_indicator=True)
+    X = pd.DataFrame(table[0].to_numpy())
+    imputer = quick(output="mean", add_indicator=True)
     assert list(imputer.fit_transform(X)) == list(imputer.get_feature_names_out())
 
 
@@ -94,7 +96,8 @@ def test_a_few_copies_reach_a_long_tail():
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
 def test_means_that_read_a_later_steps_outcome_draw_a_warning(table):
-    d, model = table[0].assign(y=table[1]), PooledEstimator(LINEAR, formula="y ~ x")
+    d = table[0].assign(y=table[1])
+    model = PooledEstimator(LINEAR, formula="y ~ x")
     with pytest.warns(ImputationWarning, match="filled from the outcome 'y'"):
         model.fit(quick(output="mean").fit_transform(d))
     model.fit(quick(output="mean", passthrough="y").fit_transform(d))
@@ -103,9 +106,12 @@ def test_means_that_read_a_later_steps_outcome_draw_a_warning(table):
 
 
 def test_predicting_does_not_call_a_mapped_function_again(table):
-    X, y, imputer = table[0][["z", "x"]], table[1], quick()
+    X = table[0][["z", "x"]]
+    y = table[1]
+    imputer = quick()
     model = PooledEstimator(LINEAR).fit(imputer.fit_transform(X, y), y)
-    new, shift = imputer.transform(X), [0]
+    new = imputer.transform(X)
+    shift = [0]
     shifted = new.map(lambda t: t.assign(x=t.x + shift[0]))
     shift[0] = 100
     expected = np.mean(
@@ -115,10 +121,12 @@ def test_predicting_does_not_call_a_mapped_function_again(table):
 
 
 def test_a_clusters_mean_does_not_come_from_its_outcome():
-    rng, home = np.random.default_rng(0), np.arange(400) // 2
+    rng = np.random.default_rng(0)
+    home = np.arange(400) // 2
     income, y = (rng.normal(size=200) + 0.3 * rng.normal(size=(2, 200)))[:, home]
     X = pd.DataFrame({"z": rng.normal(size=400), "income": np.where(home % 3, income, np.nan)})
-    X.loc[2, "income"], X.index = np.nan, pd.Index(home, name="home")
+    X.loc[2, "income"] = np.nan
+    X.index = pd.Index(home, name="home")
     options = {"method": "adaptive", "output": "mean", "keep": ["income"]}
     selector = StepwiseSMISelector(LINEAR, imputer=quick(cluster="home"), **options)
     filled = selector.fit_transform(X, y)["income"].to_numpy()
@@ -144,6 +152,7 @@ def test_polars_keeps_its_categories_and_numbers(table, kind):
 
 def test_a_tie_between_levels_does_not_depend_on_their_order_in_new_rows(table):
     X = table[0].astype({"code": "category"})
-    imputer, other = quick(2, output="mean").fit(X), X.code.cat.reorder_categories([90, 20, 10])
-    found, expected = (imputer.transform(own)["code"] for own in (X.assign(code=other), X))
-    assert found.tolist() == expected.tolist()
+    imputer = quick(2, output="mean").fit(X)
+    other = X.code.cat.reorder_categories([90, 20, 10])
+    actual, expected = (imputer.transform(rows)["code"] for rows in (X.assign(code=other), X))
+    assert actual.tolist() == expected.tolist()

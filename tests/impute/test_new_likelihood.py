@@ -45,12 +45,15 @@ class SpreadRegression(BaseEstimator):
 
 @specify.register(SpreadRegression)
 def _specification(model):
-    return Specification(lambda own: Response(Spread(), [own.y]), intercept=True, kind="spread")
+    return Specification(
+        lambda analysis: Response(Spread(), [analysis.y]), intercept=True, kind="spread"
+    )
 
 
 def test_a_toy_likelihood_is_imputed_under_and_checked():
     """y tells x only by its size, so a linear model of x on y would learn nothing."""
-    rng, n = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
+    n = 4000
     x = rng.normal(size=n)
     table = pd.DataFrame(
         {"x": np.where(rng.random(n) < 0.4, np.nan, x), "y": rng.normal(0, np.exp(x / 2))}

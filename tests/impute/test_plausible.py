@@ -121,9 +121,11 @@ def test_a_well_attested_end_is_a_bound_but_a_thin_tail_is_not(sign):
 def test_a_learnt_bound_heaps_only_where_the_data_do():
     rng = np.random.default_rng(0)
     z, noise = rng.normal(size=(2, 2000))
-    latent, gaps = z + 0.5 * noise, rng.random(2000) < stats.norm.cdf(2 * z - 1)
+    latent = z + 0.5 * noise
+    is_missing = rng.random(2000) < stats.norm.cdf(2 * z - 1)
     for x in (stats.norm.cdf(-latent / 1.1), np.maximum(1 - latent, 0)):
-        X = pd.DataFrame({"z": z, "x": np.where(gaps, np.nan, x)})
-        draws, least = drawn(quick(5).fit_transform(X), X), X["x"].min()
+        X = pd.DataFrame({"z": z, "x": np.where(is_missing, np.nan, x)})
+        draws = drawn(quick(5).fit_transform(X), X)
+        least = X["x"].min()
         assert draws.min() >= 0
-        assert np.mean(draws == least) == pytest.approx(np.mean(x[gaps] == least), abs=0.12)
+        assert np.mean(draws == least) == pytest.approx(np.mean(x[is_missing] == least), abs=0.12)

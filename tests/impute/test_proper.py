@@ -20,7 +20,8 @@ N = 800
 
 def tied_columns(kind):
     rng = np.random.default_rng(0)
-    factor, noise = rng.normal(size=N), rng.normal(size=(N, 5))
+    factor = rng.normal(size=N)
+    noise = rng.normal(size=(N, 5))
     kg = 75 + 12 * factor
     items = pd.DataFrame(factor[:, None] + noise).add_prefix("item")
     columns = {
@@ -35,9 +36,12 @@ def tied_columns(kind):
 @pytest.mark.parametrize("kind", ["units", "cut", "sum", "visits"])
 @pytest.mark.parametrize("together", [True, False])
 def test_tied_columns_keep_their_spread_and_correlations(kind, together):
-    full, rng = tied_columns(kind), np.random.default_rng(1)
-    gaps = (rng.random((N, 1 if together else full.shape[1])) < 0.35) & (full.columns != "z")
-    X, rows, imputer = full.mask(gaps), gaps.any(axis=1), quick(4, max_iter=5)
+    full = tied_columns(kind)
+    rng = np.random.default_rng(1)
+    is_missing = (rng.random((N, 1 if together else full.shape[1])) < 0.35) & (full.columns != "z")
+    X = full.mask(is_missing)
+    rows = is_missing.any(axis=1)
+    imputer = quick(4, max_iter=5)
     for data in (imputer.fit_transform(X), imputer.transform(X)):
         drawn = pd.concat(copy[rows] for copy in data.datasets)
         np.testing.assert_allclose(drawn.std(), full.std(), rtol=0.13)
@@ -55,14 +59,16 @@ def test_chains_that_stand_still_are_named(monkeypatch):
 @pytest.mark.parametrize("kind", ["whole", "shifted", "skewed"])
 def test_auto_reaches_beyond_the_observed_values(kind):
     """x is missing mostly where z is high. Plain matching makes z look like a real effect."""
-    rng, n = np.random.default_rng(0), 6000
+    rng = np.random.default_rng(0)
+    n = 6000
     x = (rng.gamma(6, 8, n) if kind == "skewed" else rng.normal(50, 10, n)).round()
     z, y = (x - x.mean()) / x.std() * np.array([[0.7], [1]]) + [[0.7], [1]] * rng.normal(
         size=(2, n)
     )
     x = np.where(rng.random(n) < expit(3 * z), np.nan, x - 50 * (kind == "shifted"))
     copies = quick(40, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
-    table, drawn = PooledEstimator(LINEAR).fit(copies, y).summary(), np.asarray(copies)[:, :, 0]
+    table = PooledEstimator(LINEAR).fit(copies, y).summary()
+    drawn = np.asarray(copies)[:, :, 0]
     assert abs(table["statistic"]["z"]) < 2 and drawn.max() > np.nanmax(x)
     assert not np.any(drawn % 1) and (kind == "shifted" or drawn.min() > 0)
 
@@ -94,7 +100,8 @@ def test_small_samples_keep_their_slope(method, least):
 
 
 def test_normal_draws_have_the_posterior_predictive_variance():
-    rng, y = np.random.default_rng(0), np.arange(8.0)
+    rng = np.random.default_rng(0)
+    y = np.arange(8.0)
     sample = Sample.of(np.empty((0, 8)), y)
     wide = Standardisation(0.0, 1.0, Support(np.array([-1e3, 1e3])))
     draws = [
@@ -105,12 +112,11 @@ def test_normal_draws_have_the_posterior_predictive_variance():
 
 
 def test_rows_of_weight_zero_change_nothing():
-    rng, keep = np.random.default_rng(0), np.arange(400) % 3 == 0
+    rng = np.random.default_rng(0)
+    keep = np.arange(400) % 3 == 0
     x = rng.normal(size=400)
-    y, X = (
-        np.where(keep, x, -x) + rng.normal(size=400),
-        pd.DataFrame({"x": x}).mask(rng.random((400, 1)) < 0.4),
-    )
+    y = np.where(keep, x, -x) + rng.normal(size=400)
+    X = pd.DataFrame({"x": x}).mask(rng.random((400, 1)) < 0.4)
     pooled = PooledEstimator(LINEAR, random_state=0)
     assert_frame_equal(
         pooled.fit(X, y, sample_weight=1 * keep).summary(), pooled.fit(X[keep], y[keep]).summary()
@@ -142,7 +148,8 @@ DERIVED = {"bmi": lambda d: d.kg / d.m**2, "obese": lambda d: d.bmi > 30}
 
 
 def test_derived_columns_are_computed_and_spare_their_sources():
-    X, imputer = body(), quick(derived=DERIVED, max_iter=5)
+    X = body()
+    imputer = quick(derived=DERIVED, max_iter=5)
     for data in (imputer.fit_transform(X), imputer.transform(X)):
         for copy in data.datasets:
             np.testing.assert_allclose(copy["bmi"], copy["kg"] / copy["m"] ** 2)
@@ -181,12 +188,15 @@ def test_one_hot_blocks_come_back_consistent(drop_first, together, dtype):
     full = pd.get_dummies(
         pd.qcut(z + rng.normal(size=500), 4, list("abcd")), drop_first=drop_first
     ).astype(dtype)
-    gaps = np.broadcast_to(rng.random((500, 1 if together else full.shape[1])) < 0.25, full.shape)
-    X, imputer = full.mask(gaps).assign(z=z), quick()
+    is_missing = np.broadcast_to(
+        rng.random((500, 1 if together else full.shape[1])) < 0.25, full.shape
+    )
+    X = full.mask(is_missing).assign(z=z)
+    imputer = quick()
     for data in (imputer.fit_transform(X), imputer.transform(X)):
         block = data.datasets[0][full.columns]
         assert set(block.sum(axis=1)) == ({0, 1} if drop_first else {1})
-        assert_frame_equal(block.mask(gaps), X[full.columns])
+        assert_frame_equal(block.mask(is_missing), X[full.columns])
         np.testing.assert_allclose(block.astype(float).mean(), 0.25, atol=0.05)
 
 

@@ -21,7 +21,7 @@ NO_DATA = {
 FRAME = X.assign(y=Y)
 
 
-def test_helpers_that_are_no_data_change_nothing():
+def test_auxiliaries_that_are_no_data_change_nothing():
     pooled = PooledEstimator(LINEAR, formula="y ~ a + b", imputer=quick())
     assert_frame_equal(pooled.fit(FRAME).summary(), pooled.fit(FRAME.assign(**NO_DATA)).summary())
     reasons = pooled.imputer_.summary()["left_out"].dropna()
@@ -45,20 +45,22 @@ def test_a_nearly_empty_feature_draws_a_warning_and_sound_ones_do_not():
 
 
 def test_passthrough_columns_are_neither_imputed_nor_predictors():
-    frame, imputer = X.assign(**NO_DATA), quick(passthrough=list(NO_DATA))
+    frame = X.assign(**NO_DATA)
+    imputer = quick(passthrough=list(NO_DATA))
     plain = quick().fit(X, Y)
-    for found, expected in [
+    for actual, expected in [
         (imputer.fit_transform(frame, Y), quick().fit_transform(X, Y)),
         (imputer.transform(frame), plain.transform(X)),
     ]:
-        assert_frame_equal(found.datasets[1], expected.datasets[1].assign(**NO_DATA))
+        assert_frame_equal(actual.datasets[1], expected.datasets[1].assign(**NO_DATA))
     assert imputer.get_feature_names_out().tolist() == frame.columns.tolist()
 
 
 @pytest.mark.parametrize("as_array", [False, True])
 def test_indicators_are_those_of_scikit_learn(as_array):
     table = X[["a", "b", "c"]].to_numpy() if as_array else X[["a", "b", "c"]]
-    imputer, stock = quick(add_indicator=True), SimpleImputer(add_indicator=True).fit(table)
+    imputer = quick(add_indicator=True)
+    stock = SimpleImputer(add_indicator=True).fit(table)
     for copies in (imputer.fit_transform(table, Y), imputer.transform(table)):
         np.testing.assert_array_equal(np.asarray(copies)[1, :, 3:], stock.transform(table)[:, 3:])
     assert imputer.get_feature_names_out().tolist() == stock.get_feature_names_out().tolist()
@@ -66,7 +68,8 @@ def test_indicators_are_those_of_scikit_learn(as_array):
 
 @pytest.mark.parametrize("formula", [None, "a + b + c + g + missingindicator_b"])
 def test_indicators_inside_fit_or_as_a_step(formula):
-    y, imputer = Y + 3 * X["b"].isna(), quick(add_indicator=True)
+    y = Y + 3 * X["b"].isna()
+    imputer = quick(add_indicator=True)
     inside = PooledEstimator(LINEAR, formula=formula, imputer=imputer).fit(X, y)
     steps = make_pipeline(imputer, PooledEstimator(LINEAR, formula=formula)).fit(X, y)
     assert_frame_equal(inside.summary(), steps[-1].summary())

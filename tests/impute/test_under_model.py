@@ -44,15 +44,15 @@ def hide(frame, rng, *columns):
     return frame.assign(**{name: frame[name].mask(lacking) for name in columns})
 
 
-def assert_recovers(model, formula, whole, holes, imputer=None, **fit):
+def assert_recovers(model, formula, whole, incomplete, imputer=None, **fit):
     """The estimates differ by less than two and a half of the standard errors with holes."""
     pooled = PooledEstimator(model, formula=formula, imputer=imputer or quick(6, max_iter=8))
     pooled.set_params(imputer__balance=False)  # which would mend a wrong sampler
-    expected, found = (pooled.fit(own, **fit).summary() for own in (whole, holes))
-    found.index = expected.index  # holes turn whole numbers into floats, in labels too
-    gap = (found["estimate"] - expected["estimate"]).abs()
-    assert (gap < 2.5 * found["std_error"]).all(), gap
-    assert (found["std_error"] < 3 * expected["std_error"]).all()
+    expected, actual = (pooled.fit(data, **fit).summary() for data in (whole, incomplete))
+    actual.index = expected.index  # holes turn whole numbers into floats, in labels too
+    error = (actual["estimate"] - expected["estimate"]).abs()
+    assert (error < 2.5 * actual["std_error"]).all(), error
+    assert (actual["std_error"] < 3 * expected["std_error"]).all()
     return pooled.imputer_
 
 
@@ -71,12 +71,12 @@ def test_an_interaction_in_every_model(family):
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma", "tweedie", "ordinal"])
-@pytest.mark.parametrize("helper", [False, True])
-def test_a_missing_y_with_or_without_a_helper_that_is_a_noisy_copy(family, helper):
+@pytest.mark.parametrize("auxiliary", [False, True])
+def test_a_missing_y_with_or_without_an_auxiliary_that_is_a_noisy_copy(family, auxiliary):
     whole, rng = table(family, lambda d: product(d) / 2, seed=1)
-    whole = whole.assign(copy=whole["y"] + rng.normal(size=N)) if helper else whole
-    holes = hide(hide(whole, rng, "a"), rng, "y")
-    assert_recovers(ALL_MODELS[family], "y ~ a * b", whole, holes)
+    whole = whole.assign(copy=whole["y"] + rng.normal(size=N)) if auxiliary else whole
+    incomplete = hide(hide(whole, rng, "a"), rng, "y")
+    assert_recovers(ALL_MODELS[family], "y ~ a * b", whole, incomplete)
 
 
 @pytest.mark.parametrize(
@@ -93,9 +93,10 @@ def test_a_missing_y_with_or_without_a_helper_that_is_a_noisy_copy(family, helpe
 )
 def test_columns_of_every_shape_stay_plausible(a):
     whole, rng = table("linear", product, a)
-    holes = hide(whole, rng, "a")
-    imputer = assert_recovers(LINEAR, "y ~ a * b", whole, holes, quick(4, max_iter=6))
-    drawn, truth = imputer._fitted.observed_and_imputed("a")[1], whole["a"][holes["a"].isna()]
+    incomplete = hide(whole, rng, "a")
+    imputer = assert_recovers(LINEAR, "y ~ a * b", whole, incomplete, quick(4, max_iter=6))
+    drawn = imputer._fitted.observed_and_imputed("a")[1]
+    truth = whole["a"][incomplete["a"].isna()]
     assert drawn.min() >= 0 and stats.ks_2samp(drawn[0], truth).statistic < 0.09
 
 
@@ -110,13 +111,11 @@ def test_categories_and_their_one_hot_columns():
 
 def test_a_pipelines_curves_and_a_derived_product():
     whole, rng = table("linear", product)
-    holes, model = (
-        hide(whole, rng, "a"),
-        make_pipeline(PolynomialFeatures(include_bias=False), LINEAR),
-    )
-    assert_recovers(model, None, whole, holes, y="y")
+    incomplete = hide(whole, rng, "a")
+    model = make_pipeline(PolynomialFeatures(include_bias=False), LINEAR)
+    assert_recovers(model, None, whole, incomplete, y="y")
     imputer = quick(4, max_iter=8, derived={"ab": lambda d: d.a * d.b})
-    assert_recovers(LINEAR, None, whole, holes, imputer, y="y")
+    assert_recovers(LINEAR, None, whole, incomplete, imputer, y="y")
 
 
 @pytest.mark.parametrize("terms", ["a * b", "a * b + twin"])
@@ -136,12 +135,14 @@ def test_overdispersed_counts_with_an_offset():
 
 
 def test_cox_with_matched_pairs():
-    rng, pair = np.random.default_rng(0), np.arange(N) // 2
+    rng = np.random.default_rng(0)
+    pair = np.arange(N) // 2
     frailty = rng.normal(size=N // 2)[pair]
     whole = pd.DataFrame({"a": frailty + rng.normal(size=N), "b": rng.normal(size=N), "pair": pair})
     whole = whole.assign(t=rng.exponential(np.exp(-whole["a"] - frailty)), event=True)
-    model, holes = CoxRegression(strata="pair"), hide(whole, rng, "a")
-    assert_recovers(model, "Surv(t, event) ~ a + b", whole, holes)
+    model = CoxRegression(strata="pair")
+    incomplete = hide(whole, rng, "a")
+    assert_recovers(model, "Surv(t, event) ~ a + b", whole, incomplete)
 
 
 def test_additive_linear_and_logistic_analyses_keep_the_linear_chain():
@@ -157,7 +158,8 @@ def test_additive_linear_and_logistic_analyses_keep_the_linear_chain():
 def test_a_model_that_is_too_wide_falls_back():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 30))
-    y, X[:40, :3] = rng.poisson(np.exp(X[:, 0])), np.nan
+    y = rng.poisson(np.exp(X[:, 0]))
+    X[:40, :3] = np.nan
     selector = StepwiseSMISelector(POISSON, "score", method="adaptive", imputer=quick(5))
     assert 0 in selector.fit(X, y).selected_groups_
     with pytest.warns(ImputationWarning, match="too many coefficients"):
@@ -179,8 +181,8 @@ def test_the_step_never_reads_the_outcome_and_ignores_the_number_of_workers():
 def test_without_a_model_a_skewed_y_also_enters_by_its_normal_scores():
     whole, rng = table("gamma", lambda d: 0.8 * d.a)
     copies = quick(5).fit_transform(hide(whole, rng, "a"), "y")
-    found = PooledEstimator(ALL_MODELS["gamma"]).fit(list(copies.datasets), "y").summary()
-    np.testing.assert_allclose(found["estimate"], [0, 0.8, 0], atol=0.03)
+    summary = PooledEstimator(ALL_MODELS["gamma"]).fit(list(copies.datasets), "y").summary()
+    np.testing.assert_allclose(summary["estimate"], [0, 0.8, 0], atol=0.03)
 
 
 @pytest.mark.parametrize(
@@ -198,11 +200,10 @@ def test_without_a_model_a_skewed_y_also_enters_by_its_normal_scores():
 def test_a_test_or_table_warns_if_the_imputer_lacked_its_model(told, model, terms, lacks):
     X, y = make_incomplete("poisson")
     frame = X.assign(y=y).rename_axis("row")
-    copies, formula = quick(**told).fit_transform(frame, "y"), f"y ~ {terms}"
-    pooled, test = (
-        PooledEstimator(model, formula=formula),
-        StackedMITest(model, method="adaptive", formula=formula),
-    )
+    copies = quick(**told).fit_transform(frame, "y")
+    formula = f"y ~ {terms}"
+    pooled = PooledEstimator(model, formula=formula)
+    test = StackedMITest(model, method="adaptive", formula=formula)
     pooled.fit(copies).predict(copies)
     for call in (pooled.summary, lambda: test.fit(copies)):
         if lacks is None:
@@ -225,15 +226,16 @@ def test_it_warns_if_the_imputer_lacked_the_outcome():
 
 def test_it_warns_if_the_coefficients_still_drift():
     whole, rng = table("linear", lambda d: 3 * d.a * d.b)
-    holes = whole.assign(a=whole["a"].mask(rng.random(N) < 0.98))
+    incomplete = whole.assign(a=whole["a"].mask(rng.random(N) < 0.98))
     with pytest.warns(ImputationWarning) as caught:
-        MultipleImputer(20, formula="y ~ a * b", max_iter=6, random_state=0).fit(holes)
+        MultipleImputer(20, formula="y ~ a * b", max_iter=6, random_state=0).fit(incomplete)
     assert any("still drift" in str(warning.message) for warning in caught)
 
 
 def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
     X, y = make_incomplete()
-    X, squares = X[["a", "b"]], PolynomialFeatures(include_bias=False)
+    X = X[["a", "b"]]
+    squares = PolynomialFeatures(include_bias=False)
 
     def table_after(imputer, transformer):
         steps = make_pipeline(imputer, StackedTransformer(transformer), PooledEstimator(LINEAR))
@@ -267,14 +269,15 @@ def test_rates_whose_weights_are_their_exposures():
     model = PooledEstimator(
         POISSON, formula="y ~ a + b", cov="robust", imputer=quick(4, max_iter=8)
     )
-    expected, found = (
-        model.fit(own, sample_weight=exposure).coef_ for own in (whole, hide(whole, rng, "a"))
+    expected, actual = (
+        model.fit(data, sample_weight=exposure).coef_ for data in (whole, hide(whole, rng, "a"))
     )
-    assert found == pytest.approx(expected, abs=0.04)
+    assert actual == pytest.approx(expected, abs=0.04)
 
 
-def test_a_helper_that_is_a_category_tells_a_covariate():
-    rng, n = np.random.default_rng(0), 600
+def test_an_auxiliary_that_is_a_category_predicts_a_covariate():
+    rng = np.random.default_rng(0)
+    n = 600
     d = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "y"])
     d["sign"] = np.where(rng.random(n) < expit(4 * d.a), "up", "down")
     imputer = quick(2, model=LINEAR, formula="y ~ a * b", balance=False)
@@ -283,12 +286,13 @@ def test_a_helper_that_is_a_category_tells_a_covariate():
 
 
 def test_a_missing_count_follows_its_offset():
-    rng, n = np.random.default_rng(0), 600
+    rng = np.random.default_rng(0)
+    n = 600
     d = pd.DataFrame({"a": rng.normal(size=n), "o": rng.uniform(1, 3, n)})
     d["y"] = rng.poisson(np.exp(0.5 * d.a + d.o))
     pooled = PooledEstimator(POISSON, formula="y ~ a", imputer=quick(2, balance=False))
-    found = pooled.fit(d.assign(y=d.y[200:]), offset="o").summary()
-    np.testing.assert_allclose(found["estimate"], [0, 0.5], atol=0.06)
+    summary = pooled.fit(d.assign(y=d.y[200:]), offset="o").summary()
+    np.testing.assert_allclose(summary["estimate"], [0, 0.5], atol=0.06)
 
 
 def with_extreme_row(values, extreme):
@@ -309,21 +313,25 @@ def test_a_long_tail_reaches_farther_than_one_observed_range():
 
 def test_a_missing_rate_is_drawn_given_its_exposure():
     """A rate is zero with chance exp(-mean × exposure), and the weights tell nothing more."""
-    rng, n = np.random.default_rng(0), 6000
-    x, years = rng.normal(size=n), np.exp(1.2 * rng.normal(size=n))
+    rng = np.random.default_rng(0)
+    n = 6000
+    x = rng.normal(size=n)
+    years = np.exp(1.2 * rng.normal(size=n))
     rate = pd.Series(rng.poisson(years * np.exp(0.3 * x - 1)) / years).mask(np.arange(n) % 5 < 2)
     model = PooledEstimator(POISSON, cov="robust", imputer=quick(balance=False, max_iter=4))
-    found = model.fit(x[:, None], rate, sample_weight=years).summary(complete_cases=True)
-    np.testing.assert_allclose(found["estimate"], found["complete_estimate"], atol=0.025)
+    summary = model.fit(x[:, None], rate, sample_weight=years).summary(complete_cases=True)
+    np.testing.assert_allclose(summary["estimate"], summary["complete_estimate"], atol=0.025)
 
 
 def test_a_mean_that_overflows_in_a_row_without_y_leaves_the_dispersion_alone():
-    y, found = np.array([0.0, 1, 3, 2, 7, 1]), []
+    y = np.array([0.0, 1, 3, 2, 7, 1])
+    results = []
     for last in (0.0, 1e4):
-        design, w = np.array([np.ones(6), [0, 0.2, 0.5, 1, 1.5, last]]), 1.0 * (np.arange(6) < 5)
+        design = np.array([np.ones(6), [0, 0.2, 0.5, 1, 1.5, last]])
+        w = 1.0 * (np.arange(6) < 5)
         law = Poisson().row_law(None)
         rows = one_block(design, law.likelihood.prepare(y), w, np.zeros(6))
         with np.errstate(over="ignore"):
             law.draw_dispersion(rows, np.array([0.0, 1.0]), np.random.default_rng(0))
-        found.append(law.dispersion)
-    assert found[0] == found[1]
+        results.append(law.dispersion)
+    assert results[0] == results[1]

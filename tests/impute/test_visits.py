@@ -14,29 +14,41 @@ from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
 def trial(people=3000, visits=4, skipped=0.0, seed=0):
     """Return a long table, and its holes. y decays at 0.7, and people leave after a high one."""
-    rng, t = np.random.default_rng(seed), np.arange(visits)
+    rng = np.random.default_rng(seed)
+    t = np.arange(visits)
     arm = np.arange(people) % 2
     y = rng.multivariate_normal(0 * t, 0.7 ** abs(t[:, None] - t), people) + np.outer(arm, t) / 3
     leaves = rng.random(y.shape) < expit(2 * np.roll(y, 1, axis=1) - 1.5 - visits / 4)
-    gaps = ((leaves & (t > 0)).cumsum(axis=1) > 0) | ((rng.random(y.shape) < skipped) & (t > 0))
+    is_missing = ((leaves & (t > 0)).cumsum(axis=1) > 0) | (
+        (rng.random(y.shape) < skipped) & (t > 0)
+    )
     columns = {"person": np.repeat(np.arange(people), visits), "visit": np.tile(t, people)}
-    return pd.DataFrame(columns | {"arm": arm[columns["person"]], "y": y.ravel()}), gaps.ravel()
+    return pd.DataFrame(
+        columns | {"arm": arm[columns["person"]], "y": y.ravel()}
+    ), is_missing.ravel()
 
 
-def assert_like(copy, whole, gaps, name="y", tolerance=0.09):
+def assert_like(copy, whole, is_missing, name="y", tolerance=0.09):
     """The holes have the right mean, and follow the visit before as closely as they should."""
     copy = copy.loc[whole.index]
-    assert copy[name][gaps].mean() == pytest.approx(whole[name][gaps].mean(), abs=tolerance)
-    found, expected = (t[name][gaps].corr(t.groupby("person")[name].shift()) for t in (copy, whole))
-    assert found == pytest.approx(expected, abs=2.5 * np.sqrt(2 / gaps.sum()))  # standard errors
+    assert copy[name][is_missing].mean() == pytest.approx(
+        whole[name][is_missing].mean(), abs=tolerance
+    )
+    actual, expected = (
+        t[name][is_missing].corr(t.groupby("person")[name].shift()) for t in (copy, whole)
+    )
+    assert actual == pytest.approx(
+        expected, abs=2.5 * np.sqrt(2 / is_missing.sum())
+    )  # standard errors
 
 
 @pytest.mark.parametrize(
     "layout", ["plain", "shuffled", "labels", "index", "skipped", "absent", "irregular", "binary"]
 )
 def test_dropout_is_drawn_as_in_the_wide_table(layout):
-    whole, gaps = trial(skipped=0.05 * (layout == "skipped"))
-    rng, time = np.random.default_rng(1), "visit" if layout == "irregular" else "auto"
+    whole, is_missing = trial(skipped=0.05 * (layout == "skipped"))
+    rng = np.random.default_rng(1)
+    time = "visit" if layout == "irregular" else "auto"
     if layout == "labels":
         whole["visit"] = np.array(["start", "week 2", "week 10", "end"])[whole["visit"]]
     if layout == "irregular":
@@ -44,88 +56,99 @@ def test_dropout_is_drawn_as_in_the_wide_table(layout):
     if layout == "binary":
         whole["y"] = 1.0 * (whole.y > 0)
         left = (whole.y.shift() == 1) & (whole.visit > 0) & (rng.random(len(whole)) < 0.4)
-        gaps = (left.groupby(whole.person).cumsum() > 0).to_numpy()
+        is_missing = (left.groupby(whole.person).cumsum() > 0).to_numpy()
     if layout == "absent":
         kept = (whole.visit < 3) | (whole.person % 3 > 0)
-        whole, gaps = whole[kept], gaps[kept]
-    holes = whole.assign(y=whole.y.mask(gaps))
-    holes = holes.sample(frac=1, random_state=0) if layout == "shuffled" else holes
+        whole = whole[kept]
+        is_missing = is_missing[kept]
+    incomplete = whole.assign(y=whole.y.mask(is_missing))
+    incomplete = incomplete.sample(frac=1, random_state=0) if layout == "shuffled" else incomplete
     imputer = quick(2, formula="y ~ arm * visit", cluster="person", time=time)
     if layout == "index":
-        copy = imputer.fit_transform(holes.set_index(["person", "visit"])).datasets[0].reset_index()
+        copy = (
+            imputer.fit_transform(incomplete.set_index(["person", "visit"]))
+            .datasets[0]
+            .reset_index()
+        )
     else:
-        copy = imputer.fit_transform(holes).datasets[0]
-    assert_like(copy, whole, gaps)
+        copy = imputer.fit_transform(incomplete).datasets[0]
+    assert_like(copy, whole, is_missing)
     assert imputer.summary().loc["visit", "level"] == "time"
 
 
 def test_a_random_intercept_would_not_do():
-    whole, gaps = trial()
+    whole, is_missing = trial()
     imputer = quick(2, formula="y ~ arm * visit", cluster="person", time=None, balance=False)
     with pytest.raises(AssertionError):
         assert_like(
-            imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets[0], whole, gaps
+            imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets[0],
+            whole,
+            is_missing,
         )
 
 
 @pytest.mark.parametrize("model", [LINEAR, POISSON])
 def test_a_covariate_that_leaves_with_the_outcome_and_skips_visits(model):
-    whole, gaps = trial(2000)
+    whole, is_missing = trial(2000)
     rng = np.random.default_rng(1)
     whole["x"] = whole["y"]
     whole["y"] = (
         rng.poisson(np.exp(0.5 * whole.x)) if model is POISSON else whole.x + rng.normal(size=8000)
     )
-    skips = gaps | ((rng.random(8000) < 0.1) & (whole.visit == 3))
-    holes = whole.assign(x=whole.x.mask(skips), y=whole.y.mask(gaps))
+    skips = is_missing | ((rng.random(8000) < 0.1) & (whole.visit == 3))
+    incomplete = whole.assign(x=whole.x.mask(skips), y=whole.y.mask(is_missing))
     pooled = PooledEstimator(
         model, formula="y ~ x + visit", cov=SurveyDesign(cluster="person"), imputer=quick(2)
     )
-    slope = pooled.fit(holes).summary().loc["x", "estimate"]
+    slope = pooled.fit(incomplete).summary().loc["x", "estimate"]
     assert slope == pytest.approx(0.5 if model is POISSON else 1, abs=0.06)
-    copy = holes.copy()
+    copy = incomplete.copy()
     copy.loc[skips, "x"] = pooled.imputer_._fitted.observed_and_imputed("x")[1][0]
     assert_like(copy, whole, skips, "x", 0.12)
 
 
 def test_a_baseline_column_learns_from_each_visit():
     """The column changes the slope over time, and leaves a person's mean alone."""
-    whole, rng = trial(2000)[0], np.random.default_rng(1)
+    whole = trial(2000)[0]
+    rng = np.random.default_rng(1)
     whole["x"] = rng.normal(size=2000)[whole.person]
     whole["y"] += whole.x * (whole.visit - 1.5)
-    gaps = whole.person % 3 == 0
+    is_missing = whole.person % 3 == 0
     imputer = quick(2, formula="y ~ x * visit", cluster="person")
-    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(gaps))).datasets[0][gaps]
+    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0][is_missing]
     assert np.polyfit(copy.x * (copy.visit - 1.5), copy.y, 1)[0] == pytest.approx(1, abs=0.07)
 
 
 def test_bad_times():
-    whole, gaps = trial(100)
-    holes = whole.assign(y=whole.y.mask(gaps))
-    twice = holes.assign(visit=holes.visit.mask(holes.index == 9, 0))
+    whole, is_missing = trial(100)
+    incomplete = whole.assign(y=whole.y.mask(is_missing))
+    twice = incomplete.assign(visit=incomplete.visit.mask(incomplete.index == 9, 0))
     with pytest.raises(ValueError, match=r"rows 8, 9 of cluster 2 both have 'visit' = 0"):
         quick(cluster="person", time="visit").fit(twice)
     with pytest.raises(ValueError, match="'visit' has missing values"):
-        quick(cluster="person", time="visit").fit(holes.assign(visit=holes.visit.mask(gaps)))
+        quick(cluster="person", time="visit").fit(
+            incomplete.assign(visit=incomplete.visit.mask(is_missing))
+        )
     with pytest.raises(ValueError, match="no clusters"):
-        quick(time="visit").fit(holes)
+        quick(time="visit").fit(incomplete)
     with pytest.raises(ValueError, match="day"):
-        quick(cluster="person", time="day").fit(holes)
+        quick(cluster="person", time="day").fit(incomplete)
 
 
-def test_dropout_along_an_undeclared_time_is_named_and_other_holes_are_not():
-    whole, gaps = trial(200)
+def test_dropout_along_an_undeclared_time_is_named_and_other_missing_values_are_not():
+    whole, is_missing = trial(200)
     whole["visit"] += np.random.default_rng(0).uniform(-0.3, 0.3, 800)
     with pytest.warns(ImputationWarning, match="missing values come last in 'visit'"):
-        quick(cluster="person").fit(whole.assign(y=whole.y.mask(gaps)))
-    scattered = whole.assign(y=whole.y.mask(np.random.default_rng(0).permutation(gaps)))
+        quick(cluster="person").fit(whole.assign(y=whole.y.mask(is_missing)))
+    scattered = whole.assign(y=whole.y.mask(np.random.default_rng(0).permutation(is_missing)))
     assert "time" not in quick(cluster="person").fit(scattered).summary()["level"].tolist()
 
 
 def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
-    whole, gaps = trial(300)
-    rng, person = np.random.default_rng(0), whole.person
-    X = whole.assign(site=person // 10, person=person % 10, y=whole.y.mask(gaps))
+    whole, is_missing = trial(300)
+    rng = np.random.default_rng(0)
+    person = whole.person
+    X = whole.assign(site=person // 10, person=person % 10, y=whole.y.mask(is_missing))
     X["sex"] = pd.Series(rng.choice(["f", "m"], 300)[person]).mask(person % 5 == 0)
     X["beds"] = pd.Series(rng.normal(size=30)[X.site]).mask((X.site < 6) | (person % 2 == 0))
     imputer = quick(2, cluster=["site", "person"])
@@ -145,56 +168,61 @@ def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
 
 
 def test_a_column_of_the_first_visit_is_the_persons():
-    whole, gaps = trial(200)
-    holes = whole.assign(y=whole.y.mask(gaps), base=whole.y.where(whole.visit == 0))
+    whole, is_missing = trial(200)
+    incomplete = whole.assign(y=whole.y.mask(is_missing), base=whole.y.where(whole.visit == 0))
     imputer = quick(2, cluster="person", time="visit", formula="y ~ arm * visit + base")
-    copy = imputer.fit_transform(holes).datasets[0]
+    copy = imputer.fit_transform(incomplete).datasets[0]
     np.testing.assert_array_equal(copy.base, whole.groupby("person").y.transform("first"))
 
 
 def test_a_row_that_was_entered_twice_is_found_by_following_the_advice():
-    whole, gaps = trial(200)
-    holes = whole.assign(y=whole.y.mask(gaps))
-    holes = pd.concat([holes, holes[5:6]], ignore_index=True)
+    whole, is_missing = trial(200)
+    incomplete = whole.assign(y=whole.y.mask(is_missing))
+    incomplete = pd.concat([incomplete, incomplete[5:6]], ignore_index=True)
     with pytest.warns(ImputationWarning, match="come last in 'visit'.*time='visit'"):
-        quick(2, cluster="person").fit(holes)
+        quick(2, cluster="person").fit(incomplete)
     with pytest.raises(ValueError, match="rows 5, 800 of cluster 1 both have 'visit' = 1"):
-        quick(2, cluster="person", time="visit").fit(holes)
+        quick(2, cluster="person", time="visit").fit(incomplete)
 
 
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_dropout_of_undeclared_persons_is_named(cluster):
-    whole, gaps = trial(200)
-    holes = whole.assign(y=whole.y.mask(gaps), site=whole.person // 10)
+    whole, is_missing = trial(200)
+    incomplete = whole.assign(y=whole.y.mask(is_missing), site=whole.person // 10)
     with pytest.warns(
         ImputationWarning, match="Within 'person', the missing values come last in 'visit'"
     ):
-        quick(2, cluster=cluster).fit(holes)
+        quick(2, cluster=cluster).fit(incomplete)
 
 
 def test_an_arm_that_is_never_seen_at_a_visit_is_named():
-    whole, gaps = trial(200)
-    holes = whole.assign(y=whole.y.mask(gaps | ((whole.arm == 1) & (whole.visit == 3))))
+    whole, is_missing = trial(200)
+    incomplete = whole.assign(y=whole.y.mask(is_missing | ((whole.arm == 1) & (whole.visit == 3))))
     with pytest.warns(ImputationWarning, match=r"never observed.*'arm:C\(visit\)\[T.3\]'"):
-        quick(2, cluster="person", formula="y ~ arm * C(visit)").fit(holes)
+        quick(2, cluster="person", formula="y ~ arm * C(visit)").fit(incomplete)
 
 
 def test_a_declared_time_that_weights_have_hidden_is_named():
-    whole, gaps = trial(200)
+    whole, is_missing = trial(200)
     imputer = quick(2, cluster="person", time="visit")
     pooled = PooledEstimator(LINEAR, formula="y ~ arm", imputer=imputer)
     with pytest.warns(ImputationWarning, match="does not see rows of weight zero"):
-        pooled.fit(whole.assign(y=whole.y.mask(gaps)), sample_weight=1 * (whole.visit == 3))
+        pooled.fit(whole.assign(y=whole.y.mask(is_missing)), sample_weight=1 * (whole.visit == 3))
 
 
 @pytest.mark.parametrize("jitter", [0, 0.3])
 def test_a_skipped_visit_follows_the_next_one_too(jitter):
-    whole, rng = trial(2000)[0], np.random.default_rng(1)
-    gaps = whole.visit.isin([1, 2]) & (rng.random(len(whole)) < 0.3)
-    holes = whole.assign(y=whole.y.mask(gaps), visit=whole.visit + rng.uniform(0, jitter, 8000))
-    copy = quick(2, cluster="person", time="visit", max_iter=4).fit_transform(holes).datasets[0]
-    found, expected = (own.y[gaps].corr(own.y.shift(-1)) for own in (copy, whole))
-    assert found == pytest.approx(expected, abs=0.05)
+    whole = trial(2000)[0]
+    rng = np.random.default_rng(1)
+    is_missing = whole.visit.isin([1, 2]) & (rng.random(len(whole)) < 0.3)
+    incomplete = whole.assign(
+        y=whole.y.mask(is_missing), visit=whole.visit + rng.uniform(0, jitter, 8000)
+    )
+    copy = (
+        quick(2, cluster="person", time="visit", max_iter=4).fit_transform(incomplete).datasets[0]
+    )
+    actual, expected = (data.y[is_missing].corr(data.y.shift(-1)) for data in (copy, whole))
+    assert actual == pytest.approx(expected, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -213,53 +241,60 @@ def test_labels_are_put_in_order(labels, seen):
 
 
 def test_a_missing_y_keeps_its_log_link():
-    rng, person = np.random.default_rng(0), np.arange(12_000) // 4
-    x, level = rng.normal(size=12_000), rng.normal(0, 0.3, 3000)[person]
+    rng = np.random.default_rng(0)
+    person = np.arange(12_000) // 4
+    x = rng.normal(size=12_000)
+    level = rng.normal(0, 0.3, 3000)[person]
     whole = pd.DataFrame({"person": person, "visit": np.arange(12_000) % 4, "x": x})
     whole["y"] = rng.gamma(2, np.exp(0.8 * x + level))
-    gaps = rng.random(12_000) < 0.35
+    is_missing = rng.random(12_000) < 0.35
     imputer = quick(2, model=ALL_MODELS["gamma"], formula="y ~ x", cluster="person")
-    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets
-    slopes = [np.polyfit(x[gaps], np.log(copy.y[gaps]), 1)[0] for copy in copies]
-    observed = np.polyfit(x[~gaps], np.log(whole.y[~gaps]), 1)[0]
+    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
+    slopes = [np.polyfit(x[is_missing], np.log(copy.y[is_missing]), 1)[0] for copy in copies]
+    observed = np.polyfit(x[~is_missing], np.log(whole.y[~is_missing]), 1)[0]
     assert np.mean(slopes) == pytest.approx(observed, abs=0.03)
 
 
 def test_times_may_be_dates():
-    whole, gaps = trial(300)
-    holes = whole.assign(y=whole.y.mask(gaps), visit=pd.to_datetime(7 * whole.visit, unit="D"))
-    copy = quick(2, cluster="person", time="visit").fit_transform(holes).datasets[0]
-    assert copy.visit.equals(holes.visit) and copy.y[gaps].corr(copy.y.shift()) > 0.5
+    whole, is_missing = trial(300)
+    incomplete = whole.assign(
+        y=whole.y.mask(is_missing), visit=pd.to_datetime(7 * whole.visit, unit="D")
+    )
+    copy = quick(2, cluster="person", time="visit").fit_transform(incomplete).datasets[0]
+    assert copy.visit.equals(incomplete.visit) and copy.y[is_missing].corr(copy.y.shift()) > 0.5
 
 
 def test_what_only_the_first_of_a_household_was_asked_is_not_copied_unasked():
     whole = trial(200)[0]
-    holes = whole.assign(x=(whole.y + whole.arm).where(whole.visit == 0), y=whole.y.round(1))
+    incomplete = whole.assign(x=(whole.y + whole.arm).where(whole.visit == 0), y=whole.y.round(1))
     with pytest.warns(ImputationWarning, match="'x' was recorded at only one value.*drawn anew"):
         imputer = quick(2, cluster="person", formula="y ~ x", balance=False)
-        copy = imputer.fit_transform(holes).datasets[0]
+        copy = imputer.fit_transform(incomplete).datasets[0]
     assert copy.x.corr(copy.y) > 0.8
 
 
 def test_a_column_that_ends_early_still_follows_a_later_y():
     """Both rows of a pair lack x if the second has a high y."""
-    rng, pair = np.random.default_rng(0), np.arange(4000) // 2
+    rng = np.random.default_rng(0)
+    pair = np.arange(4000) // 2
     x = rng.normal(size=2000)[pair] + rng.normal(size=4000) / 2
     whole = pd.DataFrame({"pair": pair, "t": np.arange(4000) % 2, "x": x})
     whole["y"] = x + rng.normal(size=4000)
-    gaps = (rng.random(2000) < expit(2 * whole.y[1::2].to_numpy() - 1))[pair]
+    is_missing = (rng.random(2000) < expit(2 * whole.y[1::2].to_numpy() - 1))[pair]
     imputer = quick(2, cluster="pair", formula="y ~ x + t")
-    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(gaps))).datasets[0]
-    first = gaps & (whole.t == 0)
+    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0]
+    first = is_missing & (whole.t == 0)
     assert copy.x[first].mean() == pytest.approx(x[first].mean(), abs=0.12)
 
 
 def test_tables_without_visits_are_left_in_peace():
-    rng, home = np.random.default_rng(0), np.arange(600) // 2
+    rng = np.random.default_rng(0)
+    home = np.arange(600) // 2
     X = pd.DataFrame(
         {"home": home, "sex": np.arange(600) % 2, "x": rng.normal(size=600), "u": np.inf}
     )
-    X.loc[[1, 3], "sex"], X.loc[rng.random(600) < 0.3, "x"] = 0, np.nan
+    X.loc[[1, 3], "sex"] = 0
+    X.loc[rng.random(600) < 0.3, "x"] = np.nan
     X.index = pd.MultiIndex.from_arrays([home, X.index], names=["a", "a"])
     summary = quick(2, cluster="home", passthrough=["u"]).fit(X).summary()
     assert "time" not in summary["level"].tolist()
@@ -267,7 +302,8 @@ def test_tables_without_visits_are_left_in_peace():
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_tied_columns_at_each_visit(seed):
-    rng, n = np.random.default_rng(seed), 500
+    rng = np.random.default_rng(seed)
+    n = 500
     d = pd.DataFrame(rng.gamma(3, size=(n, 2)), columns=["a", "b"]).eval("total = a + b")
     d = d.mask(rng.random((n, 3)) < 0.25).assign(id=np.arange(n) // 4, visit=np.arange(n) % 4)
     copy = quick(2, max_iter=6, cluster="id", time="visit").fit_transform(d).datasets[0]
@@ -276,12 +312,14 @@ def test_tied_columns_at_each_visit(seed):
 
 @pytest.mark.parametrize("written", ["formula", "derived"])
 def test_a_cut_of_a_score_is_drawn_through_the_score(written):
-    whole, gaps = trial()
-    d, cut = whole.assign(y=whole.y.mask(gaps)), lambda d: 1.0 * (d.y > 1)
-    left, imputer = "I(y > 1)", quick()
+    whole, is_missing = trial()
+    d, cut = whole.assign(y=whole.y.mask(is_missing)), lambda d: 1.0 * (d.y > 1)
+    left = "I(y > 1)"
+    imputer = quick()
     if written == "derived":
-        left, imputer = "high", quick(derived={"high": cut})
-        d["high"] = cut(d).mask(gaps)
+        left = "high"
+        imputer = quick(derived={"high": cut})
+        d["high"] = cut(d).mask(is_missing)
     options = {"formula": f"{left} ~ 0 + C(visit)", "cov": SurveyDesign("person")}
     model = PooledEstimator(ALL_MODELS["logistic"], imputer=imputer, **options).fit(d)
     shares = cut(whole).groupby(whole.visit).mean()
@@ -301,49 +339,58 @@ def test_counts_after_dropout_keep_their_mean_and_their_tail():
     whole = trial(people=6000)[0]
     whole["y"] = np.random.default_rng(0).poisson(np.exp(1 + whole.y))
     leaves = np.random.default_rng(1).random(len(whole)) < 0.7 * (whole.y.shift() > 5)
-    gaps = (leaves & (whole.visit > 0)).groupby(whole.person).cummax()
+    is_missing = (leaves & (whole.visit > 0)).groupby(whole.person).cummax()
     imputer = quick(4, cluster="person", model=POISSON, formula="y ~ arm * C(visit)")
-    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(gaps))).datasets
-    drawn = np.concatenate([copy.y[gaps] for copy in copies])
+    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
+    drawn = np.concatenate([copy.y[is_missing] for copy in copies])
     # Over seeds, these two ratios have standard deviations of 0.05 and 0.14.
-    assert drawn.mean() == pytest.approx(whole.y[gaps].mean(), rel=0.13)
-    assert drawn.std() == pytest.approx(whole.y[gaps].std(), rel=0.4)
+    assert drawn.mean() == pytest.approx(whole.y[is_missing].mean(), rel=0.13)
+    assert drawn.std() == pytest.approx(whole.y[is_missing].std(), rel=0.4)
 
 
-def test_a_visit_follows_the_last_one_less_after_a_long_gap():
+def test_a_visit_follows_the_last_one_less_after_a_long_interval():
     """Two visits at irregular times, whose correlation is exp(-gap)."""
-    rng, n = np.random.default_rng(0), 4000
-    start, gap = rng.uniform(0, 10, n), rng.choice([0.2, 2.0], n)
+    rng = np.random.default_rng(0)
+    n = 4000
+    start = rng.uniform(0, 10, n)
+    interval = rng.choice([0.2, 2.0], n)
     first, noise = rng.normal(size=(2, n))
-    second, left = np.exp(-gap) * first + np.sqrt(1 - np.exp(-2 * gap)) * noise, rng.random(n) < 0.4
+    second = np.exp(-interval) * first + np.sqrt(1 - np.exp(-2 * interval)) * noise
+    left = rng.random(n) < 0.4
     table = pd.DataFrame(
         {
             "person": np.tile(np.arange(n), 2),
-            "when": np.append(start, start + gap),
+            "when": np.append(start, start + interval),
             "y": np.append(first, np.where(left, np.nan, second)),
         }
     )
     drawn = quick(2, cluster="person", time="when").fit_transform(table).datasets[0]["y"][n:]
-    for own in (0.2, 2.0):
-        rows = left & (gap == own)
-        assert np.polyfit(first[rows], drawn[rows], 1)[0] == pytest.approx(np.exp(-own), abs=0.1)
+    for length in (0.2, 2.0):
+        rows = left & (interval == length)
+        assert np.polyfit(first[rows], drawn[rows], 1)[0] == pytest.approx(np.exp(-length), abs=0.1)
 
 
-def test_an_interaction_with_time_is_kept_if_a_sparse_helper_makes_visits_share_a_model():
-    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(1600), 4)
+def test_an_interaction_with_time_is_kept_if_a_sparse_auxiliary_makes_visits_share_a_model():
+    rng = np.random.default_rng(0)
+    (person, visit) = np.divmod(np.arange(1600), 4)
     x, level = rng.normal(size=(2, 400))[:, person]
-    y, lab = x * visit / 2 + level + rng.normal(size=1600), rng.normal(size=1600)
+    y = x * visit / 2 + level + rng.normal(size=1600)
+    lab = rng.normal(size=1600)
     table = pd.DataFrame({"person": person, "visit": visit, "x": x, "y": y, "lab": lab})
-    holes = table.assign(x=table.x.mask(person % 5 < 2), lab=table.lab.mask(visit % 3 > 0))
+    incomplete = table.assign(x=table.x.mask(person % 5 < 2), lab=table.lab.mask(visit % 3 > 0))
     design = SurveyDesign(cluster="person")
     model = PooledEstimator(LINEAR, formula="y ~ x * visit", cov=design, imputer=quick(max_iter=5))
-    assert model.fit(holes).summary().loc["x:visit", "estimate"] == pytest.approx(0.5, abs=0.07)
+    assert model.fit(incomplete).summary().loc["x:visit", "estimate"] == pytest.approx(
+        0.5, abs=0.07
+    )
 
 
 def test_a_skewed_measure_is_drawn_alike_whether_or_not_it_is_the_outcome():
     """With few people, its values and their normal scores together gave wild draws."""
-    whole, gaps = trial(60)
-    table = whole.assign(y=(whole.y + 3 * whole.visit**2 + 20 * (whole.visit == 3)).mask(gaps))
+    whole, is_missing = trial(60)
+    table = whole.assign(
+        y=(whole.y + 3 * whole.visit**2 + 20 * (whole.visit == 3)).mask(is_missing)
+    )
     named, plain = (
         quick(20, cluster="person", time="visit", **options).fit_transform(table).to_long()["y"]
         for options in ({"formula": "y ~ arm + visit"}, {})
@@ -352,26 +399,28 @@ def test_a_skewed_measure_is_drawn_alike_whether_or_not_it_is_the_outcome():
 
 
 def test_counts_are_not_taken_for_repeats_of_a_declared_time():
-    whole, gaps = trial(100)
+    whole, is_missing = trial(100)
     model = PooledEstimator(
         LINEAR, formula="y ~ arm", imputer=quick(cluster="person", time="visit")
     )
     with pytest.warns(ImputationWarning, match="each row is imputed once"):
-        model.fit(whole.assign(y=whole.y.mask(gaps)), sample_weight=1 + whole.person % 3)
+        model.fit(whole.assign(y=whole.y.mask(is_missing)), sample_weight=1 + whole.person % 3)
     assert model.imputer_.summary().loc["visit", "level"] == "time"
 
 
 @pytest.mark.parametrize("jitter", [0, 0.3])
 def test_a_covariate_that_drifts_keeps_its_marginal_slope(jitter):
     """The analysis lacks the visit, so it is no model of y given the person."""
-    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(6000), 4)
+    rng = np.random.default_rng(0)
+    (person, visit) = np.divmod(np.arange(6000), 4)
     x = rng.normal(size=1500)[person] + visit / 2 + rng.normal(size=6000)
     whole = pd.DataFrame({"person": person, "t": visit + rng.uniform(0, jitter, 6000), "x": x})
     whole["y"] = rng.poisson(np.exp(1 + 0.2 * x - 0.4 * visit))
-    imputer, design = quick(2, time="t", max_iter=5), SurveyDesign(cluster="person")
+    imputer = quick(2, time="t", max_iter=5)
+    design = SurveyDesign(cluster="person")
     model = PooledEstimator(POISSON, formula="y ~ x", cov=design, imputer=imputer)
-    found = model.fit(whole.assign(x=whole.x.mask(rng.random(6000) < 0.4))).coef_
-    assert found == pytest.approx(model.fit(whole).coef_, abs=0.02)
+    coefficients = model.fit(whole.assign(x=whole.x.mask(rng.random(6000) < 0.4))).coef_
+    assert coefficients == pytest.approx(model.fit(whole).coef_, abs=0.02)
 
 
 def test_names_in_a_cross_section_are_no_visits():
@@ -383,8 +432,9 @@ def test_names_in_a_cross_section_are_no_visits():
     assert "time" not in summary["level"].tolist()
 
 
-def test_a_follow_up_whose_length_tells_of_y_warns_until_it_is_a_column():
-    rng, (person, visit) = np.random.default_rng(0), np.divmod(np.arange(1800), 6)
+def test_a_follow_up_whose_length_predicts_y_warns_until_it_is_a_column():
+    rng = np.random.default_rng(0)
+    (person, visit) = np.divmod(np.arange(1800), 6)
     left = rng.integers(2, 6, 300)[person] - visit
     y = rng.normal(size=1800) + 2.0 * (left == 0)
     table = pd.DataFrame({"person": person, "visit": visit, "y": y, "left": left})[left >= 0]
@@ -397,12 +447,13 @@ def test_a_follow_up_whose_length_tells_of_y_warns_until_it_is_a_column():
 
 
 def test_a_covariate_does_not_take_on_a_jump_in_y_at_one_visit():
-    rng, visit = np.random.default_rng(0), np.arange(600) % 3
+    rng = np.random.default_rng(0)
+    visit = np.arange(600) % 3
     x, noise = rng.normal(size=(2, 600))
     y = x + x**2 / 4 + 4 * (visit == 1) + noise / 2
     table = pd.DataFrame({"id": np.arange(600) // 3, "visit": visit, "x": x, "y": y})
-    holes = (visit == 1) & (rng.random(600) < 0.5)
+    is_missing = (visit == 1) & (rng.random(600) < 0.5)
     imputer = quick(2, formula="y ~ x + I(x**2)", cluster="id", time="visit", balance=False)
-    copies = imputer.fit_transform(table.assign(x=table.x.mask(holes)))
-    errors = [(own.x - x)[holes].mean() for own in copies.datasets]
+    copies = imputer.fit_transform(table.assign(x=table.x.mask(is_missing)))
+    errors = [(imputation.x - x)[is_missing].mean() for imputation in copies.datasets]
     assert abs(np.mean(errors)) < 0.3
