@@ -13,16 +13,18 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.tables import NoColumns, is_polars
-from sksmi._layouts.imputations import holds_copies, read_data, wrap
+from sksmi._layouts.imputations import as_imputations, holds_imputations, read_data
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
 
 
-def record_features(estimator: Estimator, X: Copies, others: Sequence[ColumnName] = ()) -> None:
+def record_features(
+    estimator: Estimator, X: ImputedData, others: Sequence[ColumnName] = ()
+) -> None:
     """Set ``n_features_in_`` and ``feature_names_in_``, and what `read_features` needs.
 
     ``others`` are the columns with a role, which new rows may have beside the features.
@@ -36,7 +38,7 @@ def record_features(estimator: Estimator, X: Copies, others: Sequence[ColumnName
     estimator._role_columns = others
 
 
-def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copies:
+def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> ImputedData:
     """Read new rows, set aside the columns that had a role, and compare the rest with fit's.
 
     Without ``check``, as under a formula, a frame may have any columns, since they are looked up
@@ -46,12 +48,12 @@ def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copie
     data = read_data(X)
     if not data.is_named:
         if len(data.names) > estimator.n_features_in_:
-            data = data.setting_aside(estimator._role_columns)
+            data = data.set_aside(estimator._role_columns)
         _validate_header(estimator, data)
         keys = data.names if check else estimator._feature_keys
         return data.replace(variables=dict(zip(keys, data.variables.values(), strict=True)))
 
-    data = data.setting_aside(estimator._role_columns)
+    data = data.set_aside(estimator._role_columns)
     expected = estimator._fit_columns
     if check and data.names != expected:
         _validate_header(estimator, data)
@@ -63,7 +65,7 @@ def read_features(estimator: Estimator, X: Data, *, check: bool = True) -> Copie
     return data
 
 
-def _validate_header(estimator: Estimator, X: Copies) -> None:
+def _validate_header(estimator: Estimator, X: ImputedData) -> None:
     """Have scikit-learn check the number and the names of the features, on a table of no rows."""
     header = np.empty((0, len(X.names)))
     if _are_strings(X.names):
@@ -82,11 +84,11 @@ class CopiesBypassMixin:
     scikit-learn does not wrap these methods.
     """
 
-    def _transform_copies(self, X: Copies) -> Copies:
+    def _transform_copies(self, X: ImputedData) -> ImputedData:
         raise NotImplementedError
 
     def _returns_copies(self, X: Data) -> bool:
-        return holds_copies(X)
+        return holds_imputations(X)
 
     def _fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
         return self.fit(X, y, **params).transform(X)  # type: ignore[attr-defined]
@@ -106,7 +108,7 @@ class CopiesBypassMixin:
             them; otherwise one table.
         """
         if self._returns_copies(X):
-            return wrap(self._transform_copies(read_data(X)))
+            return as_imputations(self._transform_copies(read_data(X)))
         return _restore_after_set_output(super().transform(X), X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:

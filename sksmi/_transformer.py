@@ -13,7 +13,7 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.reader import read_analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._impute.demands import bends
 from sksmi._regression.pipelines import fit_transformer, transform_copies
 from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
@@ -151,10 +151,10 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
             request.fit.add_request(param="sample_weight", alias=bool(consumed))
         return request
 
-    def _transform_copies(self, X: Copies) -> Copies:
+    def _transform_copies(self, X: ImputedData) -> ImputedData:
         return X.then(self._transform_each, renames=True)
 
-    def _transform_each(self, X: Copies) -> Copies:
+    def _transform_each(self, X: ImputedData) -> ImputedData:
         """Transform each imputation, and record in their origin if that is not linear."""
         X = read_features(self, X)
         if not X.variables:

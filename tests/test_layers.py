@@ -67,7 +67,7 @@ def test_there_are_no_import_circles():
 def test_private_parts_of_the_data_layer_stay_there():
     inside = "".join(text for name, text in SOURCES.items() if name.startswith(DATA))
     private = set(re.findall(r"(?:self\.|    def )(_[a-z]\w*)", inside))
-    assert "_copies" in private
+    assert "_imputed_data" in private
     for name, text in SOURCES.items():
         if not name.startswith(DATA):
             assert not private & set(re.findall(r"(?<!self)(?<!sksmi)\.(_\w+)", text)), name

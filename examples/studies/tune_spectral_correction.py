@@ -36,7 +36,7 @@ class Experiment:
     surprise: np.ndarray
 
     def size(self, strength: np.ndarray, alpha: float) -> float:
-        needed = calibration.uncorrected_surprise(-np.log(alpha), strength)
+        needed = calibration.uncorrected_neg_log_p(-np.log(alpha), strength)
         nodes = np.column_stack([np.zeros(len(needed)), self.surprise])
         tails = np.log([1, *TAILS])
         rows = np.arange(len(needed))

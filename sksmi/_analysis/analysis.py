@@ -13,9 +13,9 @@ import numpy as np
 from sksmi._analysis.design import Clusters, Cov, Replicates
 from sksmi._analysis.survival import require_known, structured
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.checks import check_finite
-from sksmi._data.copies import Copies
-from sksmi._data.filling import stand_in
+from sksmi._data.filling import fill_with_placeholders
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.validation import check_finite
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
 from sksmi._typing import Array, ColumnName, Estimator, Table
@@ -47,7 +47,7 @@ class Analysis:
     A column may have several roles, and may be a column of the frame or a level of its index.
     """
 
-    X: Copies
+    X: ImputedData
     """The analysed rows. A column with a role is in ``X.carried``, unless it is a feature too."""
     vectors: dict[str, Variable]
     """Those of "y", "event", "sample_weight" and "offset" that were given."""
@@ -159,8 +159,13 @@ class Analysis:
         used = [*self.X.names, *self.model_columns, *self.outcome_columns]
         if where is not None:  # elsewhere, missing strata are refused
             used += self.roles.get(Role.STRATA, [])
-        columns = {name: stand_in(self.X.column(name), where) for name in filter(self.X.has, used)}
-        vectors = {key: stand_in(vector, where) for key, vector in self.vectors.items()}
+        columns = {
+            name: fill_with_placeholders(self.X.column(name), where)
+            for name in filter(self.X.has, used)
+        }
+        vectors = {
+            key: fill_with_placeholders(vector, where) for key, vector in self.vectors.items()
+        }
         return replace(self, X=self.X.updated(columns), vectors=vectors)
 
     def check_complete(self, columns: Iterable[ColumnName], *, with_y: bool = True) -> None:

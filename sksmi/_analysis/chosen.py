@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.holes import holes
+from sksmi._data.missing_indicators import missing_mask_of
 from sksmi._typing import Array
 
 _MAX_COLUMNS = 200
@@ -35,16 +35,16 @@ class Fingerprint(int):
 def fingerprint(analysis: Analysis) -> Fingerprint:
     """Return the fingerprint of the rows of an analysis. Imputed values do not enter it."""
     y = analysis.vectors["y"]
-    y_is_observed = ~holes(y)
+    y_is_observed = ~missing_mask_of(y)
     outcomes = y.values[y_is_observed]
     if y.levels is not None:  # the codes may come back in another order, but their counts cannot
         outcomes = np.unique(outcomes, return_counts=True)[1]
     result = Fingerprint(_checksum(np.sort(outcomes)))
     result.columns = {}
     for name, x in islice(analysis.X.variables.items(), _MAX_COLUMNS):
-        imputed_cells_are_known = x.gaps is not None or not len(x.rows)
+        imputed_cells_are_known = x.missing_rows is not None or not len(x.rows)
         if x.levels is None and imputed_cells_are_known:
-            observed = y_is_observed & ~holes(x)
+            observed = y_is_observed & ~missing_mask_of(x)
             in_order = y.values[observed][np.lexsort((y.values[observed], x.values[observed]))]
             result.columns[str(name)] = _checksum(in_order[1:] != in_order[:-1])
     return result

@@ -86,7 +86,7 @@ def overrides(estimator: Estimator, methods: Collection[str] = _METHODS) -> bool
     )
 
 
-def doubts_about_subclass(estimator: Estimator, methods: Collection[str]) -> list[SMIWarning]:
+def check_subclass(estimator: Estimator, methods: Collection[str]) -> list[SMIWarning]:
     if not overrides(estimator, methods):
         return []
     message = (

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from sksmi._analysis.analysis import OUTCOME_VECTORS, Analysis, Role
 from sksmi._analysis.survival import as_survival
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._formula.formula import Factor, Formula, Term
@@ -39,7 +39,7 @@ def with_outcome(analysis: Analysis) -> Analysis:
     if formula and _reads_left_side(formula, X, has_y=bool(outcome)):
         outcome = _checked_left_side(formula, X, outcome)
         sources = [name for name in formula.outcome_columns if name not in formula.columns]
-        analysis = replace(analysis, X=X.setting_aside(sources))
+        analysis = replace(analysis, X=X.set_aside(sources))
     if not outcome:
         outcome = [X.carried[name] for name in _CARRIED_OUTCOME if name in X.carried]
 
@@ -52,7 +52,7 @@ def _outcome_vectors(analysis: Analysis) -> list[Variable]:
     return [analysis.vectors[key] for key in OUTCOME_VECTORS if key in analysis.vectors]
 
 
-def _reads_left_side(formula: Formula, X: Copies, *, has_y: bool) -> bool:
+def _reads_left_side(formula: Formula, X: ImputedData, *, has_y: bool) -> bool:
     """Return True unless there is no left side, or y stands for plain columns that X lacks."""
     if any(map(X.has, formula.outcome_columns)):
         return True
@@ -61,7 +61,7 @@ def _reads_left_side(formula: Formula, X: Copies, *, has_y: bool) -> bool:
 
 
 def _checked_left_side(
-    formula: Formula, X: Copies, given: Sequence[Variable]
+    formula: Formula, X: ImputedData, given: Sequence[Variable]
 ) -> Sequence[Variable]:
     """Evaluate the left side, and refuse a ``given`` outcome that contradicts it."""
     absent = [name for name in formula.outcome_columns if not X.has(name)]
@@ -78,7 +78,7 @@ def _checked_left_side(
     return outcome
 
 
-def carrying_outcome(built: Copies, X: Copies, formula: Formula) -> Copies:
+def carrying_outcome(built: ImputedData, X: ImputedData, formula: Formula) -> ImputedData:
     """Attach the outcome of X to columns that were built from X, for a later step without y."""
     if not all(map(X.has, formula.outcome_columns)):
         return built
@@ -86,13 +86,13 @@ def carrying_outcome(built: Copies, X: Copies, formula: Formula) -> Copies:
     return built.replace(carried=built.carried | outcome)
 
 
-def evaluate_left_side(formula: Formula, X: Copies) -> Sequence[Variable]:
+def evaluate_left_side(formula: Formula, X: ImputedData) -> Sequence[Variable]:
     """Return y, or the time and the event, as the formula's left side computes them from X."""
     outcome = [_evaluate_factor(factor, X) for factor in formula.outcome]
     return as_survival(*outcome) if len(outcome) == 2 else outcome
 
 
-def _evaluate_factor(factor: Factor, X: Copies) -> Variable:
+def _evaluate_factor(factor: Factor, X: ImputedData) -> Variable:
     """Return the one column that a factor of the left side stands for."""
     if factor.is_column:
         return X.column(*factor.columns.values())

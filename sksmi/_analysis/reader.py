@@ -11,9 +11,9 @@ from sksmi._analysis.estimators import has_intercept, intercept_switches, specif
 from sksmi._analysis.outcome import with_outcome
 from sksmi._analysis.survey import design_columns, read_design
 from sksmi._analysis.vectors import read_vectors
-from sksmi._data.checks import check_finite, check_weights
-from sksmi._data.copies import Copies, indicator_name
-from sksmi._data.holes import holes, marked_columns
+from sksmi._data.imputed_data import ImputedData, indicator_name
+from sksmi._data.missing_indicators import columns_with_indicators, missing_mask_of
+from sksmi._data.validation import check_finite, check_weights
 from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
@@ -58,7 +58,7 @@ def read_analysis(
             roles[role] = _resolve_role(data, columns, role)
     # An array's feature may have the number of a column that an earlier step set aside.
     aside = set().union(*roles.values()).difference(data.carried)
-    analysis = Analysis(data.setting_aside(aside), vectors, roles, None, estimator, cov)
+    analysis = Analysis(data.set_aside(aside), vectors, roles, None, estimator, cov)
 
     analysis = _with_formula(analysis, formula, imputer)
     if not all_rows:
@@ -82,7 +82,7 @@ def _model_roles(estimator: Estimator, cov: Cov | None) -> dict[Role, Columns]:
     return roles
 
 
-def _resolve_role(data: Copies, columns: Columns, role: Role) -> list[ColumnName]:
+def _resolve_role(data: ImputedData, columns: Columns, role: Role) -> list[ColumnName]:
     """Return the names of a role's columns, and refuse values in the place of names."""
     shape = np.asarray(columns, dtype=object).shape
     has_one_for_each_row = shape == (len(data),) and len(data) > len(data.names)
@@ -130,7 +130,7 @@ def _indicator_names(analysis: Analysis, imputer: Estimator) -> list[ColumnName]
     excluded = list(analysis.outcome_columns)
     if imputer.passthrough is not None:
         excluded += X.resolve_any(imputer.passthrough, "passthrough")
-    return [indicator_name(name) for name in marked_columns(X, excluded)]
+    return [indicator_name(name) for name in columns_with_indicators(X, excluded)]
 
 
 def _without_blank_rows(analysis: Analysis) -> Analysis:
@@ -149,7 +149,7 @@ def _without_blank_rows(analysis: Analysis) -> Analysis:
     is_blank = np.ones(len(X), dtype=bool) if y is None else y.is_missing(y.values)
     for name in filter(X.has, names):
         if not str(name).startswith(indicator_name("")):  # an indicator is never missing
-            is_blank = is_blank & holes(X.column(name))
+            is_blank = is_blank & missing_mask_of(X.column(name))
         if not is_blank.any():
             return analysis
     return analysis if is_blank.all() else analysis.take(np.flatnonzero(~is_blank))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.checks import first_offence
 from sksmi._data.kinds import warn_of_labels
+from sksmi._data.validation import find_invalid_values
 from sksmi._data.variable import Variable
 from sksmi._glm.families import Binomial, Multinomial, Tweedie
 from sksmi._glm.likelihood import Likelihood
@@ -49,7 +49,7 @@ def read_amounts(family: Tweedie, analysis: Analysis) -> Response:
 def _require_in_range(
     y: Variable, family: Tweedie, rule: str, is_outside: Callable[[Array], Array]
 ) -> None:
-    if offence := first_offence(y, is_outside):
+    if offence := find_invalid_values(y, is_outside):
         where, count, example = offence
         raise ValueError(
             f"y must be {rule} for a {family.name} model. {where} has {count} value(s) out of "
@@ -79,7 +79,7 @@ def _in_sorted_order(y: Variable) -> Variable:
 
 def class_codes(y: Variable, model: str) -> tuple[Variable, list[Hashable]]:
     """Return y as codes, and the classes for which they stand."""
-    if y.levels is None and (offence := first_offence(y, lambda values: values % 1 != 0)):
+    if y.levels is None and (offence := find_invalid_values(y, lambda values: values % 1 != 0)):
         where, _, example = offence
         raise ValueError(
             f"Unknown label type: y must hold class labels for {model}. {where} has "

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import SCALES, Clusters, Replicates, SurveyDesign
-from sksmi._data.checks import check_no_infinity
+from sksmi._data.validation import check_no_infinity
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns

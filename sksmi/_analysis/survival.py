@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from sksmi._data.checks import check_no_infinity, first_offence
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.validation import check_no_infinity, find_invalid_values
 from sksmi._data.variable import Variable
 from sksmi._options import listing
 from sksmi._typing import Array, Vector
@@ -17,7 +17,7 @@ FORMS = (
 )
 
 
-def split_survival(y: Vector, X: Copies) -> tuple[Vector, Vector] | None:
+def split_survival(y: Vector, X: ImputedData) -> tuple[Vector, Vector] | None:
     """Return the time and the event, each as a vector or a name, if y is a survival outcome."""
     if _is_structured(y):
         return _time_and_event(y)
@@ -29,7 +29,7 @@ def split_survival(y: Vector, X: Copies) -> tuple[Vector, Vector] | None:
     return (y[0], y[1]) if _is_pair_of_names(y, X) else None
 
 
-def _is_pair_of_names(y: Sequence[Vector], X: Copies) -> bool:
+def _is_pair_of_names(y: Sequence[Vector], X: ImputedData) -> bool:
     """Return True if a sequence names two columns, rather than holding two values of y."""
     if len(y) != 2 or not all(isinstance(name, str | Integral) for name in y):
         return False
@@ -66,7 +66,7 @@ def as_survival(time: Variable, event: Variable) -> tuple[Variable, Variable]:
         raise ValueError("The survival time holds dates or durations. Convert it to days or years.")
     time = time.numeric("The survival time")
     check_no_infinity(time, "the survival time")
-    if offence := first_offence(time, lambda values: values < 0):
+    if offence := find_invalid_values(time, lambda values: values < 0):
         where, count, example = offence
         raise ValueError(
             f"{where} has negative survival times ({count} rows), such as "

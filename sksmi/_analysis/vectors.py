@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from sksmi._analysis.survival import FORMS, split_survival
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
@@ -16,8 +16,8 @@ from sksmi._warnings import emit
 
 
 def read_vectors(
-    data: Copies, **arguments: Vector
-) -> tuple[Copies, dict[str, Variable], dict[str, ColumnName]]:
+    data: ImputedData, **arguments: Vector
+) -> tuple[ImputedData, dict[str, Variable], dict[str, ColumnName]]:
     """Read the vectors that are not None. A survival outcome becomes "y" and "event".
 
     Returns X, repeated if only the vectors were imputed; the vectors; and the name of the column
@@ -63,7 +63,7 @@ def _count_vectors(value: Vector, n: int) -> int:
     return 0 if are_rows_of_a_matrix else len(value)
 
 
-def _read_vector(value: Vector, role: str, data: Copies) -> Variable:
+def _read_vector(value: Vector, role: str, data: ImputedData) -> Variable:
     """Read one vector that all imputations share, or one vector for each."""
     if isinstance(value, Variable):
         return value
@@ -89,7 +89,7 @@ def _only_column(table: Table) -> Column:
     return table.iloc[:, 0] if isinstance(table, pd.DataFrame) else table[:, 0]
 
 
-def _checked_vector(vector: Column, role: str, data: Copies, imputation: int | None) -> Column:
+def _checked_vector(vector: Column, role: str, data: ImputedData, imputation: int | None) -> Column:
     """Check a vector's shape, and put it in the order of the rows of X."""
     n = len(data)
     if vector.shape[1:] == (1,):

@@ -6,7 +6,7 @@ import numpy as np
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import Clusters
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.origin import Curve, Origin
 from sksmi._data.variable import Variable
 from sksmi._impute.demands import Curves, bends, can_bias, family_of
@@ -110,7 +110,7 @@ def _had_curve(origin: Origin, curve: Curve) -> bool:
     )
 
 
-def _are_bent(X: Copies, added: list[ColumnName], origin: Origin) -> bool:
+def _are_bent(X: ImputedData, added: list[ColumnName], origin: Origin) -> bool:
     """Judge the columns that a step has added, if it has kept those that they came from."""
     kept = origin.sources - {Carried.Y}
     if not (origin.renamed and added and all(map(X.has, kept))):

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sksmi._data.copies import Copies
-from sksmi._data.filling import with_stand_ins
+from sksmi._data.filling import with_placeholders
+from sksmi._data.imputed_data import ImputedData
 from sksmi._impute.demands import can_bias
 from sksmi._impute.derived import Derivation, Variables
 from sksmi._impute.encode.choice import analysis_curves
@@ -21,10 +21,10 @@ _FEW_ROWS = 30
 
 
 def check_derived(
-    derivation: Derivation, X: Copies, others: Variables
+    derivation: Derivation, X: ImputedData, others: Variables
 ) -> Iterator[ImputationWarning]:
     """Warn where a derived column's observed values disagree with its function."""
-    computed = derivation.computed(with_stand_ins(X), others)
+    computed = derivation.computed(with_placeholders(X), others)
     is_missing = {name: v.is_missing(v.values) for name, v in X.variables.items()}
     for name in filter(is_missing.__contains__, derivation.functions):
         lacks_a_source = np.zeros(len(X), dtype=bool)
@@ -71,7 +71,7 @@ def check_statistics_of_all_rows(problem: Problem) -> Iterator[ImputationWarning
         )
 
 
-def check_new_rows(fitted: Fitted, X: Copies) -> Iterator[ImputationWarning]:
+def check_new_rows(fitted: Fitted, X: ImputedData) -> Iterator[ImputationWarning]:
     """Warn if a function that reads other rows gets only a few."""
     across_rows = fitted.book.across_rows
     if across_rows and len(X) < min(_FEW_ROWS, fitted.n_training_rows):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions, compute
@@ -48,7 +48,7 @@ def check_fixed_columns(
 
 
 def _find_curves_and_products(
-    X: Copies, column: ColumnName, others: list[ColumnName]
+    X: ImputedData, column: ColumnName, others: list[ColumnName]
 ) -> set[ColumnName]:
     """Return the ``others`` that are a curve in ``column``, or its product with a third column."""
     rows = slice(None, None, len(X) // _MAX_ROWS + 1)
@@ -91,7 +91,7 @@ def check_derived_across_rows(
     rows are set to the lowest and then to the highest, and the other half must not notice.
     """
     X = analysis.X.imputation(0)
-    X = X.replace(container=X.container.forgetting([column]))
+    X = X.replace(container=X.container.without_dtypes([column]))
     first = variable.imputation(0)
     in_half = np.random.default_rng(0).permutation(len(X)) % 2 == 0
     before = compute(derived, X.updated({column: first}))

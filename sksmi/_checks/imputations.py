@@ -11,7 +11,7 @@ from scipy import special
 from sklearn.base import is_classifier
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.coding import indicators
+from sksmi._data.levels import dummy_masks
 from sksmi._data.variable import Variable
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
@@ -160,7 +160,7 @@ class _StackedColumns:
                 np.clip(values, *np.quantile(values[0], [_TAIL, 1 - _TAIL], method="nearest"))
             ]
         elif len(variable.levels) <= _MAX_LEVELS:
-            columns = list(indicators(values, len(variable.levels), reference=True).astype(float))
+            columns = list(dummy_masks(values, len(variable.levels), reference=True).astype(float))
         else:
             columns = []
         with np.errstate(all="ignore"):

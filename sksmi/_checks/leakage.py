@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.origin import FILLED_FROM
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data
@@ -24,7 +24,7 @@ def check_filled_without_outcome(X: Data, analysis: Analysis) -> list[Imputation
 
 
 def check_held_out_rows(
-    X: Copies, columns: Iterable[ColumnName], is_held_out: Array
+    X: ImputedData, columns: Iterable[ColumnName], is_held_out: Array
 ) -> list[ImputationWarning]:
     """Warn if X, which was imputed from its outcome, has imputed ``columns`` in held-out rows."""
     message = (

@@ -10,9 +10,9 @@ import pandas as pd
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.design import Replicates
 from sksmi._data.kinds import Kind, kind_of
-from sksmi._data.levels import stray_text
+from sksmi._data.levels import unreadable_numbers
 from sksmi._data.variable import Variable
-from sksmi._layouts.mapping import doubts_about_learning
+from sksmi._layouts.mapping import check_separate_fits
 from sksmi._options import listing
 from sksmi._typing import ColumnName
 from sksmi.exceptions import ImputationWarning, SMIWarning
@@ -33,7 +33,9 @@ def check_table(analysis: Analysis) -> list[SMIWarning]:
     X = analysis.X
     return [
         *check_totals([*analysis.vectors.values(), *X.variables.values()], X.index),
-        *doubts_about_learning([name for name in analysis.model_columns if name in X.learnt_apart]),
+        *check_separate_fits(
+            [name for name in analysis.model_columns if name in X.fitted_separately]
+        ),
         *_check_replicate_weights(analysis),
     ]
 
@@ -51,7 +53,7 @@ def check_left_out_columns(columns: Mapping[ColumnName, Variable]) -> list[Imput
                     f"Column {name!r} has infinite values, so it is left out. Correct them, or set "
                     "them to NaN."
                 )
-        elif stray := stray_text(variable.levels):
+        elif stray := unreadable_numbers(variable.levels):
             messages.append(
                 f"Column {name!r} has numbers stored as text, with cells such as "
                 f"{listing(stray, 3)}, so it is left out. Read it with na_values= or decimal=, or "

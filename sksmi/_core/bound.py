@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._core.adaptive import Spectrum
-from sksmi._core.rules import describe_stack, full_stack, make_plan
+from sksmi._core.rules import describe_stack, full_stack, make_stack_plan
 from sksmi._typing import Array, Stacks
 from sksmi.exceptions import SMIWarning, StackError
 
@@ -26,7 +26,7 @@ class ImpossibleValue(StackError):
 
 
 @dataclass(frozen=True)
-class Location:
+class SearchStart:
     """The null value that fits the full stack best, where a search for confidence limits starts."""
 
     estimate: Array
@@ -74,7 +74,7 @@ class BoundDevice(ABC):
         """A label for each element of the null value."""
         return ["null value"] if self.k == 1 else [f"null value {i + 1}" for i in range(self.k)]
 
-    def locate(self) -> Location:
+    def locate(self) -> SearchStart:
         """Estimate the tested quantity, for a device whose test can be inverted."""
         raise NotImplementedError
 
@@ -103,7 +103,7 @@ class BoundDevice(ABC):
             statistic = self.statistics(full_stack(m))[0]
             z = np.full(self.k, np.sqrt(max(statistic, 0) / (m * self.k)))
             return Spectrum.of(z, deviations=np.zeros((m, self.k)))
-        plan = make_plan("pair", m)
+        plan = make_stack_plan("pair", m)
         statistics = self.statistics(plan.stacks)
         return Spectrum.from_pairs(
             plan.pair_matrix(statistics), plan.singles(statistics), statistics[0], self.k

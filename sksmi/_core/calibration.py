@@ -57,7 +57,7 @@ def strength(odds_features: Array, constants: Array = CONSTANTS) -> Any:
     return np.clip(odds_features @ constants, _MIN_STRENGTH, _MAX_STRENGTH)
 
 
-def uncorrected_surprise(corrected: float, strength: Any) -> Any:
+def uncorrected_neg_log_p(corrected: float, strength: Any) -> Any:
     """Return the L = -log p that the correction turns into ``corrected``.
 
     It is the fixed point of L = corrected × exp(strength L / (L + 2)).
@@ -69,7 +69,7 @@ def uncorrected_surprise(corrected: float, strength: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class CalibratedReference:
     """A reference distribution whose tail probabilities are corrected for small m."""
 
     uncorrected: Reference
@@ -82,10 +82,10 @@ class Calibrated:
         return log_p * np.exp(-self.strength * saturation)
 
     def isf(self, q: float) -> float:
-        uncorrected_q = np.exp(-uncorrected_surprise(-np.log(q), self.strength))
+        uncorrected_q = np.exp(-uncorrected_neg_log_p(-np.log(q), self.strength))
         return self.uncorrected.isf(uncorrected_q)
 
 
-def calibrate(reference: Reference, r: Array, m: int) -> Calibrated:
+def calibrate(reference: Reference, r: Array, m: int) -> CalibratedReference:
     """Correct a reference distribution for the odds r being estimated from m imputations."""
-    return Calibrated(reference, float(strength(features(r, m))))
+    return CalibratedReference(reference, float(strength(features(r, m))))

@@ -114,7 +114,7 @@ def _large_sample_df(between_df: float, increase: float) -> float:
 
 
 @dataclass(frozen=True)
-class Pooled:
+class RubinEstimates:
     """The result of Rubin's rules. Each array has one element for each parameter."""
 
     estimate: Array
@@ -126,7 +126,7 @@ class Pooled:
     """The fraction of missing information."""
 
 
-def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float) -> Pooled:
+def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float) -> RubinEstimates:
     """Pool estimates and their variances, both of shape (m, parameters), by Rubin's rules.
 
     The total variance is the mean of ``variances``, plus (1 + 1/m) times the variance between the
@@ -137,7 +137,7 @@ def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float)
     within = np.maximum(variances.mean(axis=0), 0)  # rounding may take a zero below that
     if m == 1:
         zero = np.zeros_like(mean)
-        return Pooled(mean, np.sqrt(within), zero + complete_df, zero, zero)
+        return RubinEstimates(mean, np.sqrt(within), zero + complete_df, zero, zero)
     between = (1 + 1 / m) * estimates.var(axis=0, ddof=1)
     # df is infinite if nothing is missing and complete_df is infinite. A parameter without any
     # variance, such as the change from baseline at baseline, gets NaN.
@@ -147,4 +147,4 @@ def rubins_rules(estimates: Array, variances: Array, complete_df: Array | float)
         df = 1 / (missing_share**2 / (m - 1) + 1 / observed_df)
         increase = between / within
         fmi = (increase + 2 / (df + 3)) / (increase + 1)
-    return Pooled(mean, np.sqrt(within + between), df, increase, fmi)
+    return RubinEstimates(mean, np.sqrt(within + between), df, increase, fmi)

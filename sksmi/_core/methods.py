@@ -10,7 +10,7 @@ from sksmi._core.odds import variance_of_odds
 from sksmi._core.procedure import Procedure
 from sksmi._core.references import ShiftedF
 from sksmi._core.result import SMIResult
-from sksmi._core.rules import Plan, full_stack
+from sksmi._core.rules import StackPlan, full_stack
 from sksmi._options import check_option
 
 METHODS = ("smi", "adaptive")
@@ -22,14 +22,14 @@ class AdaptiveProcedure:
 
     seed: int = 0
 
-    def plan(self, m: int) -> Plan:
+    def plan(self, m: int) -> StackPlan:
         """Return the full stack alone. A device that needs others asks for them itself."""
-        return Plan(full_stack(m), "jackknife", np.empty((0, 3), int), None)
+        return StackPlan(full_stack(m), "jackknife", np.empty((0, 3), int), None)
 
     def check_size(self, bound: BoundDevice) -> None:
         """Accept any number of tested coefficients."""
 
-    def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
+    def test(self, plan: StackPlan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
         """Test a bound device. These odds are never distorted, so ``check_odds`` has no effect."""
         return adaptive_results(bound.spectrum(plan.m))[0]
 
@@ -87,7 +87,7 @@ def adaptive_results(spectrum: Spectrum) -> list[SMIResult]:
             mean_r=mean_r,
             var_r=var_r,
             T=T[i],
-            spread_T=T[i],
+            T_for_variance=T[i],
             reference=reference,
             warnings=(),
         )

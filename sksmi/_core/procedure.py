@@ -15,9 +15,9 @@ from sksmi._core import references
 from sksmi._core.bound import BoundDevice
 from sksmi._core.calibration import calibrate
 from sksmi._core.null_distribution import NullDistribution
-from sksmi._core.references import Reference, ShiftedF, Simulated
+from sksmi._core.references import Reference, ShiftedF, SimulatedReference
 from sksmi._core.result import SMIResult
-from sksmi._core.rules import RULES, Plan, make_plan
+from sksmi._core.rules import RULES, StackPlan, make_stack_plan
 from sksmi._limits import MAX_DRAWS, MAX_TESTED, check_limit
 from sksmi._options import check_integer, check_option, make_rng
 from sksmi._typing import Array, Rule
@@ -59,13 +59,13 @@ class Procedure:
                     "Leave n_draws=None, or use reference='smi' or 'gamma'."
                 )
 
-    def plan(self, m: int) -> Plan:
+    def plan(self, m: int) -> StackPlan:
         """Return the stacks to evaluate, or refuse what m imputations cannot support."""
         if m == 2 and self.odds == "spectral":
             raise ValueError(
                 "odds='spectral' needs at least 3 imputations; got m = 2. Use odds='moments'."
             )
-        plan = make_plan(self.rule, m, with_pairs=self.odds == "spectral")
+        plan = make_stack_plan(self.rule, m, with_pairs=self.odds == "spectral")
         if m > 1 and self.reference in references.NEED_VARIANCE:
             require_variance(plan, f"reference={self.reference!r}", "Use reference='smi'.")
         return plan
@@ -75,15 +75,17 @@ class Procedure:
         if self.odds == "moments" and bound.varies:
             check_limit("tested coefficients", bound.k, MAX_TESTED, "Use method='adaptive'.")
 
-    def test(self, plan: Plan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
+    def test(self, plan: StackPlan, bound: BoundDevice, *, check_odds: bool = False) -> SMIResult:
         """Test a bound device. With ``check_odds``, warn if a real effect distorts the odds."""
         self.check_size(bound)
         result = self.run(plan, bound.statistics(plan.stacks), bound.k)
         if check_odds:
-            result = replace(result, warnings=result.warnings + distortion(result, plan, bound))
+            result = replace(
+                result, warnings=result.warnings + check_distortion(result, plan, bound)
+            )
         return result
 
-    def run(self, plan: Plan, statistics: Array, k: int) -> SMIResult:
+    def run(self, plan: StackPlan, statistics: Array, k: int) -> SMIResult:
         """Combine the device's statistics on ``plan.stacks`` into a test of k parameters."""
         m = plan.m
         T = plan.smi_statistics(statistics)
@@ -121,7 +123,7 @@ class Procedure:
             mean_r=mean_r,
             var_r=var_r,
             T=T,
-            spread_T=spread_T,
+            T_for_variance=spread_T,
             reference=reference,
             warnings=_check_smi_statistics(T, plan),
         )
@@ -142,12 +144,12 @@ class Procedure:
             return references.gamma_odds(mean, variance, k, m, n_draws, make_rng(self.seed))
         exact = NullDistribution(r, m)
         reference: Reference = (
-            Simulated(exact.rvs(self.n_draws, self.seed)) if self.n_draws else exact
+            SimulatedReference(exact.rvs(self.n_draws, self.seed)) if self.n_draws else exact
         )
         return calibrate(reference, r, m) if self.odds == "spectral" else reference
 
 
-def _check_smi_statistics(T: Array, plan: Plan) -> tuple[SMIWarning, ...]:
+def _check_smi_statistics(T: Array, plan: StackPlan) -> tuple[SMIWarning, ...]:
     """Return warnings if the T statistics estimate the odds of missing information poorly."""
     messages = []
     if T.sum() < -1e-6 * T.size:
@@ -167,7 +169,9 @@ def _check_smi_statistics(T: Array, plan: Plan) -> tuple[SMIWarning, ...]:
     return tuple(map(SMIWarning, messages))
 
 
-def distortion(result: SMIResult, plan: Plan, bound: BoundDevice) -> tuple[SMIWarning, ...]:
+def check_distortion(
+    result: SMIResult, plan: StackPlan, bound: BoundDevice
+) -> tuple[SMIWarning, ...]:
     """Return a warning if the odds at the null value are far from those at the estimate."""
     # A custom rule may use too few pairs for the comparison.
     odds_at_estimate = bound.odds_at_estimate() if bound.varies and plan.rule != "custom" else None
@@ -186,12 +190,12 @@ def distortion(result: SMIResult, plan: Plan, bound: BoundDevice) -> tuple[SMIWa
     return (SMIWarning(message),)
 
 
-def has_variance(plan: Plan) -> bool:
+def has_variance(plan: StackPlan) -> bool:
     """Tell whether the rule can estimate the variance of the odds."""
     return plan.effective_df > 1 + 1e-9
 
 
-def require_variance(plan: Plan, feature: str, alternative: str) -> None:
+def require_variance(plan: StackPlan, feature: str, alternative: str) -> None:
     """Refuse a ``feature`` that needs the variance of the odds, if the rule cannot give it."""
     if not has_variance(plan):
         raise ValueError(

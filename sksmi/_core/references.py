@@ -81,7 +81,7 @@ class ShiftedF:
 
 
 @dataclass(frozen=True)
-class Simulated:
+class SimulatedReference:
     """The empirical distribution of Monte Carlo replicates."""
 
     draws: Array
@@ -128,10 +128,10 @@ def projected_f(mean: float, variance: float, k: int, m: int) -> ShiftedF:
 
 def gamma_odds(
     mean: float, variance: float, k: int, m: int, n_draws: int, rng: np.random.Generator
-) -> Simulated:
+) -> SimulatedReference:
     """Return replicates of D whose odds are drawn from a gamma distribution (Algorithm 2)."""
     odds = (
         rng.gamma(mean**2 / variance, variance / mean, n_draws) if variance else mean
         for _ in range(k)
     )
-    return Simulated(draw_statistic(odds, m, n_draws, rng))
+    return SimulatedReference(draw_statistic(odds, m, n_draws, rng))

@@ -26,7 +26,7 @@ class SMIResult:
     var_r: float
     T: Array
     """The SMI statistics of the selection rule, from which the odds are estimated."""
-    spread_T: Array
+    T_for_variance: Array
     """The statistics behind ``var_r`` and the test of equal odds."""
     reference: Reference
     """The null distribution of D."""

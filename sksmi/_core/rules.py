@@ -24,7 +24,7 @@ _TRIPLE_SIGNS = np.array([1.0, 1.0, -1.0])
 
 
 @dataclass(frozen=True)
-class Plan:
+class StackPlan:
     """The distinct stacks that a test needs. The full stack comes first."""
 
     stacks: Stacks
@@ -98,7 +98,7 @@ def full_stack(m: int) -> Stacks:
     return stack
 
 
-def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
+def make_stack_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> StackPlan:
     """Validate a rule for m imputations and list its stacks.
 
     ``with_pairs`` adds the stacks of all pairs of imputations, whatever the rule.
@@ -114,14 +114,14 @@ def make_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> Plan:
         )
     check_limit("imputations", m, MAX_IMPUTATIONS, "Use fewer.")
     if m == 1:
-        return Plan(np.ones((1, 1), np.int16), "jackknife", np.empty((0, 3), int), None)
+        return StackPlan(np.ones((1, 1), np.int16), "jackknife", np.empty((0, 3), int), None)
     if isinstance(rule, str):
         return _named_plan(rule, m, with_pairs or rule == "pair")
     return _plan_from_sides("custom", _custom_sides(rule, m), with_pairs)
 
 
 @lru_cache(maxsize=4)
-def _named_plan(rule: str, m: int, with_pairs: bool) -> Plan:
+def _named_plan(rule: str, m: int, with_pairs: bool) -> StackPlan:
     return _plan_from_sides(rule, _named_sides(rule, m), with_pairs)
 
 
@@ -173,7 +173,7 @@ def _as_list(side: Any) -> list[Any]:
     return list(side) if isinstance(side, Iterable) else [side]
 
 
-def _plan_from_sides(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) -> Plan:
+def _plan_from_sides(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) -> StackPlan:
     """Build the plan for the stacks S1 and S2 in ``sides``, listing each distinct stack once."""
     m = sides[0].shape[1]
     positions = {np.ones(m, np.int16).tobytes(): 0}
@@ -190,7 +190,7 @@ def _plan_from_sides(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) 
     triples = register(*sides)
     pair_triples = register(*_named_sides("pair", m)) if with_pairs else None
     stacks = np.frombuffer(b"".join(positions), np.int16).reshape(-1, m)
-    return Plan(stacks, rule, triples, pair_triples)
+    return StackPlan(stacks, rule, triples, pair_triples)
 
 
 def describe_stack(stack: Array) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable, differing_cells
 from sksmi._typing import Array
 
@@ -22,7 +22,7 @@ class RowBlocks:
 
     def __init__(
         self,
-        X: Copies,
+        X: ImputedData,
         variables: Iterable[Variable],
         weight: Variable | None = None,
         *,

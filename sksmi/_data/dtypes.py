@@ -22,7 +22,7 @@ _FROM_FLOAT: dict[str, Callable[[float], object]] = {
 """How to turn a float back into the kind of Python number that an object column held."""
 
 
-def is_plain(dtype: Dtype) -> bool:
+def is_numpy_number(dtype: Dtype) -> bool:
     """Tell whether a dtype is a NumPy integer or float of at most 64 bits."""
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize <= 8
 
@@ -43,7 +43,7 @@ def encode(column: Column) -> tuple[Array, pd.Index | None, Dtype]:
     Numbers have no levels, and a missing one is NaN. Anything else becomes codes into the levels,
     and -1 if missing. So do integers and decimals that a float would round.
     """
-    if is_plain(column.dtype):
+    if is_numpy_number(column.dtype):
         return np.asarray(column), None, column.dtype
     series = pd.Series(column, copy=False)
     where = "" if series.name is None else f", as in column {series.name!r}"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import as_numbers, find_levels
 from sksmi._data.variable import Variable
@@ -111,10 +111,10 @@ def _with_draws(variable: Variable, rows: Array, draws: Array) -> Variable:
     """Return the column with ``draws[l]`` at ``rows`` in imputation l, marked as imputed."""
     values = variable.values.copy()
     values[rows] = draws[0]
-    return replace(variable, values=values, rows=rows, draws=draws, gaps=rows)
+    return replace(variable, values=values, rows=rows, draws=draws, missing_rows=rows)
 
 
-def fill_like(source: Variable, y: Variable, drawn: Variable) -> Variable:
+def fill_from_nearest_y(source: Variable, y: Variable, drawn: Variable) -> Variable:
     """Impute the column ``source``, of which y is a function, to agree with the imputed y.
 
     ``drawn`` is y after imputation. A row that lacks both takes ``source`` from the complete row
@@ -132,7 +132,7 @@ def fill_like(source: Variable, y: Variable, drawn: Variable) -> Variable:
     return _with_draws(source, rows, source.values[nearest_donors])
 
 
-def stand_in(variable: Variable, where: Array | None = None) -> Variable:
+def fill_with_placeholders(variable: Variable, where: Array | None = None) -> Variable:
     """Fill missing values with placeholders, which cycle through the observed values.
 
     This is not imputation. It lets code that needs complete data run where these values do not
@@ -154,14 +154,16 @@ def stand_in(variable: Variable, where: Array | None = None) -> Variable:
     return Variable.from_encoded(list(values), variable.levels, variable.dtype)
 
 
-def with_stand_ins(X: Copies) -> Copies:
+def with_placeholders(X: ImputedData) -> ImputedData:
     """Fill the missing values of every feature with placeholders."""
-    return X.replace(variables={name: stand_in(variable) for name, variable in X.variables.items()})
+    return X.replace(
+        variables={name: fill_with_placeholders(variable) for name, variable in X.variables.items()}
+    )
 
 
-def with_zeros(X: Copies, names: Collection[ColumnName]) -> Copies:
+def with_zeros(X: ImputedData, names: Collection[ColumnName]) -> ImputedData:
     """Set some columns to zero. They keep their positions, to which an estimator may refer."""
     if not names:
         return X
     zeros = dict.fromkeys(names, Variable.shared(np.zeros(len(X)), X.m))
-    return X.updated(zeros).replace(container=X.container.forgetting(names))
+    return X.updated(zeros).replace(container=X.container.without_dtypes(names))

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from sksmi._data.dtypes import NUMBERS, declares_categories
-from sksmi._data.levels import are_dates, as_numbers, check_labels, stray_text
+from sksmi._data.levels import are_dates, as_numbers, check_labels, unreadable_numbers
 from sksmi._data.variable import Variable
 from sksmi._limits import MAX_LEVELS
 from sksmi._options import listing
@@ -42,19 +42,19 @@ def kind_of(variable: Variable) -> Kind:
     return Kind.NUMBER if inferred in NUMBERS else Kind.LABEL
 
 
-def as_categories(variable: Variable, name: ColumnName, *, meant: bool = False) -> Variable:
+def as_categories(variable: Variable, name: ColumnName, *, is_declared: bool = False) -> Variable:
     """Return a column as codes, refusing one that cannot sensibly be dummy-coded.
 
-    Labels that look like a misread file draw a warning, and dates are refused, unless ``meant``
-    says that the user declared the column to be categorical.
+    Labels that look like a misread file draw a warning, and dates are refused, unless
+    ``is_declared`` says that the user declared the column to be categorical.
     """
     coded = variable.categorical()
     assert coded.levels is not None
-    if kind_of(variable) is Kind.DATE and not meant:
+    if kind_of(variable) is Kind.DATE and not is_declared:
         raise ValueError(f"Column {name!r} holds dates or times. {_DATE_ADVICE}, or drop it.")
     if reason := _why_not_categorical(variable, coded.levels):
         raise ValueError(f"Column {name!r} {reason}")
-    if not meant:
+    if not is_declared:
         warn_of_labels(variable, name)
     return coded
 
@@ -92,7 +92,7 @@ def holds_dates(variable: Variable) -> bool:
     )
 
 
-def most_levels(n: int) -> int:
+def max_levels(n: int) -> int:
     """Return how many levels a categorical column of n rows may have."""
     return min(MAX_LEVELS, max(_FEW_LEVELS, n // 2))
 
@@ -103,7 +103,7 @@ def _why_not_categorical(variable: Variable, levels: pd.Index) -> str | None:
     The text completes an error message that starts with the column's name.
     """
     n_rows = len(variable.values)
-    too_many = len(levels) > most_levels(n_rows)
+    too_many = len(levels) > max_levels(n_rows)
     if variable.dtype.kind in "mM" or (too_many and holds_dates(variable)):
         return f"holds dates or times. {_DATE_ADVICE}, or drop it."
     if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
@@ -121,7 +121,7 @@ def _why_not_categorical(variable: Variable, levels: pd.Index) -> str | None:
             "category. Cut it into bands with pandas.cut, or drop it if it is an identifier."
         )
     if too_many:
-        non_numbers = stray_text(levels if variable.levels is None else variable.levels)
+        non_numbers = unreadable_numbers(levels if variable.levels is None else variable.levels)
         examples = (
             f" (cells such as {listing(non_numbers, 3)} are not read as numbers)"
             if non_numbers

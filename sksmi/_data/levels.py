@@ -1,4 +1,4 @@
-"""The levels of categorical columns: match new ones to known ones, and detect misread ones."""
+"""The levels of categorical columns: dummy coding, matching new levels, and misread ones."""
 
 import re
 import unicodedata
@@ -88,7 +88,7 @@ def are_dates(levels: pd.Index) -> bool:
     return bool(observed) and all(map(_DATE.fullmatch, observed))
 
 
-def stray_text(levels: pd.Index) -> list[Hashable] | None:
+def unreadable_numbers(levels: pd.Index) -> list[Hashable] | None:
     """If the labels look like numbers stored as text, return those that pandas cannot convert.
 
     Those that look least like numbers come first. Return None if the labels are real labels.
@@ -108,7 +108,7 @@ def check_labels(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
     """Return a warning if text labels look like numbers, misspellings or missing-value codes."""
     if not all(isinstance(label, str) for label in levels):
         return []
-    unreadable = stray_text(levels)
+    unreadable = unreadable_numbers(levels)
     spellings: dict[str, list[str]] = {}
     for label in levels:
         spellings.setdefault(_normalise(label).rstrip(".") or label, []).append(label)
@@ -132,3 +132,11 @@ def check_labels(name: ColumnName, levels: pd.Index) -> list[SMIWarning]:
         "give it the dtype 'category' if you mean them."
     )
     return [SMIWarning(message)]
+
+
+def dummy_masks(codes: Array, n_levels: int, *, reference: bool) -> Array:
+    """Return a mask of ``codes`` for each level, along a new first axis.
+
+    With ``reference``, the first level is the reference category and gets no mask.
+    """
+    return np.equal.outer(np.arange(int(reference), n_levels), codes)

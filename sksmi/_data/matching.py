@@ -1,12 +1,13 @@
-"""The rules by which rows are matched: between imputations, and between X and a vector."""
+"""Matching by label: rows between imputations, a vector to X, and numbers to coefficients."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._options import listing
 from sksmi._typing import Array, Column
 from sksmi._warnings import emit
@@ -52,7 +53,9 @@ def match_rows(indexes: Sequence[pd.Index]) -> dict[int, Array]:
     }
 
 
-def in_row_order(vector: Column, role: str, data: Copies, imputation: int | None = None) -> Column:
+def in_row_order(
+    vector: Column, role: str, data: ImputedData, imputation: int | None = None
+) -> Column:
     """Put a vector, such as y or a mask, in the order of the rows of ``data``.
 
     For a single table, and imputations made from one, rows match by position, with a warning if the
@@ -104,7 +107,7 @@ def _overlap_meaningfully(labels: pd.Index, index: pd.Index) -> bool:
     )
 
 
-def _align_by_label(vector: pd.Series, role: str, data: Copies) -> pd.Series:
+def _align_by_label(vector: pd.Series, role: str, data: ImputedData) -> pd.Series:
     """Reorder a vector to the index of ``data``, unless its index may be mere row numbers."""
     if _is_range_index(vector.index) and not data.orders:
         raise ValueError(
@@ -120,3 +123,26 @@ def _position_warning(role: str, description: str) -> SMIWarning:
         f"{role} has {description}, but their rows are matched by position. Pass "
         f"{role}.loc[X.index] to match by label, or {role}.to_numpy() if position is right."
     )
+
+
+def read_numbers(given: Any, labels: Sequence[Any] | None, argument: str) -> Array:
+    """Convert a user's numbers to a float array, ordered by ``labels`` if they are labelled.
+
+    The labels of a mapping or a Series are its keys, and those of a frame are its columns.
+    ``argument`` is what an error calls the numbers.
+    """
+    if isinstance(given, Mapping):
+        given = pd.Series(given)
+    if isinstance(given, pd.Series | pd.DataFrame) and labels is not None:
+        given_labels = given.axes[-1]
+        if len(given_labels) == len(labels) and set(given_labels) == set(labels):
+            given = given.reindex(labels, axis=given.ndim - 1)
+        elif not given_labels.equals(pd.RangeIndex(len(given_labels))):
+            raise ValueError(
+                f"{argument} is labelled {listing(given_labels)}, but must be labelled "
+                f"{listing(labels)}. Use those labels, or pass plain numbers in that order."
+            )
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{argument} must hold numbers only; got {given!r}.") from None

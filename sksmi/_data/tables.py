@@ -22,7 +22,7 @@ class Container:
     schema: Mapping[Any, Any] | None = None
     """A polars frame's dtypes."""
 
-    def forgetting(self, names: Collection[ColumnName]) -> "Container":
+    def without_dtypes(self, names: Collection[ColumnName]) -> "Container":
         """Return the container without the dtypes of columns that have been replaced."""
         schema = {name: dtype for name, dtype in (self.schema or {}).items() if name not in names}
         return Container(self.library, schema)

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sksmi._data.dtypes import NUMBERS, check_same_kind, decode, encode, is_plain, join_categories
+from sksmi._data.dtypes import (
+    NUMBERS,
+    check_same_kind,
+    decode,
+    encode,
+    is_numpy_number,
+    join_categories,
+)
 from sksmi._data.levels import as_numbers
 from sksmi._options import listing
 from sksmi._typing import Array, Column, Dtype
@@ -30,7 +37,7 @@ class Variable:
     """The labels for which the codes stand, or None for numbers."""
     dtype: Dtype
     """The dtype in which the column is handed back."""
-    gaps: Array | None = None
+    missing_rows: Array | None = None
     """The rows that were missing before imputation, if that is known."""
 
     @classmethod
@@ -45,7 +52,7 @@ class Variable:
     def from_columns(cls, columns: Sequence[Column], name: Hashable) -> "Variable":
         """Store m versions of a column, each a 1-D array or a Series, in one common dtype."""
         dtype = columns[0].dtype
-        if is_plain(dtype) and all(column.dtype == dtype for column in columns):
+        if is_numpy_number(dtype) and all(column.dtype == dtype for column in columns):
             return cls.from_encoded([np.asarray(column) for column in columns], None, dtype)
         series = [pd.Series(column, copy=False) for column in columns]
         if any(column.dtype != dtype for column in series):
@@ -105,19 +112,23 @@ class Variable:
         draw_index[self.rows] = np.arange(len(self.rows))
         draw_index = draw_index[positions]
         rows = np.flatnonzero(draw_index >= 0)
-        missing_rows = None if self.gaps is None else np.flatnonzero(np.isin(positions, self.gaps))
+        missing_rows = (
+            None
+            if self.missing_rows is None
+            else np.flatnonzero(np.isin(positions, self.missing_rows))
+        )
         return replace(
             self,
             values=self.values[positions],
             rows=rows,
             draws=self.draws[:, draw_index[rows]],
-            gaps=missing_rows,
+            missing_rows=missing_rows,
         )
 
     @property
     def imputed_rows(self) -> Array:
         """The rows that are known to have been imputed, or that differ between imputations."""
-        return self.rows if self.gaps is None else np.union1d(self.rows, self.gaps)
+        return self.rows if self.missing_rows is None else np.union1d(self.rows, self.missing_rows)
 
     def is_missing(self, values: Array) -> Array:
         """Return the mask of the missing values among some of this column's numbers or codes."""
@@ -176,7 +187,7 @@ class Variable:
         return Variable.of_floats(lookup[self.values], self.rows, lookup[self.draws])
 
 
-def with_gaps_of(
+def inherit_missing_rows(
     before: Mapping[Hashable, Variable], after: Mapping[Hashable, Variable]
 ) -> dict[Hashable, Variable]:
     """Return the columns ``after`` a transformation, marked with the rows that were imputed.
@@ -189,19 +200,21 @@ def with_gaps_of(
     sources = [column for column in before.values() if len(column.rows)]
     sources.sort(key=lambda column: len(column.imputed_rows))
     marked = dict(after)
-    if all(source.gaps is None for source in sources):
+    if all(source.missing_rows is None for source in sources):
         return marked
     imputed_masks = np.zeros((len(sources), len(sources[0].values)), dtype=bool)
     for mask, source in zip(imputed_masks, sources, strict=True):
         mask[source.imputed_rows] = True
     for name, column in after.items():
-        if column.gaps is not None or not len(column.rows):
+        if column.missing_rows is not None or not len(column.rows):
             continue
         if name in before and np.isin(column.rows, before[name].imputed_rows).all():
-            marked[name] = replace(column, gaps=before[name].gaps)
+            marked[name] = replace(column, missing_rows=before[name].missing_rows)
         else:
             chosen = _likely_sources(column, sources, imputed_masks)
-            marked[name] = replace(column, gaps=np.flatnonzero(imputed_masks[chosen].any(axis=0)))
+            marked[name] = replace(
+                column, missing_rows=np.flatnonzero(imputed_masks[chosen].any(axis=0))
+            )
     return marked
 
 

@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.checks import check_no_infinity
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.tables import Container
+from sksmi._data.validation import check_no_infinity
 from sksmi._data.variable import Variable
 from sksmi._formula.aliases import quoted
 from sksmi._formula.expression import CategoryOptions, Expression
@@ -54,7 +54,7 @@ class Coder:
     _if_unseen: dict[ColumnName, str]
     """For each column that is used as a category, what becomes of a label that fit did not see."""
 
-    def __init__(self, formula: Formula, X: Copies, counts: Array | None = None) -> None:
+    def __init__(self, formula: Formula, X: ImputedData, counts: Array | None = None) -> None:
         counts = np.ones(len(X), int) if counts is None else counts
         self._source_of_column = learn_sources(formula, X)
         self._expressions = {
@@ -68,7 +68,9 @@ class Coder:
         check_limit("cells of a design matrix", n_cells, MAX_CELLS, "Use fewer terms.")
 
     @staticmethod
-    def of_columns(X: Copies, *, reference: bool, native: Collection[ColumnName] = ()) -> "Coder":
+    def of_columns(
+        X: ImputedData, *, reference: bool, native: Collection[ColumnName] = ()
+    ) -> "Coder":
         """Return a coder in which each column of X is a term.
 
         With ``reference``, the first level of a category gets no dummy. The columns in ``native``
@@ -221,11 +223,13 @@ class Coder:
     def _read(self, name: ColumnName, variable: Variable) -> tuple[Source, Variable]:
         return self._source_of_column[name].read(name, variable, self._if_unseen.get(name))
 
-    def columns(self, X: Copies, terms: Collection[ColumnName] | None = None) -> Iterator[Variable]:
+    def columns(
+        self, X: ImputedData, terms: Collection[ColumnName] | None = None
+    ) -> Iterator[Variable]:
         """Yield one column for each of ``names``, or only those of some ``terms``."""
         return self._columns(X, self.labels if terms is None else terms)
 
-    def _columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
+    def _columns(self, X: ImputedData, terms: Collection[ColumnName]) -> Iterator[Variable]:
         """Read each source that the terms need once, and then build the terms in order."""
         require_columns(X, list(self._source_of_column))
         wanted = {term: names for term, names in self.sources.items() if term in terms}
@@ -251,7 +255,7 @@ class Coder:
                 columns[:, is_complete] = values
             yield from map(blocks.collapse, columns)
 
-    def build(self, X: Copies) -> Copies:
+    def build(self, X: ImputedData) -> ImputedData:
         """Return X with the terms' columns in place of its features."""
         library = "polars" if X.container.library == "polars" else "pandas"
         variables = dict[ColumnName, Variable](zip(self.names, self.columns(X), strict=True))
@@ -261,7 +265,7 @@ class Coder:
 class _ColumnCoder(Coder):
     """The coder of a plain list of columns, which finds them by position, as scikit-learn does."""
 
-    def __init__(self, X: Copies, reference: bool, native: Collection[ColumnName]) -> None:
+    def __init__(self, X: ImputedData, reference: bool, native: Collection[ColumnName]) -> None:
         self._reference = reference
         self._native = frozenset(native)
         self._positions = {name: position for position, name in enumerate(X.variables)}
@@ -315,7 +319,7 @@ class _ColumnCoder(Coder):
             return self._source_of_column[name], variable
         return super()._read(name, variable)
 
-    def _find_columns(self, X: Copies) -> Mapping[ColumnName, Variable]:
+    def _find_columns(self, X: ImputedData) -> Mapping[ColumnName, Variable]:
         """Return the terms' columns of X, which has either just those or all that fit saw."""
         if len(X.variables) == len(self.labels):
             return X.variables
@@ -327,7 +331,7 @@ class _ColumnCoder(Coder):
         columns = list(X.variables.items())
         return dict(columns[self._positions[name]] for name in self.labels)
 
-    def _columns(self, X: Copies, terms: Collection[ColumnName]) -> Iterator[Variable]:
+    def _columns(self, X: ImputedData, terms: Collection[ColumnName]) -> Iterator[Variable]:
         for name, variable in zip(self.labels, self._find_columns(X).values(), strict=True):
             if name not in terms:
                 continue
@@ -346,16 +350,16 @@ class _ColumnCoder(Coder):
         dummies[:, np.flatnonzero(codes < 0)] = np.nan
         return dummies.reshape(len(dummies), *codes.shape)
 
-    def build(self, X: Copies) -> Copies:
+    def build(self, X: ImputedData) -> ImputedData:
         if len(X.variables) == len(self.labels) and self._subterms.keys().isdisjoint(self.labels):
             return X
         names = zip(self._find_columns(X), self.labels, strict=True)
         recoded = [name_in_x for name_in_x, name in names if name not in self._native]
         built = X.with_variables(dict(zip(_make_unique(self.names), self.columns(X), strict=True)))
-        return built.replace(container=X.container.forgetting(recoded))
+        return built.replace(container=X.container.without_dtypes(recoded))
 
 
-def require_columns(X: Copies, names: list[ColumnName]) -> None:
+def require_columns(X: ImputedData, names: list[ColumnName]) -> None:
     """Refuse new rows that lack a column of the formula."""
     absent = [name for name in names if not X.has(name)]
     if absent:

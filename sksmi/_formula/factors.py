@@ -13,10 +13,9 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from sksmi._data.blocks import RowBlocks
-from sksmi._data.coding import indicators
-from sksmi._data.copies import Copies
-from sksmi._data.kinds import Kind, most_levels
-from sksmi._data.levels import find_levels, match_levels
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.kinds import Kind, max_levels
+from sksmi._data.levels import dummy_masks, find_levels, match_levels
 from sksmi._formula.expression import CategoryOptions, Expression, dtype_kind
 from sksmi._formula.formula import Factor
 from sksmi._formula.sources import Source, SourceRows, complete_rows
@@ -72,7 +71,7 @@ class Dummies:
         return [f"[{level}]" for level in self.levels[reduced:]]
 
     def columns(self, rows: SourceRows, *, reduced: bool) -> Array:
-        return indicators(rows.cells[self.origin], len(self.levels), reference=reduced)
+        return dummy_masks(rows.cells[self.origin], len(self.levels), reference=reduced)
 
 
 @dataclass
@@ -143,7 +142,7 @@ def taken_as_first(levels: pd.Index) -> str:
 
 
 def learn_expression(
-    factor: Factor, sources: Mapping[ColumnName, Source], X: Copies, counts: Array
+    factor: Factor, sources: Mapping[ColumnName, Source], X: ImputedData, counts: Array
 ) -> tuple[Expression, FactorCoding | None]:
     """Learn a factor's expression from X, and return it with its coding.
 
@@ -169,7 +168,7 @@ def learn_expression(
         return expression, None
     values = expression(rows)
     if expression.category_options or _holds_labels(values):
-        return expression, _code_labels(expression, values, rows, most_levels(len(X)))
+        return expression, _code_labels(expression, values, rows, max_levels(len(X)))
     return expression, _code_numbers(expression, values, rows)
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Token
 
-from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.imputed_data import ImputedData, indicator_name
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._formula.algebra import ONE_PART, Expansion
 from sksmi._formula.aliases import Aliases, quoted
@@ -34,7 +34,7 @@ _USE_BACKTICKS = "A name with spaces or signs goes in backticks"
 
 def read_formula(
     text: str,
-    X: Copies,
+    X: ImputedData,
     future_columns: Iterable[ColumnName] = (),
     indicators: Sequence[ColumnName] = (),
 ) -> Formula:
@@ -64,7 +64,7 @@ class _Reader:
     """
 
     def __init__(
-        self, aliases: Aliases, X: Copies, names: list[ColumnName], features: list[ColumnName]
+        self, aliases: Aliases, X: ImputedData, names: list[ColumnName], features: list[ColumnName]
     ) -> None:
         self._aliases = aliases
         self._X = X

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sksmi._data.checks import check_no_infinity
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, as_categories, kind_of
 from sksmi._data.levels import as_numbers, find_levels, match_levels
+from sksmi._data.validation import check_no_infinity
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
 from sksmi._typing import Array, Column, ColumnName
@@ -130,7 +130,7 @@ class SourceRows:
         return self.sources[name].as_operand(self.cells[name])
 
 
-def learn_sources(formula: Formula, X: Copies) -> dict[ColumnName, Source]:
+def learn_sources(formula: Formula, X: ImputedData) -> dict[ColumnName, Source]:
     """Return the source of each column that the formula's terms use."""
     in_c = set(formula.categorical)
     on_their_own = {factor.column for factor in formula.factors if factor.is_column}
@@ -145,7 +145,7 @@ def learn_sources(formula: Formula, X: Copies) -> dict[ColumnName, Source]:
         is_number = kind_of(variable) in (Kind.NUMBER, Kind.BOOLEAN)
         levels = None
         if name in in_c or (name in on_their_own and not is_number):
-            levels = as_categories(variable, name, meant=name in in_c).levels
+            levels = as_categories(variable, name, is_declared=name in in_c).levels
         sources[name] = Source.learn(variable, levels)
     return sources
 

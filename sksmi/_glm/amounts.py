@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from sksmi._glm.likelihood import Likelihood, RowLaw
+from sksmi._glm.likelihood import Likelihood, OutcomeDistribution
 from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
-LEAST_EXCESS = 1e-6
+MIN_OVERDISPERSION = 1e-6
 """The smallest overdispersion of a count. It is as good as none, and can be divided by."""
 _INITIAL_DISPERSION = 1e-10
 """The dispersion until one is drawn. It is so small that the coefficients' prior has no effect."""
@@ -33,7 +33,7 @@ class VarianceFamily(Likelihood):
         return self
 
 
-class AmountLaw(RowLaw):
+class AmountDistribution(OutcomeDistribution):
     """The distribution of a y with a variance function, in one chain of the imputer.
 
     A row's variance is dispersion × variance(mean) / weight ** weight_power. The power is
@@ -94,7 +94,7 @@ class AmountLaw(RowLaw):
             n_amounts = rng.poisson(expected_count.clip(max=_MAX_POISSON_MEAN))
             return rng.gamma(n_amounts * (2 - power) / (power - 1), variance_to_mean * (power - 1))
         # A Poisson count whose rate is gamma-distributed.
-        overdispersion = np.maximum(variance_to_mean - 1, LEAST_EXCESS)
+        overdispersion = np.maximum(variance_to_mean - 1, MIN_OVERDISPERSION)
         rate = rng.gamma(mean / overdispersion, overdispersion)
         # A y with fractions may vary less than a count can, so it is counted in smaller units.
         unit = np.minimum(variance_to_mean, 1) if np.any(self._y % 1) else 1
@@ -116,7 +116,7 @@ def _fit_weight_power(squared_residuals: Array, log_weights: Array) -> float:
     return power
 
 
-def fit_excess(ratios: Array, mean: Array, w: Array, excess: float) -> float:
+def fit_overdispersion(ratios: Array, mean: Array, w: Array, excess: float) -> float:
     """Estimate the overdispersion in variance = dispersion × mean × (1 + excess × mean).
 
     ``ratios`` are the squared residuals over the mean. They are regressed on the mean by reweighted
@@ -126,5 +126,7 @@ def fit_excess(ratios: Array, mean: Array, w: Array, excess: float) -> float:
     for _ in range(2):
         weighted = design * (w / (1 + excess * mean) ** 2)
         intercept, slope = np.linalg.lstsq(weighted @ design.T, weighted @ ratios, rcond=1e-8)[0]
-        excess = float(np.clip(slope / max(intercept, 0.5), LEAST_EXCESS, 1 / LEAST_EXCESS))
+        excess = float(
+            np.clip(slope / max(intercept, 0.5), MIN_OVERDISPERSION, 1 / MIN_OVERDISPERSION)
+        )
     return excess

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sksmi._glm.likelihood import Hessian, Likelihood, RowLaw, Typical
+from sksmi._glm.likelihood import Hessian, InterceptOnlyFit, Likelihood, OutcomeDistribution
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, gram
 from sksmi._typing import Array
@@ -36,8 +36,8 @@ class Cox(Likelihood):
     def prepare(self, y: Array) -> Array:
         return y[None]  # the events; the risk sets know the times
 
-    def typical(self, y: Array, w: Array) -> Typical:
-        return Typical(np.zeros(1), float(y[0] @ w / w.sum()))
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
+        return InterceptOnlyFit(np.zeros(1), float(y[0] @ w / w.sum()))
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return eta  # the log of the relative hazard
@@ -64,18 +64,18 @@ class Cox(Likelihood):
         """
         [sets] = self.risk_sets
         risks = _Risks(sets, eta[0, sets.order, None], rows.w[sets.order])
-        cumulative_hazard = sets.exposure(risks.hazards)
-        centres = sets.exposure(risks.means(rows.X.T[sets.order], 0) * risks.hazards)
+        cumulative_hazard = sets.sum_while_at_risk(risks.hazards)
+        centres = sets.sum_while_at_risk(risks.means(rows.X.T[sets.order], 0) * risks.hazards)
         centres /= np.where(cumulative_hazard > 0, cumulative_hazard, 1)
         unshifted_hazard = sets.unsorted(cumulative_hazard * np.exp(-risks.shift))[:, 0]
         return np.array([rows.y[0], unshifted_hazard]), sets.unsorted(centres).T
 
-    def row_law(self, weights: Array | None) -> RowLaw:
+    def outcome_distribution(self, weights: Array | None) -> OutcomeDistribution:
         """Return the imputer's model: for exact times, or for intervals if ties are heavy."""
         [sets] = self.risk_sets
         n_at_risk = sets.at_risk(np.ones(len(sets.order)))
         has_heavy_ties = np.sum((sets.tie_sizes - 1) / n_at_risk) > _HEAVY_TIES * len(n_at_risk)
-        return _IntervalLaw(sets) if has_heavy_ties else _HazardLaw(sets)
+        return _IntervalTimeDistribution(sets) if has_heavy_ties else _ExactTimeDistribution(sets)
 
     def without_data(self) -> "Cox":
         return Cox([])
@@ -127,7 +127,9 @@ class Cox(Likelihood):
         w = rows.w[block][sets.order]
         risks = _Risks(sets, rows.predictor(theta[None], block).T[sets.order], w)
         means = risks.means(X, 0)
-        scores = X * risks.expected_events - risks.weighted * sets.exposure(means * risks.hazards)
+        scores = X * risks.expected_events - risks.weighted * sets.sum_while_at_risk(
+            means * risks.hazards
+        )
         scores[sets.events] -= w[sets.events, None] * (X[sets.events] - sets.tie_means(means))
         return sets.unsorted(scores).T
 
@@ -162,7 +164,7 @@ def log_hazards(sets: RiskSets, eta: Array, w: Array) -> Array:
     return (np.log(risks.hazards) - risks.shift[sets.events])[:, 0]
 
 
-class _HazardLaw(RowLaw):
+class _ExactTimeDistribution(OutcomeDistribution):
     """The imputer's Cox model for exact times. Given a baseline hazard, rows are independent."""
 
     def __init__(self, sets: RiskSets) -> None:
@@ -176,10 +178,10 @@ class _HazardLaw(RowLaw):
         """
         sets = self._sets
         jumps = np.exp(log_hazards(sets, eta[0], w)) * rng.standard_exponential(len(sets.events))
-        return np.array([y[0], sets.unsorted(sets.exposure(jumps))])
+        return np.array([y[0], sets.unsorted(sets.sum_while_at_risk(jumps))])
 
 
-class _IntervalLaw(_HazardLaw):
+class _IntervalTimeDistribution(_ExactTimeDistribution):
     """The imputer's Cox model for times that are recorded coarsely, as in whole months.
 
     Each tied event fell somewhere in its interval. A model that took the times as exact would
@@ -199,7 +201,7 @@ class _IntervalLaw(_HazardLaw):
         event_rows = self._tied_sets.order[self._tied_sets.events]
         rate = (self._interval_hazard[event_rows] * np.exp(eta[0, event_rows])).clip(1e-9, 1e9)
         moments = -np.log1p(rng.random(len(event_rows)) * np.expm1(-rate)) / rate
-        self._sets = self._tied_sets.untied(moments)
+        self._sets = self._tied_sets.break_ties(moments)
         self.likelihood = Cox([self._sets])
 
     def draw_baseline(self, y: Array, eta: Array, w: Array, rng: np.random.Generator) -> Array:
@@ -216,7 +218,7 @@ class _IntervalLaw(_HazardLaw):
         jumps = estimated_jumps[event_rows] * rng.standard_exponential(len(event_rows))
         jumps_of_tie = tied.tie_means(jumps) * tied.tie_sizes
         self._interval_hazard[event_rows] = jumps_of_tie * (tied.tie_sizes > 1)
-        survived_hazard = tied.unsorted(tied.exposure(jumps)) - self._interval_hazard
+        survived_hazard = tied.unsorted(tied.sum_while_at_risk(jumps)) - self._interval_hazard
         return np.array([y[0], survived_hazard, self._interval_hazard])
 
     def loss(self, eta: Array, y: Array, ancillary: Array, rows: Array) -> Array:
@@ -251,7 +253,7 @@ class _Risks:
         self._total_risk[self._event_weights == 0] = 1  # an event that a replicate leaves out
         self.hazards = self._event_weights[:, None] / self._total_risk
         """The jump of the baseline hazard at each event."""
-        self.expected_events = self.weighted * sets.exposure(self.hazards)
+        self.expected_events = self.weighted * sets.sum_while_at_risk(self.hazards)
         log_numerator = w[sets.events] @ (eta - self.shift)[sets.events]
         self.loss = self._event_weights @ np.log(self._total_risk) - log_numerator
         """The negative log partial likelihood."""

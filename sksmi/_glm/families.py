@@ -16,10 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from sksmi._glm.amounts import LEAST_EXCESS, AmountLaw, VarianceFamily, fit_excess
-from sksmi._glm.likelihood import Hessian, Likelihood, RowLaw, Typical
+from sksmi._glm.amounts import (
+    MIN_OVERDISPERSION,
+    AmountDistribution,
+    VarianceFamily,
+    fit_overdispersion,
+)
+from sksmi._glm.likelihood import Hessian, InterceptOnlyFit, Likelihood, OutcomeDistribution
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
-from sksmi._glm.separation import splits
+from sksmi._glm.separation import threshold_separates
 from sksmi._typing import Array
 
 _Kernel = Callable[[Array, Array, Array, Array], list[Array]]
@@ -116,7 +121,8 @@ class Family(Likelihood):
         # Only zero counts can be fitted perfectly, so the others must share one value of x.
         at_one_point = isinstance(self, Tweedie)
         return any(
-            splits(x, event, rows, at_one_point=at_one_point) for event in self.events(rows.y)
+            threshold_separates(x, event, rows, at_one_point=at_one_point)
+            for event in self.events(rows.y)
         )
 
 
@@ -129,9 +135,9 @@ class Binomial(Family):
     def prepare(self, y: Array) -> Array:
         return np.where(y, -1.0, 1.0)[None]  # the loss is log(1 + exp(sign * eta))
 
-    def typical(self, y: Array, w: Array) -> Typical:
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         share = np.clip((1 - y[0] @ w / w.sum()) / 2, MIN_CLASS_SHARE, 1 - MIN_CLASS_SHARE)
-        return Typical(np.array([logit(share)]), share * (1 - share))
+        return InterceptOnlyFit(np.array([logit(share)]), share * (1 - share))
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         """Return Σ w log(1 + exp(z)) and sign × expit(z), where z = sign × eta.
@@ -199,10 +205,12 @@ class Multinomial(Family):
     def prepare(self, y: Array) -> Array:
         return (y == np.arange(1, self.n_classes)[:, None]).astype(float)
 
-    def typical(self, y: Array, w: Array) -> Typical:
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         shares = y @ w / w.sum()
         shares = np.maximum(np.append(1 - shares.sum(), shares), MIN_CLASS_SHARE)
-        return Typical(np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares))))
+        return InterceptOnlyFit(
+            np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares)))
+        )
 
     @staticmethod
     def probabilities(eta: Array) -> tuple[Array, Array]:
@@ -282,11 +290,11 @@ class Tweedie(Family, VarianceFamily):
             return y_and_log
         return np.stack([y, np.maximum(y, 0) ** (2 - power) / ((1 - power) * (2 - power))])
 
-    def typical(self, y: Array, w: Array) -> Typical:
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         y_scale = float(np.abs(y[0]) @ w / w.sum()) or 1.0
         if self.log_link:
-            return Typical(np.log([y_scale]), y_scale ** (2 - self.power))
-        return Typical(np.array([y_scale]), y_scale**-self.power, y_scale)
+            return InterceptOnlyFit(np.log([y_scale]), y_scale ** (2 - self.power))
+        return InterceptOnlyFit(np.array([y_scale]), y_scale**-self.power, y_scale)
 
     @property
     def is_canonical(self) -> bool:
@@ -323,9 +331,9 @@ class Tweedie(Family, VarianceFamily):
         mean = self._mean(eta)
         return (mean - y[0]) * mean ** (self.log_link - self.power)
 
-    def row_law(self, weights: Array | None) -> RowLaw:
+    def outcome_distribution(self, weights: Array | None) -> OutcomeDistribution:
         is_count = self.power == 1 and self.log_link
-        return AmountLaw(NegativeBinomial() if is_count else self, weights)
+        return AmountDistribution(NegativeBinomial() if is_count else self, weights)
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         mean = self._mean(eta)
@@ -382,7 +390,7 @@ class NegativeBinomial(Poisson):
     The imputer uses it in place of a Poisson model, since real counts are often overdispersed.
     """
 
-    excess: float = LEAST_EXCESS
+    excess: float = MIN_OVERDISPERSION
     has_dispersion = True
 
     def row_loss(self, eta: Array, y: Array, ancillary: Array) -> Array:
@@ -403,7 +411,7 @@ class NegativeBinomial(Poisson):
         return mean * (1 + self.excess * mean)
 
     def fitted_to(self, squares: Array, mean: Array, w: Array) -> "NegativeBinomial":
-        return NegativeBinomial(excess=fit_excess(squares / mean, mean, w, self.excess))
+        return NegativeBinomial(excess=fit_overdispersion(squares / mean, mean, w, self.excess))
 
 
 LINEAR = Tweedie(0, log_link=False)

@@ -23,7 +23,7 @@ _NO_VARIANCE = 1e-10
 """Below this share of the working variance, a direction has none left: it was fitted exactly."""
 
 
-def summing(codes: Array, count: int) -> sparse.csr_array:
+def summation_matrix(codes: Array, count: int) -> sparse.csr_array:
     """Return the matrix that sums the rows that have each code."""
     positions = codes, np.arange(len(codes))
     return sparse.csr_array((np.ones(len(codes)), positions), shape=(count, len(codes)))
@@ -50,9 +50,9 @@ class Centring:
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
-        return summing(self.strata, len(self.shares))
+        return summation_matrix(self.strata, len(self.shares))
 
-    def left_out(self) -> "Centring":
+    def without_centring(self) -> "Centring":
         """Return the rule for a plain sum of squares of the same clusters, without centring."""
         return Centring(self.strata, 0 * self.shares, 1.0 * (self.factors > 0))
 
@@ -67,7 +67,7 @@ class Centring:
 
 
 @dataclass(frozen=True)
-class Scatter:
+class ScoreCovariance:
     """The joint covariance of the clusters' score totals under the working model.
 
     Each total has k entries. The covariance of clusters c and d is ``left[c] @ right[d].T``, which
@@ -80,9 +80,9 @@ class Scatter:
     right: Array
     centring: Centring
 
-    def along(self, directions: Array) -> "Scatter":
+    def along(self, directions: Array) -> "ScoreCovariance":
         """Return the covariance of the totals' projections on the columns of ``directions``."""
-        return Scatter(
+        return ScoreCovariance(
             within=directions.T @ self.within @ directions,
             left=directions.T @ self.left,
             right=directions.T @ self.right,
@@ -141,7 +141,7 @@ def _trace_products(first: Array, second: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Block:
+class ClusteredRows:
     """Some rows of one imputation: their information, their weights and their clusters."""
 
     information: RowInformation
@@ -157,7 +157,7 @@ class Leverages:
     coefficients, and any others are levels of a baseline hazard.
     """
 
-    def __init__(self, blocks: list[Block], size: int) -> None:
+    def __init__(self, blocks: list[ClusteredRows], size: int) -> None:
         weights = np.concatenate([block.weight[block.weight > 0] for block in blocks])
         self._blocks = blocks
         self._size = size
@@ -195,8 +195,8 @@ class Leverages:
             totals.append([block.by_cluster @ weighted for weighted in weighted_values])
         return np.sum(totals, axis=0)
 
-    def plain(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the usual sandwich's `Scatter`, and the covariance that it estimates."""
+    def plain(self, centring: Centring) -> tuple[ScoreCovariance, Array]:
+        """Return the usual sandwich's `ScoreCovariance`, and the covariance that it estimates."""
         q = self._n_parameters
         select_score = np.eye(self._n_parts * q)[-q:][: self._size]  # XᵀWe, out of Uᵀe
         contributes = centring.factors[centring.strata] > 0
@@ -204,8 +204,8 @@ class Leverages:
         maps = self._to_theta @ select_score
         return self._scatter(maps, centring), maps @ total_gram @ maps.T
 
-    def reduced(self, centring: Centring) -> tuple[Scatter, Array]:
-        """Return the `Scatter` of the bias-reduced sandwich, CR2, and its meat."""
+    def reduced(self, centring: Centring) -> tuple[ScoreCovariance, Array]:
+        """Return the `ScoreCovariance` of the bias-reduced sandwich, CR2, and its meat."""
         adjustments = self._adjustments()
         row_scores = [block.information.scores() for block in self._blocks]
         scores = self._cluster_totals(row_scores, range(self._n_parts))
@@ -214,7 +214,7 @@ class Leverages:
         rescaling = np.eye(self._size)
         if centring.shares.any():
             # Centring and CR2 both make up for the strata's means. This counts that only once.
-            unbiased_mean = self._scatter(adjustments, centring.left_out()).mean()
+            unbiased_mean = self._scatter(adjustments, centring.without_centring()).mean()
             rescaling = _matrix_power(scatter.mean(), -0.5) @ _matrix_power(unbiased_mean, 0.5)
         deviations = centring.deviations(adjusted_scores[:, :, 0]) @ rescaling
         deviations = deviations @ np.linalg.pinv(self._to_theta) * self._max_weight
@@ -246,7 +246,7 @@ class Leverages:
         maps = np.eye(width) + rotated * g[:, None] @ rotated.swapaxes(1, 2) @ C
         return maps[:, -q:][:, : self._size]
 
-    def _scatter(self, maps: Array, centring: Centring) -> Scatter:
+    def _scatter(self, maps: Array, centring: Centring) -> ScoreCovariance:
         """Return the joint covariance of each cluster's ``maps @ Uᵀe`` under the working model.
 
         For independent errors ε, the residuals are e = ε - X t, with t = XᵀWε. So a cluster's total
@@ -259,7 +259,7 @@ class Leverages:
         covariance_with_fit = products[:, :, -q:] - leverage @ self._meat / 2
         leverage = centring.deviations(leverage)
         covariance_with_fit = centring.deviations(covariance_with_fit)
-        return Scatter(
+        return ScoreCovariance(
             within=products @ maps.swapaxes(-1, -2),
             left=np.dstack([covariance_with_fit, leverage]),
             right=-np.dstack([leverage, covariance_with_fit]),

@@ -146,7 +146,7 @@ class Fit:
         is_near = np.linalg.norm(theta - self.anchor) < _TRUST_RADIUS * model.eta_unit
         return theta if is_near else None
 
-    def least_loss(self, space: Subspace) -> float:
+    def min_loss(self, space: Subspace) -> float:
         """Return the full stack's minimum loss in a subspace.
 
         If that minimum is near the anchor, the anchor's Hessian is reused.
@@ -222,7 +222,7 @@ def _concatenate(parts: list[Solution]) -> Solution:
     )
 
 
-def lift(solution: Solution, small: Model, large: Model) -> Solution:
+def embed_solution(solution: Solution, small: Model, large: Model) -> Solution:
     """Express a model's solution in the coordinates of a model that has more columns."""
     positions = [large.columns.index(small.columns[j]) for j in small.kept]
     transform = large.likelihood.extend(large.to_basis[:, positions] @ small.from_basis)

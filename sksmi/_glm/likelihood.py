@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from sksmi._glm.rows import Rows
 from sksmi._typing import Array
 
-NUDGE = 1e-3
+DIFFERENCE_STEP = 1e-3
 """The step in the linear predictor for a numerical derivative of a row's loss."""
 
 
@@ -29,7 +29,7 @@ class Hessian(Enum):
 
 
 @dataclass(frozen=True)
-class Typical:
+class InterceptOnlyFit:
     """The intercept-only model, from which a fit takes its starting value and its units."""
 
     link: Array
@@ -43,7 +43,7 @@ class Typical:
 
 
 @dataclass(frozen=True)
-class Published:
+class ReportedCoefficients:
     """The coefficients as a table of results reports them."""
 
     labels: list[str]
@@ -88,7 +88,7 @@ class Likelihood(ABC):
         """Return what the loss needs to know of each row, with shape (any, rows)."""
 
     @abstractmethod
-    def typical(self, y: Array, w: Array) -> Typical:
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         """Describe the intercept-only model, given one imputation's prepared y and weights."""
 
     @abstractmethod
@@ -123,12 +123,14 @@ class Likelihood(ABC):
 
         By default it is a central difference.
         """
-        steps = NUDGE * np.eye(len(eta)).reshape(len(eta), len(eta), *[1] * (eta.ndim - 1))
+        steps = DIFFERENCE_STEP * np.eye(len(eta)).reshape(
+            len(eta), len(eta), *[1] * (eta.ndim - 1)
+        )
         changes = [
             self.row_loss(eta + step, y, ancillary) - self.row_loss(eta - step, y, ancillary)
             for step in steps
         ]
-        return np.array(changes) / (2 * NUDGE)
+        return np.array(changes) / (2 * DIFFERENCE_STEP)
 
     def row_terms(self, eta: Array, rows: Rows) -> tuple[Array, Array | None]:
         """Return the y that `row_loss` needs at the fitted ``eta``, and centres for the columns.
@@ -138,9 +140,9 @@ class Likelihood(ABC):
         """
         return rows.y, None
 
-    def row_law(self, weights: Array | None) -> "RowLaw":
+    def outcome_distribution(self, weights: Array | None) -> "OutcomeDistribution":
         """Return the distribution of y for one chain of the imputer, given the sample weights."""
-        return RowLaw(self)
+        return OutcomeDistribution(self)
 
     def without_data(self) -> "Likelihood":
         """Return the likelihood without any training data, for a fitted model to keep."""
@@ -186,11 +188,13 @@ class Likelihood(ABC):
     def absorb(self, rows: Rows) -> None:  # noqa: B027
         """Remove from the columns, in place, the part that a baseline hazard would absorb."""
 
-    def published(self, labels: Sequence[str], classes: Sequence[Hashable]) -> Published:
+    def reported_coefficients(
+        self, labels: Sequence[str], classes: Sequence[Hashable]
+    ) -> ReportedCoefficients:
         """Say how a table reports the coefficients, given the labels of the design's columns."""
-        return Published(list(labels))
+        return ReportedCoefficients(list(labels))
 
-    def owners(self, width: int) -> Array:
+    def coefficient_columns(self, width: int) -> Array:
         """Return which of ``width`` columns each coefficient belongs to; -1 if it is ancillary."""
         slope_columns = np.tile(np.arange(width), self.n_predictors)
         return np.append(slope_columns, [-1] * self.n_ancillary).astype(int)
@@ -205,7 +209,7 @@ class Likelihood(ABC):
         return block_diag(slopes, np.eye(self.n_ancillary)) if self.n_ancillary else slopes
 
 
-class RowLaw:
+class OutcomeDistribution:
     """The distribution of each row's y, given its linear predictors, in one chain of the imputer.
 
     Subclasses draw and hold the parameters other than the coefficients, such as a dispersion or a

@@ -84,7 +84,7 @@ class LinearModel(Model):
         return self.rows.y[0] - self.rows.predictor(self._full_stack_theta, slice(None))
 
     @property
-    def least_dispersion(self) -> float:
+    def min_dispersion(self) -> float:
         return self._min_dispersion
 
     @cached_property

@@ -91,11 +91,11 @@ class Model:
         """From coefficients of the columns to one predictor's theta."""
         self.from_basis = np.linalg.inv(self.to_basis[:, self.kept])
         """From one predictor's theta to coefficients of the kept columns."""
-        self.size = len(likelihood.owners(len(self.kept)))
+        self.size = len(likelihood.coefficient_columns(len(self.kept)))
         """The number of coefficients in theta."""
         self.block_weights = source.block_weights
         first = source.first_imputation
-        self._typical = likelihood.typical(first.y, first.w)
+        self._typical = likelihood.intercept_only_fit(first.y, first.w)
         self.typical_curvature = self._typical.curvature
         self.eta_unit = self._typical.eta_unit
         self._latest_snapshot: Snapshot | None = None
@@ -202,10 +202,10 @@ class Model:
             return [self.likelihood.pearson(thetas, rows, block)]
 
         [pearson] = self._sum_over_stacks(kernel, theta, stacks)
-        return np.maximum(pearson / self.total_weight(stacks), self.least_dispersion)
+        return np.maximum(pearson / self.total_weight(stacks), self.min_dispersion)
 
     @property
-    def least_dispersion(self) -> float:
+    def min_dispersion(self) -> float:
         """The dispersion that rounding leaves in an exact fit."""
         return _ROUNDING * self.typical_curvature * self.eta_unit**2
 
@@ -240,7 +240,7 @@ class Model:
 
         A column's contribution is the change of its coefficient, times the column's length.
         """
-        column_of_coefficient = self.likelihood.owners(len(self.kept))
+        column_of_coefficient = self.likelihood.coefficient_columns(len(self.kept))
         is_slope = column_of_coefficient >= 0
         column_of_slope = column_of_coefficient[is_slope]
         coefficient_changes = directions @ self.likelihood.extend(self.from_basis).T

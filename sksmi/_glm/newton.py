@@ -123,9 +123,11 @@ class Curvature:
 
     def solution(self, model: Objective, theta: Array, loss: Array, flat: Array) -> Solution:
         """Return the `Solution`, given the mask of each stack's flat directions."""
-        return Solution(theta, loss, flat.sum(axis=1) > 0, self.blame(model, theta, flat))
+        return Solution(
+            theta, loss, flat.sum(axis=1) > 0, self.find_flat_columns(model, theta, flat)
+        )
 
-    def blame(self, model: Objective, theta: Array, flat: Array) -> frozenset[int]:
+    def find_flat_columns(self, model: Objective, theta: Array, flat: Array) -> frozenset[int]:
         """Return the design columns that take part in the flat directions."""
         if not flat.any():
             return frozenset()

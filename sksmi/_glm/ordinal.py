@@ -16,9 +16,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from sksmi._glm.families import MIN_CLASS_SHARE, softplus
-from sksmi._glm.likelihood import Hessian, Likelihood, Published, Typical
+from sksmi._glm.likelihood import Hessian, InterceptOnlyFit, Likelihood, ReportedCoefficients
 from sksmi._glm.rows import CACHE_CELLS, Rows, chunks, weighted_grams
-from sksmi._glm.separation import splits
+from sksmi._glm.separation import threshold_separates
 from sksmi._typing import Array
 
 
@@ -37,12 +37,14 @@ class ProportionalOdds(Likelihood):
     def prepare(self, y: Array) -> Array:
         return (y == np.arange(self.n_classes)[:, None]).astype(float)
 
-    def typical(self, y: Array, w: Array) -> Typical:
+    def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         shares = np.maximum(y @ w / w.sum(), MIN_CLASS_SHARE)
         shares /= shares.sum()
         thresholds = logit(np.cumsum(shares)[:-1])
         information = (1 - np.sum(shares**3)) / 3  # of one row, about eta
-        return Typical(-thresholds[:1], information, ancillary=thresholds[1:] - thresholds[0])
+        return InterceptOnlyFit(
+            -thresholds[:1], information, ancillary=thresholds[1:] - thresholds[0]
+        )
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
         thresholds = np.concatenate([[-np.inf, 0], ancillary, [np.inf]])[:, None]
@@ -147,9 +149,13 @@ class ProportionalOdds(Likelihood):
 
     def separates(self, x: Array, rows: Rows) -> bool:
         """Tell whether x separates the lower classes from the higher ones at every threshold."""
-        return all(splits(x, below > 0, rows) for below in np.cumsum(rows.y[:-1], axis=0))
+        return all(
+            threshold_separates(x, below > 0, rows) for below in np.cumsum(rows.y[:-1], axis=0)
+        )
 
-    def published(self, labels: Sequence[str], classes: Sequence[Hashable]) -> Published:
+    def reported_coefficients(
+        self, labels: Sequence[str], classes: Sequence[Hashable]
+    ) -> ReportedCoefficients:
         """Report the slopes without the intercept, and then each threshold less the intercept."""
         n_columns = len(labels)
         n_slopes = n_columns - 1
@@ -159,4 +165,4 @@ class ProportionalOdds(Likelihood):
         matrix[n_slopes:, 0] = -1
         matrix[n_columns:, n_columns:] = np.eye(self.n_ancillary)
         thresholds = [f"{low}|{high}" for low, high in pairwise(classes)]
-        return Published([*labels[1:], *thresholds], matrix, thresholds)
+        return ReportedCoefficients([*labels[1:], *thresholds], matrix, thresholds)

@@ -20,7 +20,7 @@ _ROUNDING = 1e-10
 _ONE_STACK = np.ones((1, 1), dtype=int)
 
 
-def one_block(design: Array, y: Array, w: Array, offset: Array) -> Rows:
+def single_block_rows(design: Array, y: Array, w: Array, offset: Array) -> Rows:
     """Return the rows of one imputed data set, as a single block."""
     return Rows(design, y, None if np.all(w == 1) else w, offset, np.array([0, len(w), len(w)]))
 
@@ -35,7 +35,7 @@ class WeakPosterior:
     mean_weight = 1.0
 
     def __init__(self, likelihood: Likelihood, rows: Rows) -> None:
-        typical = likelihood.typical(rows.y, rows.w)
+        typical = likelihood.intercept_only_fit(rows.y, rows.w)
         n_rows = len(rows.w)
         self.likelihood = likelihood
         self._rows = rows

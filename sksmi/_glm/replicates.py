@@ -17,7 +17,7 @@ _SINGULAR = 1e-10
 """A Hessian is singular if its eigenvalues differ in size by more than this factor."""
 
 
-def refit(model: Model, weight: Array, start: Array) -> Solution:
+def refit_with_weights(model: Model, weight: Array, start: Array) -> Solution:
     """Fit each imputation with the row weights ``weight``, all starting from one theta."""
     model = model.reweighted(weight)
     single_imputations = np.eye(model.m, dtype=np.int16)

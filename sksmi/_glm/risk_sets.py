@@ -62,7 +62,7 @@ class RiskSets:
         """For each event, how many happen at its time."""
         return self._tie_counts[self._tie_of_event]
 
-    def untied(self, moments: Array) -> "RiskSets":
+    def break_ties(self, moments: Array) -> "RiskSets":
         """Return the risk sets after breaking the ties.
 
         ``moments`` says when each event happened within its recorded time, on a scale from 0 to 1.
@@ -89,7 +89,7 @@ class RiskSets:
         """Sum the rows' values over each event's risk set."""
         return self._to_events @ self._accumulate(np.add, values, 1)
 
-    def exposure(self, values: Array) -> Array:
+    def sum_while_at_risk(self, values: Array) -> Array:
         """Sum the events' values over those at which each row is at risk."""
         return self._accumulate(np.add, self._to_rows @ values, -1)
 

@@ -98,8 +98,8 @@ def _cox_row_information(
     risk = np.exp(np.where(w > 0, eta[sets.order], -np.inf))[:, None]
     total_risk = sets.at_risk(risk * w[:, None])
     means = sets.at_risk(X * risk * w[:, None]) / np.where(total_risk > 0, total_risk, 1)
-    expected_events = risk * sets.exposure(hazards)  # ∫ dΛ
-    mean_integral = risk * sets.exposure(hazards * means)  # ∫ x̄ dΛ
+    expected_events = risk * sets.sum_while_at_risk(hazards)  # ∫ dΛ
+    mean_integral = risk * sets.sum_while_at_risk(hazards * means)  # ∫ x̄ dΛ
     deviation_integral = X * expected_events - mean_integral  # ∫ (x - x̄) dΛ
 
     # Find the strata whose rows at risk lie in several clusters.
@@ -123,7 +123,9 @@ def _cox_row_information(
             in_stratum = strata[:, None] == shared_strata[j - len(theta)]
             for_slopes = sets.unsorted(deviation_integral * in_stratum)
             return with_baselines(for_slopes, expected_events * in_stratum)
-        square_integral = risk * sets.exposure(hazards * means * means[:, [j]])  # ∫ x̄ x̄ⱼ dΛ
+        square_integral = risk * sets.sum_while_at_risk(
+            hazards * means * means[:, [j]]
+        )  # ∫ x̄ x̄ⱼ dΛ
         for_slopes = deviation_integral * X[:, [j]] - X * mean_integral[:, [j]] + square_integral
         return with_baselines(sets.unsorted(for_slopes), deviation_integral[:, [j]])
 

@@ -9,7 +9,7 @@ _QUICK_CHECK_ROWS = 32
 """So many rows of each imputation nearly always show an overlap, if there is one."""
 
 
-def splits(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) -> bool:
+def threshold_separates(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) -> bool:
     """Tell whether a threshold on ``x`` separates the ``event`` rows in any one imputation.
 
     Ties at the threshold are allowed, which is quasi-complete separation, but x must not be

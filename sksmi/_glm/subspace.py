@@ -40,7 +40,7 @@ class Restriction:
     ) -> None:
         likelihood = model.likelihood
         to_basis = likelihood.extend(model.to_basis)
-        column_of_coefficient = likelihood.owners(len(model.columns))
+        column_of_coefficient = likelihood.coefficient_columns(len(model.columns))
         # Column j of to_basis is the change of theta that a unit of coefficient j makes.
         free_vectors = to_basis[:, ~np.isin(column_of_coefficient, tested)]
         coefficients_by_column = np.array(
@@ -79,7 +79,7 @@ class Restriction:
         return Subspace(self._to_origin @ value, self.basis)
 
 
-def balanced(contrast: Array) -> Array:
+def scale_columns(contrast: Array) -> Array:
     """Scale each column to a largest magnitude of 1, so that units do not hide the rows' rank."""
     sizes = np.abs(contrast).max(axis=0)
     return contrast / np.where(sizes > 0, sizes, 1)
@@ -91,7 +91,7 @@ def _solve_contrast(contrast: Array, scale: Array) -> tuple[Array, Array]:
     Return a particular solution P and a basis F of the null space. The solutions are ``P @ value +
     F @ u`` for any u.
     """
-    independent_rows = independent_columns(balanced(contrast).T)[0]
+    independent_rows = independent_columns(scale_columns(contrast).T)[0]
     # Pivoting keeps F well conditioned however unequal the scales are.
     Q, R, pivots = qr(contrast[independent_rows] / scale, mode="economic", pivoting=True)
     rank, width = R.shape

@@ -9,13 +9,13 @@ from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import objection_to, read_family, specify, split_pipeline
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import is_usable
 from sksmi._data.origin import Curve
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import MAX_PREDICTORS
-from sksmi._regression.encoding import Terms
+from sksmi._regression.encoding import EncodedTerms
 from sksmi._typing import Array, ColumnName
 from sksmi._warnings import holding_warnings
 
@@ -83,9 +83,9 @@ class Curves:
         self.steps = None if steps is None or objection_to(analysis.estimator) else clone(steps)
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> EncodedTerms:
         with holding_warnings():  # the model itself raises them
-            return Terms(self.analysis, self.steps, reference=True, most=MAX_PREDICTORS)
+            return EncodedTerms(self.analysis, self.steps, reference=True, most=MAX_PREDICTORS)
 
     @cached_property
     def matrix(self) -> Array:
@@ -143,7 +143,7 @@ class Curves:
         columns = {name: X.column(name) for name in names if is_usable(X.column(name))}
         for name in set(formula.categorical if formula else ()) & set(columns):
             columns[name] = columns[name].categorical()
-        table: Copies = replace(X, variables=columns)
+        table: ImputedData = replace(X, variables=columns)
         with holding_warnings():
             coded = Coder.of_columns(table, reference=True).columns(table)
             return [column.values for column in coded]
@@ -153,7 +153,7 @@ class Curves:
         return {term: frozenset(self.sources(term)) for term in self.curved}
 
 
-def bends(before: Copies, after: Copies) -> bool:
+def bends(before: ImputedData, after: ImputedData) -> bool:
     """True if a transformer's output, ``after``, is not linear in the imputed values of its input.
 
     A linear step maps the differences between two imputations linearly too.
@@ -167,7 +167,7 @@ def bends(before: Copies, after: Copies) -> bool:
     return bool(are_new(np.nan_to_num(output_differences), list(_differences(before, rows))).any())
 
 
-def _differences(X: Copies, rows: Array) -> Array:
+def _differences(X: ImputedData, rows: Array) -> Array:
     """Return the second imputation less the first, for each coded column that varies."""
     varying = {
         name: variable

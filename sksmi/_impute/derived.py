@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Carried, Copies
-from sksmi._data.filling import fill_labels, fill_numbers, stand_in, with_stand_ins
+from sksmi._data.filling import fill_labels, fill_numbers, fill_with_placeholders, with_placeholders
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
@@ -43,14 +43,14 @@ class Derivation:
     """Those among them that need only a statistic of all rows, such as a median."""
 
     @classmethod
-    def in_order(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
+    def in_order(cls, functions: Functions, X: ImputedData, others: Variables) -> "Derivation":
         """Put each function after the derived columns that it reads."""
         if not (isinstance(functions, Mapping) and all(map(callable, functions.values()))):
             raise ValueError(
                 "derived must map each column to a function of the frame, such as "
                 f"{{'bmi': lambda d: d.kg / d.m**2}}; got {functions!r}."
             )
-        X = with_stand_ins(X.imputation(0))
+        X = with_placeholders(X.imputation(0))
         waiting = dict(functions)
         ordered = {}
         others = {name: variable.imputation(0) for name, variable in others.items()}
@@ -60,10 +60,10 @@ class Derivation:
         return cls(ordered | waiting, list(functions), {})
 
     @classmethod
-    def learn(cls, functions: Functions, X: Copies, others: Variables) -> "Derivation":
+    def learn(cls, functions: Functions, X: ImputedData, others: Variables) -> "Derivation":
         """Order the functions, and find their sources by shuffling each column in turn."""
         derivation = cls.in_order(functions, X, others)
-        filled = with_stand_ins(X)
+        filled = with_placeholders(X)
         expected = derivation.computed(filled, others)
         sources: dict[ColumnName, frozenset[ColumnName]] = dict.fromkeys(functions, frozenset())
         for source in (name for name in X.names if name not in functions):
@@ -72,17 +72,19 @@ class Derivation:
                     sources[name] |= {source}
         return replace(derivation, sources=sources)._probe_across_rows(X, expected, others)
 
-    def _probe_across_rows(self, X: Copies, expected: Variables, others: Variables) -> "Derivation":
+    def _probe_across_rows(
+        self, X: ImputedData, expected: Variables, others: Variables
+    ) -> "Derivation":
         """Return the derivation with ``across_rows`` and ``by_statistic`` filled in.
 
         A column reads other rows if it differs from what is ``expected`` when half of the rows are
         left out. A random half splits clusters, but often has the median or the least value of all
         rows. So the low and the high half of each numeric source are tried too.
         """
-        filled = with_stand_ins(X)
+        filled = with_placeholders(X)
         half_size = (len(X) + 1) // 2
 
-        def changed(table: Copies, rows: Array, compared: Array) -> set[ColumnName]:
+        def changed(table: ImputedData, rows: Array, compared: Array) -> set[ColumnName]:
             """Compute the columns from ``rows``; return those that differ in ``compared`` rows."""
             others_in_rows = {name: variable.take(rows) for name, variable in others.items()}
             recomputed = self.computed(table.take(rows), others_in_rows)
@@ -121,23 +123,23 @@ class Derivation:
             self, across_rows=frozenset(across_rows), by_statistic=frozenset(by_statistic)
         )
 
-    def computed(self, X: Copies, others: Variables) -> Variables:
+    def computed(self, X: ImputedData, others: Variables) -> Variables:
         """Return every derived column, computed in all rows."""
         for name, function in self.functions.items():
             X = _with_column(X, name, _evaluate(name, function, X, others))
         return {name: X.variables[name] for name in self.names}
 
-    def examples(self, X: Copies, others: Variables) -> Variables:
+    def examples(self, X: ImputedData, others: Variables) -> Variables:
         """Return complete columns with the kind of values that the functions give."""
         examples = {}
-        for name, column in self.computed(with_stand_ins(X), others).items():
+        for name, column in self.computed(with_placeholders(X), others).items():
             if column.values.dtype.kind == "f":  # stand-ins may combine in ways that data never do
                 finite = np.where(np.isinf(column.values), np.nan, column.values)
                 column = replace(column, values=finite)
-            examples[name] = stand_in(column)
+            examples[name] = fill_with_placeholders(column)
         return examples
 
-    def apply(self, X: Copies, others: Variables) -> Copies:
+    def apply(self, X: ImputedData, others: Variables) -> ImputedData:
         """Fill the missing values of the derived columns, and append those that X lacks."""
         order = dict.fromkeys([*X.names, *self.names])
         for name, function in self.functions.items():
@@ -156,18 +158,18 @@ class Derivation:
             if given is None and (sources := self.sources.get(name)):
                 # Record the rows, since all imputations may agree there, as on a threshold.
                 imputed_rows = [X.variables[source].imputed_rows for source in sources]
-                column = replace(column, gaps=np.unique(np.concatenate(imputed_rows)))
+                column = replace(column, missing_rows=np.unique(np.concatenate(imputed_rows)))
             X = _with_column(X, name, column)
         return X.replace(variables={name: X.variables[name] for name in order})
 
 
-def compute(functions: Functions, X: Copies) -> Variables:
+def compute(functions: Functions, X: ImputedData) -> Variables:
     """Return every derived column of imputed data sets, computed in all rows."""
     others = readable_beside(X)
     return Derivation.in_order(functions, X, others).computed(X, others)
 
 
-def readable_beside(X: Copies, hidden: Collection[ColumnName] = ()) -> Variables:
+def readable_beside(X: ImputedData, hidden: Collection[ColumnName] = ()) -> Variables:
     """Return what a function may read besides X's columns: columns with roles, and index levels."""
     names = [name for name in (*X.carried, *index_levels(X)) if name not in hidden]
     return {
@@ -177,13 +179,15 @@ def readable_beside(X: Copies, hidden: Collection[ColumnName] = ()) -> Variables
     }
 
 
-def index_levels(X: Copies) -> list[ColumnName]:
+def index_levels(X: ImputedData) -> list[ColumnName]:
     """Return the levels of the index that can be asked for by name."""
     names = list(X.index.names)
     return [name for name in names if name is not None and names.count(name) == 1]
 
 
-def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[ColumnName, Copies]:
+def _next_in_order(
+    waiting: Functions, X: ImputedData, others: Variables
+) -> tuple[ColumnName, ImputedData]:
     """Return the first waiting column that reads no other waiting one, and X with it computed.
 
     A function reads a column if it fails for lack of it, or changes when the column is shuffled.
@@ -211,14 +215,14 @@ def _next_in_order(waiting: Functions, X: Copies, others: Variables) -> tuple[Co
     )
 
 
-def _with_column(X: Copies, name: ColumnName, column: Variable) -> Copies:
+def _with_column(X: ImputedData, name: ColumnName, column: Variable) -> ImputedData:
     """Add or replace a column, without holding it to the dtype that it had in the user's table."""
     return X.replace(
-        variables=X.variables | {name: column}, container=X.container.forgetting([name])
+        variables=X.variables | {name: column}, container=X.container.without_dtypes([name])
     )
 
 
-def _shuffled(X: Copies, name: ColumnName) -> Copies:
+def _shuffled(X: ImputedData, name: ColumnName) -> ImputedData:
     order = np.random.default_rng(0).permutation(len(X))
     return X.replace(variables=X.variables | {name: X.variables[name].take(order)})
 
@@ -236,7 +240,7 @@ def _differ(first: Variable, second: Variable) -> bool:
     return not first_labels.equals(second_labels)
 
 
-def _with_others(X: Copies, others: Variables) -> Copies:
+def _with_others(X: ImputedData, others: Variables) -> ImputedData:
     """Append the columns that are not imputed to every imputation of X."""
     repeated = {
         name: variable if len(variable.draws) == X.m else variable.repeated(X.m)
@@ -248,7 +252,7 @@ def _with_others(X: Copies, others: Variables) -> Copies:
     return wider
 
 
-def _evaluate(name: ColumnName, function: Function, X: Copies, others: Variables) -> Variable:
+def _evaluate(name: ColumnName, function: Function, X: ImputedData, others: Variables) -> Variable:
     """Call a function on each imputation of X. If it fails, try again with the ``others`` too."""
     columns = []
     for imputation in range(X.m):

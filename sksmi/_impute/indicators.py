@@ -5,8 +5,12 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Copies, indicator_name
-from sksmi._data.holes import indicator, marked_columns, require_free_names
+from sksmi._data.imputed_data import ImputedData, indicator_name
+from sksmi._data.missing_indicators import (
+    columns_with_indicators,
+    missing_indicator,
+    require_free_names,
+)
 from sksmi._data.variable import Variable
 from sksmi._impute.options import Options
 from sksmi._typing import ColumnName
@@ -20,7 +24,7 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
     if not options.add_indicator:
         return {}
     X = analysis.X
-    names = marked_columns(X, [*options.passed_through(X), *analysis.outcome_columns])
+    names = columns_with_indicators(X, [*options.passed_through(X), *analysis.outcome_columns])
     if not X.is_named:
         return {name: len(X.names) + len(X.carried) + i for i, name in enumerate(names)}
     require_free_names(X, names)
@@ -28,7 +32,7 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
 
 
 def indicator_columns(
-    X: Copies, indicators: Mapping[ColumnName, ColumnName], unread: Collection[ColumnName] = ()
+    X: ImputedData, indicators: Mapping[ColumnName, ColumnName], unread: Collection[ColumnName] = ()
 ) -> dict[ColumnName, Variable]:
     """Return the indicators of X, by the names that ``indicators`` gives them.
 
@@ -39,6 +43,6 @@ def indicator_columns(
     def indicator_of(name: ColumnName) -> Variable:
         if name in unread:
             return Variable.shared(np.full(len(X), float(not X.has(name))), 1)
-        return indicator(X.column(name))
+        return missing_indicator(X.column(name))
 
     return {output_name: indicator_of(name) for name, output_name in indicators.items()}

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
 from sksmi._typing import Array, Table
 
 
-def mean_table(X: Copies) -> Table:
+def mean_table(X: ImputedData) -> Table:
     """Return one table, with each number's mean over the imputations and each category's mode."""
     means = {name: _mean_or_mode(variable) for name, variable in X.variables.items()}
     retyped = [name for name, mean in means.items() if mean.dtype != X.variables[name].dtype]
-    return X.replace(variables=means, m=1, container=X.container.forgetting(retyped)).table(0)
+    return X.replace(variables=means, m=1, container=X.container.without_dtypes(retyped)).table(0)
 
 
-def with_commonest(X: Copies) -> Copies:
+def with_commonest(X: ImputedData) -> ImputedData:
     """Give every imputation the commonest draw, in numeric columns that were declared categorical.
 
     A later mean over the imputations is then still one of the column's codes.

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._impute.derived import Functions
 from sksmi._impute.encode.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
@@ -58,7 +58,7 @@ class Options:
         check_option("method", method, _METHODS)
         return "bootstrap" if self.method == "auto" and self.estimator is not None else method
 
-    def methods(self, X: Copies) -> dict[ColumnName, str]:
+    def methods(self, X: ImputedData) -> dict[ColumnName, str]:
         """Return the methods of those columns that do not take the default."""
         given = self.method if isinstance(self.method, Mapping) else {}
         by_column = dict(zip(X.resolve_any(list(given), "method"), given.values(), strict=True))
@@ -80,16 +80,16 @@ class Options:
             )
         return by_column | dict.fromkeys(declared, CATEGORICAL)
 
-    def with_chosen_method(self, X: Copies) -> list[ColumnName]:
+    def with_chosen_method(self, X: ImputedData) -> list[ColumnName]:
         """Return the columns that ``method`` names. No guess overrules what it says of them."""
         if not isinstance(self.method, Mapping):
             return []
         return X.resolve_any(list(self.method), "method")
 
-    def passed_through(self, X: Copies) -> list[ColumnName]:
+    def passed_through(self, X: ImputedData) -> list[ColumnName]:
         return _resolve(X, self.passthrough, "passthrough")
 
-    def clusters_in(self, X: Copies) -> list[ColumnName]:
+    def clusters_in(self, X: ImputedData) -> list[ColumnName]:
         return _resolve(X, self.cluster, "cluster")
 
     @property
@@ -97,7 +97,7 @@ class Options:
         """True if the imputer is to look for a column of visits."""
         return isinstance(self.time, str) and self.time == "auto"
 
-    def time_in(self, X: Copies) -> ColumnName | None:
+    def time_in(self, X: ImputedData) -> ColumnName | None:
         """Return the column or index level that ``time`` names, if it names one."""
         if self.time is None or self.finds_time:
             return None
@@ -106,7 +106,7 @@ class Options:
             raise ValueError(f"time must name one column or index level; got {self.time!r}.")
         return names[0]
 
-    def limits(self, X: Copies) -> dict[ColumnName, Bounds]:
+    def limits(self, X: ImputedData) -> dict[ColumnName, Bounds]:
         """Return the declared bounds of each column that has any."""
         given = {} if self.bounds is None else self.bounds
         if not isinstance(given, Mapping):
@@ -124,7 +124,7 @@ class Options:
         }
 
 
-def _resolve(X: Copies, columns: Columns, parameter: str) -> list[ColumnName]:
+def _resolve(X: ImputedData, columns: Columns, parameter: str) -> list[ColumnName]:
     """Return the names of the columns that a parameter refers to. None refers to no column."""
     return [] if columns is None else X.resolve_any(columns, parameter)
 

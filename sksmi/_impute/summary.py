@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sksmi._analysis.analysis import Role
-from sksmi._data.copies import Carried
+from sksmi._data.imputed_data import Carried
 from sksmi._impute.encode.inputs import INDICATOR
 from sksmi._impute.encode.problem import Problem
 from sksmi._impute.encode.screening import share_missing

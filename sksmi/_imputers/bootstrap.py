@@ -13,12 +13,12 @@ from sklearn.utils import Tags
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.reader import read_analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._impute.columns.numeric import seeded_clone
 from sksmi._imputers.foreign import ForeignImputer, imputed_cells, iterative_imputers
 from sksmi._imputers.multiple import outcome_columns
-from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
+from sksmi._layouts.imputations import Imputations, as_imputations, holds_imputations, read_data
 from sksmi._limits import MAX_IMPUTATIONS, check_limit
 from sksmi._options import check_integer, check_option, listing
 from sksmi._parallel import Workers
@@ -149,7 +149,7 @@ class BootstrapImputer(
         imputed = completed.X.updated(outcome_columns(analysis, completed))
         columns = imputed.variables | imputed.carried
         features = {name: columns.pop(name) for name in table.names}
-        return wrap(imputed.replace(variables=features, carried=columns))
+        return as_imputations(imputed.replace(variables=features, carried=columns))
 
     def transform(self, X: Data) -> Imputations:
         """Impute new rows, without y.
@@ -166,7 +166,7 @@ class BootstrapImputer(
         """
         table = _read_one_table(X)
         imputed = self._impute(read_features(self, table))
-        return wrap(imputed.then(lambda copies: _with_columns(copies, table.names)))
+        return as_imputations(imputed.then(lambda copies: _with_columns(copies, table.names)))
 
     def _fit(self, analysis: Analysis, table_columns: Sequence[ColumnName] = ()) -> Analysis:
         """Return the analysis on its imputations. ``table_columns`` are those of the user's X."""
@@ -184,7 +184,7 @@ class BootstrapImputer(
         record_features(self, analysis.X, analysis.role_columns)
         return completed
 
-    def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
+    def _impute(self, X: ImputedData, *, smooth: bool = False) -> ImputedData:
         return self._clones._impute(X, smooth=smooth)
 
     def set_output(self, *, transform: str | None = None) -> Self:
@@ -229,8 +229,8 @@ def adapt_imputer(
     return wrapper
 
 
-def _read_one_table(X: Data) -> Copies:
-    if holds_copies(X):
+def _read_one_table(X: Data) -> ImputedData:
+    if holds_imputations(X):
         raise ValueError(
             "X is already imputed: it holds several data sets. Pass one table with its missing "
             "values, or leave BootstrapImputer out."
@@ -238,7 +238,7 @@ def _read_one_table(X: Data) -> Copies:
     return read_data(X)
 
 
-def _with_columns(X: Copies, names: Sequence[ColumnName]) -> Copies:
+def _with_columns(X: ImputedData, names: Sequence[ColumnName]) -> ImputedData:
     """Return the table with a column that was set aside as y in its place again."""
     return X.replace(variables={name: X.column(name) for name in names}, carried={})
 

@@ -11,7 +11,7 @@ from sklearn.impute import IterativeImputer
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.imputations import examine_imputations
 from sksmi._checks.imputers import check_draws_at_random, check_rounded_categories
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
 from sksmi._impute.columns.numeric import seeded_clone
@@ -109,8 +109,8 @@ class ForeignImputer:
         emit(check_rounded_categories(self._imputer, rounded))
 
     def _impute(
-        self, X: Copies, hidden: Collection[ColumnName] = (), *, smooth: bool = False
-    ) -> Copies:
+        self, X: ImputedData, hidden: Collection[ColumnName] = (), *, smooth: bool = False
+    ) -> ImputedData:
         """Complete new rows, without reading the outcome or any ``hidden`` column.
 
         With ``smooth``, an IterativeImputer fills in its predictions, which are for averaging only.

@@ -17,8 +17,8 @@ from sksmi._checks.chains import check_chains
 from sksmi._checks.derived import check_new_rows
 from sksmi._checks.imputer import check_plan, check_problem
 from sksmi._checks.tables import check_table
-from sksmi._data.copies import Carried, Copies, indicator_name
-from sksmi._data.filling import fill_like, with_zeros
+from sksmi._data.filling import fill_from_nearest_y, with_zeros
+from sksmi._data.imputed_data import Carried, ImputedData, indicator_name
 from sksmi._data.origin import FILLED_FROM
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
@@ -28,7 +28,7 @@ from sksmi._impute.means import mean_table
 from sksmi._impute.new_rows.fitted import Fitted
 from sksmi._impute.options import Options
 from sksmi._impute.run import Run, run
-from sksmi._layouts.imputations import Imputations, holds_copies, read_data, wrap
+from sksmi._layouts.imputations import Imputations, as_imputations, holds_imputations, read_data
 from sksmi._options import check_option, listing
 from sksmi._sklearn import as_configured, read_features, record_features
 from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Table, Vector
@@ -253,9 +253,9 @@ class MultipleImputer(
             ``output="mean"``, the one table that `transform` gives.
         """
         completed = self._complete(_one_table(X), y)
-        return self.transform(X) if self.output == "mean" else wrap(completed)
+        return self.transform(X) if self.output == "mean" else as_imputations(completed)
 
-    def _complete(self, data: Copies, y: Vector) -> Copies:
+    def _complete(self, data: ImputedData, y: Vector) -> ImputedData:
         """Fit to a table that the user passed, and return its imputations."""
         options = self._options()
         roles = {
@@ -283,7 +283,7 @@ class MultipleImputer(
                 analysis = replace(analysis, vectors={})
             completed = self._fit(analysis)
         outcome = [name for name in analysis.role_columns if name in analysis.outcome_columns]
-        record_features(self, data.setting_aside(outcome), outcome)
+        record_features(self, data.set_aside(outcome), outcome)
         return _with_columns_of(data, completed.X, outcome_columns(analysis, completed))
 
     def _check_outcome(self, analysis: Analysis) -> None:
@@ -356,16 +356,16 @@ class MultipleImputer(
         data = read_features(self, data, check=not goes_by_name)
         if self.output == "mean":
             return as_configured(self._fill_means(data), X, self, self._library)
-        return wrap(self._impute(data).then(self._in_output_order))
+        return as_imputations(self._impute(data).then(self._in_output_order))
 
-    def _lacks_only_outcome(self, X: Copies) -> bool:
+    def _lacks_only_outcome(self, X: ImputedData) -> bool:
         """True if X has the features of `fit` by name and in order, but perhaps for the outcome."""
         present = [name for name in self._feature_keys if name in X.variables]
         absent = {*self._feature_keys} - {*present, *self._outcome}
         most_absent = 0 if self._knows_outcome else _LARGEST_OUTCOME
         return X.is_named and bool(present) and present == X.names and len(absent) <= most_absent
 
-    def _fill_means(self, X: Copies) -> Table:
+    def _fill_means(self, X: ImputedData) -> Table:
         """Return the one table of ``output="mean"``."""
         name_by_position = dict(zip(self._feature_keys, X.names, strict=False))
         X = with_zeros(X, [key if X.has(key) else name_by_position[key] for key in self._empty])
@@ -379,17 +379,17 @@ class MultipleImputer(
             table.attrs[FILLED_FROM] = [name for name in self._fitted.book.given if X.has(name)]
         return table
 
-    def _in_output_order(self, X: Copies) -> Copies:
+    def _in_output_order(self, X: ImputedData) -> ImputedData:
         """Order the columns as `get_feature_names_out` does. A formula lets them come in any."""
         if not (self._has_formula and X.is_named):
             return X
         fitted = self._fitted
         output = dict.fromkeys([*self._feature_keys, *fitted.book.names])
         output |= dict.fromkeys(fitted.indicators.values())
-        X = X.setting_aside(X.variables.keys() - output.keys())
+        X = X.set_aside(X.variables.keys() - output.keys())
         return X.select(filter(X.variables.__contains__, output))
 
-    def _impute(self, X: Copies, *, smooth: bool = False) -> Copies:
+    def _impute(self, X: ImputedData, *, smooth: bool = False) -> ImputedData:
         """Complete new rows: by draws, or if ``smooth`` by values that are for prediction only."""
         emit(check_new_rows(self._fitted, X))
         was_named = self._fit_columns is not None
@@ -399,7 +399,7 @@ class MultipleImputer(
         # Match the columns to those of fit by position, and give them their names back afterwards.
         name_in_X = dict(zip(self._feature_keys, X.names, strict=True))
 
-        def restore_names(imputed: Copies) -> Copies:
+        def restore_names(imputed: ImputedData) -> ImputedData:
             variables = {name_in_X.get(key, key): v for key, v in imputed.variables.items()}
             return imputed.replace(variables=variables)
 
@@ -494,7 +494,9 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
 
     def filled_like_y(names: list[ColumnName]) -> dict[ColumnName, Variable]:
         still_missing = (name for name in names if completed.X.column(name).has_missing)
-        return {name: fill_like(given.X.column(name), y, imputed_y) for name in still_missing}
+        return {
+            name: fill_from_nearest_y(given.X.column(name), y, imputed_y) for name in still_missing
+        }
 
     formula = given.formula
     sources = [name for name in formula.outcome_columns if given.X.has(name)] if formula else []
@@ -506,7 +508,9 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
     return columns | {Carried.IMPUTED_Y: imputed_y}
 
 
-def _with_columns_of(data: Copies, imputed: Copies, outcome: dict[ColumnName, Variable]) -> Copies:
+def _with_columns_of(
+    data: ImputedData, imputed: ImputedData, outcome: dict[ColumnName, Variable]
+) -> ImputedData:
     """Return the imputations with all of the user's columns in their order, and y filled in.
 
     Appended columns follow. Anything else is carried along, hidden, for a later step.
@@ -518,7 +522,7 @@ def _with_columns_of(data: Copies, imputed: Copies, outcome: dict[ColumnName, Va
     return imputed.replace(variables=columns, carried=carried)
 
 
-def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
+def _empty_columns(X: ImputedData, options: Options) -> list[ColumnName]:
     """Return, and warn of, the columns with no value at all, as in some training folds."""
     exempt = {*options.passed_through(X), *(options.derived or ())}
     empty = [
@@ -534,9 +538,9 @@ def _empty_columns(X: Copies, options: Options) -> list[ColumnName]:
     return empty
 
 
-def _one_table(X: Data) -> Copies:
+def _one_table(X: Data) -> ImputedData:
     """Read a table, and refuse one that is already imputed."""
-    if holds_copies(X):
+    if holds_imputations(X):
         raise ValueError(
             "X is already imputed: it holds several imputations. Pass one table with its missing "
             "values, or leave MultipleImputer out."

@@ -7,13 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.matching import in_row_order
-from sksmi._layouts.long import read_long
-from sksmi._layouts.mapping import map_copies
-from sksmi._layouts.reading import read_copies, read_single, require_several
+from sksmi._layouts.long import read_long, write_long
+from sksmi._layouts.mapping import map_imputations
+from sksmi._layouts.reading import read_imputations, read_single, require_several
 from sksmi._layouts.wide import read_wide
-from sksmi._layouts.writing import write_long
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Columns, Data, Dtype, Table
 
@@ -62,7 +61,7 @@ class Imputations:
 
     def __init__(self, datasets: "Iterable[Table] | Imputations") -> None:
         if isinstance(datasets, Imputations):
-            self._copies: Copies = datasets._copies
+            self._imputed_data: ImputedData = datasets._imputed_data
             return
         if hasattr(datasets, "columns") or getattr(datasets, "ndim", 3) == 2:
             raise ValueError(
@@ -76,7 +75,7 @@ class Imputations:
                 "fit([X1, X2, ...], y), or fit([X1, X2, ...], [y1, y2, ...]) if y was imputed too."
             )
         require_several(len(tables))
-        self._copies = read_copies(tables)
+        self._imputed_data = read_imputations(tables)
 
     @classmethod
     def from_long(
@@ -129,7 +128,7 @@ class Imputations:
         >>> Imputations.from_long(long).datasets[1]["bmi"].tolist()
         [22.0, 31.0]
         """
-        return wrap(read_long(frame, imputation, id))
+        return as_imputations(read_long(frame, imputation, id))
 
     @classmethod
     def from_wide(
@@ -171,22 +170,22 @@ class Imputations:
         0   15   495
         1   16   502
         """
-        return wrap(read_wide(frame, columns, id))
+        return as_imputations(read_wide(frame, columns, id))
 
     @property
     def n_imputations(self) -> int:
         """The number of imputations, m."""
-        return self._copies.m
+        return self._imputed_data.m
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of one imputed data set, (n, p)."""
-        return len(self), len(self._copies.variables)
+        return len(self), len(self._imputed_data.variables)
 
     @property
     def columns(self) -> pd.Index:
         """The column names, or positions for arrays."""
-        return pd.Index(list(self._copies.variables), tupleize_cols=False)
+        return pd.Index(list(self._imputed_data.variables), tupleize_cols=False)
 
     @property
     def datasets(self) -> Sequence[Table]:
@@ -194,7 +193,7 @@ class Imputations:
         return _Datasets(self)
 
     def __len__(self) -> int:
-        return len(self._copies)
+        return len(self._imputed_data)
 
     def __getitem__(self, key: Any) -> "Imputations":
         """Select the same rows of every imputation, by position, slice or boolean mask."""
@@ -215,9 +214,9 @@ class Imputations:
                 "Use .select(columns) for columns, and .datasets[i] for one imputation."
             )
         if isinstance(key, pd.Series) and key.dtype.kind == "b" and len(key) == len(self):
-            key = in_row_order(key, "mask", self._copies.replace())
+            key = in_row_order(key, "mask", self._imputed_data.replace())
         rows = np.atleast_1d(np.arange(len(self))[key])
-        return wrap(self._copies.then(lambda data: data.take(rows)))
+        return as_imputations(self._imputed_data.then(lambda data: data.take(rows)))
 
     def __iter__(self) -> NoReturn:
         raise TypeError("Imputations cannot be iterated over. Loop over .datasets instead.")
@@ -252,8 +251,12 @@ class Imputations:
         >>> Imputations(frames).select(["bmi"]).shape
         (2, 1)
         """
-        names = self._copies.resolve_any(columns, "columns")
-        return wrap(self._copies.then(lambda X: X.select(names), renames=not self._copies.is_named))
+        names = self._imputed_data.resolve_any(columns, "columns")
+        return as_imputations(
+            self._imputed_data.then(
+                lambda X: X.select(names), renames=not self._imputed_data.is_named
+            )
+        )
 
     def map(self, func: Callable[[Table], Table]) -> "Imputations":
         """Apply a function to each imputed data set.
@@ -289,7 +292,9 @@ class Imputations:
         >>> [data["obese"].tolist() for data in derived.datasets]
         [[False, False], [False, True]]
         """
-        return wrap(self._copies.then(lambda X: map_copies(func, X), renames=True))
+        return as_imputations(
+            self._imputed_data.then(lambda X: map_imputations(func, X), renames=True)
+        )
 
     def to_long(self, *, include_original: bool = False) -> Table:
         """Return the imputations one below the other, in one data frame.
@@ -324,19 +329,21 @@ class Imputations:
         2     2    0   22
         3     2    1   31
         """
-        return write_long(self._copies, include_original=include_original)
+        return write_long(self._imputed_data, include_original=include_original)
 
     def _headline(self) -> str:
         return f"{self.n_imputations} copies of {len(self)} rows and {self.shape[1]} columns"
 
     def __repr__(self) -> str:
-        varying = [name for name, variable in self._copies.variables.items() if len(variable.rows)]
+        varying = [
+            name for name, variable in self._imputed_data.variables.items() if len(variable.rows)
+        ]
         return f"<Imputations: {self._headline()}; imputed: {listing(varying) or 'nothing'}>"
 
     def _repr_html_(self) -> str:
         rows = [
             (name, variable.dtype, len(variable.rows))
-            for name, variable in self._copies.variables.items()
+            for name, variable in self._imputed_data.variables.items()
         ]
         table = pd.DataFrame(rows, columns=["column", "dtype", "cells that vary"])
         body = table.to_html(index=False, max_rows=40, classes="tex2jax_ignore mathjax_ignore")
@@ -356,7 +363,7 @@ class _Datasets(Sequence[Table]):
         chosen = range(len(self))[key]
         if isinstance(chosen, range):
             return [self[i] for i in chosen]
-        return self._imputations._copies.table(chosen)
+        return self._imputations._imputed_data.table(chosen)
 
 
 def _is_table(item: object) -> bool:
@@ -368,24 +375,24 @@ def _is_pair(item: object) -> bool:
     return isinstance(item, list | tuple) and any(map(_is_table, item[:1]))
 
 
-def holds_copies(X: Data) -> bool:
+def holds_imputations(X: Data) -> bool:
     """Tell whether X is several imputations, rather than one table."""
     if isinstance(X, list | tuple):
         return len(X) > 0 and (_is_pair(X[0]) or _is_table(X[0]))
     return isinstance(X, Imputations | _Datasets) or (isinstance(X, np.ndarray) and X.ndim == 3)
 
 
-def read_data(X: Data) -> Copies:
+def read_data(X: Data) -> ImputedData:
     """Convert any form of X to the internal type. A single table has m = 1."""
-    if isinstance(X, Copies):
+    if isinstance(X, ImputedData):
         return X
     if isinstance(X, Imputations):
-        return X._copies.replace()  # its rows are lined up already, so forget how
-    return Imputations(X)._copies if holds_copies(X) else read_single(X)
+        return X._imputed_data.replace()  # its rows are lined up already, so forget how
+    return Imputations(X)._imputed_data if holds_imputations(X) else read_single(X)
 
 
-def wrap(data: Copies) -> Imputations:
+def as_imputations(data: ImputedData) -> Imputations:
     """Wrap the internal type in the public `Imputations`, without copying."""
     imputations = Imputations.__new__(Imputations)
-    imputations._copies = data
+    imputations._imputed_data = data
     return imputations

@@ -11,21 +11,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.matching import match_rows
-from sksmi._data.tables import as_table, container_of
+from sksmi._data.tables import Container, as_table, container_of
 from sksmi._data.variable import Variable, encode
 from sksmi._layouts import markers
 from sksmi._layouts.reading import require_several, warn_if_shuffled
 from sksmi._options import is_integer, listing, suggestion
-from sksmi._typing import Array, ColumnName, Data
+from sksmi._typing import Array, Column, ColumnName, Data, Table
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 
 def read_long(
     data: Data, imputation: ColumnName | None, id: ColumnName | list[ColumnName]
-) -> Copies:
+) -> ImputedData:
     """Read a long frame. The arguments are those of `Imputations.from_long`."""
     frame = as_table(data, "The long frame")
     if not isinstance(frame, pd.DataFrame):
@@ -39,7 +39,12 @@ def read_long(
     index_columns = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
     blocks = _split_into_blocks(_key_values(frame, imputation))
     largest_block = max(blocks.values(), key=len)
-    layout_columns = [imputation, *ids, *index_columns, *markers.bookkeeping(frame, largest_block)]
+    layout_columns = [
+        imputation,
+        *ids,
+        *index_columns,
+        *markers.bookkeeping_columns(frame, largest_block),
+    ]
     features = [name for name in frame.columns if name not in layout_columns]
     original = _pop_original(frame, features, blocks, imputation)
     require_several(len(blocks))
@@ -65,10 +70,10 @@ def read_long(
     if original is not None:
         for name, variable in variables.items():
             missing_rows = np.flatnonzero(frame[name].isna().to_numpy()[original])
-            variables[name] = replace(variable, gaps=missing_rows)
+            variables[name] = replace(variable, missing_rows=missing_rows)
     if index_columns and (id is None or set(ids) <= set(index_columns)):
         index = _stored_index(frame.iloc[positions[0]], index_columns if id is None else ids)
-    return Copies(variables, index, len(blocks), container_of(data))
+    return ImputedData(variables, index, len(blocks), container_of(data))
 
 
 def _row_labels(frame: pd.DataFrame, imputation: ColumnName) -> pd.Index:
@@ -291,3 +296,47 @@ def _fill_from_original(
     for all_rows, imputed_rows in zip(completed, positions, strict=True):
         all_rows[imputed_slots] = imputed_rows
     return completed
+
+
+def write_long(data: ImputedData, *, include_original: bool) -> Table:
+    """Return the imputations one below the other, as `Imputations.to_long` describes."""
+    n_rows = len(data)
+    numbers = np.arange(0 if include_original else 1, data.m + 1)
+    rows = np.tile(np.arange(n_rows), len(numbers))
+    layout_columns = {".imp": np.repeat(numbers, n_rows), **_index_columns(data.index, rows)}
+    features = [
+        _with_original(variable) if include_original else variable.stacked(range(data.m))
+        for variable in data.variables.values()
+    ]
+    container = data.container if data.is_named else Container("pandas")
+    return container.build(
+        [*layout_columns, *data.names],
+        [*layout_columns.values(), *features],
+        pd.RangeIndex(len(rows)),
+    )
+
+
+def _index_columns(index: pd.Index, rows: Array) -> dict[str, Column]:
+    """Return the columns that store the index labels of ``rows``.
+
+    A simple, unique index is stored as ``.id``. For any other, ``.id`` has the row numbers, and
+    further columns have the index's levels.
+    """
+    if index.is_unique and index.nlevels == 1:
+        return {".id": index.to_numpy()[rows]}
+    columns = {".id": rows}
+    for position, name in enumerate(index.names):
+        if index.nlevels > 1 or name is not None:
+            label = f"{markers.INDEX_PREFIX}{position if name is None else name}"
+            columns[label] = pd.Series(index.get_level_values(position)[rows]).to_numpy()
+    return columns
+
+
+def _with_original(variable: Variable) -> Column:
+    """Return the column with its imputed values set to missing, and then each imputation."""
+    stacked = pd.Series(variable.stacked([0, *range(len(variable.draws))]))
+    if len(variable.imputed_rows):
+        if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "iub":
+            stacked = stacked.convert_dtypes()  # to a dtype that can hold missing values
+        stacked = stacked.mask(np.isin(np.arange(len(stacked)), variable.imputed_rows))
+    return stacked.to_numpy() if isinstance(stacked.dtype, np.dtype) else stacked.array

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
-from sksmi._data.variable import Variable, with_gaps_of
-from sksmi._layouts.reading import read_copies
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.variable import Variable, inherit_missing_rows
+from sksmi._layouts.reading import read_imputations
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Table
 from sksmi._warnings import emit
@@ -18,14 +18,14 @@ _ROUNDING = 1e-9
 """Differences below this share of a column's range do not count."""
 
 
-def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
+def map_imputations(func: Callable[[Table], Table], X: ImputedData) -> ImputedData:
     """Apply ``func`` to each imputation, and collect the results.
 
     If the result's rows can be traced to those of X, it keeps X's carried columns and its record
     of the imputation. A column that now varies in rows where X did not was fitted to each
-    imputation separately, which is warned of or recorded in ``learnt_apart``.
+    imputation separately, which is warned of or recorded in ``fitted_separately``.
     """
-    result = read_copies([func(X.table(imputation)) for imputation in range(X.m)])
+    result = read_imputations([func(X.table(imputation)) for imputation in range(X.m)])
     rows = _source_rows(result, X)
     if rows is None:
         return replace(result, by_position=X.by_position)
@@ -45,21 +45,23 @@ def map_copies(func: Callable[[Table], Table], X: Copies) -> Copies:
         if name in X.variables
         and _is_increasing_function(X.variables[name].values[rows], result.variables[name])
     ]
-    emit(doubts_about_learning(rescaled))
+    emit(check_separate_fits(rescaled))
     carried = {
         name: variable.take(rows)
         for name, variable in X.carried.items()
         if name not in result.variables
     }
-    result = replace(result, learnt_apart=X.learnt_apart | (set(fitted_separately) - set(rescaled)))
+    result = replace(
+        result, fitted_separately=X.fitted_separately | (set(fitted_separately) - set(rescaled))
+    )
     origin = X.origin and replace(X.origin.take(rows), is_mapped=True)
-    variables = with_gaps_of(X.take(rows).variables, result.variables)
+    variables = inherit_missing_rows(X.take(rows).variables, result.variables)
     return replace(
         result, variables=variables, by_position=X.by_position, carried=carried, origin=origin
     )
 
 
-def doubts_about_learning(columns: list[ColumnName]) -> list[ImputationWarning]:
+def check_separate_fits(columns: list[ColumnName]) -> list[ImputationWarning]:
     """Return a warning about any columns that `map` fitted to each imputation separately."""
     message = (
         f"map gave {listing(columns)} different values in rows that are the same in all "
@@ -77,7 +79,7 @@ def _is_increasing_function(before: Array, after: Variable) -> bool:
     return not np.any(in_order[1:] < in_order[:-1])
 
 
-def _source_rows(result: Copies, X: Copies) -> Array | None:
+def _source_rows(result: ImputedData, X: ImputedData) -> Array | None:
     """Return the row of X from which each row of the result came, if that can be told."""
     if result.index.equals(X.index) or (
         len(result) == len(X) and result.container.library != "pandas"

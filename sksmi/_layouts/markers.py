@@ -37,7 +37,7 @@ def imputation_columns(columns: Collection[ColumnName]) -> list[ColumnName]:
     return find(columns, *IMPUTATION_COLUMNS) or find(columns, PSFMI_IMPUTATION)
 
 
-def bookkeeping(frame: pd.DataFrame, rows: Array | slice = slice(None)) -> list[ColumnName]:
+def bookkeeping_columns(frame: pd.DataFrame, rows: Array | slice = slice(None)) -> list[ColumnName]:
     """Return the columns that only a file needs: ids, flags, row numbers and empty padding.
 
     Row numbers may restart in each imputation, so they are judged on the ``rows`` of one.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.matching import match_rows
 from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import all_floats, as_table, columns_of, container_of
@@ -27,7 +27,7 @@ def require_several(m: int) -> None:
         )
 
 
-def read_single(data: Data) -> Copies:
+def read_single(data: Data) -> ImputedData:
     """Read one table, which may have missing values, as data with m = 1."""
     table = as_table(data)
     names, index = _names_and_index(table)
@@ -35,7 +35,7 @@ def read_single(data: Data) -> Copies:
     markers.warn_if_long(table)
     variables = [Variable.shared(column, 1) for column in columns_of(table)]
     selected_on = getattr(table, "attrs", {}).get(SELECTED_ON)
-    return Copies(
+    return ImputedData(
         dict(zip(names, variables, strict=True)),
         index,
         1,
@@ -45,7 +45,7 @@ def read_single(data: Data) -> Copies:
     )
 
 
-def read_copies(datasets: Sequence[Table]) -> Copies:
+def read_imputations(datasets: Sequence[Table]) -> ImputedData:
     """Read a list of imputed data sets: all frames, matched by their labels, or all arrays."""
     tables = [as_table(data, f"Imputation {i + 1}") for i, data in enumerate(datasets)]
     is_frame = [isinstance(table, pd.DataFrame) for table in tables]
@@ -64,7 +64,7 @@ def read_copies(datasets: Sequence[Table]) -> Copies:
     names, index = _names_and_index(tables[0])
     variables = dict(zip(names, _to_variables(tables, names), strict=True))
     warn_if_shuffled(variables)
-    return Copies(variables, index, len(tables), container_of(datasets[0]), orders)
+    return ImputedData(variables, index, len(tables), container_of(datasets[0]), orders)
 
 
 def _names_and_index(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:
@@ -132,7 +132,7 @@ def _without_markers(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
                 f"Imputation {position + 1} holds several values of {known_markers[0]!r}, so it "
                 "is a long file. Pass Imputations.from_long(frame)."
             )
-        unwanted = constant_markers + markers.bookkeeping(frame)
+        unwanted = constant_markers + markers.bookkeeping_columns(frame)
         if ids := markers.find(names, *markers.ID_COLUMNS):
             frame = frame.set_index(ids[0], drop=False)
         cleaned.append(frame.drop(columns=unwanted) if unwanted else frame)

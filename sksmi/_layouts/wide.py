@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.tables import as_table, container_of
 from sksmi._data.variable import Variable
 from sksmi._layouts import markers
@@ -20,14 +20,14 @@ def read_wide(
     data: Data,
     columns: Mapping[ColumnName, Sequence[ColumnName]] | None,
     id: ColumnName | list[ColumnName],
-) -> Copies:
+) -> ImputedData:
     """Read a wide frame. The arguments are those of `Imputations.from_wide`."""
     frame = as_table(data, "The wide frame")
     if not isinstance(frame, pd.DataFrame):
         raise TypeError("from_wide needs a data frame, whose columns have names.")
     frame = markers.without_blank_rows(frame)
     names = frame.columns.tolist()
-    dropped = markers.bookkeeping(frame)
+    dropped = markers.bookkeeping_columns(frame)
     if id is None:
         ids = markers.find(names, *markers.ID_COLUMNS)[:1]
     else:
@@ -58,9 +58,9 @@ def read_wide(
         for original in (name, f"{name}.0"):
             if original in names and original not in name_of_version:
                 missing_rows = np.flatnonzero(frame[original].isna())
-                variables[name] = replace(variables[name], gaps=missing_rows)
+                variables[name] = replace(variables[name], missing_rows=missing_rows)
                 break
-    return Copies(variables, frame.index, m, container_of(data))
+    return ImputedData(variables, frame.index, m, container_of(data))
 
 
 def _find_versions(

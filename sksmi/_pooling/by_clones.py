@@ -22,7 +22,7 @@ from sksmi._analysis.estimators import (
     split_pipeline,
     with_last_step,
 )
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._formula.coder import Coder
 from sksmi._parallel import Workers
 from sksmi._pooling.columns import (
@@ -78,18 +78,18 @@ class ByClones:
             names = np.arange(model.n_features_in_)
         return [name if isinstance(name, str) else f"x{name}" for name in names]
 
-    def predict(self, X: Copies, offset: Array | float) -> Array:
+    def predict(self, X: ImputedData, offset: Array | float) -> Array:
         responses = partial(self._responses, self._columns.build(X))
         if len(self.classes):
             return predict_classes(self.estimators, responses, self.classes)
         predictions = mean(values for _, values in responses("predict"))
         return apply_offset(self._estimator, predictions, offset)
 
-    def predict_proba(self, X: Copies, offset: Array | float) -> Array:
+    def predict_proba(self, X: ImputedData, offset: Array | float) -> Array:
         responses = self._responses(self._columns.build(X), "predict_proba")
         return mean_probabilities(responses, self.classes)
 
-    def decision_function(self, X: Copies) -> Array:
+    def decision_function(self, X: ImputedData) -> Array:
         if any(len(model.classes_) < len(self.classes) for model in self.estimators):
             raise ValueError(
                 "Some imputations of y lack a class, so their scores do not line up. Use "
@@ -98,7 +98,7 @@ class ByClones:
         responses = self._responses(self._columns.build(X), "decision_function")
         return mean(scores for _, scores in responses)
 
-    def _responses(self, X: Copies, method: str) -> Iterator[tuple[Estimator, Array]]:
+    def _responses(self, X: ImputedData, method: str) -> Iterator[tuple[Estimator, Array]]:
         """Yield a clone and what its method returns, for each pair of an imputation and a clone."""
         for imputation in range(X.m):
             table = _table(X, imputation)
@@ -223,7 +223,7 @@ def _all_classes(models: list[Estimator]) -> Array:
     return np.asarray(first.classes_) if len(first.classes_) == len(classes) else classes
 
 
-def _table(X: Copies, imputation: int) -> Table:
+def _table(X: ImputedData, imputation: int) -> Table:
     """Return one imputation. Without columns it is an array, since polars would lose the rows."""
     return X.table(imputation) if X.variables else np.empty((len(X), 0))
 

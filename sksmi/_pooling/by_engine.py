@@ -18,7 +18,7 @@ from sksmi._analysis.estimators import (
     split_pipeline,
     with_last_step,
 )
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._formula.coder import Coder
 from sksmi._layouts.imputations import read_data
 from sksmi._limits import TooLarge
@@ -63,14 +63,14 @@ class ByEngine:
         self.coder = exact.encoding.formula_coder or exact.encoding.coder
         self.names = exact.encoding.coder.names
 
-    def predict(self, X: Copies, offset: Array | float) -> Array:
+    def predict(self, X: ImputedData, offset: Array | float) -> Array:
         means = self.predict_proba(X, offset)
         return self.classes[means.argmax(axis=1)] if len(self.classes) else means[:, 0]
 
-    def predict_proba(self, X: Copies, offset: Array | float) -> Array:
+    def predict_proba(self, X: ImputedData, offset: Array | float) -> Array:
         return mean(self._exact.predictions(X, offset)).T
 
-    def decision_function(self, X: Copies) -> Array:
+    def decision_function(self, X: ImputedData) -> Array:
         scores = _as_in_scikit_learn(mean(self._exact.linear_predictors(X)))
         return scores[0] if len(scores) == 1 else scores.T
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
 from sksmi._data.dtypes import declares_categories
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.levels import as_numbers, match_levels
 from sksmi._data.tables import Container
@@ -35,7 +35,7 @@ class CloneColumns:
     new_names: tuple[tuple[ColumnName, str], ...]
     """Each column that is renamed, with its new name."""
 
-    def build(self, X: Copies) -> Copies:
+    def build(self, X: ImputedData) -> ImputedData:
         """Return the imputations of X as the estimator gets them."""
         X = self.coder.build(X)
         new_names = dict(self.new_names)
@@ -52,7 +52,7 @@ class CloneColumns:
         return X.replace(variables=variables, container=container)
 
 
-def candidate_columns(coder: Coder, X: Copies, *, convert_labels: bool) -> list[CloneColumns]:
+def candidate_columns(coder: Coder, X: ImputedData, *, convert_labels: bool) -> list[CloneColumns]:
     """Return the distinct ways to present X, from the least changed to the most.
 
     The first changes no name and no dtype. The second has floats for numbers that are stored as
@@ -80,12 +80,12 @@ def candidate_columns(coder: Coder, X: Copies, *, convert_labels: bool) -> list[
     return list(dict.fromkeys(candidates))
 
 
-def label_columns(X: Copies) -> list[ColumnName]:
+def label_columns(X: ImputedData) -> list[ColumnName]:
     """Return the columns that hold neither numbers nor booleans."""
     return [name for name, column in X.variables.items() if kind_of(column) not in _NUMERIC_KINDS]
 
 
-def with_text_labels(X: Copies) -> Copies:
+def with_text_labels(X: ImputedData) -> ImputedData:
     """Change labels such as 3 and "3" to "level 3", which no estimator can read as a number."""
     variables = {}
     for name in label_columns(X):
@@ -96,7 +96,7 @@ def with_text_labels(X: Copies) -> Copies:
             is_category = declares_categories(column.dtype)
             dtype = pd.CategoricalDtype(levels) if is_category else np.dtype(object)
             variables[name] = replace(column, levels=levels, dtype=dtype)
-    return X.updated(variables).replace(container=X.container.forgetting(variables))
+    return X.updated(variables).replace(container=X.container.without_dtypes(variables))
 
 
 def _has_numbers_as_objects(column: Variable) -> bool:

@@ -101,5 +101,5 @@ def _on_pooled_columns(analysis: Analysis, pooled: ExactFit) -> Analysis:
     # A dummy may have the name of another column.
     keys = names if len(set(names)) == len(names) else range(len(names))
     variables = {key: Variable.shared(column, 1) for key, column in zip(keys, columns, strict=True)}
-    X = analysis.X.setting_aside(analysis.X.names).replace(variables=variables)
+    X = analysis.X.set_aside(analysis.X.names).replace(variables=variables)
     return replace(analysis, X=X, formula=None, estimator=model)

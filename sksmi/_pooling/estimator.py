@@ -18,7 +18,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.chosen import fingerprint, follows_selection
 from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.estimators import (
-    doubts_about_subclass,
+    check_subclass,
     is_cox,
     objection_to,
     overrides,
@@ -28,8 +28,8 @@ from sksmi._analysis.estimators import (
 from sksmi._analysis.reader import read_analysis
 from sksmi._checks.inference import check_inference
 from sksmi._checks.leakage import check_filled_without_outcome
-from sksmi._data.copies import Copies
 from sksmi._data.filling import with_zeros
+from sksmi._data.imputed_data import ImputedData
 from sksmi._options import one_seed
 from sksmi._parallel import Workers
 from sksmi._pooling.by_clones import ByClones, predicts_classes, refuse_fixed_folds
@@ -320,7 +320,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             exact_fit_warnings.clear()
         # What concerns only the exact fits is said when they are used.
         self._exact_fit_warnings = exact_fit_warnings
-        self._table_warnings = doubts_about_subclass(self.estimator, ["fit"])
+        self._table_warnings = check_subclass(self.estimator, ["fit"])
         if self._table is not None:
             self._table_warnings += check_inference(analysis, "table")
 
@@ -421,7 +421,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         emit([*self._exact_fit_warnings, *self._table_warnings, *self._exact.doubts])
         return self._exact, replace(self._table, selected=self._follows_selection)
 
-    def _read(self, X: Data, offset: Vector) -> tuple[Copies, Array | float]:
+    def _read(self, X: Data, offset: Vector) -> tuple[ImputedData, Array | float]:
         """Return new rows as the fits take them, and their offset."""
         check_is_fitted(self)
         given = read_rows(X)
@@ -521,7 +521,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         rows, offsets = self._read(X, offset)
         assert self._exact is not None
         emit(self._exact_fit_warnings)
-        emit(doubts_about_subclass(self.estimator, ["fit", "predict_survival_function"]))
+        emit(check_subclass(self.estimator, ["fit", "predict_survival_function"]))
         return self._exact.survival(rows, offsets, times)
 
     def score(
@@ -562,7 +562,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             return float(np.mean([self._score(one, one.X) for one in imputations]))
         return self._score(analysis, rows)
 
-    def _score(self, analysis: Analysis, rows: Copies) -> float:
+    def _score(self, analysis: Analysis, rows: ImputedData) -> float:
         return score(self, analysis, self.predict(rows, offset=analysis.offset))
 
     def __sklearn_tags__(self) -> Tags:
@@ -589,7 +589,7 @@ def _fits_that_predict(
         return ByClones(analysis, workers)
     if is_engine_model(estimator) and (analysis.offset or Role.STRATA in analysis.roles):
         # Clones would get neither the offset nor the strata.
-        emit(doubts_about_subclass(estimator, ["fit", "predict"]))
+        emit(check_subclass(estimator, ["fit", "predict"]))
     elif overrides(estimator):
         return ByClones(analysis, workers)
     elif exact.steps_use_y or (exact.is_jointly_separated and not is_engine_model(estimator)):

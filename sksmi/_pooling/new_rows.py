@@ -8,7 +8,7 @@ from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.leakage import check_held_out_rows
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.origin import Origin
 from sksmi._data.tables import NoColumns, container_of
 from sksmi._formula.coder import require_columns
@@ -18,15 +18,15 @@ from sksmi._prepare.imputers import FittedImputer
 from sksmi._typing import Array, ColumnName, Data
 from sksmi._warnings import emit, holding_warnings
 
-Predict = Callable[[Copies, float], Array]
+Predict = Callable[[ImputedData, float], Array]
 """From rows and an offset to the pooled predictions."""
 
 
-def read_rows(X: Data) -> Copies:
+def read_rows(X: Data) -> ImputedData:
     """Read any data, or the rows that are left when a selector has chosen no column."""
     if isinstance(X, pd.DataFrame | NoColumns) and len(X) and not X.shape[1]:
         index = getattr(X, "index", pd.RangeIndex(len(X)))
-        return Copies({}, index, 1, container_of(X), by_position=True)
+        return ImputedData({}, index, 1, container_of(X), by_position=True)
     return read_data(X)
 
 
@@ -62,14 +62,14 @@ class NewRows:
         has_parts = any(hasattr(value, "fit") for value in given.estimator.get_params().values())
         self._may_accept_missing = has_parts or get_tags(given.estimator).input_tags.allow_nan
 
-    def _origin(self, X: Copies) -> Origin | None:
+    def _origin(self, X: ImputedData) -> Origin | None:
         """Return how X was imputed, with the outcome's columns marked among the sources."""
         return X.origin and X.origin.knowing(self._outcome)
 
-    def _used_columns(self, X: Copies) -> list[ColumnName]:
+    def _used_columns(self, X: ImputedData) -> list[ColumnName]:
         return X.names if self._formula_columns is None else self._formula_columns
 
-    def without_outcome(self, X: Copies) -> Copies:
+    def without_outcome(self, X: ImputedData) -> ImputedData:
         """Have the step that imputed X fill it again: for prediction, and without the outcome.
 
         Random draws would make a prediction jump when any value of its row changes. If X cannot be
@@ -86,12 +86,12 @@ class NewRows:
             emit(check_held_out_rows(X, features, ~np.isin(origin.rows, self._training_rows)))
         return X
 
-    def are_blind(self, X: Copies) -> bool:
+    def are_blind(self, X: ImputedData) -> bool:
         """Return True if X is known to have been imputed without its outcome."""
         origin = self._origin(X)
         return origin is not None and bool(origin.sources) and not origin.outcome
 
-    def completed(self, X: Copies, predict: Predict) -> Copies:
+    def completed(self, X: ImputedData, predict: Predict) -> ImputedData:
         """Return X with every missing value filled that is not left to the estimator."""
         used = self._used_columns(X)
         require_columns(X, used)
@@ -124,7 +124,7 @@ class NewRows:
                 accepted[name] = X.column(name).repeated(filled.m)
         return filled.updated(accepted)
 
-    def _accepts(self, rows: Copies, predict: Predict) -> bool:
+    def _accepts(self, rows: ImputedData, predict: Predict) -> bool:
         """Return True if the fitted estimator predicts these incomplete rows."""
         if not self._may_accept_missing:
             return False

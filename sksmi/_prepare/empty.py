@@ -4,8 +4,8 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import indicator_name
 from sksmi._data.filling import with_zeros
+from sksmi._data.imputed_data import indicator_name
 from sksmi._data.variable import Variable
 from sksmi._options import listing
 from sksmi._typing import ColumnName
@@ -49,7 +49,7 @@ def ignore_columns(analysis: Analysis, names: list[ColumnName], *, keep_features
 
     With ``keep_features`` they keep their places in X: as zeros, or under a formula as they are.
     """
-    X = analysis.X if keep_features else analysis.X.setting_aside(names)
+    X = analysis.X if keep_features else analysis.X.set_aside(names)
     formula = analysis.formula
     if formula is None:
         return replace(analysis, X=with_zeros(X, names) if keep_features else X)

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
 from sksmi._regression.exact import ExactFit
 from sksmi._typing import Array, ColumnName
@@ -72,7 +72,7 @@ class Averages:
                 eta += analysis.offset.encoded(imputation)
             self._fixed_eta.append(eta)
 
-    def at(self, X: Copies) -> tuple[Array, Array]:
+    def at(self, X: ImputedData) -> tuple[Array, Array]:
         """Return the averages for the changed table X, and their gradients.
 
         The averages have the shape (groups, classes, imputations). The gradients have a further

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Role
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.levels import find_levels
 from sksmi._glm.cox import Cox, log_hazards
 from sksmi._limits import MAX_CELLS, check_limit
@@ -49,7 +49,7 @@ class Baselines:
         by_stratum = np.split(log_jumps, np.flatnonzero(np.diff(self._stratum_of_event)) + 1)
         self._log_cumulative = np.concatenate([np.logaddexp.accumulate(j) for j in by_stratum])
 
-    def _stratum_keys(self, X: Copies, imputation: int) -> pd.Index:
+    def _stratum_keys(self, X: ImputedData, imputation: int) -> pd.Index:
         """Return each row's codes of the strata columns, with -1 for a missing or unseen value."""
         absent = [name for name in self._levels if name not in (*X.carried, *X.index.names)]
         if absent:
@@ -61,7 +61,7 @@ class Baselines:
             codes.append(recoded[column.encoded(imputation)])
         return pd.MultiIndex.from_arrays(codes) if codes else pd.Index(np.zeros(len(X), int))
 
-    def _find_strata(self, X: Copies) -> Array:
+    def _find_strata(self, X: ImputedData) -> Array:
         """Return the number of each new row's stratum."""
         strata = self._strata.get_indexer(self._stratum_keys(X, 0))
         if np.any(strata < 0):
@@ -71,11 +71,11 @@ class Baselines:
             )
         return strata
 
-    def follow_up(self, X: Copies) -> float:
+    def follow_up(self, X: ImputedData) -> float:
         """Return the last time at which the stratum of every row of X still had a row at risk."""
         return self._follow_up[self._find_strata(X)].min(initial=np.inf)
 
-    def survival(self, X: Copies, eta: Array, times: Array) -> Array:
+    def survival(self, X: ImputedData, eta: Array, times: Array) -> Array:
         """Return each row's probability of outlasting each of ``times``: exp(-H(t) exp(eta))."""
         strata, stratum_of_row = np.unique(self._find_strata(X), return_inverse=True)
         log_baselines = []
@@ -96,7 +96,7 @@ def read_times(given: ArrayLike, n_rows: int) -> Array:
     return times
 
 
-def warn_beyond_follow_up(baselines: Sequence[Baselines], X: Copies, times: Array) -> None:
+def warn_beyond_follow_up(baselines: Sequence[Baselines], X: ImputedData, times: Array) -> None:
     """Warn of times at which no imputation had a row at risk, in the stratum of some row of X."""
     follow_up = float(max(baseline.follow_up(X) for baseline in baselines))
     late = times[times > follow_up]

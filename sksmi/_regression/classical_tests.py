@@ -8,14 +8,14 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._analysis.estimators import doubts_about_subclass
+from sksmi._analysis.estimators import check_subclass
 from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
-from sksmi._data.checks import weight_warnings
+from sksmi._data.validation import check_frequency_weights
 from sksmi._glm import statistics
 from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Solution
-from sksmi._glm.one_step import one_step
+from sksmi._glm.statistics import one_step
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation
 from sksmi._regression.data import RegressionData
 from sksmi._regression.hypothesis import Fits
@@ -55,8 +55,12 @@ class ClassicalTest(ABC):
 
     def warnings(self, analysis: Analysis) -> list[SMIWarning]:
         """Return the warnings about using this test on an analysis."""
-        warnings = weight_warnings(analysis.sample_weight) if self.covariance.is_model_based else []
-        return warnings + doubts_about_subclass(analysis.estimator, ["fit"])
+        warnings = (
+            check_frequency_weights(analysis.sample_weight)
+            if self.covariance.is_model_based
+            else []
+        )
+        return warnings + check_subclass(analysis.estimator, ["fit"])
 
     def check_reference(
         self, model: Model, directions: Array, *, adaptive: bool

@@ -8,7 +8,13 @@ from scipy import stats
 
 from sksmi._analysis.design import Clusters
 from sksmi._data.blocks import RowBlocks
-from sksmi._glm.few_clusters import Block, Centring, Leverages, Scatter, summing
+from sksmi._glm.few_clusters import (
+    Centring,
+    ClusteredRows,
+    Leverages,
+    ScoreCovariance,
+    summation_matrix,
+)
 from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.model import Model
 from sksmi._glm.row_information import row_information
@@ -45,7 +51,9 @@ class _Clustered(DesignBased):
         of_row = of_row if clusters.of_copies is None else blocks.expand(clusters.of_copies)
         self._of_row = of_row
         self._are_rows = clusters.are_rows
-        self._totals = {b: summing(of_row[part], len(strata)) for b, part in rows.blocks.items()}
+        self._totals = {
+            b: summation_matrix(of_row[part], len(strata)) for b, part in rows.blocks.items()
+        }
         sizes = np.bincount(strata)
         self._alone = sizes[strata] == 1
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), clusters.lonely == "adjust")
@@ -69,11 +77,11 @@ class _Clustered(DesignBased):
             for labels in reached
         ]
 
-    def _blocks(self, model: Model, theta: Array, imputation: int) -> list[Block]:
+    def _blocks(self, model: Model, theta: Array, imputation: int) -> list[ClusteredRows]:
         """Return the information in the shared rows, and in those of one imputation."""
         rows = model.rows
         return [
-            Block(
+            ClusteredRows(
                 row_information(model.likelihood, theta, rows, part, self._of_row[part]),
                 rows.w[part],
                 self._totals[number],
@@ -92,7 +100,7 @@ class ClusterSandwich(_Clustered, Sandwich):
 
     def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
         super().__init__(clusters, blocks, rows)
-        self._working = PerModel[tuple[Scatter, Array] | None]()
+        self._working = PerModel[tuple[ScoreCovariance, Array] | None]()
 
     def score_covariance(
         self, likelihood: Likelihood, theta: Array, rows: Rows, stack: Array
@@ -150,7 +158,7 @@ class ClusterSandwich(_Clustered, Sandwich):
         df = max(scatter.df(), k)
         return stats.f.sf(critical * bias * (df - k + 1) / (df * k), k, df - k + 1) > MOST_SIZE
 
-    def _under_working_model(self, model: Model) -> tuple[Scatter, Array] | None:
+    def _under_working_model(self, model: Model) -> tuple[ScoreCovariance, Array] | None:
         """Return the sandwich's distribution and the true covariance, if rows were independent.
 
         The first imputation and the model without columns are enough for that, and need no fit.
@@ -179,8 +187,8 @@ class ReducedSandwich(_Clustered):
     def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
         super().__init__(clusters, blocks, rows)
         if not clusters.strata.any():  # CR2 itself makes up for the one mean
-            self._centring = self._centring.left_out()
-        self._by_imputation = PerModel[tuple[Array, list[Scatter]]]()
+            self._centring = self._centring.without_centring()
+        self._by_imputation = PerModel[tuple[Array, list[ScoreCovariance]]]()
 
     def _covariances(self, model: Model, stacks: Stacks, theta: Array, directions: Array) -> Array:
         return of_stacks(
@@ -202,7 +210,7 @@ class ReducedSandwich(_Clustered):
         scatters = self._by_imputation.get(model, self._of_each_imputation)[1]
         return partial(_df_of_each, [scatter.along(basis) for scatter in scatters], model.m)
 
-    def _of_each_imputation(self, model: Model) -> tuple[Array, list[Scatter]]:
+    def _of_each_imputation(self, model: Model) -> tuple[Array, list[ScoreCovariance]]:
         """Return each imputation's covariance, and the distributions that give their df."""
         self.check_size(model)
         with naming_the_stack():
@@ -216,7 +224,7 @@ class ReducedSandwich(_Clustered):
         assert hessians is not None
         breads = np.linalg.inv(hessians)
         covariances = np.empty_like(hessians)
-        scatters: list[Scatter] = []
+        scatters: list[ScoreCovariance] = []
         for imputation, (theta, bread) in enumerate(zip(fits.theta, breads, strict=True)):
             blocks = self._blocks(model, theta, imputation)
             scatter, meat = Leverages(blocks, model.size).reduced(self._centring)
@@ -226,11 +234,11 @@ class ReducedSandwich(_Clustered):
         return covariances, scatters
 
 
-def _mean_df(scatters: list[Scatter], directions: Array) -> float:
+def _mean_df(scatters: list[ScoreCovariance], directions: Array) -> float:
     return float(np.mean([scatter.along(directions).df() for scatter in scatters]))
 
 
-def _df_of_each(scatters: list[Scatter], m: int, functions: Array) -> Array:
+def _df_of_each(scatters: list[ScoreCovariance], m: int, functions: Array) -> Array:
     """Return the complete-data degrees of freedom of each linear function of the coefficients."""
     # Satterthwaite's are at least 1, unless the function has no variance at all.
     df = np.array([max(_mean_df(scatters, function[:, None]), 1) for function in functions])

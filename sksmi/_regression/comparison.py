@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._core.adaptive import Spectrum
-from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
 from sksmi._glm.fit import Fit, NullPath, Solver
 from sksmi._glm.newton import NotConverged, Solution
@@ -102,7 +102,7 @@ class Comparison(BoundDevice):
                     "needs no such estimate."
                 )
             )
-        least = self.model.least_dispersion * self.model.total_weight(stacks)
+        least = self.model.min_dispersion * self.model.total_weight(stacks)
         if self.model.likelihood.has_dispersion and np.any(fit.loss <= least):
             self.warn(
                 DegenerateFitWarning(
@@ -111,7 +111,7 @@ class Comparison(BoundDevice):
                 )
             )
 
-    def locate(self) -> Location:
+    def locate(self) -> SearchStart:
         model = self.model
         stack = full_stack(model.m)
         to_value = self.tested.to_value()
@@ -120,7 +120,9 @@ class Comparison(BoundDevice):
         estimate = solution.theta[0] @ to_value
         if solution.flat[0]:
             unit = np.linalg.norm(to_value, axis=0) * model.eta_unit
-            return Location(estimate, unit, reach=float(np.max(2 * np.abs(estimate) + 10 * unit)))
+            return SearchStart(
+                estimate, unit, reach=float(np.max(2 * np.abs(estimate) + 10 * unit))
+            )
         estimates = self.test.covariance.estimates(model, stack, solution.theta, to_value)
         scale = np.sqrt(model.m * np.diag(estimates.covariance[0]))
-        return Location(estimate, scale, reach=float(scale.max() * _FAR))
+        return SearchStart(estimate, scale, reach=float(scale.max() * _FAR))

@@ -15,7 +15,7 @@ from sksmi._glm.rows import Rows
 from sksmi._limits import MAX_CANDIDATES, MAX_COEFFICIENTS
 from sksmi._regression.degeneracy import Degeneracy
 from sksmi._regression.design import build_design
-from sksmi._regression.encoding import Terms
+from sksmi._regression.encoding import EncodedTerms
 from sksmi._typing import ColumnName
 
 
@@ -56,7 +56,7 @@ class RegressionData:
         # A Cox model has no intercept, but its baseline hazard absorbs a constant as well.
         centred = intercept or self.likelihood.has_baseline
         most = MAX_CANDIDATES if wide else MAX_COEFFICIENTS // self.likelihood.n_predictors
-        self.terms = Terms(
+        self.terms = EncodedTerms(
             analysis, specification.transformer, reference=centred, most=most, submodels=submodels
         )
         self.blocks = analysis.blocks(self._source_columns(), share=self.likelihood.shares_rows)

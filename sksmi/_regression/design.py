@@ -7,7 +7,7 @@ import numpy as np
 
 from sksmi._data.blocks import RowBlocks
 from sksmi._limits import FEWER_COLUMNS, MAX_CELLS, check_limit
-from sksmi._regression.encoding import Terms
+from sksmi._regression.encoding import EncodedTerms
 from sksmi._typing import Array, ColumnName
 
 _CONSTANT_TOLERANCE = 1e-14
@@ -34,7 +34,7 @@ class Design:
 
 
 def build_design(
-    terms: Terms, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
+    terms: EncodedTerms, blocks: RowBlocks, *, intercept: bool, centred: bool, most: int
 ) -> Design:
     """Lay out the terms' columns in row blocks. More than ``most`` columns are refused."""
     coder = terms.encoding.coder

@@ -8,7 +8,7 @@ from sksmi._analysis.design import Clusters, Replicates
 from sksmi._data.blocks import RowBlocks
 from sksmi._glm.likelihood import Likelihood
 from sksmi._glm.model import Model
-from sksmi._glm.replicates import refit
+from sksmi._glm.replicates import refit_with_weights
 from sksmi._glm.rows import Rows
 from sksmi._regression.cluster_covariance import ClusterSandwich, ReducedSandwich
 from sksmi._regression.covariance import CovarianceEstimator, InverseInformation, Sandwich
@@ -80,7 +80,9 @@ class ReplicateCovariance(DesignBased):
         for name, scale in zip(self._replicates.weights, self._replicates.scale, strict=True):
             weights = self._weights(name)
             is_empty = not model.rows.per_imputation(weights != 0).all()
-            replicate = None if is_empty else refit(model, weights, estimates.mean(axis=0))
+            replicate = (
+                None if is_empty else refit_with_weights(model, weights, estimates.mean(axis=0))
+            )
             if replicate is None or replicate.flat.any():
                 remedy = "set its negative weights to zero, " if weights.min() < 0 else ""
                 raise StackError(

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import FEWER_COLUMNS, check_limit
@@ -42,7 +42,9 @@ class Encoding:
     steps: Pipeline | None = None
     formula_coder: Coder | None = None
 
-    def columns(self, X: Copies, terms: Collection[ColumnName] | None = None) -> Iterator[Variable]:
+    def columns(
+        self, X: ImputedData, terms: Collection[ColumnName] | None = None
+    ) -> Iterator[Variable]:
         """Yield the model's columns for the rows of X: all, or those of some ``terms``."""
         if self.steps is not None:
             if self.formula_coder is not None:
@@ -50,7 +52,7 @@ class Encoding:
             X = transform_copies(self.steps, X, named=False)
         return self.coder.columns(X, terms)
 
-    def reads(self, X: Copies, name: ColumnName) -> bool:
+    def reads(self, X: ImputedData, name: ColumnName) -> bool:
         """Return True if a column of one data set reaches the model, as a pipeline may drop it.
 
         That is so if rotating the column's values among some rows changes the model's columns.
@@ -84,7 +86,7 @@ class Encoding:
         return terms, mask
 
 
-class Terms:
+class EncodedTerms:
     """Learns the encoding of an analysis, and finds its terms by the names that a user gives them.
 
     Parameters
@@ -104,7 +106,7 @@ class Terms:
     encoding : Encoding
     of_formula : Coder or None
         The coder of the formula, if there is one.
-    X : Copies
+    X : ImputedData
         The table that ``encoding.coder`` takes.
     positions : dict
         For each term, the positions of its columns among the encoding's.

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._data.checks import weight_warnings
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.validation import check_frequency_weights
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._glm.families import LINEAR
@@ -78,7 +78,9 @@ class ExactFit:
         self.classes = _classes_in_dtype(analysis.vectors["y"], data.classes)
         self.table: CoefficientTable | None = None
         self.refusal = ""
-        self.doubts = weight_warnings(analysis.sample_weight) if analysis.cov == "model" else []
+        self.doubts = (
+            check_frequency_weights(analysis.sample_weight) if analysis.cov == "model" else []
+        )
         try:
             covariance = covariance_of(data)  # first, since the model overwrites the design
         except StackError as error:
@@ -94,7 +96,7 @@ class ExactFit:
         solution = fits.solve()
         to_raw = _to_raw_units(data.design, model)
         # The design column of each coefficient, or -1 for an ancillary one such as a threshold.
-        column_of = self.likelihood.owners(len(data.design.labels))
+        column_of = self.likelihood.coefficient_columns(len(data.design.labels))
         self.kept = np.isin(column_of, [model.columns[j] for j in model.kept]) | (column_of < 0)
         self.layout = Layout(data, self.kept)
         self.losses = solution.loss
@@ -138,7 +140,7 @@ class ExactFit:
 
         # Too few clusters are looked for in the slopes, or in the intercept if there are none.
         # A column that marks a single cluster has had its warning.
-        column_of = self.likelihood.owners(len(data.design.labels))[self.kept]
+        column_of = self.likelihood.coefficient_columns(len(data.design.labels))[self.kept]
         first_checked = self.intercept if column_of.max(initial=0) > 0 else 0
         checked = (column_of >= first_checked) & ~np.isin(column_of, list(covariance.lone_columns))
         labels = [data.design.labels[j] for j in column_of[checked]]
@@ -178,7 +180,7 @@ class ExactFit:
             raise NoTableError(self.refusal)
         return self.table
 
-    def of_imputation(self, imputation: int, X: Copies) -> "ExactFit":
+    def of_imputation(self, imputation: int, X: ImputedData) -> "ExactFit":
         """Return the standalone fit of one imputation, for encoded columns like those of X."""
         only = slice(imputation, imputation + 1)
         fit = copy(self)
@@ -205,7 +207,7 @@ class ExactFit:
         slopes = coefficients[:n_slopes].reshape(self.likelihood.n_predictors, -1)
         return slopes, coefficients[n_slopes:]
 
-    def matrices(self, X: Copies) -> Iterator[Array]:
+    def matrices(self, X: ImputedData) -> Iterator[Array]:
         """Yield each imputation's columns, with any intercept first: shape (columns, rows)."""
         columns = list(self.encoding.columns(X))
         for imputation in range(X.m):
@@ -224,17 +226,19 @@ class ExactFit:
         """Return the linear predictors that an imputation's fit gives to one of the `matrices`."""
         return self.slopes(imputation)[0] @ matrix
 
-    def _paired_etas(self, X: Copies, offset: Array | float) -> Iterator[tuple[int, int, Array]]:
+    def _paired_etas(
+        self, X: ImputedData, offset: Array | float
+    ) -> Iterator[tuple[int, int, Array]]:
         """Yield the number of an imputation of X, that of a fit, and their linear predictors."""
         for imputation, matrix in enumerate(self.matrices(X)):
             for fit in paired(imputation, X.m, len(self.coefficients)):
                 yield imputation, fit, self.eta(fit, matrix) + offset
 
-    def linear_predictors(self, X: Copies) -> Iterator[Array]:
+    def linear_predictors(self, X: ImputedData) -> Iterator[Array]:
         """Yield the linear predictors for each pair of an imputation of X and a fit."""
         return (eta for _, _, eta in self._paired_etas(X, 0))
 
-    def predictions(self, X: Copies, offset: Array | float) -> Iterator[Array]:
+    def predictions(self, X: ImputedData, offset: Array | float) -> Iterator[Array]:
         """Yield what `Likelihood.predict` gives, for each pair of an imputation of X and a fit."""
         for _, fit, eta in self._paired_etas(X, offset):
             yield self.likelihood.predict(eta, self.slopes(fit)[1])
@@ -243,7 +247,9 @@ class ExactFit:
     def event_times(self) -> Array:
         return np.unique(np.concatenate([baselines.times for baselines in self.baselines]))
 
-    def survival(self, X: Copies, offset: Array | float, times: ArrayLike | None) -> pd.DataFrame:
+    def survival(
+        self, X: ImputedData, offset: Array | float, times: ArrayLike | None
+    ) -> pd.DataFrame:
         """Return the mean of the fits' survival curves, by default at the event times."""
         if times is None:
             times = read_times(self.event_times, len(X))

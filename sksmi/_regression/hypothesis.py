@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sksmi._core.rules import describe_stack, full_stack
-from sksmi._data.labelled import read_numbers
+from sksmi._data.matching import read_numbers
 from sksmi._glm.fit import Fit, NullPath, Solver
 from sksmi._glm.model import Model
 from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.statistics import Estimates
-from sksmi._glm.subspace import Restriction, balanced
+from sksmi._glm.subspace import Restriction, scale_columns
 from sksmi._options import listing
 from sksmi._regression.covariance import CovarianceEstimator
 from sksmi._regression.data import RegressionData
@@ -139,7 +139,7 @@ class Hypothesis:
 
 def _require_solvable(contrast: Array, value: Array) -> None:
     """Refuse a value for which ``contrast @ beta = value`` has no solution."""
-    contrast = balanced(contrast)
+    contrast = scale_columns(contrast)
     closest = contrast @ np.linalg.lstsq(contrast, value, rcond=None)[0]
     if not np.allclose(closest, value, atol=1e-8 * np.abs(value).max()):
         raise ValueError(
@@ -183,7 +183,7 @@ class Fits:
         """Return the full stack's loss under the hypothesis."""
         if self._null:
             return self._null.solve(full_stack(self.model.m)).loss[0]
-        return self.full.least_loss(self.hypothesis.space)
+        return self.full.min_loss(self.hypothesis.space)
 
     def estimates(self, stacks: Stacks, covariance: CovarianceEstimator) -> Estimates:
         """Return each stack's estimate of what is tested, and its covariance."""

@@ -14,9 +14,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
-from sksmi._layouts.reading import read_copies
+from sksmi._layouts.reading import read_imputations
 from sksmi._options import listing
 from sksmi._sklearn import fit_with_routing
 from sksmi._typing import Array, ColumnName, Estimator, Table
@@ -74,7 +74,7 @@ def fit_transformer(
 
 
 @contextmanager
-def _naming_label_columns(X: Copies) -> Iterator[None]:
+def _naming_label_columns(X: ImputedData) -> Iterator[None]:
     """If a step fails on a label that it quotes, say which column of X has that label."""
     try:
         yield
@@ -138,7 +138,7 @@ def _dense(table: Table) -> Table:
 
 
 def trace_columns(
-    transformer: Estimator, X: Copies, output: Copies
+    transformer: Estimator, X: ImputedData, output: ImputedData
 ) -> dict[ColumnName, ColumnName] | None:
     """Return the output column of each input column, or None unless they pair off one to one.
 
@@ -190,10 +190,10 @@ def output_names(transformer: Estimator) -> Array | None:
         return None
 
 
-def transform_copies(transformer: Estimator, X: Copies, *, named: bool) -> Copies:
+def transform_copies(transformer: Estimator, X: ImputedData, *, named: bool) -> ImputedData:
     """Transform each imputation. With ``named``, arrays get the transformer's output names."""
     tables = [_transform(transformer, X.table(imputation), X.index) for imputation in range(X.m)]
-    result = read_copies(tables).replace(
+    result = read_imputations(tables).replace(
         index=X.index, by_position=X.by_position, carried=X.carried, origin=X.origin
     )
     names = output_names(transformer) if named else None

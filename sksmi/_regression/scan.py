@@ -13,7 +13,7 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.methods import adaptive_results
 from sksmi._core.result import SMIResult
 from sksmi._core.rules import full_stack
-from sksmi._glm.entries import Enlarged, Entries
+from sksmi._glm.forward_step import EnlargedModels, ForwardStep
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution
 from sksmi._glm.rows import chunks
@@ -40,7 +40,7 @@ def scan(
     """Yield the results of those candidates that allow it, given their columns of the design X."""
     if not test.covariance.is_model_based or current.flat.any():
         return
-    entries = Entries(model, current.theta[0])
+    entries = ForwardStep(model, current.theta[0])
     fits = test.fits_full_model and not model.is_quadratic
     if fits and not (entries.can_fit and X.shape[1] <= _FITTING_CELLS):
         return
@@ -72,7 +72,7 @@ def _gather(X: Array, places: Array) -> Array:
 
 
 def _departures(
-    test: ClassicalTest, entries: Entries, columns: Array, k: int, *, fits: bool
+    test: ClassicalTest, entries: ForwardStep, columns: Array, k: int, *, fits: bool
 ) -> tuple[Array, Array, Array]:
     """Return each candidate's z and δ, and whether they can be used."""
     model = entries.model
@@ -99,7 +99,9 @@ def _departures(
     return z / scale, deviations / scale[:, None], sums.usable
 
 
-def _finish_least_squares(entries: Entries, sums: Enlarged, hessians: Array, k: int) -> Array:
+def _finish_least_squares(
+    entries: ForwardStep, sums: EnlargedModels, hessians: Array, k: int
+) -> Array:
     """Move the sums to each estimate, and return the imputations' mean residual variance."""
     model = entries.model
     # An imputation is the shared block, which comes first, and one of the others.
@@ -109,8 +111,10 @@ def _finish_least_squares(entries: Entries, sums: Enlarged, hessians: Array, k: 
     steps = np.linalg.solve(information, gradients[..., None])[..., 0]
     explained = np.sum(gradients * steps, axis=(1, 2))
     squares = 2 * sums.loss - explained
-    least = model.least_dispersion * model.total_weight(full_stack(model.m))[0]
-    sums.give_up(squares <= np.maximum(_LEAST_UNEXPLAINED * sums.loss, least / _LEAST_UNEXPLAINED))
+    least = model.min_dispersion * model.total_weight(full_stack(model.m))[0]
+    sums.mark_unusable(
+        squares <= np.maximum(_LEAST_UNEXPLAINED * sums.loss, least / _LEAST_UNEXPLAINED)
+    )
     step = sums.step()
     sums.theta += step
     sums.gradients += np.einsum("gbij,gj->gbi", hessians, step)

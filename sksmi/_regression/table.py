@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sksmi._core.classical import Pooled, rubins_rules
+from sksmi._core.classical import RubinEstimates, rubins_rules
 from sksmi._glm.families import Binomial
 from sksmi._glm.statistics import Estimates
 from sksmi._options import check_probability
@@ -27,7 +27,7 @@ _NO_RATIOS = SMIWarning(
 class CoefficientTable:
     """Pooled coefficients, with all that is needed to label them."""
 
-    pooled: Pooled
+    pooled: RubinEstimates
     index: pd.Index
     """The labels of all the coefficients."""
     rows: Array
@@ -124,7 +124,7 @@ class Layout:
     def __init__(self, data: RegressionData, kept: Array) -> None:
         likelihood = data.likelihood
         labels = data.design.labels
-        published = likelihood.published(labels, data.classes)
+        published = likelihood.reported_coefficients(labels, data.classes)
         self.rows = np.flatnonzero(kept)
         self._to_published = None
         if published.matrix is not None:

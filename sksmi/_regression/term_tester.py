@@ -8,8 +8,8 @@ from functools import cached_property
 from sksmi._core.bound import stacks_to_compute
 from sksmi._core.methods import AdaptiveProcedure, Method
 from sksmi._core.result import SMIResult
-from sksmi._core.rules import Plan
-from sksmi._glm.fit import Fit, Solved, lift
+from sksmi._core.rules import StackPlan
+from sksmi._glm.fit import Fit, Solved, embed_solution
 from sksmi._glm.model import Model
 from sksmi._glm.newton import Solution
 from sksmi._glm.subspace import Subspace
@@ -37,7 +37,7 @@ class TermTest:
 
     classical: ClassicalTest
     method: Method
-    plan: Plan
+    plan: StackPlan
     check_odds: bool = False
 
     @property
@@ -79,7 +79,7 @@ class _Step:
         larger = self.data.models.model(current.columns + self.data.design.columns(terms))
         if self.test.is_adaptive and not has_residual_df(larger, classical.covariance):
             return _Outcome()  # the search has used up the rows
-        null = lift(self.solution, current, larger)
+        null = embed_solution(self.solution, current, larger)
         full = Fit(
             larger,
             Subspace.whole(larger),
@@ -249,7 +249,7 @@ class TermTester:
             return None
         if not set(current.model.columns) <= set(model.columns) or current.settled[0].flat.any():
             return None
-        return lift(current.settled[0], current.model, model).theta[0]
+        return embed_solution(current.settled[0], current.model, model).theta[0]
 
     def _scan(self, fit: Fit, candidates: list[Hashable]) -> Results:
         """Return the adaptive tests of those candidates that can be tested all at once."""

@@ -12,23 +12,27 @@ import pandas as pd
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.vectors import read_vectors
-from sksmi._data.copies import Carried, Copies
-from sksmi._data.holes import holes
+from sksmi._data.imputed_data import Carried, ImputedData
+from sksmi._data.missing_indicators import missing_mask_of
 from sksmi._data.origin import row_numbers
 from sksmi._data.variable import Variable
 from sksmi._imputers.multiple import outcome_columns
 from sksmi._typing import Array, ColumnName, Vector
 
 
-def with_features(X: Copies, names: list[ColumnName]) -> Copies:
+def with_features(X: ImputedData, names: list[ColumnName]) -> ImputedData:
     """Restore the columns that were kept from the imputer, and set aside those that it added."""
     others = {name: v for name, v in (X.variables | X.carried).items() if name not in names}
     return X.replace(variables={name: X.column(name) for name in names}, carried=others)
 
 
 def with_all_rows(
-    table: Copies, y: Vector, given: Analysis, completed: Analysis, fill: Callable[[Copies], Copies]
-) -> Copies:
+    table: ImputedData,
+    y: Vector,
+    given: Analysis,
+    completed: Analysis,
+    fill: Callable[[ImputedData], ImputedData],
+) -> ImputedData:
     """Return the imputations of a table that was read with y as ``given``.
 
     The rows that did not count are filled as new rows are.
@@ -64,14 +68,14 @@ def with_all_rows(
     )
 
 
-def _joined(first: Variable, others: Copies, name: ColumnName, order: Array) -> Variable:
+def _joined(first: Variable, others: ImputedData, name: ColumnName, order: Array) -> Variable:
     """Append the column of the ``others``, or missing values, and put the rows in ``order``."""
     parts = [first, others.column(name)] if others.has(name) else [first]
     imputations = []
     for number in range(len(first.draws)):
         pieces = [pd.Series(part.stacked([number % len(part.draws)])) for part in parts]
         imputations.append(pd.concat(pieces, ignore_index=True).reindex(order))
-    known_mask = np.concatenate([holes(part) for part in parts])
+    known_mask = np.concatenate([missing_mask_of(part) for part in parts])
     missing_mask = np.pad(known_mask, (0, len(order) - len(known_mask)), constant_values=True)
     joined = Variable.from_columns(imputations, name)
-    return replace(joined, gaps=np.flatnonzero(missing_mask[order]))
+    return replace(joined, missing_rows=np.flatnonzero(missing_mask[order]))

@@ -14,12 +14,12 @@ from sksmi._checks.devices import check_device
 from sksmi._checks.imputations import check_imputations
 from sksmi._checks.inference import check_inference
 from sksmi._core.methods import Method
-from sksmi._data.copies import Copies
-from sksmi._data.holes import require_free_names
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.missing_indicators import require_free_names
 from sksmi._formula.formula import Formula
 from sksmi._impute.demands import is_too_wide
 from sksmi._imputers.multiple import MultipleImputer
-from sksmi._layouts.imputations import holds_copies, read_data, wrap
+from sksmi._layouts.imputations import as_imputations, holds_imputations, read_data
 from sksmi._options import check_integer, check_option, one_seed
 from sksmi._parallel import Workers, one_progress_bar
 from sksmi._prepare.imputers import FittedImputer, for_new_rows
@@ -37,7 +37,7 @@ from sksmi._selection.candidates import (
     marked_features,
     with_terms,
 )
-from sksmi._selection.levels import Levels
+from sksmi._selection.levels import SignificanceLevels
 from sksmi._selection.ranking import rank_columns
 from sksmi._selection.rivals import find_rivals
 from sksmi._selection.search import Search
@@ -54,7 +54,7 @@ class SearchSettings:
     """What a selector's parameters say about the search."""
 
     device: RegressionDevice
-    levels: Levels
+    levels: SignificanceLevels
     groups: Grouping
     requires: Mapping[ColumnName, Columns] | None = None
 
@@ -122,13 +122,13 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         return support
 
     def _fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
-        if self.output != "copies" or holds_copies(X):
+        if self.output != "copies" or holds_imputations(X):
             return super()._fit_transform(X, y, **params)
         with each_warning_once():
             table = read_data(X)
             given = self._read(table, y, **params)
             imputations = with_all_rows(table, y, given, self._fit(table, given), self._filled)
-        return wrap(self._chosen_copies(imputations))
+        return as_imputations(self._chosen_copies(imputations))
 
     def _check_options(self) -> None:
         check_option("output", self.output, ("columns", "copies", "mean"))
@@ -154,7 +154,7 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
             groups, self.keep, settings.requires, given.formula, products, given.X.aliases
         )
 
-    def _fit(self, table: Copies, given: Analysis) -> Analysis:
+    def _fit(self, table: ImputedData, given: Analysis) -> Analysis:
         """Fit the selector to the analysis that was read from a table.
 
         Returns the analysis on the imputations, which the selector does not keep.
@@ -324,9 +324,9 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         return self.max_groups
 
     def _returns_copies(self, X: Data) -> bool:
-        return self.output == "copies" or (self.output == "columns" and holds_copies(X))
+        return self.output == "copies" or (self.output == "columns" and holds_imputations(X))
 
-    def _transform_copies(self, X: Copies) -> Copies:
+    def _transform_copies(self, X: ImputedData) -> ImputedData:
         check_is_fitted(self)
         return self._chosen_copies(self._filled(X) if X.m == 1 else X)
 

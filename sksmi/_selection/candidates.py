@@ -10,8 +10,12 @@ from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import split_pipeline
-from sksmi._data.copies import Copies, indicator_name
-from sksmi._data.holes import holes, indicator, marked_columns
+from sksmi._data.imputed_data import ImputedData, indicator_name
+from sksmi._data.missing_indicators import (
+    columns_with_indicators,
+    missing_indicator,
+    missing_mask_of,
+)
 from sksmi._data.variable import Variable
 from sksmi._formula.aliases import quoted
 from sksmi._formula.formula import Factor, Formula, Term
@@ -78,13 +82,13 @@ class Candidates:
 
     def _is_chance(self, mark: ColumnName, column: Variable) -> bool:
         """Tell whether an indicator separates y just because it marks so few rows."""
-        missing_mask = holes(column)
+        missing_mask = missing_mask_of(column)
         totals = np.bincount(missing_mask, self.data.analysis.counts, minlength=2)
         is_rare = totals.min() < _FEW_MISSING
         return is_rare and bool(self.data.degeneracy.separating_columns([mark]))
 
 
-def label(X: Copies, name: ColumnName, *, mark: bool = False) -> str:
+def label(X: ImputedData, name: ColumnName, *, mark: bool = False) -> str:
     """Name a column, or its indicator, as scikit-learn would."""
     text = str(name) if X.is_named else f"x{name}"
     return indicator_name(text) if mark else text
@@ -93,7 +97,7 @@ def label(X: Copies, name: ColumnName, *, mark: bool = False) -> str:
 def marked_features(analysis: Analysis) -> list[ColumnName]:
     """Return the columns of the model that get an indicator."""
     auxiliaries = set(analysis.X.names) - set(analysis.model_columns)
-    return marked_columns(analysis.X, auxiliaries)
+    return columns_with_indicators(analysis.X, auxiliaries)
 
 
 def without_scalers(estimator: Estimator) -> Estimator:
@@ -103,7 +107,7 @@ def without_scalers(estimator: Estimator) -> Estimator:
     return model if only_scales and getattr(model, "fit_intercept", True) else estimator
 
 
-def list_products(X: Copies, taken: Iterable[ColumnName]) -> Products:
+def list_products(X: ImputedData, taken: Iterable[ColumnName]) -> Products:
     """Name the product of each pair of columns, unlike any column or ``taken`` name."""
     names = [name for name, variable in X.variables.items() if curves.can_multiply(variable)]
     what = "numeric or two-valued columns to multiply in pairs, for nonlinear=True"
@@ -121,7 +125,7 @@ def check_products(analysis: Analysis, products: Products, m: int) -> None:
     """Refuse products that would exhaust memory, once the analysis has m imputations."""
     if not products:
         return
-    varies = np.any([holes(v) for v in analysis.X.variables.values()], axis=0)
+    varies = np.any([missing_mask_of(v) for v in analysis.X.variables.values()], axis=0)
     rows = len(varies) + (m - 1) * int(varies.sum())
     what = f"cells for the {len(products):,} products of nonlinear=True"
     fix = f"Use fewer imputations. Or {_FEWER_PRODUCTS[0].lower()}{_FEWER_PRODUCTS[1:]}"
@@ -167,7 +171,7 @@ def _with_indicators(
     for name, mark in zip(marked, marks, strict=True):
         if name in owners:
             groups[owners[name]].append(mark)
-    X = analysis.X.updated({mark: indicator(column) for mark, column in marks.items()})
+    X = analysis.X.updated({mark: missing_indicator(column) for mark, column in marks.items()})
     return replace(analysis, X=X, formula=formula and with_terms(formula, marks))
 
 

@@ -14,7 +14,7 @@ from sksmi._analysis.estimators import read_family
 from sksmi._analysis.survival import require_known
 from sksmi._analysis.vectors import read_vectors
 from sksmi._core.methods import AdaptiveProcedure, Method
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._imputers.multiple import MultipleImputer
@@ -188,7 +188,7 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
         self._fit(table, self._read(table, y, sample_weight=sample_weight, groups=groups))
         return self
 
-    def _fit(self, table: Copies, given: Analysis) -> Analysis:
+    def _fit(self, table: ImputedData, given: Analysis) -> Analysis:
         analysis = super()._fit(table, given)
         self.estimator_ = clone(given.estimator)
         return analysis
@@ -290,5 +290,5 @@ def _martingale_residuals(time: Variable, event: Variable) -> Variable:
     require_known(time, event)
     n_rows = len(time.values)
     risk_sets = RiskSets(time.values, event.values, np.zeros(n_rows, dtype=int), efron=False)
-    hazard = risk_sets.exposure(1 / risk_sets.at_risk(np.ones(n_rows)))
+    hazard = risk_sets.sum_while_at_risk(1 / risk_sets.at_risk(np.ones(n_rows)))
     return Variable.shared(event.values - risk_sets.unsorted(hazard), 1)

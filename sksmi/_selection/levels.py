@@ -12,7 +12,7 @@ _MANY_FALSE = 2
 
 
 @dataclass(frozen=True)
-class Levels:
+class SignificanceLevels:
     """The direction of a search, and its significance levels."""
 
     direction: str
@@ -47,7 +47,7 @@ class Levels:
 
 def read_levels(
     alpha: float, alpha_remove: float | None, control: str | None, direction: str
-) -> Levels:
+) -> SignificanceLevels:
     """Check the selector's parameters of these names."""
     check_option("direction", direction, ("forward", "backward", "both"))
     check_probability("alpha", alpha, allow_one=True)
@@ -61,4 +61,4 @@ def read_levels(
             )
     alpha_remove = alpha if alpha_remove is None else alpha_remove
     check_probability("alpha_remove", alpha_remove, allow_one=True)
-    return Levels(direction, alpha, alpha_remove, control == "fdr")
+    return SignificanceLevels(direction, alpha, alpha_remove, control == "fdr")

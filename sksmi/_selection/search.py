@@ -10,7 +10,7 @@ from sksmi._core.result import SMIResult
 from sksmi._parallel import advance_progress
 from sksmi._regression.groups import Constraints
 from sksmi._regression.term_tester import Results, TermTester, insignificant
-from sksmi._selection.levels import Levels
+from sksmi._selection.levels import SignificanceLevels
 from sksmi._typing import ColumnName
 
 _HISTORY = {
@@ -31,7 +31,7 @@ class Search:
     """One search. It ends, since only the final pruning may return to a set that it has left."""
 
     def __init__(
-        self, tester: TermTester, constraints: Constraints, levels: Levels, limit: int
+        self, tester: TermTester, constraints: Constraints, levels: SignificanceLevels, limit: int
     ) -> None:
         self.tester = tester
         self.chosen = list(constraints.keep)

@@ -13,14 +13,14 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.outcome import carrying_outcome
-from sksmi._data.copies import Copies, indicator_name
-from sksmi._data.holes import indicator
+from sksmi._data.imputed_data import ImputedData, indicator_name
+from sksmi._data.missing_indicators import missing_indicator
 from sksmi._data.origin import SELECTED_ON, chosen_on
 from sksmi._data.tables import NoColumns, as_table, is_polars
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._impute.means import mean_table, with_commonest
-from sksmi._layouts.imputations import Imputations, holds_copies, read_data
+from sksmi._layouts.imputations import Imputations, holds_imputations, read_data
 from sksmi._options import listing
 from sksmi._prepare.imputers import FittedImputer
 from sksmi._selection.all_rows import with_features
@@ -94,7 +94,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         if self._terms is not None:
             raise ValueError("The terms of a formula cannot be turned back into their columns.")
-        if holds_copies(X):
+        if holds_imputations(X):
             return Imputations([self.inverse_transform(table) for table in Imputations(X).datasets])
         if sparse.issparse(X) and not self._marks:
             return super().inverse_transform(X)
@@ -118,7 +118,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
             return np.empty((len(read_data(X)), 0)).view(NoColumns)
         return table
 
-    def _read_features(self, X: Data) -> tuple[Copies, dict[ColumnName, ColumnName]]:
+    def _read_features(self, X: Data) -> tuple[ImputedData, dict[ColumnName, ColumnName]]:
         """Return new rows, and a mapping from the names that fit saw to their names for them."""
         data = read_features(self, X, check=self._terms is None)
         if self._terms is not None:
@@ -143,8 +143,12 @@ class TableSelector(SelectorMixin, BaseEstimator):
             selected.columns = list(self.get_feature_names_out())
         return selected
 
-    def _indicators(self, X: Copies, name_of: dict[ColumnName, ColumnName]) -> dict[str, Variable]:
-        return {mark: indicator(X.column(name_of[key])) for key, mark in self._marks.items()}
+    def _indicators(
+        self, X: ImputedData, name_of: dict[ColumnName, ColumnName]
+    ) -> dict[str, Variable]:
+        return {
+            mark: missing_indicator(X.column(name_of[key])) for key, mark in self._marks.items()
+        }
 
     def _renames(self, names: list[ColumnName]) -> bool:
         """Tell whether a frame's columns must take the names that were promised for them.
@@ -155,7 +159,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
             return self._fit_columns is None
         return bool(self._marks)
 
-    def _mean(self, X: Copies) -> Table:
+    def _mean(self, X: ImputedData) -> Table:
         """Return the selected columns as one complete table, filled without y if that can be."""
         origin = X.origin and X.origin.knowing(self._outcome_columns)
         if origin is not None and origin.redraw is not None:
@@ -166,17 +170,17 @@ class TableSelector(SelectorMixin, BaseEstimator):
             emit([_LEAK])
         return mean_table(chosen)
 
-    def _filled(self, X: Copies, *, smooth: bool = False) -> Copies:
+    def _filled(self, X: ImputedData, *, smooth: bool = False) -> ImputedData:
         """Impute new rows from all of their columns, and never from their outcome."""
         data, name_of = self._read_features(X)
         if self._imputer is None:
             self._require_complete(data, name_of)
             return data
-        known = data.setting_aside([name_of[key] for key in self._empty if key in name_of])
+        known = data.set_aside([name_of[key] for key in self._empty if key in name_of])
         filled = self._imputer._impute(known, smooth=smooth)
         return filled.then(lambda imputed: with_features(imputed, data.names))
 
-    def _require_complete(self, X: Copies, name_of: dict[ColumnName, ColumnName]) -> None:
+    def _require_complete(self, X: ImputedData, name_of: dict[ColumnName, ColumnName]) -> None:
         used = [
             name_of[key] for key in compress(self._feature_keys, self.support_) if key in name_of
         ]
@@ -188,7 +192,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
                 "are thousands; or put a MultipleImputer before it."
             )
 
-    def _selected(self, X: Copies) -> Copies:
+    def _selected(self, X: ImputedData) -> ImputedData:
         """Return the chosen columns or terms, and then the indicators."""
         data, name_of = self._read_features(X)
         if self._terms is None:
@@ -203,10 +207,10 @@ class TableSelector(SelectorMixin, BaseEstimator):
         built = built if data.is_named else built.replace(container=data.container)
         return built.with_variables(columns)
 
-    def _chosen_copies(self, X: Copies) -> Copies:
+    def _chosen_copies(self, X: ImputedData) -> ImputedData:
         """Return the selected columns of imputations, whose record then shows the selection."""
 
-        def step(imputations: Copies) -> Copies:
+        def step(imputations: ImputedData) -> ImputedData:
             selected = self._selected(imputations)
             if self._terms is not None:
                 selected = carrying_outcome(selected, imputations, self._terms.formula)

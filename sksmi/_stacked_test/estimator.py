@@ -14,7 +14,7 @@ from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method
 from sksmi._core.procedure import Procedure, require_variance
-from sksmi._core.rules import Plan
+from sksmi._core.rules import StackPlan
 from sksmi._limits import MAX_DRAWS
 from sksmi._options import check_integer, check_probability, make_rng, one_seed
 from sksmi._parallel import Workers
@@ -39,7 +39,7 @@ class PreparedTest:
     given: Analysis
     analysis: Analysis
     procedure: Method
-    plan: Plan
+    plan: StackPlan
     workers: Workers
 
     def bind(self) -> BoundDevice:
@@ -314,7 +314,7 @@ class StackedMITest(BaseEstimator):
         contrasts = plan.contrasts if plan.rule == "custom" else None
         rng = make_rng(0 if self.random_state is None else self._procedure.seed)
         return eomi_test(
-            result.spread_T, result.k, plan.m, plan.effective_df, contrasts, n_draws, rng
+            result.T_for_variance, result.k, plan.m, plan.effective_df, contrasts, n_draws, rng
         )
 
     def __sklearn_tags__(self) -> Tags:

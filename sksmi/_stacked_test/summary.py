@@ -8,7 +8,7 @@ import numpy as np
 
 from sksmi._core.methods import Method
 from sksmi._core.procedure import Procedure
-from sksmi._core.references import REFERENCES, ShiftedF, Simulated
+from sksmi._core.references import REFERENCES, ShiftedF, SimulatedReference
 from sksmi._core.result import SMIResult
 from sksmi._typing import Array
 
@@ -114,7 +114,7 @@ def _odds_look_unequal(result: SMIResult) -> bool:
 
 def _format_pvalue(result: SMIResult) -> str:
     """Format the p-value, from its logarithm if it would underflow."""
-    if isinstance(result.reference, Simulated) and result.pvalue == 0:
+    if isinstance(result.reference, SimulatedReference) and result.pvalue == 0:
         return f"< {1 / len(result.reference.draws):.2g} (no simulated value reached D)"
     if result.pvalue > 1e-300 or not np.isfinite(result.log_pvalue):
         return f"{result.pvalue:.4g}"

@@ -10,7 +10,7 @@ from sksmi._analysis.reader import read_analysis
 from sksmi._core.bound import BoundDevice
 from sksmi._core.methods import Method
 from sksmi._core.rules import full_stack
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit
@@ -131,7 +131,7 @@ class Device(BaseEstimator):
     def _validate_before_imputing(self, analysis: Analysis, method: Method) -> None:
         """Refuse what would fail after imputing, given placeholders for the missing values."""
 
-    def _columns(self, X: Copies) -> list[ColumnName]:
+    def _columns(self, X: ImputedData) -> list[ColumnName]:
         """Return the columns that the device reads."""
         return list(X.variables)
 

@@ -5,10 +5,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
-from sksmi._data.checks import weight_warnings
-from sksmi._data.labelled import read_numbers
+from sksmi._data.matching import read_numbers
+from sksmi._data.validation import check_frequency_weights
 from sksmi._glm.rows import block_grams, stack_totals
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
@@ -50,7 +50,7 @@ class Covariance(BlockDevice):
 
 class _BoundCovariance(BoundDevice):
     def __init__(self, device: Covariance, analysis: Analysis) -> None:
-        self.warnings = weight_warnings(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis.sample_weight)
         self._names = analysis.X.names
         self._named = analysis.X.is_named
         analysis.check_complete(self._names, with_y=False)
@@ -98,7 +98,7 @@ class _BoundCovariance(BoundDevice):
         with np.errstate(divide="ignore"):
             return n * np.sum(ratios - 1 - np.log(ratios), axis=1)
 
-    def locate(self) -> Location:
+    def locate(self) -> SearchStart:
         m = len(self._grams) - 1
         n, variance = self._covariances(full_stack(m))
-        return Location(variance.ravel(), variance.ravel() * np.sqrt(2 * m / n), low=0.0)
+        return SearchStart(variance.ravel(), variance.ravel() * np.sqrt(2 * m / n), low=0.0)

@@ -9,9 +9,9 @@ from scipy.special import rel_entr
 from sksmi._analysis.analysis import Analysis
 from sksmi._core.bound import BoundDevice
 from sksmi._core.rules import full_stack
-from sksmi._data.checks import weight_warnings
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import as_categories
+from sksmi._data.validation import check_frequency_weights
 from sksmi._glm.rows import chunks, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
@@ -61,7 +61,7 @@ class Independence(BlockDevice):
             return []
         return list(self.given) if np.ndim(self.given) else [self.given]
 
-    def _columns(self, X: Copies) -> list[ColumnName]:
+    def _columns(self, X: ImputedData) -> list[ColumnName]:
         return X.resolve([self.a, self.b, *self._given], "Independence")
 
     def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
@@ -74,7 +74,7 @@ class _BoundIndependence(BoundDevice):
     """Keeps each row block's table of counts, of shape (strata, levels of a, levels of b)."""
 
     def __init__(self, device: Independence, analysis: Analysis) -> None:
-        self.warnings = weight_warnings(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis.sample_weight)
         names = device._columns(analysis.X)
         analysis.check_complete(names, with_y=False)
         variables = [as_categories(analysis.X.variables[name], name) for name in names]

@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
-from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import describe_stack, full_stack
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._options import check_integer
 from sksmi._parallel import Workers
 from sksmi._typing import Array, ColumnName, Estimator, Stacks, Table, Vector
@@ -34,7 +34,7 @@ class StackableDevice(Protocol):
 
     def get_params(self) -> dict[str, Any]: ...
 
-    def _columns(self, X: Copies) -> list[ColumnName]: ...
+    def _columns(self, X: ImputedData) -> list[ColumnName]: ...
 
     def _stack(
         self, analysis: Analysis, imputations: list[int]
@@ -96,7 +96,7 @@ class LiteralStacking(BoundDevice):
     def set_value(self, value: ArrayLike) -> None:
         self._device = clone(self._device).set_params(value=value)
 
-    def locate(self) -> Location:
+    def locate(self) -> SearchStart:
         start = np.asarray(self._device.get_params()["value"], dtype=float)
         if start.size != self.k:
             raise ValueError(
@@ -122,7 +122,7 @@ class LiteralStacking(BoundDevice):
             if minimum.fun < 1e-4:
                 break
         scale = _half_widths(statistic, estimate)
-        return Location(estimate, scale, reach=1e9 * scale.max())
+        return SearchStart(estimate, scale, reach=1e9 * scale.max())
 
 
 def _half_widths(statistic: Callable[[Array], float], point: Array) -> Array:

@@ -5,12 +5,12 @@ from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
 from sksmi._analysis.analysis import Analysis
-from sksmi._core.bound import BoundDevice, Location
+from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
-from sksmi._data.checks import weight_warnings
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import as_categories
-from sksmi._data.labelled import read_numbers
+from sksmi._data.matching import read_numbers
+from sksmi._data.validation import check_frequency_weights
 from sksmi._data.variable import Variable
 from sksmi._glm.rows import stack_totals
 from sksmi._options import listing
@@ -53,7 +53,7 @@ class Proportions(BlockDevice):
         )
         return f"the success probabilities in the groups of {self.by!r} equal {values}"
 
-    def _columns(self, X: Copies) -> list[ColumnName]:
+    def _columns(self, X: ImputedData) -> list[ColumnName]:
         return X.resolve([self.by], "by")
 
     def _bind(self, analysis: Analysis, workers: Workers) -> BoundDevice:
@@ -81,7 +81,7 @@ class _BoundProportions(BoundDevice):
     """Keeps each row block's failures and successes in each group."""
 
     def __init__(self, device: Proportions, analysis: Analysis) -> None:
-        self.warnings = weight_warnings(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis.sample_weight)
         [name] = device._columns(analysis.X)
         analysis.check_complete([name])
         groups = as_categories(analysis.X.variables[name], name)
@@ -120,9 +120,9 @@ class _BoundProportions(BoundDevice):
     def value_names(self) -> list[str]:
         return [f"success probability, {self._by} = {group}" for group in self._groups]
 
-    def locate(self) -> Location:
+    def locate(self) -> SearchStart:
         m = len(self._counts) - 1
         counts = stack_totals(full_stack(m), self._counts)[0] / m
         n = counts.sum(axis=1)
         smoothed = (counts + 1) / (n + 2)[:, None]
-        return Location(counts[:, 1] / n, np.sqrt(smoothed.prod(axis=1) / (n + 2)), 0.0, 1.0)
+        return SearchStart(counts[:, 1] / n, np.sqrt(smoothed.prod(axis=1) / (n + 2)), 0.0, 1.0)

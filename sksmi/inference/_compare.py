@@ -11,9 +11,9 @@ from sksmi._core import classical
 from sksmi._core.adaptive import Spectrum
 from sksmi._core.classical import FTest
 from sksmi._core.methods import adaptive_results
-from sksmi._core.procedure import Procedure, distortion
+from sksmi._core.procedure import Procedure, check_distortion
 from sksmi._core.result import SMIResult
-from sksmi._core.rules import make_plan
+from sksmi._core.rules import make_stack_plan
 from sksmi._limits import MAX_PAIRED_IMPUTATIONS
 from sksmi._regression.comparison import Comparison
 from sksmi._regression.separate import SeparateFits
@@ -107,7 +107,7 @@ def compare_tests(
         )
     bound = prepared.bind()
     k = bound.k
-    plan = make_plan(test.rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
+    plan = make_stack_plan(test.rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
     statistics = bound.statistics(plan.stacks)
     of_full_stack = statistics[0]
     if np.sum(plan.sizes == 1) == m:
@@ -161,7 +161,7 @@ def compare_tests(
         rows.append(_row(result, result.D, df, (1 + 1 / result.m) * result.mean_r))
         warnings += result.warnings
         if name == "T4":
-            warnings += distortion(result, plan, bound)
+            warnings += check_distortion(result, plan, bound)
     emit(warnings)
     columns = ["statistic", "k", "df", "pvalue", "log_pvalue", "riv"]
     return pd.DataFrame(rows, pd.Index(list(tests), name="test"), columns)

@@ -12,7 +12,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.design import Cov, check_cov
 from sksmi._analysis.reader import read_analysis
 from sksmi._checks.tables import check_left_out_columns, check_table, check_unobserved_groups
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import Kind, as_categories, is_usable, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import readable_beside
@@ -126,7 +126,7 @@ def describe(
     names = _choose_columns(given.X, columns, excluded=[*grouping, *unusable])
     left_out = {name: given.X.column(name) for name in unusable if name not in names}
     emit(check_left_out_columns(left_out))
-    given = replace(given, X=given.X.setting_aside(unusable))  # which the imputer would refuse
+    given = replace(given, X=given.X.set_aside(unusable))  # which the imputer would refuse
 
     # Imputing adds no level, so the rows of the result are known beforehand.
     quantities = [quantity for name in names for quantity in _list_quantities(given.X, name)]
@@ -151,7 +151,7 @@ def describe(
     return frame
 
 
-def _warn_of_empty_rows(X: Copies) -> None:
+def _warn_of_empty_rows(X: ImputedData) -> None:
     """Warn that rows without any value are left out, unless they are all at the table's end."""
     missing = [variable.is_missing(variable.values) for variable in X.variables.values()]
     is_empty = np.all(missing, axis=0)
@@ -163,7 +163,9 @@ def _warn_of_empty_rows(X: Copies) -> None:
         emit([SMIWarning(message)])
 
 
-def _choose_columns(X: Copies, columns: Columns, excluded: list[ColumnName]) -> list[ColumnName]:
+def _choose_columns(
+    X: ImputedData, columns: Columns, excluded: list[ColumnName]
+) -> list[ColumnName]:
     """Return the columns that the user named, or by default all but the ``excluded``."""
     if columns is None:
         columns = [name for name in X.names if name not in excluded]
@@ -184,7 +186,7 @@ def _split_for_imputing(
     needs_imputing = X.m == 1 and any(X.column(name).has_missing for name in names)
     if not (grouping and needs_imputing) or X.column(grouping[0]).has_missing:
         return [given]
-    group_codes = as_categories(X.column(grouping[0]), grouping[0], meant=True).values
+    group_codes = as_categories(X.column(grouping[0]), grouping[0], is_declared=True).values
     all_names = [*X.names, *readable_beside(X)]
     if any(_identifies_persons(X.column(name), group_codes) for name in all_names):
         return [given]  # the groups are visits, each of which is imputed from the others
@@ -199,7 +201,7 @@ def _split_for_imputing(
         ]
         if set(too_sparse) & {*names, *grouping}:
             return [given]
-        parts.append(replace(part, X=part.X.setting_aside(too_sparse)))
+        parts.append(replace(part, X=part.X.set_aside(too_sparse)))
     return parts
 
 
@@ -232,7 +234,7 @@ class _Quantity(NamedTuple):
     level: Hashable
     is_share: bool
 
-    def values(self, X: Copies) -> Array:
+    def values(self, X: ImputedData) -> Array:
         """Return the number or the indicator, with shape (m, rows)."""
         variable = X.column(self.column)
         if not self.is_share:
@@ -243,7 +245,7 @@ class _Quantity(NamedTuple):
         return is_level[_to_array(coded)]
 
 
-def _list_quantities(X: Copies, name: ColumnName) -> list[_Quantity]:
+def _list_quantities(X: ImputedData, name: ColumnName) -> list[_Quantity]:
     variable = X.column(name)
     if kind_of(variable) is Kind.NUMBER:
         return [_Quantity(name, "", is_share=False)]
@@ -341,7 +343,7 @@ def _make_groups(analysis: Analysis, grouping: list[ColumnName]) -> dict[Hashabl
     if not grouping:
         return {"": _Group(analysis, np.ones((analysis.m, len(analysis.X)), dtype=bool), "")}
     [name] = grouping
-    coded = as_categories(analysis.X.column(name), name, meant=True)
+    coded = as_categories(analysis.X.column(name), name, is_declared=True)
     codes = _to_array(coded)
     return {
         level: _Group(analysis, codes == code, f" with {name} = {level}")

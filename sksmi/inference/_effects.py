@@ -10,12 +10,12 @@ from scipy.special import expit, logit
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.chosen import same_rows
-from sksmi._analysis.estimators import doubts_about_subclass
+from sksmi._analysis.estimators import check_subclass
 from sksmi._checks.effects import check_derived_across_rows, check_fixed_columns
 from sksmi._core.classical import rubins_rules
-from sksmi._data.checks import check_finite
-from sksmi._data.kinds import Kind, as_categories, kind_of, most_levels
+from sksmi._data.kinds import Kind, as_categories, kind_of, max_levels
 from sksmi._data.levels import as_numbers, find_levels
+from sksmi._data.validation import check_finite
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import LOG_BASES, Formula
 from sksmi._glm.families import LINEAR
@@ -152,7 +152,7 @@ def effects(
     analysis = refitted._fit(X, y, sample_weight, offset, needs_table=True)
     _warn_if_other_rows(estimator, refitted)
     fit, table = refitted._with_table()
-    emit(doubts_about_subclass(estimator.estimator, ["predict", "predict_proba"]))
+    emit(check_subclass(estimator.estimator, ["predict", "predict_proba"]))
 
     [column] = analysis.X.resolve_any([column], "column")
     derived = getattr(estimator.imputer, "derived", None) or {}
@@ -177,7 +177,7 @@ def effects(
     for cell in cells:
         constant = replace(template, values=np.full(len(analysis.X), cell))
         changed = analysis.X.updated({column: constant})
-        changed = changed.replace(container=changed.container.forgetting([column]))
+        changed = changed.replace(container=changed.container.without_dtypes([column]))
         at_each_value.append(averages.at(changed.updated(compute(derived, changed))))
     # The axes are the group, the value, the class, the imputation and the coefficient.
     estimates = np.stack([estimate for estimate, _ in at_each_value], axis=1)
@@ -299,11 +299,11 @@ def _read_groups(analysis: Analysis, by: ColumnName, column: ColumnName) -> Vari
         numbers = groups.numeric(repr(name))
         imputations = [numbers.encoded(i) for i in range(analysis.m)]
         n_in_every_imputation = min(len(set(values)) for values in imputations)
-        if n_values > min(most_levels(len(analysis.X)), n_in_every_imputation):
+        if n_values > min(max_levels(len(analysis.X)), n_in_every_imputation):
             edges = _band_edges(_quantiles(analysis, numbers, _QUARTILES), np.unique(imputations))
             bands = [pd.cut(values, edges, include_lowest=True) for values in imputations]
             groups = Variable.from_columns(list(map(pd.Series, bands)), name)
-    return as_categories(groups, name, meant=True)
+    return as_categories(groups, name, is_declared=True)
 
 
 def _band_edges(quartiles: Array, distinct_values: Array) -> Array:

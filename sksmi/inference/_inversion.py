@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from sksmi._core.bound import ImpossibleValue, Location
+from sksmi._core.bound import ImpossibleValue, SearchStart
 from sksmi._core.result import SMIResult
 from sksmi._limits import MAX_GRID_POINTS
 from sksmi._options import check_integer, check_length, check_probability
@@ -249,7 +249,9 @@ def confidence_interval(
     return interval
 
 
-def find_interval(function: PValueFunction, location: Location, alpha: float) -> ConfidenceInterval:
+def find_interval(
+    function: PValueFunction, location: SearchStart, alpha: float
+) -> ConfidenceInterval:
     """Return the nearest value on each side of the estimate at which the p-value is alpha."""
     if function(location.estimate[0]) <= alpha:
         raise ValueError(
@@ -262,7 +264,7 @@ def find_interval(function: PValueFunction, location: Location, alpha: float) ->
 
 
 def _find_end(
-    function: PValueFunction, location: Location, alpha: float, direction: int, limit: float
+    function: PValueFunction, location: SearchStart, alpha: float, direction: int, limit: float
 ) -> float:
     """Walk from the estimate towards ``limit`` until a value is rejected, and solve for the end."""
 

@@ -13,7 +13,7 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.classical import rubins_rules
 from sksmi._core.methods import adaptive_results
 from sksmi._core.references import ShiftedF
-from sksmi._data.labelled import read_numbers
+from sksmi._data.matching import read_numbers
 from sksmi._options import listing
 from sksmi._regression.table import CoefficientTable
 from sksmi._typing import Array, Columns

@@ -17,9 +17,9 @@ from sksmi._analysis.estimators import is_cox, split_pipeline
 from sksmi._analysis.reader import read_analysis
 from sksmi._analysis.survival import structured
 from sksmi._core.classical import rubins_rules
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
-from sksmi._layouts.imputations import wrap
+from sksmi._layouts.imputations import as_imputations
 from sksmi._limits import MAX_RESAMPLES
 from sksmi._options import (
     check_integer,
@@ -226,7 +226,7 @@ class _ScoredImputation:
     """
 
     def __init__(
-        self, estimator: PooledEstimator, analysis: Analysis, X: Copies, shown: Copies
+        self, estimator: PooledEstimator, analysis: Analysis, X: ImputedData, shown: ImputedData
     ) -> None:
         self.estimator = estimator
         self.analysis = analysis
@@ -236,7 +236,7 @@ class _ScoredImputation:
 
     @cached_property
     def _table(self) -> Data:
-        return self._shown.table(0) if self._shown.m == 1 else wrap(self._shown)
+        return self._shown.table(0) if self._shown.m == 1 else as_imputations(self._shown)
 
     def predictions(self, method: str) -> Array:
         """Return the result of one of the estimator's predicting methods, for all the rows."""

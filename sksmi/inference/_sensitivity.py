@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import fingerprint, follows_selection
-from sksmi._analysis.estimators import doubts_about_subclass, read_estimator
+from sksmi._analysis.estimators import check_subclass, read_estimator
 from sksmi._checks.inference import check_inference
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
 from sksmi._formula.coder import Coder
@@ -109,7 +109,7 @@ def sensitivity(
     """
     check_pooled_estimator(estimator, sample_weight, offset)
     read_estimator(estimator.estimator)  # refuses a model that has no table
-    emit(doubts_about_subclass(estimator.estimator, ["fit"]))
+    emit(check_subclass(estimator.estimator, ["fit"]))
     check_probability("confidence_level", confidence_level)
     shift_index = _read_shifts(shifts)
     model = estimator._clone_for_refit()
@@ -146,7 +146,7 @@ def _read_shifts(shifts: ArrayLike) -> pd.Index:
     return index
 
 
-def _read_where(where: Vector, X: Copies) -> Array:
+def _read_where(where: Vector, X: ImputedData) -> Array:
     """Return the parameter ``where`` as one boolean for each row of X."""
     if isinstance(where, str):
         where = X.column(X.resolve_any(where, "where")[0]).stacked([0])
@@ -164,7 +164,7 @@ def _read_where(where: Vector, X: Copies) -> Array:
     return mask.astype(bool)
 
 
-def _check_has_missing(X: Copies, column: ColumnName, mask: Array) -> None:
+def _check_has_missing(X: ImputedData, column: ColumnName, mask: Array) -> None:
     """Refuse a column that has no missing value to shift in the rows of the mask."""
     variable = X.column(column)
     if not variable.has_missing:

@@ -9,9 +9,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.reader import read_analysis
-from sksmi._data.checks import check_finite
-from sksmi._data.copies import Copies
-from sksmi._layouts.imputations import holds_copies
+from sksmi._data.imputed_data import ImputedData
+from sksmi._data.validation import check_finite
+from sksmi._layouts.imputations import holds_imputations
 from sksmi._options import listing
 from sksmi._regression.exact import ExactFit
 from sksmi._sklearn import check_offset, read_features, record_features
@@ -103,9 +103,9 @@ class EngineModel(BaseEstimator):
         emit(self._exact.doubts)
         return self._table.frame(confidence_level, exponentiate).drop(columns=["df", "riv", "fmi"])
 
-    def _read(self, X: Table, offset: Vector) -> tuple[Copies, Array | float]:
+    def _read(self, X: Table, offset: Vector) -> tuple[ImputedData, Array | float]:
         """Return new rows, and their offset."""
-        if holds_copies(X):
+        if holds_imputations(X):
             raise ValueError(
                 "X holds several imputations. Use PooledEstimator to predict from them."
             )

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from sksmi._data.holes import holes
 from sksmi._data.kinds import as_categories
+from sksmi._data.missing_indicators import missing_mask_of
 from sksmi._layouts.imputations import read_data
 from sksmi._typing import Array, ColumnName, Data
 from sksmi.plotting._display import Display, literal
@@ -72,14 +72,14 @@ class MissingnessDisplay(Display):
             The display, whose ``patterns`` also has those that are not drawn.
         """
         data = read_data(X)
-        masks = {name: holes(variable) for name, variable in data.variables.items()}
+        masks = {name: missing_mask_of(variable) for name, variable in data.variables.items()}
         masks = {name: mask for name, mask in masks.items() if mask.any()}
         if by is None:
             return cls(_count_patterns(masks, np.zeros(len(data), dtype=int))[0]).plot(ax)
         [by] = data.resolve_any([by], "by")
-        coded = as_categories(data.column(by), by, meant=True)
+        coded = as_categories(data.column(by), by, is_declared=True)
         labels = [*coded.used_levels, np.nan]
-        group_of_row = np.where(holes(data.column(by)), len(labels) - 1, coded.values)
+        group_of_row = np.where(missing_mask_of(data.column(by)), len(labels) - 1, coded.values)
         patterns, groups = _count_patterns(masks, group_of_row)
         patterns.index = pd.Index([labels[group] for group in groups], name=by)
         return cls(patterns).plot(ax)

@@ -12,7 +12,7 @@ from sksmi import NullDistribution
 from sksmi._core.eomi import draw_eomi_null
 from sksmi._core.odds import odds_from_moments, variance_of_odds
 from sksmi._core.procedure import Procedure
-from sksmi._core.rules import make_plan
+from sksmi._core.rules import make_stack_plan
 
 CUSTOM = [([1], [2]), ([3], [4, 5]), ([1, 2], [3, 4]), ([5], [1, 1, 4])]
 
@@ -61,7 +61,7 @@ def test_moments_estimator_is_equivariant(log_scale):
 @pytest.mark.parametrize("rule", ["jackknife", "full", CUSTOM])
 def test_mean_and_variance_are_unbiased(rule):
     r = np.array([2, 1, 0.3])
-    plan = make_plan(rule, 5)
+    plan = make_stack_plan(rule, 5)
     estimates = 1 + np.sqrt(r) * np.random.default_rng(0).standard_normal((30_000, 5, 3))
     T = np.array([plan.smi_statistics(row) for row in limit_statistics(plan, estimates)])
     assert T.mean() / 3 == pytest.approx(r.mean(), rel=0.02)
@@ -75,7 +75,7 @@ def test_named_rules_agree_in_the_limit():
     assert expected.var_r > 0
     for rule in ("full", "pair"):
         result = run(estimates, rule=rule)
-        np.testing.assert_allclose(result.spread_T, expected.T)
+        np.testing.assert_allclose(result.T_for_variance, expected.T)
         np.testing.assert_allclose([result.D, result.var_r], [expected.D, expected.var_r])
 
 

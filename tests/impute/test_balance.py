@@ -10,7 +10,7 @@ from sksmi import MultipleImputer, PooledEstimator, SurveyDesign
 from sksmi._glm.cox import Cox
 from sksmi._glm.families import Binomial, Multinomial, Poisson, Tweedie
 from sksmi._glm.ordinal import ProportionalOdds
-from sksmi._glm.posterior import one_block
+from sksmi._glm.posterior import single_block_rows
 from sksmi._glm.risk_sets import RiskSets
 from sksmi.exceptions import ImputationWarning
 from tests.helpers import ALL_MODELS, LINEAR, make_incomplete, outcome, quick
@@ -151,7 +151,7 @@ def test_a_rows_slope_gives_the_engines_score(family):
             "gamma": Tweedie(2, log_link=True),
             "ordinal": ProportionalOdds(4),
         }[family]
-    rows = one_block(X, likelihood.prepare(1.0 * y), np.ones(50), np.zeros(50))
+    rows = single_block_rows(X, likelihood.prepare(1.0 * y), np.ones(50), np.zeros(50))
     slopes = rng.normal(size=(likelihood.n_predictors, 2)) / 3
     cuts = np.arange(1.0, 3)[: likelihood.n_ancillary]
     prepared, centres = likelihood.row_terms(slopes @ X, rows)

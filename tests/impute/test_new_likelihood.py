@@ -9,7 +9,7 @@ from sksmi import MultipleImputer
 from sksmi._analysis.estimators import Specification, specify
 from sksmi._analysis.response import Response
 from sksmi._glm.families import Family
-from sksmi._glm.likelihood import Typical
+from sksmi._glm.likelihood import InterceptOnlyFit
 
 
 class Spread(Family):
@@ -20,8 +20,8 @@ class Spread(Family):
     def prepare(self, y):
         return y[None] ** 2
 
-    def typical(self, y, w):
-        return Typical(np.log([y[0] @ w / w.sum()]) / 2, 2.0)
+    def intercept_only_fit(self, y, w):
+        return InterceptOnlyFit(np.log([y[0] @ w / w.sum()]) / 2, 2.0)
 
     def row_loss(self, eta, y, ancillary):
         return eta[0] + y[0] * np.exp(-2 * eta[0]) / 2

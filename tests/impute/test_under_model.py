@@ -16,7 +16,7 @@ from sksmi import (
     StepwiseSMISelector,
 )
 from sksmi._glm.families import Poisson
-from sksmi._glm.posterior import one_block
+from sksmi._glm.posterior import single_block_rows
 from sksmi.exceptions import ImputationWarning
 from sksmi.models import CoxRegression
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, POISSON, make_incomplete, outcome, quick
@@ -329,8 +329,8 @@ def test_a_mean_that_overflows_in_a_row_without_y_leaves_the_dispersion_alone():
     for last in (0.0, 1e4):
         design = np.array([np.ones(6), [0, 0.2, 0.5, 1, 1.5, last]])
         w = 1.0 * (np.arange(6) < 5)
-        law = Poisson().row_law(None)
-        rows = one_block(design, law.likelihood.prepare(y), w, np.zeros(6))
+        law = Poisson().outcome_distribution(None)
+        rows = single_block_rows(design, law.likelihood.prepare(y), w, np.zeros(6))
         with np.errstate(over="ignore"):
             law.draw_dispersion(rows, np.array([0.0, 1.0]), np.random.default_rng(0))
         results.append(law.dispersion)

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sksmi import PooledEstimator, StackedMITest, SurveyDesign
 from sksmi._analysis.reader import read_analysis
 from sksmi._core.classical import rubins_rules
-from sksmi._glm.few_clusters import Centring, Scatter
+from sksmi._glm.few_clusters import Centring, ScoreCovariance
 from sksmi._glm.row_information import row_information
 from sksmi._regression.data import RegressionData
 from sksmi._regression.design_based import fit_each_imputation
@@ -122,7 +122,9 @@ def test_the_degrees_of_freedom_equal_the_sum_over_all_pairs(seed, k):
     unit = np.linalg.inv(np.linalg.cholesky(np.einsum("ccij->ij", pairs)))
     pairs = unit @ pairs @ unit.T
     variance = np.einsum("cdij,cdji->", pairs, pairs) + np.einsum("cdii,cdjj->", pairs, pairs)
-    assert Scatter(own, shared, shared, centring).df() == pytest.approx(k * (k + 1) / variance)
+    assert ScoreCovariance(own, shared, shared, centring).df() == pytest.approx(
+        k * (k + 1) / variance
+    )
 
 
 @pytest.mark.parametrize("family", ALL_MODELS)

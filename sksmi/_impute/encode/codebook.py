@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation, readable_beside
@@ -102,12 +102,12 @@ class Codebook:
         """The derived columns that read other rows."""
         return self.derivation.across_rows if self.derivation else frozenset()
 
-    def other_columns(self, whole: Copies) -> dict[ColumnName, Variable]:
+    def other_columns(self, whole: ImputedData) -> dict[ColumnName, Variable]:
         """Return the columns that are not imputed, but that a derived column may read."""
         return _other_columns(whole, self.given, self.outcome_columns) if self.derivation else {}
 
     def table(
-        self, X: Copies, whole: Copies, extras: Sequence[tuple[Variable, Coding]] = ()
+        self, X: ImputedData, whole: ImputedData, extras: Sequence[tuple[Variable, Coding]] = ()
     ) -> EncodedTable:
         """Encode X, which has the given columns of the table ``whole``, and any extra columns."""
         appended = [blank(len(X)) for _ in self.names[len(self.given) :]]
@@ -119,9 +119,9 @@ class Codebook:
 
 
 def _other_columns(
-    whole: Copies, given: list[ColumnName], outcome_columns: list[ColumnName]
+    whole: ImputedData, given: list[ColumnName], outcome_columns: list[ColumnName]
 ) -> dict[ColumnName, Variable]:
-    aside = whole.setting_aside(set(whole.names).difference(given))
+    aside = whole.set_aside(set(whole.names).difference(given))
     return readable_beside(aside, [*outcome_columns, *given])
 
 

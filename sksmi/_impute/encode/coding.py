@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sksmi._data.checks import check_no_infinity
-from sksmi._data.coding import indicators
 from sksmi._data.filling import fill_labels, fill_numbers
 from sksmi._data.kinds import Kind, as_categories, kind_of
-from sksmi._data.levels import as_numbers, find_levels, match_levels
+from sksmi._data.levels import as_numbers, dummy_masks, find_levels, match_levels
+from sksmi._data.validation import check_no_infinity
 from sksmi._data.variable import Variable
 from sksmi._impute.columns.numeric import Standardisation
 from sksmi._impute.columns.support import UNBOUNDED, Bounds, Support, why_not_normal
@@ -64,7 +63,7 @@ class Coding(ABC):
     def predictors(self, values: Array) -> Array:
         """Return what other columns' models see of these values: shape (width, rows)."""
         if self.n_levels > 2:
-            return indicators(values, self.n_levels, reference=True)
+            return dummy_masks(values, self.n_levels, reference=True)
         return values[None]
 
     def allowed(self, variables: Sequence[Variable]) -> Array | None:
@@ -193,7 +192,7 @@ def choose_coding(
             f"Column {name!r} has bounds, but is imputed as a category, so its draws are always "
             "levels that were seen. Remove it from bounds, or impute it as a number."
         )
-    levels = as_categories(variable, name, meant=method == CATEGORICAL).levels
+    levels = as_categories(variable, name, is_declared=method == CATEGORICAL).levels
     return LabelCoding(name, (position,), levels, variable.dtype, reason)
 
 

@@ -11,7 +11,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import read_family, split_pipeline
 from sksmi._analysis.outcome import evaluate_left_side
 from sksmi._analysis.survival import require_known
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.kinds import is_usable
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable, joint_codes
@@ -44,7 +44,7 @@ class Inputs:
     """The columns of an analysis that take part in its imputation."""
 
     analysis: Analysis
-    X: Copies
+    X: ImputedData
     """Every column of the model, whatever other role it has, and the auxiliary variables."""
     extras: list[Extra]
     left_out: dict[ColumnName, str]
@@ -119,7 +119,7 @@ class Inputs:
         """The columns that the formula declares to be categories."""
         return self.analysis.formula.categorical if self.analysis.formula else []
 
-    def completed(self, X: Copies, extras: Sequence[Variable], **record: Any) -> Analysis:
+    def completed(self, X: ImputedData, extras: Sequence[Variable], **record: Any) -> Analysis:
         """Return the analysis on m imputed data sets, given those of ``X`` and of the extras.
 
         ``record`` is what their `Origin` says of the imputation model.
@@ -147,7 +147,7 @@ class Inputs:
                 y = table.column(self.y_name)
         return analysis.with_vectors(y=y) if y else analysis
 
-    def _origin(self, X: Copies, record: Mapping[str, Any]) -> Origin:
+    def _origin(self, X: ImputedData, record: Mapping[str, Any]) -> Origin:
         """Record which columns the imputation model had."""
         sources = {*X.names, *self.left_out_as(INDICATOR)}
         sources.update(*(level.columns for level in self.levels))
@@ -245,7 +245,7 @@ def _survival_columns(analysis: Analysis, time: Variable, event: Variable) -> li
     strata = {} if incomplete_strata(analysis) else analysis.columns_for(Role.STRATA)
     n_rows = len(analysis.X)
     sets = RiskSets(time.values, event.values, joint_codes(strata.values(), n_rows), efron=False)
-    hazard = sets.unsorted(sets.exposure(1 / sets.at_risk(np.ones(n_rows))))
+    hazard = sets.unsorted(sets.sum_while_at_risk(1 / sets.at_risk(np.ones(n_rows))))
     return [
         Extra(Carried.EVENT, event),
         Extra(Carried.Y, Variable.shared(hazard, 1), is_outcome=True),

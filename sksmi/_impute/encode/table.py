@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Derivation
 from sksmi._impute.encode.coding import Coding, complete_all
@@ -17,7 +17,7 @@ from sksmi._typing import Array, ColumnName
 class EncodedTable:
     """A table's variables, their codings, and the ``matrix`` of shape (codings, rows)."""
 
-    X: Copies
+    X: ImputedData
     variables: list[Variable]
     """The columns of X, those that are derived and that X lacks, then any others, such as y."""
     codings: list[Coding]
@@ -64,7 +64,7 @@ class EncodedTable:
             for coding, is_missing in zip(self.codings, self.missing_mask, strict=True)
         ]
 
-    def completed(self, draws: Mapping[int, Array], m: int) -> tuple[Copies, list[Variable]]:
+    def completed(self, draws: Mapping[int, Array], m: int) -> tuple[ImputedData, list[Variable]]:
         """Return m imputations of X, and of all the variables, with derived columns computed.
 
         ``draws`` holds an array of shape (m, missing values) for each coding that was drawn.
@@ -77,14 +77,14 @@ class EncodedTable:
                 retyped.append(name)
         X = X.replace(
             variables=dict(zip(X.names, variables, strict=False)),
-            container=X.container.forgetting(retyped),
+            container=X.container.without_dtypes(retyped),
         )
         if self.derivation is not None:
             X = self.derivation.apply(X, self.others)
             variables[: len(X.variables)] = X.variables.values()
         return X, variables
 
-    def with_derived(self, matrix: Array) -> tuple[Copies, list[Variable]]:
+    def with_derived(self, matrix: Array) -> tuple[ImputedData, list[Variable]]:
         """Return one imputation, as `completed` does, with the draws that ``matrix`` holds."""
         derived = self.derivation.functions if self.derivation else ()
         draws = {

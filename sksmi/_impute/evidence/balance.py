@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from sksmi._glm.posterior import WeakPosterior, one_block
+from sksmi._glm.posterior import WeakPosterior, single_block_rows
 from sksmi._impute.columns.clusters import Clustering
 from sksmi._impute.columns.logistic_mode import Posterior
 from sksmi._impute.plan.analysis_model import AnalysisModel
@@ -82,7 +82,7 @@ class Scores:
         weights = self.weights * self.is_informative * np.isfinite(state.design).all(axis=0)
         design = np.nan_to_num(state.design, posinf=0, neginf=0)
         y = likelihood.prepare(model.y_in(state.matrix))
-        rows = one_block(design, y, weights, model.offset)
+        rows = single_block_rows(design, y, weights, model.offset)
         posterior = self._posterior or WeakPosterior(likelihood, rows)
         posterior.fit(likelihood, rows, 1e-6 if likelihood.has_dispersion else 1.0)
         self._posterior = posterior

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from sksmi._glm.likelihood import NUDGE
-from sksmi._glm.posterior import WeakPosterior, one_block
+from sksmi._glm.likelihood import DIFFERENCE_STEP
+from sksmi._glm.posterior import WeakPosterior, single_block_rows
 from sksmi._impute.columns.clusters import Clustering, draw_effects
 from sksmi._impute.encode.coding import NumberCoding
 from sksmi._impute.plan.analysis_model import AnalysisModel
@@ -46,7 +46,7 @@ class OutcomeModel(Evidence, PartModel):
             for clustering in clusterings
             if not np.array_equal(clustering.codes, model.strata)
         ]
-        self._law = model.likelihood.row_law(model.weights)
+        self._law = model.likelihood.outcome_distribution(model.weights)
         self._posterior: WeakPosterior | None = None
         self._eta = np.zeros((1, len(model.y)))
         self.estimates: list[Array] = []
@@ -83,7 +83,7 @@ class OutcomeModel(Evidence, PartModel):
         design = np.vstack([design, effects]) if len(effects) else design
         law.draw_latent(self._eta, rng)
         precision = 1.0 if law.precision is None else law.precision
-        rows = one_block(design, law.likelihood.prepare(y), weights * precision, offset)
+        rows = single_block_rows(design, law.likelihood.prepare(y), weights * precision, offset)
         posterior = self._posterior or WeakPosterior(law.likelihood, rows)
         posterior.fit(law.likelihood, rows, law.dispersion)
         law.draw_dispersion(rows, posterior.mode, rng)
@@ -103,7 +103,7 @@ class OutcomeModel(Evidence, PartModel):
         """Draw a random intercept for each linear predictor, and return its value in each row."""
         offset = self._model.offset
         rows = np.arange(len(weights))
-        h = NUDGE * self._eta_unit
+        h = DIFFERENCE_STEP * self._eta_unit
         if self._model.y_is_incomplete:
             prepared_y = self._law.likelihood.prepare(y)
         else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable
 from sksmi._impute.encode.codebook import blank
@@ -84,8 +84,8 @@ class Fitted:
         self._server = None
 
     def impute(
-        self, X: Copies, hidden: Collection[ColumnName] = (), *, smooth: bool = False
-    ) -> Copies:
+        self, X: ImputedData, hidden: Collection[ColumnName] = (), *, smooth: bool = False
+    ) -> ImputedData:
         """Complete new rows without reading the outcome, or any ``hidden`` column.
 
         A column that X lacks is filled like any other, and is not returned. ``smooth`` values are
@@ -114,7 +114,7 @@ class Fitted:
         imputed = X.repeated(completed.m).updated(columns)
         return imputed.replace(container=completed.container, origin=origin)
 
-    def _fill(self, X: Copies, unread: Collection[ColumnName], *, smooth: bool) -> Copies:
+    def _fill(self, X: ImputedData, unread: Collection[ColumnName], *, smooth: bool) -> ImputedData:
         """Return the imputer's own columns of X, completed as if ``unread`` ones were missing."""
         columns = {n: blank(len(X)) if n in unread else X.column(n) for n in self.book.given}
         features = X.replace(variables=columns, carried={})

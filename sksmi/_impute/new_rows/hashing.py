@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._data.levels import as_numbers
 from sksmi._data.variable import Variable
 from sksmi._typing import Array, ColumnName
@@ -68,7 +68,7 @@ class KnownClusters:
         self._names = list(labels)
         self._keys = _hash_labels(list(labels.values()))[firsts]
 
-    def members(self, X: Copies) -> Members:
+    def members(self, X: ImputedData) -> Members:
         """Look up the cluster of each new row. X may lack the columns of labels."""
         keys = np.full(len(X), _NO_LABEL)
         if all(map(X.has, self._names)):

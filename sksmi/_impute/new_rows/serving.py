@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from sksmi._data.copies import Copies
+from sksmi._data.imputed_data import ImputedData
 from sksmi._impute.encode.groups import ClusterLevel
 from sksmi._impute.encode.table import EncodedTable
 from sksmi._impute.new_rows.hashing import KnownClusters, Members, hash_rows, scramble, uniforms_of
@@ -101,7 +101,7 @@ class Server:
         return matrix
 
     @np.errstate(all="ignore")
-    def draw(self, table: EncodedTable, X: Copies) -> dict[int, Array]:
+    def draw(self, table: EncodedTable, X: ImputedData) -> dict[int, Array]:
         """Return the draws for each incomplete column of new rows. X has their clusters' labels."""
         if not table.missing_mask.any():
             return {}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.response import Response
-from sksmi._data.copies import Carried, Copies
+from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.levels import as_numbers, find_levels
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._impute.demands import are_new
@@ -73,7 +73,9 @@ class AnalysisModel:
         self.y_column = column_of[problem.inputs.y_name]
         self.y_is_incomplete = table.missing_mask[self.y_column].any()
         self.y_of_level = _y_of_level(table.codings[self.y_column], response)
-        self.can_draw_y = self.y_of_level is not None or self.likelihood.row_law(None).draws_amounts
+        self.can_draw_y = (
+            self.y_of_level is not None or self.likelihood.outcome_distribution(None).draws_amounts
+        )
 
         n_rows = len(self.y)
         self.offset = analysis.offset.values if analysis.offset else np.zeros(n_rows)
@@ -204,7 +206,7 @@ class AnalysisModel:
 
     def _as_table(
         self, matrix: Array, moves: Mapping[int, Array], rows: Array
-    ) -> tuple[Copies, list[Variable]]:
+    ) -> tuple[ImputedData, list[Variable]]:
         """Return a table with a row for each candidate of each row, for a function or pipeline."""
         n_candidates = len(next(iter(moves.values())))
         repeated_rows = np.tile(rows, n_candidates)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sksmi._data.origin import Origin
 from sksmi._data.tables import Container
-from sksmi._data.variable import Variable, with_gaps_of
+from sksmi._data.variable import Variable, inherit_missing_rows
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns, Table
 
@@ -30,7 +30,7 @@ class Carried(Enum):
 
 
 @dataclass(frozen=True)
-class Copies:
+class ImputedData:
     """m imputations of the same rows. A single table, complete or not, has m = 1."""
 
     variables: dict[ColumnName, Variable]
@@ -50,7 +50,7 @@ class Copies:
     """Columns that are not features, but that a later step of a pipeline may name, such as y."""
     origin: Origin | None = None
     """How the imputations were made, if this package made them."""
-    learnt_apart: frozenset[ColumnName] = frozenset()
+    fitted_separately: frozenset[ColumnName] = frozenset()
     """Columns for which `Imputations.map` fitted something to each imputation separately."""
 
     def __len__(self) -> int:
@@ -65,20 +65,20 @@ class Copies:
         """Whether the columns have names, rather than an array's positions."""
         return self.container.library != "numpy"
 
-    def replace(self, **changes: Any) -> "Copies":
+    def replace(self, **changes: Any) -> "ImputedData":
         """Return the data with some fields changed, and without the ``orders`` of reading."""
         return replace(self, orders={}, **changes)
 
-    def with_variables(self, variables: Mapping[ColumnName, Variable]) -> "Copies":
+    def with_variables(self, variables: Mapping[ColumnName, Variable]) -> "ImputedData":
         """Replace the columns. Those of an array are numbered afresh."""
         named = variables.items() if self.is_named else enumerate(variables.values())
         return self.replace(variables=dict(named))
 
-    def select(self, names: Iterable[ColumnName]) -> "Copies":
+    def select(self, names: Iterable[ColumnName]) -> "ImputedData":
         """Keep only the named columns as features."""
         return self.with_variables({name: self.column(name) for name in names})
 
-    def take(self, rows: Array) -> "Copies":
+    def take(self, rows: Array) -> "ImputedData":
         """Keep the rows at the given positions, in every imputation."""
         variables = {name: variable.take(rows) for name, variable in self.variables.items()}
         carried = {name: variable.take(rows) for name, variable in self.carried.items()}
@@ -86,7 +86,7 @@ class Copies:
         index = self.index[rows]
         return self.replace(variables=variables, index=index, carried=carried, origin=origin)
 
-    def updated(self, columns: Mapping[ColumnName, Variable]) -> "Copies":
+    def updated(self, columns: Mapping[ColumnName, Variable]) -> "ImputedData":
         """Replace features, carried columns or levels of the index. Append others as features."""
         carried = {
             name: column
@@ -96,7 +96,9 @@ class Copies:
         features = {name: column for name, column in columns.items() if name not in carried}
         return self.replace(variables=self.variables | features, carried=self.carried | carried)
 
-    def then(self, step: Callable[["Copies"], "Copies"], *, renames: bool = False) -> "Copies":
+    def then(
+        self, step: Callable[["ImputedData"], "ImputedData"], *, renames: bool = False
+    ) -> "ImputedData":
         """Apply a user's transformation, keeping the record of how the data were imputed.
 
         The result knows which of its values were imputed. ``renames`` says that the step may give
@@ -104,7 +106,9 @@ class Copies:
         """
         result = step(self)
         if len(result) == len(self):
-            result = replace(result, variables=with_gaps_of(self.variables, result.variables))
+            result = replace(
+                result, variables=inherit_missing_rows(self.variables, result.variables)
+            )
         if self.origin is None or result.origin is None:
             return result
         origin = result.origin
@@ -114,13 +118,13 @@ class Copies:
             result, origin=replace(origin, redraw=again, renamed=origin.renamed or renames)
         )
 
-    def repeated(self, m: int) -> "Copies":
+    def repeated(self, m: int) -> "ImputedData":
         """Turn a single data set into m identical imputations."""
         variables = {name: variable.repeated(m) for name, variable in self.variables.items()}
         carried = {name: variable.repeated(m) for name, variable in self.carried.items()}
         return self.replace(variables=variables, carried=carried, m=m)
 
-    def setting_aside(self, names: Collection[ColumnName]) -> "Copies":
+    def set_aside(self, names: Collection[ColumnName]) -> "ImputedData":
         """Turn those of ``names`` that are features into carried columns."""
         kept = {name: variable for name, variable in self.variables.items() if name not in names}
         aside = {name: variable for name, variable in self.variables.items() if name in names}
@@ -130,7 +134,7 @@ class Copies:
         """Tell whether a name is that of a feature, a carried column or a level of the index."""
         return name in self.variables or name in self.carried or name in self.index.names
 
-    def imputation(self, number: int) -> "Copies":
+    def imputation(self, number: int) -> "ImputedData":
         """Return one of the imputations, as a single data set."""
         variables = {name: variable.imputation(number) for name, variable in self.variables.items()}
         carried = {name: variable.imputation(number) for name, variable in self.carried.items()}
@@ -185,7 +189,7 @@ class Copies:
         container = self.container
         if replacements:
             columns.update(replacements)
-            container = container.forgetting(replacements)
+            container = container.without_dtypes(replacements)
         return container.build(list(columns), list(columns.values()), index)
 
     def resolve(self, columns: Columns, argument: str) -> list[ColumnName]:

@@ -19,7 +19,9 @@ class InvalidValues(NamedTuple):
     example: float
 
 
-def first_offence(variable: Variable, is_invalid: Callable[[Array], Array]) -> InvalidValues | None:
+def find_invalid_values(
+    variable: Variable, is_invalid: Callable[[Array], Array]
+) -> InvalidValues | None:
     """Describe the first imputation in which a column has invalid values; None if none has."""
     invalid_in_first = is_invalid(variable.values)
     invalid_draws = is_invalid(variable.draws)
@@ -40,7 +42,7 @@ def check_finite(variable: Variable, label: str, what_to_drop: str) -> None:
         and np.isfinite(variable.draws).all()
     ):
         return
-    if missing := first_offence(variable, variable.is_missing):
+    if missing := find_invalid_values(variable, variable.is_missing):
         remedy = "Fill them in" if label == "offset" else "Impute them"
         raise ValueError(
             f"{missing.dataset} still has missing values (NaN) in {label} ({missing.n_rows} rows). "
@@ -51,7 +53,7 @@ def check_finite(variable: Variable, label: str, what_to_drop: str) -> None:
 
 def check_no_infinity(variable: Variable, label: str) -> None:
     """Refuse a column that has infinite values. ``label`` names it in the error."""
-    if infinite := first_offence(variable, np.isinf):
+    if infinite := find_invalid_values(variable, np.isinf):
         raise ValueError(
             f"{infinite.dataset} has infinite values in {label} ({infinite.n_rows} rows). Correct "
             "them, or set them to NaN before imputing."
@@ -60,14 +62,14 @@ def check_no_infinity(variable: Variable, label: str) -> None:
 
 def check_weights(weights: Variable) -> None:
     """Refuse sample weights that are missing, infinite, negative, or all zero."""
-    if missing := first_offence(weights, np.isnan):
+    if missing := find_invalid_values(weights, np.isnan):
         raise ValueError(
             f"{missing.dataset} has missing values (NaN) in sample_weight ({missing.n_rows} rows). "
             "If those rows lie outside a subsample, keep them and give them weight zero, as with "
             ".fillna(0): dropping them could drop clusters from a design."
         )
     check_no_infinity(weights, "sample_weight")
-    if negative := first_offence(weights, lambda values: values < 0):
+    if negative := find_invalid_values(weights, lambda values: values < 0):
         raise ValueError(
             f"{negative.dataset} has negative values in sample_weight ({negative.n_rows} rows). "
             "Weights must be zero or more; correct or drop those rows."
@@ -76,7 +78,7 @@ def check_weights(weights: Variable) -> None:
         raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
 
 
-def weight_warnings(weights: Variable | None) -> list[SMIWarning]:
+def check_frequency_weights(weights: Variable | None) -> list[SMIWarning]:
     """Return a warning if the weights have fractions, and so cannot be frequencies."""
     if weights is None or not np.any(weights.cells() % 1):
         return []

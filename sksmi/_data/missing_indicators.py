@@ -2,33 +2,35 @@
 
 from collections.abc import Collection, Iterable
 
-from sksmi._data.copies import Copies, indicator_name
+from sksmi._data.imputed_data import ImputedData, indicator_name
 from sksmi._data.variable import Variable
 from sksmi._typing import Array, ColumnName
 
 
-def holes(variable: Variable) -> Array:
+def missing_mask_of(variable: Variable) -> Array:
     """Return the mask of the rows whose value is missing, or was until it was imputed."""
     is_missing = variable.is_missing(variable.values)
     is_missing[variable.imputed_rows] = True
     return is_missing
 
 
-def indicator(variable: Variable) -> Variable:
+def missing_indicator(variable: Variable) -> Variable:
     """Return the column that is 1 where a value is or was missing, and 0 elsewhere."""
-    return Variable.shared(1.0 * holes(variable), len(variable.draws))
+    return Variable.shared(1.0 * missing_mask_of(variable), len(variable.draws))
 
 
-def marked_columns(X: Copies, excluded: Collection[ColumnName] = ()) -> list[ColumnName]:
+def columns_with_indicators(
+    X: ImputedData, excluded: Collection[ColumnName] = ()
+) -> list[ColumnName]:
     """Return the features that get an indicator: those with missing values, unless excluded."""
     return [
         name
         for name, variable in X.variables.items()
-        if name not in excluded and holes(variable).any()
+        if name not in excluded and missing_mask_of(variable).any()
     ]
 
 
-def require_free_names(X: Copies, marked: Iterable[ColumnName]) -> None:
+def require_free_names(X: ImputedData, marked: Iterable[ColumnName]) -> None:
     """Refuse to add indicators of the ``marked`` columns if X has one of their names already."""
     if taken := [name for name in map(indicator_name, marked) if X.has(name)]:
         raise ValueError(

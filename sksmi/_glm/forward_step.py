@@ -43,7 +43,7 @@ _MAX_PAIR_PRODUCTS = 2**24
 
 
 @dataclass
-class Enlarged:
+class EnlargedModels:
     """The loss and derivatives of each candidate's enlarged model, at its ``theta``."""
 
     theta: Array
@@ -65,14 +65,14 @@ class Enlarged:
         """Return each candidate's Newton step."""
         return -np.linalg.solve(self.hessian, self.mean_gradient[:, :, None])[:, :, 0]
 
-    def give_up(self, which: Array) -> None:
+    def mark_unusable(self, which: Array) -> None:
         """Mark candidates as unusable, with harmless values on which no solver fails."""
         self.usable &= ~which
         self.hessian[which] = np.eye(self.hessian.shape[-1])
         self.gradients[which] = 0
 
 
-class Entries:
+class ForwardStep:
     """The current model at its minimum, ``theta``, to which candidates are added."""
 
     def __init__(self, model: Model, theta: Array) -> None:
@@ -103,7 +103,7 @@ class Entries:
             self._family is not None and likelihood.is_canonical and not likelihood.has_dispersion
         )
 
-    def at_null(self, columns: Array) -> tuple[Enlarged, Array]:
+    def at_null(self, columns: Array) -> tuple[EnlargedModels, Array]:
         """Evaluate the enlarged models with the new coefficients at zero, as a score test needs.
 
         Also return the Hessians by block, of shape (candidates, m + 1, size, size).
@@ -124,7 +124,7 @@ class Entries:
                 [cross_hessian, new_hessian],
             ]
         )
-        enlarged = Enlarged(
+        enlarged = EnlargedModels(
             theta=np.hstack(
                 [for_each_candidate(self.theta), np.zeros((n_candidates, new_hessian.shape[-1]))]
             ),
@@ -133,7 +133,9 @@ class Entries:
             hessian=hessians[:, 0] + hessians[:, 1:].mean(axis=1),
             usable=np.ones(n_candidates, dtype=bool),
         )
-        enlarged.give_up(~_is_well_conditioned(enlarged.hessian, _diagonals(enlarged.hessian)))
+        enlarged.mark_unusable(
+            ~_is_well_conditioned(enlarged.hessian, _diagonals(enlarged.hessian))
+        )
         return enlarged, hessians
 
     def _new_derivatives_of_family(self, columns: Array) -> tuple[Array, Array, Array]:
@@ -169,7 +171,7 @@ class Entries:
         new_hessians = []
         for batch in chunks(0, n_candidates, batch_size):
             X = np.vstack([rows.X, columns[batch].reshape(-1, n_rows)])
-            column_of_coefficient = likelihood.owners(len(X))
+            column_of_coefficient = likelihood.coefficient_columns(len(X))
             current = np.flatnonzero(column_of_coefficient < n_current)
             theta = np.zeros(len(column_of_coefficient))
             theta[current] = self.theta
@@ -197,7 +199,7 @@ class Entries:
         imputed = by_imputation(left) @ by_imputation(right).swapaxes(1, 2)
         return np.concatenate([shared[None], imputed]).swapaxes(0, 1)
 
-    def fitted(self, columns: Array) -> Enlarged:
+    def fitted(self, columns: Array) -> EnlargedModels:
         """Fit each candidate's enlarged model to the full stack, by Newton's method."""
         model = self.model
         n_candidates, _, n_rows = columns.shape
@@ -212,7 +214,7 @@ class Entries:
         for _ in range(_MAX_STEPS):
             step = enlarged.step()
             step_length = np.linalg.norm(step * column_lengths, axis=1)
-            enlarged.give_up(~(step_length < _MAX_STEP_LENGTH))
+            enlarged.mark_unusable(~(step_length < _MAX_STEP_LENGTH))
             has_converged = hessian_is_current & (step_length < tolerance)
             active = np.flatnonzero(enlarged.usable & ~has_converged)
             if not active.size:
@@ -230,10 +232,10 @@ class Entries:
                     self._update(enlarged, group, group_columns, hessian=with_hessian)
 
             is_finite = np.isfinite(enlarged.loss) & np.isfinite(enlarged.hessian).all(axis=(1, 2))
-            enlarged.give_up(~is_finite)
-            enlarged.give_up(~_is_well_conditioned(enlarged.hessian, collapse_scale))
+            enlarged.mark_unusable(~is_finite)
+            enlarged.mark_unusable(~_is_well_conditioned(enlarged.hessian, collapse_scale))
         else:
-            enlarged.give_up(np.isin(np.arange(n_candidates), active))
+            enlarged.mark_unusable(np.isin(np.arange(n_candidates), active))
         return enlarged
 
     @cached_property
@@ -252,7 +254,9 @@ class Entries:
         products, pair_index = self._pair_products
         return (weights[:, 0, 0] @ products.T)[:, pair_index]
 
-    def _update(self, enlarged: Enlarged, which: Array, columns: Array, *, hessian: bool) -> None:
+    def _update(
+        self, enlarged: EnlargedModels, which: Array, columns: Array, *, hessian: bool
+    ) -> None:
         """Recompute in place the loss, gradients and perhaps Hessian of the candidates ``which``.
 
         ``columns`` has the columns of those candidates only.
