@@ -38,15 +38,15 @@ SOURCES = {
 
 def imports(module):
     """Return what a module imports anywhere, inside functions and type-checking blocks too."""
-    found = set()
+    imported = set()
     for node in ast.walk(ast.parse(SOURCES[module])):
         if isinstance(node, ast.Import):
-            found.update(alias.name for alias in node.names)
+            imported.update(alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-            found.update(name if name in SOURCES else node.module for name in names)
-    return found
+            imported.update(name if name in SOURCES else node.module for name in names)
+    return imported
 
 
 @pytest.mark.parametrize("package", sorted({m.split(".")[1] for m in SOURCES if "." in m}))
@@ -57,6 +57,14 @@ def test_imports_point_down(package):
         assert used <= allowed, module
         if package in ("_core", "_glm"):
             assert not {name.split(".")[0] for name in imports(module)} & {"pandas", "sklearn"}
+
+
+@pytest.mark.parametrize("package", ["_core", "_glm", "_regression", "_impute"])
+def test_code_that_computes_results_never_imports_the_checks(package):
+    modules = [module for module in SOURCES if module.startswith(f"sksmi.{package}.")]
+    assert modules
+    for module in modules:
+        assert not any(name.startswith("sksmi._checks") for name in imports(module)), module
 
 
 def test_there_are_no_import_circles():

@@ -14,15 +14,18 @@ from sksmi._data.variable import Variable
 from sksmi._glm.rank import independent_columns
 from sksmi._impute.demands import can_bias
 from sksmi._impute.encode.coding import LabelCoding
-from sksmi._impute.encode.inputs import REPEATS_Y, Inputs, is_cut_from, is_y_drawn_by_parts
-from sksmi._impute.encode.problem import Problem
-from sksmi._impute.encode.screening import (
+from sksmi._impute.encode.inputs import (
     IDENTIFIER,
     INFINITE,
+    REPEATS_Y,
     UNREADABLE,
+    Inputs,
+    is_cut_from,
+    is_y_drawn_by_parts,
     looks_like_identifier,
     share_missing,
 )
+from sksmi._impute.encode.problem import Problem
 from sksmi._impute.options import Options
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._impute.plan.plan import Plan

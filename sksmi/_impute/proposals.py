@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sksmi._impute.columns.categorical import CategoricalDraws
-from sksmi._impute.columns.logistic_mode import TOLERANCE
+from sksmi._impute.columns.categorical import TOLERANCE, CategoricalDraws
 from sksmi._impute.columns.numeric import LocalDraws, MatchedDraws, NormalDraws
 from sksmi._impute.columns.regression import Sample
 from sksmi._impute.columns.scores import ScoreModel

@@ -5,9 +5,8 @@ import pandas as pd
 
 from sksmi._analysis.analysis import Role
 from sksmi._data.imputed_data import Carried
-from sksmi._impute.encode.inputs import INDICATOR
+from sksmi._impute.encode.inputs import INDICATOR, share_missing
 from sksmi._impute.encode.problem import Problem
-from sksmi._impute.encode.screening import share_missing
 from sksmi._impute.plan.plan import Plan
 from sksmi._typing import ColumnName
 

@@ -9,8 +9,8 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.foreign_imputers import check_draws_at_random, check_rounded_categories
 from sksmi._checks.imputations import examine_imputations
-from sksmi._checks.imputers import check_draws_at_random, check_rounded_categories
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable

@@ -22,8 +22,8 @@ from sksmi._data.imputed_data import Carried, ImputedData, indicator_name
 from sksmi._data.origin import FILLED_FROM
 from sksmi._data.variable import Variable
 from sksmi._impute.derived import Functions
+from sksmi._impute.encode.inputs import share_missing
 from sksmi._impute.encode.problem import encode
-from sksmi._impute.encode.screening import share_missing
 from sksmi._impute.means import mean_table
 from sksmi._impute.new_rows.fitted import Fitted
 from sksmi._impute.options import Options

@@ -5,26 +5,29 @@ warn of the same tables, and impute them alike for the same seed.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.chains import check_shifts
 from sksmi._checks.tables import check_table
+from sksmi._data.variable import Variable
+from sksmi._impute.indicators import choose_indicators, indicator_columns
 from sksmi._impute.shifting import shifted
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._parallel import Workers
-from sksmi._prepare.counts import expand_counts
 from sksmi._prepare.derived import DerivedColumns
 from sksmi._prepare.empty import find_empty_columns, ignore_columns
 from sksmi._prepare.imputers import FittedImputer, impute, make_imputer
-from sksmi._prepare.placeholders import with_placeholders
 from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit
+from sksmi.exceptions import ImputationWarning
 
 Validator = Callable[[Analysis, int], object]
 """Raises if an analysis, with placeholders for its missing values, would fail on m imputations."""
+_MAX_EXPANDED_ROWS = 100_000
+"""A table of counts is expanded to at most so many rows, or to twice its length."""
 
 
 @dataclass(frozen=True)
@@ -120,3 +123,63 @@ def _has_missing(analysis: Analysis, columns: Iterable[ColumnName]) -> bool:
     """Return True if a value is missing in these columns, in y or in another vector."""
     variables = [*map(analysis.X.column, columns), *analysis.vectors.values()]
     return any(variable.has_missing for variable in variables)
+
+
+def expand_counts(analysis: Analysis, imputer: FittedImputer) -> tuple[Analysis, Array]:
+    """Repeat each row as often as its weight says, so that each unit gets its own draws.
+
+    Weights that are not counts leave the rows as they are. Returns the analysis, and the
+    position in the given analysis of each of its rows.
+    """
+    weights = analysis.vectors["sample_weight"].values
+    rows = np.flatnonzero(weights)
+    has_user_device = analysis.cov is None  # which may take whole weights for counts too
+    may_be_counts = replace(analysis, cov=analysis.cov or "model").weights_are_counts
+    if not may_be_counts or weights.max() <= 1:
+        return analysis.take(rows), rows
+
+    has_visits = getattr(imputer, "time", None) not in (None, "auto")  # repeats would share one
+    if has_user_device or has_visits or weights.sum() > max(_MAX_EXPANDED_ROWS, 2 * len(weights)):
+        message = (
+            f"sample_weight counts {weights.sum():,.0f} units, but each row is imputed "
+            "once, as one unit, so the imputations carry the wrong uncertainty. If the weights "
+            "are counts, repeat the rows first. If they are survey weights, use cov='robust'."
+        )
+        emit([ImputationWarning(message)])
+        return analysis.take(rows), rows
+
+    rows = np.repeat(np.arange(len(weights)), weights.astype(int))
+    ones = Variable.shared(np.ones(len(rows)), 1)
+    return analysis.take(rows).with_vectors(sample_weight=ones), rows
+
+
+def with_placeholders(
+    given: Analysis, derived: dict[ColumnName, Variable], imputer: FittedImputer
+) -> Analysis:
+    """Return an analysis with the columns and the size that imputing will give it.
+
+    Missing values are replaced by observed ones, the same in every imputation. They are stored
+    once for each imputation all the same, so that every limit on size applies as it will later.
+    """
+    added = dict(derived)
+    if isinstance(imputer, MultipleImputer):
+        added |= indicator_columns(given.X, choose_indicators(given, imputer._options()))
+    filled = given.with_stand_ins()
+    filled = replace(filled, X=filled.X.updated(added)).repeated(imputer.n_imputations)
+
+    features = {
+        name: _stored_as_imputed(filled.X.variables[name], variable)
+        for name, variable in given.X.variables.items()
+    }
+    vectors = {
+        key: _stored_as_imputed(filled.vectors[key], variable)
+        for key, variable in given.vectors.items()
+    }
+    return replace(filled, X=filled.X.updated(features), vectors=vectors)
+
+
+def _stored_as_imputed(filled: Variable, incomplete: Variable) -> Variable:
+    """Store a column's placeholders as the values that differ between the imputations."""
+    rows = np.flatnonzero(incomplete.is_missing(incomplete.values))
+    draws = np.broadcast_to(filled.values[rows], (len(filled.draws), len(rows)))  # takes no memory
+    return replace(filled, rows=rows, draws=draws)

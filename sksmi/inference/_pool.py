@@ -17,10 +17,10 @@ from sksmi._data.matching import read_numbers
 from sksmi._options import listing
 from sksmi._regression.table import CoefficientTable
 from sksmi._typing import Array, Columns
-from sksmi.inference._outside.alignment import line_up, list_fits
-from sksmi.inference._outside.reading import Fit, read_complete_df
-from sksmi.inference._outside.scales import find_ancillary
-from sksmi.inference._outside.terms import find_terms, terms_of_labels
+from sksmi.inference._foreign_fits.alignment import line_up, list_fits
+from sksmi.inference._foreign_fits.reading import Fit, read_complete_df
+from sksmi.inference._foreign_fits.scales import find_ancillary
+from sksmi.inference._foreign_fits.terms import find_terms, terms_of_labels
 
 _MIN_EIGENVALUE = 1e-12
 """A correlation matrix with a smaller eigenvalue is singular."""

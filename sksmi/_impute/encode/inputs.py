@@ -1,4 +1,7 @@
-"""What an imputation model takes from an analysis, and how its draws go back there."""
+"""What an imputation model takes from an analysis, and how its draws go back there.
+
+Identifiers, dates and unreadable columns cannot serve as auxiliary variables, and are left out.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +15,11 @@ from sksmi._analysis.estimators import read_family, split_pipeline
 from sksmi._analysis.outcome import evaluate_left_side
 from sksmi._analysis.survival import require_known
 from sksmi._data.imputed_data import Carried, ImputedData
-from sksmi._data.kinds import is_usable
+from sksmi._data.kinds import Kind, holds_dates, is_usable, kind_of
 from sksmi._data.origin import Origin, row_numbers
 from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._impute.encode.groups import ClusterLevel, incomplete_strata, read_groups
-from sksmi._impute.encode.screening import UNREADABLE, reason_to_leave_out
 from sksmi._limits import MAX_PREDICTORS, check_limit
 from sksmi._typing import ColumnName
 
@@ -27,6 +29,13 @@ REPEATS_Y = "it repeats y"
 
 _MOST_OUTCOME_CLASSES = 10
 """A complete y with at most this many whole values may be class labels. Dummies suit it anyway."""
+IDENTIFIER = "an identifier"
+INFINITE = "infinite values"
+UNREADABLE = "neither numbers nor labels"
+
+_FEWEST_IDENTIFIERS = 30
+_EVEN_STEPS = 20
+"""Measurements of which this many lie one step apart would, by chance, also have some ties."""
 
 
 @dataclass(frozen=True)
@@ -250,3 +259,38 @@ def _survival_columns(analysis: Analysis, time: Variable, event: Variable) -> li
         Extra(Carried.EVENT, event),
         Extra(Carried.Y, Variable.shared(hazard, 1), is_outcome=True),
     ]
+
+
+def observed_values(variable: Variable) -> np.ndarray:
+    return variable.values[~variable.is_missing(variable.values)]
+
+
+def share_missing(variable: Variable) -> float:
+    return float(variable.is_missing(variable.values).mean())
+
+
+def reason_to_leave_out(variable: Variable) -> str | None:
+    """Say what a column is, if it is of no use as an auxiliary variable."""
+    if share_missing(variable) == 1:
+        return "empty"
+    if holds_dates(variable):
+        return "dates"
+    if np.isinf(variable.values).any():
+        return INFINITE
+    if looks_like_identifier(variable):
+        return IDENTIFIER
+    return None if is_usable(variable) else UNREADABLE
+
+
+def looks_like_identifier(variable: Variable) -> bool:
+    """True for mostly distinct labels, and for distinct whole numbers that come in even steps.
+
+    It depends on the set of values alone, and not on their order.
+    """
+    observed = observed_values(variable)
+    if kind_of(variable) is not Kind.NUMBER:
+        return len(np.unique(observed)) > max(_FEWEST_IDENTIFIERS, len(observed) / 2)
+    if len(observed) < _FEWEST_IDENTIFIERS or np.any(observed % 1):
+        return False
+    steps, counts = np.unique(np.diff(np.sort(observed)), return_counts=True)
+    return bool(steps[0] > 0 and counts.max() >= _EVEN_STEPS)

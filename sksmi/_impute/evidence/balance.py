@@ -13,8 +13,8 @@ import numpy as np
 from scipy import stats
 
 from sksmi._glm.posterior import WeakPosterior, single_block_rows
+from sksmi._impute.columns.categorical import Posterior
 from sksmi._impute.columns.clusters import Clustering
-from sksmi._impute.columns.logistic_mode import Posterior
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._impute.plan.plan import Part, Units
 from sksmi._impute.state import State

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Columns
-from sksmi.inference._outside.reading import Fit, attribute
+from sksmi.inference._foreign_fits.reading import Fit, attribute
 
 _MAX_REORDERED = 4
 """An interaction is looked for in every order of its factors if it has at most so many."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sksmi._typing import Array
-from sksmi.inference._outside.reading import Fit, attribute
+from sksmi.inference._foreign_fits.reading import Fit, attribute
 
 _STEP = 1e-5
 """The step of a numerical derivative, in standard errors."""

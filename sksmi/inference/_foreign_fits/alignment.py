@@ -11,8 +11,14 @@ from sksmi._options import listing
 from sksmi._typing import Array
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
-from sksmi.inference._outside.reading import Fit, Matrix, adapt_sksmi_model, attribute, read_fit
-from sksmi.inference._outside.scales import to_named_scale
+from sksmi.inference._foreign_fits.reading import (
+    Fit,
+    Matrix,
+    adapt_sksmi_model,
+    attribute,
+    read_fit,
+)
+from sksmi.inference._foreign_fits.scales import to_named_scale
 
 _NEGLIGIBLE_VARIANCE = 1e-20
 """As a ratio to other variances. An absent level's is about 1e-32, the squared machine epsilon."""

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from sksmi._impute.columns import logistic_mode
+from sksmi._impute.columns import categorical
 from sksmi._impute.columns.categorical import CategoricalDraws
 
 
@@ -31,13 +31,13 @@ def distance_from_mode(model, Z, y, seed):
         prior = np.sum((theta / [10, *[2.5] * len(Z)]) ** 2) / 2
         return prior - w @ logs[y, np.arange(len(y))]
 
-    found = model.coefficients.ravel()
-    return np.sqrt(2 * (loss(found) - minimize(loss, found).fun) / found.size)
+    estimate = model.coefficients.ravel()
+    return np.sqrt(2 * (loss(estimate) - minimize(loss, estimate).fun) / estimate.size)
 
 
 @pytest.mark.parametrize(("levels", "most_cells"), [(2, 10**6), (5, 10**6), (2, 0)])
 def test_cold_and_warm_searches_end_near_the_mode(levels, most_cells, monkeypatch):
-    monkeypatch.setattr(logistic_mode, "_MOST_CELLS", most_cells)
+    monkeypatch.setattr(categorical, "_MOST_CELLS", most_cells)
     Z, y = table(levels)
     cold = CategoricalDraws(Z, y, np.random.default_rng(1), levels, None)
     warm = CategoricalDraws(Z, y, np.random.default_rng(2), levels, cold)
