@@ -20,6 +20,10 @@ from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
 from sksmi._typing import Array, ColumnName, Estimator, Table
 
+_ROWS_WITHOUT_Y = (
+    "those rows. If an imputer of sksmi was given this y, pass the Imputations that it returned: "
+    "they hold the imputed y, and a list of their datasets does not"
+)
 OUTCOME_VECTORS = ("y", "event")
 """The vectors that make up the outcome. If there is an event, y is a survival time."""
 _MAX_UNITS = 1_000_000
@@ -175,7 +179,7 @@ class Analysis:
         if self.event is not None:
             require_known(self.vectors["y"], self.event)
         if with_y and self.y is not None:
-            check_finite(self.y, "y", "those rows")
+            check_finite(self.y, "y", _ROWS_WITHOUT_Y)
 
 
 def stacked_rows(

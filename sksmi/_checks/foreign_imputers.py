@@ -26,8 +26,8 @@ def check_draws_at_random(
     message = (
         f"The imputer {type(imputer).__name__} is deterministic: it fills in predictions, not "
         "random draws, and hides the uncertainty of the missing values, so p-values will be too "
-        "small. Use IterativeImputer(sample_posterior=True); or sksmi.MultipleImputer, whose "
-        "estimator may be any regressor, and which can impute a table of one column."
+        "small. Use IterativeImputer(sample_posterior=True) with its default estimator. For a "
+        "forest or any other regressor, or a table of one column, use sksmi.MultipleImputer."
     )
     return [ImputationWarning(message)]
 

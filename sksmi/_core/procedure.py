@@ -25,6 +25,8 @@ from sksmi.exceptions import SMIWarning
 
 _MAX_DISTORTION = 1.5
 """The factor by which the total variance may be off without a warning."""
+_NEGLIGIBLE_ODDS = 0.02
+"""An error of this size in the odds changes the statistic by 2%, which is not worth a warning."""
 _MIN_DF_SHARE = 0.74
 """A custom rule with less than this share of the m - 1 degrees of freedom draws a warning."""
 _PAPER_RULES = {"jack": "jackknife", "jackknife": "jackknife", "full": "full", "pair": "pair"}
@@ -125,7 +127,7 @@ class Procedure:
             T=T,
             T_for_variance=spread_T,
             reference=reference,
-            warnings=_check_smi_statistics(T, plan),
+            warnings=_check_smi_statistics(T, k, plan),
         )
 
     def _null_distribution(self, r: Array, mean: float, variance: float, m: int) -> Reference:
@@ -149,10 +151,10 @@ class Procedure:
         return calibrate(reference, r, m) if self.odds == "spectral" else reference
 
 
-def _check_smi_statistics(T: Array, plan: StackPlan) -> tuple[SMIWarning, ...]:
+def _check_smi_statistics(T: Array, k: int, plan: StackPlan) -> tuple[SMIWarning, ...]:
     """Return warnings if the T statistics estimate the odds of missing information poorly."""
     messages = []
-    if T.sum() < -1e-6 * T.size:
+    if T.sum() < -_NEGLIGIBLE_ODDS * k * T.size:
         messages.append(
             "The mean of the T statistics is negative, so the odds of missing information were "
             "set to zero and the p-value may be too small. This happens in small samples, far "

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pandas as pd
 from sklearn.base import clone
 
 from sksmi._analysis.analysis import Analysis
@@ -24,6 +25,16 @@ _IGNORES_THE_DESIGN = ImputationWarning(
     "If the table has them, pass imputer=MultipleImputer(cluster=...). Otherwise prefer "
     "imputations that were made with the design."
 )
+
+
+def refuse_other_marker(imputer: Estimator) -> None:
+    """Refuse an imputer that looks for something other than NaN, which would count as observed."""
+    marker = getattr(imputer, "missing_values", None)
+    if not pd.isna(marker):
+        raise ValueError(
+            f"The imputer has missing_values={marker!r}, but sksmi takes only NaN for missing. "
+            "Replace such values by NaN, and leave missing_values out."
+        )
 
 
 def make_imputer(

@@ -19,7 +19,7 @@ from sksmi._imputers.multiple import MultipleImputer
 from sksmi._parallel import Workers
 from sksmi._prepare.derived import DerivedColumns
 from sksmi._prepare.empty import find_empty_columns, ignore_columns
-from sksmi._prepare.imputers import FittedImputer, impute, make_imputer
+from sksmi._prepare.imputers import FittedImputer, impute, make_imputer, refuse_other_marker
 from sksmi._typing import Array, ColumnName, Estimator
 from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
@@ -92,6 +92,7 @@ def prepare(
     if given.m > 1:
         return Prepared(given, given, [])
 
+    refuse_other_marker(imputer)
     derived = DerivedColumns(given, imputer)
     required = list(required_columns or ())
     empty_columns = find_empty_columns(given, required, derived.names)

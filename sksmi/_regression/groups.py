@@ -3,14 +3,13 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from itertools import count, filterfalse
 from typing import Any, Protocol
 
 import pandas as pd
 from pandas.api.types import is_hashable, is_list_like
 
 from sksmi._formula.formula import Formula
-from sksmi._options import listing, suggestion
+from sksmi._options import is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 
 Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Sequence[Columns] | Array | None
@@ -53,8 +52,8 @@ def _as_mapping(groups: Grouping, X: Named) -> Mapping[ColumnName, Columns]:
         if any(map(is_list_like, entries)):
             return _from_lists(entries, X)
     raise ValueError(
-        "groups must map names to columns, be a list of lists of columns, or give one label for "
-        f"each of the {len(names)} columns; got {groups!r}."
+        "The groups must map names to columns, be a list of lists of columns, or give one label "
+        f"for each of the {len(names)} columns; got {groups!r}."
     )
 
 
@@ -67,11 +66,11 @@ def _from_labels(labels: Sequence[Hashable], names: list[ColumnName]) -> Groups:
 
 
 def _from_lists(lists: Sequence[Any], X: Named) -> Groups:
-    """Number the lists from 0, skipping any number that names a column which is in no list."""
-    members = [X.resolve(columns, "groups") for columns in lists]
+    """Number the lists from 0. A numbered column that is in no list becomes "x1" or the like."""
+    members = [X.resolve(columns, "the groups") for columns in lists]
     ungrouped = set(X.names).difference(*members)
-    numbers = filterfalse(ungrouped.__contains__, count())
-    return dict(zip(numbers, members, strict=False))
+    alone = {f"x{name}": [name] for name in ungrouped if is_integer(name)}
+    return {**dict(enumerate(members)), **alone}
 
 
 def _labels_from_mapping(
@@ -86,7 +85,7 @@ def _labels_from_mapping(
             if labels.setdefault(name, group) != group:
                 raise ValueError(
                     f"Column {name!r} is in the groups {labels[name]!r} and {group!r}. Put it in "
-                    "one, and use requires= to tie the other to it."
+                    "one. StepwiseSMISelector can tie the other to it with requires=."
                 )
     names = set(X.names)
     for group in groups:

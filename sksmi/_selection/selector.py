@@ -49,7 +49,8 @@ class StepwiseSMISelector(BaseStepwiseSelector):
         the end, the weakest of i groups leaves while its p-value is above that threshold.
     groups : mapping or array-like, optional
         A mapping from each group's name to its columns, a list of lists of columns, or one label
-        for each column. A column in no group is a group under its own name.
+        for each column. A column in no group is a group under its own name. Lists are
+        numbered from 0, and an array's other columns are then named as "x3".
     keep : list of group names, optional
         Groups that are always in the model.
     requires : mapping, optional

@@ -5,13 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import Imputations, PooledEstimator, StackedMITest, StepwiseSMISelector, inference
 from sksmi.devices import LikelihoodRatio
-from tests.helpers import LINEAR, assert_same_test, make_copies, make_frames
+from tests.helpers import LINEAR, assert_same_test, make_copies, make_frames, quick
 
 COPIES, Y = make_copies(effect=0)
 
@@ -55,7 +56,7 @@ def test_a_negative_position_can_be_kept():
         (np.array([[0, 3], [1, 2]]), {0: [0, 3], 1: [1, 2]}),
         ([[3], [2], [1], [0]], {0: [3], 1: [2], 2: [1], 3: [0]}),
         ([range(3), 3], {0: [0, 1, 2], 1: [3]}),
-        ([[2, 3]], {2: [2, 3]}),  # 0 and 1 name the columns that are in no list
+        ([[2, 3]], {0: [2, 3], "x0": [0], "x1": [1]}),
     ],
 )
 def test_groups_as_lists(lists, mapping):
@@ -122,3 +123,20 @@ def test_the_papers_names(option, paper, ours):
 def test_pairs_of_x_and_y_are_told_what_to_pass(read, copies):
     with pytest.raises(ValueError, match=r"fit\(\[X1, X2, ...\], y\)"):
         read([(copy, Y) for copy in copies])
+
+
+@pytest.mark.parametrize("kind", [StackedMITest, StepwiseSMISelector, PooledEstimator])
+def test_another_marker_of_missing_values_is_refused(kind):
+    X = np.where(np.eye(len(Y), 4), -999, COPIES[0])
+    with pytest.raises(ValueError, match="missing_values=-999, but sksmi takes only NaN"):
+        kind(LINEAR, imputer=SimpleImputer(missing_values=-999)).fit(X, Y)
+
+
+def test_a_list_of_data_sets_lacks_the_imputed_y():
+    X = np.where(np.eye(len(Y), 4), np.nan, COPIES[0])
+    y = np.append(Y[:-9], [np.nan] * 9)
+    imputations = quick().fit_transform(X, y)
+    test = StackedMITest(LINEAR, method="adaptive")
+    with pytest.raises(ValueError, match="pass the Imputations that it returned"):
+        test.fit(list(imputations.datasets), y)
+    assert test.fit(imputations, y).n_imputations_ == 3
