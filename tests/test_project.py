@@ -63,6 +63,13 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_the_page_for_contributors_names_files_that_exist():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`(\w[\w/]*(?:/|\.py|\.md))`", text)
+    assert paths
+    assert [p for p in paths if not ((ROOT / p).exists() or (ROOT / "sksmi" / p).exists())] == []
+
+
 def test_the_api_page_lists_exactly_the_public_names():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     listed = [
