@@ -169,6 +169,24 @@ class StackedMITest(BaseEstimator):
     sksmi.inference.term_tests : This test for each term of a model.
     sksmi.inference.confidence_interval : The interval that inverts this test.
 
+    Notes
+    -----
+    The paper's ``r_`` are moduli of complex roots. For large k their sum can be several times k
+    times ``mean_r_``, so read ``mean_r_`` for the overall loss. ``D_`` and ``mean_r_`` do not
+    depend on ``odds``.
+
+    The spectral estimator treats 2T for a pair as the squared distance between two imputations'
+    estimates, and so finds the eigenvalues of the between-imputation variance, relative to the
+    within. It shrinks them towards their mean, until their spread is that which the unbiased
+    estimates of Σr² and (Σr)² imply. A last correction allows for the noise in ``r_``, so
+    ``pvalue_`` is not quite ``NullDistribution(r_, m).sf(D_)``. `critical_value` includes the
+    correction.
+
+    The reference distribution assumes that the mean T has m − 1 degrees of freedom, and a rule that
+    gives far fewer draws a warning. Under "pair", ``var_r_`` and `eomi_test` use the jackknife
+    statistics that the pairs imply. Under a list of pairs, they allow for the correlations between
+    its T statistics.
+
     References
     ----------
     .. [1] K. W. Chan, "General and Feasible Tests with Multiply-Imputed Datasets", Annals of
