@@ -128,8 +128,13 @@ def _nearly_cluster_level(problem: Problem) -> Iterator[str]:
         for j in np.flatnonzero(table.missing_mask[: len(problem.codebook.codings)].any(axis=1)):
             observed = np.flatnonzero(~table.missing_mask[j])
             values = table.matrix[j, observed]
-            n_clusters = len(np.unique(clustering.codes[observed]))
-            n_strays = np.unique([clustering.codes[observed], values], axis=1).shape[1] - n_clusters
+            pairs, counts = np.unique(
+                [clustering.codes[observed], values], axis=1, return_counts=True
+            )
+            commonest = np.zeros(len(clustering.sizes), dtype=int)
+            np.maximum.at(commonest, pairs[0].astype(int), counts)
+            n_clusters = np.count_nonzero(commonest)
+            n_strays = len(observed) - commonest.sum()
             shares = np.unique(values, return_counts=True)[1] / max(len(values), 1)
             changes_by_chance = (len(observed) - n_clusters) * (1 - shares @ shares)
             if 0 < n_strays <= _NEARLY_CONSTANT * changes_by_chance:

@@ -1,12 +1,18 @@
 """What all displays share."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
+_PLOT_INCHES = 4.5
+_MARGIN_INCHES = 1.2
+_ROW_SPACING = 1.2
+"""A new figure keeps that width for the plot, that height for its margins, and rows this far apart,
+in heights of a label."""
 _NARROW_RATIO = 6
 """A logarithmic axis whose ends differ by a smaller factor gets evenly spaced ticks."""
 _WIDE_RATIO = 300
@@ -30,20 +36,37 @@ class Display(ABC):
             This display, with the attributes ``ax_`` and ``figure_``.
         """
         if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError(
-                    "sksmi.plotting needs matplotlib. Install it with `pip install matplotlib`."
-                ) from error
-            _, ax = pyplot.subplots(layout="constrained")
-        self._draw(ax)
+            ax = _new_axes()
+            self._draw(ax)
+            _grow_to_fit_labels(ax)
+        else:
+            self._draw(ax)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self
 
     @abstractmethod
     def _draw(self, ax: "Axes") -> None: ...
+
+
+def _new_axes() -> "Axes":
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "sksmi.plotting needs matplotlib. Install it with `pip install matplotlib`."
+        ) from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _grow_to_fit_labels(ax: "Axes") -> None:
+    """Enlarge a figure until the labels of its rows fit, and leave room for the plot."""
+    figure = cast("Figure", ax.figure)
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    label_width = max((box.width for box in boxes), default=0) / figure.dpi
+    label_height = sum(box.height for box in boxes) / figure.dpi
+    needed = label_width + _PLOT_INCHES, _ROW_SPACING * label_height + _MARGIN_INCHES
+    figure.set_size_inches(*map(max, figure.get_size_inches(), needed))
 
 
 def literal(label: object) -> str:

@@ -176,3 +176,10 @@ def test_an_auxiliary_variable_is_not_used_in_rows_where_it_is_missing_too():
     imputer = MultipleImputer(3, max_iter=5, random_state=0)
     model = PooledEstimator(LINEAR, formula="y ~ a + s", imputer=imputer)
     assert model.fit(incomplete).coef_[1] == pytest.approx(0.5, abs=0.02)
+
+
+def test_two_values_in_each_of_a_few_large_clusters_are_not_nearly_constant():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"site": np.arange(2000) % 5, "sex": 1.0 * rng.integers(2, size=2000)})
+    table.loc[:200, "sex"] = np.nan
+    assert quick(2, cluster="site").fit(table).summary().loc["sex", "level"] == "row"

@@ -1,12 +1,15 @@
 import sys
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.text import Text
 
 from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISelector, plotting
 from sksmi.devices import LikelihoodRatio
+from sksmi.exceptions import CompleteDataWarning
 from sksmi.inference import pvalue_function
 from sksmi.plotting import ForestDisplay, NullDistributionDisplay
 from tests.helpers import ALL_MODELS, COX, LINEAR, make_copies, make_frames, make_incomplete, quick
@@ -139,3 +142,15 @@ def test_the_chains_of_a_missing_outcome_can_be_plotted():
     np.testing.assert_allclose(display.means[:, -1], drawn)
     with pytest.raises(ValueError, match="does not keep its outcome"):
         plotting.ImputedValuesDisplay.from_estimator(imputer, "b")
+
+
+def test_a_new_figure_grows_to_fit_long_and_many_labels():
+    names = [f"{i}_" + "number_of_accounts_opened_" * 4 for i in range(40)]
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 40)), columns=names)
+    model = PooledEstimator(LINEAR).fit(X, np.sin(np.arange(200)))
+    with pytest.warns(CompleteDataWarning):
+        display = plotting.ForestDisplay.from_estimator(model)
+    display.figure_.canvas.draw()
+    boxes = [label.get_window_extent() for label in display.ax_.get_yticklabels()]
+    assert min(box.x0 for box in boxes) >= 0
+    assert not any(first.overlaps(second) for first, second in pairwise(boxes))
