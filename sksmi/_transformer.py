@@ -138,7 +138,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
     def get_metadata_routing(self) -> MetadataRequest:
         """Return the metadata that this transformer requests.
 
-        Unless told otherwise, it requests ``sample_weight`` if the wrapped transformer does.
+        By default it requests ``sample_weight`` if the wrapped transformer does.
 
         Returns
         -------

@@ -13,7 +13,7 @@ from sksmi._data.missing_indicators import missing_mask_of
 from sksmi._typing import Array
 
 _MAX_COLUMNS = 200
-"""So many columns are enough to tell two samples apart."""
+"""So many columns are enough to distinguish two samples."""
 
 
 class ChosenFormula(str):
@@ -27,6 +27,9 @@ class Fingerprint(int):
 
     The halves of a stratified split have the same outcomes, so ``columns`` has further checksums:
     of the outcomes in the order of each numeric column, which rescaling it does not change.
+
+    It is an int because it travels in a frame's ``attrs``, which pandas writes to Parquet as JSON.
+    A frame that is read back has the first checksum alone, as a plain int.
     """
 
     columns: dict[str, int]

@@ -92,7 +92,7 @@ def check_subclass(estimator: Estimator, methods: Collection[str]) -> list[SMIWa
     message = (
         f"{type(split_pipeline(estimator)[1]).__name__} has its own {' or '.join(methods)}, but "
         "these numbers are those of its parent's model. If it changes that model, say so in a "
-        "formula instead, or fit each copy yourself and use inference.pool."
+        "formula instead, or fit each imputation yourself and use inference.pool."
     )
     return [SMIWarning(message)]
 

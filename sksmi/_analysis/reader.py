@@ -58,7 +58,7 @@ def read_analysis(
             roles[role] = _resolve_role(data, columns, role)
     # An array's feature may have the number of a column that an earlier step set aside.
     aside = set().union(*roles.values()).difference(data.carried)
-    analysis = Analysis(data.set_aside(aside), vectors, roles, None, estimator, cov)
+    analysis = Analysis(data.set_aside(aside), vectors, roles, estimator=estimator, cov=cov)
 
     analysis = _with_formula(analysis, formula, imputer)
     if not all_rows:

@@ -50,8 +50,8 @@ def _read_clusters(
         if _differs_between_imputations(variable):
             raise ValueError(
                 f"The design column {name!r} differs between the imputations, so it seems to have "
-                "been imputed. Give every copy the same strata. Pairs that were matched within "
-                "each copy need one cluster column and no strata; or use inference.pool."
+                "been imputed. Give them all the same strata. Pairs that were matched within "
+                "each imputation need one cluster column and no strata; or use inference.pool."
             )
     of_row = _primary_units(clusters, strata, n) if clusters else np.arange(n)
     first_rows = np.unique(of_row, return_index=True)[1]
@@ -142,7 +142,7 @@ def _read_matched_sets(design: SurveyDesign, analysis: Analysis) -> Clusters:
         lonely=design.lonely,
         are_rows=False,
         small_sample=design.small_sample,
-        of_copies=Variable.from_encoded(list(codes), None, codes.dtype),
+        of_copies=Variable.from_encoded(list(codes), levels=None, dtype=codes.dtype),
     )
 
 

@@ -75,7 +75,7 @@ def _read_vector(value: Vector, role: str, data: ImputedData) -> Variable:
         value = as_vector(value)
         has_row_for_each = isinstance(value, np.ndarray) and value.shape == (data.m, len(data))
         if data.m == 1 or not has_row_for_each:
-            return Variable.shared(_checked_vector(value, role, data, None), data.m)
+            return Variable.shared(_checked_vector(value, role, data, imputation=None), data.m)
     if len(value) != data.m:
         raise ValueError(
             f"{role} holds {len(value)} vectors, but X has {data.m} imputation(s). Pass one vector "

@@ -32,6 +32,7 @@ def check_chains(run: Run) -> Iterator[ImputationWarning]:
 
 
 def _messages(run: Run) -> Iterator[str]:
+    """Yield a message for chains that drift or have not mixed, and for each failure to balance."""
     plan = run.plan
     names = [known[0] for known in names_by_row(run.problem)]
     if not plan.balance.odds and _drifts(run.traces):  # a tilt moves them on purpose

@@ -15,12 +15,12 @@ from sksmi._typing import ColumnName
 from sksmi.exceptions import ImputationWarning, SMIWarning
 
 _REMEDY = (
-    "Pass the table with its missing values, which is then imputed under this model; or tell the "
-    "imputer, with MultipleImputer(model=..., formula=...) and y."
+    "Pass the table with its missing values, which is then imputed compatibly with this model; or "
+    "impute with MultipleImputer(model=..., formula=...) and y."
 )
 _NO_CLUSTERS = (
     "These data sets were imputed without the design's clusters, so the standard errors may be too "
-    "small. Pass the table with its missing values, or tell the imputer with "
+    "small. Pass the table with its missing values, or impute with "
     "MultipleImputer(cluster=...)."
 )
 

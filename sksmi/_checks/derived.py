@@ -66,8 +66,8 @@ def check_statistics_of_all_rows(problem: Problem) -> Iterator[ImputationWarning
     if lost := [term for term in curves if term not in kept and curves[term] & matter]:
         yield ImputationWarning(
             f"The function for {listing(lost)} uses a statistic of all rows, such as a mean or a "
-            "median. So it cannot be imputed under the model, and its effect is biased towards "
-            "zero. Write that statistic as a number."
+            "median. So it cannot be imputed compatibly with the analysis model, and its effect "
+            "is biased towards zero. Write that statistic as a number."
         )
 
 

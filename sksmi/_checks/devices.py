@@ -46,6 +46,7 @@ def check_device(
 
 
 def _check_dispersion(fit: Fit) -> list[SMIWarning]:
+    """Warn if Pearson's statistic shows that counts vary more than a Poisson model allows."""
     model = fit.model
     try:
         estimate = NullFit(model, fit.anchor, full_stack(model.m))

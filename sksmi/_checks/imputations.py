@@ -168,7 +168,7 @@ class _StackedColumns:
         return [column for column in columns if np.isfinite(column).all()]
 
     def incomplete_columns(self) -> list[int]:
-        """Return the columns that can be examined, those that tell most about y first."""
+        """Return the columns that can be examined, the best predictors of y first."""
         n_imputed = self._is_imputed.sum(axis=1)
         n_observed = len(self._rows) - n_imputed
         precision = np.linalg.inv(_regularised(self._gram))

@@ -49,6 +49,7 @@ def check_visits(problem: Problem, options: Options) -> Iterator[ImputationWarni
 
 
 def _messages(problem: Problem, options: Options) -> Iterator[str]:
+    """Yield the messages about repeated measurements, whether or not ``time`` was declared."""
     inputs = problem.inputs
     if problem.time is not None:
         yield from _informative_follow_up(inputs, problem.time)

@@ -24,7 +24,9 @@ class AdaptiveProcedure:
 
     def plan(self, m: int) -> StackPlan:
         """Return the full stack alone. A device that needs others asks for them itself."""
-        return StackPlan(full_stack(m), "jackknife", np.empty((0, 3), int), None)
+        return StackPlan(
+            full_stack(m), "jackknife", triples=np.empty((0, 3), int), pair_triples=None
+        )
 
     def check_size(self, bound: BoundDevice) -> None:
         """Accept any number of tested coefficients."""

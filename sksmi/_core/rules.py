@@ -114,7 +114,9 @@ def make_stack_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> StackPla
         )
     check_limit("imputations", m, MAX_IMPUTATIONS, "Use fewer.")
     if m == 1:
-        return StackPlan(np.ones((1, 1), np.int16), "jackknife", np.empty((0, 3), int), None)
+        return StackPlan(
+            np.ones((1, 1), np.int16), "jackknife", triples=np.empty((0, 3), int), pair_triples=None
+        )
     if isinstance(rule, str):
         return _named_plan(rule, m, with_pairs or rule == "pair")
     return _plan_from_sides("custom", _custom_sides(rule, m), with_pairs)

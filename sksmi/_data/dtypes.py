@@ -23,7 +23,7 @@ _FROM_FLOAT: dict[str, Callable[[float], object]] = {
 
 
 def is_numpy_number(dtype: Dtype) -> bool:
-    """Tell whether a dtype is a NumPy integer or float of at most 64 bits."""
+    """Return True if a dtype is a NumPy integer or float of at most 64 bits."""
     return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize <= 8
 
 
@@ -33,7 +33,7 @@ def _arrow_type(dtype: Dtype) -> str:
 
 
 def declares_categories(dtype: Dtype) -> bool:
-    """Tell whether a dtype is categorical, in pandas or in pyarrow."""
+    """Return True if a dtype is categorical, in pandas or in pyarrow."""
     return isinstance(dtype, pd.CategoricalDtype) or _arrow_type(dtype).startswith("dictionary")
 
 
@@ -88,7 +88,7 @@ def _encode(series: pd.Series, dtype: Dtype) -> tuple[Array, pd.Index | None, Dt
 
 
 def _is_rounded(series: pd.Series, floats: Array, number_type: str) -> bool:
-    """Tell whether converting integers or decimals to ``floats`` has lost digits."""
+    """Return True if converting integers or decimals to ``floats`` has lost digits."""
     if number_type == "integer":
         return bool(np.any(np.abs(floats) >= EXACT_INTEGERS))
     restored = map(_FROM_FLOAT[number_type], floats[series.notna()].tolist())

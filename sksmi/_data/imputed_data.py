@@ -131,7 +131,7 @@ class ImputedData:
         return self.replace(variables=kept, carried=aside | self.carried)
 
     def has(self, name: ColumnName) -> bool:
-        """Tell whether a name is that of a feature, a carried column or a level of the index."""
+        """Return True if a name is that of a feature, a carried column or a level of the index."""
         return name in self.variables or name in self.carried or name in self.index.names
 
     def imputation(self, number: int) -> "ImputedData":

@@ -74,7 +74,7 @@ def warn_of_labels(variable: Variable, name: ColumnName) -> None:
 
 
 def is_usable(variable: Variable) -> bool:
-    """Tell whether a column could be a predictor as it is."""
+    """Return True if a column could be a predictor as it is."""
     if variable.is_missing(variable.values).all():
         return False
     if kind_of(variable) is Kind.NUMBER:
@@ -83,7 +83,7 @@ def is_usable(variable: Variable) -> bool:
 
 
 def holds_dates(variable: Variable) -> bool:
-    """Tell whether a column holds dates or times, even as text."""
+    """Return True if a column holds dates or times, even as text."""
     kind = kind_of(variable)
     return kind is Kind.DATE or (
         kind is Kind.LABEL

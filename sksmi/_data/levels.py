@@ -77,12 +77,12 @@ def _normalise(label: str) -> str:
 
 
 def _may_mean_missing(text: str) -> bool:
-    """Tell whether normalised text would stand for a missing value among numbers or dates."""
+    """Return True if normalised text would stand for a missing value among numbers or dates."""
     return bool(_MISSING_CODE.fullmatch(text) or _MISSING_NUMBER_CODE.fullmatch(text))
 
 
 def are_dates(levels: pd.Index) -> bool:
-    """Tell whether text labels are dates, apart from missing-value codes."""
+    """Return True if text labels are dates, apart from missing-value codes."""
     texts = [_normalise(label) if isinstance(label, str) else "not a date" for label in levels]
     observed = [text for text in texts if not _may_mean_missing(text)]
     return bool(observed) and all(map(_DATE.fullmatch, observed))

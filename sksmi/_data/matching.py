@@ -93,12 +93,12 @@ def _is_among(labels: pd.Index, index: pd.Index) -> Array:
 
 
 def _only_reordered(labels: pd.Index, index: pd.Index) -> bool:
-    """Tell whether two indexes of equal length have the same unique labels."""
+    """Return True if two indexes of equal length have the same unique labels."""
     return bool(labels.is_unique and index.is_unique and _is_among(labels, index).all())
 
 
 def _overlap_meaningfully(labels: pd.Index, index: pd.Index) -> bool:
-    """Tell whether two indexes share labels, and neither is just 0, 1, 2, ...
+    """Return True if two indexes share labels, and neither is just 0, 1, 2, ...
 
     Such row numbers overlap with real ids by accident.
     """

@@ -115,7 +115,7 @@ def as_table(data: Data, what: str = "X") -> Table:
 
 
 def _is_one_object(data: Data) -> bool:
-    """Tell a path, a lazy frame and the like from anything that NumPy can make a table of."""
+    """Distinguish a path, a lazy frame and the like from what NumPy can make a table of."""
     return isinstance(data, str) or not (hasattr(data, "__len__") or hasattr(data, "__array__"))
 
 
@@ -147,7 +147,7 @@ def columns_of(table: Table) -> list[Column]:
 
 
 def all_floats(table: Table) -> bool:
-    """Tell whether every column of a table has NumPy's dtype float64."""
+    """Return True if every column of a table has NumPy's dtype float64."""
     dtypes = table.dtypes.tolist() if isinstance(table, pd.DataFrame) else [table.dtype]
     return all(isinstance(dtype, np.dtype) and dtype == np.float64 for dtype in dtypes)
 

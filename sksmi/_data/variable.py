@@ -53,7 +53,9 @@ class Variable:
         """Store m versions of a column, each a 1-D array or a Series, in one common dtype."""
         dtype = columns[0].dtype
         if is_numpy_number(dtype) and all(column.dtype == dtype for column in columns):
-            return cls.from_encoded([np.asarray(column) for column in columns], None, dtype)
+            return cls.from_encoded(
+                [np.asarray(column) for column in columns], levels=None, dtype=dtype
+            )
         series = [pd.Series(column, copy=False) for column in columns]
         if any(column.dtype != dtype for column in series):
             check_same_kind(series, name)
@@ -77,7 +79,7 @@ class Variable:
     @classmethod
     def of_floats(cls, values: Array, rows: Array, draws: Array) -> "Variable":
         """Make a column of floats from its fields."""
-        return cls(values, rows, draws, None, np.dtype(float))
+        return cls(values, rows, draws, levels=None, dtype=np.dtype(float))
 
     def repeated(self, m: int) -> "Variable":
         """Turn the column of a single data set into m identical imputations."""

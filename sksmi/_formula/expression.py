@@ -106,6 +106,10 @@ class _Rewriter(ast.NodeTransformer):
         self.call_of_key: dict[str, str] = {}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Give a call that learns from the data a key, and make arithmetic read numbers.
+
+        After learning, such a call keeps only its first argument. The rest are stored.
+        """
         function = called_name(node)
         if function in LEARNT_FUNCTIONS and node.args:
             key = f"_transform{node.col_offset}_"

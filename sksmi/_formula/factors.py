@@ -152,7 +152,7 @@ def learn_expression(
     decoders = {}
     variables = {}
     for name in factor.columns.values():
-        decoders[name], variables[name] = sources[name].read(name, X.column(name), None)
+        decoders[name], variables[name] = sources[name].read(name, X.column(name), if_unseen=None)
     cells, is_complete = complete_rows(variables, RowBlocks(X, variables.values()).expand)
     if not is_complete.any():
         raise ValueError(
@@ -216,7 +216,7 @@ def _code_numbers(expression: Expression, values: Any, rows: SourceRows) -> Numb
             f"{expression.factor.name} gives neither numbers nor labels ({error}). Convert it to "
             "a number, such as a count of days; or wrap it in C() for categories."
         ) from error
-    _check_row_by_row(expression, rows, columns, None)
+    _check_row_by_row(expression, rows, columns, labels=None)
     if isinstance(values, dict | pd.DataFrame):
         return Numbers(expression, list(values), expression.outermost.spans_intercept)
     if np.ndim(values) == 2:

@@ -37,7 +37,7 @@ class Cox(Likelihood):
         return y[None]  # the events; the risk sets know the times
 
     def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
-        return InterceptOnlyFit(np.zeros(1), float(y[0] @ w / w.sum()))
+        return InterceptOnlyFit(link=np.zeros(1), curvature=float(y[0] @ w / w.sum()))
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
         return eta  # the log of the relative hazard
@@ -134,7 +134,7 @@ class Cox(Likelihood):
         return sets.unsorted(scores).T
 
     def separates(self, x: Array, rows: Rows) -> bool:
-        """Tell whether, in some imputation, the likelihood is monotone in the coefficient of x.
+        """Return True if, in some imputation, the likelihood is monotone in the coefficient of x.
 
         It is so if every event has the largest x of its risk set, or every event the smallest. If
         both hold, x is merely constant.

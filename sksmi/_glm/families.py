@@ -117,7 +117,7 @@ class Family(Likelihood):
         return totals
 
     def separates(self, x: Array, rows: Rows) -> bool:
-        """Tell whether a threshold on x splits off one of the `events` in some imputation."""
+        """Return True if a threshold on x splits off one of the `events` in some imputation."""
         # Only zero counts can be fitted perfectly, so the others must share one value of x.
         at_one_point = isinstance(self, Tweedie)
         return any(
@@ -137,7 +137,7 @@ class Binomial(Family):
 
     def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
         share = np.clip((1 - y[0] @ w / w.sum()) / 2, MIN_CLASS_SHARE, 1 - MIN_CLASS_SHARE)
-        return InterceptOnlyFit(np.array([logit(share)]), share * (1 - share))
+        return InterceptOnlyFit(link=np.array([logit(share)]), curvature=share * (1 - share))
 
     def loss_and_slope(self, eta: Array, y: Array, w: Array) -> tuple[Array, Array]:
         """Return Σ w log(1 + exp(z)) and sign × expit(z), where z = sign × eta.
@@ -209,7 +209,7 @@ class Multinomial(Family):
         shares = y @ w / w.sum()
         shares = np.maximum(np.append(1 - shares.sum(), shares), MIN_CLASS_SHARE)
         return InterceptOnlyFit(
-            np.log(shares[1:] / shares[0]), float(np.mean(shares * (1 - shares)))
+            link=np.log(shares[1:] / shares[0]), curvature=float(np.mean(shares * (1 - shares)))
         )
 
     @staticmethod
@@ -291,10 +291,13 @@ class Tweedie(Family, VarianceFamily):
         return np.stack([y, np.maximum(y, 0) ** (2 - power) / ((1 - power) * (2 - power))])
 
     def intercept_only_fit(self, y: Array, w: Array) -> InterceptOnlyFit:
+        # Only a scale is needed. A normal y may be negative, and its mean near zero.
         y_scale = float(np.abs(y[0]) @ w / w.sum()) or 1.0
         if self.log_link:
-            return InterceptOnlyFit(np.log([y_scale]), y_scale ** (2 - self.power))
-        return InterceptOnlyFit(np.array([y_scale]), y_scale**-self.power, y_scale)
+            return InterceptOnlyFit(link=np.log([y_scale]), curvature=y_scale ** (2 - self.power))
+        return InterceptOnlyFit(
+            link=np.array([y_scale]), curvature=y_scale**-self.power, eta_unit=y_scale
+        )
 
     @property
     def is_canonical(self) -> bool:

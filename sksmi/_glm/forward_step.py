@@ -295,7 +295,7 @@ def _diagonals(matrices: Array) -> Array:
 
 
 def _is_well_conditioned(hessians: Array, scales: Array) -> Array:
-    """Tell whether each Hessian is far from singular, relative to the diagonal ``scales``."""
+    """Return True if each Hessian is far from singular, relative to the diagonal ``scales``."""
     roots = np.sqrt(np.where(scales > 0, scales, np.inf))
     scaled_hessians = hessians / roots[:, None] / roots[:, :, None]
     return np.linalg.eigvalsh(scaled_hessians)[:, 0] > _MIN_EIGENVALUE

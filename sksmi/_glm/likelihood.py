@@ -174,7 +174,7 @@ class Likelihood(ABC):
         raise NotImplementedError
 
     def separates(self, x: Array, rows: Rows) -> bool:
-        """Tell whether a column on its own leaves some imputation without a finite estimate."""
+        """Return True if a column on its own leaves some imputation without a finite estimate."""
         return False
 
     def residual_df(self, rows: Rows, size: int) -> Array:

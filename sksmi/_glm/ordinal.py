@@ -43,7 +43,7 @@ class ProportionalOdds(Likelihood):
         thresholds = logit(np.cumsum(shares)[:-1])
         information = (1 - np.sum(shares**3)) / 3  # of one row, about eta
         return InterceptOnlyFit(
-            -thresholds[:1], information, ancillary=thresholds[1:] - thresholds[0]
+            link=-thresholds[:1], curvature=information, ancillary=thresholds[1:] - thresholds[0]
         )
 
     def predict(self, eta: Array, ancillary: Array) -> Array:
@@ -148,7 +148,7 @@ class ProportionalOdds(Likelihood):
         return np.vstack([slope_scores, threshold_scores]) * rows.w[block]
 
     def separates(self, x: Array, rows: Rows) -> bool:
-        """Tell whether x separates the lower classes from the higher ones at every threshold."""
+        """Return True if x separates the lower classes from the higher ones at every threshold."""
         return all(
             threshold_separates(x, below > 0, rows) for below in np.cumsum(rows.y[:-1], axis=0)
         )

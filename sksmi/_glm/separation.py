@@ -10,7 +10,7 @@ _QUICK_CHECK_ROWS = 32
 
 
 def threshold_separates(x: Array, event: Array, rows: Rows, *, at_one_point: bool = False) -> bool:
-    """Tell whether a threshold on ``x`` separates the ``event`` rows in any one imputation.
+    """Return True if a threshold on ``x`` separates the ``event`` rows in any one imputation.
 
     Ties at the threshold are allowed, which is quasi-complete separation, but x must not be
     constant. With ``at_one_point``, the event rows must also share one value of x.
@@ -38,7 +38,7 @@ def threshold_separates(x: Array, event: Array, rows: Rows, *, at_one_point: boo
 
 
 def _first_rows_overlap(x: Array, event: Array, has_weight: Array, rows: Rows) -> bool:
-    """Tell whether the first rows of every imputation's block already rule out separation.
+    """Return True if the first rows of every imputation's block already rule out separation.
 
     They do if some event has a larger x than some other row, and some event a smaller one.
     """

@@ -1,4 +1,8 @@
-"""Linear hypotheses, as affine subspaces of a model's coefficients."""
+"""Linear hypotheses, as affine subspaces of a model's coefficients.
+
+A `Model` works on an orthonormal basis of its columns. ``theta`` is the vector of coefficients on
+that basis, and the matrix ``model.to_basis`` maps the columns' coefficients to theta.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +36,8 @@ class Restriction:
     """The hypothesis ``contrast @ beta = value``, for any value.
 
     ``beta`` holds the coefficients of the model's columns at the positions ``tested``,
-    predictor by predictor, once each column is multiplied by its ``scale``.
+    one linear predictor after another. It is in the user's units, as ``value`` is: ``scale``
+    times beta gives the coefficients of the columns as the model holds them.
     """
 
     def __init__(

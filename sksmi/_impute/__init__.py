@@ -1,1 +1,1 @@
-"""Imputation: from data with holes to completed copies."""
+"""Imputation: from a table with missing values to imputed data sets."""

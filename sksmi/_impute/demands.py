@@ -30,7 +30,7 @@ def family_of(analysis: Analysis) -> str | None:
         return "Cox"
     model = split_pipeline(analysis.estimator)[1]
     if (family := read_family(model)) is not None:
-        if has_two_values(analysis.y):
+        if is_modelled_as_logistic(analysis.y):
             return None
         if family.log_link:
             return "log-link"
@@ -39,11 +39,11 @@ def family_of(analysis: Analysis) -> str | None:
     return specification.kind if specification else None
 
 
-def has_two_values(y: Variable | None) -> bool:
-    """True if y is binary. It is then imputed by a logistic model, whatever the analysis's link.
+def is_modelled_as_logistic(y: Variable | None) -> bool:
+    """True if y is binary, and so is modelled as logistic while imputing, whatever the link.
 
-    A log or an identity link may estimate a ratio or a difference of risks well, and yet be no
-    distribution for y.
+    That model weighs the covariates' candidates even if y is complete. The analysis's log or
+    identity link may estimate a ratio or a difference of risks well, and yet be no distribution.
     """
     return y is not None and len(y.used_levels) == 2
 

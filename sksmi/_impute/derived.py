@@ -26,7 +26,7 @@ class Derivation:
     """The user's functions for derived columns, and what each was found to depend on.
 
     The functions are opaque, so their dependencies are found by running them on altered tables.
-    Missing values are first filled with *stand-ins*: arbitrary values of the right kind. The
+    Missing values are first filled with *placeholders*: arbitrary values of the right kind. The
     methods take ``others``, the columns that are not imputed. A function gets them only if it
     fails without them.
     """
@@ -133,7 +133,7 @@ class Derivation:
         """Return complete columns with the kind of values that the functions give."""
         examples = {}
         for name, column in self.computed(with_placeholders(X), others).items():
-            if column.values.dtype.kind == "f":  # stand-ins may combine in ways that data never do
+            if column.values.dtype.kind == "f":  # placeholders may combine as data never do
                 finite = np.where(np.isinf(column.values), np.nan, column.values)
                 column = replace(column, values=finite)
             examples[name] = fill_with_placeholders(column)

@@ -24,7 +24,8 @@ def choose_indicators(analysis: Analysis, options: Options) -> dict[ColumnName, 
     if not options.add_indicator:
         return {}
     X = analysis.X
-    names = columns_with_indicators(X, [*options.passed_through(X), *analysis.outcome_columns])
+    excluded = [*options.passed_through(X), *analysis.outcome_columns]
+    names = columns_with_indicators(X, excluded=excluded)
     if not X.is_named:
         return {name: len(X.names) + len(X.carried) + i for i, name in enumerate(names)}
     require_free_names(X, names)

@@ -176,7 +176,7 @@ class CovariateModel(_Regression):
             last = request.chosen[-1]
         else:
             current = {k: state.drawn(k)[heads][None] for k in (j, *self._follower_slopes)}
-            last = Alternatives(current, None, (model.scores[units] - mean)[None] / model.sd)
+            last = Alternatives(current, scores=(model.scores[units] - mean)[None] / model.sd)
         assert last.scores is not None
         rho = _CORRELATIONS[len(request.chosen)]
         noise = np.sqrt(1 - rho**2) * self._rng.standard_normal((request.count + 1, len(heads)))

@@ -25,7 +25,7 @@ class Run:
     options: Options
     plan: Plan
     traces: list[Trace]
-    spare_seeds: list[int]
+    unused_seeds: list[int]
     """One for each imputation, which no chain has used."""
 
     @cached_property

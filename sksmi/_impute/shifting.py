@@ -26,7 +26,8 @@ def shifted(
     draws = run.draws[j]
     is_moved = moved_values(run, j, where)
     if isinstance(coding, NumberCoding):
-        low, high = lowest_shifted_value(run, column), coding.limits[1]
+        low = lowest_shifted_value(run, column)
+        high = coding.limits[1]
         for shift in shifts:
             yield run.completed({j: np.where(is_moved, np.clip(draws + shift, low, high), draws)})
         return
@@ -96,7 +97,7 @@ def _uniforms_behind(run: Run, j: int, probabilities: Array) -> Array:
     level = layout.columns[j].level
     n_rows = run.plan.matrix.shape[1]
     units = np.arange(n_rows) if level is None else layout.clusterings[level].codes
-    noise = np.random.default_rng(run.spare_seeds).random((len(run.traces), n_rows))
+    noise = np.random.default_rng(run.unused_seeds).random((len(run.traces), n_rows))
     noise = noise[:, units[run.plan.table.missing_rows[j]]]
     below = noise * probabilities
     above = probabilities + noise * (1 - probabilities)

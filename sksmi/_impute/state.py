@@ -62,6 +62,7 @@ class State:
             self._is_derived_stale |= j in self._sources
 
     def _write(self, j: int, rows: Array, values: Array) -> None:
+        """Store values in some rows of column j, and update its predictors and cross products."""
         column = self.layout.columns[j]
         slots = slice(column.slots[0], column.slots[-1] + 1)
         coded = column.coding.predictors(values)

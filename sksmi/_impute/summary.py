@@ -91,6 +91,7 @@ def summarise(problem: Problem, plan: Plan) -> pd.DataFrame:
 def _describe(
     problem: Problem, plan: Plan, j: int, names: list[list[ColumnName]]
 ) -> dict[str, object]:
+    """Return the entries of the imputer's summary for column j."""
     column = plan.layout.columns[j]
     low, high = column.coding.limits
     predictors = column.predictors if column.sources is None else sorted(column.sources)

@@ -41,7 +41,7 @@ class Alternatives:
         index = (which[None], np.arange(len(which)))
         values = {j: alternatives[index] for j, alternatives in self.values.items()}
         scores = None if self.scores is None else self.scores[index]
-        return Alternatives(values, None, scores)
+        return Alternatives(values, scores=scores)
 
 
 @dataclass

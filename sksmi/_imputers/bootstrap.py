@@ -166,7 +166,7 @@ class BootstrapImputer(
         """
         table = _read_one_table(X)
         imputed = self._impute(read_features(self, table))
-        return as_imputations(imputed.then(lambda copies: _with_columns(copies, table.names)))
+        return as_imputations(imputed.then(lambda data: _with_columns(data, table.names)))
 
     def _fit(self, analysis: Analysis, table_columns: Sequence[ColumnName] = ()) -> Analysis:
         """Return the analysis on its imputations. ``table_columns`` are those of the user's X."""
@@ -270,6 +270,10 @@ class _BootstrapClones(ForeignImputer):
     table_columns: Sequence[ColumnName] = ()
 
     def _fit_clones(self, matrix: Array, seeds: list[int]) -> list[tuple[Estimator, Array]]:
+        """Fit a clone of the imputer on one bootstrap sample for each seed.
+
+        Every IterativeImputer in it first gets its bounds, and a default regression.
+        """
         imputer = clone(self._imputer)
         needs_model = np.zeros(matrix.shape[1], dtype=bool)
         for part in iterative_imputers(imputer):

@@ -61,7 +61,7 @@ class ForeignImputer:
     def _fit(self, analysis: Analysis) -> Analysis:
         """Return the analysis on its imputations."""
         inputs = Inputs.of(analysis)
-        choice = choose(inputs, None)
+        choice = choose(inputs, book=None)
         self._features = analysis.X.names
         self._has_names = analysis.X.is_named
         self._names = inputs.X.names

@@ -371,12 +371,12 @@ def _is_table(item: object) -> bool:
 
 
 def _is_pair(item: object) -> bool:
-    """Tell whether an item is a table followed by its y."""
+    """Return True if an item is a table followed by its y."""
     return isinstance(item, list | tuple) and any(map(_is_table, item[:1]))
 
 
 def holds_imputations(X: Data) -> bool:
-    """Tell whether X is several imputations, rather than one table."""
+    """Return True if X is several imputations, rather than one table."""
     if isinstance(X, list | tuple):
         return len(X) > 0 and (_is_pair(X[0]) or _is_table(X[0]))
     return isinstance(X, Imputations | _Datasets) or (isinstance(X, np.ndarray) and X.ndim == 3)

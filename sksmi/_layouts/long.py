@@ -32,7 +32,7 @@ def read_long(
         raise TypeError("from_long needs a data frame, whose columns have names.")
     frame = markers.without_blank_rows(frame)
 
-    # Tell the features from the columns that describe the layout.
+    # Separate the features from the columns that describe the layout.
     names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
     imputation = _imputation_column(names, imputation)
     ids = _id_columns(names, imputation, id)

@@ -73,14 +73,14 @@ def check_separate_fits(columns: list[ColumnName]) -> list[ImputationWarning]:
 
 
 def _is_increasing_function(before: Array, after: Variable) -> bool:
-    """Tell whether the first imputation of ``after`` is a non-decreasing function of ``before``."""
+    """Return True if ``after``'s first imputation is a non-decreasing function of ``before``."""
     # Ties in `before` are sorted downwards, so that different values for them show as a fall.
     in_order = after.values[np.lexsort((-after.values.astype(float), before))]
     return not np.any(in_order[1:] < in_order[:-1])
 
 
 def _source_rows(result: ImputedData, X: ImputedData) -> Array | None:
-    """Return the row of X from which each row of the result came, if that can be told."""
+    """Return the row of X from which each row of the result came, if that is knowable."""
     if result.index.equals(X.index) or (
         len(result) == len(X) and result.container.library != "pandas"
     ):
@@ -93,7 +93,7 @@ def _source_rows(result: ImputedData, X: ImputedData) -> Array | None:
 
 
 def _varies_in_rows(variable: Variable, row_mask: Array) -> bool:
-    """Tell whether a column differs between imputations, beyond rounding, in the masked rows."""
+    """Return True if a column differs between imputations, beyond rounding, in the masked rows."""
     draws = variable.draws[:, row_mask[variable.rows]].astype(float)
     if not draws.size:
         return False

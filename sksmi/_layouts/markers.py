@@ -53,7 +53,7 @@ def bookkeeping_columns(frame: pd.DataFrame, rows: Array | slice = slice(None)) 
 
 
 def _could_label_rows(column: pd.Series) -> bool:
-    """Tell whether a column's values are distinct, and none is a number with a fraction."""
+    """Return True if a column's values are distinct, and none is a number with a fraction."""
     return bool(column.is_unique and not np.any(pd.to_numeric(column, errors="coerce") % 1 > 0))
 
 

@@ -82,7 +82,7 @@ def _to_variables(tables: Sequence[Table], names: Sequence[ColumnName]) -> list[
         columns, rows, draws = _differing_values(arrays)
         edges = np.searchsorted(columns, np.arange(len(names) + 1)).tolist()
         return [
-            Variable(values, rows[start:stop], draws[:, start:stop], None, first.dtype)
+            Variable(values, rows[start:stop], draws[:, start:stop], levels=None, dtype=first.dtype)
             for values, start, stop in zip(first.T.copy(), edges, edges[1:], strict=False)
         ]
     versions_by_column = zip(*map(columns_of, tables), strict=True)

@@ -1,1 +1,1 @@
-"""`PooledEstimator` and its helpers."""
+"""`PooledEstimator` and the ways in which it fits and predicts."""

@@ -49,7 +49,7 @@ def fit_complete_cases(analysis: Analysis, pooled: ExactFit) -> CompleteCases:
             f"The model cannot be fitted on the {len(rows)} complete cases. Use fewer terms, or "
             f"leave complete_cases=False. The cause: {error}"
         )
-        return CompleteCases(None, refusal)
+        return CompleteCases(table=None, refusal=refusal)
 
 
 def _fit_table(analysis: Analysis, pooled: ExactFit) -> CoefficientTable:

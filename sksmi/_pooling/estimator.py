@@ -418,7 +418,7 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         if self._exact is None or self._table is None:
             raise ValueError(f"There is no table of coefficients. {self._refusal}")
-        emit([*self._exact_fit_warnings, *self._table_warnings, *self._exact.doubts])
+        emit([*self._exact_fit_warnings, *self._table_warnings, *self._exact.warnings])
         return self._exact, replace(self._table, selected=self._follows_selection)
 
     def _read(self, X: Data, offset: Vector) -> tuple[ImputedData, Array | float]:

@@ -52,6 +52,7 @@ def make_imputer(
 
 
 def _clone_with_seed(imputer: Estimator, seed: int, workers: Workers) -> FittedImputer:
+    """Return an unfitted multiple imputer for the user's ``imputer``, which may be None."""
     if imputer is None:
         return MultipleImputer(n_jobs=workers.n_jobs, random_state=seed, verbose=workers.verbose)
     if not isinstance(imputer, MultipleImputer):

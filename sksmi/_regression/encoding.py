@@ -26,7 +26,7 @@ from sksmi.exceptions import SMIWarning
 
 _TERMS_ARE_MIXED = (
     "The estimator's pipeline changes the columns that the formula builds, so its terms cannot be "
-    "told apart. Put the transformations in the formula."
+    "distinguished. Put the transformations in the formula."
 )
 
 

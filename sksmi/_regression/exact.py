@@ -59,7 +59,7 @@ class ExactFit:
         Predictions need none.
     refusal : str
         Why there is no table.
-    doubts : list of warnings
+    warnings : list of warnings
         To be raised when the table is shown.
     estimates : Estimates
         With a table, each imputation's kept coefficients and their covariance.
@@ -78,7 +78,7 @@ class ExactFit:
         self.classes = _classes_in_dtype(analysis.vectors["y"], data.classes)
         self.table: CoefficientTable | None = None
         self.refusal = ""
-        self.doubts = (
+        self.warnings = (
             check_frequency_weights(analysis.sample_weight) if analysis.cov == "model" else []
         )
         try:
@@ -136,7 +136,7 @@ class ExactFit:
         self.estimates = fits.estimates(to_raw.T, covariance)
         self.df = covariance.df_along(model, to_raw.T)
         self.table = self.layout.table(self.estimates, self.df(self.layout.functions))
-        self.doubts += data.degeneracy.check_lone_columns(covariance.lone_columns)
+        self.warnings += data.degeneracy.check_lone_columns(covariance.lone_columns)
 
         # Too few clusters are looked for in the slopes, or in the intercept if there are none.
         # A column that marks a single cluster has had its warning.
@@ -144,7 +144,7 @@ class ExactFit:
         first_checked = self.intercept if column_of.max(initial=0) > 0 else 0
         checked = (column_of >= first_checked) & ~np.isin(column_of, list(covariance.lone_columns))
         labels = [data.design.labels[j] for j in column_of[checked]]
-        self.doubts += covariance.check_intervals(model, to_raw[checked].T, labels)
+        self.warnings += covariance.check_intervals(model, to_raw[checked].T, labels)
 
     def _keep_covariances(
         self, data: RegressionData, model: Model, solution: Solution, to_raw: Array
@@ -193,7 +193,7 @@ class ExactFit:
         return fit
 
     @property
-    def own_estimates(self) -> Estimates:
+    def model_based_estimates(self) -> Estimates:
         """Each imputation's kept coefficients, with its inverse information."""
         return Estimates(self.coefficients[:, self.kept], self.covariances)
 

@@ -76,6 +76,7 @@ def _from_lists(lists: Sequence[Any], X: Named) -> Groups:
 def _labels_from_mapping(
     groups: Mapping[ColumnName, Any], X: Named
 ) -> dict[ColumnName, ColumnName]:
+    """Invert a mapping from groups to their columns. Refuse empty and overlapping groups."""
     labels: dict[ColumnName, ColumnName] = {}
     for group, columns in groups.items():
         resolved = X.resolve(columns, f"group {group!r}")
@@ -149,6 +150,7 @@ def read_constraints(
     groups = groups | {name: [c for g in own for c in groups[g]] for name, own in factors.items()}
 
     def resolve(names: Any, argument: str) -> list[ColumnName]:
+        """Return the distinct groups that one or several names stand for."""
         names = (
             [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
         )

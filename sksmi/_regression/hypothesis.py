@@ -89,7 +89,7 @@ class Hypothesis:
             size = n_predictors * len(self._labels)
             each = f"tested coefficient ({listing(self._labels)})"
         else:
-            values = read_numbers(value, None, "value").ravel()
+            values = read_numbers(value, labels=None, argument="value").ravel()
             size = len(self._contrast)
             each = "row of contrast"
         if values.size not in (1, size, size / n_predictors) or not np.isfinite(values).all():

@@ -142,7 +142,7 @@ def trace_columns(
 ) -> dict[ColumnName, ColumnName] | None:
     """Return the output column of each input column, or None unless they pair off one to one.
 
-    Names cannot tell, since a step may keep them and yet mix the columns. So for each binary digit
+    Names are no guide, as a step may keep them and yet mix the columns. So for each binary digit
     of an input's position, the rows are rotated first in the inputs whose digit is 0, and then in
     those whose digit is 1. An output that has one source changes in exactly one of the two, which
     gives that digit of its source's position.

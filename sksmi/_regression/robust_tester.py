@@ -94,6 +94,7 @@ class RobustTermTester(TermTester):
         return weak
 
     def _scan(self, fit: Fit, candidates: list[Hashable]) -> Results:
+        """Test each candidate group against one null fit, in batches of limited width."""
         widths = [len(self.columns[group]) for group in candidates]
         batch_numbers = (np.cumsum(widths) - 1).clip(0) // _batch_width(fit)
         batches: dict[int, list[Hashable]] = {}

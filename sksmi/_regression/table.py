@@ -124,13 +124,13 @@ class Layout:
     def __init__(self, data: RegressionData, kept: Array) -> None:
         likelihood = data.likelihood
         labels = data.design.labels
-        published = likelihood.reported_coefficients(labels, data.classes)
+        reported = likelihood.reported_coefficients(labels, data.classes)
         self.rows = np.flatnonzero(kept)
-        self._to_published = None
-        if published.matrix is not None:
-            self.rows = np.flatnonzero(published.matrix[:, kept].any(axis=1))
-            self._to_published = published.matrix[np.ix_(self.rows, kept)]
-        self.index = pd.Index(published.labels, name="term")
+        self._to_reported = None
+        if reported.matrix is not None:
+            self.rows = np.flatnonzero(reported.matrix[:, kept].any(axis=1))
+            self._to_reported = reported.matrix[np.ix_(self.rows, kept)]
+        self.index = pd.Index(reported.labels, name="term")
         if likelihood.n_predictors > 1:
             self.index = pd.MultiIndex.from_product(
                 [data.classes[1:], self.index], names=["class", "term"]
@@ -142,26 +142,29 @@ class Layout:
             self._ratio = "ratio of geometric means"
         self._baseline: Sequence[str] = labels[: data.design.intercept]
         self._classes: Sequence[Hashable] = data.classes
-        if published.thresholds:  # an ordinal model has no reference class
-            self._baseline = published.thresholds
+        if reported.thresholds:  # an ordinal model has no reference class
+            self._baseline = reported.thresholds
             self._classes = ()
         self._counts = _count_rows_and_events(data)
 
     @property
     def functions(self) -> Array:
         """The matrix that maps the kept coefficients to those of ``rows``."""
-        return np.eye(len(self.rows)) if self._to_published is None else self._to_published
+        return np.eye(len(self.rows)) if self._to_reported is None else self._to_reported
 
-    def published(self, estimates: Estimates) -> Estimates:
-        """Return each imputation's estimates for ``rows``, given its kept coefficients."""
-        matrix = self._to_published
+    def reported(self, estimates: Estimates) -> Estimates:
+        """Return each imputation's estimates for ``rows``, given its kept coefficients.
+
+        They differ only for an ordinal model, which reports thresholds in place of an intercept.
+        """
+        matrix = self._to_reported
         if matrix is None:
             return estimates
         return Estimates(estimates.mean @ matrix.T, matrix @ estimates.covariance @ matrix.T)
 
     def table(self, estimates: Estimates, df: Array | float) -> CoefficientTable:
         """Pool the kept coefficients by Rubin's rules, given the complete-data ``df``."""
-        estimates = self.published(estimates)
+        estimates = self.reported(estimates)
         variances = np.diagonal(estimates.covariance, axis1=1, axis2=2)
         pooled = rubins_rules(estimates.mean, variances, df)
         counts = dict(self._counts)

@@ -276,6 +276,7 @@ class TermTester:
     def _test_each(
         self, test: Callable[[list[ColumnName]], _Outcome], candidates: list[Hashable], label: str
     ) -> Results:
+        """Test the groups one by one, and record the error of any that cannot be tested."""
         tasks = [self.groups[group] for group in candidates]
         outcomes = self._workers.map(_attempt, test, tasks, label)
         results: Results = {}

@@ -10,7 +10,7 @@ Rivals = dict[ColumnName, dict[ColumnName, bool]]
 _CLOSE = 0.4
 """A less correlated group is no likely source of another's effect, however weak that effect is."""
 _LEVEL = 0.01
-"""A group that is so significant beside another is more than its stand-in."""
+"""A group that is significant at this level beside another is no mere proxy for that one."""
 
 
 def find_rivals(tester: TermTester, chosen: list[ColumnName], needs: Groups) -> Rivals:

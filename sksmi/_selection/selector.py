@@ -219,6 +219,7 @@ class StepwiseSMISelector(BaseStepwiseSelector):
     def _read(
         self, X: Data, y: Vector, *, sample_weight: Vector = None, offset: Vector = None
     ) -> Analysis:
+        """Check the parameters, and turn the arguments of ``fit`` into an analysis."""
         self._check_options()
         if self.nonlinear and self.formula is not None:
             raise ValueError(

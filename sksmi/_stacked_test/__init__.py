@@ -1,1 +1,1 @@
-"""`StackedMITest` and its helpers."""
+"""`StackedMITest` and the text of its summary."""

@@ -66,6 +66,7 @@ class _BoundCovariance(BoundDevice):
         self.set_value(device.value)
 
     def set_value(self, value: Table) -> None:
+        """Set the covariance under the null: a matrix, or a number that scales the identity."""
         p = len(self._names)
         if isinstance(value, pd.DataFrame) and set(value.index) == set(self._names):
             value = value.loc[self._names]

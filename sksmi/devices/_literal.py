@@ -97,6 +97,7 @@ class LiteralStacking(BoundDevice):
         self._device = clone(self._device).set_params(value=value)
 
     def locate(self) -> SearchStart:
+        """Find the null value that minimises the full stack's statistic, and a scale around it."""
         start = np.asarray(self._device.get_params()["value"], dtype=float)
         if start.size != self.k:
             raise ValueError(

@@ -45,6 +45,7 @@ class RegressionDevice(BlockDevice):
         check_cov(self._cov)
 
     def _bind(self, analysis: Analysis, workers: Workers) -> Comparison:
+        """Resolve the tested terms, and return the comparison of the null and the full model."""
         data = RegressionData(analysis)
         test = self._test(data)
         terms = data.terms.names

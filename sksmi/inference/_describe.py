@@ -118,7 +118,7 @@ def describe(
     if isinstance(by, list):
         raise ValueError(f"by takes one column; got {by}. Join several into one column of labels.")
     data = read_data(X)
-    given = read_analysis(data, None, sample_weight, cov=cov)
+    given = read_analysis(data, sample_weight=sample_weight, cov=cov)
     emit(check_table(given))
     _warn_of_empty_rows(data)
     grouping = [] if by is None else given.X.resolve_any([by], "by")
@@ -217,9 +217,9 @@ def _impute(given: Analysis, required: list[ColumnName], seed: int) -> Analysis:
     """Impute the table with the default imputer, if a required column has missing values."""
     analysis = prepare(
         given,
-        None,
-        seed,
-        Workers(),
+        imputer=None,
+        seed=seed,
+        workers=Workers(),
         validate_before_imputing=lambda filled, m: filled.check_complete(required),
         required_columns=required,
     ).analysis
@@ -259,7 +259,7 @@ def _to_array(variable: Variable) -> Array:
 
 
 def _from_array(values: Array) -> Variable:
-    return Variable.from_encoded(list(values), None, values.dtype)
+    return Variable.from_encoded(list(values), levels=None, dtype=values.dtype)
 
 
 class _Group:
@@ -316,7 +316,7 @@ class _Group:
         if fit.table is None:
             self._warn_no_std_errors(fit.refusal)
             return np.nan, np.nan
-        emit(fit.doubts)
+        emit(fit.warnings)
         return fit.table.pooled.std_error.item(), fit.table.pooled.df.item()
 
     def _mean_model(self, values: Array) -> Analysis:

@@ -357,7 +357,7 @@ class ConfidenceRegion:
     def __init__(self, function: PValueFunction, confidence_level: float, n_points: int) -> None:
         self._function = function
         self.confidence_level = confidence_level
-        # Far outside the region, a doubtful p-value changes no conclusion.
+        # Far outside the region, an inaccurate p-value changes no conclusion.
         self._quiet_below = (1 - confidence_level) / 10
         self._location = function.bound.locate()
         self.estimate = self._location.estimate

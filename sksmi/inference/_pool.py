@@ -151,7 +151,7 @@ class PooledResults:
         )
         frame = table.frame(confidence_level, exponentiate)
         if spreads:  # they are no logarithms of ratios
-            frame.iloc[spreads] = table.frame(confidence_level, False).iloc[spreads]
+            frame.iloc[spreads] = table.frame(confidence_level, exponentiate=False).iloc[spreads]
             positive = list(self._variances)
             frame.iloc[positive] = _with_log_scale_limits(frame.iloc[positive])
         return frame

@@ -77,7 +77,7 @@ def read_scoring(scoring: str | Scorer | None, estimator: PooledEstimator) -> Sc
         return Scoring(getattr(scoring, "__name__", "score"), scoring)
     if scoring is None:
         if is_cox(estimator.estimator):
-            return Scoring("concordance", None, SHARE)
+            return Scoring("concordance", scorer=None, bounds=SHARE)
         default = "accuracy" if is_classifier(estimator) else "r2"
         return replace(read_scoring(default, estimator), scorer=None)
     if scoring not in get_scorer_names():

@@ -61,7 +61,7 @@ def selection_pvalues(
     not selected, or cannot be tested, gets 1. The result is twice the median over the splits
     [1]_. Compare it with your level as it is.
 
-    If the first half cannot tell a selected group from a correlated one that it left out, the test
+    If the first half confuses a selected group with a correlated one that it left out, the test
     allows for that one too. As in `term_tests`, a formula's term is tested without the
     interactions that contain it.
 

@@ -191,7 +191,7 @@ def _fit_table(
         table = fit.require_table()
     except NoTableError as error:
         raise ValueError(f"There is no table of coefficients. {error}") from None
-    emit([*check_inference(analysis, "table"), *fit.doubts])
+    emit([*check_inference(analysis, "table"), *fit.warnings])
     frame = replace(table, selected=is_after_selection).frame(confidence_level, exponentiate=False)
     frame.attrs["coefficients"] = _coefficients_by_name(fit.encoding.coder)
     return frame

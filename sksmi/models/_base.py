@@ -63,12 +63,12 @@ class EngineModel(BaseEstimator):
 
     def _adopt(self, fit: ExactFit, has_offset: bool) -> Self:
         """Set the fitted attributes from the exact fit of one table."""
-        estimates = fit.own_estimates
+        estimates = fit.model_based_estimates
         layout = fit.layout
         self._exact = fit
         self._has_offset = has_offset
         self._table = layout.table(estimates, df=np.inf)
-        covariance = layout.published(estimates).covariance[0]
+        covariance = layout.reported(estimates).covariance[0]
         self.covariance_ = np.full((len(layout.index), len(layout.index)), np.nan)
         self.covariance_[np.ix_(layout.rows, layout.rows)] = covariance
         slopes, _ = fit.slopes(0)
@@ -100,7 +100,7 @@ class EngineModel(BaseEstimator):
             ``ci_low`` and ``ci_high``. A column that is collinear with earlier ones has NaN.
         """
         check_is_fitted(self)
-        emit(self._exact.doubts)
+        emit(self._exact.warnings)
         return self._table.frame(confidence_level, exponentiate).drop(columns=["df", "riv", "fmi"])
 
     def _read(self, X: Table, offset: Vector) -> tuple[ImputedData, Array | float]:

@@ -8,7 +8,7 @@ SPREADS = (0, 0.25, 0.5, 0.75, 1)
 
 
 def rejects(rng: np.random.Generator, k: int, m: int, spread: float) -> bool:
-    """Tell whether one test rejects at 5%. The odds have mean 1, and are equal if spread is 0."""
+    """Return True if one test rejects at 5%. The odds have mean 1, and are equal if spread is 0."""
     r = [1 + (k - 1) * spread, *[1 - spread] * (k - 1)]
     test = fit_in_the_limit(r, rng.standard_normal((k, m - 1)), reference="chi2", random_state=rng)
     return test.eomi_test(n_draws=199).pvalue <= 0.05

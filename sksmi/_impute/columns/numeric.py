@@ -29,7 +29,7 @@ _NO_NOISE = 0.01
 """If the residuals have under this share of the column's SD, as a sum's do, no donor is near."""
 _RESIDUAL_DONORS = 0.25
 """The share of the donors, the nearest ones, whose residuals serve a row without near donors."""
-_ROWS_PER_PREDICTOR = 10
+_AMPLE_ROWS_PER_PREDICTOR = 10
 """With fewer, least squares fits its own rows noticeably too well."""
 _TIE_DECIMALS = 9
 """Predictions are rounded, since equal rows must tie."""
@@ -109,7 +109,7 @@ class MatchedDraws:
             predictions = self._predict(Z)
         donors = resample
         n_predictors = len(sample.variables) - 2
-        if estimator is not None or n_rows < _ROWS_PER_PREDICTOR * n_predictors:
+        if estimator is not None or n_rows < _AMPLE_ROWS_PER_PREDICTOR * n_predictors:
             left_out = np.flatnonzero(counts == 0)
             donors = rng.permutation(left_out) if len(left_out) > 1 else resample
         donors = donors[np.argsort(predictions[donors])]
@@ -154,6 +154,11 @@ class LocalDraws(MatchedDraws):
         return self._values - self._scale.restore(self._donors.predictions)
 
     def draw(self, Z: Array, uniforms: Array) -> Array:
+        """Draw each row's value from a donor whose prediction is near the row's.
+
+        Where the donors are far away, or the fit is exact, the draw is the row's prediction plus a
+        residual instead.
+        """
         donors = self._donors
         wanted = self._model.predict_cautiously(Z).round(_TIE_DECIMALS)
         size = self._pool_size(uniforms)

@@ -12,7 +12,7 @@ from sksmi._data.variable import Variable, joint_codes
 from sksmi._glm.cox import Cox
 from sksmi._glm.families import LINEAR
 from sksmi._glm.risk_sets import RiskSets
-from sksmi._impute.demands import Curves, family_of, has_two_values, is_too_wide
+from sksmi._impute.demands import Curves, family_of, is_modelled_as_logistic, is_too_wide
 from sksmi._impute.encode.codebook import Codebook
 from sksmi._impute.encode.inputs import Extra, Inputs, has_class_labels
 from sksmi._typing import ColumnName
@@ -81,7 +81,7 @@ def choose(
 def analysis_curves(
     inputs: Inputs, book: Codebook | None, across_rows: Collection[ColumnName]
 ) -> Curves:
-    """Return the terms of the analysis, built on stand-ins for the missing values.
+    """Return the terms of the analysis, built on placeholders for the missing values.
 
     A derived column counts as a curve of its incomplete sources, unless it is in ``across_rows``.
     """
@@ -125,7 +125,7 @@ def _read_response(analysis: Analysis) -> Response:
         sets = RiskSets(y.values, analysis.event.values, strata, efron=False)
         return Response(Cox([sets]), [analysis.event])
     with holding_warnings():  # the model itself raises them
-        if has_two_values(y):
+        if is_modelled_as_logistic(y):
             return read_classes(analysis)
         if specification := specify(model):
             return specification.read_response(analysis)

@@ -63,6 +63,7 @@ class Codebook:
 
     @classmethod
     def learn(cls, inputs: Inputs, options: Options, rules: CodingRules) -> "Codebook":
+        """Decide how each feature and each derived column is coded as numbers."""
         X = inputs.X
         outcome_columns = inputs.analysis.outcome_columns
         columns = dict(X.variables)

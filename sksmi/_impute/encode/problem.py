@@ -68,6 +68,7 @@ def encode(analysis: Analysis, options: Options) -> Problem:
 def _choose_inputs(
     analysis: Analysis, options: Options, indicators: dict[ColumnName, ColumnName]
 ) -> Inputs:
+    """Add the missingness indicators to X, and exclude the columns that take no part."""
     X = analysis.X
     excluded = dict.fromkeys(options.passed_through(X), PASSTHROUGH)
     excluded |= dict.fromkeys(indicators.values(), INDICATOR)

@@ -48,7 +48,7 @@ class Time:
 
 
 def find_time(inputs: Inputs, options: Options) -> Time | None:
-    """Return the declared visits; or, for ``time="auto"``, those that leave no doubt."""
+    """Return the declared visits; or, for ``time="auto"``, those that are unambiguous."""
     if options.finds_time:
         time = guess_time(inputs, options)
         # A household's first member is no first visit, and only the user knows which it is.
@@ -56,7 +56,7 @@ def find_time(inputs: Inputs, options: Options) -> Time | None:
     name = options.time_in(inputs.analysis.X)
     if name is not None and options.cluster is None and inputs.analysis.design is None:
         raise ValueError(
-            f"time={name!r} tells the visits of a cluster apart, but there are no clusters. Name "
+            f"time={name!r} identifies the visits of a cluster, but there are no clusters. Name "
             "the column of persons with cluster=."
         )
     return None if name is None or not inputs.levels else _read_time(inputs, options, name)
@@ -83,6 +83,10 @@ def guess_time(inputs: Inputs, options: Options) -> Time | None:
 
 
 def _read_time(inputs: Inputs, options: Options, name: ColumnName) -> Time:
+    """Read the visits from the column ``name``, and find the columns that are baselines.
+
+    A missing time is refused, and so are two rows of a cluster at the same time.
+    """
     X = inputs.analysis.X
     column = X.role_column(name)
     level = inputs.levels[-1]

@@ -1,1 +1,1 @@
-"""What weighs the candidates for a hole: the outcome, the helpers and the balance."""
+"""What weighs the candidates for a missing value: the outcome, auxiliary variables, balance."""

@@ -146,7 +146,7 @@ def fit_odds(state: State, part: Part, observed_rows: Array) -> tuple[Array, boo
     rows = np.append(observed_rows, missing_rows)
     is_missing = np.repeat([0, 1], [len(observed_rows), len(missing_rows)])
     posterior = Posterior(Z.take(rows, axis=1), is_missing, np.ones(len(rows)))
-    [coefficients], _ = posterior.mode(np.zeros((1, len(Z))), None)
+    [coefficients], _ = posterior.mode(np.zeros((1, len(Z))), preconditioner=None)
     log_excess = coefficients @ Z[:, missing_rows] - np.log(_odds_cap(part, observed_rows))
     unrepresented = -np.expm1(-log_excess.clip(min=0))
     return coefficients, bool(unrepresented.mean() < _MOST_UNREPRESENTED)

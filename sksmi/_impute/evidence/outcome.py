@@ -63,8 +63,8 @@ class OutcomeModel(Evidence, PartModel):
             self._posterior = None
         effects = self._model.course
         for clustering in self._clusterings:
-            predictors = np.vstack([design[1:], effects])
-            intercepts = self._draw_intercepts(clustering, predictors, y, weights)
+            covariates = np.vstack([design[1:], effects])
+            intercepts = self._draw_intercepts(clustering, covariates, y, weights)
             effects = np.vstack([effects, *intercepts])
         self._draw_parameters(design, effects, y, weights)
         assert self._posterior is not None
@@ -98,15 +98,15 @@ class OutcomeModel(Evidence, PartModel):
         self._prepared_y = law.draw_baseline(rows.y, self._eta, weights, rng)
 
     def _draw_intercepts(
-        self, clustering: Clustering, predictors: Array, y: Array, weights: Array
+        self, clustering: Clustering, covariates: Array, y: Array, weights: Array
     ) -> list[Array]:
         """Draw a random intercept for each linear predictor, and return its value in each row."""
         offset = self._model.offset
         rows = np.arange(len(weights))
         h = DIFFERENCE_STEP * self._eta_unit
-        if self._model.y_is_incomplete:
+        if self._model.y_is_incomplete:  # its missing values have been drawn anew
             prepared_y = self._law.likelihood.prepare(y)
-        else:
+        else:  # y is as in the last sweep, whose prepared form also holds any baseline hazard
             prepared_y = self._prepared_y
 
         def derivatives(index: int, eta_without_offset: Array) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ class OutcomeModel(Evidence, PartModel):
         intercepts = []
         for index, eta in enumerate(self._eta):
             by_cluster, _ = draw_effects(
-                predictors, partial(derivatives, index), eta - offset, codes, n_clusters, self._rng
+                covariates, partial(derivatives, index), eta - offset, codes, n_clusters, self._rng
             )
             intercepts.append(by_cluster[codes])
         return intercepts

@@ -153,6 +153,7 @@ def _quantiles(values: Array) -> Array:
 
 
 def _make_server(run: Run) -> Server:
+    """Keep what imputing new rows needs of a run: the features, without y, and their draws."""
     book = run.problem.codebook
     table = run.problem.table
     n_columns = len(book.codings)
@@ -165,7 +166,7 @@ def _make_server(run: Run) -> Server:
     clusterings = run.plan.layout.clusterings
     layout = lay_out(book.codings, book.sources, levels, clusterings, run.options.estimator)
     training = table.matrix[:n_columns].copy()
-    return Server(layout, training, draws, run.problem.inputs.levels, run.spare_seeds, run.options)
+    return Server(layout, training, draws, run.problem.inputs.levels, run.unused_seeds, run.options)
 
 
 def _encoded(coding: Coding, variables: list[Variable], rows: Array) -> Array:

@@ -90,7 +90,7 @@ class Server:
             for j in layout.drawn
         }
         collinear = blocks.collinear_blocks(layout, self.completed(0), together)
-        pairs = [pair for block in collinear for pair in blocks.pairs_in(block, None)]
+        pairs = [pair for block in collinear for pair in blocks.pairs_in(block, missing_mask=None)]
         return blocks.schedule(layout, [j for block in collinear for j in block], pairs)
 
     def completed(self, imputation: int) -> Array:
@@ -109,11 +109,16 @@ class Server:
             return self._draw(table, [known.members(X) for known in self._known])
 
     def _draw(self, table: EncodedTable, members: list[Members]) -> dict[int, Array]:
+        """Return each incomplete column's draws for new rows: shape (imputations, missing values).
+
+        The random numbers come from a hash of each row's values, and not from its position.
+        """
         layout = self._layout
         columns = [j for j in layout.drawn if len(table.missing_rows[j])]
         missing_mask = table.missing_mask.copy()
+        # For each cluster-level column: its missing rows in clusters that fit saw, and the
+        # training rows from which those take their values.
         copied = {}
-        """For a cluster-level column: its missing rows in known clusters, and training rows."""
         for j in columns:
             if (level := layout.columns[j].level) is not None:
                 rows = np.flatnonzero(missing_mask[j] & (members[level].known >= 0))

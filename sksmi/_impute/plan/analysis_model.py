@@ -22,8 +22,8 @@ _ACROSS_ROWS = (
     "model. Write the term in the formula if you can."
 )
 _SOURCE_OF_Y = (
-    "A column from which y is derived cannot be imputed under the model. Model the column that "
-    "was measured instead."
+    "A column from which y is derived cannot be imputed compatibly with the analysis model. Model "
+    "the column that was measured instead."
 )
 
 
@@ -74,7 +74,8 @@ class AnalysisModel:
         self.y_is_incomplete = table.missing_mask[self.y_column].any()
         self.y_of_level = _y_of_level(table.codings[self.y_column], response)
         self.can_draw_y = (
-            self.y_of_level is not None or self.likelihood.outcome_distribution(None).draws_amounts
+            self.y_of_level is not None
+            or self.likelihood.outcome_distribution(weights=None).draws_amounts
         )
 
         n_rows = len(self.y)

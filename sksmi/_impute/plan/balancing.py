@@ -1,4 +1,10 @@
-"""Decide, from a short pilot chain, whether the draws of the analysis's columns are balanced."""
+"""Decide, from a short pilot chain, whether the draws of the analysis's columns are balanced.
+
+To *balance* a column is to correct its draws for a wrong imputation model. The correction is a
+*tilt*: a weight on each candidate value. It depends on the row's *odds* of being missing, and on
+its *scores*, the gradient of the analysis model's log-likelihood. `evidence/balance.py` has the
+mathematics. A `Part` is a set of missing values that one model fills.
+"""
 
 from dataclasses import replace
 
@@ -29,8 +35,9 @@ _TOO_MANY_COLUMNS = "too many incomplete columns to check"
 def decide_balance(plan: Plan, option: bool | str, seed: int, *, has_visits: bool) -> Balance:
     """Check the analysis's incomplete columns, and balance all of them or none.
 
-    With visits, the columns are balanced whatever the check finds. It sees too little there, and
-    a model of means seldom holds within a person.
+    ``option`` is the imputer's ``balance``: True, or "auto" to balance only if a check fails. With
+    False this function is not called. With visits, the columns are balanced whatever the check
+    finds, since it sees too little there, and a model of means seldom holds within a person.
     """
     model = plan.analysis_model
     assert model is not None

@@ -133,7 +133,7 @@ def compatible_part(
     present = tuple(k for k in auxiliaries if k not in part.absent)
     return replace(
         part,
-        key=(j, part.absent, "under the model"),
+        key=(j, part.absent, "compatible"),
         training_rows=np.arange(len(model.y)),
         predictors=predictors,
         slots=layout.slots_of(predictors),

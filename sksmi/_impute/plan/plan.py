@@ -77,7 +77,7 @@ class Part:
 
     @property
     def identity(self) -> Hashable:
-        """What tells the part from all others, whether or not it is drawn under the model."""
+        """What identifies the part, whether or not its draws are compatible with the analysis."""
         return self.column, self.absent, self.visit
 
     @cached_property

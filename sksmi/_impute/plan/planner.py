@@ -98,7 +98,9 @@ class _Planner:
         together = blocks.missing_together(layout, self._missing_mask)
         if not any(together.values()):
             return [[j] for j in layout.drawn]
-        plan = self.assemble(blocks.schedule(layout, layout.drawn, ()), None, frozenset())
+        plan = self.assemble(
+            blocks.schedule(layout, layout.drawn, ()), model=None, under_model=frozenset()
+        )
         pilot = Chain(replace(plan, n_rounds=1), seed)
         pilot.run()
         return blocks.collinear_blocks(layout, pilot.state.matrix, together)
@@ -167,6 +169,10 @@ class _Planner:
     def _round_parts(
         self, schedule: Schedule, model: AnalysisModel | None, under_model: frozenset[int]
     ) -> list[Part]:
+        """Return the parts that one round draws, in order.
+
+        The columns in ``under_model`` are drawn compatibly with the analysis ``model``.
+        """
         layout = self._layout
         mask = self._missing_mask
         too_few_to_bias = np.sqrt(mask.shape[1])
@@ -205,7 +211,7 @@ class _Planner:
 def _weighing_auxiliaries(
     layout: TableLayout, matrix: Array, model: AnalysisModel, under_model: frozenset[int]
 ) -> list[int]:
-    """Return the auxiliary variables that weigh the candidates of the columns under the model."""
+    """Return the auxiliary variables that weigh the candidates of compatibly drawn columns."""
     predictors = {k for j in under_model for k in layout.columns[j].predictors}
     candidates = [k for k in model.auxiliaries if k in predictors]
     candidates = [k for k in candidates if layout.columns[k].level is None]

@@ -50,7 +50,7 @@ class PredictorCorrelations:
         """Choose at most ``limit`` candidates to predict the targets, beside the ``given`` columns.
 
         If they do not all fit, half are chosen by their correlation with a target, and the rest
-        by forward selection. The first half stays useful where a near copy of the target is
+        by forward selection. The first half stays useful where a near duplicate of the target is
         missing too.
         """
         candidates = np.asarray(candidates, dtype=int)

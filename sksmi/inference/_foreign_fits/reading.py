@@ -51,7 +51,7 @@ def adapt_sksmi_model(fit: Fit) -> Fit:
         params = fit.summary()["estimate"]
         if isinstance(fit, EngineModel):
             exact = fit._exact
-            estimates = exact.own_estimates
+            estimates = exact.model_based_estimates
         else:
             exact = fit._with_table()[0]
             estimates = exact.estimates
@@ -63,7 +63,7 @@ def adapt_sksmi_model(fit: Fit) -> Fit:
         )
     layout = exact.layout
     covariance = np.full((len(params), len(params)), np.nan)
-    covariance[np.ix_(layout.rows, layout.rows)] = layout.published(estimates).covariance[0]
+    covariance[np.ix_(layout.rows, layout.rows)] = layout.reported(estimates).covariance[0]
     return SimpleNamespace(
         params=pd.Series(params.to_numpy(), params.index),
         cov=covariance,
