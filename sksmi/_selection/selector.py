@@ -24,10 +24,11 @@ from sksmi.devices._regression import resolve_regression_device
 
 
 class StepwiseSMISelector(BaseStepwiseSelector):
-    """Stepwise selection of groups of columns for a GLM, on incomplete or imputed data [1]_.
+    """Stepwise selection of groups of columns for a GLM, on incomplete or imputed data.
 
-    The p-values that guide the search are not valid inference for the model that it chooses. To
-    select features for a prediction pipeline, start with `StepwiseFDRSelector`.
+    Each step is a test by stacked multiple imputation [1]_. The p-values that guide the search are
+    not valid inference for the model that it chooses. To select features for a prediction
+    pipeline, start with `StepwiseFDRSelector`.
 
     Parameters
     ----------
