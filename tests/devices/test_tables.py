@@ -22,17 +22,17 @@ def categorical_frames():
 
 @rules
 def test_covariance(rule):
-    copies = [copy + 1e6 for copy in make_copies(p=3)[0]]
+    imputations = [copy + 1e6 for copy in make_copies(p=3)[0]]
     value = np.eye(3) + 0.1
 
     def device(members):
-        X = np.vstack([copies[i] for i in members]) - 1e6
+        X = np.vstack([imputations[i] for i in members]) - 1e6
         fits = [
             stats.multivariate_normal(X.mean(axis=0), cov) for cov in (np.cov(X.T, ddof=0), value)
         ]
         return 2 * (fits[0].logpdf(X).sum() - fits[1].logpdf(X).sum())
 
-    test = StackedMITest(device=Covariance(value), rule=rule).fit(copies)
+    test = StackedMITest(device=Covariance(value), rule=rule).fit(imputations)
     assert test.k_ == 6
     assert_matches(test, device, 4, rule)
 
@@ -66,11 +66,13 @@ def test_independence(rule, method, given):
 
 @rules
 def test_proportions(rule):
-    frames, value = categorical_frames(), [0.4, 0.5, 0.6]
+    frames = categorical_frames()
+    value = [0.4, 0.5, 0.6]
 
     def device(members):
         groups = pd.concat([frames[i] for i in members]).groupby("g")["high"]
-        wins, n = groups.sum(), groups.size()
+        wins = groups.sum()
+        n = groups.size()
         return 2 * np.sum(
             stats.binom.logpmf(wins, n, wins / n) - stats.binom.logpmf(wins, n, value)
         )
@@ -93,29 +95,35 @@ def test_proportions_are_matched_by_label():
 
 @pytest.mark.parametrize("device", [Covariance(1), Independence(0, 1), Proportions(0, 0.5)])
 def test_weights_are_frequencies(device):
-    copies, y = make_copies(p=2)
-    copies, y, weight = [1.0 * (copy > 0) for copy in copies], y > 0, np.arange(200) % 3
+    imputations, y = make_copies(p=2)
+    imputations = [1.0 * (copy > 0) for copy in imputations]
+    y = y > 0
+    weight = np.arange(200) % 3
     repeated = StackedMITest(device=device).fit(
-        [np.repeat(c, weight, axis=0) for c in copies], np.repeat(y, weight)
+        [np.repeat(c, weight, axis=0) for c in imputations], np.repeat(y, weight)
     )
-    assert_same_test(StackedMITest(device=device).fit(copies, y, sample_weight=weight), repeated)
+    assert_same_test(
+        StackedMITest(device=device).fit(imputations, y, sample_weight=weight), repeated
+    )
     with pytest.raises(ValueError, match="no use for an offset"):
-        StackedMITest(device=device).fit(copies, y, offset=weight)
+        StackedMITest(device=device).fit(imputations, y, offset=weight)
 
 
 def test_infant_odds_at_large_m():
-    infants, rng = load_infant_care(), np.random.default_rng(0)
+    infants = load_infant_care()
+    rng = np.random.default_rng(0)
     assert len(infants) == 970
     codes = np.column_stack([column.cat.codes for _, column in infants.items()])
-    unknown, cell = codes[:, 0] < 0, 2 * codes[:, 1] + codes[:, 2]
+    unknown = codes[:, 0] < 0
+    cell = 2 * codes[:, 1] + codes[:, 2]
     counts = [np.bincount(cell[codes[:, 0] == clinic]) + 0.5 for clinic in (0, 1)]
     odds = []
     for _ in range(15):
-        copies = np.tile(codes, (2560, 1, 1))
-        copies[:, unknown, 0] = (
+        imputations = np.tile(codes, (2560, 1, 1))
+        imputations[:, unknown, 0] = (
             rng.random((2560, 255)) < rng.beta(*counts[::-1], (2560, 4))[:, cell[unknown]]
         )
-        test = StackedMITest(device=Independence(1, 2, given=0)).fit(Imputations(copies))
+        test = StackedMITest(device=Independence(1, 2, given=0)).fit(Imputations(imputations))
         odds.append(test.r_)
     np.testing.assert_allclose(np.median(odds, axis=0), [0.48, 0.23], atol=0.05)
     assert test.pvalue_ == pytest.approx(0.88, abs=0.03)
@@ -155,13 +163,13 @@ def test_bad_tables(device, y, message):
 
 
 def test_bad_covariances():
-    copies, _ = make_copies(p=2)
+    imputations, _ = make_copies(p=2)
     for value, message in [
         (np.eye(3), r"shape \(2, 2\)"),
         ([[1, 2], [2, 1]], "positive definite"),
         ([[1, 0], [0.5, 1]], "symmetric"),
     ]:
         with pytest.raises(ValueError, match=message):
-            StackedMITest(device=Covariance(value)).fit(copies)
+            StackedMITest(device=Covariance(value)).fit(imputations)
     with pytest.raises(StackError, match="degenerate columns"):
-        StackedMITest(device=Covariance(1)).fit([copy[:, [0, 0]] for copy in copies])
+        StackedMITest(device=Covariance(1)).fit([copy[:, [0, 0]] for copy in imputations])

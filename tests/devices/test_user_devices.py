@@ -29,9 +29,11 @@ def test_subclass_and_function_equal_the_built_in_device(odds):
     def func(X, y, sample_weight):
         return LikelihoodRatio([3]).statistic(X, y, estimator=LINEAR, sample_weight=sample_weight)
 
-    copies, y = make_copies()
+    imputations, y = make_copies()
     built_in, *others = (
-        StackedMITest(LINEAR, device, odds=odds).fit(copies, y, sample_weight=np.arange(200) % 3)
+        StackedMITest(LINEAR, device, odds=odds).fit(
+            imputations, y, sample_weight=np.arange(200) % 3
+        )
         for device in (LikelihoodRatio([3]), LastSlope(), FunctionDevice(func, 1))
     )
     for other in others:
@@ -54,7 +56,8 @@ def test_each_stack_is_computed_once(rule, calls):
 def test_clusters_stay_distinct_and_the_function_cannot_change_the_data():
     def func(X):
         assert X["id"].nunique() == len(X) // 4 and X["d"].any()
-        value, X["d"] = len(X) * X["d"].mean() ** 2, 0
+        value = len(X) * X["d"].mean() ** 2
+        X["d"] = 0
         return value
 
     frames = [f.assign(id=[f"c{i // 4}" for i in range(200)]) for f in make_frames()[0]]
@@ -80,14 +83,14 @@ def raises():
 )
 @pytest.mark.filterwarnings("error:slow")
 def test_a_failure_names_the_stack(failure):
-    copies = [np.full((3, 1), float(i)) for i in range(1, 5)]
+    imputations = [np.full((3, 1), float(i)) for i in range(1, 5)]
 
     def func(X):
         return failure() if set(X.ravel()) == {1, 2, 4} else 1.0
 
     test = StackedMITest(device=FunctionDevice(func, 1))
     with pytest.raises(StackError, match="the stack of all imputations but 3"):
-        test.fit(copies)
+        test.fit(imputations)
     assert not hasattr(test, "pvalue_")
 
 
@@ -114,14 +117,14 @@ def test_bad_devices(device, message):
 
 
 def test_a_function_of_complete_columns_gives_the_complete_data_test():
-    copies, _ = make_copies()
+    imputations, _ = make_copies()
 
     def func(X):
         return len(X) * X[:, 0].mean() ** 2 / X[:, 0].var()
 
-    test = StackedMITest(device=FunctionDevice(func, 1)).fit(copies)
+    test = StackedMITest(device=FunctionDevice(func, 1)).fit(imputations)
     assert test.r_.tolist() == [0]
-    assert test.pvalue_ == pytest.approx(stats.chi2.sf(func(copies[0]), 1), rel=1e-12)
+    assert test.pvalue_ == pytest.approx(stats.chi2.sf(func(imputations[0]), 1), rel=1e-12)
 
 
 def strong_effect():

@@ -46,10 +46,11 @@ def adaptive(terms, design=SMALL, formula=FORMULA, **options):
 @weights
 @pytest.mark.parametrize(("case", "cluster"), [("centres", "centre"), ("rows", None)])
 def test_against_club_sandwich(case, cluster, name, weight):
-    design, expected = SurveyDesign(cluster, small_sample=True), R[case][name][0]
-    found = table(FRAMES[0], design=design, weight=weight)
+    design = SurveyDesign(cluster, small_sample=True)
+    expected = R[case][name][0]
+    actual = table(FRAMES[0], design=design, weight=weight)
     for column in ("estimate", "std_error", "df"):
-        np.testing.assert_allclose(found[column], expected[column], rtol=1e-7)
+        np.testing.assert_allclose(actual[column], expected[column], rtol=1e-7)
     test = adaptive(["a", "b"], design).fit(FRAMES[0], sample_weight=weight)
     np.testing.assert_allclose(test.pvalue_, expected["joint"], rtol=1e-6)
 
@@ -57,26 +58,27 @@ def test_against_club_sandwich(case, cluster, name, weight):
 @weights
 def test_against_club_sandwich_with_an_effect_for_each_cluster(name, weight):
     with pytest.warns(DegenerateFitWarning, match="only one cluster"):
-        found = table(FRAMES[0], "linear ~ a + b + C(centre)", weight=weight)
+        actual = table(FRAMES[0], "linear ~ a + b + C(centre)", weight=weight)
     for column in ("std_error", "df"):
         expected = R["fixed"][name][0][column][1:3]
-        np.testing.assert_allclose(found.loc[["a", "b"], column], expected, rtol=1e-6)
+        np.testing.assert_allclose(actual.loc[["a", "b"], column], expected, rtol=1e-6)
 
 
 @weights
-def test_copies_are_pooled_with_their_mean_degrees_of_freedom(name, weight):
+def test_imputations_are_pooled_with_their_mean_degrees_of_freedom(name, weight):
     estimates, errors, df = (
-        np.array([own[key] for own in R["centres"][name]])
+        np.array([answer[key] for answer in R["centres"][name]])
         for key in ("estimate", "std_error", "df")
     )
-    expected, found = rubins_rules(estimates, errors**2, df.mean(0)), table(FRAMES, weight=weight)
-    np.testing.assert_allclose(found["std_error"], expected.std_error, rtol=1e-7)
+    expected = rubins_rules(estimates, errors**2, df.mean(0))
+    actual = table(FRAMES, weight=weight)
+    np.testing.assert_allclose(actual["std_error"], expected.std_error, rtol=1e-7)
     share = expected.increase / (1 + expected.increase)
     expected_df = 1 / (share**2 / 2 + 1 / (df.mean(0) * (1 - share)))
-    np.testing.assert_allclose(found["df"], expected_df, rtol=1e-7)
+    np.testing.assert_allclose(actual["df"], expected_df, rtol=1e-7)
 
 
-def test_identical_copies_give_the_table_of_one():
+def test_identical_imputations_give_the_table_of_one():
     np.testing.assert_allclose(table([FRAMES[0]] * 2)["pvalue"], table(FRAMES[0])["pvalue"])
 
 
@@ -84,8 +86,8 @@ def test_an_effect_has_its_own_degrees_of_freedom():
     # With b = c + a, a step in a is the sum of the two slopes.
     data = FRAMES[0].eval("c = b - a")
     pooled = PooledEstimator(LINEAR, formula="linear ~ a + I(c + a) + arm", cov=SMALL)
-    found = effects(pooled, data, column="a", values=[0, 1], contrast="difference")
-    np.testing.assert_allclose(found.loc[1, ["std_error", "df"]], R["centres"]["equal"][0]["sum"])
+    actual = effects(pooled, data, column="a", values=[0, 1], contrast="difference")
+    np.testing.assert_allclose(actual.loc[1, ["std_error", "df"]], R["centres"]["equal"][0]["sum"])
     assert pickle.loads(pickle.dumps(pooled.fit(data))).summary().equals(pooled.summary())
 
 
@@ -102,7 +104,8 @@ def test_balanced_strata_give_the_textbook_variance_of_a_mean(formula):
 @pytest.mark.parametrize("strata", [None, "stratum"])
 def test_the_variance_is_unbiased_if_the_rows_are_independent(strata):
     # The variance is a quadratic form in y, so its mean is its sum over the unit vectors.
-    rng, n = np.random.default_rng(0), 16
+    rng = np.random.default_rng(0)
+    n = 16
     data = pd.DataFrame({"x": rng.normal(size=n), "w": rng.uniform(1, 4, n)})
     data["psu"] = np.repeat(np.arange(6), [1, 2, 2, 3, 3, 5])
     data["stratum"] = data["psu"] % 2
@@ -113,16 +116,19 @@ def test_the_variance_is_unbiased_if_the_rows_are_independent(strata):
 
 @given(st.integers(0, 1000), st.integers(1, 3))
 def test_the_degrees_of_freedom_equal_the_sum_over_all_pairs(seed, k):
-    rng, strata = np.random.default_rng(seed), np.array([0, 0, 1, 1, 1, 2, 3, 3])
+    rng = np.random.default_rng(seed)
+    strata = np.array([0, 0, 1, 1, 1, 2, 3, 3])
     centring = Centring(strata, np.array([1 / 2, 1 / 3, 0, 1 / 2]), rng.uniform(1, 2, 4))
-    roots, shared = rng.normal(size=(8, k, 4)), centring.deviations(rng.normal(size=(8, k, 2)))
-    own, mixing = roots @ roots.swapaxes(1, 2), centring.deviations(np.eye(8))
-    pairs = np.einsum("ce,de,eij->cdij", mixing, mixing, own)
+    roots = rng.normal(size=(8, k, 4))
+    shared = centring.deviations(rng.normal(size=(8, k, 2)))
+    diagonal = roots @ roots.swapaxes(1, 2)
+    mixing = centring.deviations(np.eye(8))
+    pairs = np.einsum("ce,de,eij->cdij", mixing, mixing, diagonal)
     pairs += np.einsum("cia,dja->cdij", shared, shared)
     unit = np.linalg.inv(np.linalg.cholesky(np.einsum("ccij->ij", pairs)))
     pairs = unit @ pairs @ unit.T
     variance = np.einsum("cdij,cdji->", pairs, pairs) + np.einsum("cdii,cdjj->", pairs, pairs)
-    assert ScoreCovariance(own, shared, shared, centring).df() == pytest.approx(
+    assert ScoreCovariance(diagonal, shared, shared, centring).df() == pytest.approx(
         k * (k + 1) / variance
     )
 
@@ -138,7 +144,8 @@ def test_the_rows_information_sums_to_the_models(family):
         weight = (weight * fitted.predict_proba(X).T).ravel()
         X, y = np.tile(X, (len(fitted.classes_), 1)), np.repeat(fitted.classes_, len(X))
     model = RegressionData(read_analysis(X, y, weight, estimator=ALL_MODELS[family])).full_model()
-    [block], theta = model.rows.blocks.values(), fit_each_imputation(model).theta[0]
+    [block] = model.rows.blocks.values()
+    theta = fit_each_imputation(model).theta[0]
     rows = row_information(model.likelihood, theta, model.rows, block, np.arange(len(X)))
     total = np.array([weight @ rows.column(j) for j in range(model.size)])[:, : model.size]
     expected = model.information(theta[None], np.ones((1, 1), np.int16))[0]
@@ -147,7 +154,8 @@ def test_the_rows_information_sums_to_the_models(family):
 
 @pytest.mark.parametrize("family", ALL_MODELS)
 def test_every_model_is_corrected_less_as_clusters_grow_many(family):
-    rng, ratios = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    ratios = []
     x = rng.normal(size=1200).clip(-2, 2)
     y = outcome(family, 0.3 * x, rng)
     for count in (6, 300):
@@ -168,9 +176,11 @@ def test_every_model_is_corrected_less_as_clusters_grow_many(family):
 
 
 def test_cox_strata_use_up_degrees_of_freedom_as_fixed_effects_do():
-    rng, centre = np.random.default_rng(0), np.arange(1600) % 16
+    rng = np.random.default_rng(0)
+    centre = np.arange(1600) % 16
     data = pd.DataFrame({"centre": centre, "pair": centre // 2, "arm": centre % 2})
-    model, y = CoxRegression(strata="pair"), outcome("cox", np.zeros(1600), rng)
+    model = CoxRegression(strata="pair")
+    y = outcome("cox", np.zeros(1600), rng)
     small = table(data, None, model=model, y=y)
     with pytest.warns(SMIWarning, match="Few clusters bear on 'arm'"):
         usual = table(data, None, SurveyDesign("centre"), model=model, y=y)
@@ -186,14 +196,17 @@ def test_rows_of_weight_zero_and_the_scale_of_weights_change_nothing():
 
 
 def clustered(count):
-    rng, centre = np.random.default_rng(0), np.repeat(np.arange(count), 10)
+    rng = np.random.default_rng(0)
+    centre = np.repeat(np.arange(count), 10)
     data = pd.DataFrame(rng.normal(size=(count, 3))[centre], columns=["a", "b", "c"])
     within, y = rng.normal(size=(2, len(centre)))
     return data.assign(centre=centre, within=within, y=y)
 
 
 def test_the_default_warns_of_few_clusters():
-    data, design, formula = clustered(9), SurveyDesign("centre"), "y ~ a + b + c + within"
+    data = clustered(9)
+    design = SurveyDesign("centre")
+    formula = "y ~ a + b + c + within"
     with pytest.warns(SMIWarning, match="Few clusters bear on 'a', 'b', 'c', so.*small_sample"):
         table(data, formula, design)
     with pytest.warns(SMIWarning, match="Few clusters bear on this test"):
@@ -227,8 +240,8 @@ def test_bad_input():
 def test_a_lonely_stratum_may_get_the_average_variance():
     data = FRAMES[0].assign(psu=ROW // 20, stratum=np.minimum(ROW // 80, 2) + (ROW >= 220))
     average, removed = (
-        table(data, design=SurveyDesign("psu", "stratum", lonely=own, small_sample=True))
-        for own in ("average", "remove")
+        table(data, design=SurveyDesign("psu", "stratum", lonely=policy, small_sample=True))
+        for policy in ("average", "remove")
     )
     np.testing.assert_allclose(average["std_error"], np.sqrt(4 / 3) * removed["std_error"])
 
@@ -238,6 +251,6 @@ def test_clusters_that_were_certain_do_not_make_the_others_seem_few():
     psu = np.arange(400) // 4
     data = pd.DataFrame({"y": y, "psu": psu, "stratum": np.maximum(psu, 49)})
     design = SurveyDesign("psu", "stratum", lonely="certainty")
-    found = PooledEstimator(LINEAR, formula="y ~ 1", cov=design).fit([data, data]).summary()
+    actual = PooledEstimator(LINEAR, formula="y ~ 1", cov=design).fit([data, data]).summary()
     totals = np.bincount(psu, y - y.mean())[:50] / 400  # warnings are errors, so it was silent
-    assert found["std_error"].item() == pytest.approx(np.sqrt(50 * totals.var(ddof=1)))
+    assert actual["std_error"].item() == pytest.approx(np.sqrt(50 * totals.var(ddof=1)))

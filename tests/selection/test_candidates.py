@@ -37,8 +37,9 @@ def curved(n=500, seed=0):
 @pytest.mark.parametrize("family", ["linear", "multinomial", "gamma", "cox", "ordinal"])
 def test_each_candidate_is_the_test_of_columns_made_by_hand(family):
     frames, y = make_frames(family)
-    model, stack = ALL_MODELS[family], pd.concat(frames)
-    found = first_step(
+    model = ALL_MODELS[family]
+    stack = pd.concat(frames)
+    actual = first_step(
         selector(model, nonlinear=True, add_indicator=True, max_groups=1, alpha=0.3).fit(frames, y)
     )
     knots = np.quantile(stack["d"], [0.05, 0.35, 0.65, 0.95], method="averaged_inverted_cdf")
@@ -55,9 +56,9 @@ def test_each_candidate_is_the_test_of_columns_made_by_hand(family):
     for group, build in {"d": curve, "c:d": product}.items():
         test = StackedMITest(model, LikelihoodRatio(), method="adaptive")
         test.fit(list(map(build, frames)), y)
-        assert found.loc[group, "k"] == test.k_
-        assert found.loc[group, "log_pvalue"] == pytest.approx(test.log_pvalue_, rel=1e-4)
-    assert len(found) == 5 + 6  # three labels are not multiplied
+        assert actual.loc[group, "k"] == test.k_
+        assert actual.loc[group, "log_pvalue"] == pytest.approx(test.log_pvalue_, rel=1e-4)
+    assert len(actual) == 5 + 6  # three labels are not multiplied
 
 
 def test_it_finds_a_curve_and_a_product_without_main_effects():
@@ -162,8 +163,8 @@ def test_the_estimators_steps_see_only_the_plain_columns():
         remainder="passthrough",
     ).set_output(transform="pandas")
     expected = selector(**options).fit([f.assign(d=np.tanh(f["d"])) for f in frames], y).history_
-    found = selector(make_pipeline(step, LINEAR), **options).fit(frames, y).history_
-    assert_frame_equal(found, expected)
+    actual = selector(make_pipeline(step, LINEAR), **options).fit(frames, y).history_
+    assert_frame_equal(actual, expected)
 
 
 def test_a_scaler_leaves_labels_alone_and_another_step_names_them():

@@ -40,7 +40,8 @@ def as_frame(table):
 @pytest.mark.parametrize("output", ["columns", "mean", "copies"])
 @pytest.mark.parametrize("kind", TABLES)
 def test_every_output_of_every_kind_of_table(kind, output):
-    table, is_named = TABLES[kind](X), kind not in ("array", "numbered")
+    table = TABLES[kind](X)
+    is_named = kind not in ("array", "numbered")
     fitted = selector(output=output, add_indicator=True, keep=["g" if is_named else 3])
     results = [fitted.fit_transform(table, Y), fitted.transform(table)]
     names = NAMES if is_named else ["x0", "x1", "x3", "missingindicator_x1", "missingindicator_x3"]
@@ -50,7 +51,8 @@ def test_every_output_of_every_kind_of_table(kind, output):
         one = result.datasets[1] if output == "copies" else result
         assert type(one) is type(table) and (kind == "array" or list(one.columns) == names)
         assert not isinstance(one, pd.DataFrame) or one.index.equals(table.index)
-        one, seen = as_frame(one), X["b"].notna().to_numpy()
+        one = as_frame(one)
+        seen = X["b"].notna().to_numpy()
         assert one.isna().any().any() == (output == "columns")
         np.testing.assert_array_equal(one.iloc[:, 3:], X[["b", "g"]].isna())
         np.testing.assert_array_equal(one.iloc[seen, 1], X["b"][seen])
@@ -83,8 +85,8 @@ def test_new_rows_are_filled_from_the_dropped_columns(output):
     table, y, truth = with_a_proxy()
     fitted = selector(output=output, keep="a", max_groups=1).fit(table[:400], y[:400])
     filled = np.asarray(fitted.transform(table[400:])).reshape(-1, 200).mean(axis=0)
-    gaps = table["a"][400:].isna()
-    assert np.corrcoef(filled[gaps], truth[400:][gaps])[0, 1] > 0.9
+    missing_mask = table["a"][400:].isna()
+    assert np.corrcoef(filled[missing_mask], truth[400:][missing_mask])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize(
@@ -114,7 +116,7 @@ def test_the_mean_never_reads_y():
     assert_frame_equal(pickle.loads(pickle.dumps(fitted)).transform(X[5:9]), expected[5:9])
 
 
-def test_the_mean_of_given_copies_warns_if_they_know_y():
+def test_the_mean_of_given_imputations_warns_if_they_know_y():
     frames, y = make_frames()
     fitted = selector(output="mean", keep="d")
     expected = np.mean([frame["d"] for frame in frames], axis=0)
@@ -125,7 +127,7 @@ def test_the_mean_of_given_copies_warns_if_they_know_y():
 
 
 @pytest.mark.parametrize("output", ["mean", "copies"])
-def test_holes_may_first_appear_in_new_rows(output):
+def test_missing_values_may_first_appear_in_new_rows(output):
     complete = X.notna().all(axis=1)
     with pytest.warns(match="nothing missing"):
         fitted = selector(output=output, add_indicator=True).fit(X[complete], Y[complete])
@@ -134,35 +136,37 @@ def test_holes_may_first_appear_in_new_rows(output):
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "cox", "ordinal"])
-def test_the_copies_are_those_that_were_searched(family):
-    model, (table, y) = ALL_MODELS[family], make_incomplete(family)
+def test_the_imputations_are_those_that_were_searched(family):
+    model = ALL_MODELS[family]
+    (table, y) = make_incomplete(family)
     fitted = selector(model, output="copies", alpha=1)
-    copies = fitted.fit_transform(table, y)
-    assert_frame_equal(selector(model, alpha=1).fit(copies, y).history_, fitted.history_)
-    header = PooledEstimator(model).fit(copies, y).summary().columns.name
+    imputations = fitted.fit_transform(table, y)
+    assert_frame_equal(selector(model, alpha=1).fit(imputations, y).history_, fitted.history_)
+    header = PooledEstimator(model).fit(imputations, y).summary().columns.name
     assert "after selection" in header
 
 
 @pytest.mark.parametrize("weights", [[0, 1, 1, 1], [0, 1, 3, 2]])
-def test_the_copies_keep_rows_that_did_not_count(weights):
-    table, weight = X.assign(w=weights * 50), np.array(weights * 50)
+def test_the_imputations_keep_rows_that_did_not_count(weights):
+    table = X.assign(w=weights * 50)
+    weight = np.array(weights * 50)
     y = np.where(np.arange(200) % 10 == 1, np.nan, Y)
     fitted = selector(output="copies", add_indicator=True, keep="g")
-    copies = fitted.fit_transform(table, y, sample_weight="w")
+    imputations = fitted.fit_transform(table, y, sample_weight="w")
     alone = fitted.fit_transform(table[weight > 0], y[weight > 0], sample_weight="w")
-    assert_frame_equal(copies[weight > 0].datasets[2], alone.datasets[2])
-    assert_frame_equal(copies.datasets[2][["a", "b", "g"]].mask(X.isna()), X[["a", "b", "g"]])
-    np.testing.assert_array_equal(copies.datasets[0]["missingindicator_b"], X["b"].isna())
-    pooled = PooledEstimator(LINEAR).fit(copies, y, sample_weight="w")
+    assert_frame_equal(imputations[weight > 0].datasets[2], alone.datasets[2])
+    assert_frame_equal(imputations.datasets[2][["a", "b", "g"]].mask(X.isna()), X[["a", "b", "g"]])
+    np.testing.assert_array_equal(imputations.datasets[0]["missingindicator_b"], X["b"].isna())
+    pooled = PooledEstimator(LINEAR).fit(imputations, y, sample_weight="w")
     np.testing.assert_allclose(pooled.summary()["estimate"][["a", "b"]], 1, atol=0.3)
 
 
 @pytest.mark.parametrize("left", ["y", "log(y + 9)"])
-def test_the_copies_carry_the_completed_outcome_of_a_formula(left):
+def test_the_imputations_carry_the_completed_outcome_of_a_formula(left):
     table = X.assign(y=np.where(X.index % 7, Y, np.nan), w=X.index % 3)
     fitted = selector(output="copies", formula=f"{left} ~ a + b + c")
-    copies = fitted.fit_transform(table, sample_weight="w")
-    slope = PooledEstimator(LINEAR).fit(copies, sample_weight="w").summary()["estimate"]["a"]
+    imputations = fitted.fit_transform(table, sample_weight="w")
+    slope = PooledEstimator(LINEAR).fit(imputations, sample_weight="w").summary()["estimate"]["a"]
     assert slope == pytest.approx(1 if left == "y" else 1 / 9, rel=0.3)
 
 
@@ -189,19 +193,20 @@ def test_an_empty_selection_predicts_the_mean(kind, output):
 
 def test_a_stacked_transformer_hands_weights_to_a_step_that_wants_them():
     frames, y = make_frames()
-    copies, weight = Imputations(frames).select(["c", "d"]), np.linspace(0.1, 5, 200)
-    expected = np.average(np.asarray(copies).mean(axis=0), 0, weight)
-    direct = StackedTransformer(StandardScaler()).fit(copies, sample_weight=weight)
+    imputations = Imputations(frames).select(["c", "d"])
+    weight = np.linspace(0.1, 5, 200)
+    expected = np.average(np.asarray(imputations).mean(axis=0), 0, weight)
+    direct = StackedTransformer(StandardScaler()).fit(imputations, sample_weight=weight)
     np.testing.assert_allclose(direct.transformer_.mean_, expected)
     with config_context(enable_metadata_routing=True):
         last = PooledEstimator(LINEAR).set_fit_request(sample_weight=True)
         wants = StandardScaler().set_fit_request(sample_weight=True)
         for scaler, mean in [
             (wants, expected),
-            (StandardScaler(), np.asarray(copies).mean((0, 1))),
+            (StandardScaler(), np.asarray(imputations).mean((0, 1))),
         ]:
             pipeline = clone(make_pipeline(StackedTransformer(scaler), last))
-            pipeline.fit(copies, y, sample_weight=weight)
+            pipeline.fit(imputations, y, sample_weight=weight)
             np.testing.assert_allclose(pipeline[0].transformer_.mean_, mean)
 
 

@@ -31,14 +31,16 @@ def test_overwhelming_candidates_rank_by_their_statistic():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 2))
     y = X @ [0.5, 1] + rng.normal(size=2000)
-    copies = np.array([X] * 5)
-    copies[:, :1000, 1] = y[:1000] * rng.normal(0.45, 0.03, (5, 1)) + rng.normal(0, 0.75, (5, 1000))
+    imputations = np.array([X] * 5)
+    imputations[:, :1000, 1] = y[:1000] * rng.normal(0.45, 0.03, (5, 1)) + rng.normal(
+        0, 0.75, (5, 1000)
+    )
     selector = StepwiseSMISelector(LINEAR, method="adaptive", max_groups=1)
-    complete, incomplete = selector.fit(copies, y).history_.itertuples()
+    complete, incomplete = selector.fit(imputations, y).history_.itertuples()
     assert incomplete.D > 2 * complete.D and complete.pvalue < incomplete.pvalue < 1e-6
     assert selector.selected_groups_ == [1]
     between = np.exp((complete.log_pvalue + incomplete.log_pvalue) / 2)
-    assert selector.set_params(alpha=between).fit(copies, y).selected_groups_ == [0]
+    assert selector.set_params(alpha=between).fit(imputations, y).selected_groups_ == [0]
 
 
 @pytest.mark.parametrize("method", ["adaptive", "smi"])
@@ -53,10 +55,10 @@ def test_a_stand_in_is_pruned(family, device, method):
 
 
 def test_a_removal_shows_its_test_and_threshold():
-    copies, y = with_a_stand_in()
-    selector = controlled(alpha=0.01, keep="v").fit(copies, y)
+    imputations, y = with_a_stand_in()
+    selector = controlled(alpha=0.01, keep="v").fit(imputations, y)
     [row] = selector.history_.query("action == 'removed'").itertuples()
-    fit = sm.OLS(y, sm.add_constant(copies[0].drop(columns="u"))).fit()
+    fit = sm.OLS(y, sm.add_constant(imputations[0].drop(columns="u"))).fit()
     assert row.pvalue == pytest.approx(fit.pvalues["sum"])
     assert row.threshold == pytest.approx(0.01 * 3 / (4 + 1 - 3 * 0.99))
     ax = SelectionPathDisplay.from_estimator(selector).ax_
@@ -65,11 +67,11 @@ def test_a_removal_shows_its_test_and_threshold():
 
 
 def test_only_doubtful_groups_are_retested_and_by_the_chosen_device():
-    copies, y = with_a_stand_in("logistic")
-    history = controlled(LOGISTIC, alpha=0.01).fit(copies, y).history_
+    imputations, y = with_a_stand_in("logistic")
+    history = controlled(LOGISTIC, alpha=0.01).fit(imputations, y).history_
     last = history[history["step"] == history["step"].max()].set_index("group")
     test = StackedMITest(LOGISTIC, Score("sum"), method="adaptive")
-    expected = test.fit([copy[["a", "b", "sum"]] for copy in copies], y).pvalue_
+    expected = test.fit([copy[["a", "b", "sum"]] for copy in imputations], y).pvalue_
     assert last.loc["sum", "pvalue"] == pytest.approx(expected, rel=1e-5)
     assert len(last) < 3
 
@@ -83,7 +85,7 @@ def test_what_is_kept_required_or_chosen_at_a_fixed_level_stays(options):
 
 
 def test_an_interaction_holds_its_main_effects():
-    copies, y = with_a_stand_in()
-    copies = [copy.assign(y=y + 0.3 * copy["sum"] * copy.a) for copy in copies]
-    selector = controlled(alpha=0.01, formula="y ~ a * sum + b").fit(copies)
+    imputations, y = with_a_stand_in()
+    imputations = [copy.assign(y=y + 0.3 * copy["sum"] * copy.a) for copy in imputations]
+    selector = controlled(alpha=0.01, formula="y ~ a * sum + b").fit(imputations)
     assert sorted(selector.selected_groups_) == ["a", "a:sum", "b", "sum"]

@@ -19,8 +19,9 @@ def neighbours(family, seed=0, n=300):
     rng = np.random.default_rng(seed)
     correlation = 0.96 ** np.abs(np.subtract.outer(range(8), range(8)))
     X = rng.multivariate_normal(np.zeros(8), correlation, n)
-    y, gaps = outcome(family, SLOPES[family] * (X[:, 1] + X[:, 6]), rng), rng.random(X.shape) < 0.2
-    frames = [pd.DataFrame(X + 0.2 * gaps * rng.normal(size=X.shape)) for _ in range(10)]
+    y = outcome(family, SLOPES[family] * (X[:, 1] + X[:, 6]), rng)
+    missing_mask = rng.random(X.shape) < 0.2
+    frames = [pd.DataFrame(X + 0.2 * missing_mask * rng.normal(size=X.shape)) for _ in range(10)]
     return [frame.set_axis(list("abcdefgh"), axis=1) for frame in frames], y
 
 
@@ -31,7 +32,8 @@ def selector(model=LINEAR, **options):
 @pytest.mark.filterwarnings("ignore:Under Efron")
 @pytest.mark.parametrize("family", ["linear", "logistic", "cox", "ordinal"])
 def test_rivals_follow_their_definition(family):
-    (frames, y), model = neighbours(family, n=160), ALL_MODELS[family]
+    (frames, y) = neighbours(family, n=160)
+    model = ALL_MODELS[family]
     groups = {name: [name] for name in "abcfgh"} | {"de": ["d", "e"]}
     weight = 1 + np.arange(160) % 2
     fitted = selector(model, groups=groups).fit(frames, y, sample_weight=weight)
@@ -47,9 +49,9 @@ def test_rivals_follow_their_definition(family):
         }
         expected[group] = []
         for other in sorted(close, key=close.get, reverse=True):
-            copies = [frame[rest + groups[group] + groups[other]] for frame in frames]
+            imputations = [frame[rest + groups[group] + groups[other]] for frame in frames]
             test = StackedMITest(model, Wald(groups[group]), method="adaptive")
-            if close[other] > 0.4 and test.fit(copies, y, sample_weight=weight).pvalue_ > 0.01:
+            if close[other] > 0.4 and test.fit(imputations, y, sample_weight=weight).pvalue_ > 0.01:
                 expected[group].append(other)
     assert fitted.rivals_ == expected and any(expected.values())
 
@@ -67,7 +69,8 @@ def test_the_path_plot_marks_and_names_the_rivals():
     [marks] = [c for c in ax.collections if c.get_label() == "its rivals"]
     labels = [label.get_text() for label in ax.get_yticklabels()]
     pyplot.close("all")
-    history, expected = fitted.history_.set_index(["step", "group"])["log_pvalue"], []
+    history = fitted.history_.set_index(["step", "group"])["log_pvalue"]
+    expected = []
     for step, group in fitted.history_.query("action == 'added'")[["step", "group"]].to_numpy():
         rivals = fitted.rivals_.get(group, [])
         assert (f"(or {', '.join(rivals[:3])}" in labels[step - 1]) == bool(rivals)
@@ -108,6 +111,6 @@ def test_a_rival_must_be_correlated_above_four_tenths(correlation, rivals):
     X = pd.DataFrame({"a": a, "b": correlation * a + np.sqrt(1 - correlation**2) * other})
     y = 2.6 * a + np.sqrt(198) * noise
     assert sm.OLS(y, sm.add_constant(X)).fit().pvalues["a"] > 0.01
-    copies = [X + 1e-6 * i * raw[:, :2] for i in range(3)]
+    imputations = [X + 1e-6 * i * raw[:, :2] for i in range(3)]
     selector = StepwiseSMISelector(LINEAR, method="adaptive", control="fdr", alpha=0.1)
-    assert selector.fit(copies, y).rivals_ == {"a": rivals}
+    assert selector.fit(imputations, y).rivals_ == {"a": rivals}

@@ -31,7 +31,8 @@ STRONG_EFFECTS = pytest.mark.filterwarnings("ignore:The mean odds")  # from the 
 
 
 def plain_loop(model, device, frames, y, direction, alpha, odds="moments", **vectors):
-    chosen, rows = [] if direction == "forward" else list(GROUPS), []
+    chosen = [] if direction == "forward" else list(GROUPS)
+    rows = []
     while candidates := [g for g in GROUPS if (g in chosen) == (direction == "backward")]:
         pvalues = {}
         for group in candidates:
@@ -84,7 +85,8 @@ def test_spectral_odds_and_robust_errors():
 
 
 def test_a_score_step_fits_only_the_current_model(monkeypatch):
-    sizes, original = [], Fit._solve
+    sizes = []
+    original = Fit._solve
     monkeypatch.setattr(
         Fit, "_solve", lambda fit, stacks: sizes.append(fit.model.size) or original(fit, stacks)
     )
@@ -146,9 +148,9 @@ def test_ties_go_by_column_order_and_no_rank_is_skipped(direction):
 
 @pytest.mark.parametrize("reference", ["smi", "gamma"])
 def test_very_strong_candidates_do_not_tie(reference):
-    copies, y = make_copies(n=20_000)
+    imputations, y = make_copies(n=20_000)
     selector = StepwiseSMISelector(LINEAR, max_groups=1, reference=reference, random_state=0)
-    selector.fit(copies, y + copies[0][:, 0] + 2 * copies[0][:, 1])
+    selector.fit(imputations, y + imputations[0][:, 0] + 2 * imputations[0][:, 1])
     assert selector.history_["pvalue"][:2].tolist() == [0, 0] and selector.selected_groups_ == [1]
 
 
@@ -179,24 +181,24 @@ def test_transform_returns_what_it_was_given():
     assert_frame_equal(selector.transform(X.drop(columns="target")), X[["a", "b", "g"]])
     assert selector.get_feature_names_out().tolist() == ["a", "b", "g"]
     assert len(pickle.dumps(selector)) < 6000
-    copies, y = make_copies()
-    selector = StepwiseSMISelector(LINEAR, keep=[3], max_groups=2).fit(copies, y)
+    imputations, y = make_copies()
+    selector = StepwiseSMISelector(LINEAR, keep=[3], max_groups=2).fit(imputations, y)
     assert selector.get_support(indices=True).tolist() == [0, 3]
-    np.testing.assert_array_equal(selector.transform(copies[0]), copies[0][:, [0, 3]])
+    np.testing.assert_array_equal(selector.transform(imputations[0]), imputations[0][:, [0, 3]])
     np.testing.assert_array_equal(
-        selector.transform(Imputations(copies)), np.array(copies)[:, :, [0, 3]]
+        selector.transform(Imputations(imputations)), np.array(imputations)[:, :, [0, 3]]
     )
 
 
 def test_a_scaling_pipeline_changes_nothing():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     plain, scaled = (
-        StepwiseSMISelector(model).fit(copies, y)
+        StepwiseSMISelector(model).fit(imputations, y)
         for model in (LINEAR, make_pipeline(StandardScaler(), LINEAR))
     )
     assert_frame_equal(scaled.history_, plain.history_)
     with pytest.raises(ValueError, match="StackedTransformer"):
-        StepwiseSMISelector(make_pipeline(PolynomialFeatures(), LINEAR)).fit(copies, y)
+        StepwiseSMISelector(make_pipeline(PolynomialFeatures(), LINEAR)).fit(imputations, y)
 
 
 def test_verbose_shows_one_bar_from_imputing_to_the_last_step(capsys):
@@ -231,10 +233,14 @@ def test_bad_options(options, message):
 
 
 def test_groups_leave_by_alpha_remove():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     options = {"direction": "backward", "alpha": 1e-30}
     assert (
-        len(StepwiseSMISelector(LINEAR, alpha_remove=1, **options).fit(copies, y).selected_groups_)
+        len(
+            StepwiseSMISelector(LINEAR, alpha_remove=1, **options)
+            .fit(imputations, y)
+            .selected_groups_
+        )
         == 4
     )
 

@@ -11,15 +11,16 @@ from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, MODELS, make_copies, mak
 
 def plain_loop(model, device, frames, y, steps, **vectors):
     """Return each step's log p-values, from one test for each candidate."""
-    chosen, found = [], []
+    chosen = []
+    log_pvalues = []
     for _ in range(steps):
         logs = {}
         for name in frames[0].columns.difference(chosen, sort=False):
             test = StackedMITest(model, device([name]), method="adaptive")
             logs[name] = test.fit([f[[*chosen, name]] for f in frames], y, **vectors).log_pvalue_
         chosen.append(min(logs, key=logs.get))
-        found += logs.values()
-    return chosen, found
+        log_pvalues += logs.values()
+    return chosen, log_pvalues
 
 
 @pytest.mark.parametrize("device", [Score, LikelihoodRatio, Wald])
@@ -55,9 +56,9 @@ def test_more_columns_than_rows(family):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(150, 5100 if family == "linear" else 400))
     y = outcome(family, 2 * X[:, 7] - 2 * X[:, 300], rng)
-    copies = np.where(rng.random(X.shape) < 0.03, rng.normal(size=(10, *X.shape)), X)
+    imputations = np.where(rng.random(X.shape) < 0.03, rng.normal(size=(10, *X.shape)), X)
     selector = StepwiseSMISelector(MODELS[family], "score", method="adaptive", control="fdr")
-    assert sorted(selector.fit(copies, y).selected_groups_) == [7, 300]
+    assert sorted(selector.fit(imputations, y).selected_groups_) == [7, 300]
 
 
 @pytest.mark.parametrize("device", [Score, Wald])
@@ -75,9 +76,9 @@ def test_the_first_step_without_an_intercept(model, device):
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.DegenerateFitWarning")
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_a_search_ends_when_the_rows_are_used_up(family):
-    copies, y = make_copies(family, n=12, p=40)
+    imputations, y = make_copies(family, n=12, p=40)
     selector = StepwiseSMISelector(MODELS[family], "score", method="adaptive", alpha=0.9)
-    assert 0 < len(selector.fit([copies[0]] * 3, y).selected_groups_) <= 10
+    assert 0 < len(selector.fit([imputations[0]] * 3, y).selected_groups_) <= 10
 
 
 @pytest.mark.parametrize("device", ["score", "lr"])
