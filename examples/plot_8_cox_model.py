@@ -8,7 +8,7 @@ assumption.
 """
 
 # %%
-# The imputer is told the model, so that its draws are compatible with it. Columns that the formula
+# The imputer is given the model, so that its draws are compatible with it. Columns that the formula
 # leaves out still help to impute.
 import numpy as np
 from lifelines import CoxPHFitter

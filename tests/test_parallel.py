@@ -27,12 +27,14 @@ def zero_mean(X):
 def everything(n_jobs):
     X, y = make_incomplete("logistic")
     imputer = MultipleImputer(4, max_iter=2, n_jobs=n_jobs, random_state=0)
-    copies = imputer.fit_transform(X, y)
-    selector = StepwiseSMISelector(LOGISTIC, direction="both", n_jobs=n_jobs).fit(copies, y)
+    imputations = imputer.fit_transform(X, y)
+    selector = StepwiseSMISelector(LOGISTIC, direction="both", n_jobs=n_jobs).fit(imputations, y)
     test = StackedMITest(device=FunctionDevice(zero_mean, 1), n_jobs=n_jobs).fit(make_copies()[0])
     wide = StepwiseSMISelector(LOGISTIC, "score", method="adaptive", formula="a + I(a**2) + b + g")
-    stability = selection_stability(wide, copies, y, n_resamples=4, n_jobs=n_jobs, random_state=0)
-    tables = copies.to_long(), imputer.transform(X).to_long(), selector.history_
+    stability = selection_stability(
+        wide, imputations, y, n_resamples=4, n_jobs=n_jobs, random_state=0
+    )
+    tables = imputations.to_long(), imputer.transform(X).to_long(), selector.history_
     return *tables, test.pvalue_, stability.selections
 
 
@@ -99,8 +101,8 @@ def slow(X, marker=sys.argv[1]):
     pathlib.Path(marker).touch()
     time.sleep(600)
 
-copies = np.arange(12.0).reshape(3, 4, 1)
-StackedMITest(device=FunctionDevice(slow, 1), n_jobs=2, verbose=1).fit(copies)
+imputations = np.arange(12.0).reshape(3, 4, 1)
+StackedMITest(device=FunctionDevice(slow, 1), n_jobs=2, verbose=1).fit(imputations)
 """
 
 

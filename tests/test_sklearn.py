@@ -132,10 +132,13 @@ def test_the_whole_pipeline():
         np.testing.assert_allclose(clone(best).fit(X, y).predict_proba(X), expected)
 
 
-def test_pipelines_on_ready_made_copies_and_before_a_plain_model():
+def test_pipelines_on_ready_made_imputations_and_before_a_plain_model():
     X, y = make_incomplete("logistic", n=400)
-    copies = clone(IMPUTER).fit_transform(X, y)
-    assert cross_val_score(full_pipeline()[1:], copies, y, cv=2, error_score="raise").mean() > 0.65
+    imputations = clone(IMPUTER).fit_transform(X, y)
+    assert (
+        cross_val_score(full_pipeline()[1:], imputations, y, cv=2, error_score="raise").mean()
+        > 0.65
+    )
     plain = make_pipeline(
         StepwiseSMISelector(LOGISTIC, imputer=IMPUTER), HistGradientBoostingClassifier(max_iter=10)
     )
@@ -186,11 +189,11 @@ def test_weights_and_offsets_are_routed_and_sliced():
 
 
 def test_a_list_of_vectors_that_cross_validation_did_not_slice_is_refused():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     with pytest.raises(ValueError, match="but X has 100 rows"):
         cross_validate(
             PooledEstimator(LINEAR),
-            Imputations(copies),
+            Imputations(imputations),
             y,
             cv=2,
             params={"sample_weight": [y**2] * 4},
@@ -214,14 +217,14 @@ def test_an_imputed_y_is_cross_validated_as_imputations():
     y = data.select("d")
     pipeline = make_pipeline(StepwiseSMISelector(LINEAR, keep=["c"]), PooledEstimator(LINEAR))
     scores = cross_val_score(pipeline, X, y, cv=2, error_score="raise")
-    ys = [copy["d"].to_numpy() for copy in y.datasets]
+    ys = [imputed["d"].to_numpy() for imputed in y.datasets]
     pipeline.fit(X[100:], [values[100:] for values in ys])
     assert scores[0] == pipeline.score(X[:100], [values[:100] for values in ys])
 
 
 def test_a_warning_from_a_pipeline_points_at_the_users_line():
-    copies, y = make_copies("linear")[:2]
+    imputations, y = make_copies("linear")[:2]
     pipeline = make_pipeline(StepwiseSMISelector(LINEAR, alpha=1e-300), PooledEstimator(LINEAR))
     with pytest.warns(EmptySelectionWarning) as caught:
-        pipeline.fit(Imputations(copies), y)
+        pipeline.fit(Imputations(imputations), y)
     assert {warning.filename for warning in caught} == {__file__}

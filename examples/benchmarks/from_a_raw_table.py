@@ -93,6 +93,7 @@ def coded(*steps_for_numbers: BaseEstimator) -> ColumnTransformer:
 
 
 def selection(folder: Path | None, quick: bool) -> None:
+    """Time the selector and scikit-learn's on each incomplete table."""
     rows = {}
     for name, (X, y) in problems(folder, quick):
         is_binary = y.nunique() == 2
@@ -117,6 +118,7 @@ def selection(folder: Path | None, quick: bool) -> None:
 
 
 def serving(folder: Path | None, quick: bool) -> None:
+    """Time the prediction of incomplete rows by two fitted pipelines."""
     X, y = load_support(folder) if folder and not quick else simulate(500, 12)
     X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
     selector = StepwiseFDRSelector(random_state=0)

@@ -16,11 +16,13 @@ def effects(settings: Settings) -> Table:
     for family in ("linear", "logistic"):
         work = settings.size(Workload(family, 50_000, 10, 20, 0.3))
         arrays, y = work.generate()
-        copies = Imputations([pd.DataFrame(np.asarray(array)).add_prefix("v") for array in arrays])
+        imputations = Imputations(
+            [pd.DataFrame(np.asarray(array)).add_prefix("v") for array in arrays]
+        )
         model = PooledEstimator(MODELS[family], formula="cr(v0, df=4) * v1 + . - v0")
         tasks = (
-            partial(model.fit, copies, y),
-            partial(inference.effects, model, copies, y, column="v0"),
+            partial(model.fit, imputations, y),
+            partial(inference.effects, model, imputations, y, column="v0"),
         )
         fit, curve = settings.race(*tasks, rounds=3)
         memory = list(map(peak_megabytes, tasks))

@@ -19,6 +19,7 @@ from sksmi.models import CoxRegression
 
 
 def imputation(settings: Settings) -> Table:
+    """Time the imputer and R's mice on the same tables."""
     yield ["data", "sksmi", "mice"]
     rng = np.random.default_rng(0)
     (n, m, iterations) = (200, 2, 1) if settings.quick else (5000, 5, 5)
@@ -40,7 +41,7 @@ def imputation(settings: Settings) -> Table:
 
 
 def under_a_model(settings: Settings) -> Table:
-    """Five copies, each side on its default rounds, with 35% of each incomplete column missing."""
+    """Five imputations, each side on its default rounds. An incomplete column is 35% missing."""
     yield ["analysis", "sksmi", "smcfcs", "sksmi on ten times the rows"]
     cases = [
         ("linear, y ~ a * b", MODELS["linear"], "lm", "y ~ a * b"),
@@ -72,13 +73,13 @@ def wide_imputation(settings: Settings) -> Table:
 
 
 def serving(settings: Settings) -> Table:
-    """Predict one row with a hole, by the README's pipeline and by scikit-learn's own steps."""
-    yield ["training rows", "holes in the row", "stock pipeline", "sksmi"]
+    """Predict one incomplete row, by the README's pipeline and by scikit-learn's own steps."""
+    yield ["training rows", "missing values in the row", "stock pipeline", "sksmi"]
     rng = np.random.default_rng(0)
     model = MODELS["linear"]
-    for copies in (1,) if settings.quick else (1, 100):
+    for imputations in (1,) if settings.quick else (1, 100):
         X, y = (
-            pd.concat([part] * copies, ignore_index=True)
+            pd.concat([part] * imputations, ignore_index=True)
             for part in load_diabetes(return_X_y=True, as_frame=True)
         )
         X = (X + rng.normal(0, 0.005, X.shape)).mask(rng.random(X.shape) < 0.1)

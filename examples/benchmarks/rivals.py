@@ -30,7 +30,7 @@ def _deviance(family: str, X: np.ndarray, y: np.ndarray) -> float:
 
 
 def literal_stacking(
-    family: str, copies: list[np.ndarray], y: np.ndarray
+    family: str, imputations: list[np.ndarray], y: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Return D and the T statistics, by building all 2m + 1 stacks."""
 
@@ -39,19 +39,22 @@ def literal_stacking(
         ys = np.tile(y, len(members))
         return _deviance(family, X[:, :-K], ys) - _deviance(family, X, ys)
 
-    m = len(copies)
-    full = device(copies)
+    m = len(imputations)
+    full = device(imputations)
     T = np.array(
-        [device([copies[i]]) + device(copies[:i] + copies[i + 1 :]) - full for i in range(m)]
+        [
+            device([imputations[i]]) + device(imputations[:i] + imputations[i + 1 :]) - full
+            for i in range(m)
+        ]
     )
     return full / m / (K + (1 + 1 / m) * max(T.mean(), 0)), T
 
 
-def statsmodels_fits(family: str, copies: list[np.ndarray], y: np.ndarray) -> None:
-    """Fit the larger model on each copy, and take its covariance."""
+def statsmodels_fits(family: str, imputations: list[np.ndarray], y: np.ndarray) -> None:
+    """Fit the larger model on each imputation, and take its covariance."""
     families = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
-    for copy in copies:
-        X = np.column_stack([np.ones(len(y)), copy])
+    for imputed in imputations:
+        X = np.column_stack([np.ones(len(y)), imputed])
         model = sm.OLS(y, X) if family == "linear" else sm.GLM(y, X, families[family]())
         model.fit().cov_params()
 
@@ -73,7 +76,7 @@ def in_r(task: str, data: pd.DataFrame | np.ndarray, *arguments: object) -> tupl
         path = Path(folder, "data")
         if isinstance(data, pd.DataFrame):
             data.to_csv(path, index=False)
-        else:  # copies with y as their last column
+        else:  # imputations with y as their last column
             data.transpose(0, 2, 1).tofile(path)
             arguments = (*data.shape, *arguments)
         command = ["Rscript", SCRIPT, task, path, *map(str, arguments)]

@@ -17,7 +17,7 @@ MODELS = {
 
 @dataclass(frozen=True)
 class Workload:
-    """The last K columns are tested. An incomplete row has gaps in a quarter of its cells."""
+    """The last K columns are tested. An incomplete row lacks a quarter of its cells."""
 
     family: str
     n: int
@@ -31,6 +31,7 @@ class Workload:
         return f"{self.family}, n = {self.n:,}, p = {self.p}, m = {self.m}, {self.incomplete:.0%}"
 
     def generate(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the imputations of X, and y."""
         rng = np.random.default_rng(0)
         X = rng.standard_normal((self.n, self.p))
         eta = 0.2 + self.effect * X[:, : min(self.real, self.p - K)].sum(axis=1)
@@ -49,16 +50,16 @@ class Workload:
         missing_mask = rng.random(X.shape) < 0.25 - 0.75 / (self.p - 1)
         missing_mask[np.arange(self.n), rng.integers(self.p, size=self.n)] = True
         missing_mask[rng.random(self.n) >= self.incomplete] = False
-        copies = [X.copy() for _ in range(self.m)]
-        for copy in copies:
-            copy[missing_mask] = 0.5 * X[missing_mask] + 0.87 * rng.standard_normal(
+        imputations = [X.copy() for _ in range(self.m)]
+        for imputed in imputations:
+            imputed[missing_mask] = 0.5 * X[missing_mask] + 0.87 * rng.standard_normal(
                 missing_mask.sum()
             )
-        return copies, y if y.dtype.names else y.astype(float)
+        return imputations, y if y.dtype.names else y.astype(float)
 
 
-def with_y(copies: list[np.ndarray], y: np.ndarray) -> np.ndarray:
-    return np.array([np.column_stack([copy, y]) for copy in copies])
+def with_y(imputations: list[np.ndarray], y: np.ndarray) -> np.ndarray:
+    return np.array([np.column_stack([imputed, y]) for imputed in imputations])
 
 
 def wide_table(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +71,7 @@ def wide_table(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def two_covariates(kind: str, n: int) -> pd.DataFrame:
-    """Return a table for one of smcfcs's kinds of model. Under "lm", b has holes as well as a."""
+    """Return a table for one of smcfcs's kinds of model. Under "lm", a and b are incomplete."""
     rng = np.random.default_rng(0)
     a, b = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], n).T
     time = rng.exponential(np.exp(-1.2 * a - 0.3 * b))

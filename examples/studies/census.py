@@ -32,10 +32,12 @@ def main() -> None:
     X = people[FEATURES]
     y = people["high_income"]
     # Only one column is incomplete, so the chains need no time to settle.
-    copies = MultipleImputer(10, max_iter=1, random_state=0).fit_transform(X, y)
-    print(copies)
+    imputations = MultipleImputer(10, max_iter=1, random_state=0).fit_transform(X, y)
+    print(imputations)
     for device in (LikelihoodRatio, Wald, Score):
-        test = StackedMITest(LogisticRegression(C=np.inf), device(["workclass"])).fit(copies, y)
+        test = StackedMITest(LogisticRegression(C=np.inf), device(["workclass"])).fit(
+            imputations, y
+        )
         verdict = "rejected" if test.pvalue_ < 0.05 else "not rejected"
         result = f"D = {test.D_:.1f}, k = {test.k_}, p = {test.pvalue_:.2g}"
         print(f"{device.__name__:16} {result}: {verdict}")

@@ -1,4 +1,4 @@
-"""Clustered tables with holes, for imputer_calibration.py.
+"""Incomplete clustered tables, for imputer_calibration.py.
 
 There are 40 clusters of 25 rows. The error of y and the rows' column x each have an intraclass
 correlation of 0.5. The clusters' own column z has no effect, and is correlated with x, which has.
@@ -18,7 +18,7 @@ NAMES = ["missing-y", "row-column", "cluster-column", "binary-y"]
 
 
 def tables(name: str, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the complete table, and the same with holes."""
+    """Return the complete table, and the same with missing values."""
     cluster = np.repeat(np.arange(CLUSTERS), SIZE)
     n = CLUSTERS * SIZE
     z, shared, effect = rng.standard_normal((3, CLUSTERS))[:, cluster]

@@ -24,9 +24,9 @@ M = 5
 
 
 def sample(name, count, rng):
-    """Return copies in which a and b vary mostly between clusters, and have no effect.
+    """Return imputations in which a and b vary mostly between clusters, and have no effect.
 
-    A quarter of x is missing. Its copies are drawn from its true law given y, by rejection.
+    A quarter of x is missing. Its imputations are drawn from its true law given y, by rejection.
     """
     centre = np.repeat(np.arange(count), rng.integers(10, 31, count))
     n = len(centre)
@@ -55,15 +55,15 @@ def sample(name, count, rng):
         return (np.e * hazard) ** event * np.exp(-hazard)
 
     table = pd.DataFrame({"centre": centre, "a": a, "b": b, "y": y, "event": event})
-    copies = np.tile(x, (M, 1))
+    imputations = np.tile(x, (M, 1))
     waiting = np.tile(rng.random(n) < 0.25, (M, 1))
     while waiting.any():
-        copies[waiting] = rng.normal(size=waiting.sum())
-        waiting &= rng.random((M, n)) > chance(level + 0.4 * copies)
-    return [table.assign(x=imputed_x) for imputed_x in copies]
+        imputations[waiting] = rng.normal(size=waiting.sum())
+        waiting &= rng.random((M, n)) > chance(level + 0.4 * imputations)
+    return [table.assign(x=imputed_x) for imputed_x in imputations]
 
 
-def rejections(name, copies):
+def rejections(name, imputations):
     model, left = MODELS[name]
     formula = f"{left} ~ a + b + x"
     results = {}
@@ -77,10 +77,10 @@ def rejections(name, copies):
         test = StackedMITest(model, device, formula=formula, method="adaptive")
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always")
-            results[label] = test.fit(copies).pvalue_ < 0.05
+            results[label] = test.fit(imputations).pvalue_ < 0.05
         if device.cov is usual:
             results["default warns"] = any("Few clusters" in str(w.message) for w in raised)
-    table = PooledEstimator(model, formula=formula, cov=small).fit(copies).summary()
+    table = PooledEstimator(model, formula=formula, cov=small).fit(imputations).summary()
     return results | {"table": table.loc["a", "pvalue"] < 0.05}
 
 

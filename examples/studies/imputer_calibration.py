@@ -1,4 +1,4 @@
-"""Is the whole path right, from a table with holes to a p-value or an interval?
+"""Is the whole path right, from an incomplete table to a p-value or an interval?
 
     python examples/studies/imputer_calibration.py STUDY ... [--replicates 1000] [--only NAME ...]
 
@@ -54,8 +54,10 @@ def linear_replicate(name: str, seed: int, stock: bool) -> list[float]:
     test = StackedMITest(model, LikelihoodRatio(["tested"]), random_state=seed)
     # Further iterations change nothing where only one column is incomplete.
     imputer = MultipleImputer(max_iter=10 if X.isna().any().sum() > 1 else 1, random_state=seed)
-    copies = imputer.fit_transform(X, y).select(analysed)
-    pvalues = [clone(test).set_params(method=m).fit(copies, y).pvalue_ for m in ("adaptive", "smi")]
+    imputations = imputer.fit_transform(X, y).select(analysed)
+    pvalues = [
+        clone(test).set_params(method=m).fit(imputations, y).pvalue_ for m in ("adaptive", "smi")
+    ]
     if not stock:
         return [*pvalues, np.nan]
     with warnings.catch_warnings():
@@ -68,23 +70,25 @@ def judged(row: pd.Series, truth: float) -> list[float]:
     return [row["estimate"] - truth, row["std_error"], row["ci_low"] < truth < row["ci_high"]]
 
 
-def coverage_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
+def coverage_replicate(name: str, seed: int, imputations: Imputations | None = None) -> list[float]:
     """Return the error, the standard error and whether the interval covers; then an effect's."""
     scenario = COVERAGE[name]
     imputer = MultipleImputer(5, random_state=seed)
     model = PooledEstimator(
         MODELS[scenario.family], formula=scenario.formula, cov=scenario.cov, imputer=imputer
     )
-    data = scenario.table(stream(name, seed)) if copies is None else copies
-    if name not in EFFECTS or copies is not None:
+    data = scenario.table(stream(name, seed)) if imputations is None else imputations
+    if name not in EFFECTS or imputations is not None:
         return judged(
             model.fit(data, **scenario.options).summary().loc[scenario.term], scenario.truth
         )
-    copies = imputer.set_params(model=model.estimator, formula=scenario.formula).fit_transform(data)
+    imputations = imputer.set_params(model=model.estimator, formula=scenario.formula).fit_transform(
+        data
+    )
     options, truth = EFFECTS[name]
-    effect = inference.effects(model, copies, **options).iloc[-1]
+    effect = inference.effects(model, imputations, **options).iloc[-1]
     whole = scenario.table(stream(name, seed), complete=True)
-    return coverage_replicate(name, seed, copies) + judged(effect, truth(whole))
+    return coverage_replicate(name, seed, imputations) + judged(effect, truth(whole))
 
 
 def size_replicate(name: str, seed: int) -> list[float]:
@@ -95,11 +99,14 @@ def size_replicate(name: str, seed: int) -> list[float]:
     return [test.fit(scenario.table(stream(name, seed))).pvalue_]
 
 
-def cluster_replicate(name: str, seed: int, copies: Imputations | None = None) -> list[float]:
-    """Return the p-values from the complete table and from that with holes."""
+def cluster_replicate(name: str, seed: int, imputations: Imputations | None = None) -> list[float]:
+    """Return the p-values from the complete table and from the incomplete one."""
     whole, incomplete = cluster_scenarios.tables(name, stream(name, seed))
     test = cluster_scenarios.test(name).set_params(imputer=MultipleImputer(10, random_state=seed))
-    return [test.fit(data).pvalue_ for data in (whole, incomplete if copies is None else copies)]
+    return [
+        test.fit(data).pvalue_
+        for data in (whole, incomplete if imputations is None else imputations)
+    ]
 
 
 def watched(replicate: Callable[..., list[float]], *arguments: object) -> list[float]:
@@ -151,15 +158,16 @@ class Studies:
             yield [name, rate(results[0]), f"{results[-1].mean():.1%}"]
 
     def clusters(self) -> Rows:
-        yield ["scenario", "complete table", "with holes", "warned"]
+        yield ["scenario", "complete table", "incomplete table", "warned"]
         for name, results in self._run(cluster_scenarios.NAMES, cluster_replicate):
             yield [name, *map(rate, results[:2]), f"{results[-1].mean():.1%}"]
 
     def rivals(self) -> Rows:
+        """Yield the rows of the table that compares imputers."""
         yield [
             "scenario",
             "imputer",
-            "bias, in standard errors, coverage; or size, complete and with holes",
+            "bias, in standard errors, coverage; or size, complete and incomplete",
             "seconds",
         ]
         seeds = range(self._args.rival_replicates)
@@ -174,17 +182,17 @@ class Studies:
             ]
             for rival in ["sksmi", *RIVALS[name]]:
                 start = time.process_time()
-                copies, seconds = (
+                imputations, seconds = (
                     ([None] * len(seeds), 0) if rival == "sksmi" else in_r(rival, name, tables)
                 )
-                results = np.transpose([watched(replicate, name, i, copies[i]) for i in seeds])
+                results = np.transpose([watched(replicate, name, i, imputations[i]) for i in seeds])
                 seconds = seconds or (time.process_time() - start) / len(seeds)
                 cells = accuracy(*results[:3]) if is_model else map(rate, results[:2])
                 yield [name, rival, ", ".join(cells), f"{seconds:.2f}"]
 
 
 def in_r(rival: str, name: str, tables: list[pd.DataFrame]) -> tuple[list[Imputations], float]:
-    """Return R's copies of each table, and its mean seconds."""
+    """Return R's imputations of each table, and its mean seconds."""
     scenario = COVERAGE.get(name)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "tables.csv")
@@ -216,7 +224,9 @@ def main() -> None:
     for study in args.studies:
         print(f"\n## {study}: rates in %, at nominal 5% or 95%\n")
         for i, row in enumerate(getattr(Studies(args), study)()):
-            print(f"| {' | '.join(row)} |" + f"\n{'|---' * len(row)}|" * (i == 0), flush=True)
+            print(f"| {' | '.join(row)} |", flush=True)
+            if i == 0:
+                print("|---" * len(row) + "|")
 
 
 if __name__ == "__main__":

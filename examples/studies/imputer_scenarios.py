@@ -1,4 +1,4 @@
-"""Tables with holes for additive linear and logistic models, for imputer_calibration.py.
+"""Incomplete tables for additive linear and logistic models, for imputer_calibration.py.
 
 The tested term never has an effect, but is correlated with a real predictor. In the first five
 scenarios both are missing at random, given y and a complete covariate: the tested term in about
@@ -26,6 +26,7 @@ PLAIN = [
 
 
 def plain(scenario: str, rng: np.random.Generator, rows: int = ROWS) -> Data:
+    """Simulate a scenario whose name is a model and a kind of tested term, joined by "-"."""
     model, term = scenario.split("-")
     covariate, real, noise = rng.standard_normal((3, rows))
     real = 0.3 * covariate + 0.95 * real

@@ -28,16 +28,16 @@ COX = (
 
 
 def analyse(long: pd.DataFrame) -> None:
-    copies = Imputations.from_long(long[long["Impnr"] <= 5])
+    imputations = Imputations.from_long(long[long["Impnr"] <= 5])
     model, formula = (
         (CoxRegression(), COX) if "Status" in long else (LogisticRegression(C=np.inf), LOGISTIC)
     )
     selector = StepwiseSMISelector(
         model, "wald", formula=formula, method="adaptive", direction="backward"
     )
-    chosen = selector.fit(copies).formula_
+    chosen = selector.fit(imputations).formula_
     # A table of the chosen model would overstate its evidence. These p-values allow for the search.
-    pvalues = selection_pvalues(selector, copies, n_splits=10, random_state=0)
+    pvalues = selection_pvalues(selector, imputations, n_splits=10, random_state=0)
     print(chosen, pvalues.round(3), sep="\n", end="\n\n")
 
 

@@ -46,8 +46,8 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=200)
     seeds = range(parser.parse_args().replicates)
     table = sample(np.random.default_rng(0))
-    found = {
+    by_model = {
         name: ratios(table[[*"abc", *outcome]], model, formula, seeds)
         for name, (model, formula, outcome) in MODELS.items()
     }
-    print(pd.DataFrame(found).round(2).to_string())
+    print(pd.DataFrame(by_model).round(2).to_string())

@@ -29,11 +29,11 @@ def simulate() -> pd.DataFrame:
 
 def main() -> None:
     # With the visits side by side, the imputer keeps the correlation within a patient.
-    copies = MultipleImputer(10, random_state=0).fit_transform(simulate())
+    imputations = MultipleImputer(10, random_state=0).fit_transform(simulate())
     fits = []
-    for copy in copies.datasets:
+    for imputed in imputations.datasets:
         long = pd.wide_to_long(
-            copy.reset_index(names="patient"), "score", "patient", "visit"
+            imputed.reset_index(names="patient"), "score", "patient", "visit"
         ).reset_index()
         fits.append(smf.mixedlm("score ~ arm + visit", long, groups="patient").fit())
     pooled = pool(fits, complete_df="auto")

@@ -3,9 +3,9 @@
     python examples/studies/model_calibration.py [--scale 1] [--only NAME ...]
 
 Cox and ordinal: the tested column is correlated 0.6 with a real predictor, both are missing at
-random, and 10 copies are imputed. Clusters: 30 of 20 rows, in which y has an intraclass
+random, and 10 imputations are made. Clusters: 30 of 20 rows, in which y has an intraclass
 correlation of 0.2. The tested columns have one of 0.2 or 0.5, or are constant within clusters. A
-quarter of y is missing, and 10 copies are drawn from a model with the clusters' effects.
+quarter of y is missing, and 10 imputations are drawn from a model with the clusters' effects.
 """
 
 import argparse
@@ -30,7 +30,8 @@ ICC = 0.2
 M = 10
 
 
-def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
+def with_missing_values(rng: np.random.Generator, model: str) -> dict[str, float]:
+    """Run one replicate of the tests in a Cox or an ordinal model."""
     z, real, noise = rng.standard_normal((3, ROWS))
     frame = pd.DataFrame({"z": z, "real": real, "tested": 0.6 * real + 0.8 * noise})
     eta = 0.4 * z + 0.6 * real
@@ -49,15 +50,16 @@ def with_holes(rng: np.random.Generator, model: str) -> dict[str, float]:
         rng.random(ROWS) < special.expit(-0.5 + 0.5 * seen + 0.3 * z)
     )
     frame["real"] = frame["real"].mask(rng.random(ROWS) < special.expit(-1 - 0.5 * z))
-    copies = MultipleImputer(M, max_iter=5, random_state=rng).fit_transform(frame, y)
+    imputations = MultipleImputer(M, max_iter=5, random_state=rng).fit_transform(frame, y)
     tests = {
         d.__name__: StackedMITest(estimator, d("tested"), method="adaptive")
         for d in (LikelihoodRatio, Wald, Score)
     }
-    return {name: test.fit(copies, y).pvalue_ for name, test in tests.items()}
+    return {name: test.fit(imputations, y).pvalue_ for name, test in tests.items()}
 
 
 def clustered(rng: np.random.Generator, within: float) -> dict[str, float]:
+    """Run one replicate on clustered rows. ``within`` is the covariates' intraclass correlation."""
     cluster = np.repeat(np.arange(CLUSTERS), SIZE)
 
     def draw(icc: float, width: int) -> np.ndarray:
@@ -91,8 +93,8 @@ def clustered(rng: np.random.Generator, within: float) -> dict[str, float]:
 
 
 STUDIES = {
-    "cox": (partial(with_holes, model="cox"), 1000),
-    "ordinal": (partial(with_holes, model="ordinal"), 1000),
+    "cox": (partial(with_missing_values, model="cox"), 1000),
+    "ordinal": (partial(with_missing_values, model="ordinal"), 1000),
     "clusters-0.2": (partial(clustered, within=0.2), 2000),
     "clusters-0.5": (partial(clustered, within=0.5), 2000),
     "clusters-constant": (partial(clustered, within=1), 2000),

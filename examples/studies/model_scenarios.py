@@ -1,4 +1,4 @@
-"""Tables with holes whose analyses are not linear and additive, for imputer_calibration.py.
+"""Incomplete tables whose analyses are not linear and additive, for imputer_calibration.py.
 
 The covariates a and b are correlated 0.5, and a is missing in about 35% of the rows: more often
 where y and b are high. A skewed a is lognormal, with a skewness of 2.3.
@@ -42,9 +42,9 @@ class Scenario:
     """The row of the table that is judged."""
     truth: float
     skewed: bool = False
-    holes: tuple[str, ...] = ("a",)
-    helper: bool = False
-    """Whether the table also has a noisy copy of y."""
+    incomplete: tuple[str, ...] = ("a",)
+    has_auxiliary: bool = False
+    """Whether the table also has an auxiliary variable: y plus noise."""
     options: dict[str, str] = field(default_factory=dict)
     cov: str = "model"
 
@@ -55,6 +55,7 @@ class Scenario:
     def table(
         self, rng: np.random.Generator, rows: int = 800, *, complete: bool = False
     ) -> pd.DataFrame:
+        """Simulate the scenario's table, which has missing values unless ``complete``."""
         b, noise, exposure = rng.standard_normal((3, rows))
         a = 0.5 * b + 0.75**0.5 * noise
         frame = pd.DataFrame({"a": np.exp(0.6 * a) / 0.8 if self.skewed else a, "b": b})
@@ -64,12 +65,12 @@ class Scenario:
         frame["g"] = np.array(["u", "v", "w"])[utility.argmax(axis=1)]
         frame = frame.assign(**outcome(self.family, np.asarray(self.eta(frame)), rng))
         high = frame["event"] * 2.0 - 1 if self.family == "cox" else scores(frame["y"])
-        for name in () if complete else self.holes:
-            others = 0.3 * b * ("b" not in self.holes)
+        for name in () if complete else self.incomplete:
+            others = 0.3 * b * ("b" not in self.incomplete)
             frame[name] = frame[name].mask(rng.random(rows) < expit(-0.7 + 0.6 * high + others))
-        if self.helper:
-            frame["copy"] = frame["y"] + 0.5 * rng.standard_normal(rows)
-        used = f"{self.formula} copy {' '.join(self.options.values())}"
+        if self.has_auxiliary:
+            frame["auxiliary"] = frame["y"] + 0.5 * rng.standard_normal(rows)
+        used = f"{self.formula} auxiliary {' '.join(self.options.values())}"
         words = "".join(c if c.isalpha() else " " for c in used).split()
         return frame[[name for name in frame if name in words]]
 
@@ -79,6 +80,7 @@ def scores(values: pd.Series) -> np.ndarray:
 
 
 def outcome(family: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Draw the outcome columns of a family, given the linear predictor."""
     n = len(eta)
     mean = np.exp(eta)
     if family == "cox":
@@ -102,7 +104,7 @@ def product(d: pd.DataFrame) -> pd.Series:
 
 SPLINE = "bs(a, knots=[0], degree=2, lower_bound=-2, upper_bound=2)"
 COVERAGE = {
-    "linear-product": Scenario("linear", "a * b", product, "a:b", 0.5, holes=("a", "b")),
+    "linear-product": Scenario("linear", "a * b", product, "a:b", 0.5, incomplete=("a", "b")),
     "linear-square": Scenario(
         "linear", "a + I(a**2) + b", lambda d: d.a + 0.5 * d.a**2 + d.b, "I(a**2)", 0.5
     ),
@@ -126,7 +128,12 @@ COVERAGE = {
         "linear", f"{SPLINE} + b", lambda d: d.a * d.a.abs() / 2 + d.b, f"{SPLINE}[3]", 4
     ),
     "category-product": Scenario(
-        "linear", "g * b", lambda d: d.b + (d.g == "v") * (0.5 + d.b), "g[T.v]:b", 1, holes=("g",)
+        "linear",
+        "g * b",
+        lambda d: d.b + (d.g == "v") * (0.5 + d.b),
+        "g[T.v]:b",
+        1,
+        incomplete=("g",),
     ),
     "ordinal-product": Scenario("ordinal", "a * b", product, "a:b", 0.5),
     "overdispersed-offset": Scenario(
@@ -138,10 +145,12 @@ COVERAGE = {
         options={"offset": "exposure"},
         cov="robust",
     ),
-    "noisy-copy-of-y": Scenario("linear", "a * b", product, "a:b", 0.5, helper=True),
+    "noisy-auxiliary": Scenario("linear", "a * b", product, "a:b", 0.5, has_auxiliary=True),
 }
 SIZE = {
-    "null-product": Scenario("linear", "a * b", lambda d: d.a + d.b, "a:b", 0, holes=("a", "b")),
+    "null-product": Scenario(
+        "linear", "a * b", lambda d: d.a + d.b, "a:b", 0, incomplete=("a", "b")
+    ),
     "null-poisson": Scenario("poisson", "a + b", lambda d: 0.5 + 0.8 * d.a, "b", 0),
     "null-gamma": COVERAGE["gamma-null"],
     "null-cox": Scenario("cox", "a + b", lambda d: 1.2 * d.a, "b", 0),

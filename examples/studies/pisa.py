@@ -27,14 +27,14 @@ def main() -> None:
     pupils["weight"] = (
         pupils["W_FSCHWT"] * pupils["condwt"] * pupils[COVARIATES].notna().all(axis=1)
     )
-    copies = Imputations.from_wide(pupils, {"maths": [f"PV{i}MATH" for i in range(1, 6)]})
+    imputations = Imputations.from_wide(pupils, {"maths": [f"PV{i}MATH" for i in range(1, 6)]})
     design = SurveyDesign(cluster="SCHOOLID", strata="STRATUM", lonely="remove")
 
     model = PooledEstimator(LinearRegression(), formula=FORMULA, cov=design)
-    print(model.fit(copies, sample_weight="weight").summary().round(3).to_string(), end="\n\n")
+    print(model.fit(imputations, sample_weight="weight").summary().round(3).to_string(), end="\n\n")
     differs_by_sex = Wald(["ST04Q01:PCGIRLS", "ST04Q01:SMRATIO"], cov=design)
     test = StackedMITest(LinearRegression(), differs_by_sex, formula=FORMULA, method="adaptive")
-    print(test.fit(copies, sample_weight="weight").summary())
+    print(test.fit(imputations, sample_weight="weight").summary())
 
 
 if __name__ == "__main__":

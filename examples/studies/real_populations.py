@@ -1,7 +1,7 @@
 """Bias and coverage where no model is right: real tables serve as populations.
 
     python examples/studies/real_populations.py FOLDER [--rows 5000] [--replicates 40]
-        [--holes rising] [--imputers sksmi unbalanced pmm cart smcfcs] [--tables first|further]
+        [--mechanism rising] [--imputers sksmi unbalanced pmm cart smcfcs] [--tables first|further]
         [--only WORD ...]
 
 FOLDER holds census1994, scf2019, ames and support as .csv.gz files. They are Becker and Kohavi's
@@ -10,8 +10,8 @@ Finances, Dean De Cock's Ames housing table, and the SUPPORT study (Vanderbilt U
 others come with statsmodels. Analyses whose file is absent are skipped. R's imputers need Rscript.
 
 An analysis's truth is its fit to the whole table. A replicate samples rows, hides about a third of
-some columns at random given others, imputes five copies and pools them with robust errors. A
-term's bias is its mean difference from the same sample without holes, in standard errors.
+some columns at random given others, imputes five times and pools with robust errors. A
+term's bias is its mean difference from the same sample when complete, in standard errors.
 """
 
 import argparse
@@ -72,7 +72,7 @@ class Study:
     family: str
     terms: str
     hidden: tuple[str, ...]
-    helpers: tuple[str, ...] = ()
+    auxiliaries: tuple[str, ...] = ()
 
     @property
     def formula(self) -> str:
@@ -81,16 +81,16 @@ class Study:
     def population(self, folder: Path) -> pd.DataFrame:
         table = self.load(folder)
         words = pd.Series([self.formula]).str.findall(r"\w+")[0]
-        names = [name for name in dict.fromkeys([*words, *self.helpers]) if name in table]
+        names = [name for name in dict.fromkeys([*words, *self.auxiliaries]) if name in table]
         return table[names].dropna().astype(float)
 
-    def hide(self, sample: pd.DataFrame, holes: str, rng: np.random.Generator) -> pd.DataFrame:
-        """Holes rise with y, or with a helper if y has holes. Bent ones lie at both its ends."""
-        cause = self.helpers[0] if "y" in self.hidden else "y"
+    def hide(self, sample: pd.DataFrame, mechanism: str, rng: np.random.Generator) -> pd.DataFrame:
+        """Hide values where y is high, or an auxiliary variable if y is hidden; "bent": low too."""
+        cause = self.auxiliaries[0] if "y" in self.hidden else "y"
         rank = sample[cause].rank(pct=True)
         risk = sample["event"] - rank if self.family == "cox" else rank
         z = (risk - risk.mean()) / risk.std()
-        if holes == "bent":
+        if mechanism == "bent":
             other = sample.columns.difference(["y", "event", *self.hidden], sort=False)[0]
             side = sample[other].rank(pct=True) - 0.5
             z = 1.2 * (z.abs() - z.abs().mean()) + 0.6 * z * (side > 0) + 2 * side
@@ -136,14 +136,14 @@ TABLES = {
         "election, categories": Study(
             bundled("anes96", "vote"), "logistic", "C(PID) + selfLR + income", ("PID", "income")
         ),
-        "schools, missing y and a helper": Study(
+        "schools, missing y and an auxiliary": Study(
             bundled("star98", "NABOVE"),
             "gamma",
             "LOWINC + AVSALK + PTRATIO",
             ("y", "LOWINC"),
             ("NBELOW",),
         ),
-        "firms, a helper": Study(
+        "firms, an auxiliary": Study(
             bundled("grunfeld", "invest"), "linear", "value + year", ("value",), ("capital",)
         ),
     },
@@ -164,19 +164,20 @@ def in_r(imputer: str, study: Study, table: pd.DataFrame) -> Imputations:
 def replicate(
     study: Study, population: pd.DataFrame, imputer: str, args: argparse.Namespace, seed: int
 ) -> tuple[pd.DataFrame, float]:
+    """Sample rows, hide values and impute them. Return the results and the seconds taken."""
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
     sample = population.sample(args.rows, replace=True, random_state=rng, ignore_index=True)
-    table = study.hide(sample, args.holes, rng)
+    table = study.hide(sample, args.mechanism, rng)
     start = time.process_time()
     if imputer in ("sksmi", "unbalanced"):
         options = {"balance": False} if imputer == "unbalanced" else {}
         ours = MultipleImputer(5, model=MODELS[study.family], formula=study.formula, **options)
-        copies = ours.set_params(random_state=seed).fit_transform(table)
+        imputations = ours.set_params(random_state=seed).fit_transform(table)
     else:
-        copies = in_r(imputer, study, table)
+        imputations = in_r(imputer, study, table)
     seconds = time.process_time() - start
-    estimates = study.slopes(copies)
+    estimates = study.slopes(imputations)
     return estimates.assign(shift=estimates["estimate"] - study.slopes(sample)["estimate"]), seconds
 
 
@@ -211,7 +212,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", type=int, default=5000)
     parser.add_argument("--replicates", type=int, default=40)
-    parser.add_argument("--holes", choices=["rising", "bent"], default="rising")
+    parser.add_argument("--mechanism", choices=["rising", "bent"], default="rising")
     parser.add_argument("--imputers", nargs="+", default=["sksmi"])
     parser.add_argument("--tables", choices=list(TABLES), default="first")
     parser.add_argument("--only", nargs="+", default=[""])

@@ -69,6 +69,8 @@ def compare(
 
 
 def imputing_cost(X: pd.DataFrame, y: pd.Series) -> None:
+    """Print the time that imputing takes, as a multiple of one boosting fit."""
+
     def seconds(estimator: BaseEstimator) -> float:
         start = time.process_time()
         estimator.fit(X, y)
@@ -80,7 +82,8 @@ def imputing_cost(X: pd.DataFrame, y: pd.Series) -> None:
     ]
     ours, boosting = np.median(turns, axis=0)
     print(
-        f"Five copies take {ours:.1f} s: {ours / boosting:.1f} boosting fits of {boosting:.2f} s."
+        f"Five imputations take {ours:.1f} s: "
+        f"{ours / boosting:.1f} boosting fits of {boosting:.2f} s."
     )
 
 

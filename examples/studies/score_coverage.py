@@ -3,7 +3,7 @@
 python examples/studies/score_coverage.py [--replicates 200]
 
 The true score is taken on 200,000 complete rows. Each replicate has 200 new rows, in which 30% of
-one column is missing. They are imputed five times, with y and under the model.
+one column is missing. They are imputed five times, with y and compatibly with the model.
 """
 
 import argparse

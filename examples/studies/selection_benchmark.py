@@ -2,15 +2,15 @@
 
     python examples/studies/selection_benchmark.py [--support SUPPORT] [--replicates 5] [--quick]
 
-Each method chooses columns of a table with holes. One kind of model is then fitted to its choice,
-and scored on new rows, which have holes too. The other methods need a complete table, and get
+Each method chooses columns of an incomplete table. One kind of model is then fitted to its choice,
+and scored on new rows, incomplete too. The other methods need a complete table, and get
 medians. Boruta is left out unless its package is installed (pip install Boruta).
 
 "linear" has 500 rows of 40 columns, with neighbours correlated 0.5, and five real. "curved" has
 1,000 rows of 20 columns, with y = a + 2|b| + cd and noise, and is scored by gradient boosting. Both
 lack 15% of their cells. SUPPORT is the baseline table of that study (Vanderbilt University's
 Department of Biostatistics) as a CSV file. It gets ten columns of noise, which are the only ones
-known to be false, and 2,000 training rows. There every method may use indicators of the holes.
+known to be false, and 2,000 training rows. There every method may use missingness indicators.
 
 "stability" is the mean overlap of two choices: the columns in both, over those in either.
 "seconds" is the processor time to choose, on one thread, imputation included.
@@ -90,7 +90,7 @@ def curved(rng: np.random.Generator) -> Problem:
     y = (X.x0 + 2 * X.x1.abs() + X.x2 * X.x3).to_numpy() + rng.standard_normal(len(X))
     X = X.mask(rng.random(X.shape) < 0.15)
     model = HistGradientBoostingRegressor(random_state=0)
-    # Boosting takes holes as they are, so nothing need fill them.
+    # Boosting takes missing values as they are, so nothing need fill them.
     return Problem(X, y, 1000, list(X)[4:], model, {"nonlinear": True, "output": "columns"})
 
 
@@ -142,6 +142,7 @@ def after_medians(selector: BaseEstimator, problem: Problem) -> Choice:
 
 
 def methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem], Choice]]]:
+    """Yield the name and the function of each way to select columns."""
     if is_classifier(problem.model):
         model = problem.model
         forest = RandomForestClassifier(max_depth=5)
@@ -167,6 +168,7 @@ def methods(problem: Problem) -> Iterator[tuple[str, Callable[[Problem], Choice]
 
 
 def compare(make: Callable[[np.random.Generator], Problem], replicates: int) -> pd.DataFrame:
+    """Run every method on the same simulated problems, and tabulate the results."""
     rows = []
     choices = {}
     for seed in range(replicates):

@@ -1,4 +1,4 @@
-"""From a frame with holes to a selected, cross-validated model with pooled coefficients."""
+"""From an incomplete frame to a selected, cross-validated model with pooled coefficients."""
 
 import numpy as np
 import pandas as pd

@@ -1,10 +1,10 @@
-"""How well does the selector choose, from a table with holes?
+"""How well does the selector choose, from an incomplete table?
 
     python examples/studies/selection_studies.py [--scale 1] [--only STUDY ...]
 
 "fdr" measures the false discovery rate. "shortcuts" compares the selector with complete cases and
-with a vote over the copies. "resampling" measures how often noise is selected in a resample.
-"curves" tries nonlinear=True on y = a + 2|b| + cd. "holes" varies the model, the correlation and
+with a vote over imputations. "resampling" measures how often noise is selected in a resample.
+"curves" tries nonlinear=True on y = a + 2|b| + cd. "missing" varies the model, the correlation and
 which columns are incomplete, and counts false sets of rivals; --help has its options.
 selection_benchmark.py has the comparison with other selectors.
 
@@ -41,7 +41,7 @@ MODELS = {
 }
 SLOPES = {"linear": 0.25, "logistic": 0.55, "poisson": 0.18, "cox": 0.3}
 """They give a real column about the same evidence in each model."""
-HOLES = {"all": 0.15, "real": 0.4, "noise": 0.4}
+MISSING_SHARES = {"all": 0.15, "real": 0.4, "noise": 0.4}
 """Which columns are incomplete, and the share of their cells that is missing."""
 Scores = dict[tuple[str, str], float]
 
@@ -101,9 +101,9 @@ def judge(name: str, chosen: Any, p: int) -> Scores:
 
 def false_discoveries(rng: np.random.Generator, family: str, p: int) -> Scores:
     X, y = generate(rng, family, p)
-    copies = imputer(rng).fit_transform(X, y)
-    controlled = selector(family, control="fdr", alpha=RATE).fit(copies, y).selected_groups_
-    fixed = selector(family).fit(copies, y).selected_groups_
+    imputations = imputer(rng).fit_transform(X, y)
+    controlled = selector(family, control="fdr", alpha=RATE).fit(imputations, y).selected_groups_
+    fixed = selector(family).fit(imputations, y).selected_groups_
     return judge("FDR 10%", controlled, p) | judge("level 0.05", fixed, p)
 
 
@@ -122,8 +122,10 @@ def shortcuts(rng: np.random.Generator, family: str, p: int, missing: float) -> 
         return chosen, PooledEstimator(model).fit(part, outcome).predict(new[:, chosen])
 
     def ours(**options: Any) -> tuple[Any, np.ndarray]:
-        copies = imputer(np.random.default_rng(seed)).fit_transform(X, y)
-        return refit(copies, y, selector(family, **options).fit(copies, y).selected_groups_)
+        imputations = imputer(np.random.default_rng(seed)).fit_transform(X, y)
+        return refit(
+            imputations, y, selector(family, **options).fit(imputations, y).selected_groups_
+        )
 
     def complete_cases() -> tuple[Any, np.ndarray]:
         rows = ~np.isnan(X).any(axis=1)
@@ -132,17 +134,17 @@ def shortcuts(rng: np.random.Generator, family: str, p: int, missing: float) -> 
         return refit(X[rows], y[rows], selector(family).fit(X[rows], y[rows]).selected_groups_)
 
     def vote() -> tuple[Any, np.ndarray]:
-        copies = imputer(np.random.default_rng(seed)).fit_transform(X, y)
+        imputations = imputer(np.random.default_rng(seed)).fit_transform(X, y)
         votes = np.mean(
-            [selector(family).fit(copy, y).support_ for copy in copies.datasets], axis=0
+            [selector(family).fit(imputed, y).support_ for imputed in imputations.datasets], axis=0
         )
-        return refit(copies, y, np.flatnonzero(votes > 0.5))
+        return refit(imputations, y, np.flatnonzero(votes > 0.5))
 
     methods: dict[str, Callable[[], tuple[Any, np.ndarray]]] = {
         "sksmi, FDR 10%": lambda: ours(control="fdr", alpha=RATE),
         "sksmi, level 0.05": ours,
         "complete cases, stepwise": complete_cases,
-        "majority vote over the copies": vote,
+        "majority vote over imputations": vote,
     }
     scores: Scores = {}
     for name, method in methods.items():
@@ -160,11 +162,11 @@ def curves(rng: np.random.Generator, family: str, p: int, rows: int) -> Scores:
     y = outcome(rng, family, X[:, 0] + 2 * np.abs(X[:, 1]) + X[:, 2] * X[:, 3])
     X[rng.random(X.shape) < 0.15] = np.nan
     real = np.arange(p) < 4
-    copies = imputer(rng).fit_transform(X[:rows], y[:rows])
+    imputations = imputer(rng).fit_transform(X[:rows], y[:rows])
     supports = {"the real columns": real}
     for name, nonlinear in (("linear terms", False), ("nonlinear=True", True)):
         search = selector(family, control="fdr", alpha=RATE, nonlinear=nonlinear)
-        supports[name] = search.fit(copies, y[:rows]).support_
+        supports[name] = search.fit(imputations, y[:rows]).support_
     scores: Scores = {}
     for name, support in supports.items():
         boosting = HistGradientBoostingRegressor(random_state=0).fit(X[:rows, support], y[:rows])
@@ -175,16 +177,17 @@ def curves(rng: np.random.Generator, family: str, p: int, rows: int) -> Scores:
 
 
 def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
+    """Measure how often columns are selected on all rows, and in resamples of them."""
     X, y = generate(rng, family, p)
-    copies = imputer(rng).fit_transform(X, y)
+    imputations = imputer(rng).fit_transform(X, y)
     search = selector(family)
     real = real_columns(p)
     bootstraps = rng.integers(ROWS, size=(10, ROWS))
     shares = {
-        "all the rows": search.fit(copies, y).support_,
+        "all the rows": search.fit(imputations, y).support_,
         "bootstrap": np.mean(
             [
-                search.fit([c[rows] for c in copies.datasets], y[rows]).support_
+                search.fit([c[rows] for c in imputations.datasets], y[rows]).support_
                 for rows in bootstraps
             ],
             axis=0,
@@ -192,7 +195,7 @@ def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
     }
     for fraction in (0.5, 0.632):
         stability = selection_stability(
-            search, copies, y, n_resamples=10, fraction=fraction, random_state=rng
+            search, imputations, y, n_resamples=10, fraction=fraction, random_state=rng
         )
         shares[f"{fraction:.0%} without replacement"] = stability.selections.mean().to_numpy()
     scores: Scores = {}
@@ -202,8 +205,10 @@ def resampling(rng: np.random.Generator, family: str, p: int) -> Scores:
     return scores
 
 
-def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespace) -> dict:
-    """One replicate with 20 candidates, imputed once under the model.
+def missing_replicate(
+    seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespace
+) -> dict:
+    """One replicate with 20 candidates, imputed once, compatibly with the analysis model.
 
     A set is a selected column with its rivals, and is false if none of them is real. "any noise"
     and "power" are those of `selection_pvalues` at 5%, and come from the first replicates only.
@@ -213,14 +218,14 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
     rng = np.random.default_rng([seed, row])
     start = time.process_time()
     real = np.isin(np.arange(p), real_columns(p))
-    missing = HOLES[where] * {"all": real | ~real, "real": real, "noise": ~real}[where][1:]
+    missing = MISSING_SHARES[where] * {"all": real | ~real, "real": real, "noise": ~real}[where][1:]
     strength = 0 if is_null else args.strength
     X, y = generate(rng, family, p, ROWS, missing, neighbours, strength, args.blocks)
     real &= not is_null
     filler = imputer(rng).set_params(max_iter=args.rounds, model=MODELS[family])
-    copies = filler.fit_transform(X, y)
+    imputations = filler.fit_transform(X, y)
     search = selector(family, control="fdr", alpha=RATE)
-    chosen = search.fit(copies, y).selected_groups_
+    chosen = search.fit(imputations, y).selected_groups_
     sets = [[group, *rivals] for group, rivals in search.rivals_.items()]
     scores = {
         "false": 100 * np.sum(~real[chosen]) / max(len(chosen), 1),
@@ -230,7 +235,7 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
     }
     scores["seconds"] = time.process_time() - start
     if seed < args.scale * args.split_replicates:
-        table = selection_pvalues(search, copies, y, n_splits=args.splits, random_state=rng)
+        table = selection_pvalues(search, imputations, y, n_splits=args.splits, random_state=rng)
         significant = table["pvalue"].to_numpy() < 0.05
         scores["any noise"] = 100 * significant[~real].any()
         scores["power"] = np.nan if is_null else 20 * significant[real].sum()
@@ -238,15 +243,17 @@ def holes(seed: int, row: int, setting: tuple[Any, ...], args: argparse.Namespac
     return scores
 
 
-def run_holes(args: argparse.Namespace) -> None:
+def run_missing(args: argparse.Namespace) -> None:
     count = max(round(args.scale * args.replicates), 2)
     every = {}
-    settings = [*product(args.models, args.correlations, args.holes, [False])]
-    settings += [(family, 0.8, "all", True) for family in args.models if "all" in args.holes]
-    print(f"\nholes, {count} replicates, in % (standard errors)")
+    settings = [*product(args.models, args.correlations, args.missing, [False])]
+    settings += [(family, 0.8, "all", True) for family in args.models if "all" in args.missing]
+    print(f"\nmissing, {count} replicates, in % (standard errors)")
     with Parallel(args.jobs) as parallel:
         for number, setting in enumerate(settings):
-            tasks = (delayed(quietly)(holes, i, number, setting, args) for i in range(count))
+            tasks = (
+                delayed(quietly)(missing_replicate, i, number, setting, args) for i in range(count)
+            )
             family, neighbours, where, is_null = setting
             name = f"{family} {neighbours} {where}" + (", global null" if is_null else "")
             runs = pd.DataFrame(parallel(tasks))
@@ -288,10 +295,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scale", type=float, default=1, help="multiplies the replicates")
     parser.add_argument(
-        "--only", nargs="+", choices=[*STUDIES, "holes"], default=[*STUDIES, "holes"]
+        "--only", nargs="+", choices=[*STUDIES, "missing"], default=[*STUDIES, "missing"]
     )
     parser.add_argument("--jobs", type=int, default=-1)
-    add = parser.add_argument_group("holes").add_argument
+    add = parser.add_argument_group("missing").add_argument
     add("--replicates", type=int, default=30, help="of each row")
     add("--split-replicates", type=int, default=12, help="those that also run selection_pvalues")
     add("--splits", type=int, default=7)
@@ -300,11 +307,11 @@ def main() -> None:
     add("--models", nargs="+", choices=MODELS, default=list(MODELS))
     add("--correlations", nargs="+", type=float, default=[0.5, 0.8, 0.95])
     add("--blocks", action="store_true", help="correlate blocks of four, in place of neighbours")
-    add("--holes", nargs="+", choices=HOLES, default=list(HOLES))
+    add("--missing", nargs="+", choices=MISSING_SHARES, default=list(MISSING_SHARES))
     args = parser.parse_args()
     for name in args.only:
-        if name == "holes":
-            run_holes(args)
+        if name == "missing":
+            run_missing(args)
             continue
         study, count, settings = STUDIES[name]
         count = max(round(args.scale * count), 2)

@@ -1,9 +1,9 @@
-"""How often selection_pvalues finds anything in pure noise, when y has holes.
+"""How often selection_pvalues finds anything in pure noise, when y has missing values.
 
 python examples/studies/shared_noise.py [--replicates 100]
 
-Copies that were imputed beforehand share one imputation between the halves of each split. A table
-with many holes has its halves imputed apart.
+Data sets that were imputed beforehand share their imputations between the halves of each split. A
+table with many missing values has its halves imputed apart.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from sksmi.inference import selection_pvalues
 
 ROWS = 2000
 COLUMNS = 25
-CASES = [(0.3, "table"), (0.88, "table"), (0.88, "copies")]
+CASES = [(0.3, "table"), (0.88, "table"), (0.88, "imputations")]
 
 
 def finds_anything(missing, given, seed):
@@ -26,7 +26,7 @@ def finds_anything(missing, given, seed):
     data = pd.DataFrame(rng.normal(size=(ROWS, COLUMNS))).add_prefix("v")
     data["y"] = np.where(np.arange(ROWS) < missing * ROWS, np.nan, rng.normal(size=ROWS))
     imputer = MultipleImputer(10, random_state=seed)
-    data = imputer.fit_transform(data) if given == "copies" else data
+    data = imputer.fit_transform(data) if given == "imputations" else data
     selector = StepwiseSMISelector(LinearRegression(), "score", method="adaptive", imputer=imputer)
     pvalues = selection_pvalues(selector, data, "y", n_splits=3, random_state=seed)
     return pvalues["pvalue"].min() < 0.05

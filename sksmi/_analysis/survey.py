@@ -116,8 +116,8 @@ def _primary_units(
             "the rows are independent, leave cluster out."
         )
     message = (
-        f"The cluster columns {listing(names)} are not nested, and ids that restart cannot be told "
-        f"from columns that cross. Here each combination of {listing(combined)} is one cluster. If "
+        f"The cluster columns {listing(names)} are not nested, and ids that restart look like "
+        f"columns that cross. Here each combination of {listing(combined)} is one cluster. If "
         "that is right, say so with one column of unique ids, or pass a region within which ids "
         "restart as strata=. Otherwise the standard errors may be too small: of stages name only "
         f"the first, as in cluster={names[0]!r}; of crossed columns name one, and make the other "

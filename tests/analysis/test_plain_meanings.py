@@ -14,7 +14,7 @@ from sksmi import Imputations, PooledEstimator, StackedMITest, StepwiseSMISelect
 from sksmi.devices import LikelihoodRatio
 from tests.helpers import LINEAR, assert_same_test, make_copies, make_frames, quick
 
-COPIES, Y = make_copies(effect=0)
+IMPUTATIONS, Y = make_copies(effect=0)
 
 
 class Clip(TransformerMixin, BaseEstimator):
@@ -25,8 +25,8 @@ class Clip(TransformerMixin, BaseEstimator):
         return np.clip(X, -1, 1)
 
 
-def fit_test(terms, model=LINEAR, copies=COPIES, y=Y, **options):
-    return StackedMITest(model, LikelihoodRatio(terms), **options).fit(copies, y)
+def fit_test(terms, model=LINEAR, imputations=IMPUTATIONS, y=Y, **options):
+    return StackedMITest(model, LikelihoodRatio(terms), **options).fit(imputations, y)
 
 
 @pytest.mark.parametrize("model", [LINEAR, make_pipeline(StandardScaler(), LINEAR)])
@@ -37,14 +37,14 @@ def test_negative_positions(model):
 
 
 def test_negative_positions_count_the_column_that_is_y():
-    tables = [np.column_stack([copy, Y]) for copy in COPIES]
-    assert_same_test(fit_test([-2], copies=tables, y=-1), fit_test([3]))
+    tables = [np.column_stack([imputed, Y]) for imputed in IMPUTATIONS]
+    assert_same_test(fit_test([-2], imputations=tables, y=-1), fit_test([3]))
     with pytest.raises(ValueError, match="twice"):
         fit_test([3, -1])
 
 
 def test_a_negative_position_can_be_kept():
-    selector = StepwiseSMISelector(LINEAR, method="adaptive", keep=[-1]).fit(COPIES, Y)
+    selector = StepwiseSMISelector(LINEAR, method="adaptive", keep=[-1]).fit(IMPUTATIONS, Y)
     assert selector.support_[1:].tolist() == [False, False, True]
 
 
@@ -62,7 +62,8 @@ def test_a_negative_position_can_be_kept():
 def test_groups_as_lists(lists, mapping):
     test = StackedMITest(LINEAR, method="adaptive")
     assert_frame_equal(
-        inference.term_tests(test, COPIES, Y, lists), inference.term_tests(test, COPIES, Y, mapping)
+        inference.term_tests(test, IMPUTATIONS, Y, lists),
+        inference.term_tests(test, IMPUTATIONS, Y, mapping),
     )
 
 
@@ -75,12 +76,14 @@ def test_groups_as_lists_of_names():
 
 def test_a_stateless_transformer():
     model = make_pipeline(Clip(), LINEAR)
-    clipped = np.clip(COPIES, -1, 1)
-    assert_same_test(fit_test([3], model), fit_test([3], copies=clipped))
-    assert StepwiseSMISelector(model, method="adaptive").fit(COPIES, Y).support_[0]
+    clipped = np.clip(IMPUTATIONS, -1, 1)
+    assert_same_test(fit_test([3], model), fit_test([3], imputations=clipped))
+    assert StepwiseSMISelector(model, method="adaptive").fit(IMPUTATIONS, Y).support_[0]
     for last in (LINEAR, Ridge()):
         assert_allclose(
-            PooledEstimator(make_pipeline(Clip(), last)).fit(COPIES, Y).predict(COPIES[0]),
+            PooledEstimator(make_pipeline(Clip(), last))
+            .fit(IMPUTATIONS, Y)
+            .predict(IMPUTATIONS[0]),
             PooledEstimator(last).fit(clipped, Y).predict(clipped[0]),
         )
 
@@ -88,11 +91,11 @@ def test_a_stateless_transformer():
 @pytest.mark.parametrize("penalised", [Ridge, Lasso, ElasticNet])
 def test_a_penalty_of_zero(penalised):
     assert_same_test(fit_test([3], penalised(alpha=0)), fit_test([3]))
-    pooled = PooledEstimator(penalised(alpha=0)).fit(COPIES, Y)
-    plain = PooledEstimator(LINEAR).fit(COPIES, Y)
+    pooled = PooledEstimator(penalised(alpha=0)).fit(IMPUTATIONS, Y)
+    plain = PooledEstimator(LINEAR).fit(IMPUTATIONS, Y)
     assert_frame_equal(pooled.summary(), plain.summary())
     assert_allclose(
-        pooled.estimators_[0].predict(COPIES[0]), plain.estimators_[0].predict(COPIES[0])
+        pooled.estimators_[0].predict(IMPUTATIONS[0]), plain.estimators_[0].predict(IMPUTATIONS[0])
     )
     with pytest.raises(ValueError, match="without a penalty"):
         fit_test([3], penalised(alpha=0.1))
@@ -119,21 +122,21 @@ def test_the_papers_names(option, paper, ours):
 
 
 @pytest.mark.parametrize("read", [StackedMITest(LINEAR).fit, Imputations])
-@pytest.mark.parametrize("copies", [COPIES, make_frames()[0]])
-def test_pairs_of_x_and_y_are_told_what_to_pass(read, copies):
+@pytest.mark.parametrize("imputations", [IMPUTATIONS, make_frames()[0]])
+def test_pairs_of_x_and_y_get_an_error_that_says_what_to_pass(read, imputations):
     with pytest.raises(ValueError, match=r"fit\(\[X1, X2, ...\], y\)"):
-        read([(copy, Y) for copy in copies])
+        read([(imputed, Y) for imputed in imputations])
 
 
 @pytest.mark.parametrize("kind", [StackedMITest, StepwiseSMISelector, PooledEstimator])
 def test_another_marker_of_missing_values_is_refused(kind):
-    X = np.where(np.eye(len(Y), 4), -999, COPIES[0])
+    X = np.where(np.eye(len(Y), 4), -999, IMPUTATIONS[0])
     with pytest.raises(ValueError, match="missing_values=-999, but sksmi takes only NaN"):
         kind(LINEAR, imputer=SimpleImputer(missing_values=-999)).fit(X, Y)
 
 
 def test_a_list_of_data_sets_lacks_the_imputed_y():
-    X = np.where(np.eye(len(Y), 4), np.nan, COPIES[0])
+    X = np.where(np.eye(len(Y), 4), np.nan, IMPUTATIONS[0])
     y = np.append(Y[:-9], [np.nan] * 9)
     imputations = quick().fit_transform(X, y)
     test = StackedMITest(LINEAR, method="adaptive")

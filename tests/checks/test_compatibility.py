@@ -1,4 +1,4 @@
-"""What copies remember of their imputer, and the warnings that come of it."""
+"""What imputations record of their imputer, and the warnings that come of it."""
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def test_a_linear_estimator_cannot_find_an_interaction(table):
     summary("y ~ x + z", table, imputer=quick(estimator=Ridge()))
 
 
-def test_copies_that_lack_the_clusters_of_a_design(table):
+def test_imputations_that_lack_the_clusters_of_a_design(table):
     table = table.assign(s=np.arange(240) * 7 % 40)
     design = SurveyDesign(cluster="s")
     with pytest.warns(ImputationWarning, match="without the design's clusters"):
@@ -46,11 +46,11 @@ def test_fixed_effects_of_many_clusters(table):
 
 
 def test_the_record_survives_a_map(table):
-    copies = quick().fit_transform(table).map(lambda c: c.assign(q=2 * c.x, xz=c.x * c.z))
+    imputations = quick().fit_transform(table).map(lambda c: c.assign(q=2 * c.x, xz=c.x * c.z))
     for formula in ("y ~ x * z", "y ~ q * z", "y ~ x + z + xz"):
         with pytest.warns(ImputationWarning, match="interactions or curves"):
-            summary(formula, copies)
-    summary("y ~ q + z", copies)
+            summary(formula, imputations)
+    summary("y ~ q + z", imputations)
 
 
 @pytest.mark.parametrize("classes", [lambda y: y > 0, lambda y: pd.qcut(y, 3, list("bca"))])

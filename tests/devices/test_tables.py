@@ -22,7 +22,7 @@ def categorical_frames():
 
 @rules
 def test_covariance(rule):
-    imputations = [copy + 1e6 for copy in make_copies(p=3)[0]]
+    imputations = [imputed + 1e6 for imputed in make_copies(p=3)[0]]
     value = np.eye(3) + 0.1
 
     def device(members):
@@ -96,7 +96,7 @@ def test_proportions_are_matched_by_label():
 @pytest.mark.parametrize("device", [Covariance(1), Independence(0, 1), Proportions(0, 0.5)])
 def test_weights_are_frequencies(device):
     imputations, y = make_copies(p=2)
-    imputations = [1.0 * (copy > 0) for copy in imputations]
+    imputations = [1.0 * (imputed > 0) for imputed in imputations]
     y = y > 0
     weight = np.arange(200) % 3
     repeated = StackedMITest(device=device).fit(
@@ -172,4 +172,4 @@ def test_bad_covariances():
         with pytest.raises(ValueError, match=message):
             StackedMITest(device=Covariance(value)).fit(imputations)
     with pytest.raises(StackError, match="degenerate columns"):
-        StackedMITest(device=Covariance(1)).fit([copy[:, [0, 0]] for copy in imputations])
+        StackedMITest(device=Covariance(1)).fit([imputed[:, [0, 0]] for imputed in imputations])

@@ -85,10 +85,12 @@ def test_evaluate_says_nothing_of_values_that_are_not_finite():
 def test_counts_are_repeated_rows():
     formula = "scale(a) + bs(a, df=6) + cr(a, df=3, constraints='center') + poly(a, 2)"
     counts = np.arange(120) % 4
-    copies = [TABLE.assign(a=TABLE["a"] + i * (TABLE.index < 9)) for i in range(3)]
-    repeated = [copy.iloc[np.repeat(np.arange(120), counts)].reset_index() for copy in copies]
+    imputations = [TABLE.assign(a=TABLE["a"] + i * (TABLE.index < 9)) for i in range(3)]
+    repeated = [
+        imputed.iloc[np.repeat(np.arange(120), counts)].reset_index() for imputed in imputations
+    ]
     np.testing.assert_allclose(
-        built(learn(formula, copies, counts)), built(learn(formula, repeated)), atol=1e-12
+        built(learn(formula, imputations, counts)), built(learn(formula, repeated)), atol=1e-12
     )
 
 

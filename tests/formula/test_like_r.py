@@ -1,4 +1,4 @@
-"""A formula gives the model of R and patsy, and learns from copies what it would from one table."""
+"""A formula gives the model of R and patsy, and learns from imputations as from one table."""
 
 import numpy as np
 import pandas as pd
@@ -101,10 +101,12 @@ def test_imputations_that_almost_equal_a_table_give_its_columns(term, decimals):
     m = 12
     table = make_table(n=2000).assign(x=lambda t: (50 + 10 * t["a"]).round(decimals))
     imputed = table["a"] + 0.5 * table["b"] > 0.6
-    copies = [
+    imputations = [
         table.assign(x=table["x"] + imputed * rng.uniform(-1e-4, 1e-4, 2000)) for _ in range(m)
     ]
-    assert_allclose(built(learn(term, copies), table), built(learn(term, table), table), atol=3e-3)
+    assert_allclose(
+        built(learn(term, imputations), table), built(learn(term, table), table), atol=3e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")

@@ -147,8 +147,8 @@ def test_an_expression_sees_new_labels():
 
 
 def test_a_polynomial_does_not_depend_on_m():
-    copies = [TABLE.assign(a=A + 1e-9 * i * (TABLE.index == 0)) for i in range(20)]
-    one, many = (built(learn("poly(a, 2)", data)) for data in (TABLE, copies))
+    imputations = [TABLE.assign(a=A + 1e-9 * i * (TABLE.index == 0)) for i in range(20)]
+    one, many = (built(learn("poly(a, 2)", data)) for data in (TABLE, imputations))
     np.testing.assert_allclose(many, one, atol=1e-7)
 
 
@@ -166,20 +166,22 @@ def test_terms_that_look_alike_stay_apart():
 @pytest.mark.parametrize(("model", "left"), [(LINEAR, "y"), (LOGISTIC, "flag")])
 @pytest.mark.parametrize(("start", "terms"), [("0", ["h", "g"]), ("1", ["b:h", "b:g"])])
 def test_a_search_tests_each_model_as_its_own_formula(device, method, model, left, start, terms):
-    copies = [TABLE.assign(b=B + i * (B > 1)) for i in range(3)]
+    imputations = [TABLE.assign(b=B + i * (B > 1)) for i in range(3)]
     options = {"method": method, "random_state": 0}
     for direction, alpha in (("forward", 1), ("backward", 1e-9)):
         formula = f"{left} ~ {' + '.join([start, *terms])}"
         selector = StepwiseSMISelector(
             model, device(), formula=formula, direction=direction, alpha=alpha, **options
         )
-        history = selector.fit(copies).history_
+        history = selector.fit(imputations).history_
         assert len(history) == 3
         for row in history.itertuples():
             is_alone = (row.step == 1) == (direction == "forward")
             present = [row.group] if is_alone else [*set(terms) - {row.group}, row.group]
             submodel = f"{left} ~ {' + '.join([start, *present])}"
-            test = StackedMITest(model, device(row.group), formula=submodel, **options).fit(copies)
+            test = StackedMITest(model, device(row.group), formula=submodel, **options).fit(
+                imputations
+            )
             assert (row.k, row.pvalue) == pytest.approx((test.k_, test.pvalue_), rel=1e-4)
 
 
@@ -199,16 +201,20 @@ def numbers(names, levels):
     table = TABLE[["y", "a", "b"]].assign(
         g=pd.Categorical(TABLE["g"]).rename_categories(levels)  # which keeps their order
     )
-    copies = [table.assign(b=B + i * (B > 1)).set_axis(names, axis=1) for i in range(2)]
+    imputations = [table.assign(b=B + i * (B > 1)).set_axis(names, axis=1) for i in range(2)]
     formula = (
         f"{y} ~ . + center({a}) : C({g}, Sum) + np.exp({b}) + I({g} == {levels[1]!r}):{b}"
         f" + {{{a}.abs()}}"
     )
-    selector = StepwiseSMISelector(LINEAR, formula=formula, method="adaptive", alpha=1).fit(copies)
-    pooled = PooledEstimator(LINEAR, formula=selector.formula_).fit(copies)
+    selector = StepwiseSMISelector(LINEAR, formula=formula, method="adaptive", alpha=1).fit(
+        imputations
+    )
+    pooled = PooledEstimator(LINEAR, formula=selector.formula_).fit(imputations)
     summary = pooled.summary()
     assert summary.index[1:].tolist() == selector.get_feature_names_out().tolist()
-    return np.concatenate([selector.history_["D"], summary["estimate"], pooled.predict(copies[0])])
+    return np.concatenate(
+        [selector.history_["D"], summary["estimate"], pooled.predict(imputations[0])]
+    )
 
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)

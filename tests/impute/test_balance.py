@@ -26,10 +26,11 @@ def bent(family, shape="number"):
     x = np.exp(0.4 * z + 0.6 * rng.normal(size=N))
     shapes = {
         "number": x,
-        "heap": (x - 0.7).clip(0).round(1),
+        "point mass": (x - 0.7).clip(0).round(1),
         "category": np.digitize(x, [0.7, 1.4]),
     }
-    x, eta = shapes[shape], 1.5 * np.tanh(2 * (x - 1)) + 0.2 * z
+    eta = 1.5 * np.tanh(2 * (x - 1)) + 0.2 * z
+    x = shapes[shape]
     y = outcome(family, eta, rng)
     columns = {"y": y["time"], "event": y["event"]} if family == "cox" else {"y": y}
     return pd.DataFrame({"x": 1.0 * x, "z": z, **columns}), rng
@@ -50,7 +51,7 @@ def hide(table, name, by, rng):
     return table.assign(**{name: table[name].mask(rng.random(len(rank)) < expit(3 * rank - 2))})
 
 
-@pytest.mark.parametrize(("family", "shape"), [("gamma", "heap"), ("poisson", "heap")])
+@pytest.mark.parametrize(("family", "shape"), [("gamma", "point mass"), ("poisson", "point mass")])
 def test_it_removes_the_bias_of_a_wrong_model(family, shape):
     whole, rng = bent(family, shape)
     incomplete = hide(whole, "x", "y", rng)
@@ -128,9 +129,9 @@ def test_balanced_draws_keep_bounds_and_derived_columns():
     whole = whole[:3000].assign(x=lambda d: expit(d.x))
     options = {"bounds": {"x": (0, 1)}, "derived": {"odds": lambda d: d.x / (1.1 - d.x)}}
     imputer = quick(2, formula="y ~ odds + z", balance=True, **options)
-    copy = imputer.fit_transform(hide(whole, "x", "y", rng)).datasets[0]
-    assert imputer.summary().loc["x", "balanced"] and copy.x.between(0, 1).all()
-    np.testing.assert_allclose(copy.odds, copy.x / (1.1 - copy.x))
+    imputed = imputer.fit_transform(hide(whole, "x", "y", rng)).datasets[0]
+    assert imputer.summary().loc["x", "balanced"] and imputed.x.between(0, 1).all()
+    np.testing.assert_allclose(imputed.odds, imputed.x / (1.1 - imputed.x))
 
 
 @pytest.mark.parametrize(

@@ -58,11 +58,11 @@ def test_a_column_of_the_clusters_is_drawn_once_for_each(formula):
         budget=WHOLE["budget"].mask(lacking), kind=WHOLE["kind"].mask(lacking)
     )
     imputer = quick(4, cluster="school", formula=formula)
-    copies = imputer.fit_transform(incomplete.set_index("school")).datasets
-    for copy in copies:
-        assert copy.groupby("school")[["budget", "kind"]].nunique().max().tolist() == [1, 1]
-        np.testing.assert_array_equal(copy["budget"][SCHOOL >= 15], BUDGET[SCHOOL >= 15])
-    mean = np.mean([copy["budget"][SCHOOL < 15] for copy in copies], axis=0)
+    imputations = imputer.fit_transform(incomplete.set_index("school")).datasets
+    for imputed in imputations:
+        assert imputed.groupby("school")[["budget", "kind"]].nunique().max().tolist() == [1, 1]
+        np.testing.assert_array_equal(imputed["budget"][SCHOOL >= 15], BUDGET[SCHOOL >= 15])
+    mean = np.mean([imputed["budget"][SCHOOL < 15] for imputed in imputations], axis=0)
     assert np.corrcoef(mean, BUDGET[SCHOOL < 15])[0, 1] > 0.3
     assert imputer.summary().loc[["budget", "x"], "level"].tolist() == ["cluster", "row"]
 
@@ -73,15 +73,15 @@ def test_new_rows_share_a_known_clusters_effects_and_draw_those_of_a_new_one():
     assert np.corrcoef(known["y"] - WHOLE["x"] - BUDGET, EFFECT)[0, 1] > 0.55
     rows = WHOLE.assign(y=np.nan, school=SCHOOL + 100)
     new = imputer.transform(rows).datasets
-    residuals = [smf.ols("y ~ x + budget + kind + passed", copy).fit().resid for copy in new]
+    residuals = [smf.ols("y ~ x + budget + kind + passed", imputed).fit().resid for imputed in new]
     assert np.mean([between(values) for values in residuals]) == pytest.approx(
         between(EFFECT), rel=0.35
     )
     assert imputer.transform(rows[7:8]).datasets[0]["y"].iloc[0] == pytest.approx(new[0]["y"][7])
     for values, is_known in ((WHOLE, True), (rows, False)):
-        copy = imputer.transform(values.assign(budget=np.nan)).datasets[0]
-        assert copy.groupby("school")["budget"].nunique().max() == 1
-        assert np.allclose(copy["budget"], BUDGET) == is_known
+        imputed = imputer.transform(values.assign(budget=np.nan)).datasets[0]
+        assert imputed.groupby("school")["budget"].nunique().max() == 1
+        assert np.allclose(imputed["budget"], BUDGET) == is_known
 
 
 @pytest.mark.parametrize("model", [LINEAR, POISSON])

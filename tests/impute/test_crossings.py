@@ -45,8 +45,8 @@ def test_a_level_without_y_is_named_and_gets_ordinary_values():
     table = pd.DataFrame({"g": rng.choice(list("abc"), 300), "y": rng.gamma(3, 400, 300)})
     table.loc[:2] = "d", np.nan
     with pytest.warns(ImputationWarning, match="never observed where 'g' is 'd'"):
-        copies = quick(20, model=ALL_MODELS["gamma"], formula="y ~ g").fit_transform(table)
-    assert 800 < np.mean([copy.y[:3] for copy in copies.datasets]) < 1600
+        imputations = quick(20, model=ALL_MODELS["gamma"], formula="y ~ g").fit_transform(table)
+    assert 800 < np.mean([imputed.y[:3] for imputed in imputations.datasets]) < 1600
 
 
 def test_a_stratum_with_missing_values_is_filled():
@@ -58,9 +58,9 @@ def test_a_stratum_with_missing_values_is_filled():
         stage=table.stage.mask(rng.random(900) < 0.3), x=table.x.mask(rng.random(900) < 0.2)
     )
     model = CoxRegression(strata="stage")
-    copies = quick(model=model, formula="Surv(t, event) ~ x").fit_transform(incomplete)
-    assert (copies.datasets[0].stage == table.stage)[incomplete.stage.isna()].mean() > 0.4
-    summary = PooledEstimator(model, formula="Surv(t, event) ~ x").fit(copies).summary()
+    imputations = quick(model=model, formula="Surv(t, event) ~ x").fit_transform(incomplete)
+    assert (imputations.datasets[0].stage == table.stage)[incomplete.stage.isna()].mean() > 0.4
+    summary = PooledEstimator(model, formula="Surv(t, event) ~ x").fit(imputations).summary()
     assert summary.loc["x", "estimate"] == pytest.approx(0.5, abs=0.1)
 
 
@@ -73,10 +73,10 @@ def test_many_levels_are_weighed_by_y_in_little_memory():
     is_missing = rng.random(3000) < 0.3
     tracemalloc.start()
     imputer = MultipleImputer(2, max_iter=2, model=POISSON, random_state=0)
-    copy = imputer.fit_transform(table.assign(g=table.g.mask(is_missing)), "y").datasets[0]
+    imputed = imputer.fit_transform(table.assign(g=table.g.mask(is_missing)), "y").datasets[0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert ((copy.g.astype(int) < 50) == (level < 50))[
+    assert ((imputed.g.astype(int) < 50) == (level < 50))[
         is_missing
     ].mean() > 0.9 and peak < 60 * 2**20
 

@@ -29,12 +29,12 @@ RULES = {
 }
 
 
-def people(n=600, holes=("kg",)):
+def people(n=600, incomplete=("kg",)):
     rng = np.random.default_rng(1)
     d = pd.DataFrame({"m": rng.normal(1.7, 0.09, n), "age": rng.normal(50, 12, n)})
     d = d.assign(kg=rng.lognormal(np.log(27), 0.22, n) * d.m**2, smokes=1.0 * (rng.random(n) < 0.4))
     d["y"] = 0.1 * d.kg / d.m**2 + d.smokes + rng.normal(size=n)
-    return d.assign(**{name: d[name].mask(rng.random(n) < 0.3) for name in holes})
+    return d.assign(**{name: d[name].mask(rng.random(n) < 0.3) for name in incomplete})
 
 
 @pytest.mark.parametrize("order", list(permutations(RULES))[::2])
@@ -48,9 +48,9 @@ def test_any_order_gives_the_same_relations(order, is_given):
     )
     imputer = quick(2, derived={name: RULES[name] for name in order})
     for data in (imputer.fit_transform(X), imputer.transform(X)):
-        copy = data.datasets[1]
-        pd.testing.assert_frame_equal(copy, copy.assign(**RULES))
-        assert list(copy) == list(imputer.get_feature_names_out())
+        imputed = data.datasets[1]
+        pd.testing.assert_frame_equal(imputed, imputed.assign(**RULES))
+        assert list(imputed) == list(imputer.get_feature_names_out())
 
 
 @pytest.mark.parametrize("is_given", [False, True])
@@ -62,10 +62,10 @@ def test_a_cycle_is_an_error(is_given):
 
 
 def test_a_skewed_derived_column_leaves_the_other_draws_right():
-    X = people(holes=("kg", "smokes"))
+    X = people(incomplete=("kg", "smokes"))
     imputer = quick(2, derived={"bmi": RULES["bmi"]}, formula="y ~ bmi + smokes")
-    copy = imputer.fit_transform(X).datasets[0]
-    assert copy.smokes[X.smokes.isna()].mean() == pytest.approx(0.4, abs=0.1)
+    imputed = imputer.fit_transform(X).datasets[0]
+    assert imputed.smokes[X.smokes.isna()].mean() == pytest.approx(0.4, abs=0.1)
 
 
 def test_a_derived_column_in_an_interaction_is_imputed_under_and_draws_no_warning():
@@ -113,8 +113,10 @@ def test_a_derived_outcome_agrees_with_its_sources_and_keeps_its_effects(terms):
     expected = np.linalg.lstsq(design, rules["change"](d), rcond=None)[0]
     assert abs(actual.loc["arm", "estimate"] - expected[1]) < 0.3
     assert "x" not in terms or abs(actual.loc["arm:x", "estimate"] - expected[3]) < 0.25
-    copy = imputer.set_params(formula=formula).fit_transform(incomplete.assign(**rules)).datasets[0]
-    np.testing.assert_allclose(copy.change, rules["change"](copy))
+    imputed = (
+        imputer.set_params(formula=formula).fit_transform(incomplete.assign(**rules)).datasets[0]
+    )
+    np.testing.assert_allclose(imputed.change, rules["change"](imputed))
 
 
 @pytest.mark.parametrize(
@@ -161,7 +163,7 @@ def test_a_threshold_is_imputed_wherever_its_source_was():
 def test_shifting_a_column_that_the_analysis_does_not_use_is_named():
     pooled = PooledEstimator(LINEAR, formula="y ~ age", imputer=quick(2))
     with pytest.warns(ImputationWarning, match="does not use 'kg'"):
-        inference.sensitivity(pooled, people(holes=("kg", "age")), column="kg", shifts=[0, 5])
+        inference.sensitivity(pooled, people(incomplete=("kg", "age")), column="kg", shifts=[0, 5])
 
 
 def test_a_mistyped_column_is_no_cycle():
@@ -176,14 +178,14 @@ def test_a_function_of_other_rows_warns_of_a_few_new_ones():
 
 
 def test_a_later_step_still_knows_which_cells_were_imputed():
-    X = people(holes=("smokes", "age"))
+    X = people(incomplete=("smokes", "age"))
     steps = quick(2), StackedTransformer(StandardScaler()), PooledEstimator(LINEAR)
     table = make_pipeline(*steps).fit(X.drop(columns="y"), X.y)[-1].summary(complete_cases=True)
     assert table.attrs["n_complete_cases"] == len(X.dropna())
 
 
 def test_a_positive_y_stays_positive_however_far_it_is_shifted():
-    X = people(200, holes=("y",)).assign(y=lambda d: np.exp(d.y / 3))
+    X = people(200, incomplete=("y",)).assign(y=lambda d: np.exp(d.y / 3))
     pooled = PooledEstimator(ALL_MODELS["gamma"], formula="y ~ smokes", imputer=quick(2))
     with pytest.warns(ImputationWarning, match="Shifted values of 'y' stop at"):
         shifted = inference.sensitivity(pooled, X, column="y", shifts=[-50])
@@ -199,7 +201,7 @@ def test_an_imputers_model_that_cannot_serve_is_named():
 
 
 def test_a_score_that_the_left_side_cuts_keeps_its_distribution():
-    d = people(holes=["y"])
+    d = people(incomplete=["y"])
     imputer = quick(model=ALL_MODELS["logistic"], formula="I(y > 3) ~ kg + smokes")
     drawn = imputer.fit_transform(d).datasets[0]["y"][d["y"].isna()]
     np.testing.assert_allclose(
@@ -208,16 +210,18 @@ def test_a_score_that_the_left_side_cuts_keeps_its_distribution():
 
 
 def test_a_series_in_another_order_is_aligned():
-    d, rule = people(), {"double": lambda d: 2 * d.sort_values("age").kg}
-    copy = quick(derived=rule).fit_transform(d).datasets[0]
-    np.testing.assert_allclose(copy["double"], 2 * copy["kg"])
+    d = people()
+    rule = {"double": lambda d: 2 * d.sort_values("age").kg}
+    imputed = quick(derived=rule).fit_transform(d).datasets[0]
+    np.testing.assert_allclose(imputed["double"], 2 * imputed["kg"])
     with pytest.raises(ValueError, match="Reset the index"):
         quick(derived=rule).fit(d.set_axis(np.arange(600) % 7))
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
 def test_a_comparison_that_hid_the_missing_values_of_its_source_is_named():
-    d, imputer = people(), quick(derived={"heavy": lambda d: d.kg > 80})
+    d = people()
+    imputer = quick(derived={"heavy": lambda d: d.kg > 80})
     with pytest.warns(ImputationWarning, match="rows that lack one of its sources"):
         PooledEstimator(LINEAR, formula="y ~ heavy", imputer=imputer).fit(d.assign(heavy=d.kg > 80))
 
@@ -227,8 +231,8 @@ def test_a_shuffled_table_distinguishes_a_fresh_index_from_a_sorted_one():
         "fresh": lambda d: pd.Series(2 * d.kg.to_numpy()),
         "back": lambda d: 2 * d.sort_index().kg,
     }
-    copy = quick(derived=rules).fit_transform(people().sort_values("age")).datasets[0]
-    np.testing.assert_allclose(copy[["fresh", "back"]], 2 * copy[["kg", "kg"]])
+    imputed = quick(derived=rules).fit_transform(people().sort_values("age")).datasets[0]
+    np.testing.assert_allclose(imputed[["fresh", "back"]], 2 * imputed[["kg", "kg"]])
 
 
 @pytest.mark.parametrize("cut", [lambda x: 1.0 * (x > 30), lambda x: pd.cut(x, [0, 25, 30, 99])])

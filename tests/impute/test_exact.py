@@ -97,7 +97,7 @@ def test_a_binary_covariate_follows_its_posterior_given_a_binary_auxiliary():
     x = 1.0 * (rng.random(N) < 0.3)
     b = rng.normal(size=N)
     auxiliary = np.where(rng.random(N) < 0.85, x, 1 - x)
-    table = pd.DataFrame({"x": x, "b": b, "told": auxiliary, "y": x * b + rng.normal(size=N)})
+    table = pd.DataFrame({"x": x, "b": b, "auxiliary": auxiliary, "y": x * b + rng.normal(size=N)})
     incomplete, is_missing = hidden(table, "x", 0.6)
     drawn = imputer(formula="y ~ x * b").fit_transform(incomplete).datasets[0]["x"]
     odds = np.log(3 / 7) + (2 * auxiliary - 1) * np.log(85 / 15) + b * table["y"] - b**2 / 2
@@ -141,12 +141,12 @@ def test_a_cluster_whose_y_is_all_missing_follows_its_mean_of_x():
 
 
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ z"])
-def test_the_variance_between_copies_is_the_posterior_one(formula):
+def test_the_variance_between_imputations_is_the_posterior_one(formula):
     """Of a mean of n values of which k are seen, it is s² (n - k) / (n k), to first order."""
     y, z = np.random.default_rng(0).normal(size=(2, 400))
     table = pd.DataFrame({"y": np.where(np.arange(400) % 2, y, np.nan), "z": z})
     unfitted = imputer(300, model=LINEAR, formula=formula, max_iter=1, balance=formula == "y ~ z")
-    means = [copy["y"].mean() for copy in unfitted.fit_transform(table).datasets]
+    means = [imputed["y"].mean() for imputed in unfitted.fit_transform(table).datasets]
     assert np.var(means) == pytest.approx(table["y"].var() / 400, rel=0.25)
 
 
@@ -168,9 +168,11 @@ def test_a_known_y_weighs_a_covariate_at_the_last_visits():
 
 
 def test_a_new_row_with_two_missing_values_follows_the_column_that_it_has():
-    """All three correlations are 0.6, so each hole is normal about 0.6 w with an SD of 0.8."""
+    """All three correlations are 0.6, so a missing value is normal about 0.6 w with SD 0.8."""
     values = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.6 + 0.4 * np.eye(3), 8000)
     table = pd.DataFrame(values, columns=["a", "b", "w"])
-    copy = quick(2, max_iter=6).fit(table).transform(table.assign(a=np.nan, b=np.nan)).datasets[0]
+    imputed = (
+        quick(2, max_iter=6).fit(table).transform(table.assign(a=np.nan, b=np.nan)).datasets[0]
+    )
     for name in "ab":
-        assert_normal(copy[name], 0.6 * table["w"], 0.8)
+        assert_normal(imputed[name], 0.6 * table["w"], 0.8)

@@ -11,11 +11,11 @@ from tests.helpers import make_incomplete, quick
 
 
 def assert_completes(X, data):
-    for copy in data.datasets:
-        assert not copy.isna().any(axis=None)
-        assert copy.dtypes.equals(X.dtypes) and copy.index.equals(X.index)
+    for imputed in data.datasets:
+        assert not imputed.isna().any(axis=None)
+        assert imputed.dtypes.equals(X.dtypes) and imputed.index.equals(X.index)
         for name, column in X.items():
-            assert copy[name][column.notna()].tolist() == column.dropna().tolist()
+            assert imputed[name][column.notna()].tolist() == column.dropna().tolist()
 
 
 def mixed_frame(seed=0, n=120):
@@ -55,13 +55,13 @@ def test_dtypes_index_and_observed_cells_are_kept(seed, method):
 def test_auto_keeps_values_plausible():
     X = mixed_frame(n=400)
     imputer = quick()
-    copy = imputer.fit_transform(X).datasets[0]
-    assert imputer.methods_["normal"] == "normal" and not copy["normal"].isin(X["normal"]).all()
+    imputed = imputer.fit_transform(X).datasets[0]
+    assert imputer.methods_["normal"] == "normal" and not imputed["normal"].isin(X["normal"]).all()
     for name in X.columns[2:]:
-        assert copy[name].isin(X[name].dropna()).all()
+        assert imputed[name].isin(X[name].dropna()).all()
     assert imputer.chain_means_["income"].shape == (3, 2)
     assert imputer.chain_means_["income"][0, -1] == pytest.approx(
-        copy["income"][X["income"].isna()].mean()
+        imputed["income"][X["income"].isna()].mean()
     )
 
 
@@ -114,8 +114,10 @@ def test_nominal_columns_predict_and_are_predicted_without_an_order():
         {"code": code + 1.0, "x": np.array([0, 10, 5])[code] + rng.normal(0, 0.5, 600)}
     )
     X = full.mask(np.arange(600)[:, None] % 6 == [0, 1])
-    copy = quick(categorical=["code"]).fit_transform(X).datasets[0]
-    assert np.mean(copy["code"] == full["code"]) > 0.98 and np.std(copy["x"] - full["x"]) < 0.5
+    imputed = quick(categorical=["code"]).fit_transform(X).datasets[0]
+    assert (
+        np.mean(imputed["code"] == full["code"]) > 0.98 and np.std(imputed["x"] - full["x"]) < 0.5
+    )
 
 
 def test_rare_levels_stay_rare_and_many_levels_work():
@@ -134,9 +136,9 @@ def test_transform_handles_columns_that_were_complete_and_unseen_levels():
     imputer = quick().fit(X)
     new = X[:30].assign(a=np.nan, g=["new", None, "u"] * 10)
     with pytest.warns(SMIWarning, match="did not see .'new'"):
-        copy = imputer.transform(new).datasets[0]
-    np.testing.assert_allclose(copy["a"], X["a"][:30], atol=0.6)
-    assert copy["g"].tolist()[::3] == ["new"] * 10 and copy["g"][1::3].isin(list("uvw")).all()
+        imputed = imputer.transform(new).datasets[0]
+    np.testing.assert_allclose(imputed["a"], X["a"][:30], atol=0.6)
+    assert imputed["g"].tolist()[::3] == ["new"] * 10 and imputed["g"][1::3].isin(list("uvw")).all()
     for nothing in (None, np.nan):
         assert imputer.transform(X[:1].assign(g=nothing)).datasets[0]["g"].item() in "uvw"
 
@@ -149,9 +151,9 @@ def test_collinear_columns_that_are_missing_together_do_not_stick(method):
     X = np.column_stack([x, z, 2 * x + 1, z])
     imputer = quick(method=method)
     for data in (imputer.fit_transform(X), imputer.transform(X)):
-        copy = data.datasets[0][:150]
-        assert 1.1 < copy[:, 0].std() < 1.8 and np.corrcoef(copy.T)[0, 1] > 0.5
-        assert np.corrcoef(copy.T)[0, 2] > 0.97
+        imputed = data.datasets[0][:150]
+        assert 1.1 < imputed[:, 0].std() < 1.8 and np.corrcoef(imputed.T)[0, 1] > 0.5
+        assert np.corrcoef(imputed.T)[0, 2] > 0.97
 
 
 @pytest.mark.parametrize("method", ["normal", "pmm"])
@@ -203,9 +205,9 @@ def test_bad_input(columns, options, message):
 
 
 @pytest.mark.filterwarnings("ignore:Column 'b' is missing in over")
-def test_each_copy_of_transform_comes_from_its_own_training_copy():
-    """b is seen in six rows, so its mean differs much between the copies. Through a predictor
-    that was mostly imputed, the copies of a new row inherit that."""
+def test_each_imputation_of_transform_comes_from_its_own_training_imputation():
+    """b is seen in six rows, so its mean differs much between imputations. Through a predictor
+    that was mostly imputed, the imputations of a new row inherit that."""
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
     X.loc[6:, "b"] = np.nan

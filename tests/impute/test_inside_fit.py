@@ -18,8 +18,10 @@ def test_it_equals_imputing_first(family):
     X, y = make_incomplete(family)
     inside = StackedMITest(MODELS[family], LikelihoodRatio(["c"]), imputer=IMPUTER).fit(X, y)
     assert not hasattr(IMPUTER, "methods_")
-    copies = MultipleImputer(**IMPUTER.get_params()).fit_transform(X, y)
-    assert_same_test(inside, StackedMITest(MODELS[family], LikelihoodRatio(["c"])).fit(copies, y))
+    imputations = MultipleImputer(**IMPUTER.get_params()).fit_transform(X, y)
+    assert_same_test(
+        inside, StackedMITest(MODELS[family], LikelihoodRatio(["c"])).fit(imputations, y)
+    )
 
 
 @pytest.mark.parametrize("family", ["linear", "multinomial", "poisson", "gamma"])
@@ -85,7 +87,7 @@ def test_a_designs_strata_predict_the_missing_values():
     assert pooled.fit(incomplete).intercept_ == pytest.approx(d.y.mean(), abs=0.2)
 
 
-def test_the_linear_chain_learns_from_a_survival_time():
+def test_linear_imputation_models_learn_from_a_survival_time():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(800, 2)), columns=["a", "b"])
     y = survival(1.5 * X.a.to_numpy(), rng, decimals=4)

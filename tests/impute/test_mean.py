@@ -69,7 +69,7 @@ def test_predicting_leaves_the_pickle_as_it_was(table):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(imputer)).transform(table[0]), filled)
 
 
-def test_fit_refuses_an_imputer_without_copies(table):
+def test_fit_refuses_an_imputer_that_returns_only_means(table):
     with pytest.raises(ValueError, match="fit needs its imputations"):
         PooledEstimator(LINEAR, imputer=quick(output="mean")).fit(*table)
 
@@ -87,7 +87,7 @@ def test_identifiers_come_back_as_they_were(table):
     assert quick(output="mean", passthrough=["id"]).fit_transform(X).id.equals(X.id)
 
 
-def test_a_few_copies_reach_a_long_tail():
+def test_a_few_imputations_reach_a_long_tail():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"z": rng.normal(size=4000), "loss": rng.gamma(0.05, 2000, 4000).round()})
     filled = quick(4, output="mean").fit_transform(X.assign(loss=X.loss[:3000]))

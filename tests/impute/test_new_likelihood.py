@@ -1,4 +1,4 @@
-"""A model that is added as docs/architecture.md says gets imputed under, with nothing more."""
+"""A model that is added as docs/architecture.md says serves the imputer, with nothing more."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def _specification(model):
 
 
 def test_a_toy_likelihood_is_imputed_under_and_checked():
-    """y tells x only by its size, so a linear model of x on y would learn nothing."""
+    """y depends on x only through its size, so a linear model of x on y would learn nothing."""
     rng = np.random.default_rng(0)
     n = 4000
     x = rng.normal(size=n)
@@ -59,6 +59,6 @@ def test_a_toy_likelihood_is_imputed_under_and_checked():
         {"x": np.where(rng.random(n) < 0.4, np.nan, x), "y": rng.normal(0, np.exp(x / 2))}
     )
     imputer = MultipleImputer(2, model=SpreadRegression(), formula="y ~ x", random_state=0)
-    copy = imputer.fit_transform(table).datasets[0][table["x"].isna()]
-    assert abs(stats.linregress(copy["x"], np.log(copy["y"].abs())).slope - 0.5) < 0.08
+    imputed = imputer.fit_transform(table).datasets[0][table["x"].isna()]
+    assert abs(stats.linregress(imputed["x"], np.log(imputed["y"].abs())).slope - 0.5) < 0.08
     assert imputer.methods_["x"] == "model" and imputer.summary().loc["x", "check_pvalue"] > 0.01

@@ -12,7 +12,7 @@ from tests.helpers import LINEAR, quick
 
 
 def drawn(data, X, name="x"):
-    return np.array([copy[name][X[name].isna()] for copy in data.datasets], dtype=float)
+    return np.array([imputed[name][X[name].isna()] for imputed in data.datasets], dtype=float)
 
 
 def fitted_and_served(imputer, X):
@@ -67,7 +67,7 @@ def test_truncated_normal_against_scipy(window, mean):
         {"model": LINEAR, "formula": "z ~ x + I(x**2)", "method": "normal"},
     ],
 )
-def test_declared_bounds_truncate_without_a_heap(options):
+def test_declared_bounds_truncate_without_a_point_mass(options):
     X = cut_at_100()
     for draws in fitted_and_served(quick(bounds={"x": (None, 100)}, balance=False, **options), X):
         assert draws.max() < 100
@@ -118,7 +118,7 @@ def test_a_well_attested_end_is_a_bound_but_a_thin_tail_is_not(sign):
         assert {count.low, count.high} == {0, sign * np.inf}
 
 
-def test_a_learnt_bound_heaps_only_where_the_data_do():
+def test_a_learnt_bound_has_a_point_mass_only_where_the_data_do():
     rng = np.random.default_rng(0)
     z, noise = rng.normal(size=(2, 2000))
     latent = z + 0.5 * noise

@@ -18,7 +18,7 @@ from tests.helpers import LINEAR, LOGISTIC, quick
 N = 800
 
 
-def tied_columns(kind):
+def collinear_columns(kind):
     rng = np.random.default_rng(0)
     factor = rng.normal(size=N)
     noise = rng.normal(size=(N, 5))
@@ -35,22 +35,22 @@ def tied_columns(kind):
 
 @pytest.mark.parametrize("kind", ["units", "cut", "sum", "visits"])
 @pytest.mark.parametrize("together", [True, False])
-def test_tied_columns_keep_their_spread_and_correlations(kind, together):
-    full = tied_columns(kind)
+def test_collinear_columns_keep_their_spread_and_correlations(kind, together):
+    full = collinear_columns(kind)
     rng = np.random.default_rng(1)
     is_missing = (rng.random((N, 1 if together else full.shape[1])) < 0.35) & (full.columns != "z")
     X = full.mask(is_missing)
     rows = is_missing.any(axis=1)
     imputer = quick(4, max_iter=5)
     for data in (imputer.fit_transform(X), imputer.transform(X)):
-        drawn = pd.concat(copy[rows] for copy in data.datasets)
+        drawn = pd.concat(imputed[rows] for imputed in data.datasets)
         np.testing.assert_allclose(drawn.std(), full.std(), rtol=0.13)
         np.testing.assert_allclose(drawn.corr(), full.corr(), atol=0.1)
 
 
 def test_chains_that_stand_still_are_named(monkeypatch):
     monkeypatch.setattr(blocks, "pairs_in", lambda *_: ())
-    X = tied_columns("units")
+    X = collinear_columns("units")
     X.loc[:200, ["kg", "lb"]] = X.loc[150:300, "z"] = np.nan
     with pytest.warns(ImputationWarning, match="not mixed for 'kg', 'lb':"):
         quick(max_iter=5).fit(X)
@@ -66,9 +66,9 @@ def test_auto_reaches_beyond_the_observed_values(kind):
         size=(2, n)
     )
     x = np.where(rng.random(n) < expit(3 * z), np.nan, x - 50 * (kind == "shifted"))
-    copies = quick(40, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
-    table = PooledEstimator(LINEAR).fit(copies, y).summary()
-    drawn = np.asarray(copies)[:, :, 0]
+    imputations = quick(40, max_iter=1).fit_transform(pd.DataFrame({"x": x, "z": z}), y)
+    table = PooledEstimator(LINEAR).fit(imputations, y).summary()
+    drawn = np.asarray(imputations)[:, :, 0]
     assert abs(table["statistic"]["z"]) < 2 and drawn.max() > np.nanmax(x)
     assert not np.any(drawn % 1) and (kind == "shifted" or drawn.min() > 0)
 
@@ -94,8 +94,8 @@ def test_small_samples_keep_their_slope(method, least):
     for seed in range(50):
         x, noise = np.random.default_rng(seed).normal(size=(2, 25))
         X = np.column_stack([x, np.where(np.arange(25) < 10, np.nan, 100 + x + noise)])
-        copies = quick(4, max_iter=1, method=method, random_state=seed).fit_transform(X)
-        slopes += [np.polyfit(*copy.T, 1)[0] for copy in copies.datasets]
+        imputations = quick(4, max_iter=1, method=method, random_state=seed).fit_transform(X)
+        slopes += [np.polyfit(*imputed.T, 1)[0] for imputed in imputations.datasets]
     assert least < np.mean(slopes) < 1.12
 
 
@@ -147,14 +147,15 @@ def body():
 DERIVED = {"bmi": lambda d: d.kg / d.m**2, "obese": lambda d: d.bmi > 30}
 
 
-def test_derived_columns_are_computed_and_spare_their_sources():
+def test_derived_columns_are_computed_and_do_not_predict_their_sources():
     X = body()
     imputer = quick(derived=DERIVED, max_iter=5)
     for data in (imputer.fit_transform(X), imputer.transform(X)):
-        for copy in data.datasets:
-            np.testing.assert_allclose(copy["bmi"], copy["kg"] / copy["m"] ** 2)
+        for imputed in data.datasets:
+            np.testing.assert_allclose(imputed["bmi"], imputed["kg"] / imputed["m"] ** 2)
             assert (
-                copy["obese"].equals(copy["bmi"] > 30) and copy["pressure"].corr(copy["bmi"]) > 0.97
+                imputed["obese"].equals(imputed["bmi"] > 30)
+                and imputed["pressure"].corr(imputed["bmi"]) > 0.97
             )
     assert imputer.get_feature_names_out().tolist() == [*X, "obese"]
     assert imputer.methods_["bmi"] == "derived"
@@ -163,7 +164,7 @@ def test_derived_columns_are_computed_and_spare_their_sources():
     assert test.fit(X, np.arange(300) % 7).k_ == 1
 
 
-def test_doubtful_derivations():
+def test_suspect_derivations():
     X = body()
     with pytest.warns(ImputationWarning, match="does not reproduce"):
         quick(derived={"bmi": lambda d: d.kg / d.m}).fit(X.drop(columns="pressure"))
@@ -200,19 +201,21 @@ def test_one_hot_blocks_come_back_consistent(drop_first, together, dtype):
         np.testing.assert_allclose(block.astype(float).mean(), 0.25, atol=0.05)
 
 
-@pytest.mark.parametrize(("kind", "holes"), [("normal", "abs"), ("gamma", "a"), ("whole", "as")])
-def test_a_sum_is_kept(kind, holes):
+@pytest.mark.parametrize(
+    ("kind", "incomplete"), [("normal", "abs"), ("gamma", "a"), ("whole", "as")]
+)
+def test_a_sum_is_kept(kind, incomplete):
     rng = np.random.default_rng(0)
     parts = rng.normal(size=(N, 2)) if kind == "normal" else rng.gamma(3, 5, (N, 2))
     X = pd.DataFrame(parts.round() if kind == "whole" else parts, columns=["a", "b"])
-    X = X.assign(s=X.a + X.b).mask((rng.random((N, 3)) < 0.2) & [c in holes for c in "abs"])
-    for copy in quick(2, max_iter=15).fit_transform(X).datasets:
-        np.testing.assert_allclose(copy.a + copy.b, copy.s, atol=0.01)
+    X = X.assign(s=X.a + X.b).mask((rng.random((N, 3)) < 0.2) & [c in incomplete for c in "abs"])
+    for imputed in quick(2, max_iter=15).fit_transform(X).datasets:
+        np.testing.assert_allclose(imputed.a + imputed.b, imputed.s, atol=0.01)
 
 
 def test_a_part_of_a_sum_keeps_its_zeros():
     rng = np.random.default_rng(0)
     a, b = rng.gamma(2, size=(2, N)) * [rng.random(N) < 0.4, np.ones(N)]
     X = pd.DataFrame({"a": np.where(np.arange(N) % 3, a, np.nan), "b": b, "total": a + b})
-    for copy in quick().fit_transform(X).datasets:
-        np.testing.assert_array_equal(copy["a"] == 0, a == 0)
+    for imputed in quick().fit_transform(X).datasets:
+        np.testing.assert_array_equal(imputed["a"] == 0, a == 0)

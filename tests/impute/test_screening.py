@@ -61,8 +61,10 @@ def test_indicators_are_those_of_scikit_learn(as_array):
     table = X[["a", "b", "c"]].to_numpy() if as_array else X[["a", "b", "c"]]
     imputer = quick(add_indicator=True)
     stock = SimpleImputer(add_indicator=True).fit(table)
-    for copies in (imputer.fit_transform(table, Y), imputer.transform(table)):
-        np.testing.assert_array_equal(np.asarray(copies)[1, :, 3:], stock.transform(table)[:, 3:])
+    for imputations in (imputer.fit_transform(table, Y), imputer.transform(table)):
+        np.testing.assert_array_equal(
+            np.asarray(imputations)[1, :, 3:], stock.transform(table)[:, 3:]
+        )
     assert imputer.get_feature_names_out().tolist() == stock.get_feature_names_out().tolist()
 
 

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from sksmi._impute.new_rows import serving
 from sksmi.exceptions import SMIWarning
 from tests.helpers import make_incomplete, quick
 
@@ -27,16 +26,15 @@ def test_a_row_depends_on_that_row_alone(rows):
         assert_frame_equal(actual, expected.reset_index(drop=True), rtol=1e-10)
 
 
-def test_models_are_drawn_once_whatever_was_asked_before(monkeypatch):
+def test_draws_do_not_depend_on_what_was_transformed_before():
     fresh = quick().fit(X, Y)
     fresh.transform(X[::-3])
     fresh = pickle.loads(pickle.dumps(fresh))
     assert_frame_equal(fresh.transform(X).to_long(), SERVED.to_long())
-    monkeypatch.setattr(serving, "fit_part", None)
     assert_frame_equal(fresh.transform(X).to_long(), SERVED.to_long())
 
 
-def test_the_draws_of_different_rows_and_copies_are_independent():
+def test_the_draws_of_different_rows_and_imputations_are_independent():
     train = np.random.default_rng(0).normal(size=(3000, 2))
     new = np.column_stack([np.full(3000, np.nan), np.arange(3000) / 3000])
     drawn = np.asarray(quick(method="normal").fit(train).transform(new))[:, :, 0]

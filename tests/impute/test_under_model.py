@@ -1,4 +1,4 @@
-"""Imputing under the analysis model gives what the complete table gives."""
+"""Imputing compatibly with the analysis model gives what the complete table gives."""
 
 import numpy as np
 import pandas as pd
@@ -45,11 +45,11 @@ def hide(frame, rng, *columns):
 
 
 def assert_recovers(model, formula, whole, incomplete, imputer=None, **fit):
-    """The estimates differ by less than two and a half of the standard errors with holes."""
+    """The estimates differ by under 2.5 standard errors of the incomplete table."""
     pooled = PooledEstimator(model, formula=formula, imputer=imputer or quick(6, max_iter=8))
     pooled.set_params(imputer__balance=False)  # which would mend a wrong sampler
     expected, actual = (pooled.fit(data, **fit).summary() for data in (whole, incomplete))
-    actual.index = expected.index  # holes turn whole numbers into floats, in labels too
+    actual.index = expected.index  # NaN turns whole numbers into floats, in labels too
     error = (actual["estimate"] - expected["estimate"]).abs()
     assert (error < 2.5 * actual["std_error"]).all(), error
     assert (actual["std_error"] < 3 * expected["std_error"]).all()
@@ -72,7 +72,7 @@ def test_an_interaction_in_every_model(family):
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma", "tweedie", "ordinal"])
 @pytest.mark.parametrize("auxiliary", [False, True])
-def test_a_missing_y_with_or_without_an_auxiliary_that_is_a_noisy_copy(family, auxiliary):
+def test_a_missing_y_with_or_without_an_auxiliary_that_is_a_noisy_duplicate(family, auxiliary):
     whole, rng = table(family, lambda d: product(d) / 2, seed=1)
     whole = whole.assign(copy=whole["y"] + rng.normal(size=N)) if auxiliary else whole
     incomplete = hide(hide(whole, rng, "a"), rng, "y")
@@ -119,7 +119,7 @@ def test_a_pipelines_curves_and_a_derived_product():
 
 
 @pytest.mark.parametrize("terms", ["a * b", "a * b + twin"])
-def test_a_closely_tied_column_does_not_hold_the_chain(terms):
+def test_a_nearly_collinear_column_does_not_hold_the_chain(terms):
     whole, rng = table("linear", product)
     whole["twin"] = 2.2 * whole["a"] + 0.1 * rng.normal(size=N)
     assert_recovers(LINEAR, f"y ~ {terms}", whole, hide(whole, rng, "a", "twin"))
@@ -145,7 +145,7 @@ def test_cox_with_matched_pairs():
     assert_recovers(model, "Surv(t, event) ~ a + b", whole, incomplete)
 
 
-def test_additive_linear_and_logistic_analyses_keep_the_linear_chain():
+def test_additive_linear_and_logistic_analyses_keep_linear_imputation_models():
     X, y = make_incomplete()
     for model, outcomes in [(LINEAR, y), (LOGISTIC, y > 0)]:
         pooled = PooledEstimator(
@@ -170,9 +170,9 @@ def test_the_step_never_reads_the_outcome_and_ignores_the_number_of_workers():
     X, y = make_incomplete("gamma")
     frame = X.assign(y=np.where(np.arange(200) < 20, np.nan, y))
     imputer = quick(model=LINEAR, formula="np.log(y) ~ a * b")
-    copies = imputer.fit_transform(frame)
-    assert copies.datasets[0]["y"].min() > 0
-    assert copies.to_long().equals(imputer.set_params(n_jobs=2).fit_transform(frame).to_long())
+    imputations = imputer.fit_transform(frame)
+    assert imputations.datasets[0]["y"].min() > 0
+    assert imputations.to_long().equals(imputer.set_params(n_jobs=2).fit_transform(frame).to_long())
     assert imputer.transform(frame).to_long().equals(imputer.transform(X).to_long())
     with pytest.raises(ValueError, match="no outcome"):
         quick(model=POISSON).fit(X)
@@ -180,13 +180,13 @@ def test_the_step_never_reads_the_outcome_and_ignores_the_number_of_workers():
 
 def test_without_a_model_a_skewed_y_also_enters_by_its_normal_scores():
     whole, rng = table("gamma", lambda d: 0.8 * d.a)
-    copies = quick(5).fit_transform(hide(whole, rng, "a"), "y")
-    summary = PooledEstimator(ALL_MODELS["gamma"]).fit(list(copies.datasets), "y").summary()
+    imputations = quick(5).fit_transform(hide(whole, rng, "a"), "y")
+    summary = PooledEstimator(ALL_MODELS["gamma"]).fit(list(imputations.datasets), "y").summary()
     np.testing.assert_allclose(summary["estimate"], [0, 0.8, 0], atol=0.03)
 
 
 @pytest.mark.parametrize(
-    ("told", "model", "terms", "lacks"),
+    ("imputer_options", "model", "terms", "lacks"),
     [
         ({}, POISSON, "a + b", "the log-link model"),
         ({}, LINEAR, "a * b", "interactions or curves in 'a:b'"),
@@ -197,31 +197,33 @@ def test_without_a_model_a_skewed_y_also_enters_by_its_normal_scores():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The counts are overdispersed")
-def test_a_test_or_table_warns_if_the_imputer_lacked_its_model(told, model, terms, lacks):
+def test_a_test_or_table_warns_if_the_imputer_lacked_its_model(
+    imputer_options, model, terms, lacks
+):
     X, y = make_incomplete("poisson")
     frame = X.assign(y=y).rename_axis("row")
-    copies = quick(**told).fit_transform(frame, "y")
+    imputations = quick(**imputer_options).fit_transform(frame, "y")
     formula = f"y ~ {terms}"
     pooled = PooledEstimator(model, formula=formula)
     test = StackedMITest(model, method="adaptive", formula=formula)
-    pooled.fit(copies).predict(copies)
-    for call in (pooled.summary, lambda: test.fit(copies)):
+    pooled.fit(imputations).predict(imputations)
+    for call in (pooled.summary, lambda: test.fit(imputations)):
         if lacks is None:
             call()
         else:
             with pytest.warns(ImputationWarning, match=lacks):
                 call()
-    test.fit(list(copies.datasets))
+    test.fit(list(imputations.datasets))
     few = frame.fillna({"c": 0, "g": "u"}).assign(b=X["b"].fillna(0).mask(X.index < 3))
-    test.fit(quick(**told).fit_transform(few, "y"))
+    test.fit(quick(**imputer_options).fit_transform(few, "y"))
 
 
 def test_it_warns_if_the_imputer_lacked_the_outcome():
     X, y = make_incomplete()
     with pytest.warns(ImputationWarning, match="lacks the outcome"):
         StackedMITest(LINEAR, method="adaptive").fit(quick().fit_transform(X), y)
-    copies = quick().fit_transform(X.assign(y=y))
-    StackedMITest(LINEAR, method="adaptive").fit(copies.select(X.columns), y)
+    imputations = quick().fit_transform(X.assign(y=y))
+    StackedMITest(LINEAR, method="adaptive").fit(imputations.select(X.columns), y)
 
 
 def test_it_warns_if_the_coefficients_still_drift():
@@ -247,11 +249,11 @@ def test_it_warns_of_a_transformers_curves_unless_the_imputer_had_them():
     table_after(quick(model=make_pipeline(squares, LINEAR)), squares)
 
 
-def test_the_linear_chain_would_not_pass_these_checks():
+def test_linear_imputation_models_would_not_pass_these_checks():
     whole, rng = table("linear", product)
-    copies = list(quick(6).fit_transform(hide(whole, rng, "a"), "y").datasets)
+    imputations = list(quick(6).fit_transform(hide(whole, rng, "a"), "y").datasets)
     with pytest.raises(AssertionError, match="a:b"):
-        assert_recovers(LINEAR, "y ~ a * b", whole, copies)
+        assert_recovers(LINEAR, "y ~ a * b", whole, imputations)
 
 
 @pytest.mark.parametrize("steps", [3, 12])
@@ -281,8 +283,8 @@ def test_an_auxiliary_that_is_a_category_predicts_a_covariate():
     d = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "y"])
     d["sign"] = np.where(rng.random(n) < expit(4 * d.a), "up", "down")
     imputer = quick(2, model=LINEAR, formula="y ~ a * b", balance=False)
-    copy = imputer.fit_transform(d.assign(a=d.a[200:])).datasets[0]
-    assert copy.a[:200].corr(d.a[:200]) > 0.35
+    imputed = imputer.fit_transform(d.assign(a=d.a[200:])).datasets[0]
+    assert imputed.a[:200].corr(d.a[:200]) > 0.35
 
 
 def test_a_missing_count_follows_its_offset():
@@ -312,7 +314,7 @@ def test_a_long_tail_reaches_farther_than_one_observed_range():
 
 
 def test_a_missing_rate_is_drawn_given_its_exposure():
-    """A rate is zero with chance exp(-mean × exposure), and the weights tell nothing more."""
+    """A rate is zero with chance exp(-mean × exposure), and the weights say nothing more."""
     rng = np.random.default_rng(0)
     n = 6000
     x = rng.normal(size=n)

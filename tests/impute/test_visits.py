@@ -13,7 +13,7 @@ from tests.helpers import ALL_MODELS, LINEAR, POISSON, quick
 
 
 def trial(people=3000, visits=4, skipped=0.0, seed=0):
-    """Return a long table, and its holes. y decays at 0.7, and people leave after a high one."""
+    """Return a long table, and its missing mask. y decays at 0.7; people leave after a high y."""
     rng = np.random.default_rng(seed)
     t = np.arange(visits)
     arm = np.arange(people) % 2
@@ -28,14 +28,14 @@ def trial(people=3000, visits=4, skipped=0.0, seed=0):
     ), is_missing.ravel()
 
 
-def assert_like(copy, whole, is_missing, name="y", tolerance=0.09):
-    """The holes have the right mean, and follow the visit before as closely as they should."""
-    copy = copy.loc[whole.index]
-    assert copy[name][is_missing].mean() == pytest.approx(
+def assert_like(imputed, whole, is_missing, name="y", tolerance=0.09):
+    """The imputed values have the right mean, and the right slope on the visit before."""
+    imputed = imputed.loc[whole.index]
+    assert imputed[name][is_missing].mean() == pytest.approx(
         whole[name][is_missing].mean(), abs=tolerance
     )
     actual, expected = (
-        t[name][is_missing].corr(t.groupby("person")[name].shift()) for t in (copy, whole)
+        t[name][is_missing].corr(t.groupby("person")[name].shift()) for t in (imputed, whole)
     )
     assert actual == pytest.approx(
         expected, abs=2.5 * np.sqrt(2 / is_missing.sum())
@@ -65,14 +65,14 @@ def test_dropout_is_drawn_as_in_the_wide_table(layout):
     incomplete = incomplete.sample(frac=1, random_state=0) if layout == "shuffled" else incomplete
     imputer = quick(2, formula="y ~ arm * visit", cluster="person", time=time)
     if layout == "index":
-        copy = (
+        imputed = (
             imputer.fit_transform(incomplete.set_index(["person", "visit"]))
             .datasets[0]
             .reset_index()
         )
     else:
-        copy = imputer.fit_transform(incomplete).datasets[0]
-    assert_like(copy, whole, is_missing)
+        imputed = imputer.fit_transform(incomplete).datasets[0]
+    assert_like(imputed, whole, is_missing)
     assert imputer.summary().loc["visit", "level"] == "time"
 
 
@@ -102,9 +102,9 @@ def test_a_covariate_that_leaves_with_the_outcome_and_skips_visits(model):
     )
     slope = pooled.fit(incomplete).summary().loc["x", "estimate"]
     assert slope == pytest.approx(0.5 if model is POISSON else 1, abs=0.06)
-    copy = incomplete.copy()
-    copy.loc[skips, "x"] = pooled.imputer_._fitted.observed_and_imputed("x")[1][0]
-    assert_like(copy, whole, skips, "x", 0.12)
+    imputed = incomplete.copy()
+    imputed.loc[skips, "x"] = pooled.imputer_._fitted.observed_and_imputed("x")[1][0]
+    assert_like(imputed, whole, skips, "x", 0.12)
 
 
 def test_a_baseline_column_learns_from_each_visit():
@@ -115,8 +115,12 @@ def test_a_baseline_column_learns_from_each_visit():
     whole["y"] += whole.x * (whole.visit - 1.5)
     is_missing = whole.person % 3 == 0
     imputer = quick(2, formula="y ~ x * visit", cluster="person")
-    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0][is_missing]
-    assert np.polyfit(copy.x * (copy.visit - 1.5), copy.y, 1)[0] == pytest.approx(1, abs=0.07)
+    imputed = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0][
+        is_missing
+    ]
+    assert np.polyfit(imputed.x * (imputed.visit - 1.5), imputed.y, 1)[0] == pytest.approx(
+        1, abs=0.07
+    )
 
 
 def test_bad_times():
@@ -152,27 +156,29 @@ def test_each_column_is_drawn_at_its_own_level_also_for_new_rows():
     X["sex"] = pd.Series(rng.choice(["f", "m"], 300)[person]).mask(person % 5 == 0)
     X["beds"] = pd.Series(rng.normal(size=30)[X.site]).mask((X.site < 6) | (person % 2 == 0))
     imputer = quick(2, cluster=["site", "person"])
-    copies = imputer.fit_transform(X)
+    imputations = imputer.fit_transform(X)
     levels = imputer.summary()["level"]
     assert levels[["beds", "sex", "y", "visit"]].tolist() == ["site", "person", "row", "time"]
     for data in (
-        copies,
+        imputations,
         imputer.transform(X),
         imputer.transform(X.assign(site=X.site + 100).assign(beds=np.nan)),
     ):
-        copy = data.datasets[1]
-        assert copy.notna().all(axis=None)
-        assert copy.groupby(["site", "person"]).sex.nunique().max() == 1
-        assert copy.groupby("site").beds.nunique().max() == 1
-    pd.testing.assert_series_equal(imputer.transform(X).datasets[1].sex, copies.datasets[1].sex)
+        imputed = data.datasets[1]
+        assert imputed.notna().all(axis=None)
+        assert imputed.groupby(["site", "person"]).sex.nunique().max() == 1
+        assert imputed.groupby("site").beds.nunique().max() == 1
+    pd.testing.assert_series_equal(
+        imputer.transform(X).datasets[1].sex, imputations.datasets[1].sex
+    )
 
 
 def test_a_column_of_the_first_visit_is_the_persons():
     whole, is_missing = trial(200)
     incomplete = whole.assign(y=whole.y.mask(is_missing), base=whole.y.where(whole.visit == 0))
     imputer = quick(2, cluster="person", time="visit", formula="y ~ arm * visit + base")
-    copy = imputer.fit_transform(incomplete).datasets[0]
-    np.testing.assert_array_equal(copy.base, whole.groupby("person").y.transform("first"))
+    imputed = imputer.fit_transform(incomplete).datasets[0]
+    np.testing.assert_array_equal(imputed.base, whole.groupby("person").y.transform("first"))
 
 
 def test_a_row_that_was_entered_twice_is_found_by_following_the_advice():
@@ -218,10 +224,10 @@ def test_a_skipped_visit_follows_the_next_one_too(jitter):
     incomplete = whole.assign(
         y=whole.y.mask(is_missing), visit=whole.visit + rng.uniform(0, jitter, 8000)
     )
-    copy = (
+    imputed = (
         quick(2, cluster="person", time="visit", max_iter=4).fit_transform(incomplete).datasets[0]
     )
-    actual, expected = (data.y[is_missing].corr(data.y.shift(-1)) for data in (copy, whole))
+    actual, expected = (data.y[is_missing].corr(data.y.shift(-1)) for data in (imputed, whole))
     assert actual == pytest.approx(expected, abs=0.05)
 
 
@@ -249,8 +255,10 @@ def test_a_missing_y_keeps_its_log_link():
     whole["y"] = rng.gamma(2, np.exp(0.8 * x + level))
     is_missing = rng.random(12_000) < 0.35
     imputer = quick(2, model=ALL_MODELS["gamma"], formula="y ~ x", cluster="person")
-    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
-    slopes = [np.polyfit(x[is_missing], np.log(copy.y[is_missing]), 1)[0] for copy in copies]
+    imputations = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
+    slopes = [
+        np.polyfit(x[is_missing], np.log(imputed.y[is_missing]), 1)[0] for imputed in imputations
+    ]
     observed = np.polyfit(x[~is_missing], np.log(whole.y[~is_missing]), 1)[0]
     assert np.mean(slopes) == pytest.approx(observed, abs=0.03)
 
@@ -260,8 +268,11 @@ def test_times_may_be_dates():
     incomplete = whole.assign(
         y=whole.y.mask(is_missing), visit=pd.to_datetime(7 * whole.visit, unit="D")
     )
-    copy = quick(2, cluster="person", time="visit").fit_transform(incomplete).datasets[0]
-    assert copy.visit.equals(incomplete.visit) and copy.y[is_missing].corr(copy.y.shift()) > 0.5
+    imputed = quick(2, cluster="person", time="visit").fit_transform(incomplete).datasets[0]
+    assert (
+        imputed.visit.equals(incomplete.visit)
+        and imputed.y[is_missing].corr(imputed.y.shift()) > 0.5
+    )
 
 
 def test_what_only_the_first_of_a_household_was_asked_is_not_copied_unasked():
@@ -269,8 +280,8 @@ def test_what_only_the_first_of_a_household_was_asked_is_not_copied_unasked():
     incomplete = whole.assign(x=(whole.y + whole.arm).where(whole.visit == 0), y=whole.y.round(1))
     with pytest.warns(ImputationWarning, match="'x' was recorded at only one value.*drawn anew"):
         imputer = quick(2, cluster="person", formula="y ~ x", balance=False)
-        copy = imputer.fit_transform(incomplete).datasets[0]
-    assert copy.x.corr(copy.y) > 0.8
+        imputed = imputer.fit_transform(incomplete).datasets[0]
+    assert imputed.x.corr(imputed.y) > 0.8
 
 
 def test_a_column_that_ends_early_still_follows_a_later_y():
@@ -282,9 +293,9 @@ def test_a_column_that_ends_early_still_follows_a_later_y():
     whole["y"] = x + rng.normal(size=4000)
     is_missing = (rng.random(2000) < expit(2 * whole.y[1::2].to_numpy() - 1))[pair]
     imputer = quick(2, cluster="pair", formula="y ~ x + t")
-    copy = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0]
+    imputed = imputer.fit_transform(whole.assign(x=whole.x.mask(is_missing))).datasets[0]
     first = is_missing & (whole.t == 0)
-    assert copy.x[first].mean() == pytest.approx(x[first].mean(), abs=0.12)
+    assert imputed.x[first].mean() == pytest.approx(x[first].mean(), abs=0.12)
 
 
 def test_tables_without_visits_are_left_in_peace():
@@ -301,19 +312,23 @@ def test_tables_without_visits_are_left_in_peace():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_tied_columns_at_each_visit(seed):
+def test_collinear_columns_at_each_visit(seed):
     rng = np.random.default_rng(seed)
     n = 500
     d = pd.DataFrame(rng.gamma(3, size=(n, 2)), columns=["a", "b"]).eval("total = a + b")
     d = d.mask(rng.random((n, 3)) < 0.25).assign(id=np.arange(n) // 4, visit=np.arange(n) % 4)
-    copy = quick(2, max_iter=6, cluster="id", time="visit").fit_transform(d).datasets[0]
-    assert copy["total"].corr(copy.a + copy.b) > 0.95
+    imputed = quick(2, max_iter=6, cluster="id", time="visit").fit_transform(d).datasets[0]
+    assert imputed["total"].corr(imputed.a + imputed.b) > 0.95
 
 
 @pytest.mark.parametrize("written", ["formula", "derived"])
 def test_a_cut_of_a_score_is_drawn_through_the_score(written):
     whole, is_missing = trial()
-    d, cut = whole.assign(y=whole.y.mask(is_missing)), lambda d: 1.0 * (d.y > 1)
+    d = whole.assign(y=whole.y.mask(is_missing))
+
+    def cut(table):
+        return 1.0 * (table.y > 1)
+
     left = "I(y > 1)"
     imputer = quick()
     if written == "derived":
@@ -341,15 +356,15 @@ def test_counts_after_dropout_keep_their_mean_and_their_tail():
     leaves = np.random.default_rng(1).random(len(whole)) < 0.7 * (whole.y.shift() > 5)
     is_missing = (leaves & (whole.visit > 0)).groupby(whole.person).cummax()
     imputer = quick(4, cluster="person", model=POISSON, formula="y ~ arm * C(visit)")
-    copies = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
-    drawn = np.concatenate([copy.y[is_missing] for copy in copies])
+    imputations = imputer.fit_transform(whole.assign(y=whole.y.mask(is_missing))).datasets
+    drawn = np.concatenate([imputed.y[is_missing] for imputed in imputations])
     # Over seeds, these two ratios have standard deviations of 0.05 and 0.14.
     assert drawn.mean() == pytest.approx(whole.y[is_missing].mean(), rel=0.13)
     assert drawn.std() == pytest.approx(whole.y[is_missing].std(), rel=0.4)
 
 
 def test_a_visit_follows_the_last_one_less_after_a_long_interval():
-    """Two visits at irregular times, whose correlation is exp(-gap)."""
+    """Two visits at irregular times, whose correlation is exp(-interval)."""
     rng = np.random.default_rng(0)
     n = 4000
     start = rng.uniform(0, 10, n)
@@ -454,6 +469,6 @@ def test_a_covariate_does_not_take_on_a_jump_in_y_at_one_visit():
     table = pd.DataFrame({"id": np.arange(600) // 3, "visit": visit, "x": x, "y": y})
     is_missing = (visit == 1) & (rng.random(600) < 0.5)
     imputer = quick(2, formula="y ~ x + I(x**2)", cluster="id", time="visit", balance=False)
-    copies = imputer.fit_transform(table.assign(x=table.x.mask(is_missing)))
-    errors = [(imputation.x - x)[is_missing].mean() for imputation in copies.datasets]
+    imputations = imputer.fit_transform(table.assign(x=table.x.mask(is_missing)))
+    errors = [(imputation.x - x)[is_missing].mean() for imputation in imputations.datasets]
     assert abs(np.mean(errors)) < 0.3

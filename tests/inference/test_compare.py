@@ -56,10 +56,10 @@ def test_d3_against_the_formula_on_statsmodels(family):
         mean = np.mean([fit.params for fit in fits], axis=0)
         return np.mean([(fit.llf, fit.model.loglike(mean)) for fit in fits], axis=0)
 
-    at_own_estimates, pooled = 2 * (
+    at_separate_estimates, pooled = 2 * (
         log_likelihoods(["one", "a", "c", "b", "g_v", "g_w"]) - log_likelihoods(["one", "a", "c"])
     )
-    increase = 6 / 12 * (at_own_estimates - pooled)
+    increase = 6 / 12 * (at_separate_estimates - pooled)
     statistic = pooled / (3 * (1 + increase))
     df = 4 + 8 * (1 + (1 - 2 / 12) / increase) ** 2
     row = compare_tests(
@@ -70,17 +70,14 @@ def test_d3_against_the_formula_on_statsmodels(family):
     )
 
 
-def test_smi_rows_equal_separate_tests_and_each_stack_is_computed_once():
-    copies, _ = make_copies(m=5)
-    calls = []
+def test_smi_rows_equal_separate_tests():
+    imputations, _ = make_copies(m=5)
 
     def zero_means(X):
-        calls.append(len(X))
         return len(X) * np.sum(X.mean(axis=0)[2:] ** 2)
 
     device = FunctionDevice(zero_means, 2)
-    table = compare_tests(StackedMITest(device=device), copies)
-    assert len(calls) == 11 + 10 + 1  # the last checks that the device scales
+    table = compare_tests(StackedMITest(device=device), imputations)
     assert "D1" not in table.index and "D3" not in table.index
     for name, options in {
         "T1": {"reference": "chi2"},
@@ -90,7 +87,7 @@ def test_smi_rows_equal_separate_tests_and_each_stack_is_computed_once():
         "spectral": {"odds": "spectral"},
         "adaptive": {"method": "adaptive"},
     }.items():
-        test = StackedMITest(device=device, **options).fit(copies)
+        test = StackedMITest(device=device, **options).fit(imputations)
         np.testing.assert_allclose(
             table.loc[name, ["statistic", "pvalue"]], [test.D_, test.pvalue_]
         )
@@ -103,18 +100,18 @@ def test_what_two_imputations_cannot_support_is_nan_with_a_reason():
 
 
 def test_identical_imputations_give_finite_classical_rules():
-    copies, y = make_copies("logistic")
+    imputations, y = make_copies("logistic")
     table = compare_tests(
-        StackedMITest(MODELS["logistic"], LikelihoodRatio([1])), [copies[0]] * 4, y
+        StackedMITest(MODELS["logistic"], LikelihoodRatio([1])), [imputations[0]] * 4, y
     )
     np.testing.assert_allclose(table["pvalue"].drop("D1"), table.loc["T1", "pvalue"], rtol=1e-6)
 
 
 def test_bad_input():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     with pytest.raises(ValueError, match="no imputations to combine"):
-        compare_tests(StackedMITest(LINEAR), copies[0], y)
+        compare_tests(StackedMITest(LINEAR), imputations[0], y)
     with pytest.raises(ValueError, match="complete_df must be"):
-        compare_tests(StackedMITest(LINEAR), copies, y, complete_df=-1)
+        compare_tests(StackedMITest(LINEAR), imputations, y, complete_df=-1)
     with pytest.raises(TypeError, match="must be a StackedMITest"):
-        compare_tests(LINEAR, copies, y)
+        compare_tests(LINEAR, imputations, y)

@@ -160,9 +160,9 @@ def test_bad_input(options, message):
 
 
 def test_the_share_missing_counts_units_and_ignores_sampling_weights():
-    copies = [pd.DataFrame({"x": [1, 2, 3, last], "w": [1, 1, 1, 5]}) for last in (4, 6)]
-    assert describe(copies, sample_weight="w")["missing"].item() == 1 / 4
-    assert describe(copies, sample_weight="w", cov="model")["missing"].item() == 5 / 8
+    imputations = [pd.DataFrame({"x": [1, 2, 3, last], "w": [1, 1, 1, 5]}) for last in (4, 6)]
+    assert describe(imputations, sample_weight="w")["missing"].item() == 1 / 4
+    assert describe(imputations, sample_weight="w", cov="model")["missing"].item() == 5 / 8
 
 
 def test_by_a_continuous_number_asks_for_bands():
@@ -194,8 +194,8 @@ def test_empty_rows_draw_a_warning_unless_they_end_the_table():
 
 def test_the_header_averages_the_sizes_of_imputed_groups():
     x = np.arange(20.0)
-    copies = [pd.DataFrame({"x": x, "g": np.where(x < size, "a", "b")}) for size in (6, 7, 11)]
-    assert describe(copies, by="g").columns.name == "8 + 12 rows, 3 imputations"
+    imputations = [pd.DataFrame({"x": x, "g": np.where(x < size, "a", "b")}) for size in (6, 7, 11)]
+    assert describe(imputations, by="g").columns.name == "8 + 12 rows, 3 imputations"
 
 
 def test_each_group_keeps_its_own_slope_and_spread():

@@ -1,4 +1,4 @@
-"""Effects against statsmodels on each copy, with the delta method and Rubin's rules by hand."""
+"""Effects against statsmodels on each imputation, with the delta method and Rubin's rules."""
 
 from functools import cache
 

@@ -87,17 +87,17 @@ def test_each_axis_of_a_covariance_is_matched_by_label():
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize(
-    ("level", "copies", "lost"),
+    ("level", "imputations", "lost"),
     [
         ("v", [0], ["g[T.v]"]),
         ("v", [0, 1, 2], ["g[T.v]"]),
         ("u", [1], ["Intercept", "g[T.v]", "g[T.w]"]),
     ],
 )
-def test_an_absent_level_has_no_estimate(level, copies, lost):
+def test_an_absent_level_has_no_estimate(level, imputations, lost):
     frames = [f.assign(g=pd.Categorical(f.g)) for f in FRAMES]
     fits = ols(
-        "linear ~ b + g", [f[f.g != level] if i in copies else f for i, f in enumerate(frames)]
+        "linear ~ b + g", [f[f.g != level] if i in imputations else f for i, f in enumerate(frames)]
     )
     with pytest.warns(SMIWarning, match="may lack a level"):
         table = pool(fits).summary()

@@ -24,12 +24,14 @@ def make_frames():
     rng = np.random.default_rng(0)
     group = np.arange(N) // (N // GROUPS)
     d = pd.DataFrame({"x": rng.normal(size=N), "g": rng.choice(list("abc"), N), "id": group})
-    d["visit"], d["w"] = np.arange(N) % (N // GROUPS), d.x + rng.normal(size=N)
+    d["visit"] = np.arange(N) % (N // GROUPS)
+    d["w"] = d.x + rng.normal(size=N)
     level, slope = rng.normal(size=(2, GROUPS))[:, group]
     d["y"] = 3 * (
         level + (1 + slope) * d.x + rng.normal(size=N // 3).repeat(3) + rng.normal(size=N)
     )
-    d["grade"], d["high"] = 5 + np.digitize(d.y, [-3, 0, 3]), 1 * (d.y > 0)
+    d["grade"] = 5 + np.digitize(d.y, [-3, 0, 3])
+    d["high"] = 1 * (d.y > 0)
     d["k"] = rng.poisson(rng.gamma(3, np.exp(0.3 * d.x))) * (rng.random(N) < 0.7)
     d["time"] = rng.exponential(np.exp(-0.5 * d.x))
     d["event"] = 1 * (rng.random(N) < 0.8)
@@ -228,7 +230,7 @@ def test_clustered_errors_of_lifelines(lifelines):
     assert_pools_to(pool(fits), [f.params_ for f in fits], [f.summary["se(coef)"] for f in fits])
 
 
-def test_stand_ins_for_lifelines():
+def test_objects_with_the_attributes_of_lifelines_fits():
     names = pd.MultiIndex.from_product([["mu_"], ["g[T.b]", "g[T.c]"]])
     estimates = [[1, 2], [2, 4]]
     naive = pd.DataFrame([[4, 1], [1, 9]], names)

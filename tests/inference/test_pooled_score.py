@@ -115,17 +115,17 @@ def test_held_out_rows_are_filled_without_their_outcome():
     for model in (inside, pipeline):
         result = scored(model, new, new_y, scoring="neg_log_loss")
         assert result["estimate"] == pytest.approx(-log_loss(new_y, model.predict_proba(new)))
-    # Copies that did read it are scored one at a time, which needs no warning.
-    copies = quick().fit_transform(new, new_y)
-    expected = np.mean([inside.score(copy, new_y) for copy in copies.datasets])
-    assert scored(inside, copies, new_y)["estimate"] == pytest.approx(expected)
+    # Imputations that did read it are scored one at a time, which needs no warning.
+    imputations = quick().fit_transform(new, new_y)
+    expected = np.mean([inside.score(imputed, new_y) for imputed in imputations.datasets])
+    assert scored(inside, imputations, new_y)["estimate"] == pytest.approx(expected)
 
 
 def test_an_unfitted_estimator_is_scored_on_its_own_imputations():
     X, y = make_incomplete("cox")
     imputer = quick(add_indicator=True, model=COX)
-    copies = clone(imputer).fit_transform(X, y)
-    expected = PooledEstimator(COX).fit(copies, y).score(copies, y)
+    imputations = clone(imputer).fit_transform(X, y)
+    expected = PooledEstimator(COX).fit(imputations, y).score(imputations, y)
     result = scored(PooledEstimator(COX, imputer=imputer), X, y)
     assert (result.name, result["estimate"]) == ("concordance", pytest.approx(expected))
 
@@ -229,10 +229,10 @@ def test_few_resamples_widen_the_interval():
 
 def test_each_imputation_of_y_is_scored_beside_imputations_that_did_not_read_it():
     X, y = make_incomplete()
-    copies = quick().fit_transform(X)
-    model = PooledEstimator(LINEAR).fit(list(copies.datasets), y)
+    imputations = quick().fit_transform(X)
+    model = PooledEstimator(LINEAR).fit(list(imputations.datasets), y)
     ys = [y, y + 1, y + 2]
-    result = pooled_score(model, copies, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
+    result = pooled_score(model, imputations, ys, scoring=lambda _, X, y: np.mean(y), n_resamples=8)
     assert result["estimate"] == pytest.approx(np.mean(ys))
 
 

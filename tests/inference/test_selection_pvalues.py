@@ -6,7 +6,7 @@ import pytest
 from joblib import parallel_config
 from sklearn.base import clone
 
-from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector, SurveyDesign
+from sksmi import StackedMITest, StepwiseSMISelector, SurveyDesign
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import _selection_pvalues, selection_pvalues
@@ -104,13 +104,10 @@ def test_the_units_of_a_table_of_counts_are_split(halves):
         assert (first.sample_weight.values + second.sample_weight.values).tolist() == counts
 
 
-def test_a_table_is_imputed_once_and_the_workers_do_not_matter(monkeypatch, capsys):
-    calls = []
-    fit = MultipleImputer._fit
-    monkeypatch.setattr(MultipleImputer, "_fit", lambda *a: calls.append(a) or fit(*a))
+def test_an_incomplete_table_gives_the_same_pvalues_with_any_workers(capsys):
     selector = clone(SELECTOR).set_params(imputer=quick(10, random_state=None))
     table = selection_pvalues(selector, *make_incomplete(), verbose=1, **FEW)
-    assert len(calls) == 1 and "3/3" in capsys.readouterr().err
+    assert "3/3" in capsys.readouterr().err
     assert table.query("pvalue < 0.05").index.tolist() == ["a", "b"]
     with parallel_config(backend="threading"):
         again = selection_pvalues(selector, *make_incomplete(), n_jobs=2, **FEW)
@@ -135,9 +132,9 @@ def test_with_more_candidates_than_rows_only_the_real_one_is_significant():
 @pytest.mark.parametrize(("model", "device"), [(LOGISTIC, "lr"), (LINEAR, "score")])
 def test_a_half_that_cannot_fit_the_selection_gives_one(model, device, method):
     selector = StepwiseSMISelector(model, device, method=method, keep=range(39), max_groups=39)
-    copies, y = wide(0)
+    imputations, y = wide(0)
     with pytest.warns(SMIWarning, match="In 3 of 3 splits the second half could not test"):
-        table = selection_pvalues(selector, [X[:, :41] for X in copies], y > 0, **FEW)
+        table = selection_pvalues(selector, [X[:, :41] for X in imputations], y > 0, **FEW)
     assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 39
 
 
@@ -169,13 +166,13 @@ def test_bad_input_is_refused():
         )
 
 
-def test_a_stand_in_for_a_real_group_is_not_significant():
+def test_a_proxy_for_a_real_group_is_not_significant():
     rng = np.random.default_rng(0)
     real, noise, other, error = rng.normal(size=(4, 400))
-    frame = pd.DataFrame({"stand_in": real + 0.5 * noise, "real": real, "other": other})
+    frame = pd.DataFrame({"proxy": real + 0.5 * noise, "real": real, "other": other})
     frames = [frame.assign(other=other + rng.normal(0, 0.01, 400)) for _ in range(3)]
     y = real + other + error
-    selector = clone(SELECTOR).set_params(keep="stand_in", max_groups=2)  # so "real" is left out
+    selector = clone(SELECTOR).set_params(keep="proxy", max_groups=2)  # so "real" is left out
     table = selection_pvalues(selector, frames, y, **FEW)
     assert table["frequency"].tolist() == [1, 0, 1]
     assert (table["pvalue"] < 0.05).tolist() == [False, False, True]

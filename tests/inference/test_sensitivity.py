@@ -89,7 +89,8 @@ def test_a_positive_column_is_shifted_to_zero_if_the_model_allows_it():
 def test_two_values_are_shifted_in_log_odds():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"z": rng.normal(size=3000), "ill": 1.0 * (rng.random(3000) < 0.3)})
-    data.loc[1500:, "ill"], seen = np.nan, data["ill"][:1500].mean()
+    seen = data["ill"][:1500].mean()
+    data.loc[1500:, "ill"] = np.nan
     shifts = np.array([-30, -1, 0, 1, 30])
     means = estimates(sensitivity(model("ill ~ 1"), data, column="ill", shifts=shifts), "Intercept")
     np.testing.assert_allclose(2 * means - seen, expit(logit(seen) + shifts), atol=0.03)

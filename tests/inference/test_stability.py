@@ -82,19 +82,19 @@ def test_the_units_of_a_table_of_counts_are_drawn(resamples):
 
 
 def test_failures_are_counted_and_bad_input_is_refused():
-    copies, y = make_copies("logistic")
-    copies = [
-        np.column_stack([c, np.isin(np.arange(200), [y.argmin(), y.argmax()])]) for c in copies
+    imputations, y = make_copies("logistic")
+    imputations = [
+        np.column_stack([c, np.isin(np.arange(200), [y.argmin(), y.argmax()])]) for c in imputations
     ]
     with pytest.warns(SMIWarning, match=r"failed on \d+ of 12 resamples"):
         selection_stability(
             StepwiseSMISelector(LOGISTIC, "wald", method="adaptive", direction="backward"),
-            copies,
+            imputations,
             y,
             n_resamples=12,
             random_state=0,
         )
     with pytest.raises(ValueError, match="alpha must be"):
-        selection_stability(StepwiseSMISelector(LOGISTIC, alpha=2), copies, y, n_resamples=2)
+        selection_stability(StepwiseSMISelector(LOGISTIC, alpha=2), imputations, y, n_resamples=2)
     with pytest.raises(TypeError, match="must be a StepwiseSMISelector"):
-        selection_stability(LOGISTIC, copies, y)
+        selection_stability(LOGISTIC, imputations, y)

@@ -37,7 +37,7 @@ def test_null_values_are_refused():
 
 
 @pytest.mark.filterwarnings("ignore:.*Few clusters")
-def test_a_term_beyond_the_designs_degrees_of_freedom_spares_the_others():
+def test_a_term_beyond_the_designs_degrees_of_freedom_leaves_the_others_tested():
     frames, y = make_frames()
     frames = [f.assign(site=np.arange(200) // 40, k=np.arange(200) % 7) for f in frames]
     design = SurveyDesign("site")

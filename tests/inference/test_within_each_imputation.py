@@ -1,4 +1,4 @@
-"""Weights, matched pairs and whole fits that are made within each copy."""
+"""Weights, matched pairs and whole fits that are made within each imputation."""
 
 import numpy as np
 import pandas as pd
@@ -15,47 +15,49 @@ from sksmi.inference import pool, selection_pvalues
 from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_frames
 
 FRAMES, Y = make_frames()
-COPIES = Imputations([f.assign(y=Y, treated=1 * (f["a"] + f["b"] > 0.6)) for f in FRAMES])
+IMPUTATIONS = Imputations([f.assign(y=Y, treated=1 * (f["a"] + f["b"] > 0.6)) for f in FRAMES])
 COLUMNS = ["estimate", "std_error"]
 
 
-def scored(copy):
-    model = clone(LOGISTIC).fit(copy[["a", "d"]], copy["treated"])
-    score = model.predict_proba(copy[["a", "d"]])[:, 1]
-    return copy.assign(score=score, w=1 / np.where(copy["treated"], score, 1 - score))
+def scored(imputed):
+    model = clone(LOGISTIC).fit(imputed[["a", "d"]], imputed["treated"])
+    score = model.predict_proba(imputed[["a", "d"]])[:, 1]
+    return imputed.assign(score=score, w=1 / np.where(imputed["treated"], score, 1 - score))
 
 
-def matched(copy):
-    rank = copy.groupby("treated")["score"].rank(ascending=False)
-    pair = rank.where(rank <= copy["treated"].sum())
-    return copy.assign(pair=pair, w=1 * pair.notna())
+def matched(imputed):
+    rank = imputed.groupby("treated")["score"].rank(ascending=False)
+    pair = rank.where(rank <= imputed["treated"].sum())
+    return imputed.assign(pair=pair, w=1 * pair.notna())
 
 
 def test_weights_against_statsmodels():
-    copies = COPIES.map(scored)
+    imputations = IMPUTATIONS.map(scored)
     model = PooledEstimator(LINEAR, formula="y ~ treated", cov="robust")
-    fits = [smf.wls("y ~ treated", c, weights=c["w"]).fit(cov_type="HC0") for c in copies.datasets]
-    summary = model.fit(copies, sample_weight="w").summary()
+    fits = [
+        smf.wls("y ~ treated", c, weights=c["w"]).fit(cov_type="HC0") for c in imputations.datasets
+    ]
+    summary = model.fit(imputations, sample_weight="w").summary()
     assert_allclose(summary[COLUMNS], pool(fits).summary()[COLUMNS])
 
 
 def test_a_term_that_was_centred_in_each_imputation_still_draws_a_warning():
-    copies = COPIES.map(lambda c: c.assign(z=c["d"] - c["d"].mean())).map(scored)
+    imputations = IMPUTATIONS.map(lambda c: c.assign(z=c["d"] - c["d"].mean())).map(scored)
     with pytest.warns(ImputationWarning, match="map gave 'z' different values"):
-        PooledEstimator(LINEAR, formula="y ~ z").fit(copies)
+        PooledEstimator(LINEAR, formula="y ~ z").fit(imputations)
 
 
 @pytest.mark.parametrize("small_sample", [False, True])
 def test_pairs_against_each_imputations_own_design(small_sample):
-    copies = COPIES.map(scored).map(matched)
+    imputations = IMPUTATIONS.map(scored).map(matched)
     design = SurveyDesign("pair", small_sample=small_sample)
     model = PooledEstimator(LINEAR, formula="y ~ treated", cov=design)
-    fits = [clone(model).fit(copy.dropna()) for copy in copies.datasets]
-    summary = model.fit(copies, sample_weight="w").summary()
+    fits = [clone(model).fit(imputed.dropna()) for imputed in imputations.datasets]
+    summary = model.fit(imputations, sample_weight="w").summary()
     assert_allclose(summary[COLUMNS], pool(fits).summary()[COLUMNS])
     with pytest.raises(ValueError, match="clusters differ between the imputations"):
         selector = StepwiseSMISelector(LINEAR, Wald(cov=design), formula="y ~ treated")
-        selection_pvalues(selector, copies, sample_weight="w")
+        selection_pvalues(selector, imputations, sample_weight="w")
 
 
 @pytest.mark.parametrize("family", ["cox", "ordinal", "multinomial"])
@@ -87,9 +89,11 @@ def test_a_dispersion_is_not_exponentiated(name):
 
 
 def test_weights_that_differ_between_imputations_cost_no_complete_case():
-    copies = COPIES.map(scored)
-    model = PooledEstimator(LINEAR, formula="y ~ a", cov="robust").fit(copies, sample_weight="w")
-    first = copies.datasets[0]
+    imputations = IMPUTATIONS.map(scored)
+    model = PooledEstimator(LINEAR, formula="y ~ a", cov="robust").fit(
+        imputations, sample_weight="w"
+    )
+    first = imputations.datasets[0]
     whole = first[np.ptp([f["a"] for f in FRAMES], axis=0) == 0]
     expected = smf.wls("y ~ a", whole, weights=whole["w"]).fit().params
     assert_allclose(model.summary(complete_cases=True)["complete_estimate"], expected)

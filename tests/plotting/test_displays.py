@@ -19,7 +19,7 @@ NAME = r"$\bad{ $"  # fails to render as mathematics
 X, Y = make_incomplete()
 X = X.rename(columns={"b": NAME}).replace({"g": {"u": NAME}})
 IMPUTER = MultipleImputer(4, max_iter=3, random_state=0)
-COPIES = IMPUTER.fit_transform(X, Y)
+IMPUTATIONS = IMPUTER.fit_transform(X, Y)
 
 
 def smi(*terms):
@@ -27,23 +27,23 @@ def smi(*terms):
 
 
 DISPLAYS = {
-    "curve": lambda **o: plotting.PValueCurveDisplay.from_estimator(smi(NAME), COPIES, Y, **o),
+    "curve": lambda **o: plotting.PValueCurveDisplay.from_estimator(smi(NAME), IMPUTATIONS, Y, **o),
     "region": lambda **o: plotting.ConfidenceRegionDisplay.from_estimator(
-        smi("a", NAME), COPIES, Y, n_points=9, **o
+        smi("a", NAME), IMPUTATIONS, Y, n_points=9, **o
     ),
     "null": lambda **o: plotting.NullDistributionDisplay.from_estimator(
-        smi("c", "g").fit(COPIES, Y), **o
+        smi("c", "g").fit(IMPUTATIONS, Y), **o
     ),
     "far null": lambda **o: plotting.NullDistributionDisplay.from_estimator(
-        smi("a").fit(COPIES, Y), **o
+        smi("a").fit(IMPUTATIONS, Y), **o
     ),
     "path": lambda **o: plotting.SelectionPathDisplay.from_estimator(
-        StepwiseSMISelector(LINEAR).fit(COPIES, Y), **o
+        StepwiseSMISelector(LINEAR).fit(IMPUTATIONS, Y), **o
     ),
     "trace": lambda **o: plotting.ChainTraceDisplay.from_estimator(IMPUTER, NAME, **o),
     "numbers": lambda **o: plotting.ImputedValuesDisplay.from_estimator(IMPUTER, NAME, **o),
     "labels": lambda **o: plotting.ImputedValuesDisplay.from_imputations(
-        COPIES, "g", incomplete=X, **o
+        IMPUTATIONS, "g", incomplete=X, **o
     ),
 }
 
@@ -71,7 +71,7 @@ def test_it_renders_with_labels_and_nothing_clipped(name):
 def test_what_is_drawn():
     values, pvalues = DISPLAYS["curve"]().ax_.lines[0].get_data()
     np.testing.assert_allclose(
-        pvalues, pvalue_function(smi(NAME), COPIES, Y, values=values), atol=1e-6
+        pvalues, pvalue_function(smi(NAME), IMPUTATIONS, Y, values=values), atol=1e-6
     )
     assert max(pvalues[[0, -1]]) < 0.05 and max(pvalues) == pytest.approx(1, abs=1e-5)
     null = DISPLAYS["null"]()
@@ -80,7 +80,7 @@ def test_what_is_drawn():
     )
     numbers = DISPLAYS["numbers"]()
     np.testing.assert_allclose(numbers.observed, X[NAME].dropna())
-    np.testing.assert_allclose(numbers.imputed[1], COPIES.datasets[1][NAME][X[NAME].isna()])
+    np.testing.assert_allclose(numbers.imputed[1], IMPUTATIONS.datasets[1][NAME][X[NAME].isna()])
 
 
 def test_errors(monkeypatch):
@@ -137,7 +137,7 @@ def test_the_forest_plot_draws_no_coefficient_of_a_basis():
 def test_the_chains_of_a_missing_outcome_can_be_plotted():
     X = make_incomplete()[0]
     imputer = quick(formula="b ~ a")
-    drawn = [copy["b"][X["b"].isna()].mean() for copy in imputer.fit_transform(X).datasets]
+    drawn = [imputed["b"][X["b"].isna()].mean() for imputed in imputer.fit_transform(X).datasets]
     display = plotting.ChainTraceDisplay.from_estimator(imputer, "b")
     np.testing.assert_allclose(display.means[:, -1], drawn)
     with pytest.raises(ValueError, match="does not keep its outcome"):

@@ -71,7 +71,7 @@ def test_complete_cases_keep_the_pooled_scale_and_the_design():
     assert_allclose(model.summary(complete_cases=True)[COMPLETE], domain.summary()[ESTIMATES])
 
 
-def test_complete_cases_say_what_they_cannot_tell():
+def test_complete_cases_give_the_reason_for_what_they_cannot_estimate():
     frames, y = make_frames()
     level = np.where(frames[0]["d"] != frames[1]["d"], "first", np.where(y > 0, "p", "q"))
     model = PooledEstimator(LINEAR, formula="d + h").fit([f.assign(h=level) for f in frames], y)

@@ -95,7 +95,7 @@ def test_nested_columns_are_read_in_silence(cluster, strata):
     "cluster", [["stratum", "psu", "household"], ["unit", "household", "member"]]
 )
 def test_a_nested_column_ends_the_label(cluster):
-    with pytest.warns(SMIWarning, match="cannot be told from columns that cross"):
+    with pytest.warns(SMIWarning, match="look like columns that cross"):
         assert_clusters_are_the_units(cluster)
 
 

@@ -16,8 +16,8 @@ import pandas as pd
 import sksmi
 
 
-def stored_copies():
-    """Return three copies with every ordinary kind of column."""
+def stored_imputations():
+    """Return three imputations with every ordinary kind of column."""
     shared = pd.DataFrame(
         {
             "age": [31, 45, 58, 27],
@@ -39,7 +39,7 @@ def stored_copies():
 
 def signatures():
     """Return the parameters of every public callable, as (name, kind, default)."""
-    found = {}
+    parameters = {}
     for module in (
         sksmi,
         sksmi.datasets,
@@ -50,14 +50,17 @@ def signatures():
         sksmi.plotting,
     ):
         for name in module.__all__:
-            item, path = getattr(module, name), f"{module.__name__}.{name}"
+            item = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             members = {path: item}
             if inspect.isclass(item):
-                own = [base for base in item.__mro__ if base.__module__.startswith("sksmi")]
-                names = {n for base in own for n in vars(base) if not n.startswith(("_", "set_"))}
+                sksmi_bases = [base for base in item.__mro__ if base.__module__.startswith("sksmi")]
+                names = {
+                    n for base in sksmi_bases for n in vars(base) if not n.startswith(("_", "set_"))
+                }
                 members |= {f"{path}.{n}": getattr(item, n) for n in sorted(names)}
-            found |= {key: _parameters(member) for key, member in members.items()}
-    return found
+            parameters |= {key: _parameters(member) for key, member in members.items()}
+    return parameters
 
 
 def _parameters(item):
@@ -73,7 +76,7 @@ if __name__ == "__main__":
     from analyses import results
 
     folder = Path(sys.argv[1])
-    for file, found in {"signatures": signatures(), "results": results()}.items():
-        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in found.items())
+    for file, records in {"signatures": signatures(), "results": results()}.items():
+        lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in records.items())
         (folder / f"{file}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
-    sksmi.Imputations(stored_copies()).to_long().to_csv(folder / "format_1.csv", index=False)
+    sksmi.Imputations(stored_imputations()).to_long().to_csv(folder / "format_1.csv", index=False)

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 from sksmi import Imputations
 from tests.released.analyses import results
-from tests.released.record import signatures, stored_copies
+from tests.released.record import signatures, stored_imputations
 
 HERE = Path(__file__).parent
 RELEASED = {
@@ -21,20 +21,21 @@ CURRENT = signatures()
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
-def test_labels_and_numbers_on_given_copies_stay():
+def test_labels_and_numbers_on_given_imputations_stay():
     """A recorded result is only ever replaced where the release had it wrong."""
-    found = results()
+    current = results()
     for release in ("65131a1", "6892503"):
         promised = json.loads((HERE / release / "results.json").read_text("utf-8"))
         for name, (labels, numbers) in promised.items():
-            assert found[name][0] == labels, name
-            assert found[name][1] == pytest.approx(numbers, rel=1e-5, abs=1e-8, nan_ok=True), name
-    assert found.keys() == promised.keys()
+            assert current[name][0] == labels, name
+            assert current[name][1] == pytest.approx(numbers, rel=1e-5, abs=1e-8, nan_ok=True), name
+    assert current.keys() == promised.keys()
 
 
 @pytest.mark.parametrize(("release", "name"), RELEASED)
 def test_a_signature_gains_only_optional_keywords(release, name):
-    old, new = RELEASED[release, name], CURRENT[name]
+    old = RELEASED[release, name]
+    new = CURRENT[name]
     # A parameter that was required may have gained a default.
     new = [[*p[:2], None] if [*p[:2], None] in old else p for p in new]
     assert [parameter for parameter in new if parameter in old] == old
@@ -45,7 +46,7 @@ def test_a_signature_gains_only_optional_keywords(release, name):
 def test_format_1_opens_whole_and_is_still_written():
     stored = pd.read_csv(HERE / "7a857ff/format_1.csv")
     data = Imputations.from_long(stored)
-    for actual, expected in zip(data.datasets, stored_copies(), strict=True):
+    for actual, expected in zip(data.datasets, stored_imputations(), strict=True):
         assert_frame_equal(actual, expected.rename_axis(".id"), check_exact=True)
-    written = Imputations(stored_copies()).to_long().to_csv(index=False)
+    written = Imputations(stored_imputations()).to_long().to_csv(index=False)
     assert written.splitlines() == (HERE / "7a857ff/format_1.csv").read_text("utf-8").splitlines()

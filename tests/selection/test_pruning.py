@@ -71,7 +71,7 @@ def test_only_doubtful_groups_are_retested_and_by_the_chosen_device():
     history = controlled(LOGISTIC, alpha=0.01).fit(imputations, y).history_
     last = history[history["step"] == history["step"].max()].set_index("group")
     test = StackedMITest(LOGISTIC, Score("sum"), method="adaptive")
-    expected = test.fit([copy[["a", "b", "sum"]] for copy in imputations], y).pvalue_
+    expected = test.fit([imputed[["a", "b", "sum"]] for imputed in imputations], y).pvalue_
     assert last.loc["sum", "pvalue"] == pytest.approx(expected, rel=1e-5)
     assert len(last) < 3
 
@@ -86,6 +86,8 @@ def test_what_is_kept_required_or_chosen_at_a_fixed_level_stays(options):
 
 def test_an_interaction_holds_its_main_effects():
     imputations, y = with_a_stand_in()
-    imputations = [copy.assign(y=y + 0.3 * copy["sum"] * copy.a) for copy in imputations]
+    imputations = [
+        imputed.assign(y=y + 0.3 * imputed["sum"] * imputed.a) for imputed in imputations
+    ]
     selector = controlled(alpha=0.01, formula="y ~ a * sum + b").fit(imputations)
     assert sorted(selector.selected_groups_) == ["a", "a:sum", "b", "sum"]

@@ -23,20 +23,22 @@ from sksmi.exceptions import ImputationWarning, SMIWarning
 from sksmi.inference import compare_tests
 from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, make_incomplete
 
-COPIES, Y = make_copies()
+IMPUTATIONS, Y = make_copies()
 
 
 def test_a_forgotten_cluster():
     def mean_is_zero(d):
         return d.x.sum() ** 2 / ((d.x - d.x.mean()).groupby(d.school).sum() ** 2).sum()
 
-    frames = [pd.DataFrame({"school": np.arange(200) // 5, "x": c[:, 3] + 0.2}) for c in COPIES]
+    frames = [
+        pd.DataFrame({"school": np.arange(200) // 5, "x": c[:, 3] + 0.2}) for c in IMPUTATIONS
+    ]
     StackedMITest(device=FunctionDevice(mean_is_zero, 1, cluster="school")).fit(frames)
     with pytest.warns(SMIWarning, match=r"does not scale.*cluster="):
         StackedMITest(device=FunctionDevice(mean_is_zero, 1)).fit(frames)
 
 
-def test_a_map_that_learns_from_each_copy():
+def test_a_map_that_learns_from_each_imputation():
     data = Imputations(make_frames()[0])
     data.map(lambda d: d.assign(c=d.c**2).sort_index(ascending=False).query("a > 0"))
     with pytest.warns(ImputationWarning, match="map gave 'c' different values"):
@@ -63,32 +65,35 @@ class Own(StandardScaler):
 )
 def test_a_transformer_that_learns_from_y(transformer, name):
     with pytest.warns(SMIWarning, match=f"{name} learns from y"):
-        StackedTransformer(transformer).fit(COPIES, Y)
+        StackedTransformer(transformer).fit(IMPUTATIONS, Y)
 
 
 def test_transformers_that_do_not_are_silent():
-    for step in (Own(False), FrozenEstimator(SelectKBest(f_regression, k=2).fit(COPIES[0], Y))):
-        assert StackedMITest(make_pipeline(step, LINEAR), Wald([1])).fit(COPIES, Y).k_ == 1
+    for step in (
+        Own(False),
+        FrozenEstimator(SelectKBest(f_regression, k=2).fit(IMPUTATIONS[0], Y)),
+    ):
+        assert StackedMITest(make_pipeline(step, LINEAR), Wald([1])).fit(IMPUTATIONS, Y).k_ == 1
 
 
 def test_columns_are_traced_through_a_pipeline_without_names():
-    y = 2 * COPIES[0][:, 1] + np.random.default_rng(1).normal(size=200)
+    y = 2 * IMPUTATIONS[0][:, 1] + np.random.default_rng(1).normal(size=200)
     move = make_column_transformer((FunctionTransformer(np.arcsinh), [1]), remainder="passthrough")
     model = make_pipeline(move, LINEAR)
-    assert StepwiseSMISelector(model, alpha=0.001).fit(COPIES, y).selected_groups_ == [1]
+    assert StepwiseSMISelector(model, alpha=0.001).fit(IMPUTATIONS, y).selected_groups_ == [1]
     with pytest.warns(SMIWarning, match="reorders or mixes"):
-        StackedMITest(model, Wald([1])).fit(COPIES, y)
-    StackedMITest(model, Wald([2])).fit(COPIES, y)
+        StackedMITest(model, Wald([1])).fit(IMPUTATIONS, y)
+    StackedMITest(model, Wald([2])).fit(IMPUTATIONS, y)
     with pytest.raises(ValueError, match="changes the columns"):
         StepwiseSMISelector(make_pipeline(FunctionTransformer(lambda X: X.cumsum(1)), LINEAR)).fit(
-            COPIES, y
+            IMPUTATIONS, y
         )
 
 
 def test_d3_is_left_out_under_survey_weights():
     test = StackedMITest(LINEAR, Wald([2], cov="robust"))
-    assert "D3" in compare_tests(test, COPIES, Y).index
-    assert "D3" not in compare_tests(test, COPIES, Y, sample_weight=1 + np.arange(200)).index
+    assert "D3" in compare_tests(test, IMPUTATIONS, Y).index
+    assert "D3" not in compare_tests(test, IMPUTATIONS, Y, sample_weight=1 + np.arange(200)).index
 
 
 @pytest.mark.parametrize(
@@ -129,11 +134,13 @@ def test_impossible_sizes_are_refused(estimator, X):
         estimator.fit(X, np.arange(len(X[0]) if np.ndim(X[0]) == 2 else len(X)))
 
 
-def test_too_many_levels_and_weights_that_vanish_in_one_copy():
+def test_too_many_levels_and_weights_that_vanish_in_one_imputation():
     with pytest.raises(ValueError, match="501 distinct labels"):
         MultipleImputer().fit(pd.DataFrame({"g": pd.Categorical(np.arange(2004) % 501)}))
     with pytest.raises(ValueError, match="zero in every row"):
-        StackedMITest(LINEAR).fit(COPIES, Y, sample_weight=np.outer([1, 1, 1, 0], np.ones(200)))
+        StackedMITest(LINEAR).fit(
+            IMPUTATIONS, Y, sample_weight=np.outer([1, 1, 1, 0], np.ones(200))
+        )
 
 
 @pytest.mark.parametrize("X", [MultipleImputer(), "data.csv", object()])
@@ -143,6 +150,6 @@ def test_what_is_no_data_is_named(X):
 
 
 def test_partial_least_squares_learns_from_y():
-    copies, y = make_copies()
+    imputations, y = make_copies()
     with pytest.warns(SMIWarning, match="PLSSVD learns from y"):
-        StackedMITest(make_pipeline(PLSSVD(1), LINEAR), method="adaptive").fit(copies, y)
+        StackedMITest(make_pipeline(PLSSVD(1), LINEAR), method="adaptive").fit(imputations, y)

@@ -22,7 +22,8 @@ def simulate(n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    rng, values = np.random.default_rng(0), np.linspace(0, 1, 101)
+    rng = np.random.default_rng(0)
+    values = np.linspace(0, 1, 101)
     test = StackedMITest(LogisticRegression(C=np.inf), LikelihoodRatio(["dose"]), random_state=0)
     curves = {
         f"study of {n}": pvalue_function(test, simulate(n, rng), "cured", values=values)
