@@ -77,17 +77,17 @@ def _are_strings(names: list[ColumnName]) -> bool:
     return bool(names) and all(isinstance(name, str) for name in names)
 
 
-class CopiesBypassMixin:
+class ImputationsBypassMixin:
     """Sends imputations past scikit-learn's ``set_output`` wrapper, which needs one table.
 
     It goes before the transformer among the bases, and is not a transformer itself, so that
     scikit-learn does not wrap these methods.
     """
 
-    def _transform_copies(self, X: ImputedData) -> ImputedData:
+    def _transform_imputations(self, X: ImputedData) -> ImputedData:
         raise NotImplementedError
 
-    def _returns_copies(self, X: Data) -> bool:
+    def _returns_imputations(self, X: Data) -> bool:
         return holds_imputations(X)
 
     def _fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:
@@ -107,8 +107,8 @@ class CopiesBypassMixin:
             `Imputations` if X holds several imputations, or if the transformer is set to make
             them; otherwise one table.
         """
-        if self._returns_copies(X):
-            return as_imputations(self._transform_copies(read_data(X)))
+        if self._returns_imputations(X):
+            return as_imputations(self._transform_imputations(read_data(X)))
         return _restore_after_set_output(super().transform(X), X)  # type: ignore[misc]
 
     def fit_transform(self, X: Data, y: Vector = None, **params: Vector) -> Data:

@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.imputed_data import ImputedData
 from sksmi._impute.demands import bends
-from sksmi._regression.pipelines import fit_transformer, transform_copies
-from sksmi._sklearn import CopiesBypassMixin, read_features, record_features
+from sksmi._regression.pipelines import fit_transformer, transform_imputations
+from sksmi._sklearn import ImputationsBypassMixin, read_features, record_features
 from sksmi._typing import Array, Data, Estimator, Table, Vector
 
 _PROBE_ROWS = 1000
@@ -49,7 +49,7 @@ class _TableTransformer(TransformerMixin, BaseEstimator):
         return self.transformer_.get_feature_names_out(input_features)
 
 
-class StackedTransformer(CopiesBypassMixin, _TableTransformer):
+class StackedTransformer(ImputationsBypassMixin, _TableTransformer):
     """Fit a transformer once, on all the imputations stacked, and transform each alike.
 
     A column then means the same in every imputation, as a test or a pooled estimate requires.
@@ -130,7 +130,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
                 fit_transformer(self.transformer_, read_analysis(X, y, sample_weight))
             if rows.origin is not None and rows.origin.sources and rows.m > 1:
                 probe = rows.take(np.arange(min(len(rows), _PROBE_ROWS)))
-                output = transform_copies(self.transformer_, probe, named=False)
+                output = transform_imputations(self.transformer_, probe, named=False)
                 self._is_nonlinear = bends(probe, output)
         record_features(self, rows, analysis.role_columns)
         return self
@@ -151,7 +151,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
             request.fit.add_request(param="sample_weight", alias=bool(consumed))
         return request
 
-    def _transform_copies(self, X: ImputedData) -> ImputedData:
+    def _transform_imputations(self, X: ImputedData) -> ImputedData:
         return X.then(self._transform_each, renames=True)
 
     def _transform_each(self, X: ImputedData) -> ImputedData:
@@ -159,7 +159,7 @@ class StackedTransformer(CopiesBypassMixin, _TableTransformer):
         X = read_features(self, X)
         if not X.variables:
             return X
-        output = transform_copies(self.transformer_, X, named=X.is_named)
+        output = transform_imputations(self.transformer_, X, named=X.is_named)
         if self._is_nonlinear and output.origin is not None:
             return output.replace(origin=replace(output.origin, is_bent=True))
         return output

@@ -155,7 +155,7 @@ class Analysis:
         design = None if self.design is None else change(self.design)
         return replace(self, X=change(self.X), vectors=vectors, design=design)
 
-    def with_stand_ins(self, where: Array | None = None) -> "Analysis":
+    def with_placeholders(self, where: Array | None = None) -> "Analysis":
         """Replace missing values by arbitrary observed ones, in every column that a fit reads.
 
         ``where``, a mask of shape (m, rows), limits that to some cells.

@@ -168,16 +168,16 @@ class Clusters:
     are_rows: bool
     """Whether each row is its own cluster."""
     small_sample: bool = False
-    of_copies: Variable | None = None
+    by_imputation: Variable | None = None
     """Each imputation's ``of_row`` if they differ, as for pairs that were matched within each."""
 
     def take(self, rows: Array) -> "Clusters":
-        of_copies = self.of_copies and self.of_copies.take(rows)
-        return replace(self, of_row=self.of_row[rows], of_copies=of_copies)
+        by_imputation = self.by_imputation and self.by_imputation.take(rows)
+        return replace(self, of_row=self.of_row[rows], by_imputation=by_imputation)
 
     def imputation(self, number: int) -> "Clusters":
-        of_row = self.of_row if self.of_copies is None else self.of_copies.encoded(number)
-        return replace(self, of_row=of_row, of_copies=None)
+        of_row = self.of_row if self.by_imputation is None else self.by_imputation.encoded(number)
+        return replace(self, of_row=of_row, by_imputation=None)
 
     def repeated(self, m: int) -> "Clusters":
         return self

@@ -180,4 +180,4 @@ def _without_zero_weights(analysis: Analysis) -> Analysis:
         lacks_rows = bool(np.isin(np.delete(clusters, rows), clusters[rows]).any())
     analysis = replace(analysis.take(rows), lacks_rows=lacks_rows)
     is_zero = is_zero[:, rows]
-    return analysis.with_stand_ins(is_zero) if is_zero.any() else analysis
+    return analysis.with_placeholders(is_zero) if is_zero.any() else analysis

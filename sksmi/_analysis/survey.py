@@ -142,7 +142,7 @@ def _read_matched_sets(design: SurveyDesign, analysis: Analysis) -> Clusters:
         lonely=design.lonely,
         are_rows=False,
         small_sample=design.small_sample,
-        of_copies=Variable.from_encoded(list(codes), levels=None, dtype=codes.dtype),
+        by_imputation=Variable.from_encoded(list(codes), levels=None, dtype=codes.dtype),
     )
 
 

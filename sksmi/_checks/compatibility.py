@@ -54,7 +54,7 @@ def _lacks_clusters(analysis: Analysis, origin: Origin) -> bool:
     data sets were formed after imputing, as matched pairs are.
     """
     design = analysis.design
-    if origin.has_clusters or not isinstance(design, Clusters) or design.of_copies is not None:
+    if origin.has_clusters or not isinstance(design, Clusters) or design.by_imputation is not None:
         return False
     clusters = analysis.columns_for(Role.CLUSTER)
     if any(name in origin.sources and v.levels is not None for name, v in clusters.items()):

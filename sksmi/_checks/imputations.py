@@ -1,5 +1,8 @@
 """Mistakes that show in the imputations themselves, whichever program made them.
 
+`check_inference` is the entry point. It adds the checks of `compatibility.py`, which read the
+record that sksmi's own imputers leave.
+
 An incomplete column is regressed on y and the model's other columns, in the rows where it was
 observed. Proper imputations follow that regression, and scatter about it as the observed values do.
 """
@@ -11,11 +14,12 @@ from scipy import special
 from sklearn.base import is_classifier
 
 from sksmi._analysis.analysis import Analysis
+from sksmi._checks.compatibility import check_compatibility
 from sksmi._data.levels import dummy_masks
 from sksmi._data.variable import Variable
 from sksmi._options import listing
 from sksmi._typing import Array, ColumnName
-from sksmi.exceptions import ImputationWarning, SMIWarning
+from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 
 _STANDARD_ERRORS = 3
 """Imputed and observed values must differ by so many to draw a warning."""
@@ -47,6 +51,18 @@ _REMEDY = (
     "Pass the table with its missing values, or impute it with "
     "sksmi.BootstrapImputer().fit_transform(X, y)."
 )
+
+
+def check_inference(analysis: Analysis, result: str = "test") -> list[SMIWarning]:
+    """Return the warnings for a ``result``, "test" or "table", of a prepared analysis."""
+    if analysis.m == 1:
+        message = (
+            "X is one data set, and the columns used here have nothing missing, so this is the "
+            f"ordinary complete-data {result}. If they were imputed, pass all the imputations or "
+            "the incomplete original."
+        )
+        return [CompleteDataWarning(message)]
+    return check_imputations(analysis) + check_compatibility(analysis)
 
 
 def check_imputations(analysis: Analysis) -> list[SMIWarning]:

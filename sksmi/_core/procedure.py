@@ -193,7 +193,7 @@ def check_distortion(
 
 
 def has_variance(plan: StackPlan) -> bool:
-    """Tell whether the rule can estimate the variance of the odds."""
+    """Return True if the rule can estimate the variance of the odds."""
     return plan.effective_df > 1 + 1e-9
 
 

@@ -101,7 +101,7 @@ class Chain(RandomSource):
         categories = {
             part.key: fit_part(self.state, part, self._rng)
             for j, parts in self._plan.parts.items()
-            if columns[j].coding.n_levels and j not in self._plan.under_model
+            if columns[j].coding.n_levels and j not in self._plan.compatible_columns
             for part in parts
         }
         return WarmStart(start, categories)
@@ -112,8 +112,8 @@ class Chain(RandomSource):
         plan = self._plan
         self._draw_start()
         first = self._imputed_values()
-        if plan.under_model:
-            self._start_under_model()
+        if plan.compatible_columns:
+            self._start_compatible_draws()
         means: dict[int, list[list[float]]] = {j: [] for j in plan.filled}
         for self._round in range(1, plan.n_rounds + 1):
             self._run_round()
@@ -139,12 +139,12 @@ class Chain(RandomSource):
             draw(self.state, part, models[part.key], self)
         return models
 
-    def _start_under_model(self) -> None:
+    def _start_compatible_draws(self) -> None:
         """Pull in starting values that are far out: one would pin the coefficients, and so stay."""
         plan = self._plan
         model = plan.analysis_model
         assert model is not None
-        for j in plan.under_model - {model.y_column}:
+        for j in plan.compatible_columns - {model.y_column}:
             coding = plan.table.codings[j]
             if isinstance(coding, NumberCoding):
                 least, greatest = coding.support.values[[0, -1]]
@@ -159,7 +159,7 @@ class Chain(RandomSource):
     def _run_round(self) -> None:
         plan = self._plan
         waits_for = plan.schedule.waits_for
-        repeated = {k for j in plan.under_model for k in (j, *waits_for[j])}
+        repeated = {k for j in plan.compatible_columns for k in (j, *waits_for[j])}
         for _ in range(plan.n_sweeps - 1):
             self._run_sweep([j for j in plan.schedule.order if j in repeated])
         self._run_sweep(plan.schedule.order)
@@ -194,7 +194,7 @@ class Chain(RandomSource):
         plan = self._plan
         model = plan.analysis_model
         assert model is not None
-        is_complete = plan.table.missing_mask[sorted(plan.under_model)].sum(axis=0) == 0
+        is_complete = plan.table.missing_mask[sorted(plan.compatible_columns)].sum(axis=0) == 0
         n_coefficients = len(model.design) * model.likelihood.n_predictors
         has_enough = is_complete.sum() >= _COMPLETE_ROWS_PER_COEFFICIENT * n_coefficients
         takes_all = self._sweep > 1 or model.likelihood.has_baseline or not has_enough
@@ -209,7 +209,7 @@ class Chain(RandomSource):
         """
         plan = self._plan
         for k in plan.schedule.waits_for[j]:
-            if k not in plan.under_model:
+            if k not in plan.compatible_columns:
                 for part in plan.parts[k]:
                     self._model(part)
 
@@ -227,7 +227,7 @@ class Chain(RandomSource):
 
     def _is_drawn_by_analysis_model(self, part: Part) -> bool:
         model = self._plan.analysis_model
-        return part.is_under_model and model is not None and part.column == model.y_column
+        return part.is_compatible and model is not None and part.column == model.y_column
 
     def _model(self, part: Part) -> PartModel:
         """Return the part's model for this sweep, with its parameters drawn."""
@@ -248,7 +248,7 @@ class Chain(RandomSource):
 
     def _evidence(self, part: Part) -> list[Evidence]:
         """Return what weighs a part's candidates: the likelihoods of y and of the auxiliaries."""
-        if not part.is_under_model:
+        if not part.is_compatible:
             return []
         assert self._outcome_model is not None
         evidence: list[Evidence] = []

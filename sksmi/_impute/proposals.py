@@ -27,7 +27,7 @@ def fit_part(
     """Draw a part's model. ``last`` is the one before, from which its search may go on."""
     if state.layout.columns[part.column].coding.n_levels:
         return CategoryModel(state, part, rng, last)  # type: ignore[arg-type]
-    if part.is_under_model:
+    if part.is_compatible:
         return CovariateModel(state, part, rng, last)  # type: ignore[arg-type]
     return NumberModel(state, part, rng)
 

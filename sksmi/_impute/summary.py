@@ -29,7 +29,7 @@ _NO_BOUNDS = {"low": np.nan, "high": np.nan}
 def method_of(plan: Plan, j: int) -> str:
     if j in plan.layout.derived:
         return "derived"
-    return "model" if j in plan.under_model else plan.layout.columns[j].coding.method
+    return "model" if j in plan.compatible_columns else plan.layout.columns[j].coding.method
 
 
 def rows_by_name(problem: Problem) -> dict[ColumnName, int]:
@@ -122,7 +122,7 @@ def _reason(problem: Problem, plan: Plan, j: int) -> str:
     model = f"the {choice.family or 'analysis'} model"
     if j in plan.layout.derived:
         return "it is computed by your function"
-    if j in plan.under_model:
+    if j in plan.compatible_columns:
         return f"a linear model would bias {model}, so it is drawn under that"
     if choice.is_needed and j in plan.balance.columns:
         return f"{reason}; a check of balance failed, so balancing replaces imputing under {model}"

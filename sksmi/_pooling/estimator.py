@@ -26,7 +26,7 @@ from sksmi._analysis.estimators import (
     split_pipeline,
 )
 from sksmi._analysis.reader import read_analysis
-from sksmi._checks.inference import check_inference
+from sksmi._checks.imputations import check_inference
 from sksmi._checks.leakage import check_filled_without_outcome
 from sksmi._data.filling import with_zeros
 from sksmi._data.imputed_data import ImputedData

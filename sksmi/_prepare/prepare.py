@@ -102,13 +102,13 @@ def prepare(
         return Prepared(given, derived.without_imputing(given, used), empty_columns)
 
     imputer = make_imputer(given, imputer, seed, workers)
-    filled = with_placeholders(given, derived.examples(given), imputer)
+    filled = _mock_imputations(given, derived.examples(given), imputer)
     validate_before_imputing(filled, imputer.n_imputations)
 
     rows = np.arange(len(given.X))
     units = given
     if counts_are_expanded and given.sample_weight is not None:
-        units, rows = expand_counts(given, imputer)
+        units, rows = _expand_counts(given, imputer)
     if shifts is None:
         return Prepared(given, impute(units, imputer), empty_columns, imputer)
 
@@ -126,7 +126,7 @@ def _has_missing(analysis: Analysis, columns: Iterable[ColumnName]) -> bool:
     return any(variable.has_missing for variable in variables)
 
 
-def expand_counts(analysis: Analysis, imputer: FittedImputer) -> tuple[Analysis, Array]:
+def _expand_counts(analysis: Analysis, imputer: FittedImputer) -> tuple[Analysis, Array]:
     """Repeat each row as often as its weight says, so that each unit gets its own draws.
 
     Weights that are not counts leave the rows as they are. Returns the analysis, and the
@@ -154,7 +154,7 @@ def expand_counts(analysis: Analysis, imputer: FittedImputer) -> tuple[Analysis,
     return analysis.take(rows).with_vectors(sample_weight=ones), rows
 
 
-def with_placeholders(
+def _mock_imputations(
     given: Analysis, derived: dict[ColumnName, Variable], imputer: FittedImputer
 ) -> Analysis:
     """Return an analysis with the columns and the size that imputing will give it.
@@ -165,7 +165,7 @@ def with_placeholders(
     added = dict(derived)
     if isinstance(imputer, MultipleImputer):
         added |= indicator_columns(given.X, choose_indicators(given, imputer._options()))
-    filled = given.with_stand_ins()
+    filled = given.with_placeholders()
     filled = replace(filled, X=filled.X.updated(added)).repeated(imputer.n_imputations)
 
     features = {

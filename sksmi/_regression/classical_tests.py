@@ -140,6 +140,7 @@ class ScoreTest(ClassicalTest):
         return Finding(values, null, columns)
 
     def spectrum(self, fits: Fits) -> Finding[Spectrum]:
+        """Return the adaptive test's input, from one scoring step away from the null fit."""
         model = fits.model
         if model.is_quadratic:  # the larger fit is free, and gives the exact F test
             return LikelihoodRatioTest().spectrum(fits)

@@ -48,7 +48,7 @@ class _Clustered(DesignBased):
     def __init__(self, clusters: Clusters, blocks: RowBlocks, rows: Rows) -> None:
         strata = clusters.strata
         of_row = clusters.of_row[blocks.source_rows]
-        of_row = of_row if clusters.of_copies is None else blocks.expand(clusters.of_copies)
+        of_row = of_row if clusters.by_imputation is None else blocks.expand(clusters.by_imputation)
         self._of_row = of_row
         self._are_rows = clusters.are_rows
         self._totals = {
@@ -59,7 +59,7 @@ class _Clustered(DesignBased):
         factors = np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), clusters.lonely == "adjust")
         self._centring = Centring(strata, (sizes > 1) / sizes, factors)
         if not clusters.are_rows:
-            # The clusters that add no variance tell as little about it as a single one.
+            # The clusters that add no variance say as little about it as a single one.
             merged = np.where(factors[strata[of_row]] == 0, -1, of_row)
             self.lone_columns = _lone_columns(rows.first_imputation, merged)
         weights = {b: self._totals[b] @ rows.w[part] for b, part in rows.blocks.items()}
@@ -146,7 +146,7 @@ class ClusterSandwich(_Clustered, Sandwich):
         return [_few_clusters(listing(liberal))] if liberal else []
 
     def _is_liberal(self, model: Model, directions: Array, critical: float) -> bool:
-        """Tell whether a Wald statistic passes ``critical`` too often, under the working model."""
+        """Return True if a Wald statistic passes ``critical`` too often in the working model."""
         working = self._working.get(model, self._under_working_model)
         if working is None:
             return False

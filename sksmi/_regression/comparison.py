@@ -93,6 +93,7 @@ class Comparison(BoundDevice):
         return float(np.sum(deviations**2) / (self.k * (self.model.m - 1)))
 
     def _note_degeneracy(self, fit: Solution, flat_columns: frozenset[int], stacks: Stacks) -> None:
+        """Record a warning if a coefficient has no finite estimate, or y is fitted exactly."""
         columns = flat_columns | fit.flat_columns | self.separating_columns
         if columns and not self.test.bears_sparse_data:
             self.warn(
@@ -112,6 +113,7 @@ class Comparison(BoundDevice):
             )
 
     def locate(self) -> SearchStart:
+        """Return the full stack's estimate and its standard errors, to start an inversion from."""
         model = self.model
         stack = full_stack(model.m)
         to_value = self.tested.to_value()

@@ -13,8 +13,7 @@ from sksmi._glm.factory import ModelFactory
 from sksmi._glm.model import Model
 from sksmi._glm.rows import Rows
 from sksmi._limits import MAX_CANDIDATES, MAX_COEFFICIENTS
-from sksmi._regression.degeneracy import Degeneracy
-from sksmi._regression.design import build_design
+from sksmi._regression.design import Degeneracy, build_design
 from sksmi._regression.encoding import EncodedTerms
 from sksmi._typing import ColumnName
 
@@ -80,8 +79,8 @@ class RegressionData:
         columns = [self.terms.X.column(name) for name in names]
         columns += analysis.columns_for(Role.STRATA).values()
         columns += analysis.columns_for(Role.REPLICATES).values()
-        if isinstance(analysis.design, Clusters) and analysis.design.of_copies:
-            columns.append(analysis.design.of_copies)
+        if isinstance(analysis.design, Clusters) and analysis.design.by_imputation:
+            columns.append(analysis.design.by_imputation)
         return columns
 
     def model_columns(self, terms: Iterable[ColumnName]) -> list[int]:

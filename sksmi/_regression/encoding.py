@@ -18,7 +18,7 @@ from sksmi._regression.pipelines import (
     PROBE_ROWS,
     fit_transformer,
     trace_columns,
-    transform_copies,
+    transform_imputations,
 )
 from sksmi._typing import ColumnName, Columns
 from sksmi._warnings import emit
@@ -49,7 +49,7 @@ class Encoding:
         if self.steps is not None:
             if self.formula_coder is not None:
                 X = self.formula_coder.build(X)
-            X = transform_copies(self.steps, X, named=False)
+            X = transform_imputations(self.steps, X, named=False)
         return self.coder.columns(X, terms)
 
     def reads(self, X: ImputedData, name: ColumnName) -> bool:
@@ -152,7 +152,7 @@ class EncodedTerms:
         """Fit the steps, and keep their output as ``X``."""
         try:
             self.steps_use_y = fit_transformer(self._steps, analysis)
-            self.X = transform_copies(self._steps, analysis.X, named=True)
+            self.X = transform_imputations(self._steps, analysis.X, named=True)
             replace(analysis, X=self.X).check_complete(self.X.variables)
         except ValueError:
             # If missing values in an input column are the cause, name that column.

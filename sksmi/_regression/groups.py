@@ -69,7 +69,7 @@ def _from_lists(lists: Sequence[Any], X: Named) -> Groups:
     """Number the lists from 0. A numbered column that is in no list becomes "x1" or the like."""
     members = [X.resolve(columns, "the groups") for columns in lists]
     ungrouped = set(X.names).difference(*members)
-    alone = {f"x{name}": [name] for name in ungrouped if is_integer(name)}
+    alone: Groups = {f"x{name}": [name] for name in ungrouped if is_integer(name)}
     return {**dict(enumerate(members)), **alone}
 
 
@@ -145,9 +145,15 @@ def read_constraints(
     """Check ``keep`` and ``requires``. A column that is a group by itself keeps its ``aliases``."""
     known = {alias: name for alias, name in aliases.items() if groups.get(name) == [name]}
     known.update(zip(groups, groups, strict=True))
-    owner = {column: group for group, own in groups.items() for column in own}
-    factors = {name: list(dict.fromkeys(owner[c] for c in pair)) for name, pair in products.items()}
-    groups = groups | {name: [c for g in own for c in groups[g]] for name, own in factors.items()}
+    group_of = {column: group for group, columns in groups.items() for column in columns}
+    factors_of = {
+        product: list(dict.fromkeys(group_of[column] for column in pair))
+        for product, pair in products.items()
+    }
+    groups = groups | {
+        product: [column for factor in factors for column in groups[factor]]
+        for product, factors in factors_of.items()
+    }
 
     def resolve(names: Any, argument: str) -> list[ColumnName]:
         """Return the distinct groups that one or several names stand for."""
@@ -175,9 +181,11 @@ def read_constraints(
     }
     for group, lower in hierarchy(groups, formula).items():
         needs[group] = [*needs.get(group, ()), *lower]
-    for name, own in factors.items():  # a product brings in its columns, and so what they require
-        if inherited := [need for g in own for need in needs.get(g, ()) if need not in own]:
-            needs[name] = [*needs.get(name, ()), *inherited]
+    # A product brings in its factors' columns, and so it requires what they require.
+    for product, factors in factors_of.items():
+        required = [need for factor in factors for need in needs.get(factor, ())]
+        if inherited := [need for need in required if need not in factors]:
+            needs[product] = [*needs.get(product, ()), *inherited]
     try:
         TopologicalSorter(needs).prepare()
     except CycleError as error:

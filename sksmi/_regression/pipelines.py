@@ -190,7 +190,7 @@ def output_names(transformer: Estimator) -> Array | None:
         return None
 
 
-def transform_copies(transformer: Estimator, X: ImputedData, *, named: bool) -> ImputedData:
+def transform_imputations(transformer: Estimator, X: ImputedData, *, named: bool) -> ImputedData:
     """Transform each imputation. With ``named``, arrays get the transformer's output names."""
     tables = [_transform(transformer, X.table(imputation), X.index) for imputation in range(X.m)]
     result = read_imputations(tables).replace(

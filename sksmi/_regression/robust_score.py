@@ -1,4 +1,7 @@
-"""The score test with the larger of two variances, which `score_moments` describes."""
+"""The score test with the larger of two variances: the model's, and the sandwich estimate.
+
+Only the null model is fitted. `score_moments.py` computes the two variances and combines them.
+"""
 
 from collections.abc import Iterable
 
@@ -36,6 +39,7 @@ class RobustScoreTest(ClassicalTest):
         return set()
 
     def evidence(self, fits: Fits, stacks: Stacks) -> Finding[Array]:
+        """Return each stack's statistic: the squared length of its standardised score."""
         null = fits.null(stacks)
         statistics = [
             np.sum(self._scores(fits, theta, stack[None]).mean ** 2)
@@ -44,6 +48,7 @@ class RobustScoreTest(ClassicalTest):
         return Finding(np.array(statistics), null)
 
     def spectrum(self, fits: Fits) -> Finding[Spectrum]:
+        """Return the adaptive test's input: the stack's score, and its spread by imputation."""
         stack = full_stack(fits.model.m)
         null = fits.null(stack)
         scores = self._scores(fits, null.theta[0], stack)
@@ -69,6 +74,7 @@ class RobustScoreTest(ClassicalTest):
         return Spectrum.of(z, deviations * np.sqrt(shrinkage * model.m), df)
 
     def _scores(self, fits: Fits, theta: Array, stack: Stacks) -> StandardScores:
+        """Return the efficient score of the tested directions at ``theta``, standardised."""
         restriction = fits.hypothesis.restriction
         sums = self._sums.get(fits.model, lambda model: ScoreSums(model.rows, self.covariance))
         moments = sums.at(NullFit(fits.model, theta, stack), theta)

@@ -11,8 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.analysis import OUTCOME_VECTORS, Analysis
 from sksmi._analysis.chosen import ChosenFormula, fingerprint
 from sksmi._checks.devices import check_device
-from sksmi._checks.imputations import check_imputations
-from sksmi._checks.inference import check_inference
+from sksmi._checks.imputations import check_imputations, check_inference
 from sksmi._core.methods import Method
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.missing_indicators import require_free_names
@@ -38,11 +37,10 @@ from sksmi._selection.candidates import (
     with_terms,
 )
 from sksmi._selection.levels import SignificanceLevels
-from sksmi._selection.ranking import rank_columns
 from sksmi._selection.rivals import find_rivals
-from sksmi._selection.search import Search
+from sksmi._selection.search import Search, rank_columns
 from sksmi._selection.transform import TableSelector
-from sksmi._sklearn import CopiesBypassMixin, copy_target_range, record_features
+from sksmi._sklearn import ImputationsBypassMixin, copy_target_range, record_features
 from sksmi._typing import Array, ColumnName, Columns, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import RegressionDevice
@@ -59,7 +57,7 @@ class SearchSettings:
     requires: Mapping[ColumnName, Columns] | None = None
 
 
-class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
+class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
     """A subclass reads the data, and says how to impute and to search.
 
     `inference` reruns a selector through `_read`, `_constraints`, `_prepare`, `_search` and
@@ -91,7 +89,7 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
         raise NotImplementedError
 
     def _for_imputer(self, given: Analysis) -> Analysis:
-        """Return the analysis that the imputer is told of, which may have a plainer model."""
+        """Return the analysis that the imputer is given, which may have a plainer model."""
         return given
 
     def _check_imputations(self, given: Analysis, analysis: Analysis) -> list[SMIWarning]:
@@ -128,7 +126,7 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
             table = read_data(X)
             given = self._read(table, y, **params)
             imputations = with_all_rows(table, y, given, self._fit(table, given), self._filled)
-        return as_imputations(self._chosen_copies(imputations))
+        return as_imputations(self._selected_imputations(imputations))
 
     def _check_options(self) -> None:
         check_option("output", self.output, ("columns", "copies", "mean"))
@@ -323,12 +321,12 @@ class BaseStepwiseSelector(CopiesBypassMixin, TableSelector):
             )
         return self.max_groups
 
-    def _returns_copies(self, X: Data) -> bool:
+    def _returns_imputations(self, X: Data) -> bool:
         return self.output == "copies" or (self.output == "columns" and holds_imputations(X))
 
-    def _transform_copies(self, X: ImputedData) -> ImputedData:
+    def _transform_imputations(self, X: ImputedData) -> ImputedData:
         check_is_fitted(self)
-        return self._chosen_copies(self._filled(X) if X.m == 1 else X)
+        return self._selected_imputations(self._filled(X) if X.m == 1 else X)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

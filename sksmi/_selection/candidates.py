@@ -22,7 +22,7 @@ from sksmi._formula.formula import Factor, Formula, Term
 from sksmi._limits import MAX_MULTIPLIED, MAX_PRODUCT_CELLS, check_limit
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Constraints, Groups, Products
-from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_copies
+from sksmi._regression.pipelines import fit_on_stack, trace_columns, transform_imputations
 from sksmi._selection import curves
 from sksmi._typing import ColumnName, Estimator
 
@@ -81,7 +81,7 @@ class Candidates:
         }
 
     def _is_chance(self, mark: ColumnName, column: Variable) -> bool:
-        """Tell whether an indicator separates y just because it marks so few rows."""
+        """Return True if an indicator separates y just because it marks so few rows."""
         missing_mask = missing_mask_of(column)
         totals = np.bincount(missing_mask, self.data.analysis.counts, minlength=2)
         is_rare = totals.min() < _FEW_MISSING
@@ -134,7 +134,9 @@ def check_products(analysis: Analysis, products: Products, m: int) -> None:
 
 def with_terms(formula: Formula, columns: Iterable[str]) -> Formula:
     """Append plain columns to a formula."""
-    terms = {n: Term((Factor(repr(n), n, quoted(n), {repr(n): n}, True),)) for n in columns}
+    terms = {
+        n: Term((Factor(repr(n), n, quoted(n), {repr(n): n}, is_column=True),)) for n in columns
+    }
     return replace(formula, terms={**formula.terms, **terms})
 
 
@@ -151,7 +153,7 @@ def _after_its_steps(analysis: Analysis) -> Analysis:
     if steps is None or analysis.formula is not None:
         return analysis
     steps = fit_on_stack(clone(steps), analysis)
-    made = transform_copies(steps, analysis.X, named=True)
+    made = transform_imputations(steps, analysis.X, named=True)
     if (traced := trace_columns(steps, analysis.X, made)) is None:
         raise ValueError(_MIXED)
     columns = {name: made.column(output) for name, output in traced.items()}

@@ -13,7 +13,7 @@ _KNOTS = np.array([0.05, 0.35, 0.65, 0.95])
 
 
 def can_multiply(variable: Variable) -> bool:
-    """Tell whether a column varies, and takes one coefficient: a number, or two labels."""
+    """Return True if a column varies, and takes one coefficient: a number, or two labels."""
     count = len(variable.used_levels)
     return count == 2 or (count > 2 and kind_of(variable) is Kind.NUMBER)
 

@@ -196,6 +196,7 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
     def _read(
         self, X: Data, y: Vector, *, sample_weight: Vector = None, groups: Vector = None
     ) -> Analysis:
+        """Turn the arguments of ``fit`` into an analysis, with a model that suits y by default."""
         self._check_options()
         if y is None:
             raise ValueError(
@@ -218,7 +219,7 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
         )
 
     def _settings(self) -> SearchSettings:
-        levels = read_levels(self.alpha, None, "fdr", "forward")
+        levels = read_levels(self.alpha, alpha_remove=None, control="fdr", direction="forward")
         return SearchSettings(RobustScore(), levels, self.feature_groups)
 
     def _method(self, seed: int) -> Method:

@@ -30,7 +30,7 @@ from sksmi._warnings import emit
 from sksmi.exceptions import ImputationWarning
 
 _LEAK = ImputationWarning(
-    "These data sets were imputed with y, so their means tell it, and a model that is fitted to "
+    "These data sets were imputed with y, so their means reveal it, and a model that is fitted to "
     "them will trust the imputed cells too much. With output='mean', give the selector the "
     "incomplete table, and the imputer as its imputer=."
 )
@@ -151,7 +151,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         }
 
     def _renames(self, names: list[ColumnName]) -> bool:
-        """Tell whether a frame's columns must take the names that were promised for them.
+        """Return True if a frame's columns must take the names that were promised for them.
 
         Text cannot be checked if fit saw no names. Numbers cannot stand beside an indicator's name.
         """
@@ -207,7 +207,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         built = built if data.is_named else built.replace(container=data.container)
         return built.with_variables(columns)
 
-    def _chosen_copies(self, X: ImputedData) -> ImputedData:
+    def _selected_imputations(self, X: ImputedData) -> ImputedData:
         """Return the selected columns of imputations, whose record then shows the selection."""
 
         def step(imputations: ImputedData) -> ImputedData:

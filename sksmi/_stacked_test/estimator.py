@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.devices import check_device
-from sksmi._checks.inference import check_inference
+from sksmi._checks.imputations import check_inference
 from sksmi._core.bound import BoundDevice
 from sksmi._core.eomi import EOMIResult, eomi_test
 from sksmi._core.methods import Method, make_method

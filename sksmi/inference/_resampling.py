@@ -17,7 +17,7 @@ def check_divisible(analysis: Analysis) -> None:
             "Replicate weights hide the clusters, so whole clusters cannot be resampled. Use a "
             "SurveyDesign with cluster and strata."
         )
-    if analysis.design and analysis.design.of_copies:
+    if analysis.design and analysis.design.by_imputation:
         raise ValueError(
             "The clusters differ between the imputations, so whole clusters cannot be resampled. "
             "Do this on the rows before they are matched, without the design."

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.chosen import fingerprint, follows_selection
 from sksmi._analysis.estimators import check_subclass, read_estimator
-from sksmi._checks.inference import check_inference
+from sksmi._checks.imputations import check_inference
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.matching import in_row_order
 from sksmi._data.tables import as_vector
@@ -120,7 +120,7 @@ def sensitivity(
             "the table with its missing values, and any MultipleImputer as the estimator's "
             "imputer=."
         )
-    require_outcome(given.with_stand_ins())
+    require_outcome(given.with_placeholders())
     [column] = given.X.resolve_any([column], "column")
     mask = np.ones(len(given.X), dtype=bool)
     if where is not None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sksmi._checks.devices import check_device
-from sksmi._checks.inference import check_inference
+from sksmi._checks.imputations import check_inference
 from sksmi._regression.data import RegressionData
 from sksmi._regression.groups import Grouping, hierarchy, read_groups
 from sksmi._regression.term_tester import TermTest, TermTester

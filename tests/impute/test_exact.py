@@ -68,11 +68,11 @@ def test_steps_keep_a_known_posterior(formula):
     model = fit_part(state, part, rng)
     variance = 1 / (1 + 1 / 0.09)
     exact = rng.normal(variance / 0.09, variance**0.5, is_missing.sum())
-    assert part.is_under_model == ("**" in formula)
+    assert part.is_compatible == ("**" in formula)
     state.put({0: exact}, part.units.rows)
     chance = Stream()
     for _ in range(4):
-        if part.is_under_model:
+        if part.is_compatible:
             model._model.draw_scores(state.drawn(0), rng)
         draw(state, part, model, chance, [Pull()])
     drawn = state.drawn(0)[is_missing]

@@ -145,7 +145,7 @@ def test_a_formula_gets_the_indicators_of_its_chosen_columns():
     assert estimate == pytest.approx(3, abs=0.5)
 
 
-def test_a_hole_or_two_do_not_pass_for_separation():
+def test_one_or_two_missing_values_do_not_pass_for_separation():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 2))
     y = outcome("logistic", X[:, 0], rng)

@@ -13,7 +13,7 @@ from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, outcome, survival
 N = 2000
 
 
-def with_a_stand_in(family="linear"):
+def with_a_proxy(family="linear"):
     """y depends on a and b. Their noisy sum enters first, and is needless once they are in."""
     rng = np.random.default_rng(1)
     X = pd.DataFrame(rng.normal(size=(N, 5)), columns=["a", "b", "sum", "u", "v"])
@@ -46,16 +46,16 @@ def test_overwhelming_candidates_rank_by_their_statistic():
 @pytest.mark.parametrize("method", ["adaptive", "smi"])
 @pytest.mark.parametrize("device", ["score", "lr", "wald"])
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "cox"])
-def test_a_stand_in_is_pruned(family, device, method):
+def test_a_proxy_is_pruned(family, device, method):
     selector = controlled(ALL_MODELS[family], device, method, alpha=0.001)
-    history = selector.fit(*with_a_stand_in(family)).history_
+    history = selector.fit(*with_a_proxy(family)).history_
     assert sorted(selector.selected_groups_) == ["a", "b"]
     assert history.query("action == 'added'")["group"].iloc[0] == "sum"
     assert list(history.query("action == 'removed'")["group"]) == ["sum"]
 
 
 def test_a_removal_shows_its_test_and_threshold():
-    imputations, y = with_a_stand_in()
+    imputations, y = with_a_proxy()
     selector = controlled(alpha=0.01, keep="v").fit(imputations, y)
     [row] = selector.history_.query("action == 'removed'").itertuples()
     fit = sm.OLS(y, sm.add_constant(imputations[0].drop(columns="u"))).fit()
@@ -66,8 +66,8 @@ def test_a_removal_shows_its_test_and_threshold():
     assert ax.lines[0].get_xdata()[-1] == pytest.approx(-np.log10(row.threshold))
 
 
-def test_only_doubtful_groups_are_retested_and_by_the_chosen_device():
-    imputations, y = with_a_stand_in("logistic")
+def test_only_borderline_groups_are_retested_and_by_the_chosen_device():
+    imputations, y = with_a_proxy("logistic")
     history = controlled(LOGISTIC, alpha=0.01).fit(imputations, y).history_
     last = history[history["step"] == history["step"].max()].set_index("group")
     test = StackedMITest(LOGISTIC, Score("sum"), method="adaptive")
@@ -80,12 +80,12 @@ def test_only_doubtful_groups_are_retested_and_by_the_chosen_device():
     "options", [{"keep": "sum"}, {"requires": {"a": "sum"}}, {"control": None}]
 )
 def test_what_is_kept_required_or_chosen_at_a_fixed_level_stays(options):
-    selector = controlled(alpha=0.01).set_params(**options).fit(*with_a_stand_in())
+    selector = controlled(alpha=0.01).set_params(**options).fit(*with_a_proxy())
     assert sorted(selector.selected_groups_) == ["a", "b", "sum"]
 
 
 def test_an_interaction_holds_its_main_effects():
-    imputations, y = with_a_stand_in()
+    imputations, y = with_a_proxy()
     imputations = [
         imputed.assign(y=y + 0.3 * imputed["sum"] * imputed.a) for imputed in imputations
     ]

@@ -10,7 +10,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sksmi import Imputations, MultipleImputer, StackedMITest, StepwiseSMISelector
-from sksmi._glm.fit import Fit
 from sksmi.devices import Independence, LikelihoodRatio, Score, Wald
 from sksmi.exceptions import DegenerateFitWarning, EmptySelectionWarning, SMIWarning
 from tests.helpers import (
@@ -84,14 +83,16 @@ def test_spectral_odds_and_robust_errors():
     assert_equals_loop(selector.fit(frames, y), *expected)
 
 
-def test_a_score_step_fits_only_the_current_model(monkeypatch):
-    sizes = []
-    original = Fit._solve
-    monkeypatch.setattr(
-        Fit, "_solve", lambda fit, stacks: sizes.append(fit.model.size) or original(fit, stacks)
-    )
-    StepwiseSMISelector(LOGISTIC, "score", alpha=1, max_groups=3).fit(*make_copies("logistic"))
-    assert sizes == [1, 2, 3]
+def test_each_score_step_is_the_score_test_in_the_current_model():
+    imputations, y = make_copies("logistic")
+    selector = StepwiseSMISelector(LOGISTIC, "score", alpha=1, max_groups=3).fit(imputations, y)
+    entered = selector.history_.query("action != 'none'")
+    assert len(entered) == 3
+    for position, statistic in enumerate(entered["D"]):
+        columns = list(entered["group"][: position + 1])
+        tables = [imputed[:, columns] for imputed in imputations]
+        test = StackedMITest(LOGISTIC, Score([position])).fit(tables, y)
+        assert statistic == pytest.approx(test.D_, rel=1e-5)
 
 
 def proxy_data():
@@ -245,7 +246,7 @@ def test_groups_leave_by_alpha_remove():
     )
 
 
-def test_doubts_are_reported_where_they_could_change_a_decision():
+def test_warnings_are_reported_where_they_could_change_a_decision():
     with pytest.warns(SMIWarning, match=r"In the test of .*: The rule estimates"):
         StepwiseSMISelector(LINEAR, rule=[([1], [2])], keep=[0], alpha=0.01).fit(
             *make_copies(effect=0)

@@ -85,7 +85,7 @@ def analysis_curves(
 
     A derived column counts as a curve of its incomplete sources, unless it is in ``across_rows``.
     """
-    analysis = inputs.analysis.with_stand_ins()
+    analysis = inputs.analysis.with_placeholders()
     vectors = {key: vector for key, vector in analysis.vectors.items() if key != "sample_weight"}
     analysis = replace(analysis, vectors=vectors)
     if book is None or book.derivation is None:

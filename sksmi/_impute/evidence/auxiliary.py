@@ -49,7 +49,7 @@ class AuxiliarySlots(NamedTuple):
         regressors = sorted(set(range(len(layout.columns))) - excluded)
 
         correlations = layout_correlations(layout, plan.matrix).matrix
-        with_drawn = np.abs(correlations[layout.slots_of(plan.under_model)])
+        with_drawn = np.abs(correlations[layout.slots_of(plan.compatible_columns)])
         categories = [
             k
             for k in model.auxiliaries

@@ -55,7 +55,7 @@ class Members:
     keys: Array
     """A hash of each row's cluster label."""
 
-    def of_copy(self, seed: int, row_keys: Array) -> "Members":
+    def in_imputation(self, seed: int, row_keys: Array) -> "Members":
         """Return the keys for one imputation. A row without a label is a cluster by itself."""
         seeded = scramble(self.keys ^ np.uint64(seed))
         return Members(self.known, np.where(self.keys == _NO_LABEL, ~row_keys, seeded))

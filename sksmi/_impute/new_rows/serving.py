@@ -204,7 +204,7 @@ class _HashedRandom(RandomSource):
     def __init__(self, layout: TableLayout, keys: Array, members: list[Members], seed: int) -> None:
         self._layout = layout
         self._keys = scramble(keys ^ np.uint64(seed))
-        self._members = [of_level.of_copy(seed, self._keys) for of_level in members]
+        self._members = [of_level.in_imputation(seed, self._keys) for of_level in members]
 
     def uniforms(self, part: Part, heads: Array, count: int) -> Array:
         level = self._layout.columns[part.column].level

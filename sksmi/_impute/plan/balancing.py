@@ -75,7 +75,7 @@ def _obstacle(plan: Plan, j: int, has_visits: bool) -> str | None:
     column = plan.layout.columns[j]
     if not can_bias(len(plan.table.missing_rows[j]), plan.matrix.shape[1]):
         return FEW_MISSING
-    is_by_visit = has_visits and j not in plan.under_model
+    is_by_visit = has_visits and j not in plan.compatible_columns
     is_special = column.level is not None or column.estimator is not None or is_by_visit
     if is_special or j in plan.analysis_model.coupled_columns:
         return _NOT_BY_ROW

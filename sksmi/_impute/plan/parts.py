@@ -112,7 +112,7 @@ def compatible_part(
     part: Part,
     layout: TableLayout,
     model: AnalysisModel,
-    under_model: Collection[int],
+    compatible_columns: Collection[int],
     auxiliaries: Sequence[int],
 ) -> Part:
     """Narrow a part's predictors to the covariates, since y and the auxiliaries weigh its draws.
@@ -125,7 +125,7 @@ def compatible_part(
     weighing |= {k for k in layout.derived if columns[k].is_computed_from(weighing)}
 
     def is_numeric_covariate(k: int) -> bool:
-        is_covariate = k in under_model and k != model.y_column
+        is_covariate = k in compatible_columns and k != model.y_column
         return is_covariate and columns[k].level is None and not columns[k].coding.n_levels
 
     followers = tuple(filter(is_numeric_covariate, part.absent)) if is_numeric_covariate(j) else ()
@@ -137,7 +137,7 @@ def compatible_part(
         training_rows=np.arange(len(model.y)),
         predictors=predictors,
         slots=layout.slots_of(predictors),
-        is_under_model=True,
+        is_compatible=True,
         followers=followers,
         auxiliaries=present if columns[j].level is None else (),
     )

@@ -57,7 +57,7 @@ class Part:
     slots: Array
     absent: tuple[int, ...] = ()
     """The columns that are missing in these rows too, and that a block update draws afterwards."""
-    is_under_model: bool = False
+    is_compatible: bool = False
     """Whether the draws are compatible with the analysis model, rather than given y linearly."""
     is_transformed: bool = False
     """Whether the column is matched on its transformed scale."""
@@ -84,7 +84,7 @@ class Part:
     def is_plain(self) -> bool:
         """True if the model is fitted to all observed rows, with the slots as its predictors."""
         extras = self.terms, self.averaged_in, self.history, self.intercepts or None
-        return not self.is_under_model and all(extra is None for extra in extras)
+        return not self.is_compatible and all(extra is None for extra in extras)
 
     def observed_rows(self, missing_mask: Array) -> Array:
         """Return the training rows in which the column was observed."""
@@ -179,7 +179,7 @@ class Plan:
     """The visits after dropout, which end each round."""
     n_rounds: int
     analysis_model: AnalysisModel | None = None
-    under_model: frozenset[int] = frozenset()
+    compatible_columns: frozenset[int] = frozenset()
     """The columns that are drawn from a distribution that is compatible with the analysis model."""
     fallback_reasons: Mapping[int, str] = field(default_factory=dict)
     """Why other columns are not, although the analysis calls for it."""
@@ -206,7 +206,7 @@ class Plan:
             return 1
         slow = {j for j, column in enumerate(self.layout.columns) if column.is_on_both_scales}
         slow.add(self.analysis_model.y_column)
-        is_slow = bool(slow.intersection(self.under_model - self.balance.columns))
+        is_slow = bool(slow.intersection(self.compatible_columns - self.balance.columns))
         return _SWEEPS_IF_SLOW if is_slow else 1
 
     @cached_property
@@ -217,5 +217,7 @@ class Plan:
         """
         assert self.analysis_model is not None
         y = self.analysis_model.y_column
-        is_informative = y not in self.under_model or any(p.auxiliaries for p in self.parts[y])
+        is_informative = y not in self.compatible_columns or any(
+            p.auxiliaries for p in self.parts[y]
+        )
         return ~self.table.missing_mask[y] | is_informative

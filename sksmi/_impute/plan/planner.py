@@ -43,14 +43,14 @@ def make_plan(problem: Problem, options: Options, seed: int) -> Plan:
         if problem.choice.model is not None:
             model = AnalysisModel(problem)
         schedule = planner.schedule(model, seed)
-        under_model, fallback_reasons = planner.compatible_columns(model)
-        plan = planner.assemble(schedule, model, under_model)
+        compatible_columns, fallback_reasons = planner.choose_compatible_columns(model)
+        plan = planner.assemble(schedule, model, compatible_columns)
         balance = Balance()
         if model is not None and options.balance:
             has_visits = problem.time is not None
             balance = decide_balance(plan, options.balance, seed, has_visits=has_visits)
         if balance.has_failed:  # matching assumes less than the analysis model does
-            plan = planner.assemble(schedule, model, under_model - balance.columns)
+            plan = planner.assemble(schedule, model, compatible_columns - balance.columns)
         return replace(plan, balance=balance, fallback_reasons=fallback_reasons)
 
 
@@ -99,7 +99,7 @@ class _Planner:
         if not any(together.values()):
             return [[j] for j in layout.drawn]
         plan = self.assemble(
-            blocks.schedule(layout, layout.drawn, ()), model=None, under_model=frozenset()
+            blocks.schedule(layout, layout.drawn, ()), model=None, compatible_columns=frozenset()
         )
         pilot = Chain(replace(plan, n_rounds=1), seed)
         pilot.run()
@@ -112,7 +112,7 @@ class _Planner:
         outcome = model.outcome if model else ()
         return sorted(order, key=lambda j: (self._layout.columns[j].level is None, j in outcome))
 
-    def compatible_columns(
+    def choose_compatible_columns(
         self, model: AnalysisModel | None
     ) -> tuple[frozenset[int], Mapping[int, str]]:
         """Return the columns to draw under the analysis model, and why others cannot be.
@@ -131,18 +131,18 @@ class _Planner:
         return frozenset(wanted.difference(reasons)), reasons
 
     def assemble(
-        self, schedule: Schedule, model: AnalysisModel | None, under_model: frozenset[int]
+        self, schedule: Schedule, model: AnalysisModel | None, compatible_columns: frozenset[int]
     ) -> Plan:
         """Return the plan in which every missing value belongs to a part."""
         layout = self._layout
         start_order = self._in_visit_order(layout.drawn, model)
         start = list(starting_parts(layout, start_order, self._missing_mask))
-        rounds = self._round_parts(schedule, model, under_model)
+        rounds = self._round_parts(schedule, model, compatible_columns)
         closing: list[Part] = []
         if layout.clusterings:
             Z = layout.code(self._matrix)
             if self._time is not None:
-                visits = self._visit_parts(Z, model, under_model)
+                visits = self._visit_parts(Z, model, compatible_columns)
                 closing = visits.closing([outcome_part(part, layout, model) for part in start])
                 start = visits.start(start)
                 rounds = [piece for part in rounds for piece in visits.in_rounds(part)]
@@ -163,15 +163,15 @@ class _Planner:
             closing=closing,
             n_rounds=self._n_rounds,
             analysis_model=model,
-            under_model=under_model,
+            compatible_columns=compatible_columns,
         )
 
     def _round_parts(
-        self, schedule: Schedule, model: AnalysisModel | None, under_model: frozenset[int]
+        self, schedule: Schedule, model: AnalysisModel | None, compatible_columns: frozenset[int]
     ) -> list[Part]:
         """Return the parts that one round draws, in order.
 
-        The columns in ``under_model`` are drawn compatibly with the analysis ``model``.
+        The columns in ``compatible_columns`` are drawn compatibly with the analysis ``model``.
         """
         layout = self._layout
         mask = self._missing_mask
@@ -183,16 +183,16 @@ class _Planner:
         ]
         if model is None:
             return parts
-        auxiliaries = _weighing_auxiliaries(layout, self._matrix, model, under_model)
+        auxiliaries = _weighing_auxiliaries(layout, self._matrix, model, compatible_columns)
         return [
-            compatible_part(part, layout, model, under_model, auxiliaries)
-            if part.column in under_model
+            compatible_part(part, layout, model, compatible_columns, auxiliaries)
+            if part.column in compatible_columns
             else outcome_part(part, layout, model)
             for part in parts
         ]
 
     def _visit_parts(
-        self, Z: Array, model: AnalysisModel | None, under_model: frozenset[int]
+        self, Z: Array, model: AnalysisModel | None, compatible_columns: frozenset[int]
     ) -> VisitParts:
         assert self._time is not None
         layout = self._layout
@@ -204,21 +204,21 @@ class _Planner:
             self._missing_mask,
             Z,
             outcome=model.outcome if model else (),
-            y_weighs_dropouts=is_y_known and bool(under_model),
+            y_weighs_dropouts=is_y_known and bool(compatible_columns),
         )
 
 
 def _weighing_auxiliaries(
-    layout: TableLayout, matrix: Array, model: AnalysisModel, under_model: frozenset[int]
+    layout: TableLayout, matrix: Array, model: AnalysisModel, compatible_columns: frozenset[int]
 ) -> list[int]:
     """Return the auxiliary variables that weigh the candidates of compatibly drawn columns."""
-    predictors = {k for j in under_model for k in layout.columns[j].predictors}
+    predictors = {k for j in compatible_columns for k in layout.columns[j].predictors}
     candidates = [k for k in model.auxiliaries if k in predictors]
     candidates = [k for k in candidates if layout.columns[k].level is None]
     limit = min(matrix.shape[1] // _ROWS_PER_AUXILIARY, _MOST_AUXILIARIES)
     if len(layout.slots_of(candidates)) <= limit:
         return candidates
     correlations = blocks.layout_correlations(layout, matrix)
-    ranked = correlations.most_useful(list(under_model), candidates, len(candidates) - 1)
+    ranked = correlations.most_useful(list(compatible_columns), candidates, len(candidates) - 1)
     widths = np.cumsum([len(layout.columns[k].slots) for k in ranked])
     return ranked[: np.count_nonzero(widths <= limit)]

@@ -80,7 +80,7 @@ class VisitParts:
                 is_wanted = ~self._after_dropout & ((visits.after > 0) == has_later)
                 split = self._split(part, is_wanted, turns, has_later=has_later)
                 yield from (piece for _, piece in split)
-        elif self._is_wide and not part.is_under_model:
+        elif self._is_wide and not part.is_compatible:
             slots = self._history_slots(part, len(visits.clustering.sizes))
             history = WideHistory(visits, 0, np.empty(0, int), slots)
             yield replace(part, key=(part.key, "visits"), history=history)
@@ -133,7 +133,7 @@ class VisitParts:
         # The other visits of a collinear column would hold this one where it is.
         behind = np.setdiff1d(self._history_slots(part, n_rows), layout.slots_of(part.absent))
         ahead = behind if has_later else np.intersect1d(behind, self._known_ahead)
-        if part.is_under_model:  # whose covariates come before y
+        if part.is_compatible:  # whose covariates come before y
             ahead = np.setdiff1d(ahead, layout.slots_of(self._outcome))
         if self._is_wide:
             return WideHistory(self._visits, model, behind, ahead)
