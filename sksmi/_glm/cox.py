@@ -3,6 +3,8 @@
 Each imputation has separate risk sets, so the log likelihood of a stack is a sum over its
 imputations, and no rows are shared between them. ``eta`` is the linear predictor, ``w`` has the
 rows' weights, and a row's *risk* is exp(eta).
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,8 @@ good fit and few digits are lost when two losses are subtracted. A row's *slope*
 of its loss in ``eta``, and its *curvature* is the second derivative.
 
 Methods without a docstring are described in `Likelihood` or `Family`.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
 """
 
 from abc import abstractmethod

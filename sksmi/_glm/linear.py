@@ -1,4 +1,7 @@
-"""The linear model, which needs only each block's cross products."""
+"""The linear model, which needs only each block's cross products.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
+"""
 
 from functools import cached_property
 

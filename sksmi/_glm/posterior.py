@@ -1,4 +1,7 @@
-"""A likelihood under a weak normal prior, for the imputer: the mode, and draws about it."""
+"""A likelihood under a weak normal prior, for the imputer: the mode, and draws about it.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
+"""
 
 from contextlib import suppress
 

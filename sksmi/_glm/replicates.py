@@ -1,4 +1,7 @@
-"""Refit each imputation with replicate weights, such as a survey's jackknife or bootstrap."""
+"""Refit each imputation with replicate weights, such as a survey's jackknife or bootstrap.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
+"""
 
 import numpy as np
 

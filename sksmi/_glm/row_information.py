@@ -1,4 +1,7 @@
-"""Each row's share of the score and of the expected information, before any weight."""
+"""Each row's share of the score and of the expected information, before any weight.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Test statistics from fits: likelihood ratio, score, Wald, and one-step estimates."""
+"""Test statistics from fits: likelihood ratio, score, Wald, and one-step estimates.
+
+``theta`` holds all of a model's coefficients, laid out as `likelihood.py` describes.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""Chained equations: the rounds of one chain, and which evidence weighs each part's draws."""
+"""Chained equations: the rounds of one chain, and which evidence weighs each part's draws.
+
+A *part* is a set of missing values that one model fills (`plan/plan.py`). A *tilt* reweights the
+candidates for them, to correct a wrong imputation model (`evidence/balance.py`).
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""Fit a part's model, and have it propose values for the sweep."""
+"""Fit a part's model, and have it propose values for the sweep.
+
+``Z`` holds the coded predictors, of shape (predictors, rows).
+"""
 
 import numpy as np
 

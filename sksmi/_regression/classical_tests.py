@@ -1,4 +1,7 @@
-"""The likelihood-ratio, Wald and score tests, one object for each."""
+"""The likelihood-ratio, Wald and score tests, one object for each.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable

@@ -1,4 +1,7 @@
-"""The usual cluster sandwich, and CR2. The clusters of different imputations are distinct."""
+"""The usual cluster sandwich, and CR2. The clusters of different imputations are distinct.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,7 @@
-"""A regression device bound to its data: one test of one hypothesis, on any stacks."""
+"""A regression device bound to its data: one test of one hypothesis, on any stacks.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

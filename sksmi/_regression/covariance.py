@@ -1,4 +1,7 @@
-"""The covariances that a Wald test or a pooled table can use, one object for each."""
+"""The covariances that a Wald test or a pooled table can use, one object for each.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""Choose an analysis's covariance; and that of replicate weights."""
+"""Choose an analysis's covariance; and that of replicate weights.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from functools import cached_property
 

@@ -1,4 +1,7 @@
-"""A model fitted exactly on each imputation: its table and its predictions. It keeps no rows."""
+"""A model fitted exactly on each imputation: its table and its predictions. It keeps no rows.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from collections.abc import Hashable, Iterator
 from copy import copy

@@ -1,4 +1,7 @@
-"""What the three classical tests work on: a model, a restriction of it, and their fits."""
+"""What the three classical tests work on: a model, a restriction of it, and their fits.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

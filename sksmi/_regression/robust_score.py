@@ -1,6 +1,8 @@
 """The score test with the larger of two variances: the model's, and the sandwich estimate.
 
 Only the null model is fitted. `score_moments.py` computes the two variances and combines them.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
 """
 
 from collections.abc import Iterable

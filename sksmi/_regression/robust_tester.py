@@ -2,6 +2,8 @@
 
 One pass over the rows gives the `ScoreMoments` of the model's columns and of many candidates.
 Every test of entry, and an approximation to every test of exit, is then algebra on those sums.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
 """
 
 from collections.abc import Hashable, Iterable

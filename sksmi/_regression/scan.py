@@ -2,6 +2,8 @@
 
 It gives the numbers of the test of one candidate at a time. Any candidate that is nearly
 collinear, separates y or converges slowly is left to that test, which knows what to say of it.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
 """
 
 from collections.abc import Hashable, Iterator, Mapping

@@ -5,6 +5,8 @@ V is too small under unequal variance or clustering, or where a rare event meets
 S is too small where few rows bear on a column, as in a level without events. So the robust score
 test uses the larger in every direction: in a basis where V is the identity, the eigenvalues of S
 are raised to at least 1.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""One fit for each imputation, with the textbook variances that the classical rules use."""
+"""One fit for each imputation, with the textbook variances that the classical rules use.
+
+``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
+"""
 
 import numpy as np
 

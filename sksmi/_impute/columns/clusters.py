@@ -2,6 +2,8 @@
 
 A model gets the clusters' effects as further predictors. They are drawn first, with the slopes
 integrated out, so any kind of model can then be drawn given them.
+
+``Z`` holds the coded predictors, of shape (predictors, rows).
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Predictors from a cluster's other visits, so that a long table is imputed as if it were wide."""
+"""Predictors from a cluster's other visits, so that a long table is imputed as if it were wide.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
+"""
 
 from abc import ABC, abstractmethod
 from itertools import pairwise

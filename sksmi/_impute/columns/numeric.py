@@ -2,6 +2,8 @@
 
 Predictors have shape (predictors, rows). A draw takes two uniform numbers, with shape
 (2, draws, rows), and no other randomness.
+
+``Z`` holds the coded predictors, of shape (predictors, rows).
 """
 
 from dataclasses import dataclass

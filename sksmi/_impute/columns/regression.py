@@ -1,6 +1,8 @@
 """Linear regression from cross products, which the columns of a chain can share.
 
 Predictors have shape (predictors, rows). They and the response are roughly standardised.
+
+``Z`` holds the coded predictors, of shape (predictors, rows).
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""A numeric column's model given the other covariates, on the completed rows and without y."""
+"""A numeric column's model given the other covariates, on the completed rows and without y.
+
+``Z`` holds the coded predictors, of shape (predictors, rows).
+"""
 
 import numpy as np
 

@@ -4,6 +4,8 @@ An auxiliary variable that joined the model of y would change the meaning of its
 they come last: the rows' density is f(x) f(y | x) f(auxiliaries | x, y). The third factor is a
 product of regressions on y and the model's columns: a logistic one for each category, and then one
 multivariate linear regression of all the numbers. Each also has the earlier ones as regressors.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
 """
 
 from collections.abc import Collection

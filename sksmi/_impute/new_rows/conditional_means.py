@@ -3,6 +3,8 @@
 With standardised columns z and their precision matrix K, the conditional mean of a row's missing
 cells M given its observed cells O is -K[M, M]⁻¹ K[M, O] z[O]. That is smooth in the observed cells,
 and needs no training rows.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
 """
 
 from collections.abc import Iterable, Iterator

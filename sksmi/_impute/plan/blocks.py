@@ -3,6 +3,8 @@
 Where collinear columns are missing in the same row, each only reproduces what the others were,
 and the chain stands still. In such rows, each member of a block is drawn without the later members
 that are missing too. That is a joint draw, and valid at any correlation.
+
+A *slot* is the position of one coded predictor, such as a dummy (`plan.py`).
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence

@@ -1,4 +1,7 @@
-"""Split each column's missing values into parts, each with the rows and predictors of its model."""
+"""Split each column's missing values into parts, each with the rows and predictors of its model.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace

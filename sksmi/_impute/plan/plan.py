@@ -54,7 +54,9 @@ class Part:
     missing_rows: Array
     """All the rows in which the column is missing."""
     predictors: tuple[int, ...]
+    """The columns that the model is given."""
     slots: Array
+    """The slots of those columns."""
     absent: tuple[int, ...] = ()
     """The columns that are missing in these rows too, and that a block update draws afterwards."""
     is_compatible: bool = False

@@ -1,4 +1,7 @@
-"""Build the plan of an imputation from the encoded table. Pilot chains only supply its inputs."""
+"""Build the plan of an imputation from the encoded table. Pilot chains only supply its inputs.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""The one rule that ranks predictors, wherever a model cannot have them all."""
+"""The one rule that ranks predictors, wherever a model cannot have them all.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property

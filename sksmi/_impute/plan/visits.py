@@ -1,4 +1,7 @@
-"""Repeated measures in a long table: each visit is drawn as if the table were wide."""
+"""Repeated measures in a long table: each visit is drawn as if the table were wide.
+
+``Z`` holds the coded predictors, of shape (predictors, rows). A *slot* is a position among them.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
