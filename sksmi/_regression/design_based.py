@@ -33,7 +33,8 @@ class DesignBased(CovarianceEstimator):
             raise StackError(
                 f"The design has {self.df} degrees of freedom (clusters less strata, or replicates "
                 f"less one), too few to test {k} coefficients. Test fewer, or use more clusters. "
-                "Of nested cluster columns the largest counts, so pass a region as strata=."
+                "In a SurveyDesign the largest of nested cluster columns counts, so pass a region "
+                "as its strata=."
             )
         return _hotelling(self.df, k)
 

@@ -46,6 +46,9 @@ from sksmi._warnings import each_warning_once, emit
 from sksmi.devices._regression import RegressionDevice
 from sksmi.exceptions import EmptySelectionWarning, SMIWarning
 
+_FEW_DEGREES_OF_FREEDOM = 5
+"""With fewer, a p-value of 0.005 takes a t statistic above 5."""
+
 
 @dataclass(frozen=True)
 class SearchSettings:
@@ -261,11 +264,7 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
         )
         warnings += levels.check_products(len(constraints.products))
         if not search.chosen:
-            message = (
-                f"No group was selected at alpha={self.alpha}, so transform returns no columns. "
-                "To get some, raise alpha or name groups in keep."
-            )
-            warnings.append(EmptySelectionWarning(message))
+            warnings.append(_empty_selection_warning(self.alpha, tester))
         emit(warnings)
         return search
 
@@ -337,6 +336,20 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
         )
         copy_target_range(self.estimator, tags)
         return tags
+
+
+def _empty_selection_warning(alpha: float, tester: TermTester) -> EmptySelectionWarning:
+    df = getattr(tester.test.classical.covariance, "df", np.inf)
+    advice = "To get some, raise alpha or name groups in keep."
+    if df < _FEW_DEGREES_OF_FREEDOM:
+        advice = (
+            f"The clusters, or groups of rows, leave only {df} degrees of freedom, with which even "
+            "a strong effect rarely passes. If they are a few sites whose rows are otherwise "
+            "independent, make the site a column of X and name it in keep, instead of clustering."
+        )
+    return EmptySelectionWarning(
+        f"No group was selected at alpha={alpha}, so transform returns no columns. {advice}"
+    )
 
 
 def _with_model_of(given: Analysis, completed: Analysis) -> Analysis:

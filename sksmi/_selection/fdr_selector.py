@@ -191,6 +191,7 @@ class StepwiseFDRSelector(BaseStepwiseSelector):
     def _fit(self, table: ImputedData, given: Analysis) -> Analysis:
         analysis = super()._fit(table, given)
         self.estimator_ = clone(given.estimator)
+        self._was_fitted_with_groups = given.design is not None
         return analysis
 
     def _read(

@@ -46,6 +46,11 @@ def read_for_reruns(
                 f"{type(selector).__name__}.fit takes no {name}. StepwiseFDRSelector takes "
                 "groups; StepwiseSMISelector takes an offset, and clusters in its device's cov."
             )
+    if getattr(selector, "_was_fitted_with_groups", False) and "groups" not in given:
+        raise ValueError(
+            "The selector was fitted with groups, and without them its rows would count as "
+            "independent. Pass groups= here too; or, for independent rows, pass clone(selector)."
+        )
     analysis = selector._read(X, y, **given)
     check_divisible(analysis)
     return analysis

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 from sksmi import StackedMITest, StepwiseFDRSelector, StepwiseSMISelector, SurveyDesign
 from sksmi.devices import RobustScore
+from sksmi.exceptions import EmptySelectionWarning
 from sksmi.inference import selection_pvalues, selection_stability
 from sksmi.plotting import SelectionPathDisplay
 from tests.helpers import ALL_MODELS, LINEAR, make_frames, make_incomplete, outcome, quick, survival
@@ -174,6 +175,25 @@ def test_stability_and_pvalues_resample_whole_groups():
     assert list(pvalues.index[pvalues < 0.05]) == ["real"]
     with pytest.raises(TypeError, match="takes no groups"):
         selection_stability(StepwiseSMISelector(LINEAR), X, y, groups=patient)
+
+
+@pytest.mark.parametrize("rerun", [selection_stability, selection_pvalues])
+def test_a_rerun_cannot_forget_the_groups(rerun):
+    X, y, patient = make_patients()
+    X = X.fillna(0)
+    selector = StepwiseFDRSelector(output="columns").fit(X, y, groups=patient)
+    with pytest.raises(ValueError, match="was fitted with groups"):
+        rerun(selector, X, y)
+
+
+def test_too_few_groups_are_named_as_the_cause_of_an_empty_selection():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(300, 20))).add_prefix("x")
+    y = 0.3 * X["x0"] + rng.normal(size=300)
+    site = np.repeat(list("ABC"), 100)
+    with pytest.warns(EmptySelectionWarning, match="only 2 degrees of freedom.*name it in keep"):
+        StepwiseFDRSelector().fit(X, y, groups=site)
+    assert "x0" in StepwiseFDRSelector(keep="site").fit(X.assign(site=site), y).selected_groups_
 
 
 @pytest.mark.parametrize(
