@@ -66,7 +66,8 @@ def _grow_to_fit_labels(ax: "Axes") -> None:
     label_width = max((box.width for box in boxes), default=0) / figure.dpi
     label_height = sum(box.height for box in boxes) / figure.dpi
     needed = label_width + _PLOT_INCHES, _ROW_SPACING * label_height + _MARGIN_INCHES
-    figure.set_size_inches(*map(max, figure.get_size_inches(), needed))
+    width, height = map(max, figure.get_size_inches(), needed)
+    figure.set_size_inches(width, height)
 
 
 def literal(label: object) -> str:
