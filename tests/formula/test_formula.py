@@ -197,7 +197,7 @@ def test_other_columns_help_to_impute_and_useless_ones_are_ignored():
     test = adaptive("y ~ a + b", imputer=quick())
     assert_same_test(
         adaptive("y ~ a + b", imputer=quick()).fit(frame),
-        test.fit(quick().fit_transform(frame[[*"abcgy"]], "y")),
+        test.fit(frame[[*"abcgy"]]),
     )
     model = PooledEstimator(LINEAR, formula="y ~ a + b", random_state=0).fit(frame)
     assert np.isfinite(model.predict(X[["a", "b"]].head(10))).all()

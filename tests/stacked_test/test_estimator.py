@@ -270,7 +270,7 @@ BAD = [
     (lambda: fit(spoil(None, "g")), "Imputation 3 still has missing values.* in 'g'"),
     (lambda: fit(spoil(np.inf)), "Imputation 3 has infinite values in 'c'"),
     (lambda: fit(y=[Y, Y * np.nan, Y, Y]), "Imputation 2 still has missing values.* in y"),
-    (lambda: fit([f["d"] for f in FRAMES]), "rows or imputed copies"),
+    (lambda: fit([f["d"] for f in FRAMES]), "rows or imputations"),
     (lambda: StackedMITest(LinearRegression).fit(FRAMES, Y), "Pass an instance"),
     (
         lambda: StackedMITest(LINEAR, Wald(["g"], {"v": 1, "w": 0})).fit(FRAMES, Y),

@@ -14,7 +14,7 @@ from sksmi._limits import MAX_CELLS, MAX_PREDICTORS, check_limit
 from sksmi._typing import Array, Estimator
 
 _MOST_PREDICTORS = 250
-_ROWS_PER_PREDICTOR = 4
+_ROWS_FOR_FULL_MODELS = 4
 """A table is too wide for full models if it has more predictors, or fewer rows for each."""
 _WIDE_LIMIT = 25
 _LEAST_LIMIT = 5
@@ -79,9 +79,9 @@ def with_predictors(
 
 
 def _default_limit(n_columns: int, width: int, n_rows: int) -> int:
-    if n_columns <= _WIDE_LIMIT or width <= min(_MOST_PREDICTORS, n_rows / _ROWS_PER_PREDICTOR):
+    if n_columns <= _WIDE_LIMIT or width <= min(_MOST_PREDICTORS, n_rows / _ROWS_FOR_FULL_MODELS):
         return n_columns
-    return min(_WIDE_LIMIT, max(n_rows // (2 * _ROWS_PER_PREDICTOR), _LEAST_LIMIT))
+    return min(_WIDE_LIMIT, max(n_rows // (2 * _ROWS_FOR_FULL_MODELS), _LEAST_LIMIT))
 
 
 def constant_level(clusterings: Sequence[Clustering], column: Array) -> int | None:
