@@ -153,7 +153,7 @@ class CovariateModel(_Regression):
         rows = part.training_rows
         Z = state.predictors(part, rows)
         column = state.drawn(part.column)[rows]
-        self._model: ScoreModel = last._model if last else _score_model(state, part, Z)
+        self._model: ScoreModel = last._model if last else _score_model(state, part, Z, rng)
         Z = self._with_intercepts(Z, self._model.draw_scores(column, rng), 0, part, rng)
         self._model.regress(Z, rng)
         self._follower_slopes = {}
@@ -197,11 +197,11 @@ class CovariateModel(_Regression):
         return Alternatives(values, losses, np.vstack([last.scores, scores]))
 
 
-def _score_model(state: State, part: Part, Z: Array) -> ScoreModel:
+def _score_model(state: State, part: Part, Z: Array, rng: np.random.Generator) -> ScoreModel:
     assert state.table is not None
     coding = _number_coding(state, part.column)
     completed = state.drawn(part.column)[part.training_rows]
     observed = state.drawn(part.column)[part.observed_rows(state.table.missing_mask)]
     if len(np.unique(observed)) < 2:  # as at one visit
         observed = coding.support.values
-    return ScoreModel(coding.method, coding.support, observed, completed, Z)
+    return ScoreModel(coding.method, coding.support, observed, completed, Z, rng)

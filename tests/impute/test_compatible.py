@@ -337,3 +337,17 @@ def test_a_mean_that_overflows_in_a_row_without_y_leaves_the_dispersion_alone():
             law.draw_dispersion(rows, np.array([0.0, 1.0]), np.random.default_rng(0))
         results.append(law.dispersion)
     assert results[0] == results[1]
+
+
+def test_a_column_with_two_modes_stays_linear_in_its_covariate():
+    """Its errors are far from normal, but normal scores would bend the relation."""
+    rng = np.random.default_rng(0)
+    z = rng.choice([-3.0, 3.0], 800) + rng.normal(size=800)
+    x = z + 0.1 * rng.standard_t(4, 800)
+    table = pd.DataFrame({"z": z, "x": x, "y": 0.1 * x * z + rng.normal(size=800)})
+    is_hidden = rng.random(800) < 0.3
+    table["x"] = table["x"].mask(is_hidden)
+    imputer = MultipleImputer(2, formula="y ~ x * z", balance=False, random_state=0)
+    draws = np.array([data["x"] for data in imputer.fit_transform(table).datasets])
+    assert imputer.summary().loc["x", "method"] == "model"
+    assert np.std((draws - x)[:, is_hidden]) == pytest.approx(0.2, abs=0.05)  # √2 times the error

@@ -64,6 +64,11 @@ class Margin:
     def values(self, scores: Array) -> Array:
         return np.interp(scores, self._z, self._x)
 
+    def slopes(self, x: Array) -> Array:
+        """Return dz/dx at each value."""
+        segments = np.clip(self._x.searchsorted(x) - 1, 0, len(self._x) - 2)
+        return np.diff(self._z)[segments] / np.diff(self._x)[segments]
+
     def scores(self, x: Array, mean: Array | float, sd: float, rng: np.random.Generator) -> Array:
         """Return the values' scores: draws from N(mean, sd²), truncated to each value's range."""
         if not len(self._ranges.point_masses):

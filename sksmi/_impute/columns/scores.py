@@ -7,7 +7,7 @@ import numpy as np
 
 from sksmi._impute.columns.margin import Margin, Ranges
 from sksmi._impute.columns.regression import LeastSquares, Sample
-from sksmi._impute.columns.support import Support, has_normal_shape
+from sksmi._impute.columns.support import Support
 from sksmi._impute.columns.transformation import skewness
 from sksmi._typing import Array
 
@@ -15,30 +15,48 @@ from sksmi._typing import Array
 class ScoreModel:
     """A linear regression of the column's normal scores on the other covariates.
 
-    If a regression of the column itself leaves normal errors, the scores are its standardised
-    values. Otherwise a `Margin` maps values to scores, as in a Gaussian copula. One instance serves
-    a whole chain, since the score of a value at a point mass is drawn given the last regression.
+    A `Margin` maps values to scores, as in a Gaussian copula. The scores are the standardised
+    values instead if the column is normal; or if it is symmetric, has no point mass, and is more
+    likely that way. One instance serves a whole chain, since the score of a value at a point mass
+    is drawn given the last regression.
     """
 
     def __init__(
-        self, method: str, support: Support, observed: Array, completed: Array, Z: Array
+        self,
+        method: str,
+        support: Support,
+        observed: Array,
+        completed: Array,
+        Z: Array,
+        rng: np.random.Generator,
     ) -> None:
         self._is_matched = method == "pmm"
         self._support = Support.learn(observed) if self._is_matched else support
         self._ranges = Ranges(observed, self._support)
         self._centre = observed.mean()
         self._scale = observed.std()
-        scores = (completed - self._centre) / self._scale
         self._is_normal = method == "normal" or (
             method == "local"
             and not len(self._ranges.point_masses)
             and not skewness(observed)
-            and has_normal_shape(scores - LeastSquares(Sample.of(Z, scores)).predict(Z))
+            and self._is_likelier_without_margin(completed, Z, rng)
         )
         self.mean = np.zeros(len(completed))
         """The predicted score of each training row."""
         self.sd = 1.0
         """The residual standard deviation of the scores."""
+
+    def _is_likelier_without_margin(self, x: Array, Z: Array, rng: np.random.Generator) -> bool:
+        """Compare the likelihoods of the two regressions, as Box and Cox (1964) do.
+
+        For scores z(x) with residual SD σ, the mean log-likelihood is mean(log z'(x)) - log σ.
+        """
+        margin = Margin(x, self._ranges, rng)
+        standardised = (x - self._centre) / self._scale
+        plain = -np.log(self._scale * _residual_sd(standardised, Z))
+        scores = margin.scores(x, mean=0.0, sd=1.0, rng=rng)
+        copula = np.log(margin.slopes(x)).mean() - np.log(_residual_sd(scores, Z))
+        return bool(plain > copula)
 
     def draw_scores(self, completed: Array, rng: np.random.Generator) -> Array:
         """Draw the margin, if there is one, and return the score of each training row."""
@@ -69,3 +87,7 @@ class ScoreModel:
             values = values.clip(*support.values[[0, -1]])
         positions = (scores - grid[0]) / (grid[1] - grid[0]) + 0.5
         return support.nearest(values).take(positions.astype(int), mode="clip")
+
+
+def _residual_sd(scores: Array, Z: Array) -> float:
+    return float(np.std(scores - LeastSquares(Sample.of(Z, scores)).predict(Z)))

@@ -141,10 +141,10 @@ def why_not_normal(observed: Array, support: Support) -> str | None:
         return "its observed values reach a bound"
     if not support.transformation.is_identity:
         return "it is skewed"
-    return None if has_normal_shape(observed) else "its tails are not normal"
+    return None if _has_normal_shape(observed) else "its tails are not normal"
 
 
-def has_normal_shape(values: Array) -> bool:
+def _has_normal_shape(values: Array) -> bool:
     """True if values are not skewed, and their excess kurtosis is slight or could be chance."""
     squares = ((values - values.mean()) / (values.std() or 1)) ** 2
     excess_kurtosis = np.mean(squares * squares) - 3

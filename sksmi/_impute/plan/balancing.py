@@ -28,7 +28,7 @@ _FEWEST_CLUSTERS = 30
 FEW_MISSING = "too few missing values to matter"
 NO_OVERLAP = "almost no observed row resembles the rows in which it is missing"
 _NOT_BY_ROW = "it is not drawn row by row from the other columns"
-_TOO_LITTLE_DATA = "too few observed rows or clusters for the model's terms"
+_TOO_LITTLE_DATA = "too few rows or clusters for the model's terms, or others are missing with it"
 _TOO_MANY_COLUMNS = "too many incomplete columns to check"
 
 
