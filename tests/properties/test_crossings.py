@@ -137,7 +137,9 @@ class Crossing:
         return table, incomplete
 
     def question(self, table):
-        imputer = quick(2, max_iter=1, balance=self.balance)
+        # With two imputations, a test's reference distribution is too noisy to compare p-values.
+        m = 8 if self.entry_point == "stacked_test" else 2
+        imputer = quick(m, max_iter=1, balance=self.balance)
         if self.bounds:
             imputer.set_params(bounds={"b": (0.01, 6)})
         if self.derived:
