@@ -58,7 +58,7 @@ def outcome(family, eta, rng):
     return rng.gamma(8, (5 + eta if family == "identity-gamma" else mean) / 8)
 
 
-def make_copies(family="linear", n=200, m=4, p=4, seed=0, effect=0.15):
+def make_imputations(family="linear", n=200, m=4, p=4, seed=0, effect=0.15):
     """Return m imputed arrays, whose last two columns differ in about 30% of rows, and y.
 
     y depends on the first column, and on the last with the slope ``effect``.
@@ -71,8 +71,8 @@ def make_copies(family="linear", n=200, m=4, p=4, seed=0, effect=0.15):
 
 
 def make_frames(family="linear", n=200, m=4, seed=0):
-    """Like ``make_copies``, as frames with columns a to d and an imputed text column g."""
-    arrays, y = make_copies(family, n, m, seed=seed)
+    """Like ``make_imputations``, as frames with columns a to d and an imputed text column g."""
+    arrays, y = make_imputations(family, n, m, seed=seed)
     rng = np.random.default_rng(seed + 1)
     labels = rng.choice(list("uvw"), n)
     missing_mask = rng.random(n) < 0.3

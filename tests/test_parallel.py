@@ -15,7 +15,7 @@ from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector
 from sksmi._parallel import Workers
 from sksmi.devices import FunctionDevice
 from sksmi.inference import selection_stability
-from tests.helpers import LOGISTIC, ROOT, make_copies, make_incomplete
+from tests.helpers import LOGISTIC, ROOT, make_imputations, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 
@@ -29,7 +29,9 @@ def everything(n_jobs):
     imputer = MultipleImputer(4, max_iter=2, n_jobs=n_jobs, random_state=0)
     imputations = imputer.fit_transform(X, y)
     selector = StepwiseSMISelector(LOGISTIC, direction="both", n_jobs=n_jobs).fit(imputations, y)
-    test = StackedMITest(device=FunctionDevice(zero_mean, 1), n_jobs=n_jobs).fit(make_copies()[0])
+    test = StackedMITest(device=FunctionDevice(zero_mean, 1), n_jobs=n_jobs).fit(
+        make_imputations()[0]
+    )
     wide = StepwiseSMISelector(LOGISTIC, "score", method="adaptive", formula="a + I(a**2) + b + g")
     stability = selection_stability(
         wide, imputations, y, n_resamples=4, n_jobs=n_jobs, random_state=0

@@ -30,7 +30,7 @@ from sksmi import (
 )
 from sksmi.devices import Wald
 from sksmi.exceptions import EmptySelectionWarning
-from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, make_incomplete
+from tests.helpers import LINEAR, LOGISTIC, POISSON, make_frames, make_imputations, make_incomplete
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
 IMPUTER = MultipleImputer(3, max_iter=2, random_state=0)
@@ -189,7 +189,7 @@ def test_weights_and_offsets_are_routed_and_sliced():
 
 
 def test_a_list_of_vectors_that_cross_validation_did_not_slice_is_refused():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     with pytest.raises(ValueError, match="but X has 100 rows"):
         cross_validate(
             PooledEstimator(LINEAR),
@@ -223,7 +223,7 @@ def test_an_imputed_y_is_cross_validated_as_imputations():
 
 
 def test_a_warning_from_a_pipeline_points_at_the_users_line():
-    imputations, y = make_copies("linear")[:2]
+    imputations, y = make_imputations("linear")[:2]
     pipeline = make_pipeline(StepwiseSMISelector(LINEAR, alpha=1e-300), PooledEstimator(LINEAR))
     with pytest.warns(EmptySelectionWarning) as caught:
         pipeline.fit(Imputations(imputations), y)

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sksmi import PooledEstimator, StackedMITest
 from sksmi.devices import FunctionDevice
 from sksmi.inference import pooled_score
-from tests.helpers import LINEAR, ROOT, make_copies
+from tests.helpers import LINEAR, ROOT, make_imputations
 
 FORBIDDEN = {"catch_warnings", "simplefilter", "filterwarnings", "resetwarnings", "showwarning"}
 
@@ -36,7 +36,7 @@ def test_a_scorer_runs_under_the_users_filters():
         return float(warnings.filters == expected)
 
     model = PooledEstimator(LINEAR)
-    result = pooled_score(model, *make_copies(), scoring=filters_are_unchanged, n_resamples=4)
+    result = pooled_score(model, *make_imputations(), scoring=filters_are_unchanged, n_resamples=4)
     assert result[["estimate", "std_error"]].tolist() == [1, 0]
 
 
@@ -46,4 +46,6 @@ def test_a_devices_warnings_reach_the_user():
         return len(X) * X[:, -1].mean() ** 2
 
     with pytest.warns(ConvergenceWarning, match="slow"):
-        StackedMITest(device=FunctionDevice(statistic, 1), method="adaptive").fit(*make_copies())
+        StackedMITest(device=FunctionDevice(statistic, 1), method="adaptive").fit(
+            *make_imputations()
+        )

@@ -12,9 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 from sksmi import Imputations, PooledEstimator, StackedMITest, StepwiseSMISelector, inference
 from sksmi.devices import LikelihoodRatio
-from tests.helpers import LINEAR, assert_same_test, make_copies, make_frames, quick
+from tests.helpers import LINEAR, assert_same_test, make_frames, make_imputations, quick
 
-IMPUTATIONS, Y = make_copies(effect=0)
+IMPUTATIONS, Y = make_imputations(effect=0)
 
 
 class Clip(TransformerMixin, BaseEstimator):

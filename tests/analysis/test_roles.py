@@ -24,7 +24,7 @@ from sksmi import (
 from sksmi.exceptions import CompleteDataWarning, ImputationWarning, SMIWarning
 from sksmi.models import CoxRegression, OrdinalRegression
 from sksmi.plotting import ChainTraceDisplay, ImputedValuesDisplay
-from tests.helpers import LINEAR, LOGISTIC, make_copies, make_incomplete, quick
+from tests.helpers import LINEAR, LOGISTIC, make_imputations, make_incomplete, quick
 
 RNG = np.random.default_rng(0)
 FULL = pd.DataFrame(RNG.normal(size=(450, 2)), columns=["x", "u"])
@@ -156,7 +156,7 @@ def test_a_pooled_estimator_shows_its_imputer_and_its_coefficients():
     assert ChainTraceDisplay.from_estimator(pooled, "b").means.shape == (4, 2)
     assert ImputedValuesDisplay.from_estimator(pooled, "g").levels == list("uvw")
     with pytest.raises(ValueError, match="holds no MultipleImputer"):
-        ChainTraceDisplay.from_estimator(PooledEstimator(LINEAR).fit(*make_copies()))
+        ChainTraceDisplay.from_estimator(PooledEstimator(LINEAR).fit(*make_imputations()))
     assert not hasattr(PooledEstimator(LINEAR), "coef_")
 
 

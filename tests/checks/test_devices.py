@@ -7,7 +7,7 @@ from sklearn.linear_model import TweedieRegressor
 from sksmi import StackedMITest, StepwiseSMISelector
 from sksmi.devices import RobustScore, Score, Wald
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning
-from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, outcome
+from tests.helpers import LINEAR, LOGISTIC, POISSON, make_frames, make_imputations, outcome
 
 
 def pvalue(model, device, X, y):
@@ -25,7 +25,7 @@ def with_rare_levels(frames, n_rows):
 
 @pytest.mark.parametrize("device", ["lr", "score"])
 def test_overdispersion(device):
-    imputations, y = make_copies("poisson")
+    imputations, y = make_imputations("poisson")
     pvalue(POISSON, device, imputations, y)
     with pytest.warns(SMIWarning, match=r"overdispersed.* is [23]\.\d times.*RobustScore"):
         pvalue(POISSON, device, imputations, 3 * y)
@@ -46,7 +46,7 @@ def test_a_robust_variance_that_rests_on_single_rows():
 
 def test_a_score_test_that_rests_on_few_events():
     rng = np.random.default_rng(0)
-    imputations, _ = make_copies(n=1000)
+    imputations, _ = make_imputations(n=1000)
     y = outcome("logistic", np.full(1000, -3.5), rng)
     pvalue(LOGISTIC, Score([0]), imputations, y)
     for X in imputations:

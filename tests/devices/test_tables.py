@@ -9,7 +9,7 @@ from sksmi import Imputations, StackedMITest
 from sksmi.datasets import load_infant_care
 from sksmi.devices import Covariance, Independence, Proportions
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
-from tests.helpers import assert_same_test, make_copies, make_frames
+from tests.helpers import assert_same_test, make_frames, make_imputations
 from tests.literal import assert_matches
 
 rules = pytest.mark.parametrize("rule", ["jackknife", "full", "pair"])
@@ -22,7 +22,7 @@ def categorical_frames():
 
 @rules
 def test_covariance(rule):
-    imputations = [imputed + 1e6 for imputed in make_copies(p=3)[0]]
+    imputations = [imputed + 1e6 for imputed in make_imputations(p=3)[0]]
     value = np.eye(3) + 0.1
 
     def device(members):
@@ -95,7 +95,7 @@ def test_proportions_are_matched_by_label():
 
 @pytest.mark.parametrize("device", [Covariance(1), Independence(0, 1), Proportions(0, 0.5)])
 def test_weights_are_frequencies(device):
-    imputations, y = make_copies(p=2)
+    imputations, y = make_imputations(p=2)
     imputations = [1.0 * (imputed > 0) for imputed in imputations]
     y = y > 0
     weight = np.arange(200) % 3
@@ -163,7 +163,7 @@ def test_bad_tables(device, y, message):
 
 
 def test_bad_covariances():
-    imputations, _ = make_copies(p=2)
+    imputations, _ = make_imputations(p=2)
     for value, message in [
         (np.eye(3), r"shape \(2, 2\)"),
         ([[1, 2], [2, 1]], "positive definite"),

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sksmi import StackedMITest
 from sksmi.devices import Device, FunctionDevice, LikelihoodRatio
 from sksmi.exceptions import SMIWarning, StackError
-from tests.helpers import LINEAR, assert_same_test, make_copies, make_frames
+from tests.helpers import LINEAR, assert_same_test, make_frames, make_imputations
 
 
 class LastSlope(Device):
@@ -29,7 +29,7 @@ def test_subclass_and_function_equal_the_built_in_device(odds):
     def func(X, y, sample_weight):
         return LikelihoodRatio([3]).statistic(X, y, estimator=LINEAR, sample_weight=sample_weight)
 
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     built_in, *others = (
         StackedMITest(LINEAR, device, odds=odds).fit(
             imputations, y, sample_weight=np.arange(200) % 3
@@ -49,7 +49,7 @@ def test_each_stack_is_computed_once(rule, calls):
         seen.append(X.tobytes())
         return len(X) * X.mean() ** 2
 
-    StackedMITest(device=FunctionDevice(func, 1), rule=rule).fit(make_copies(m=5)[0])
+    StackedMITest(device=FunctionDevice(func, 1), rule=rule).fit(make_imputations(m=5)[0])
     assert len(seen) == len(set(seen)) == calls + 1  # one is doubled, to check the scaling
 
 
@@ -113,11 +113,11 @@ def test_a_result_on_another_scale_warns():
 )
 def test_bad_devices(device, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        StackedMITest(device=device).fit(*make_copies())
+        StackedMITest(device=device).fit(*make_imputations())
 
 
 def test_a_function_of_complete_columns_gives_the_complete_data_test():
-    imputations, _ = make_copies()
+    imputations, _ = make_imputations()
 
     def func(X):
         return len(X) * X[:, 0].mean() ** 2 / X[:, 0].var()

@@ -18,8 +18,8 @@ from tests.helpers import (
     MODELS,
     POISSON,
     assert_same_test,
-    make_copies,
     make_frames,
+    make_imputations,
 )
 from tests.literal import assert_matches, glm, regression_device
 
@@ -32,7 +32,7 @@ devices = pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 @devices
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_identical_imputations_give_the_complete_data_test(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     kind = {LikelihoodRatio: "lr", Wald: "wald", Score: "score"}[device]
     complete = [dataset[:, :2] for dataset in imputations]
     statistic = regression_device(family, kind, complete, y, [0, 1])((0,))
@@ -75,7 +75,7 @@ def test_a_categorical_term_matches_statsmodels():
 @families
 @devices
 def test_collinear_columns_add_no_rank(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     wider = [
         np.column_stack([c, c[:, 2] - 3 * c[:, 3] + 1e6, c[:, 0] * 1e-6, np.full(200, 0.1)])
         for c in imputations
@@ -89,7 +89,7 @@ def test_collinear_columns_add_no_rank(family, device):
 @families
 @devices
 def test_scale_and_shift_do_not_matter(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     moved = [c * [1e9, 1, 1e-6, 1] + [0, 1e6, 0, -1e6] for c in imputations]
     test = StackedMITest(MODELS[family], device([2, 3]))
     assert_same_test(clone(test).fit(moved, y), test.fit(imputations, y))
@@ -97,7 +97,7 @@ def test_scale_and_shift_do_not_matter(family, device):
 
 @devices
 def test_contrasts_between_columns_of_very_different_scale(device):
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     scale = np.array([1, 1e9, 1e-6, 1])
     contrast = np.array([[1, 1, 0], [1, -1, 1]])
     expected = StackedMITest(LOGISTIC, device([1, 2, 3], 0.1, contrast)).fit(imputations, y)
@@ -111,14 +111,14 @@ def test_contrasts_between_columns_of_very_different_scale(device):
     [("linear", 1e-6, 0), ("linear", 1, 1e6), ("gamma", 1e9, 0), ("tweedie", 1e-6, 0)],
 )
 def test_units_of_y_do_not_matter(device, family, scale, shift):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     test = StackedMITest(MODELS[family], device([2, 3]))
     assert_same_test(clone(test).fit(imputations, y * scale + shift), test.fit(imputations, y))
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_nearly_collinear_powers_keep_their_rank(family):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     years = np.arange(200) % 30
 
     def fit(t):
@@ -129,7 +129,7 @@ def test_nearly_collinear_powers_keep_their_rank(family):
 
 
 def test_a_near_perfect_linear_fit_keeps_its_digits():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]))
     assert_same_test(
         clone(test).fit(imputations, y + 1e6 * imputations[0][:, 0]), test.fit(imputations, y)
@@ -138,7 +138,7 @@ def test_a_near_perfect_linear_fit_keeps_its_digits():
 
 @devices
 def test_frequency_weights_equal_repeated_rows(device):
-    imputations, y = make_copies("gamma")
+    imputations, y = make_imputations("gamma")
     weight = np.arange(200) % 3
     test = StackedMITest(MODELS["gamma"], device([2, 3]))
     repeated = clone(test).fit(
@@ -209,7 +209,7 @@ def test_complete_separation():
 
 @pytest.mark.filterwarnings("ignore:The mean of the T")
 def test_an_exact_fit_warns():
-    imputations, y = make_copies(n=5, p=4)
+    imputations, y = make_imputations(n=5, p=4)
     with pytest.warns(DegenerateFitWarning, match="fits y exactly"):
         StackedMITest(LINEAR).fit(imputations, y)
 
@@ -217,11 +217,11 @@ def test_an_exact_fit_warns():
 def test_a_fit_that_runs_out_of_iterations_names_the_stack(monkeypatch):
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
     with pytest.raises(StackError, match="did not converge on the stack of all 4 imputations"):
-        StackedMITest(LOGISTIC).fit(*make_copies("logistic"))
+        StackedMITest(LOGISTIC).fit(*make_imputations("logistic"))
 
 
 def test_a_maximum_on_the_boundary_is_no_convergence():
-    imputations, _ = make_copies()
+    imputations, _ = make_imputations()
     y = np.random.default_rng(0).poisson(5 * np.maximum(imputations[0][:, 0], 0))
     with pytest.raises(StackError, match="did not converge on the stack"):
         StackedMITest(TweedieRegressor(power=1, link="identity", alpha=0)).fit(imputations, y)
@@ -237,7 +237,7 @@ def test_a_maximum_on_the_boundary_is_no_convergence():
     ],
 )
 def test_extreme_k_and_m(family, n, m, k):
-    imputations, y = make_copies(family, n, m, p=k)
+    imputations, y = make_imputations(family, n, m, p=k)
     if m > 100:
         imputations = [np.vstack([dataset[:6], imputations[0][6:]]) for dataset in imputations]
     test = StackedMITest(MODELS[family]).fit(imputations, y)

@@ -7,7 +7,7 @@ from sksmi import StackedMITest
 from sksmi.devices import FunctionDevice, LikelihoodRatio, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import compare_tests
-from tests.helpers import LINEAR, MODELS, make_copies, r_example
+from tests.helpers import LINEAR, MODELS, make_imputations, r_example
 from tests.literal import glm
 
 
@@ -71,7 +71,7 @@ def test_d3_against_the_formula_on_statsmodels(family):
 
 
 def test_smi_rows_equal_separate_tests():
-    imputations, _ = make_copies(m=5)
+    imputations, _ = make_imputations(m=5)
 
     def zero_means(X):
         return len(X) * np.sum(X.mean(axis=0)[2:] ** 2)
@@ -95,12 +95,12 @@ def test_smi_rows_equal_separate_tests():
 
 def test_what_two_imputations_cannot_support_is_nan_with_a_reason():
     with pytest.warns(SMIWarning, match=r"left as NaN.*at least 3 imputations"):
-        table = compare_tests(StackedMITest(LINEAR), *make_copies(m=2))
+        table = compare_tests(StackedMITest(LINEAR), *make_imputations(m=2))
     assert table.index[table["pvalue"].isna()].tolist() == ["T3", "spectral"]
 
 
 def test_identical_imputations_give_finite_classical_rules():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     table = compare_tests(
         StackedMITest(MODELS["logistic"], LikelihoodRatio([1])), [imputations[0]] * 4, y
     )
@@ -108,7 +108,7 @@ def test_identical_imputations_give_finite_classical_rules():
 
 
 def test_bad_input():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     with pytest.raises(ValueError, match="no imputations to combine"):
         compare_tests(StackedMITest(LINEAR), imputations[0], y)
     with pytest.raises(ValueError, match="complete_df must be"):

@@ -20,7 +20,7 @@ from sksmi.devices import (
 )
 from sksmi.exceptions import CompleteDataWarning, DegenerateFitWarning, SMIWarning
 from sksmi.inference import confidence_interval, confidence_region, pvalue_function
-from tests.helpers import LINEAR, LOGISTIC, MODELS, make_copies, make_incomplete
+from tests.helpers import LINEAR, LOGISTIC, MODELS, make_imputations, make_incomplete
 from tests.literal import glm
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mean of the T")
@@ -33,7 +33,7 @@ def pvalue_at(test, value, X, y=None, **vectors):
 @pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma"])
 def test_a_grid_equals_separate_fits(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     test = StackedMITest(MODELS[family], device([2, 3]))
     grid = np.stack(np.meshgrid(np.linspace(-0.3, 0.3, 6), [0, 0.2]), axis=-1)
     expected = [[pvalue_at(test, value, imputations, y) for value in row] for row in grid]
@@ -44,7 +44,7 @@ def test_a_grid_equals_separate_fits(family, device):
 
 
 def test_matrix_values():
-    imputations, _ = make_copies(p=2)
+    imputations, _ = make_imputations(p=2)
     test = StackedMITest(device=Covariance(np.eye(2)))
     values = [np.eye(2), [[1, 0.1], [0.1, 1.2]]]
     expected = [pvalue_at(test, value, imputations) for value in values]
@@ -57,7 +57,7 @@ def test_matrix_values():
 )
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma"])
 def test_the_pvalue_at_both_ends_is_alpha(family, device, odds):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     imputations = [imputed * [1, 1, 1e4, 1e4] for imputed in imputations]
     vectors = {"sample_weight": np.arange(200) % 2 + 1, "offset": np.linspace(0, 0.2, 200)}
     test = StackedMITest(MODELS[family], device, odds=odds)
@@ -68,7 +68,7 @@ def test_the_pvalue_at_both_ends_is_alpha(family, device, odds):
 
 
 def test_complete_data_give_the_profile_likelihood_interval():
-    imputations, y = make_copies("logistic", n=60)
+    imputations, y = make_imputations("logistic", n=60)
     X = np.column_stack([np.ones(60), imputations[0]])
     full = glm("logistic", X, y)
 
@@ -86,7 +86,7 @@ def test_complete_data_give_the_profile_likelihood_interval():
 
 @pytest.mark.parametrize("device", [LikelihoodRatio, Score])
 def test_separation_leaves_one_side_unbounded(device):
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     marker = np.isin(np.arange(200), np.flatnonzero(y)[:10])
     imputations = [np.column_stack([imputed, marker]) for imputed in imputations]
     test = StackedMITest(LOGISTIC, device([4]))
@@ -102,7 +102,7 @@ def test_intervals_stay_in_the_support():
     low, high = confidence_interval(test, group, np.zeros(20))
     assert low == 0 and high == pytest.approx(1 - np.exp(-stats.chi2.isf(0.05, 1) / 40))
     assert confidence_interval(test, group, np.ones(20)) == pytest.approx((1 - high, 1))
-    imputations = make_copies(n=5, p=1, m=5)[0]
+    imputations = make_imputations(n=5, p=1, m=5)[0]
     test = StackedMITest(device=Covariance(1))
     for end in confidence_interval(test, imputations):
         assert end > 0 and pvalue_at(test, end, imputations) == pytest.approx(0.05, abs=1e-6)
@@ -121,7 +121,7 @@ class ExponentialMean(Device):
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
 def test_interval_for_a_users_device(scale):
-    imputations = [scale * imputed for imputed in make_copies(n=6, p=1)[0]]
+    imputations = [scale * imputed for imputed in make_imputations(n=6, p=1)[0]]
     test = StackedMITest(device=ExponentialMean())
     for end in confidence_interval(test, imputations):
         assert pvalue_at(test, end, imputations) == pytest.approx(0.05, abs=1e-6)
@@ -146,7 +146,7 @@ def test_region_of_two_proportions_is_in_the_square_and_no_ellipse():
 
 
 def test_region_covers_a_thin_ellipse():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     imputations = [np.column_stack([c[:, 0], c[:, 0] + 0.1 * c[:, 3]]) for c in imputations]
     test = StackedMITest(LOGISTIC, LikelihoodRatio())
     region = confidence_region(test, imputations, y, n_points=15)
@@ -156,7 +156,7 @@ def test_region_covers_a_thin_ellipse():
 
 
 def test_an_unbounded_region_warns():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     marker = np.isin(np.arange(200), np.flatnonzero(y)[:10])
     imputations = [np.column_stack([imputed[:, 3], marker]) for imputed in imputations]
     with pytest.warns(SMIWarning) as caught:
@@ -174,7 +174,7 @@ def test_an_interval_from_an_incomplete_table_is_that_of_the_tests_imputations()
 
 
 def test_bad_input():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     with pytest.raises(ValueError, match="k = 1, but this one has k = 4"):
         confidence_interval(StackedMITest(LINEAR), imputations, y)
     with pytest.raises(ValueError, match="no null value to vary"):

@@ -8,7 +8,7 @@ from sksmi import StackedMITest
 from sksmi.devices import Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import pool
-from tests.helpers import LINEAR, make_copies, r_example, r_models
+from tests.helpers import LINEAR, make_imputations, r_example, r_models
 
 FRAMES, _ = r_models()
 
@@ -30,7 +30,7 @@ def test_the_table_equals_mice_whatever_the_order_of_coefficients():
 
 
 def test_the_joint_test_is_the_adaptive_one():
-    (X, *_), y = make_copies()
+    (X, *_), y = make_imputations()
     ys = y + np.random.default_rng(0).normal(size=(4, 200)) * (X[:, 3] > 0)
     fits = [sm.OLS(outcome, sm.add_constant(X)).fit() for outcome in ys]
     joint = pool([f.params for f in fits], [f.cov_params() for f in fits], complete_df=195).test(

@@ -8,7 +8,7 @@ from sksmi.devices import Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import selection_stability
 from sksmi.plotting import SelectionStabilityDisplay
-from tests.helpers import LINEAR, LOGISTIC, make_copies, make_frames, make_incomplete, quick
+from tests.helpers import LINEAR, LOGISTIC, make_frames, make_imputations, make_incomplete, quick
 
 SELECTOR = StepwiseSMISelector(LINEAR, method="adaptive", imputer=quick())
 
@@ -82,7 +82,7 @@ def test_the_units_of_a_table_of_counts_are_drawn(resamples):
 
 
 def test_failures_are_counted_and_bad_input_is_refused():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     imputations = [
         np.column_stack([c, np.isin(np.arange(200), [y.argmin(), y.argmax()])]) for c in imputations
     ]

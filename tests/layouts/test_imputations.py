@@ -13,7 +13,7 @@ from sklearn.model_selection import train_test_split
 
 from sksmi import Imputations
 from sksmi.exceptions import ImputationWarning
-from tests.helpers import make_copies, make_frames
+from tests.helpers import make_frames, make_imputations
 
 
 @given(
@@ -111,13 +111,13 @@ def test_imputations_that_do_not_match(change, message):
 
 
 def test_arrays_in_different_orders_warn():
-    datasets, _ = make_copies()
+    datasets, _ = make_imputations()
     with pytest.warns(ImputationWarning, match="different orders"):
         Imputations([datasets[0], datasets[1][::-1]])
 
 
 def test_it_owns_its_data():
-    datasets, _ = make_copies()
+    datasets, _ = make_imputations()
     data = Imputations(datasets)
     before = np.array(datasets)
     datasets[0][:] = 0

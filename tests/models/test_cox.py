@@ -18,7 +18,7 @@ from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import DegenerateFitWarning, StackError
 from sksmi.inference import compare_tests
 from sksmi.models import CoxRegression
-from tests.helpers import COX, LINEAR, make_copies, make_incomplete, quick, r_models, survival
+from tests.helpers import COX, LINEAR, make_imputations, make_incomplete, quick, r_models, survival
 from tests.literal import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
@@ -99,7 +99,7 @@ def test_the_low_back_pain_figures_of_psfmi(shared_data):
     ("device", "ties"), [(LikelihoodRatio, "efron"), (Wald, "breslow"), (Score, "efron")]
 )
 def test_the_papers_test_equals_literal_stacking(device, ties):
-    imputations, y = make_copies("cox", n=70, m=3)
+    imputations, y = make_imputations("cox", n=70, m=3)
     ys = [np.roll(y, 1) if i == 2 else y for i in range(3)]  # times may be imputed too
 
     def statistic(members):

@@ -15,7 +15,7 @@ from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import DegenerateFitWarning
 from sksmi.models import OrdinalRegression
-from tests.helpers import ORDINAL, make_copies, make_incomplete, quick, r_models
+from tests.helpers import ORDINAL, make_imputations, make_incomplete, quick, r_models
 from tests.literal import assert_matches
 
 FRAMES, R = r_models()
@@ -55,7 +55,7 @@ def test_the_pooled_table_equals_mice_and_keeps_the_order_of_labels():
 
 @pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 def test_the_papers_test_equals_literal_stacking(device):
-    imputations, y = make_copies("ordinal", n=100, m=3)
+    imputations, y = make_imputations("ordinal", n=100, m=3)
 
     def statistic(members):
         X = np.vstack([imputations[i] for i in members])
@@ -86,7 +86,7 @@ def test_the_papers_test_equals_literal_stacking(device):
 
 
 def test_robust_errors_against_statsmodels():
-    imputations, y = make_copies("ordinal")
+    imputations, y = make_imputations("ordinal")
     model = OrderedModel(y, imputations[0], distr="logit")
     expected = model.fit(method="newton", disp=0, cov_type="HC0").bse[:5]
     table = PooledEstimator(ORDINAL, cov="robust").fit([imputations[0]] * 2, y).summary()
@@ -95,7 +95,7 @@ def test_robust_errors_against_statsmodels():
 
 @given(st.integers(0, 10**6))
 def test_reversing_the_classes_reverses_the_signs_and_two_classes_are_logistic(seed):
-    (X, *_), y = make_copies("ordinal", m=1, seed=seed)
+    (X, *_), y = make_imputations("ordinal", m=1, seed=seed)
     model = OrdinalRegression().fit(X, y)
     mirrored = OrdinalRegression().fit(X, -10 * y)
     np.testing.assert_allclose(model.coef_, -mirrored.coef_, atol=1e-8)
@@ -106,7 +106,7 @@ def test_reversing_the_classes_reverses_the_signs_and_two_classes_are_logistic(s
 
 
 def test_bad_outcomes():
-    imputations, y = make_copies("ordinal")
+    imputations, y = make_imputations("ordinal")
     for labels in (np.take(NAMES, y), pd.Categorical.from_codes(y, NAMES)):
         with pytest.raises(ValueError, match="order is not known"):
             StackedMITest(ORDINAL).fit(imputations, labels)

@@ -12,7 +12,15 @@ from sksmi.devices import LikelihoodRatio
 from sksmi.exceptions import CompleteDataWarning
 from sksmi.inference import pvalue_function
 from sksmi.plotting import ForestDisplay, NullDistributionDisplay
-from tests.helpers import ALL_MODELS, COX, LINEAR, make_copies, make_frames, make_incomplete, quick
+from tests.helpers import (
+    ALL_MODELS,
+    COX,
+    LINEAR,
+    make_frames,
+    make_imputations,
+    make_incomplete,
+    quick,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean (of the T|odds)")
 NAME = r"$\bad{ $"  # fails to render as mathematics
@@ -116,7 +124,9 @@ def test_the_exponentials_of_differences_draw_a_warning():
 
 
 def test_the_null_distribution_of_the_adaptive_test():
-    test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), method="adaptive").fit(*make_copies())
+    test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), method="adaptive").fit(
+        *make_imputations()
+    )
     lines = NullDistributionDisplay.from_estimator(test).ax_.lines
     assert any(np.allclose(line.get_xdata(), test.D_) for line in lines)
 

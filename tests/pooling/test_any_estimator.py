@@ -32,7 +32,7 @@ from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, Stand
 
 from sksmi import PooledEstimator, StackedMITest, StackedTransformer, StepwiseSMISelector
 from sksmi.exceptions import EmptySelectionWarning, SMIWarning
-from tests.helpers import LINEAR, LOGISTIC, make_copies, make_frames, make_incomplete, quick
+from tests.helpers import LINEAR, LOGISTIC, make_frames, make_imputations, make_incomplete, quick
 
 
 class OnLogs(LinearRegression):
@@ -64,7 +64,7 @@ class Booster(Ridge):
 
 
 def test_a_subclass_predicts_by_its_own_methods():
-    imputations, y = make_copies("gamma")
+    imputations, y = make_imputations("gamma")
     pooled = PooledEstimator(OnLogs()).fit(imputations, y)
     expected = np.mean(
         [OnLogs().fit(imputation, y).predict(imputation) for imputation in imputations], axis=0
@@ -81,14 +81,14 @@ def test_a_subclass_predicts_by_its_own_methods():
 
 
 def test_a_subclass_that_only_predicts_differently_keeps_its_table():
-    (X, *_), y = make_copies("logistic")
+    (X, *_), y = make_imputations("logistic")
     pooled = PooledEstimator(Cautious(C=np.inf)).fit([X, X], y)
     assert_array_equal(pooled.predict(X), Cautious(C=np.inf).fit(X, y).predict(X))
     assert pooled.summary().equals(PooledEstimator(LOGISTIC).fit([X, X], y).summary())
 
 
 def test_parameters_of_the_solver_are_harmless():
-    (X, *_), y = make_copies("logistic")
+    (X, *_), y = make_imputations("logistic")
     model = LogisticRegression(C=np.inf, solver="liblinear", dual=True, max_iter=0)
     [one, _] = PooledEstimator(model).fit([X, X], y).estimators_
     assert_allclose(one.coef_, clone(LOGISTIC).set_params(tol=1e-9).fit(X, y).coef_, atol=1e-5)
@@ -187,7 +187,7 @@ def test_predictions_from_a_table_with_missing_values_are_continuous(route):
 
 @pytest.mark.parametrize("unit", [1, 365])
 def test_an_offset_leaves_the_penalty_as_it_is(unit):
-    (X, *_), y = make_copies("poisson")
+    (X, *_), y = make_imputations("poisson")
     offset = np.log(unit * np.linspace(0.5, 2, 200))
     pooled = PooledEstimator(PoissonRegressor(alpha=0.3, tol=1e-9)).fit([X, X], y, offset=offset)
     model = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), offset=offset)
@@ -236,14 +236,14 @@ def test_an_ensemble_gets_dummies_unless_all_its_members_read_categories():
 
 
 def test_a_stack_has_the_methods_that_it_learns_in_its_fit():
-    (X, *_), y = make_copies("logistic")
+    (X, *_), y = make_imputations("logistic")
     model = StackingClassifier([("only", LogisticRegression())], cv=2)
     actual = PooledEstimator(model).fit([X, X], y).predict_proba(X)
     assert_allclose(actual, model.fit(X, y).predict_proba(X))
 
 
 def test_a_scaler_does_not_keep_new_missing_values_from_being_filled():
-    (X, *_), y = make_copies()
+    (X, *_), y = make_imputations()
     actual, expected = (
         PooledEstimator(model, random_state=0).fit(X, y).predict(np.where(X > 1, np.nan, X)[:9])
         for model in (make_pipeline(StandardScaler(), LINEAR), LINEAR)
@@ -261,7 +261,7 @@ def test_an_empty_selection_keeps_its_rows_in_polars():
 
 def test_weights_and_an_offset_leave_the_penalty_as_it_is():
     """At the optimum, the weighted mean score equals the penalty's slope."""
-    (X, *_), y = make_copies("poisson")
+    (X, *_), y = make_imputations("poisson")
     offset = np.log(np.linspace(0.2, 5, 200))
     weight = np.where(np.arange(200) < 100, 5, 1)
     pooled = PooledEstimator(PoissonRegressor(alpha=0.3, tol=1e-9))
@@ -279,7 +279,7 @@ def test_a_wrapped_model_without_an_intercept_gets_every_level(formula):
 
 
 def test_folds_by_position_are_refused_if_rows_are_left_out():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     search = GridSearchCV(Ridge(), {"alpha": [1]}, cv=[(np.arange(100), np.arange(100, 150))])
     with pytest.raises(ValueError, match="but 50 rows are left out"):
         PooledEstimator(search).fit(imputations, y, sample_weight=np.arange(200) % 4)
@@ -310,7 +310,7 @@ def test_a_function_in_a_pipeline_may_fill_new_missing_values_itself():
 
 
 def test_a_grid_may_supply_the_step_that_takes_missing_values():
-    (X, *_), y = make_copies()
+    (X, *_), y = make_imputations()
     steps = Pipeline([("fill", "passthrough"), ("model", Ridge())])
     search = GridSearchCV(steps, {"fill": [SimpleImputer()]}, cv=2)
     rows = np.where(X > 1, np.nan, X)

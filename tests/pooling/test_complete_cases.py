@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, Stand
 from sksmi import PooledEstimator, StackedMITest, SurveyDesign
 from sksmi.devices import Wald
 from sksmi.models import CoxRegression
-from tests.helpers import ALL_MODELS, LINEAR, make_copies, make_frames, make_incomplete, quick
+from tests.helpers import ALL_MODELS, LINEAR, make_frames, make_imputations, make_incomplete, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
 ESTIMATES = ["estimate", "ci_low", "ci_high"]
@@ -23,7 +23,7 @@ COMPLETE = [f"complete_{key}" for key in ESTIMATES]
 
 
 def test_mc_error_is_the_standard_error_of_the_mean_over_imputations():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     imputations = [np.column_stack([c[:, 0], c]) for c in imputations]
     slopes = [np.linalg.lstsq(np.c_[np.ones(200), c[:, 1:]], y, rcond=None)[0] for c in imputations]
     actual = PooledEstimator(LINEAR).fit(imputations, y).summary(mc_error=True)["mc_error"]
@@ -133,7 +133,7 @@ def test_a_column_that_a_pipeline_drops_costs_no_complete_case():
 
 @pytest.mark.parametrize("family", ["logistic", "multinomial"])
 def test_classes_are_in_sorted_order_on_every_route(family):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     text = np.array(["low", "high", "mid"])[y]
     model = ALL_MODELS[family]
     actual, expected = (

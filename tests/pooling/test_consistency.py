@@ -22,8 +22,8 @@ from tests.helpers import (
     LOGISTIC,
     MODELS,
     POISSON,
-    make_copies,
     make_frames,
+    make_imputations,
     make_incomplete,
     quick,
 )
@@ -35,7 +35,7 @@ PENALISED = linear_model.LogisticRegression()
     "estimator", [LINEAR, linear_model.Ridge(), PENALISED, GaussianNB(), SVC()], ids=repr
 )
 def test_on_identical_imputations_the_weights_count_as_in_the_estimator(estimator):
-    (X, *_), y = make_copies("logistic", n=80, effect=1)
+    (X, *_), y = make_imputations("logistic", n=80, effect=1)
     weight = 1 + np.arange(80) % 3
     pooled = PooledEstimator(estimator).fit([X, X], y, sample_weight=weight)
     plain = clone(estimator).fit(X, y, sample_weight=weight)
@@ -43,7 +43,7 @@ def test_on_identical_imputations_the_weights_count_as_in_the_estimator(estimato
 
 
 def test_a_threshold_applies_to_the_mean_probability():
-    imputations, y = make_copies("logistic", effect=2)
+    imputations, y = make_imputations("logistic", effect=2)
     pooled = PooledEstimator(FixedThresholdClassifier(PENALISED, threshold=0.8)).fit(imputations, y)
     np.testing.assert_array_equal(
         pooled.predict(imputations), pooled.predict_proba(imputations)[:, 1] >= 0.8
@@ -51,7 +51,7 @@ def test_a_threshold_applies_to_the_mean_probability():
 
 
 def test_weights_reach_nested_and_routed_steps():
-    (X, *_), y = make_copies()
+    (X, *_), y = make_imputations()
     weight = np.where(X[:, 0] > 0, 5.0, 1.0)
     nested = make_pipeline(StandardScaler(), make_pipeline(StandardScaler(), linear_model.Ridge()))
     expected = clone(nested).fit(X, y, pipeline__ridge__sample_weight=weight).predict(X)
@@ -97,7 +97,7 @@ def test_predictions_come_from_the_coefficients_of_the_table(family):
 
 
 def test_the_table_names_the_event_and_agrees_with_the_decision_function():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     labels = pd.Categorical.from_codes(y, ["well", "sick"])
     pooled = PooledEstimator(LOGISTIC).fit(imputations, labels)
     table = pooled.summary()
@@ -152,7 +152,7 @@ def test_a_missing_y_passes_through_a_pipeline():
 
 
 def test_offsets_weights_and_degrees_of_freedom_that_differ_between_imputations():
-    imputations, y = make_copies("poisson")
+    imputations, y = make_imputations("poisson")
     offsets = [np.full(200, value) for value in (0.0, 0.0, 2.0, 2.0)]
     pooled = PooledEstimator(POISSON).fit(imputations, y, offset=np.zeros(200))
     ratio = pooled.predict(imputations, offset=offsets) / pooled.predict(

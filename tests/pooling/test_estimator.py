@@ -19,8 +19,8 @@ from tests.helpers import (
     LINEAR,
     LOGISTIC,
     MODELS,
-    make_copies,
     make_frames,
+    make_imputations,
     make_incomplete,
     r_example,
 )
@@ -41,7 +41,7 @@ def test_summary_against_mice_pool(family):
 
 
 def test_multinomial_summary_and_redundant_columns():
-    imputations, y = make_copies("multinomial")
+    imputations, y = make_imputations("multinomial")
     summary = (
         PooledEstimator(LOGISTIC)
         .fit([np.column_stack([c, c[:, 0]]) for c in imputations], y)
@@ -57,7 +57,7 @@ def test_multinomial_summary_and_redundant_columns():
 
 
 def test_predictions_are_averages():
-    imputations, y = make_copies("multinomial")
+    imputations, y = make_imputations("multinomial")
     weight = np.arange(200) % 3
     model = make_pipeline(StandardScaler(), LogisticRegression())
     pooled = PooledEstimator(model).fit(imputations, y, sample_weight=weight)
@@ -86,7 +86,7 @@ def test_predictions_are_averages():
 
 
 def test_classes_absent_from_a_imputation_and_models_without_probabilities():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     pooled = PooledEstimator(LogisticRegression()).fit(
         imputations, [np.append([-1] * 5, y[5:]), y, y, y]
     )
@@ -101,7 +101,7 @@ def test_classes_absent_from_a_imputation_and_models_without_probabilities():
 
 @pytest.mark.parametrize("family", ["linear", "poisson", "gamma", "tweedie"])
 def test_offsets(family):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     offset = np.linspace(-1, 1, 200)
     pooled = PooledEstimator(MODELS[family]).fit(imputations, y, offset=offset)
     fits = [
@@ -146,7 +146,7 @@ def test_one_incomplete_table_is_imputed():
 
 
 def test_score_honours_weights():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     weight = np.arange(200) ** 2
     pooled = PooledEstimator(LINEAR).fit(imputations, y)
     expected = np.mean([r2_score(y, pooled.predict(c), sample_weight=weight) for c in imputations])
@@ -154,7 +154,7 @@ def test_score_honours_weights():
 
 
 def test_summary_honours_the_confidence_level():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     table = PooledEstimator(LINEAR).fit(imputations, y).summary(0.8)
     expected = stats.t.interval(0.8, table["df"], table["estimate"], table["std_error"])
     np.testing.assert_allclose([table["ci_low"], table["ci_high"]], expected)
@@ -162,7 +162,7 @@ def test_summary_honours_the_confidence_level():
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
 def test_weights_count_under_a_log_link_offset(family):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     offset = np.linspace(-1, 1, 200)
     weight = 1 + 9 * (y > np.median(y))
     model = clone(MODELS[family]).set_params(alpha=1e-9, tol=1e-9)  # fitted by its own solver

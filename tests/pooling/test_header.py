@@ -7,19 +7,19 @@ from sklearn.pipeline import make_pipeline
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
 from sksmi.inference import effects
-from tests.helpers import COX, LINEAR, LOGISTIC, make_copies, make_incomplete, quick
+from tests.helpers import COX, LINEAR, LOGISTIC, make_imputations, make_incomplete, quick
 
 
 def test_it_counts_rows_imputations_and_events():
     counts = np.arange(200) % 3
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     table = PooledEstimator(LOGISTIC).fit(imputations, y, sample_weight=counts).summary()
     assert table.columns.name == f"{counts.sum()} rows, {counts @ y} events, 4 imputations"
     table = (
         PooledEstimator(LOGISTIC, cov="robust").fit(imputations, y, sample_weight=counts).summary()
     )
     assert table.attrs["n_rows"] == 133
-    imputations, y = make_copies("cox")
+    imputations, y = make_imputations("cox")
     assert (
         clone(COX).fit(imputations[0], y).summary().columns.name
         == f"200 rows, {y['event'].sum()} events"
@@ -51,7 +51,7 @@ def test_it_says_if_a_selector_chose_the_columns_on_these_rows(formula):
 def test_the_papers_test_says_when_the_sample_is_too_small_for_it():
     def is_called_conservative(n, method):
         return "too conservative" in " ".join(
-            StackedMITest(LINEAR, method=method).fit(*make_copies(n=n)).summary().split()
+            StackedMITest(LINEAR, method=method).fit(*make_imputations(n=n)).summary().split()
         )
 
     assert (

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import Imputations, PooledEstimator, StackedTransformer, StepwiseSMISelector
-from tests.helpers import LINEAR, make_copies, make_frames, make_incomplete, quick
+from tests.helpers import LINEAR, make_frames, make_imputations, make_incomplete, quick
 
 MEANS = {"a": 10, "b": 20, "c": 30, "missingindicator_b": 0}
 
@@ -35,7 +35,7 @@ def test_it_is_fitted_once_on_the_stack():
     [StandardScaler(), PCA(2), make_pipeline(StandardScaler(), PCA(2)), make_union(PCA(2))],
 )
 def test_counts_equal_repeated_rows_whether_or_not_the_transformer_takes_weights(transformer, most):
-    imputations, _ = make_copies(m=2)
+    imputations, _ = make_imputations(m=2)
     counts = np.arange(200) % (most + 1)
     weighted = StackedTransformer(transformer).fit(imputations, sample_weight=counts)
     repeated = clone(transformer).fit(np.vstack([X.repeat(counts, axis=0) for X in imputations]))
@@ -43,7 +43,7 @@ def test_counts_equal_repeated_rows_whether_or_not_the_transformer_takes_weights
 
 
 def test_with_routing_a_step_must_say_whether_it_wants_the_weights():
-    imputations, _ = make_copies(m=2)
+    imputations, _ = make_imputations(m=2)
     transformer = StackedTransformer(make_pipeline(StandardScaler()))
     with config_context(enable_metadata_routing=True), pytest.raises(UnsetMetadataPassedError):
         transformer.fit(imputations, sample_weight=np.full(200, 0.5))

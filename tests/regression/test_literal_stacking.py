@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from sksmi import Imputations, StackedMITest
 from sksmi.devices import LikelihoodRatio, Score, Wald
-from tests.helpers import LINEAR, LOGISTIC, MODELS, POISSON, make_copies, outcome
+from tests.helpers import LINEAR, LOGISTIC, MODELS, POISSON, make_imputations, outcome
 from tests.literal import assert_matches, glm, regression_device
 
 # These null values are far from the truth, and the numbers must be exact all the same.
@@ -30,7 +30,7 @@ LAST_TWO = np.eye(4)[2:]
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", MODELS)
 def test_every_family_device_and_rule(family, kind):
-    imputations, y = make_copies(family, m=3)
+    imputations, y = make_imputations(family, m=3)
     literal = regression_device(family, kind, imputations, y, LAST_TWO)
     for rule in RULES:
         test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3]), rule=rule).fit(imputations, y)
@@ -41,7 +41,7 @@ def test_every_family_device_and_rule(family, kind):
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma", "tweedie"])
 def test_values_contrasts_weights_offsets_and_imputed_y(family, kind):
-    imputations, y = make_copies(family, m=3, seed=1)
+    imputations, y = make_imputations(family, m=3, seed=1)
     rng = np.random.default_rng(2)
     ys = [np.concatenate([rng.permutation(y[:20]), y[20:]]) for _ in imputations]
     weight = rng.integers(1, 4, (3, 200))
@@ -58,7 +58,7 @@ def test_values_contrasts_weights_offsets_and_imputed_y(family, kind):
 
 @pytest.mark.parametrize("kind", DEVICES)
 def test_weighted_multinomial_contrast(kind):
-    imputations, y = make_copies("multinomial", m=3)
+    imputations, y = make_imputations("multinomial", m=3)
     weight = np.arange(200) % 3 + 1
     test = StackedMITest(LOGISTIC, DEVICES[kind]([2, 3], contrast=[1, -1]))
     test.fit(imputations, y, sample_weight=weight)
@@ -70,7 +70,7 @@ def test_weighted_multinomial_contrast(kind):
 @pytest.mark.parametrize("kind", DEVICES)
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_null_values_without_an_intercept(family, kind):
-    imputations, y = make_copies(family, m=3)
+    imputations, y = make_imputations(family, m=3)
     model = clone(MODELS[family]).set_params(fit_intercept=False)
     test = StackedMITest(model, DEVICES[kind]([3, 2], [0.1, -0.05])).fit(imputations, y)
     literal = regression_device(
@@ -81,7 +81,7 @@ def test_null_values_without_an_intercept(family, kind):
 
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_null_model_without_any_coefficient(family):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     test = StackedMITest(clone(MODELS[family]).set_params(fit_intercept=False)).fit(imputations, y)
 
     def device(members):
@@ -96,7 +96,7 @@ def test_null_model_without_any_coefficient(family):
 
 @pytest.mark.parametrize("kind", ["lr", "score"])
 def test_data_larger_than_a_chunk(kind):
-    imputations, y = make_copies("logistic", n=14_000, m=3, effect=0.02)
+    imputations, y = make_imputations("logistic", n=14_000, m=3, effect=0.02)
     test = StackedMITest(LOGISTIC, DEVICES[kind]([2, 3])).fit(imputations, y)
     assert_matches(test, regression_device("logistic", kind, imputations, y, LAST_TWO), 3)
 
@@ -104,7 +104,7 @@ def test_data_larger_than_a_chunk(kind):
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 @pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_strong_effects_and_wild_imputations(family):
-    imputations, _ = make_copies(family, m=3)
+    imputations, _ = make_imputations(family, m=3)
     y = outcome(family, 2 + 2.5 * imputations[0][:, 3], np.random.default_rng(0))
     imputations[1][:5, 3] *= 8
     test = StackedMITest(MODELS[family], LikelihoodRatio([2, 3])).fit(imputations, y)
@@ -119,7 +119,7 @@ def test_strong_effects_and_wild_imputations(family):
     seed=st.integers(0, 10_000),
 )
 def test_random_problems(family, kind, n, m, seed):
-    imputations, y = make_copies(family, n, m, seed=seed)
+    imputations, y = make_imputations(family, n, m, seed=seed)
     test = StackedMITest(MODELS[family], DEVICES[kind]([2, 3])).fit(imputations, y)
     assert_matches(test, regression_device(family, kind, imputations, y, LAST_TWO), m)
 

@@ -16,8 +16,8 @@ from tests.helpers import (
     ALL_MODELS,
     LINEAR,
     LOGISTIC,
-    make_copies,
     make_frames,
+    make_imputations,
     outcome,
     survival,
 )
@@ -138,7 +138,7 @@ def test_multinomial_ordinal_and_cox_against_statsmodels():
 
 
 def test_the_adaptive_test_is_rubins_rule_for_the_score():
-    imputations, y = make_copies("logistic", m=5)
+    imputations, y = make_imputations("logistic", m=5)
     stacked = sm.add_constant(np.vstack(imputations))
     adjusters = stacked[:, :-1]
     mean = sm.Logit(np.tile(y, 5), adjusters).fit(disp=0).predict()
@@ -160,7 +160,7 @@ def test_the_adaptive_test_is_rubins_rule_for_the_score():
 
 @pytest.mark.parametrize("family", ["linear", "poisson", "cox"])
 def test_the_papers_method_stacks_the_statistic(family):
-    imputations, y = make_copies(family, n=1000, m=3, effect=0)
+    imputations, y = make_imputations(family, n=1000, m=3, effect=0)
     model = ALL_MODELS[family]
     device = RobustScore([2, 3])
     test = StackedMITest(model, device).fit(imputations, y)
@@ -176,7 +176,7 @@ def test_the_papers_method_stacks_the_statistic(family):
     family=st.sampled_from(["logistic", "multinomial", "ordinal", "cox"]), seed=st.integers(0, 99)
 )
 def test_it_is_at_most_the_score_statistic_and_ignores_the_scale_of_weights(family, seed):
-    [X], y = make_copies(family, m=1, seed=seed)
+    [X], y = make_imputations(family, m=1, seed=seed)
     model = ALL_MODELS[family]
     statistic = RobustScore([2, 3]).statistic(X, y, estimator=model)
     assert statistic <= Score([2, 3]).statistic(X, y, estimator=model) * (1 + 1e-4)
@@ -188,7 +188,7 @@ def test_it_is_at_most_the_score_statistic_and_ignores_the_scale_of_weights(fami
 
 @pytest.mark.parametrize("method", ["smi", "adaptive"])
 def test_value_and_contrast(method):
-    imputations, y = make_copies("poisson")
+    imputations, y = make_imputations("poisson")
     model = ALL_MODELS["poisson"]
     test = StackedMITest(model, RobustScore([0, 1], 0.4, [1, -1]), method=method)
     # With x₀ + x₁ in the model, the coefficient of x₀ is the difference.
@@ -199,7 +199,7 @@ def test_value_and_contrast(method):
 
 
 def test_an_interval_ends_where_the_test_rejects():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     test = StackedMITest(LOGISTIC, RobustScore([3]), method="adaptive")
     for limit in confidence_interval(test, imputations, y):
         test.set_params(device__value=limit)
@@ -242,4 +242,4 @@ def test_weights_that_follow_the_outcome_cost_no_power():
 )
 def test_covariances_that_it_cannot_use_are_refused(cov, message):
     with pytest.raises(ValueError, match=message):
-        StackedMITest(LINEAR, RobustScore(cov=cov)).fit(*make_copies())
+        StackedMITest(LINEAR, RobustScore(cov=cov)).fit(*make_imputations())

@@ -21,7 +21,7 @@ from sksmi.devices import Wald
 from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 from sksmi.inference import effects
 from sksmi.models import CoxRegression
-from tests.helpers import ALL_MODELS, LINEAR, ROOT, make_copies, outcome, r_models
+from tests.helpers import ALL_MODELS, LINEAR, ROOT, make_imputations, outcome, r_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.CompleteDataWarning")
 R = json.loads((ROOT / "tests/r/small_sample.json").read_text())
@@ -135,7 +135,7 @@ def test_the_degrees_of_freedom_equal_the_sum_over_all_pairs(seed, k):
 
 @pytest.mark.parametrize("family", ALL_MODELS)
 def test_the_rows_information_sums_to_the_models(family):
-    [X], y = make_copies(family, n=1000, m=1)
+    [X], y = make_imputations(family, n=1000, m=1)
     weight = np.random.default_rng(0).uniform(1, 2, len(X))
     if family == "ordinal":
         # Its engine uses the observed information. That equals the expected information if each

@@ -11,7 +11,7 @@ from sksmi import Imputations, PooledEstimator, StackedMITest, StepwiseSMISelect
 from sksmi.devices import Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import compare_tests, confidence_interval, term_tests
-from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_copies, quick, r_models
+from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, make_imputations, quick, r_models
 from tests.literal import assert_matches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
@@ -85,7 +85,7 @@ def clustered_fit(X, y, groups):
 
 
 def test_the_papers_test_equals_literal_stacking_with_each_imputation_a_stratum():
-    imputations, y = make_copies(n=300)
+    imputations, y = make_imputations(n=300)
     cluster = np.arange(300) // 5
 
     def statistic(members):
@@ -115,7 +115,7 @@ def test_without_missing_information_it_is_hotellings_test():
 
 
 def test_robust_errors_equal_hc0():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     table = PooledEstimator(LOGISTIC, cov="robust").fit([imputations[0]] * 2, y).summary()
     expected = sm.Logit(y, sm.add_constant(imputations[0])).fit(disp=0, cov_type="HC0").bse
     np.testing.assert_allclose(table["std_error"], expected, rtol=1e-6)

@@ -17,8 +17,8 @@ from tests.helpers import (
     LOGISTIC,
     MODELS,
     POISSON,
-    make_copies,
     make_frames,
+    make_imputations,
     make_incomplete,
     quick,
 )
@@ -84,7 +84,7 @@ def test_spectral_odds_and_robust_errors():
 
 
 def test_each_score_step_is_the_score_test_in_the_current_model():
-    imputations, y = make_copies("logistic")
+    imputations, y = make_imputations("logistic")
     selector = StepwiseSMISelector(LOGISTIC, "score", alpha=1, max_groups=3).fit(imputations, y)
     entered = selector.history_.query("action != 'none'")
     assert len(entered) == 3
@@ -117,7 +117,7 @@ def test_both_directions_end_whatever_the_thresholds(seed, alpha, alpha_remove):
     selector = StepwiseSMISelector(
         LINEAR, direction="both", keep=[1], alpha=alpha, alpha_remove=alpha_remove
     )
-    history = selector.fit(*make_copies(seed=seed)).history_
+    history = selector.fit(*make_imputations(seed=seed)).history_
     counts = history["action"].value_counts()
     assert counts.get("added", 0) - counts.get("removed", 0) == len(selector.selected_groups_) - 1
 
@@ -149,7 +149,7 @@ def test_ties_go_by_column_order_and_no_rank_is_skipped(direction):
 
 @pytest.mark.parametrize("reference", ["smi", "gamma"])
 def test_very_strong_candidates_do_not_tie(reference):
-    imputations, y = make_copies(n=20_000)
+    imputations, y = make_imputations(n=20_000)
     selector = StepwiseSMISelector(LINEAR, max_groups=1, reference=reference, random_state=0)
     selector.fit(imputations, y + imputations[0][:, 0] + 2 * imputations[0][:, 1])
     assert selector.history_["pvalue"][:2].tolist() == [0, 0] and selector.selected_groups_ == [1]
@@ -182,7 +182,7 @@ def test_transform_returns_what_it_was_given():
     assert_frame_equal(selector.transform(X.drop(columns="target")), X[["a", "b", "g"]])
     assert selector.get_feature_names_out().tolist() == ["a", "b", "g"]
     assert len(pickle.dumps(selector)) < 6000
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     selector = StepwiseSMISelector(LINEAR, keep=[3], max_groups=2).fit(imputations, y)
     assert selector.get_support(indices=True).tolist() == [0, 3]
     np.testing.assert_array_equal(selector.transform(imputations[0]), imputations[0][:, [0, 3]])
@@ -192,7 +192,7 @@ def test_transform_returns_what_it_was_given():
 
 
 def test_a_scaling_pipeline_changes_nothing():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     plain, scaled = (
         StepwiseSMISelector(model).fit(imputations, y)
         for model in (LINEAR, make_pipeline(StandardScaler(), LINEAR))
@@ -234,7 +234,7 @@ def test_bad_options(options, message):
 
 
 def test_groups_leave_by_alpha_remove():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     options = {"direction": "backward", "alpha": 1e-30}
     assert (
         len(
@@ -249,5 +249,5 @@ def test_groups_leave_by_alpha_remove():
 def test_warnings_are_reported_where_they_could_change_a_decision():
     with pytest.warns(SMIWarning, match=r"In the test of .*: The rule estimates"):
         StepwiseSMISelector(LINEAR, rule=[([1], [2])], keep=[0], alpha=0.01).fit(
-            *make_copies(effect=0)
+            *make_imputations(effect=0)
         )

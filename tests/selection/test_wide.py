@@ -6,7 +6,15 @@ from sksmi import StackedMITest, StepwiseSMISelector
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import DegenerateFitWarning
 from sksmi.plotting import SelectionPathDisplay
-from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, MODELS, make_copies, make_frames, outcome
+from tests.helpers import (
+    ALL_MODELS,
+    LINEAR,
+    LOGISTIC,
+    MODELS,
+    make_frames,
+    make_imputations,
+    outcome,
+)
 
 
 def plain_loop(model, device, frames, y, steps, **vectors):
@@ -76,7 +84,7 @@ def test_the_first_step_without_an_intercept(model, device):
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.DegenerateFitWarning")
 @pytest.mark.parametrize("family", ["linear", "logistic"])
 def test_a_search_ends_when_the_rows_are_used_up(family):
-    imputations, y = make_copies(family, n=12, p=40)
+    imputations, y = make_imputations(family, n=12, p=40)
     selector = StepwiseSMISelector(MODELS[family], "score", method="adaptive", alpha=0.9)
     assert 0 < len(selector.fit([imputations[0]] * 3, y).selected_groups_) <= 10
 
@@ -110,4 +118,4 @@ def test_the_false_discovery_rate_sets_each_steps_threshold():
 )
 def test_options_that_would_void_the_control_are_refused(option):
     with pytest.raises(ValueError, match="would void"):
-        StepwiseSMISelector(LINEAR, control="fdr", **option).fit(*make_copies())
+        StepwiseSMISelector(LINEAR, control="fdr", **option).fit(*make_imputations())

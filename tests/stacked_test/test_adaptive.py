@@ -8,7 +8,7 @@ from sksmi import MultipleImputer, PooledEstimator, StackedMITest, StepwiseSMISe
 from sksmi.devices import FunctionDevice, LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from sksmi.inference import confidence_interval
-from tests.helpers import ALL_MODELS, LINEAR, MODELS, POISSON, make_copies, outcome, quick
+from tests.helpers import ALL_MODELS, LINEAR, MODELS, POISSON, make_imputations, outcome, quick
 from tests.literal import glm
 
 DEVICES = [LikelihoodRatio, Wald, Score]
@@ -31,7 +31,7 @@ def with_slope(slope, family="linear", n=2000, m=20):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_a_linear_model_without_missing_information_gives_the_exact_f_test(device):
-    (X, *_), y = make_copies(n=25)
+    (X, *_), y = make_imputations(n=25)
     exact = sm.OLS(y, sm.add_constant(X)).fit().f_test("x3 = 0.1, x4 = 0.1")
     test = adaptive(LINEAR, device([2, 3], value=0.1)).fit([X] * 3, y)
     np.testing.assert_allclose([test.D_, test.pvalue_], [exact.fvalue, exact.pvalue])
@@ -42,7 +42,7 @@ def test_a_linear_model_without_missing_information_gives_the_exact_f_test(devic
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 @pytest.mark.parametrize("device", DEVICES)
 def test_against_newton_steps_on_statsmodels(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     imputations = [sm.add_constant(imputed) for imputed in imputations]
     full, null = (glm(family, np.vstack(imputations)[:, :q], np.tile(y, 4)) for q in (5, 4))
     theta = np.append(null.params, 0) if device is Score else full.params
@@ -57,7 +57,7 @@ def test_against_newton_steps_on_statsmodels(family, device):
 
 
 def test_many_rows_take_short_cuts_to_the_same_answer(monkeypatch):
-    imputations, y = make_copies("poisson", n=24_000, m=9, effect=0.01)
+    imputations, y = make_imputations("poisson", n=24_000, m=9, effect=0.01)
     quickly = adaptive(POISSON, LikelihoodRatio([2, 3])).fit(imputations, y)
     monkeypatch.setattr("sksmi._glm.fit._WARM_UP_ROWS", np.inf)
     monkeypatch.setattr("sksmi._glm.factory._MANY_ROWS", np.inf)
@@ -113,7 +113,7 @@ def test_net_worth_in_dollars(shared_data):
 
 @pytest.mark.parametrize("m", [2, 3, 6])
 def test_a_users_device_agrees_with_the_engine(m):
-    imputations, y = make_copies("poisson", n=3000, m=m, effect=0.02)
+    imputations, y = make_imputations("poisson", n=3000, m=m, effect=0.02)
 
     def ratio(X, y):
         return LikelihoodRatio([2, 3]).statistic(X, y, estimator=POISSON)
@@ -126,13 +126,13 @@ def test_a_users_device_agrees_with_the_engine(m):
 
 
 def test_it_sets_the_papers_attributes_and_has_no_limit_on_m():
-    imputations, y = make_copies(n=300, m=8, effect=0)
+    imputations, y = make_imputations(n=300, m=8, effect=0)
     ours = adaptive(LINEAR, Wald([2, 3])).fit(imputations, y)
     papers = StackedMITest(LINEAR, Wald([2, 3])).fit(imputations, y)
     assert vars(ours).keys() == vars(papers).keys()
     np.testing.assert_allclose(ours.smi_statistics_, papers.smi_statistics_, rtol=0.2, atol=0.05)
     assert ours.eomi_test().pvalue == pytest.approx(papers.eomi_test().pvalue, abs=0.1)
-    assert adaptive(LINEAR, "lr").fit(*make_copies(n=30, m=400)).n_imputations_ == 400
+    assert adaptive(LINEAR, "lr").fit(*make_imputations(n=30, m=400)).n_imputations_ == 400
 
 
 @pytest.mark.parametrize(
@@ -140,13 +140,13 @@ def test_it_sets_the_papers_attributes_and_has_no_limit_on_m():
 )
 def test_it_refuses_the_options_of_the_papers_test(option):
     with pytest.raises(ValueError, match="belongs to method='smi'"):
-        adaptive(LINEAR, "lr", **option).fit(*make_copies())
+        adaptive(LINEAR, "lr", **option).fit(*make_imputations())
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "cox", "ordinal"])
 @pytest.mark.parametrize("device", DEVICES)
 def test_an_interval_ends_where_the_test_rejects(family, device):
-    imputations, y = make_copies(family)
+    imputations, y = make_imputations(family)
     interval = confidence_interval(adaptive(ALL_MODELS[family], device([3])), imputations, y)
     for limit in (interval.low, interval.high):
         test = adaptive(ALL_MODELS[family], device([3], value=limit))

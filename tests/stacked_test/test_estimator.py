@@ -26,8 +26,8 @@ from tests.helpers import (
     MODELS,
     POISSON,
     assert_same_test,
-    make_copies,
     make_frames,
+    make_imputations,
 )
 
 FRAMES, Y = make_frames()
@@ -248,7 +248,7 @@ def test_a_pipeline_is_fitted_once_on_the_full_stack():
 
 
 def test_a_pipeline_on_arrays_takes_names_or_positions():
-    copies, y = make_copies(p=2)
+    copies, y = make_imputations(p=2)
     model = make_pipeline(PolynomialFeatures(include_bias=False), LINEAR)
     assert_same_test(
         *(StackedMITest(model, Wald(terms)).fit(copies, y) for terms in (["x0 x1"], [3]))
@@ -344,7 +344,7 @@ def test_bad_input(attempt, message):
 
 
 def test_data_are_neither_changed_nor_kept():
-    copies, y = make_copies(n=5000)
+    copies, y = make_imputations(n=5000)
     for array in (*copies, y):
         array.flags.writeable = False
     test = StackedMITest(LINEAR).fit(
@@ -376,5 +376,5 @@ def test_summary():
 )
 def test_the_summary_says_that_two_imputations_are_too_few(m, reference, advised):
     test = StackedMITest(LINEAR, LikelihoodRatio([2, 3]), reference=reference)
-    summary = test.fit(*make_copies(m=m, effect=0)).summary()
+    summary = test.fit(*make_imputations(m=m, effect=0)).summary()
     assert ("With 2 imputations" in summary) is advised

@@ -21,9 +21,9 @@ from sksmi import (
 from sksmi.devices import Covariance, FunctionDevice, LikelihoodRatio, Proportions, Wald
 from sksmi.exceptions import ImputationWarning, SMIWarning
 from sksmi.inference import compare_tests
-from tests.helpers import LINEAR, LOGISTIC, POISSON, make_copies, make_frames, make_incomplete
+from tests.helpers import LINEAR, LOGISTIC, POISSON, make_frames, make_imputations, make_incomplete
 
-IMPUTATIONS, Y = make_copies()
+IMPUTATIONS, Y = make_imputations()
 
 
 def test_a_forgotten_cluster():
@@ -150,6 +150,6 @@ def test_what_is_no_data_is_named(X):
 
 
 def test_partial_least_squares_learns_from_y():
-    imputations, y = make_copies()
+    imputations, y = make_imputations()
     with pytest.warns(SMIWarning, match="PLSSVD learns from y"):
         StackedMITest(make_pipeline(PLSSVD(1), LINEAR), method="adaptive").fit(imputations, y)
