@@ -163,3 +163,14 @@ def test_the_survey_of_consumer_finances_passes(shared_data, transform):
     assert not messages(imputations.select(["LIQ", "NETWORTH", "AGE"]), "LIQ")
     for y in ("OCCAT1", "DEBT", "INCOME"):
         assert not messages(imputations, y, sample_weight="WGT")
+
+
+def test_imputations_without_an_outcome_are_passed_over():
+    X, _ = incomplete()
+    assert not messages(drawn(X), None)
+
+
+def test_a_column_with_hardly_any_observed_rows_is_not_examined():
+    X, y = incomplete(slope=20)
+    X[np.flatnonzero(np.isfinite(X[:, 0]))[8:], 0] = np.nan
+    assert not messages(drawn(X), y)

@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sksmi import PooledEstimator
+from sksmi._formula.splines import _round_like
 from tests.formula.test_coder import TABLE, built, learn
 from tests.helpers import LINEAR, ROOT
 
@@ -89,3 +90,15 @@ def test_a_fitted_estimator_has_the_knots(estimator):
     assert_allclose(pooled.knots_["ns(a, df=2)"], TABLE["a"].quantile([0, 0.5, 1]))
     assert PooledEstimator(estimator).fit(TABLE[["a"]], TABLE["y"]).knots_ == {}
     assert not hasattr(PooledEstimator(estimator), "knots_")
+
+
+def test_knots_at_distinct_values_average_over_the_imputations():
+    imputations = [pd.DataFrame({"x": [0.0, 1, 2, 3, last]}) for last in (4, 5, 12)]
+    assert_allclose(learn("cr(x, df=3)", imputations).knots["cr(x, df=3)"], [0, 2, 7])
+    imputations = [pd.DataFrame({"x": [0.0, 1, middle, 20, 21]}) for middle in (4, 5, 12)]
+    assert_allclose(learn("cr(x, df=3)", imputations).knots["cr(x, df=3)"], [0, 7, 21])
+
+
+def test_imputed_values_are_rounded_like_the_nearest_observed_one():
+    rounded = _round_like(np.array([10.0, 11.0, 20.5]), np.array([11.8, 19.4]))
+    assert_allclose(rounded, [12, 19.5])

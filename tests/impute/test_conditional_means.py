@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sksmi import PooledEstimator
+from sksmi._impute.new_rows.conditional_means import _levels
 from sksmi.plotting import ImputedValuesDisplay
 from tests.helpers import LINEAR, make_incomplete, quick
 
@@ -62,3 +63,18 @@ def test_a_category_gets_its_likeliest_level():
     table["g"] = np.array(["first", "second", "third"])[level]
     filled = quick(output="mean").fit(table).transform(table.assign(g=None))
     assert filled["g"].tolist() == table["g"].tolist()
+
+
+def test_shares_pick_levels_in_proportion_once_negative_probabilities_are_dropped():
+    probabilities = np.array([[0.75], [-0.5], [0.75]])
+    shares = (np.arange(10)[:, None] + 0.5) / 10
+    assert _levels(probabilities, shares).ravel().tolist() == [0] * 5 + [2] * 5
+
+
+def test_a_missing_code_is_averaged_over_whole_codes():
+    """y is 0, 10, 0 at the codes 1, 2, 3. The mean code is 1.5, where the parabola gives 7.5."""
+    code = np.repeat([1.0, 2.0, 3.0], [600, 300, 100])
+    table = pd.DataFrame({"code": code, "y": 10.0 * (code == 2) + np.resize([0.1, -0.1], 1000)})
+    model = PooledEstimator(LINEAR, formula="y ~ code + I(code**2)", imputer=quick(20))
+    model.fit(table.assign(code=table["code"][1:]))
+    assert model.predict(pd.DataFrame({"code": [np.nan]}))[0] == pytest.approx(5, abs=0.6)

@@ -13,7 +13,7 @@ from sksmi._impute.columns.support import Support
 from sksmi._impute.plan import blocks
 from sksmi.devices import FunctionDevice, Wald
 from sksmi.exceptions import ImputationWarning
-from tests.helpers import LINEAR, LOGISTIC, quick
+from tests.helpers import LINEAR, LOGISTIC, make_incomplete, quick
 
 N = 800
 
@@ -219,3 +219,13 @@ def test_a_part_of_a_sum_keeps_its_zeros():
     X = pd.DataFrame({"a": np.where(np.arange(N) % 3, a, np.nan), "b": b, "total": a + b})
     for imputed in quick().fit_transform(X).datasets:
         np.testing.assert_array_equal(imputed["a"] == 0, a == 0)
+
+
+@pytest.mark.filterwarnings("error::sksmi.exceptions.SMIWarning")
+def test_counts_are_expanded_in_a_table_of_any_size_if_that_at_most_doubles_it(monkeypatch):
+    monkeypatch.setattr("sksmi._prepare.prepare._MAX_EXPANDED_ROWS", 10)
+    X, y = make_incomplete(n=200)
+    model = PooledEstimator(LINEAR, imputer=quick())
+    model.fit(X, y, sample_weight=np.resize([1, 2], 200))
+    with pytest.warns(ImputationWarning, match="counts 600 units"):
+        model.fit(X, y, sample_weight=np.resize([2, 4], 200))

@@ -303,3 +303,9 @@ def test_scikit_learn_checks(estimator, check):
 def test_feature_names():
     estimator_checks.check_dataframe_column_names_consistency("BootstrapImputer", bootstrap(2))
     assert list(bootstrap().fit(X.assign(y=Y), "y").get_feature_names_out()) == ["a", "b"]
+
+
+def test_an_imputer_that_does_not_draw_is_not_bootstrapped_in_silence():
+    X, y = incomplete()
+    with pytest.raises(ValueError, match="deterministic|identical|same"):
+        StackedMITest(LINEAR, LikelihoodRatio(["a"]), imputer=SimpleImputer()).fit(X, y)
