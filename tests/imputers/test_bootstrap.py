@@ -307,5 +307,5 @@ def test_feature_names():
 
 def test_an_imputer_that_does_not_draw_is_not_bootstrapped_in_silence():
     X, y = incomplete()
-    with pytest.raises(ValueError, match="deterministic|identical|same"):
+    with pytest.warns(ImputationWarning, match="SimpleImputer is deterministic"):
         StackedMITest(LINEAR, LikelihoodRatio(["a"]), imputer=SimpleImputer()).fit(X, y)
