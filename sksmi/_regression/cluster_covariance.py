@@ -71,8 +71,8 @@ class _Clustered(DesignBased):
         self.df = int(np.min(np.sum(present, axis=1) - [len(labels) for labels in reached]))
         if self.df < 1:
             raise StackError(
-                "The rows of positive weight have only one cluster in each stratum, so the design "
-                "has no degrees of freedom. Use a larger subpopulation."
+                "The rows in use have only one cluster, or only one in each stratum, so there are "
+                "no degrees of freedom. Use more clusters or groups, or a larger subpopulation."
             )
         # As in R's survey, the average is over the strata that the subpopulation reaches.
         self._inflation = [

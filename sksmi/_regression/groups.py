@@ -1,5 +1,6 @@
 """Groups of columns that enter and leave a model together."""
 
+import reprlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
@@ -53,7 +54,8 @@ def _as_mapping(groups: Grouping, X: Named) -> Mapping[ColumnName, Columns]:
             return _from_lists(entries, X)
     raise ValueError(
         "The groups must map names to columns, be a list of lists of columns, or give one label "
-        f"for each of the {len(names)} columns; got {groups!r}."
+        f"for each of the {len(names)} columns; got {reprlib.repr(groups)}. For groups of rows, "
+        "give the device cov=SurveyDesign(cluster=...)."
     )
 
 

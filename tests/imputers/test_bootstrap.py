@@ -308,4 +308,5 @@ def test_feature_names():
 def test_an_imputer_that_does_not_draw_is_not_bootstrapped_in_silence():
     X, y = incomplete()
     with pytest.warns(ImputationWarning, match="SimpleImputer is deterministic"):
-        StackedMITest(LINEAR, LikelihoodRatio(["a"]), imputer=SimpleImputer()).fit(X, y)
+        model = PooledEstimator(LINEAR, imputer=SimpleImputer()).fit(X, y)
+    assert not isinstance(model.imputer_, BootstrapImputer)
