@@ -29,7 +29,7 @@ PUBLIC = {
         (
             "quickstart",
             None,
-            r"pvalue_ = 0\.00[\s\S]*R2: 0\.[45][\s\S]*groups: \['body', 'lipids'",
+            r"pvalue_ = 0\.00[\s\S]*R2: 0\.[45][\s\S]*groups: \['lipids', 'body'",
         ),
         ("studies/selection_pipeline", None, r"Selected: \[('(age|pressure|region)'(, )?){3}"),
         ("studies/survey_of_consumer_finances", "scf2019.csv.gz", r"'EDCL'[\s\S]*k +3\n"),

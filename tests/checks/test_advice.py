@@ -205,7 +205,7 @@ def reverse(X):
 SAMPLER = IterativeImputer(sample_posterior=True, max_iter=1)
 SHIFTED = imputations(DRAWS + 0.3)
 AS_TEXT = pd.Series((ROW % 5).astype(str)).mask(ROW == 3, "<1")
-DATES = pd.Series(pd.to_datetime(2020 + ROW % 3, format="%Y"))
+DATES = pd.Series(pd.to_datetime((2020 + ROW % 3).astype(str), format="%Y"))
 LONG = pd.concat(table.assign(Impnr=i, id=ROW) for i, table in enumerate(IMPUTED, 1))
 CODED_ORIGINAL = pd.concat(
     table.assign(**{".imp": i}) for i, table in enumerate([TABLE.fillna(-99), *IMPUTED])
