@@ -123,7 +123,7 @@ class ByEngine:
 
     def _fitted_template(self, model: Estimator, example: Table) -> Estimator:
         """Return a clone with every attribute that predicting needs, from a fit on zeros."""
-        y = self.classes if len(self.classes) else np.ones(2)
+        y = self.classes if len(self.classes) else np.array([1.0, 2.0])
         parent = registered_class(model)()
         shared = _MODEL_PARAMETERS & parent.get_params().keys()
         parent.set_params(**{key: getattr(model, key) for key in shared})
