@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from sklearn import config_context
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score, make_scorer
 from sklearn.model_selection import GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 
@@ -137,12 +138,12 @@ def test_groups_and_weights_are_routed():
         selector.set_params(alpha=0.02)
         selector.set_fit_request(groups=True, sample_weight=True)
         model = LogisticRegression().set_fit_request(sample_weight=False)
-        model.set_score_request(sample_weight=True)
         results = cross_validate(
             make_pipeline(selector, model),
             X,
             y,
             cv=GroupKFold(2),
+            scoring=make_scorer(accuracy_score).set_score_request(sample_weight=True),
             params={"groups": patient, "sample_weight": 1 + patient % 2},
             return_estimator=True,
             error_score="raise",
