@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -22,6 +24,17 @@ def pytest_configure(config):
     """Many tests make up their imputations, without y or all alike, to check arithmetic."""
     for message in ("imputations are identical", "seem to have been made without y"):
         config.addinivalue_line("filterwarnings", f"ignore:(?s).*{message}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector off the modules and tests, which live as long as the process."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True, scope="session")
