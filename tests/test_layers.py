@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from graphlib import TopologicalSorter
 
 import pytest
@@ -36,6 +37,7 @@ SOURCES = {
 }
 
 
+@cache
 def imports(module):
     """Return what a module imports anywhere, inside functions and type-checking blocks too."""
     imported = set()
@@ -46,7 +48,7 @@ def imports(module):
             assert node.level == 0
             names = [f"{node.module}.{alias.name}" for alias in node.names]
             imported.update(name if name in SOURCES else node.module for name in names)
-    return imported
+    return frozenset(imported)
 
 
 @pytest.mark.parametrize("package", sorted({m.split(".")[1] for m in SOURCES if "." in m}))

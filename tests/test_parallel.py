@@ -3,8 +3,10 @@ import signal
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from joblib import parallel_config
@@ -15,13 +17,19 @@ from sksmi import MultipleImputer, StackedMITest, StepwiseSMISelector
 from sksmi._parallel import Workers
 from sksmi.devices import FunctionDevice
 from sksmi.inference import selection_stability
-from tests.helpers import LOGISTIC, ROOT, make_imputations, make_incomplete
+from tests.helpers import LINEAR, LOGISTIC, ROOT, make_imputations, make_incomplete, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The mean of the T")
 
 
 def zero_mean(X):
     return len(X) * X.mean() ** 2 / X.var()
+
+
+def compatible_imputations(n_jobs):
+    X, y = make_incomplete("gamma")
+    imputer = quick(model=LINEAR, formula="np.log(y) ~ a * b", n_jobs=n_jobs)
+    return imputer.fit_transform(X.assign(y=np.where(X.index < 20, np.nan, y))).to_long()
 
 
 def everything(n_jobs):
@@ -37,17 +45,23 @@ def everything(n_jobs):
         wide, imputations, y, n_resamples=4, n_jobs=n_jobs, random_state=0
     )
     tables = imputations.to_long(), imputer.transform(X).to_long(), selector.history_
-    return *tables, test.pvalue_, stability.selections
+    return *tables, test.pvalue_, stability.selections, compatible_imputations(n_jobs)
+
+
+@cache
+def serial_result():
+    with parallel_config(backend="sequential"):
+        return everything(1)
 
 
 def assert_equals_serial(result):
-    with parallel_config(backend="sequential"):
-        expected = everything(1)
+    expected = serial_result()
     assert_frame_equal(result[0], expected[0], check_exact=True)
     assert_frame_equal(result[1], expected[1], check_exact=True)
     assert_frame_equal(result[2], expected[2], rtol=1e-9)
     assert result[3] == pytest.approx(expected[3], rel=1e-12)
     assert_frame_equal(result[4], expected[4])
+    assert_frame_equal(result[5], expected[5], check_exact=True)
 
 
 def blas_threads(*_):

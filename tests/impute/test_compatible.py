@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from scipy import stats
 from scipy.special import expit
 from sklearn.pipeline import make_pipeline
@@ -172,7 +173,9 @@ def test_the_step_never_reads_the_outcome_and_ignores_the_number_of_workers():
     imputer = quick(model=LINEAR, formula="np.log(y) ~ a * b")
     imputations = imputer.fit_transform(frame)
     assert imputations.datasets[0]["y"].min() > 0
-    assert imputations.to_long().equals(imputer.set_params(n_jobs=2).fit_transform(frame).to_long())
+    with parallel_config(backend="threading"):  # tests/test_parallel.py tries processes
+        from_workers = imputer.set_params(n_jobs=2).fit_transform(frame)
+    assert imputations.to_long().equals(from_workers.to_long())
     assert imputer.transform(frame).to_long().equals(imputer.transform(X).to_long())
     with pytest.raises(ValueError, match="no outcome"):
         quick(model=POISSON).fit(X)

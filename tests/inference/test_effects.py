@@ -122,8 +122,12 @@ def test_counts_with_an_offset_and_weights_by_an_imputed_column():
     formula = "grade ~ b + I(b**2) + a:g"
     fits = glms(formula, sm.families.Poisson(), offset="o", freq_weights="count")
 
+    @cache
+    def designs(fit):
+        return [matrix(fit, fit.model.data.frame.assign(b=b)) for b in (-1, 2)]
+
     def logs(fit, beta, f):
-        means = [np.exp(matrix(fit, f.assign(b=b)) @ beta + f["o"]) for b in (-1, 2)]
+        means = [np.exp(design @ beta + f["o"]) for design in designs(fit)]
         return np.log(
             [
                 np.average(predictions, weights=f["count"] * (f["g"] == g))

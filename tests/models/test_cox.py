@@ -1,6 +1,7 @@
 """The Cox model, against R's coxph and statsmodels."""
 
 import pickle
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -102,6 +103,7 @@ def test_the_papers_test_equals_literal_stacking(device, ties):
     imputations, y = make_imputations("cox", n=70, m=3)
     ys = [np.roll(y, 1) if i == 2 else y for i in range(3)]  # times may be imputed too
 
+    @cache
     def statistic(members):
         X = np.vstack([imputations[i] for i in members])
         stacked = np.concatenate([ys[i] for i in members])
@@ -242,7 +244,7 @@ def test_from_a_table_with_missing_values_through_selection_and_cross_validation
     assert cross_val_score(pipeline, X, y, cv=2).min() > 0.65
     assert pipeline.fit(X, y)[-1].summary().index.tolist() == ["a", "b"]
     frame = X.assign(time=y["time"], died=y["event"])
-    model = PooledEstimator(COX, formula="Surv(time, died) ~ a + b", random_state=0)
+    model = PooledEstimator(COX, formula="Surv(time, died) ~ a + b", imputer=quick())
     assert cross_val_score(model, frame, cv=2).min() > 0.65
 
 

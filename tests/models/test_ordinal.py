@@ -1,5 +1,7 @@
 """The proportional-odds model, against R's polr and statsmodels."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,11 +55,11 @@ def test_the_pooled_table_equals_mice_and_keeps_the_order_of_labels():
     assert model.predict(frames).tolist() == [NAMES[c] for c in coded.predict(FRAMES)]
 
 
-@pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
-def test_the_papers_test_equals_literal_stacking(device):
+def test_the_papers_test_equals_literal_stacking():
     imputations, y = make_imputations("ordinal", n=100, m=3)
 
-    def statistic(members):
+    @cache
+    def statistics(members):
         X = np.vstack([imputations[i] for i in members])
         ys = np.tile(y, len(members))
 
@@ -74,15 +76,17 @@ def test_the_papers_test_equals_literal_stacking(device):
 
         full = fit(4)
         null = fit(2)
-        if device is LikelihoodRatio:
-            return 2 * (log_likelihood(full) - log_likelihood(null))
-        inverse = np.linalg.inv(-approx_hess_cs(null if device is Score else full, log_likelihood))
-        if device is Score:
-            score = approx_fprime_cs(null, log_likelihood)
-            return score @ inverse @ score
-        return full[2:4] @ np.linalg.solve(inverse[2:4, 2:4], full[2:4])
+        covariance = np.linalg.inv(-approx_hess_cs(full, log_likelihood))
+        score = approx_fprime_cs(null, log_likelihood)
+        return {
+            LikelihoodRatio: 2 * (log_likelihood(full) - log_likelihood(null)),
+            Wald: full[2:4] @ np.linalg.solve(covariance[2:4, 2:4], full[2:4]),
+            Score: score @ np.linalg.solve(-approx_hess_cs(null, log_likelihood), score),
+        }
 
-    assert_matches(StackedMITest(ORDINAL, device([2, 3])).fit(imputations, y), statistic, 3)
+    for device in (LikelihoodRatio, Wald, Score):
+        test = StackedMITest(ORDINAL, device([2, 3])).fit(imputations, y)
+        assert_matches(test, lambda members, device=device: statistics(members)[device], 3)
 
 
 def test_robust_errors_against_statsmodels():
