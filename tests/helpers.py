@@ -91,6 +91,16 @@ def make_incomplete(family="linear", n=200, seed=0):
     return X.mask((rng.random(X.shape) < 0.2) & (X.columns != "a")), y
 
 
+def all_pairs(first, second, third):
+    """Return triples that hold every pair of values, given the shortest list last."""
+    assert len(third) <= min(len(first), len(second))
+    return [
+        (a, b, third[(i + j) % len(third)])
+        for i, a in enumerate(first)
+        for j, b in enumerate(second)
+    ]
+
+
 def assert_same_test(actual, expected, rtol=1e-7):
     """Assert that two fitted tests have the same statistics and p-value."""
     assert actual.k_ == expected.k_

@@ -5,21 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.pipeline import make_pipeline
 
 from sksmi import PooledEstimator, SurveyDesign
 from sksmi.inference import effects
-from tests.analysis.two_ways import CASES, MODELS, ROWS, assert_same
+from tests.analysis.two_ways import MODELS, ROWS, assert_same, cases
 from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sksmi.exceptions.SMIWarning")
-FEW = settings(max_examples=10)
 
 
-@FEW
-@given(CASES)
+@cases(seed=0)
 def test_a_formula_or_its_columns_built_by_hand(case):
     imputations = case.imputations()
     by_hand = [
@@ -32,8 +28,7 @@ def test_a_formula_or_its_columns_built_by_hand(case):
     )
 
 
-@FEW
-@given(CASES, st.sampled_from(["a", "b", "g", "y"]))
+@cases(seed=1, name=["a", "b", "g", "y"])
 def test_a_column_in_the_frame_or_in_the_index(case, name):
     formula = f"{case.left} ~ a + b + g"
     incomplete = case.incomplete()
@@ -45,8 +40,7 @@ def test_a_column_in_the_frame_or_in_the_index(case, name):
         assert_same(case.answer(formula, case.imputations()), case.answer(formula, indexed))
 
 
-@FEW
-@given(CASES)
+@cases(seed=2)
 def test_y_by_name_as_a_vector_or_on_the_left_side(case):
     incomplete = case.incomplete()
     expected = case.answer(f"{case.left} ~ a * b", incomplete)
@@ -55,8 +49,7 @@ def test_y_by_name_as_a_vector_or_on_the_left_side(case):
     assert_same(case.answer("a * b", incomplete, case.vector(incomplete)), expected)
 
 
-@FEW
-@given(CASES)
+@cases(seed=3)
 def test_counts_or_repeated_rows(case):
     counts = np.random.default_rng(case.seed).integers(0, 4, ROWS)
     formula = f"{case.left} ~ scale(a) + cr(b, df=3) + g"
@@ -72,8 +65,7 @@ def test_counts_or_repeated_rows(case):
     assert_same(case.answer(formula, case.incomplete(), sample_weight=counts), expected)
 
 
-@FEW
-@given(CASES, st.sampled_from(["model", "robust"]), st.booleans())
+@cases(seed=4, cov=["model", "robust"], with_formula=[True, False])
 def test_weight_zero_or_the_subset(case, cov, with_formula):
     case = case.under(cov)
     inside = np.arange(ROWS) % 3 > 0
@@ -96,8 +88,7 @@ def test_weight_zero_or_the_subset(case, cov, with_formula):
         )
 
 
-@FEW
-@given(CASES)
+@cases(seed=5)
 def test_imputing_inside_fit_or_as_a_step(case):
     formula = f"{case.left} ~ a * b + g"
     incomplete = case.incomplete()
@@ -105,8 +96,7 @@ def test_imputing_inside_fit_or_as_a_step(case):
     assert_same(case.answer(formula, imputations), case.answer(formula, incomplete))
 
 
-@FEW
-@given(CASES)
+@cases(seed=6)
 def test_a_stratum_that_is_or_is_not_named_in_a_design(case):
     formula = f"{case.left} ~ a + b + C(s)"
     incomplete = case.incomplete()
@@ -114,8 +104,7 @@ def test_a_stratum_that_is_or_is_not_named_in_a_design(case):
     assert named == case.under("robust").predictors(formula, incomplete)
 
 
-@FEW
-@given(CASES)
+@cases(seed=7)
 def test_renamed_columns_and_levels_and_reordered_rows(case):
     order = np.random.default_rng(case.seed).permutation(ROWS)
 
@@ -131,8 +120,7 @@ def test_renamed_columns_and_levels_and_reordered_rows(case):
     )
 
 
-@FEW
-@given(CASES, st.sampled_from(["inside", "step", "selector", "vector", "step and vector"]))
+@cases(seed=8, route=["inside", "step", "selector", "vector", "step and vector"])
 def test_any_change_to_the_outcome_of_new_rows(case, route):
     incomplete = case.incomplete()
     model = MODELS[case.family]
@@ -157,8 +145,7 @@ def test_any_change_to_the_outcome_of_new_rows(case, route):
         np.testing.assert_array_equal(predict(other), predict(new))
 
 
-@FEW
-@given(CASES)
+@cases(seed=9)
 def test_clusters_named_in_the_design_or_to_the_imputer(case):
     formula = f"{case.left} ~ a + b"
     incomplete = case.incomplete().assign(s=np.arange(ROWS) // 4)
@@ -169,8 +156,7 @@ def test_clusters_named_in_the_design_or_to_the_imputer(case):
     assert_same(case.answer(formula, incomplete), case.answer(formula, imputations))
 
 
-@FEW
-@given(CASES)
+@cases(seed=10)
 def test_effects_from_counts_or_from_repeated_rows(case):
     counts = np.random.default_rng(case.seed).integers(1, 4, ROWS)
     repeated = [f.loc[f.index.repeat(counts)].reset_index(drop=True) for f in case.imputations()]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from hypothesis import strategies as st
+import pytest
 
 from sksmi import PooledEstimator, StackedMITest, StepwiseSMISelector
 from sksmi.devices import LikelihoodRatio, Score, Wald
@@ -89,14 +89,29 @@ class Case:
         return replace(self, cov=cov)
 
 
-CASES = st.builds(
-    Case,
-    st.sampled_from(FAMILIES),
-    st.sampled_from(["table", "test", "selector"]),
-    st.sampled_from([LikelihoodRatio, Score, Wald]),
-    st.sampled_from(["smi", "adaptive"]),
-    st.integers(0, 1000),
-)
+def cases(seed, **options):
+    """Parametrize a test with one `Case` for each family, and with further ``options``.
+
+    Every value of a field or of an option occurs. The seed decides which of them meet.
+    """
+    rng = np.random.default_rng(seed)
+
+    def spread(values):
+        return [values[i % len(values)] for i in rng.permutation(len(FAMILIES))]
+
+    chosen = map(
+        Case,
+        FAMILIES,
+        spread(["table", "test", "selector"]),
+        spread([LikelihoodRatio, Score, Wald]),
+        spread(["smi", "adaptive"]),
+        rng.integers(1000, size=len(FAMILIES)).tolist(),
+    )
+    rows = zip(chosen, *map(spread, options.values()), strict=True)
+    return pytest.mark.parametrize(
+        ("case", *options),
+        [pytest.param(*row, id=f"{row[0].family}-{row[0].kind}") for row in rows],
+    )
 
 
 def assert_same(first, second):

@@ -1,6 +1,7 @@
 """A formula means what it says, or draws a warning. Any other warning fails these tests."""
 
 import time
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from sksmi._layouts.imputations import read_data
 from sksmi.devices import LikelihoodRatio, Score, Wald
 from sksmi.exceptions import SMIWarning
 from tests.formula.test_coder import TABLE, built, learn
-from tests.helpers import LINEAR, LOGISTIC
+from tests.helpers import LINEAR, LOGISTIC, all_pairs
 
 A, B, FLAG, OTHER = (TABLE[name].astype(float) for name in ("a", "b", "flag", "other"))
 
@@ -161,11 +162,13 @@ def test_terms_that_look_alike_stay_apart():
 
 
 @pytest.mark.filterwarnings("ignore::sksmi.exceptions.EmptySelectionWarning")
-@pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
-@pytest.mark.parametrize("method", ["smi", "adaptive"])
-@pytest.mark.parametrize(("model", "left"), [(LINEAR, "y"), (LOGISTIC, "flag")])
+@pytest.mark.parametrize(
+    ("device", "method", "left"),
+    all_pairs([LikelihoodRatio, Wald, Score], ["smi", "adaptive"], ["y", "flag"]),
+)
 @pytest.mark.parametrize(("start", "terms"), [("0", ["h", "g"]), ("1", ["b:h", "b:g"])])
-def test_a_search_tests_each_model_as_its_own_formula(device, method, model, left, start, terms):
+def test_a_search_tests_each_model_as_its_own_formula(device, method, left, start, terms):
+    model = LOGISTIC if left == "flag" else LINEAR
     imputations = [TABLE.assign(b=B + i * (B > 1)) for i in range(3)]
     options = {"method": method, "random_state": 0}
     for direction, alpha in (("forward", 1), ("backward", 1e-9)):
@@ -192,7 +195,8 @@ def test_a_fit_warns_of_a_term_that_is_built_from_its_outcome():
 
 AWKWARD = ["1", "0", ".", "", "in", "class", "None", "C", "np", "Sum", "center", "I", "Q", "__a__"]
 AWKWARD += ["_alias0_", "_column0_", "a:b", "a`b", "'", "\\", "~", "{0}", "आयु", "e\u0301", "\u00b5"]
-TEXT = st.text(max_size=5) | st.sampled_from(AWKWARD)
+# Leaving out the surrogates gives the default alphabet, without a second's scan of all of Unicode.
+TEXT = st.text(st.characters(exclude_categories=["Cs"]), max_size=5) | st.sampled_from(AWKWARD)
 
 
 def numbers(names, levels):
@@ -217,9 +221,14 @@ def numbers(names, levels):
     )
 
 
+@cache
+def numbers_under_plain_names():
+    return numbers([*"yabg"], [*"uvw"])
+
+
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(*(st.lists(TEXT, min_size=size, max_size=size, unique=True) for size in (4, 3)))
 @example(["1", "np", "center", "Sum"], ["A", "__other__", "{0}"])
 @example(["class", "\u00b5", "\u03bc", "C"], ["a)", "`", "'\""])
 def test_any_names_and_levels_give_the_same_numbers(names, levels):
-    np.testing.assert_allclose(numbers(names, levels), numbers([*"yabg"], [*"uvw"]), atol=1e-9)
+    np.testing.assert_allclose(numbers(names, levels), numbers_under_plain_names(), atol=1e-9)

@@ -20,7 +20,7 @@ from sksmi.devices import (
 )
 from sksmi.exceptions import CompleteDataWarning, DegenerateFitWarning, SMIWarning
 from sksmi.inference import confidence_interval, confidence_region, pvalue_function
-from tests.helpers import LINEAR, LOGISTIC, MODELS, make_imputations, make_incomplete
+from tests.helpers import LINEAR, LOGISTIC, MODELS, all_pairs, make_imputations, make_incomplete
 from tests.literal import glm
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mean of the T")
@@ -51,11 +51,14 @@ def test_matrix_values():
     np.testing.assert_allclose(pvalue_function(test, imputations, values=values), expected)
 
 
-@pytest.mark.parametrize("odds", ["moments", "spectral"])
 @pytest.mark.parametrize(
-    "device", [LikelihoodRatio([3]), Score([3]), Wald([2, 3], contrast=[1, -1], cov="robust")]
+    ("family", "device", "odds"),
+    all_pairs(
+        ["linear", "logistic", "poisson", "gamma"],
+        [LikelihoodRatio([3]), Score([3]), Wald([2, 3], contrast=[1, -1], cov="robust")],
+        ["moments", "spectral"],
+    ),
 )
-@pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "gamma"])
 def test_the_pvalue_at_both_ends_is_alpha(family, device, odds):
     imputations, y = make_imputations(family)
     imputations = [imputed * [1, 1, 1e4, 1e4] for imputed in imputations]

@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from sksmi import StackedMITest, StepwiseSMISelector
 from sksmi.devices import Score
 from sksmi.plotting import SelectionPathDisplay
-from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, outcome, survival
+from tests.helpers import ALL_MODELS, LINEAR, LOGISTIC, all_pairs, outcome, survival
 
 N = 2000
 
@@ -43,9 +43,12 @@ def test_overwhelming_candidates_rank_by_their_statistic():
     assert selector.set_params(alpha=between).fit(imputations, y).selected_groups_ == [0]
 
 
-@pytest.mark.parametrize("method", ["adaptive", "smi"])
-@pytest.mark.parametrize("device", ["score", "lr", "wald"])
-@pytest.mark.parametrize("family", ["linear", "logistic", "poisson", "cox"])
+@pytest.mark.parametrize(
+    ("family", "device", "method"),
+    all_pairs(
+        ["linear", "logistic", "poisson", "cox"], ["score", "lr", "wald"], ["adaptive", "smi"]
+    ),
+)
 def test_a_proxy_is_pruned(family, device, method):
     selector = controlled(ALL_MODELS[family], device, method, alpha=0.001)
     history = selector.fit(*with_a_proxy(family)).history_

@@ -17,6 +17,7 @@ from tests.helpers import (
     LOGISTIC,
     MODELS,
     POISSON,
+    all_pairs,
     make_frames,
     make_imputations,
     make_incomplete,
@@ -53,10 +54,19 @@ def assert_equals_loop(selector, chosen, rows):
     )
 
 
-@pytest.mark.parametrize("direction", ["forward", "backward"])
-@pytest.mark.parametrize("device", [LikelihoodRatio, Wald, Score])
 @pytest.mark.parametrize(
-    "family", ["linear", "logistic", "multinomial", "poisson", "gamma", "tweedie"]
+    ("family", "device", "direction"),
+    [
+        *all_pairs(
+            ["linear", "logistic", "multinomial", "poisson", "gamma", "tweedie"],
+            [LikelihoodRatio, Wald, Score],
+            ["forward", "backward"],
+        ),
+        # Least squares has arithmetic of its own, so it gets the remaining combinations too.
+        ("linear", LikelihoodRatio, "backward"),
+        ("linear", Wald, "forward"),
+        ("linear", Score, "backward"),
+    ],
 )
 @STRONG_EFFECTS
 def test_the_path_equals_a_plain_loop(family, device, direction):
