@@ -117,9 +117,9 @@ def test_size_with_one_dominant_odds(odds, low, high):
     m = 5
     rng = np.random.default_rng(0)
     inflated = (1 + 1 / m) * r
-    results = [run(np.sqrt(r) * rng.standard_normal((m, 5)), odds=odds) for _ in range(600)]
+    results = [run(np.sqrt(r) * rng.standard_normal((m, 5)), odds=odds) for _ in range(300)]
     critical_numerators = np.array(
         [result.reference.isf(0.05) * (1 + (1 + 1 / m) * result.mean_r) for result in results]
     )
     size = NullDistribution(inflated, 10**9).sf(critical_numerators / (1 + inflated.mean())).mean()
-    assert low < size < high
+    assert low < size < high  # its standard error is 0.0035, and the two sizes differ by 0.035

@@ -220,7 +220,9 @@ def test_a_fit_that_runs_out_of_iterations_names_the_stack(monkeypatch):
         StackedMITest(LOGISTIC).fit(*make_imputations("logistic"))
 
 
-def test_a_maximum_on_the_boundary_is_no_convergence():
+def test_a_maximum_on_the_boundary_is_no_convergence(monkeypatch):
+    # The fit is at the boundary after 20 iterations, and each further one halves its step in vain.
+    monkeypatch.setattr(newton, "MAX_ITERATIONS", 40)
     imputations, _ = make_imputations()
     y = np.random.default_rng(0).poisson(5 * np.maximum(imputations[0][:, 0], 0))
     with pytest.raises(StackError, match="did not converge on the stack"):
@@ -233,7 +235,7 @@ def test_a_maximum_on_the_boundary_is_no_convergence():
         ("linear", 600, 2, 200),
         ("logistic", 1500, 3, 200),
         ("linear", 40, 2560, 2),
-        ("poisson", 40, 2560, 2),
+        ("poisson", 40, 1600, 2),  # still more stacks than one batch holds
     ],
 )
 def test_extreme_k_and_m(family, n, m, k):

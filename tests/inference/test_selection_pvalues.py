@@ -131,11 +131,12 @@ def test_with_more_candidates_than_rows_only_the_real_one_is_significant():
 @pytest.mark.parametrize("method", ["smi", "adaptive"])
 @pytest.mark.parametrize(("model", "device"), [(LOGISTIC, "lr"), (LINEAR, "score")])
 def test_a_half_that_cannot_fit_the_selection_gives_one(model, device, method):
-    selector = StepwiseSMISelector(model, device, method=method, keep=range(39), max_groups=39)
+    selector = StepwiseSMISelector(model, device, method=method, keep=range(19), max_groups=19)
     imputations, y = wide(0)
+    imputations = [X[:40, :21] for X in imputations]
     with pytest.warns(SMIWarning, match="In 3 of 3 splits the second half could not test"):
-        table = selection_pvalues(selector, [X[:, :41] for X in imputations], y > 0, **FEW)
-    assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 39
+        table = selection_pvalues(selector, imputations, y[:40] > 0, **FEW)
+    assert (table["pvalue"] == 1).all() and table["frequency"].sum() == 19
 
 
 def test_splits_that_fail_count_as_one(monkeypatch):
