@@ -55,6 +55,8 @@ class Analysis:
     """The analysed rows. A column with a role is in ``X.carried``, unless it is a feature too."""
     vectors: dict[str, Variable]
     """Those of "y", "event", "sample_weight" and "offset" that were given."""
+    table_rows: Array
+    """The position of each row in the table that the user gave."""
     roles: Mapping[Role, list[ColumnName]] = field(default_factory=dict)
     formula: Formula | None = None
     estimator: Estimator = None
@@ -64,13 +66,6 @@ class Analysis:
     """The sampling design, including the clusters whose rows all have weight zero."""
     lacks_rows: bool = False
     """Whether rows of weight zero were left out, other than a design's whole clusters."""
-    positions: Array | None = None
-    """The position of each row in the user's table, once `take` has left some out."""
-
-    @property
-    def table_rows(self) -> Array:
-        """The position of each row in the table that the user gave."""
-        return np.arange(len(self.X)) if self.positions is None else self.positions
 
     @property
     def m(self) -> int:
@@ -91,6 +86,19 @@ class Analysis:
     @property
     def offset(self) -> Variable | None:
         return self.vectors.get("offset")
+
+    @property
+    def weight_or_ones(self) -> Variable:
+        return self.sample_weight or Variable.shared(np.ones(len(self.X)), self.m)
+
+    @property
+    def offset_or_zeros(self) -> Variable:
+        return self.offset or Variable.shared(np.zeros(len(self.X)), self.m)
+
+    @property
+    def formula_or_empty(self) -> Formula:
+        """The formula; without one, a formula that has no left side and no terms."""
+        return self.formula or Formula("", (), {}, intercept=True)
 
     @property
     def model_columns(self) -> list[ColumnName]:
@@ -119,13 +127,12 @@ class Analysis:
         return weight is not None and self.cov == "model" and not np.any(weight.cells() % 1)
 
     @property
-    def counts(self) -> Array | None:
-        """The number of units in each row, or None unless the weights are counts above 1."""
+    def counts(self) -> Array:
+        """The number of units in each row, which is 1 unless the weights are counts."""
         if not self.weights_are_counts:
-            return None
+            return np.ones(len(self.X), dtype=int)
         mean = np.mean([self.vectors["sample_weight"].encoded(i) for i in range(self.m)], axis=0)
-        counts = np.ceil(mean * min(1, _MAX_UNITS / mean.sum())).astype(int)
-        return counts if counts.max() > 1 else None
+        return np.ceil(mean * min(1, _MAX_UNITS / mean.sum())).astype(int)
 
     def blocks(self, variables: Iterable[Variable], *, share: bool = True) -> RowBlocks:
         """Return the row blocks in which these columns and the vectors can be laid out."""
@@ -143,7 +150,7 @@ class Analysis:
     def take(self, rows: Array) -> "Analysis":
         """Return the analysis of the rows at these positions."""
         subset = self._map_data(lambda part: part.take(rows))
-        return replace(subset, positions=self.table_rows[rows])
+        return replace(subset, table_rows=self.table_rows[rows])
 
     def repeated(self, m: int) -> "Analysis":
         """Return the analysis of one table as that of m identical imputations."""

@@ -68,5 +68,5 @@ def same_rows(first: int | None, second: Fingerprint) -> bool:
 def follows_selection(analysis: Analysis, formula: str | None, rows: Fingerprint) -> bool:
     """Return True if the formula, or the columns of X, were selected on these ``rows``."""
     of_formula = getattr(formula, "rows", None)
-    of_columns = getattr(analysis.X.origin, "selected_on", None)
+    of_columns = analysis.X.origin_or_empty.selected_on
     return same_rows(of_formula, rows) or same_rows(of_columns, rows)

@@ -33,7 +33,8 @@ _METHODS = ("fit", "predict", "predict_proba", "decision_function")
 class Specification:
     """The model of an estimator."""
 
-    read_response: Callable[[Analysis], Response]
+    read_response: Callable[[Analysis], Response] | None
+    """None if the engine has no model for the estimator."""
     intercept: bool
     objection: str | None = None
     """What makes a classical test invalid, such as a penalty, and how to mend it."""
@@ -46,14 +47,22 @@ class Specification:
     """'Cox' or 'ordinal', for the models that scikit-learn lacks."""
 
 
+_UNKNOWN = Specification(
+    read_response=None,
+    intercept=True,
+    objection=(
+        f"is not a GLM without a penalty, so it has no classical test. Pass {_SUPPORTED}; or bring "
+        "your own test as a FunctionDevice."
+    ),
+)
+
+
 def read_estimator(estimator: Estimator) -> Specification:
     """Return the specification of an estimator that has classical tests, or refuse it."""
     if objection := objection_to(estimator):
         raise ValueError(objection)
     transformer, model = split_pipeline(estimator)
-    specification = specify(model)
-    assert specification is not None
-    return replace(specification, transformer=transformer)
+    return replace(specify(model), transformer=transformer)
 
 
 def objection_to(estimator: Estimator) -> str | None:
@@ -63,12 +72,8 @@ def objection_to(estimator: Estimator) -> str | None:
         return f"This device needs an estimator for its model. Pass {_SUPPORTED}."
     if isinstance(model, type):
         return f"estimator is a class. Pass an instance: {model.__name__}()."
-    if (specification := specify(model)) is None:
-        return (
-            f"{type(model).__name__} is not a GLM without a penalty, so it has no classical test. "
-            f"Pass {_SUPPORTED}; or bring your own test as a FunctionDevice."
-        )
-    return specification.objection and f"{type(model).__name__} {specification.objection}"
+    objection = specify(model).objection
+    return objection and f"{type(model).__name__} {objection}"
 
 
 def registered_class(model: Estimator) -> type:
@@ -147,19 +152,17 @@ def read_family(estimator: Estimator) -> Tweedie | None:
     model = split_pipeline(estimator)[1]
     if isinstance(model, linear_model.Ridge):
         return LINEAR
-    specification = specify(model)
-    return specification.family if specification else None
+    return specify(model).family
 
 
 def is_cox(estimator: Estimator) -> bool:
-    specification = specify(split_pipeline(estimator)[1])
-    return specification is not None and specification.kind == "Cox"
+    return specify(split_pipeline(estimator)[1]).kind == "Cox"
 
 
 @singledispatch
-def specify(estimator: Estimator) -> Specification | None:
-    """Return an estimator's model, or None if the engine has none for it."""
-    return None
+def specify(estimator: Estimator) -> Specification:
+    """Return an estimator's model. One that the engine lacks has an objection, and no response."""
+    return _UNKNOWN
 
 
 def _objection(problem: str, fix: str) -> str:
@@ -188,9 +191,9 @@ specify.register(
 
 @specify.register(linear_model.Ridge)
 @specify.register(linear_model.ElasticNet)  # and so Lasso
-def _penalised_least_squares(estimator: Estimator) -> Specification | None:
+def _penalised_least_squares(estimator: Estimator) -> Specification:
     """With alpha=0 these are ordinary least squares."""
-    return None if np.any(estimator.alpha) else _for_numbers(estimator, LINEAR)
+    return _UNKNOWN if np.any(estimator.alpha) else _for_numbers(estimator, LINEAR)
 
 
 @specify.register(linear_model.TweedieRegressor)
@@ -204,10 +207,10 @@ def _tweedie(estimator: Estimator) -> Specification:
 
 
 @specify.register(linear_model.LogisticRegression)
-def _logistic(estimator: Estimator) -> Specification | None:
+def _logistic(estimator: Estimator) -> Specification:
     """Specify a logistic model, objecting to whatever makes it no maximum-likelihood fit."""
     if isinstance(estimator, linear_model.LogisticRegressionCV):
-        return None
+        return _UNKNOWN
     objection = None
     if np.inf != estimator.C and getattr(estimator, "penalty", "l2") is not None:
         objection = _objection(f"has a penalty (C={estimator.C})", "C=np.inf")

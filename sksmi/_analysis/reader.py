@@ -58,12 +58,14 @@ def read_analysis(
             roles[role] = _resolve_role(data, columns, role)
     # An array's feature may have the number of a column that an earlier step set aside.
     aside = set().union(*roles.values()).difference(data.carried)
-    analysis = Analysis(data.set_aside(aside), vectors, roles, estimator=estimator, cov=cov)
+    analysis = Analysis(
+        data.set_aside(aside), vectors, np.arange(len(data)), roles, estimator=estimator, cov=cov
+    )
 
     analysis = _with_formula(analysis, formula, imputer)
     if not all_rows:
         analysis = _without_zero_weights(_without_blank_rows(analysis))
-    if analysis.positions is not None:
+    if len(analysis.X) < len(data):
         # The rows that are left decide which indicators of missing values "." stands for.
         with holding_warnings():
             analysis = _with_formula(analysis, formula, imputer)
@@ -75,8 +77,9 @@ def read_analysis(
 
 def _model_roles(estimator: Estimator, cov: Cov | None) -> dict[Role, Columns]:
     """Return the columns that the model and the design name, as the user wrote them."""
-    specification = None if cov is None else specify(split_pipeline(estimator)[1])
-    roles = {Role.STRATA: specification.strata if specification else None}
+    if cov is None:
+        return {}
+    roles = {Role.STRATA: specify(split_pipeline(estimator)[1]).strata}
     if isinstance(cov, SurveyDesign):
         roles |= design_columns(cov)
     return roles

@@ -178,9 +178,7 @@ def _read_replicates(design: SurveyDesign, analysis: Analysis) -> Replicates:
 
 def _has_positive_weight(analysis: Analysis) -> Array:
     """Return a mask of shape (m, rows)."""
-    weight = analysis.sample_weight
-    if weight is None:
-        return np.ones((analysis.m, len(analysis.X)), dtype=bool)
+    weight = analysis.weight_or_ones
     return np.array([weight.encoded(i) > 0 for i in range(analysis.m)])
 
 

@@ -52,7 +52,6 @@ def check_statistics_of_all_rows(problem: Problem) -> Iterator[ImputationWarning
     """Name the curves that are lost because a derived column needs a statistic of all rows."""
     inputs = problem.inputs
     book = problem.codebook
-    assert book.derivation is not None
     if inputs.analysis.y is None or not book.derivation.by_statistic:
         return
     kept = analysis_curves(inputs, book, book.across_rows).curved

@@ -33,7 +33,7 @@ def check_fixed_columns(
     """
     X = analysis.X
     others = [name for name in analysis.model_columns if name != column]
-    sources = X.origin.derived if X.origin else {}
+    sources = X.origin_or_empty.derived
     computed = _find_curves_and_products(X, column, others)
     computed |= {name for name in others if column in sources.get(name, ())}
     fixed = [name for name in others if name in computed - derived.keys()]

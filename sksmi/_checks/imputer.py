@@ -48,10 +48,11 @@ def check_problem(problem: Problem, options: Options) -> Iterator[SMIWarning]:
     )
     auxiliaries = set(unusable).difference(inputs.analysis.model_columns)
     yield from check_left_out_columns({n: v for n, v in X.variables.items() if n in auxiliaries})
-    if (derivation := problem.codebook.derivation) is not None:
+    derivation = problem.codebook.derivation
+    if derivation.functions:
         yield from check_derived(derivation, inputs.X, problem.codebook.other_columns(X))
         yield from check_statistics_of_all_rows(problem)
-    declared = {*(options.derived or ()), *options.with_chosen_method(X)}
+    declared = {*options.derived_names, *options.with_chosen_method(X)}
     messages = [
         *_features_that_hold_no_data(inputs, declared),
         *_outcome_that_is_cut(inputs),

@@ -132,10 +132,9 @@ def _check_replicate_weights(analysis: Analysis) -> list[SMIWarning]:
     """Warn unless each row's replicate weights scatter about its weight, up to a common factor."""
     if not isinstance(analysis.design, Replicates):
         return []
-    ratios = np.array([variable.values for variable in analysis.design.weights.values()])
-    if analysis.sample_weight is not None:
-        weights = analysis.sample_weight.values
-        ratios = ratios[:, weights > 0] / weights[weights > 0]
+    replicates = np.array([variable.values for variable in analysis.design.weights.values()])
+    weights = analysis.weight_or_ones.values
+    ratios = replicates[:, weights > 0] / weights[weights > 0]
     means = ratios.mean(axis=0)
     chance_variance = ratios.var(axis=0).mean() / (len(ratios) - 1)
     if means.var() <= 4 * chance_variance + (_REPLICATE_TOLERANCE * means.mean()) ** 2:

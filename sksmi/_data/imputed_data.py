@@ -65,6 +65,11 @@ class ImputedData:
         """Whether the columns have names, rather than an array's positions."""
         return self.container.library != "numpy"
 
+    @property
+    def origin_or_empty(self) -> Origin:
+        """The record of how the data were imputed; without one, a record that names nothing."""
+        return self.origin or Origin(rows=np.empty(0, int), sources=frozenset())
+
     def replace(self, **changes: Any) -> "ImputedData":
         """Return the data with some fields changed, and without the ``orders`` of reading."""
         return replace(self, orders={}, **changes)

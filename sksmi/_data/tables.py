@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,17 @@ class Container:
 
     library: str
     """'numpy', 'pandas' or 'polars'."""
-    schema: Mapping[Any, Any] | None = None
+    schema: Mapping[Any, Any] = field(default_factory=dict)
     """A polars frame's dtypes."""
+
+    @property
+    def frame_library(self) -> str:
+        """The library for a table whose columns must have names: pandas in place of an array."""
+        return "pandas" if self.library == "numpy" else self.library
 
     def without_dtypes(self, names: Collection[ColumnName]) -> "Container":
         """Return the container without the dtypes of columns that have been replaced."""
-        schema = {name: dtype for name, dtype in (self.schema or {}).items() if name not in names}
+        schema = {name: dtype for name, dtype in self.schema.items() if name not in names}
         return Container(self.library, schema)
 
     def build(
@@ -43,7 +48,7 @@ class Container:
             ]
             frame = pd.DataFrame(dict(enumerate(series)), index=index, copy=False)
         frame.columns = pd.Index(names, tupleize_cols=False)
-        return frame if self.library == "pandas" else _to_polars(frame, self.schema or {})
+        return frame if self.library == "pandas" else _to_polars(frame, self.schema)
 
 
 class NoColumns(np.ndarray):

@@ -257,9 +257,8 @@ class Coder:
 
     def build(self, X: ImputedData) -> ImputedData:
         """Return X with the terms' columns in place of its features."""
-        library = "polars" if X.container.library == "polars" else "pandas"
         variables = dict[ColumnName, Variable](zip(self.names, self.columns(X), strict=True))
-        return X.replace(variables=variables, container=Container(library))
+        return X.replace(variables=variables, container=Container(X.container.frame_library))
 
 
 class _ColumnCoder(Coder):

@@ -38,7 +38,7 @@ class ModelFactory:
         self._response = None
         self._response_mean = 0.0
         if likelihood == LINEAR:
-            response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
+            response = rows.y[0] - rows.offset_or_zeros
             self._response_mean = (
                 float(response @ rows.w / rows.block_weights.sum()) if intercept else 0.0
             )

@@ -148,7 +148,7 @@ class Model:
         """The theta closest to a model that predicts the mean of y everywhere."""
         rows = self.rows.first_imputation
         weighted = rows.X * rows.w
-        eta = self._typical.link[:, None] - (0 * rows.w if rows.offset is None else rows.offset)
+        eta = self._typical.link[:, None] - rows.offset_or_zeros
         theta = np.linalg.lstsq(weighted @ rows.X.T, weighted @ eta.T, rcond=_ROUNDING)[0]
         return np.append(theta.T, self._typical.ancillary)
 

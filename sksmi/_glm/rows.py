@@ -42,6 +42,10 @@ class Rows:
         """Each row's weight, which is 1 if none was given."""
         return np.ones(self.edges[-1]) if self.weight is None else self.weight
 
+    @property
+    def offset_or_zeros(self) -> Array:
+        return np.zeros(self.edges[-1]) if self.offset is None else self.offset
+
     @cached_property
     def block_weights(self) -> Array:
         """The total weight of each block."""

@@ -35,8 +35,7 @@ def family_of(analysis: Analysis) -> str | None:
         if family.log_link:
             return "log-link"
         return "Tweedie" if family.power else None
-    specification = specify(model)
-    return specification.kind if specification else None
+    return specify(model).kind
 
 
 def is_modelled_as_logistic(y: Variable | None) -> bool:
@@ -118,10 +117,9 @@ class Curves:
     @cached_property
     def curved(self) -> dict[ColumnName, list[int]]:
         """For each term that is not linear in its sources, the positions of the curved columns."""
-        formula = self.analysis.formula
-        is_plain = formula is None or all(
+        is_plain = all(
             len(term.factors) == 1 and (term.factors[0].is_column or term.factors[0].is_category)
-            for term in formula.terms.values()
+            for term in self.analysis.formula_or_empty.terms.values()
         )
         if is_plain and not (self.steps or self._derived):
             return {}
@@ -139,9 +137,8 @@ class Curves:
     def _linear_predictors(self, names: Collection[ColumnName]) -> list[Array]:
         """Return columns as a linear imputation model has them: numbers, and dummies."""
         X = self.analysis.X
-        formula = self.analysis.formula
         columns = {name: X.column(name) for name in names if is_usable(X.column(name))}
-        for name in set(formula.categorical if formula else ()) & set(columns):
+        for name in set(self.analysis.formula_or_empty.categorical) & set(columns):
             columns[name] = columns[name].categorical()
         table: ImputedData = replace(X, variables=columns)
         with holding_warnings():

@@ -163,6 +163,9 @@ class Derivation:
         return X.replace(variables={name: X.variables[name] for name in order})
 
 
+NO_DERIVATION = Derivation(functions={}, names=[], sources={})
+
+
 def compute(functions: Functions, X: ImputedData) -> Variables:
     """Return every derived column of imputed data sets, computed in all rows."""
     others = readable_beside(X)

@@ -23,7 +23,7 @@ def with_commonest(X: ImputedData) -> ImputedData:
     A later mean over the imputations is then still one of the column's codes.
     """
     updated = {}
-    for name in X.origin.codes.intersection(X.variables) if X.origin else ():
+    for name in X.origin_or_empty.codes.intersection(X.variables):
         variable = X.variables[name]
         if kind_of(variable) is not Kind.NUMBER:
             continue

@@ -1,6 +1,6 @@
 """The imputer's parameters, checked, and what they say of each column."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -50,6 +50,10 @@ class Options:
         check_option("output", self.output, ("copies", "mean"))
         if self.max_predictors is not None:
             check_integer("max_predictors", self.max_predictors, 1)
+
+    @property
+    def derived_names(self) -> Collection[ColumnName]:
+        return self.derived or ()
 
     @property
     def default_method(self) -> str:
@@ -113,7 +117,7 @@ class Options:
             raise ValueError(
                 f"bounds must map columns to (low, high), as {{'age': (18, None)}}; got {given!r}."
             )
-        if computed := [name for name in given if name in (self.derived or ())]:
+        if computed := [name for name in given if name in self.derived_names]:
             raise ValueError(
                 f"Column {computed[0]!r} is derived, so it is never drawn and bounds cannot hold "
                 "it. Bound its sources, or clip it in its function."

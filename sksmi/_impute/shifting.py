@@ -75,7 +75,7 @@ def lowest_shifted_value(run: Run, column: ColumnName) -> float:
     coding = run.plan.layout.columns[j].coding
     assert isinstance(coding, NumberCoding)
     analysis = run.problem.inputs.analysis
-    factors = analysis.formula.factors if analysis.formula else []
+    factors = analysis.formula_or_empty.factors
     arguments = set().union(
         *(factor.columns.values() for factor in factors if not factor.is_column),
         *run.problem.codebook.sources_by_name.values(),

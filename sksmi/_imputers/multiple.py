@@ -498,9 +498,9 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
             name: fill_from_nearest_y(given.X.column(name), y, imputed_y) for name in still_missing
         }
 
-    formula = given.formula
-    sources = [name for name in formula.outcome_columns if given.X.has(name)] if formula else []
-    if formula and sources and not formula.outcome[0].is_column:
+    formula = given.formula_or_empty
+    sources = [name for name in formula.outcome_columns if given.X.has(name)]
+    if sources and not formula.outcome[0].is_column:
         return filled_like_y(sources) if len(sources) == 1 else {}
     duplicates = [name for name in given.outcome_columns if name not in given.role_columns]
     columns = dict.fromkeys(set(given.outcome_columns) - set(duplicates), imputed_y)
@@ -524,7 +524,7 @@ def _with_columns_of(
 
 def _empty_columns(X: ImputedData, options: Options) -> list[ColumnName]:
     """Return, and warn of, the columns with no value at all, as in some training folds."""
-    exempt = {*options.passed_through(X), *(options.derived or ())}
+    exempt = {*options.passed_through(X), *options.derived_names}
     empty = [
         name
         for name, variable in X.variables.items()

@@ -308,7 +308,7 @@ def write_long(data: ImputedData, *, include_original: bool) -> Table:
         _with_original(variable) if include_original else variable.stacked(range(data.m))
         for variable in data.variables.values()
     ]
-    container = data.container if data.is_named else Container("pandas")
+    container = Container(data.container.frame_library, data.container.schema)
     return container.build(
         [*layout_columns, *data.names],
         [*layout_columns.values(), *features],

@@ -81,8 +81,7 @@ def _complete_rows(analysis: Analysis, pooled: ExactFit) -> Array:
         if len(X.column(name).imputed_rows) and pooled.encoding.reads(first, name)
     ]
     names += analysis.columns_for(Role.STRATA)
-    if analysis.formula is not None:
-        names += filter(X.has, analysis.formula.outcome_columns)
+    names += filter(X.has, analysis.formula_or_empty.outcome_columns)
     vectors = [analysis.vectors[key] for key in analysis.vectors.keys() - {"sample_weight"}]
     is_complete = np.ones(len(X), dtype=bool)
     for variable in [*map(X.column, names), *vectors]:

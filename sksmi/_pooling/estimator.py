@@ -609,6 +609,6 @@ def _check_table_is_possible(analysis: Analysis, m: int) -> None:
 
 def _check_outcome(analysis: Analysis, m: int) -> None:
     """Refuse an outcome that does not suit the estimator's model, if the engine knows that."""
-    specification = specify(split_pipeline(analysis.estimator)[1])
-    if specification and not overrides(analysis.estimator, ["fit"]):
-        specification.read_response(analysis)
+    read_response = specify(split_pipeline(analysis.estimator)[1]).read_response
+    if read_response and not overrides(analysis.estimator, ["fit"]):
+        read_response(analysis)

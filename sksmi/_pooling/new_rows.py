@@ -57,14 +57,14 @@ class NewRows:
         self._formula_columns = None
         if given.formula is not None:
             self._formula_columns = list(filter(given.X.has, given.model_columns))
-        self._training_rows = given.X.origin.rows if given.X.origin else np.empty(0, int)
+        self._training_rows = given.X.origin_or_empty.rows
         # The tags of an estimator that has others within it need not show what those accept.
         has_parts = any(hasattr(value, "fit") for value in given.estimator.get_params().values())
         self._may_accept_missing = has_parts or get_tags(given.estimator).input_tags.allow_nan
 
-    def _origin(self, X: ImputedData) -> Origin | None:
+    def _origin(self, X: ImputedData) -> Origin:
         """Return how X was imputed, with the outcome's columns marked among the sources."""
-        return X.origin and X.origin.knowing(self._outcome)
+        return X.origin_or_empty.knowing(self._outcome)
 
     def _used_columns(self, X: ImputedData) -> list[ColumnName]:
         return X.names if self._formula_columns is None else self._formula_columns
@@ -76,8 +76,6 @@ class NewRows:
         filled again, it is returned as it is.
         """
         origin = self._origin(X)
-        if origin is None:
-            return X
         has_draws = any(len(column.imputed_rows) for column in X.variables.values())
         if origin.redraw and (origin.outcome or (has_draws and not origin.is_mapped)):
             return origin.redraw({*origin.outcome, *self._outcome}, smooth=True)
@@ -89,7 +87,7 @@ class NewRows:
     def are_blind(self, X: ImputedData) -> bool:
         """Return True if X is known to have been imputed without its outcome."""
         origin = self._origin(X)
-        return origin is not None and bool(origin.sources) and not origin.outcome
+        return bool(origin.sources) and not origin.outcome
 
     def completed(self, X: ImputedData, predict: Predict) -> ImputedData:
         """Return X with every missing value filled that is not left to the estimator."""

@@ -58,18 +58,16 @@ class Averages:
         self._changing_terms, is_changing = fit.encoding.terms_using(changing)
         self._is_changing = np.append(np.zeros(int(fit.intercept), dtype=bool), is_changing)
 
-        ones = Variable.shared(np.ones(self._n_rows), analysis.m)
         columns = list(fit.encoding.columns(analysis.X))
         if fit.intercept:
-            columns.insert(0, ones)
+            columns.insert(0, Variable.shared(np.ones(self._n_rows), analysis.m))
         self._fixed = _ImputedMatrix(list(compress(columns, ~self._is_changing)), self._n_rows)
-        self._weight = analysis.sample_weight or ones
+        self._weight = analysis.weight_or_ones
         self._fixed_eta = []
         for imputation in self._imputations:
             slopes, _ = fit.slopes(imputation)
             eta = self._fixed.linear_predictors(slopes[:, ~self._is_changing], imputation)
-            if analysis.offset is not None:
-                eta += analysis.offset.encoded(imputation)
+            eta += analysis.offset_or_zeros.encoded(imputation)
             self._fixed_eta.append(eta)
 
     def at(self, X: ImputedData) -> tuple[Array, Array]:

@@ -25,11 +25,8 @@ class Baselines:
         assert isinstance(data.likelihood, Cox)
         analysis = data.analysis
         risk_sets = data.likelihood.risk_sets[imputation]
-        weights = np.ones(len(eta))
-        if analysis.sample_weight is not None:
-            weights = analysis.sample_weight.encoded(imputation)
-        if analysis.offset is not None:
-            eta = eta + analysis.offset.encoded(imputation)
+        weights = analysis.weight_or_ones.encoded(imputation)
+        eta = eta + analysis.offset_or_zeros.encoded(imputation)
         strata_columns = analysis.columns_for(Role.STRATA)
         self._levels = {name: column.used_levels for name, column in strata_columns.items()}
         keys = self._stratum_keys(analysis.X, imputation)

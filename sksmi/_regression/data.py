@@ -46,12 +46,12 @@ class RegressionData:
             self.estimator = clone(self.estimator)
         specification = read_estimator(self.estimator)
         require_outcome(analysis)
+        assert specification.read_response is not None  # or it would have been refused
         response = specification.read_response(analysis)
         self.likelihood = response.likelihood
         self.classes = response.classes
 
-        formula = analysis.formula
-        intercept = specification.intercept and (formula is None or formula.intercept)
+        intercept = specification.intercept and analysis.formula_or_empty.intercept
         # A Cox model has no intercept, but its baseline hazard absorbs a constant as well.
         centred = intercept or self.likelihood.has_baseline
         most = MAX_CANDIDATES if wide else MAX_COEFFICIENTS // self.likelihood.n_predictors

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -15,6 +14,7 @@ from sklearn.utils import get_tags
 
 from sksmi._analysis.analysis import Analysis, stacked_rows
 from sksmi._data.imputed_data import ImputedData
+from sksmi._data.tables import Container
 from sksmi._data.variable import Variable
 from sksmi._layouts.reading import read_imputations
 from sksmi._options import listing
@@ -43,9 +43,8 @@ def fit_transformer(
 
     Returns True, and warns, if the transformer learns from y.
     """
-    counts = None if pass_weights else analysis.counts
-    if counts is not None:
-        analysis = analysis.take(np.repeat(np.arange(len(counts)), counts))
+    if not pass_weights and np.any(analysis.counts > 1):
+        analysis = analysis.take(np.repeat(np.arange(len(analysis.X)), analysis.counts))
         ones = Variable.shared(np.ones(len(analysis.X)), analysis.m)
         analysis = analysis.with_vectors(sample_weight=ones)
     columns = [*analysis.X.variables.values(), *analysis.vectors.values()]
@@ -199,10 +198,9 @@ def transform_imputations(transformer: Estimator, X: ImputedData, *, named: bool
     names = output_names(transformer) if named else None
     if names is None or not isinstance(tables[0], np.ndarray):
         return result
-    library = X.container.library if X.is_named else "pandas"
     return result.replace(
         variables=dict(zip(names, result.variables.values(), strict=True)),
-        container=replace(X.container, library=library, schema=None),
+        container=Container(X.container.frame_library),
     )
 
 

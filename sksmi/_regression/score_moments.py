@@ -235,6 +235,6 @@ class ScoreSums:
     def _cross_products(self) -> list[Array]:
         """Those of a linear model's columns and y, with the weights and with their squares."""
         rows = self._rows
-        response = rows.y[0] if rows.offset is None else rows.y[0] - rows.offset
+        response = rows.y[0] - rows.offset_or_zeros
         weights = [None] if rows.weight is None else [rows.weight, rows.weight**2]
         return [block_grams(rows.X, weight, rows.edges, response) for weight in weights]

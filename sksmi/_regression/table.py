@@ -136,9 +136,9 @@ class Layout:
                 [data.classes[1:], self.index], names=["class", "term"]
             )
 
-        formula = data.analysis.formula
+        formula = data.analysis.formula_or_empty
         self._ratio = likelihood.ratio
-        if self._ratio is None and formula and formula.logarithm in ("log", "log1p"):
+        if self._ratio is None and formula.logarithm in ("log", "log1p"):
             self._ratio = "ratio of geometric means"
         self._baseline: Sequence[str] = labels[: data.design.intercept]
         self._classes: Sequence[Hashable] = data.classes

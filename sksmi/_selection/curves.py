@@ -56,7 +56,7 @@ def _stacked(variable: Variable, analysis: Analysis) -> tuple[RowBlocks, Array, 
     is_number = kind_of(variable) is Kind.NUMBER
     variable = variable.numeric("A column") if is_number else variable.categorical()
     blocks = analysis.blocks([variable])
-    weights = np.ones(len(blocks)) if (given := blocks.weights()) is None else given
+    weights = blocks.expand(analysis.weight_or_ones)
     weights[: blocks.edges[1]] *= analysis.m
     return blocks, blocks.expand(variable).astype(float), weights
 

@@ -161,12 +161,12 @@ class TableSelector(SelectorMixin, BaseEstimator):
 
     def _mean(self, X: ImputedData) -> Table:
         """Return the selected columns as one complete table, filled without y if that can be."""
-        origin = X.origin and X.origin.knowing(self._outcome_columns)
-        if origin is not None and origin.redraw is not None:
+        origin = X.origin_or_empty.knowing(self._outcome_columns)
+        if origin.redraw is not None:
             X = origin.redraw(origin.outcome, smooth=True)
-            origin = None
         chosen = self._selected(with_commonest(self._filled(X, smooth=True) if X.m == 1 else X))
-        if origin and origin.outcome and any(len(v.rows) for v in chosen.variables.values()):
+        has_draws = any(len(variable.rows) for variable in chosen.variables.values())
+        if has_draws and origin.outcome and origin.redraw is None:
             emit([_LEAK])
         return mean_table(chosen)
 

@@ -261,8 +261,7 @@ class StackedMITest(BaseEstimator):
             result = prepared.procedure.test(prepared.plan, bound, check_odds=True)
             emit([*bound.warnings, *result.warnings])
         record_features(self, prepared.given.X)
-        counts = prepared.analysis.counts
-        self._n_units = len(prepared.analysis.X) if counts is None else counts.sum()
+        self._n_units = prepared.analysis.counts.sum()
         self._warnings = raised
         self._result = result
         self._procedure = prepared.procedure

@@ -272,8 +272,7 @@ class _Group:
     def __init__(self, analysis: Analysis, is_member: Array, suffix: str) -> None:
         self._analysis = analysis
         self._suffix = suffix
-        weights = analysis.sample_weight
-        self._weights = is_member * (1.0 if weights is None else _to_array(weights))
+        self._weights = is_member * _to_array(analysis.weight_or_ones)
         self._units = self._weights if analysis.weights_are_counts else self._weights > 0
         """How many members each row counts as."""
         self.size = round(self._units.sum() / analysis.m)

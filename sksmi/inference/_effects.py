@@ -183,11 +183,10 @@ def effects(
     estimates = np.stack([estimate for estimate, _ in at_each_value], axis=1)
     gradients = np.stack([gradient for _, gradient in at_each_value], axis=1)
 
-    formula = analysis.formula or Formula("", (), {}, intercept=True)
+    formula = analysis.formula_or_empty
     logarithm = formula.logarithm if fit.likelihood == LINEAR and contrast == "ratio" else None
-    if (
-        logarithm is not None
-    ):  # back to geometric means, relative to the first so as not to overflow
+    if logarithm is not None:
+        # Back to geometric means, relative to the first so as not to overflow.
         base = LOG_BASES[logarithm]
         estimates = base ** (estimates - estimates[:, :1])
         gradients = gradients * (np.log(base) * estimates)[..., None]
@@ -247,7 +246,7 @@ def _check_column(analysis: Analysis, column: ColumnName, derived: Collection[Co
 
 def _is_number(analysis: Analysis, name: ColumnName) -> bool:
     """Return True for a column of numbers that the formula does not put in ``C()``."""
-    in_c = analysis.formula.categorical if analysis.formula else []
+    in_c = analysis.formula_or_empty.categorical
     return kind_of(analysis.X.column(name)) is Kind.NUMBER and name not in in_c
 
 
@@ -283,8 +282,7 @@ def _read_values(
 def _quantiles(analysis: Analysis, variable: Variable, shares: Sequence[float]) -> Array:
     """Return quantiles over all imputations, with each row repeated by any counts."""
     imputations = [variable.encoded(i) for i in range(analysis.m)]
-    counts = 1 if analysis.counts is None else analysis.counts
-    return np.quantile(np.repeat(imputations, counts, axis=1), shares)
+    return np.quantile(np.repeat(imputations, analysis.counts, axis=1), shares)
 
 
 def _read_groups(analysis: Analysis, by: ColumnName, column: ColumnName) -> Variable:

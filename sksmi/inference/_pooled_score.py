@@ -241,7 +241,7 @@ class _ScoredImputation:
     def predictions(self, method: str) -> Array:
         """Return the result of one of the estimator's predicting methods, for all the rows."""
         if method not in self._predictions:
-            offset = 0.0 if self.analysis.offset is None else self.analysis.offset.values
+            offset = self.analysis.offset_or_zeros.values
             arguments = () if method == "decision_function" else (offset,)
             self._predictions[method] = getattr(self.estimator._fits, method)(self._X, *arguments)
         return self._predictions[method]
@@ -250,7 +250,7 @@ class _ScoredImputation:
         """Score these rows, with their weights multiplied by ``weight_factors``."""
         part = replace(self.analysis, X=self.analysis.X.replace(variables={})).take(rows)
         if np.any(weight_factors != 1):
-            weights = 1 if part.sample_weight is None else part.sample_weight.values
+            weights = part.weight_or_ones.values
             part = part.with_vectors(sample_weight=Variable.shared(weights * weight_factors, 1))
         if scoring.scorer is None:
             return score(self.estimator, part, self.predictions("predict")[rows])

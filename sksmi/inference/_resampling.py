@@ -24,11 +24,6 @@ def check_divisible(analysis: Analysis) -> None:
         )
 
 
-def _count_weights(analysis: Analysis) -> Variable | None:
-    """Return the weights if they are counts of units, and otherwise None."""
-    return analysis.sample_weight if analysis.weights_are_counts else None
-
-
 def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> list[Analysis]:
     """Return a random fraction of the sample, and the rest.
 
@@ -38,8 +33,8 @@ def divide(analysis: Analysis, fraction: float, rng: np.random.Generator) -> lis
     if isinstance(design, Clusters):
         chosen = _choose_within_strata(design.strata, fraction, rng)
         return [_keep_clusters(analysis, design, mask) for mask in (chosen, ~chosen)]
-    counts = _count_weights(analysis)
-    if counts is not None and not len(counts.rows):
+    counts = analysis.weight_or_ones
+    if analysis.weights_are_counts and not len(counts.rows):
         drawn = rng.binomial(counts.values.astype(np.int64), fraction).astype(float)
         return [_with_counts(analysis, part) for part in (drawn, counts.values - drawn)]
     chosen = _choose_within_strata(np.zeros(len(analysis.X), int), fraction, rng)
@@ -54,9 +49,8 @@ def resample(analysis: Analysis, rng: np.random.Generator) -> tuple[Array, Array
         times_drawn, factors = _draw_clusters(design, rng)
         rows = np.repeat(np.arange(n_rows), times_drawn[design.of_row])
         return rows, factors[design.of_row[rows]]
-    weights = _count_weights(analysis)
-    if weights is not None:
-        counts = weights.values
+    if analysis.weights_are_counts:
+        counts = analysis.weight_or_ones.values
         rows = np.flatnonzero(counts)
         drawn = rng.multinomial(int(counts.sum()), counts[rows] / counts.sum())
         return rows[drawn > 0], (drawn / counts[rows])[drawn > 0]
@@ -69,8 +63,8 @@ def resampling_df(analysis: Analysis) -> float:
     if isinstance(design, Clusters):
         strata = design.strata[np.unique(design.of_row)]
         return len(strata) - len(np.unique(strata))
-    counts = _count_weights(analysis)
-    n_units = len(analysis.X) if counts is None else counts.values.sum()
+    weights = analysis.weight_or_ones.values
+    n_units = weights.sum() if analysis.weights_are_counts else len(analysis.X)
     return n_units - 1
 
 

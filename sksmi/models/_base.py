@@ -103,7 +103,7 @@ class EngineModel(BaseEstimator):
         emit(self._exact.warnings)
         return self._table.frame(confidence_level, exponentiate).drop(columns=["df", "riv", "fmi"])
 
-    def _read(self, X: Table, offset: Vector) -> tuple[ImputedData, Array | float]:
+    def _read(self, X: Table, offset: Vector) -> tuple[ImputedData, Array]:
         """Return new rows, and their offset."""
         if holds_imputations(X):
             raise ValueError(
@@ -113,8 +113,7 @@ class EngineModel(BaseEstimator):
         check_offset(self._has_offset, offset)
         for name, column in rows.variables.items():
             check_finite(column, repr(name), "those rows")
-        offsets = read_analysis(X, offset=offset, all_rows=True).offset
-        return rows, 0.0 if offsets is None else offsets.values
+        return rows, read_analysis(X, offset=offset, all_rows=True).offset_or_zeros.values
 
     def _predictions(self, X: Table, offset: Vector) -> Array:
         """Return the likelihood's predictions, with a column for each row of X."""

@@ -10,7 +10,7 @@ from sksmi._analysis.analysis import Analysis, Role
 from sksmi._analysis.estimators import Specification, specify
 from sksmi._analysis.response import Response
 from sksmi._analysis.survival import FORMS, require_known
-from sksmi._data.variable import Variable, joint_codes
+from sksmi._data.variable import joint_codes
 from sksmi._glm.cox import Cox
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._options import check_option
@@ -149,10 +149,10 @@ def _specification(model: CoxRegression) -> Specification:
 
 def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
     """Check a survival outcome, and return its partial likelihood."""
-    time = analysis.y
     event = analysis.event
-    if time is None or event is None:
+    if event is None:
         raise ValueError(f"A Cox model needs a survival outcome as y: {FORMS}.")
+    time = analysis.vectors["y"]
     require_known(time, event)
     strata = analysis.columns_for(Role.STRATA)
     for name, column in strata.items():
@@ -161,10 +161,9 @@ def _read_survival(analysis: Analysis, *, efron: bool) -> Response:
                 f"The strata column {name!r} has missing values (NaN). Impute it beforehand with "
                 "MultipleImputer, or drop those rows."
             )
-    counts = analysis.counts
-    if efron and counts is not None and np.any(counts[event.values > 0] > 1):
+    if efron and np.any(analysis.counts[event.values > 0] > 1):
         emit([_EFRON_WEIGHTS])
-    weight = analysis.sample_weight or Variable.shared(np.ones(len(analysis.X)), analysis.m)
+    weight = analysis.weight_or_ones
 
     def risk_sets(imputation: int) -> RiskSets:
         is_event = (event.encoded(imputation) > 0) & (weight.encoded(imputation) > 0)

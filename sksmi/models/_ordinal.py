@@ -133,7 +133,7 @@ def _read_ranks(analysis: Analysis) -> Response:
     """Check an ordered outcome, and return its likelihood."""
     y, classes = class_codes(_in_order(plain_outcome(analysis)), "an ordinal model")
     for imputation in range(analysis.m):
-        weights = analysis.sample_weight.encoded(imputation) if analysis.sample_weight else None
+        weights = analysis.weight_or_ones.encoded(imputation)
         totals = np.bincount(y.encoded(imputation), weights, len(classes))
         # The two thresholds of an empty class between others would cross.
         absent = list(compress(classes[1:-1], totals[1:-1] == 0))

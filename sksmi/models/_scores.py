@@ -49,7 +49,7 @@ def _concordance(analysis: Analysis, risk: Array) -> float:
     n = len(risk)
     time = analysis.vectors["y"].values
     is_event = analysis.vectors["event"].values > 0
-    weight = np.ones(n) if analysis.sample_weight is None else analysis.sample_weight.values
+    weight = analysis.weight_or_ones.values
     stratum = joint_codes(analysis.columns_for(Role.STRATA).values(), n)
     _, time_rank = np.unique(time, return_inverse=True)
     _, risk_rank = np.unique(risk, return_inverse=True)

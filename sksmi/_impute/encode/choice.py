@@ -13,6 +13,7 @@ from sksmi._glm.cox import Cox
 from sksmi._glm.families import LINEAR
 from sksmi._glm.risk_sets import RiskSets
 from sksmi._impute.demands import Curves, family_of, is_modelled_as_logistic, is_too_wide
+from sksmi._impute.derived import NO_DERIVATION
 from sksmi._impute.encode.codebook import Codebook
 from sksmi._impute.encode.inputs import Extra, Inputs, has_class_labels
 from sksmi._typing import ColumnName
@@ -54,9 +55,9 @@ def choose(
     incomplete = {name for name, variable in inputs.X.variables.items() if variable.has_missing}
     if y is None or not (incomplete or y.has_missing):
         return Choice()
-    across_rows = book.across_rows if book else frozenset()
-    curves = analysis_curves(inputs, book, across_rows)
-    sources = book.sources_by_name if book else {}
+    derivation = book.derivation if book else NO_DERIVATION
+    curves = analysis_curves(inputs, book, derivation.across_rows)
+    sources = derivation.sources
     incomplete |= {name for name in sources if sources[name] & incomplete}
     described = curves.described()
     complete = {term: curve for term, curve in described.items() if not curve & incomplete}
@@ -88,7 +89,7 @@ def analysis_curves(
     analysis = inputs.analysis.with_placeholders()
     vectors = {key: vector for key, vector in analysis.vectors.items() if key != "sample_weight"}
     analysis = replace(analysis, vectors=vectors)
-    if book is None or book.derivation is None:
+    if book is None or not book.derivation.functions:
         return Curves(analysis)
     examples = book.derivation.examples(inputs.X, book.other_columns(inputs.analysis.X))
     sources = {
@@ -127,8 +128,8 @@ def _read_response(analysis: Analysis) -> Response:
     with holding_warnings():  # the model itself raises them
         if is_modelled_as_logistic(y):
             return read_classes(analysis)
-        if specification := specify(model):
-            return specification.read_response(analysis)
+        if read_response := specify(model).read_response:
+            return read_response(analysis)
         is_number = kind_of(y) is Kind.NUMBER or read_family(model)
         has_classes = has_class_labels(analysis) or not is_number
         return read_classes(analysis) if has_classes else read_amounts(LINEAR, analysis)
@@ -137,4 +138,6 @@ def _read_response(analysis: Analysis) -> Response:
 def _has_coefficients(inputs: Inputs) -> bool:
     """True if the analysis is a regression model that has a table of coefficients."""
     model = split_pipeline(inputs.analysis.estimator)[1]
-    return inputs.analysis.formula is not None if model is None else specify(model) is not None
+    if model is None:
+        return inputs.analysis.formula is not None
+    return specify(model).read_response is not None

@@ -9,7 +9,7 @@ import numpy as np
 from sksmi._data.imputed_data import Carried, ImputedData
 from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.variable import Variable
-from sksmi._impute.derived import Derivation, readable_beside
+from sksmi._impute.derived import NO_DERIVATION, Derivation, readable_beside
 from sksmi._impute.encode.coding import CATEGORICAL, Coding, choose_coding, encode_all
 from sksmi._impute.encode.inputs import Extra, Inputs
 from sksmi._impute.encode.one_hot import merge_one_hot
@@ -26,7 +26,7 @@ class CodingRules:
         self._default_method = options.default_method
         self.methods = options.methods(inputs.analysis.X)
         self.methods |= dict.fromkeys(inputs.categorical, CATEGORICAL)
-        self.methods |= dict.fromkeys(options.derived or (), "normal")
+        self.methods |= dict.fromkeys(options.derived_names, "normal")
         self._bounds = options.limits(inputs.analysis.X)
         self._y_column = next(iter(inputs.sources_of_y), None) if inputs.y_is_a_column else None
 
@@ -56,7 +56,7 @@ class Codebook:
     names: list[ColumnName]
     """The given columns, and then the derived ones that X lacks."""
     codings: list[Coding]
-    derivation: Derivation | None
+    derivation: Derivation
     outcome_columns: list[ColumnName]
     declared_categories: frozenset[ColumnName]
     """By an option or by their dtype, which new rows may have lost."""
@@ -67,13 +67,13 @@ class Codebook:
         X = inputs.X
         outcome_columns = inputs.analysis.outcome_columns
         columns = dict(X.variables)
-        derivation = None
+        derivation = NO_DERIVATION
         if options.derived is not None:
             others = _other_columns(inputs.analysis.X, X.names, outcome_columns)
             derivation = Derivation.learn(options.derived, X, others)
             columns |= derivation.examples(X, others)  # they may have no observed value
         codings = [rules.coding(j, Extra(name, v)) for j, (name, v) in enumerate(columns.items())]
-        separate = {*(options.derived or ()), *options.with_chosen_method(inputs.analysis.X)}
+        separate = {*options.derived_names, *options.with_chosen_method(inputs.analysis.X)}
         codings = merge_one_hot(codings, list(columns.values()), separate)
         labels = {name for name, v in X.variables.items() if kind_of(v) is not Kind.NUMBER}
         declared = {name for name, method in rules.methods.items() if method == CATEGORICAL}
@@ -96,16 +96,18 @@ class Codebook:
 
     @property
     def sources_by_name(self) -> dict[ColumnName, frozenset[ColumnName]]:
-        return self.derivation.sources if self.derivation else {}
+        return self.derivation.sources
 
     @property
     def across_rows(self) -> frozenset[ColumnName]:
         """The derived columns that read other rows."""
-        return self.derivation.across_rows if self.derivation else frozenset()
+        return self.derivation.across_rows
 
     def other_columns(self, whole: ImputedData) -> dict[ColumnName, Variable]:
         """Return the columns that are not imputed, but that a derived column may read."""
-        return _other_columns(whole, self.given, self.outcome_columns) if self.derivation else {}
+        if not self.derivation.functions:
+            return {}
+        return _other_columns(whole, self.given, self.outcome_columns)
 
     def table(
         self, X: ImputedData, whole: ImputedData, extras: Sequence[tuple[Variable, Coding]] = ()

@@ -120,13 +120,13 @@ class Inputs:
     @property
     def y_is_a_column(self) -> bool:
         """False if a formula's left side transforms the outcome."""
-        formula = self.analysis.formula
-        return not (formula and formula.outcome) or formula.outcome[0].is_column
+        left_side = self.analysis.formula_or_empty.outcome
+        return not left_side or left_side[0].is_column
 
     @property
     def categorical(self) -> list[ColumnName]:
         """The columns that the formula declares to be categories."""
-        return self.analysis.formula.categorical if self.analysis.formula else []
+        return self.analysis.formula_or_empty.categorical
 
     def completed(self, X: ImputedData, extras: Sequence[Variable], **record: Any) -> Analysis:
         """Return the analysis on m imputed data sets, given those of ``X`` and of the extras.
@@ -150,8 +150,9 @@ class Inputs:
         )
         analysis = replace(analysis, X=table)
         if y is None and analysis.y is not None and analysis.y.has_missing:  # it is computed
-            if analysis.formula is not None and analysis.formula.outcome:
-                [y] = evaluate_left_side(analysis.formula, table)
+            formula = analysis.formula_or_empty
+            if formula.outcome:
+                [y] = evaluate_left_side(formula, table)
             else:
                 y = table.column(self.y_name)
         return analysis.with_vectors(y=y) if y else analysis
@@ -168,7 +169,7 @@ class Inputs:
             frozenset(sources),
             outcome=frozenset(sources).intersection([Carried.Y, *self.analysis.outcome_columns]),
             passthrough=frozenset(self.left_out_as(PASSTHROUGH)),
-            selected_on=X.origin.selected_on if X.origin else None,
+            selected_on=X.origin_or_empty.selected_on,
             **record,
         )
 
@@ -205,9 +206,9 @@ def is_y_drawn_by_parts(analysis: Analysis) -> bool:
 
     I(after - before) must agree with its parts, and I(score > 9) has lost most of what they hold.
     """
-    formula = analysis.formula
+    formula = analysis.formula_or_empty
     y = analysis.y
-    if formula is None or len(formula.outcome) != 1 or y is None or not y.has_missing:
+    if len(formula.outcome) != 1 or y is None or not y.has_missing:
         return False
     first, *others = formula.outcome_columns
     return bool(others) or (analysis.X.has(first) and is_cut_from(y, analysis.X.column(first)))
@@ -228,7 +229,7 @@ def _outcome_columns(analysis: Analysis, computed: Collection[ColumnName]) -> li
     if analysis.event is not None:
         return _survival_columns(analysis, y, analysis.event)
     if computed or is_y_drawn_by_parts(analysis):
-        parts = analysis.formula.outcome_columns if analysis.formula else []
+        parts = analysis.formula_or_empty.outcome_columns
         drawn = (name for name in parts if name not in (*analysis.model_columns, *computed))
         return [Extra(name, analysis.X.column(name)) for name in drawn]
     has_few_whole_values = (

@@ -79,7 +79,7 @@ def _choose_inputs(
         replace(analysis, X=X.updated(indicator_columns(X, indicators))),
         excluded,
         clusters=options.clusters_in(X),
-        derived=options.derived or (),
+        derived=options.derived_names,
         included=options.with_chosen_method(X),
     )
 

@@ -22,7 +22,7 @@ class EncodedTable:
     """The columns of X, those that are derived and that X lacks, then any others, such as y."""
     codings: list[Coding]
     matrix: Array
-    derivation: Derivation | None
+    derivation: Derivation
     others: dict[ColumnName, Variable]
     """Columns that are not imputed, and that the functions of derived columns may still read."""
 
@@ -45,7 +45,7 @@ class EncodedTable:
         redrawn_names = {
             names[i] for j in redrawn for i in self.codings[j].columns if i < len(names)
         }
-        sources = self.derivation.sources if self.derivation else {}
+        sources = self.derivation.sources
         for j, coding in enumerate(self.codings):
             is_affected = j in redrawn or redrawn_names & sources.get(coding.name, set())
             if is_affected and self.missing_mask[j].any():
@@ -79,14 +79,13 @@ class EncodedTable:
             variables=dict(zip(X.names, variables, strict=False)),
             container=X.container.without_dtypes(retyped),
         )
-        if self.derivation is not None:
-            X = self.derivation.apply(X, self.others)
-            variables[: len(X.variables)] = X.variables.values()
+        X = self.derivation.apply(X, self.others)
+        variables[: len(X.variables)] = X.variables.values()
         return X, variables
 
     def with_derived(self, matrix: Array) -> tuple[ImputedData, list[Variable]]:
         """Return one imputation, as `completed` does, with the draws that ``matrix`` holds."""
-        derived = self.derivation.functions if self.derivation else ()
+        derived = self.derivation.functions
         draws = {
             j: matrix[j, rows][None]
             for j, rows in enumerate(self.missing_rows)

@@ -108,7 +108,7 @@ def _read_time(inputs: Inputs, options: Options, name: ColumnName) -> Time:
     visits = Visits(level.clustering, times)
     columns = inputs.X.variables
     baselines = [key for key, variable in columns.items() if _is_baseline(variable, visits)]
-    not_drawn = {*baselines, *(options.derived or ())}
+    not_drawn = {*baselines, *options.derived_names}
     drawn = [variable for key, variable in columns.items() if key not in not_drawn]
     drawn += [extra.variable for extra in inputs.extras]
     is_wide = visits.count <= MOST_VISITS and all(_has_rows_at_each_visit(v, visits) for v in drawn)
