@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 from operator import length_hint
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -26,6 +26,17 @@ def suggestion(value: object, known: Iterable[object]) -> str:
     by_spelling = {str(name).lower(): name for name in known}
     close = get_close_matches(str(value).lower(), by_spelling, n=1)
     return f" Did you mean {by_spelling[close[0]]!r}?" if close else ""
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return one item, or the items of any iterable, as a list. A string is one item."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
 def check_option(name: str, value: object, allowed: Collection[str]) -> None:

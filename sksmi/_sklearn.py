@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from sksmi._options import listing
 from sksmi._typing import Array, ColumnName, Data, Estimator, Table, Vector
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
+
+Outcome = TypeVar("Outcome")
 
 
 def record_features(
@@ -184,6 +186,15 @@ def fit_with_routing(estimator: Estimator, X: Table, y: Array | None, weight: Ar
 def needs_y(formula: str | None) -> bool:
     """Return True unless a formula names the outcome on its left side."""
     return re.match(r"\s*[^~\s][^~]*~", str(formula)) is None
+
+
+def require_y(y: Outcome | None, user: str, advice: str = "") -> Outcome:
+    """Return y, or refuse its absence in the words that scikit-learn's checks look for."""
+    if y is None:
+        raise ValueError(
+            f"{user} requires y to be passed, but the target y is None. {advice}".rstrip()
+        )
+    return y
 
 
 def check_offset(was_fitted_with: bool, offset: Vector) -> None:

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.utils import Tags, get_tags
@@ -15,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from sksmi._analysis.reader import read_analysis
 from sksmi._data.imputed_data import ImputedData
 from sksmi._impute.demands import bends
-from sksmi._regression.pipelines import fit_transformer, transform_imputations
+from sksmi._regression.pipelines import dense, fit_transformer, transform_imputations
 from sksmi._sklearn import ImputationsBypassMixin, read_features, record_features
 from sksmi._typing import Array, Data, Estimator, Table, Vector
 
@@ -29,8 +28,7 @@ class _TableTransformer(TransformerMixin, BaseEstimator):
     transformer_: Estimator
 
     def transform(self, X: Data) -> Table:
-        output = self.transformer_.transform(read_features(self, X).table(0))
-        return output.toarray() if sparse.issparse(output) else output
+        return dense(self.transformer_.transform(read_features(self, X).table(0)))
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Return the names of the output columns.

@@ -19,6 +19,7 @@ from sksmi._data.validation import check_finite
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
 from sksmi._typing import Array, ColumnName, Estimator, Table
+from sksmi.exceptions import SMIWarning
 
 _ROWS_WITHOUT_Y = (
     "those rows. If an imputer of sksmi was given this y, pass the Imputations that it returned: "
@@ -195,9 +196,27 @@ def stacked_rows(
     replacements: dict[ColumnName, Array] | None = None,
 ) -> tuple[Table, dict[str, Array]]:
     """Return the features and the vectors of the given imputations, one below the other."""
+    return analysis.X.stack(imputations, replacements), stacked_vectors(analysis, imputations)
+
+
+def stacked_vectors(analysis: Analysis, imputations: Sequence[int]) -> dict[str, Array]:
+    """Return the vectors of the given imputations end to end. A survival y is one array."""
     vectors = {
         key: np.asarray(vector.stacked(imputations)) for key, vector in analysis.vectors.items()
     }
     if "event" in vectors:
         vectors["y"] = structured(vectors["y"], vectors.pop("event"))
-    return analysis.X.stack(imputations, replacements), vectors
+    return vectors
+
+
+def check_frequency_weights(analysis: Analysis) -> list[SMIWarning]:
+    """Return a warning if weights with fractions are taken for frequencies."""
+    if analysis.cov != "model" or analysis.sample_weight is None or analysis.weights_are_counts:
+        return []
+    return [
+        SMIWarning(
+            "sample_weight has fractions, but the weights are treated as frequencies: a weight "
+            "of 2 is two identical rows. With survey weights the p-values are then wrong. Use "
+            "cov='robust'; in a test or a selector, as device=Wald(cov='robust')."
+        )
+    ]

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from sksmi._data.variable import Variable
-from sksmi._options import check_option, suggestion
+from sksmi._options import check_flag, check_option, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 
 SCALES = (
@@ -137,8 +136,7 @@ def check_cov(cov: Cov) -> None:
 def _check_design(design: SurveyDesign) -> None:
     """Refuse parameters that are invalid, or that cannot be combined."""
     check_option("lonely", design.lonely, ("error", "adjust", "average", "certainty", "remove"))
-    if not isinstance(design.small_sample, bool | np.bool_):
-        raise ValueError(f"small_sample must be True or False; got {design.small_sample!r}.")
+    check_flag("small_sample", design.small_sample)
     if design.replicate_weights is None:
         if design.scale is not None:
             raise ValueError("scale belongs to replicate_weights. Name those, or leave it out.")

@@ -7,7 +7,6 @@ multiple of d(S1) + d(S2) - d(S1 + S2). The named rules pair each imputation wit
 ("jackknife"), with all ("full"), or with each other one ("pair").
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._limits import MAX_IMPUTATIONS, MAX_PAIRED_IMPUTATIONS, check_limit
-from sksmi._options import check_option, is_integer
+from sksmi._options import as_list, check_option, is_integer
 from sksmi._typing import Array, Rule, Stacks
 
 RULES = ("jackknife", "full", "pair")
@@ -139,7 +138,7 @@ def _named_sides(rule: str, m: int) -> tuple[Stacks, Stacks]:
 def _custom_sides(rule: Any, m: int) -> tuple[Stacks, Stacks]:
     """Validate a user's pairs of sets of imputation numbers, and return the stacks S1 and S2."""
     try:
-        pairs = [(_as_list(first), _as_list(second)) for first, second in rule]
+        pairs = [(as_list(first), as_list(second)) for first, second in rule]
     except (TypeError, ValueError):
         pairs = []
     numbers = [number for pair in pairs for side in pair for number in side]
@@ -169,10 +168,6 @@ def _custom_sides(rule: Any, m: int) -> tuple[Stacks, Stacks]:
             f"The two sets in a pair of rule must differ; got {pairs[proportional[0]]}."
         )
     return counts[:, 0].astype(np.int16), counts[:, 1].astype(np.int16)
-
-
-def _as_list(side: Any) -> list[Any]:
-    return list(side) if isinstance(side, Iterable) else [side]
 
 
 def _plan_from_sides(rule: str, sides: tuple[Stacks, Stacks], with_pairs: bool) -> StackPlan:

@@ -11,7 +11,7 @@ import pandas as pd
 from sksmi._data.origin import Origin
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable, inherit_missing_rows
-from sksmi._options import is_integer, listing, suggestion
+from sksmi._options import as_list, is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns, Table
 
 
@@ -227,12 +227,8 @@ def resolve_names(
 
     ``argument`` is what an error calls the user's choice.
     """
-    if isinstance(columns, str) or not isinstance(columns, Iterable):
-        wanted: list[ColumnName] = [columns]
-    elif isinstance(columns, tuple) and columns in list(known):
-        wanted = [columns]
-    else:
-        wanted = list(columns)
+    is_tuple_name = isinstance(columns, tuple) and columns in list(known)
+    wanted = [columns] if is_tuple_name else as_list(columns)
     if len(wanted) == len(known) and all(isinstance(w, bool | np.bool_) for w in wanted):
         return [name for name, chosen in zip(known, wanted, strict=True) if chosen]
     wanted = [aliases.get(name, name) if isinstance(name, Hashable) else name for name in wanted]

@@ -7,7 +7,6 @@ import numpy as np
 
 from sksmi._data.variable import Variable
 from sksmi._typing import Array
-from sksmi.exceptions import SMIWarning
 
 
 class InvalidValues(NamedTuple):
@@ -76,16 +75,3 @@ def check_weights(weights: Variable) -> None:
         )
     if not all(weights.encoded(i).any() for i in range(len(weights.draws))):
         raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
-
-
-def check_frequency_weights(weights: Variable | None) -> list[SMIWarning]:
-    """Return a warning if the weights have fractions, and so cannot be frequencies."""
-    if weights is None or not np.any(weights.cells() % 1):
-        return []
-    return [
-        SMIWarning(
-            "sample_weight has fractions, but the weights are treated as frequencies: a weight "
-            "of 2 is two identical rows. With survey weights the p-values are then wrong. Use "
-            "cov='robust'; in a test or a selector, as device=Wald(cov='robust')."
-        )
-    ]

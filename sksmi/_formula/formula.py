@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-from sksmi._options import listing, suggestion
+from sksmi._options import as_list, listing, suggestion
 from sksmi._typing import ColumnName, Columns
 from sksmi._warnings import emit
 from sksmi.exceptions import SMIWarning
@@ -135,9 +135,7 @@ class Formula:
         Spacing and the order of factors do not matter. If only one term uses a column, the
         column's name will do.
         """
-        if isinstance(terms, str) or not isinstance(terms, Iterable):
-            terms = [terms]
-        names = [self._find_term(str(term), argument) for term in terms]
+        names = [self._find_term(str(term), argument) for term in as_list(terms)]
         if len(set(names)) < len(names):
             raise ValueError(f"{argument} names a term twice: {listing(names)}. Name each once.")
         return names

@@ -82,7 +82,7 @@ class AmountDistribution(OutcomeDistribution):
         """
         family = self._family
         power = family.power
-        dispersion = self.dispersion / (1 if self.precision is None else self.precision[rows])
+        dispersion = self.dispersion / self._precision_of(rows)
         if power <= 0:
             return rng.normal(mean, np.sqrt(dispersion * family.variance(np.abs(mean))))
         mean = mean.clip(1e-12 * self._y_scale, _MAX_POISSON_MEAN)

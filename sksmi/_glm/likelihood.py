@@ -240,8 +240,10 @@ class OutcomeDistribution:
     def loss(self, eta: Array, y: Array, ancillary: Array, rows: Array) -> Array:
         """Return the loss of some rows at ``eta``, of shape (predictors, ..., rows)."""
         loss = self.likelihood.row_loss(eta, y[:, rows], ancillary)
-        precision = 1.0 if self.precision is None else self.precision[rows]
-        return loss * (precision / self.dispersion)
+        return loss * (self._precision_of(rows) / self.dispersion)
+
+    def _precision_of(self, rows: Array) -> Array | float:
+        return 1.0 if self.precision is None else self.precision[rows]
 
     def draw_amounts(self, mean: Array, rows: Array, rng: np.random.Generator) -> Array:
         """Draw a y for each of ``mean``, which has shape (draws, rows)."""

@@ -11,7 +11,7 @@ from sksmi._data.kinds import Kind, kind_of
 from sksmi._impute.derived import Functions
 from sksmi._impute.encode.coding import CATEGORICAL, NUMERIC_METHODS, Bounds
 from sksmi._limits import MAX_IMPUTATIONS, check_limit
-from sksmi._options import check_integer, check_option
+from sksmi._options import check_flag, check_integer, check_option
 from sksmi._typing import ColumnName, Columns, Estimator, Seed
 
 _METHODS = ("auto", *NUMERIC_METHODS)
@@ -43,8 +43,7 @@ class Options:
         check_integer("n_imputations", self.n_imputations, 2)
         check_limit("imputations", self.n_imputations, MAX_IMPUTATIONS, "Lower n_imputations.")
         check_integer("max_iter", self.max_iter, 1)
-        if not isinstance(self.add_indicator, bool | np.bool_):
-            raise ValueError(f"add_indicator must be True or False; got {self.add_indicator!r}.")
+        check_flag("add_indicator", self.add_indicator)
         if not isinstance(self.balance, bool | np.bool_) and self.balance != "auto":
             raise ValueError(f"balance must be 'auto', True or False; got {self.balance!r}.")
         check_option("output", self.output, ("copies", "mean"))
@@ -64,8 +63,7 @@ class Options:
 
     def methods(self, X: ImputedData) -> dict[ColumnName, str]:
         """Return the methods of those columns that do not take the default."""
-        given = self.method if isinstance(self.method, Mapping) else {}
-        by_column = dict(zip(X.resolve_any(list(given), "method"), given.values(), strict=True))
+        by_column = self._chosen_methods(X)
         declared = _resolve(X, self.categorical, "categorical")
         for name, method in by_column.items():
             check_option(f"method[{name!r}]", method, (*_METHODS, CATEGORICAL))
@@ -86,9 +84,11 @@ class Options:
 
     def with_chosen_method(self, X: ImputedData) -> list[ColumnName]:
         """Return the columns that ``method`` names. No guess overrules what it says of them."""
-        if not isinstance(self.method, Mapping):
-            return []
-        return X.resolve_any(list(self.method), "method")
+        return list(self._chosen_methods(X))
+
+    def _chosen_methods(self, X: ImputedData) -> dict[ColumnName, str]:
+        given = self.method if isinstance(self.method, Mapping) else {}
+        return dict(zip(X.resolve_any(list(given), "method"), given.values(), strict=True))
 
     def passed_through(self, X: ImputedData) -> list[ColumnName]:
         return _resolve(X, self.passthrough, "passthrough")

@@ -27,15 +27,12 @@ def read_long(
     data: Data, imputation: ColumnName | None, id: ColumnName | list[ColumnName]
 ) -> ImputedData:
     """Read a long frame. The arguments are those of `Imputations.from_long`."""
-    frame = as_table(data, "The long frame")
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError("from_long needs a data frame, whose columns have names.")
-    frame = markers.without_blank_rows(frame)
+    frame = read_frame(data, "long")
 
     # Separate the features from the columns that describe the layout.
     names = [*frame.columns, *(name for name in frame.index.names if name is not None)]
     imputation = _imputation_column(names, imputation)
-    ids = _id_columns(names, imputation, id)
+    ids = id_columns(names, id, imputation)
     index_columns = [name for name in names if str(name).startswith(markers.INDEX_PREFIX)]
     blocks = _split_into_blocks(_key_values(frame, imputation))
     largest_block = max(blocks.values(), key=len)
@@ -76,6 +73,14 @@ def read_long(
     return ImputedData(variables, index, len(blocks), container_of(data))
 
 
+def read_frame(data: Data, layout: str) -> pd.DataFrame:
+    """Return the frame that holds a "long" or a "wide" layout, without any blank rows."""
+    frame = as_table(data, f"The {layout} frame")
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"from_{layout} needs a data frame, whose columns have names.")
+    return markers.without_blank_rows(frame)
+
+
 def _row_labels(frame: pd.DataFrame, imputation: ColumnName) -> pd.Index:
     """Return the frame's index, without the level that numbers the imputations if it has that."""
     if imputation in frame.columns:
@@ -112,7 +117,7 @@ def _gather(column: pd.Series, positions: Sequence[Array]) -> Variable:
     return Variable.from_encoded([values[rows] for rows in positions], levels, dtype)
 
 
-def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
+def _require_column(names: Sequence[ColumnName], name: ColumnName, argument: str) -> ColumnName:
     """Return the one column that a user's ``name`` means, in any letter case, or refuse it."""
     if name in names:
         return name
@@ -129,7 +134,7 @@ def require_column(names: Sequence[ColumnName], name: ColumnName, argument: str)
 def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) -> ColumnName:
     """Return the column that numbers the imputations: the given one, or one with a known name."""
     if given is not None:
-        return require_column(names, given, "imputation")
+        return _require_column(names, given, "imputation")
     candidates = list(dict.fromkeys(markers.imputation_columns(names)))
     if len(candidates) == 1:
         return candidates[0]
@@ -144,13 +149,13 @@ def _imputation_column(names: Sequence[ColumnName], given: ColumnName | None) ->
     )
 
 
-def _id_columns(
-    names: Sequence[ColumnName], imputation: ColumnName, given: ColumnName | list[ColumnName]
+def id_columns(
+    names: Sequence[ColumnName], given: ColumnName | list[ColumnName], imputation: ColumnName = None
 ) -> list[ColumnName]:
     """Return the columns that identify a row: the given ones, or the first with a known name."""
     if given is not None:
         given_names = given if isinstance(given, list) else [given]
-        return [require_column(names, name, "id") for name in given_names]
+        return [_require_column(names, name, "id") for name in given_names]
     known_ids = list(markers.ID_COLUMNS)
     if markers.find([imputation], markers.NHANES_IMPUTATION):
         known_ids.append(markers.NHANES_ID)
@@ -262,7 +267,10 @@ def _match_positions(labels: pd.Index, blocks: dict[Hashable, Array]) -> list[Ar
                 f"{len(first)}. Every imputation must hold the same rows."
             )
     orders = match_rows([labels[rows] for rows in blocks.values()])
-    return [rows[orders[i]] if i in orders else rows for i, rows in enumerate(blocks.values())]
+    positions = list(blocks.values())
+    for i, order in orders.items():
+        positions[i] = positions[i][order]
+    return positions
 
 
 def _fill_from_original(

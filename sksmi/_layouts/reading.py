@@ -56,15 +56,23 @@ def read_imputations(datasets: Sequence[Table]) -> ImputedData:
         )
     orders: dict[int, Array] = {}
     if is_frame[0]:
-        tables = _match_columns(_without_markers(tables))
-    _check_shapes(tables)
-    if is_frame[0]:
-        orders = match_rows([table.index for table in tables])
-        tables = [table.iloc[orders[i]] if i in orders else table for i, table in enumerate(tables)]
+        tables, orders = _line_up_frames(tables)
+    else:
+        _check_shapes(tables)
     names, index = _names_and_index(tables[0])
     variables = dict(zip(names, _to_variables(tables, names), strict=True))
     warn_if_shuffled(variables)
     return ImputedData(variables, index, len(tables), container_of(datasets[0]), orders)
+
+
+def _line_up_frames(frames: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], dict[int, Array]]:
+    """Return frames with their columns and rows in one order, and how the rows were moved."""
+    frames = _match_columns(_without_markers(frames))
+    _check_shapes(frames)
+    orders = match_rows([frame.index for frame in frames])
+    for i, order in orders.items():
+        frames[i] = frames[i].iloc[order]
+    return frames, orders
 
 
 def _names_and_index(table: Table) -> tuple[Sequence[ColumnName], pd.Index]:

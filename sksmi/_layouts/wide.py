@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sksmi._data.imputed_data import ImputedData
-from sksmi._data.tables import as_table, container_of
+from sksmi._data.tables import container_of
 from sksmi._data.variable import Variable
 from sksmi._layouts import markers
-from sksmi._layouts.long import require_column
+from sksmi._layouts.long import id_columns, read_frame
 from sksmi._layouts.reading import require_several
 from sksmi._options import listing, suggestion
 from sksmi._typing import ColumnName, Data
@@ -22,17 +22,10 @@ def read_wide(
     id: ColumnName | list[ColumnName],
 ) -> ImputedData:
     """Read a wide frame. The arguments are those of `Imputations.from_wide`."""
-    frame = as_table(data, "The wide frame")
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError("from_wide needs a data frame, whose columns have names.")
-    frame = markers.without_blank_rows(frame)
+    frame = read_frame(data, "wide")
     names = frame.columns.tolist()
     dropped = markers.bookkeeping_columns(frame)
-    if id is None:
-        ids = markers.find(names, *markers.ID_COLUMNS)[:1]
-    else:
-        ids = [require_column(names, name, "id") for name in (id if isinstance(id, list) else [id])]
-    if ids:
+    if ids := id_columns(names, id):
         frame = frame.set_index(ids, drop=False)
         dropped += ids
     # Stata leaves its column of imputation numbers, all zero, in some wide files.

@@ -15,7 +15,7 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from sksmi._analysis.analysis import Analysis, stacked_rows
+from sksmi._analysis.analysis import Analysis, stacked_vectors
 from sksmi._analysis.estimators import (
     has_intercept,
     intercept_switches,
@@ -190,8 +190,7 @@ def _fit_clones(
 
 def _fit_clone(analysis: Analysis, imputation: int) -> Estimator:
     """Return a clone of the estimator, fitted on one imputation."""
-    without_features = replace(analysis, X=analysis.X.replace(variables={}))
-    _, vectors = stacked_rows(without_features, [imputation])
+    vectors = stacked_vectors(analysis, [imputation])
     X = _table(analysis.X, imputation)
     y = vectors["y"]
     weight = vectors.get("sample_weight")

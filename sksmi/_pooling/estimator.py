@@ -49,6 +49,7 @@ from sksmi._sklearn import (
     needs_y,
     read_features,
     record_features,
+    require_y,
 )
 from sksmi._typing import Array, ColumnName, Data, Estimator, Seed, Vector
 from sksmi._warnings import each_warning_once, emit, holding_warnings
@@ -232,11 +233,8 @@ class PooledEstimator(OrderedClassesMixin, MetaEstimatorMixin, BaseEstimator):
             cov=self.cov,
             imputer=self.imputer,
         )
-        if given.y is None:
-            raise ValueError(
-                "PooledEstimator requires y to be passed, but the target y is None. Pass a "
-                "vector or the name of a column, or give the formula a left side."
-            )
+        advice = "Pass a vector or the name of a column, or give the formula a left side."
+        require_y(given.y, "PooledEstimator", advice)
         if offset is not None:
             log_link_power(self.estimator)  # which refuses an estimator that can take no offset
         if given.event is not None:  # a GLM's own error would not name the cause

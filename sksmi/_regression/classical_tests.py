@@ -10,11 +10,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, check_frequency_weights
 from sksmi._analysis.estimators import check_subclass
 from sksmi._core.adaptive import Spectrum
 from sksmi._core.rules import full_stack
-from sksmi._data.validation import check_frequency_weights
 from sksmi._glm import statistics
 from sksmi._glm.model import Model, Snapshot
 from sksmi._glm.newton import Solution
@@ -58,20 +57,15 @@ class ClassicalTest(ABC):
 
     def warnings(self, analysis: Analysis) -> list[SMIWarning]:
         """Return the warnings about using this test on an analysis."""
-        warnings = (
-            check_frequency_weights(analysis.sample_weight)
-            if self.covariance.is_model_based
-            else []
-        )
-        return warnings + check_subclass(analysis.estimator, ["fit"])
+        return check_frequency_weights(analysis) + check_subclass(analysis.estimator, ["fit"])
 
-    def check_reference(
-        self, model: Model, directions: Array, *, adaptive: bool
-    ) -> list[SMIWarning]:
+    def check_chi2_test(self, model: Model, directions: Array) -> list[SMIWarning]:
         """Have the covariance refuse too few clusters for these directions, or warn of them."""
-        if adaptive:
-            return self.covariance.check_f_test(model, directions)
         return self.covariance.check_chi2_test(model, directions)
+
+    def check_f_test(self, model: Model, directions: Array) -> list[SMIWarning]:
+        """Do the same for the adaptive test, which allows for the degrees of freedom."""
+        return self.covariance.check_f_test(model, directions)
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         """Return the design columns that separate y and that no fit of this test would notice."""

@@ -3,6 +3,8 @@
 ``theta`` is a model's coefficients on the orthonormal basis of its columns (`_glm/model.py`).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,13 +12,14 @@ from sksmi._core.adaptive import Spectrum
 from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
 from sksmi._glm.fit import Fit, NullPath, Solver
+from sksmi._glm.model import Model
 from sksmi._glm.newton import NotConverged, Solution
 from sksmi._glm.subspace import Subspace
 from sksmi._regression.classical_tests import ClassicalTest, departure
 from sksmi._regression.covariance import require_residual_df
 from sksmi._regression.hypothesis import Fits, Hypothesis, naming_the_stack
 from sksmi._typing import Array, Stacks
-from sksmi.exceptions import DegenerateFitWarning, StackError
+from sksmi.exceptions import DegenerateFitWarning, SMIWarning, StackError
 
 _FAR = 1e4
 """A side of an interval is unbounded if it is not rejected so many standard errors out."""
@@ -59,7 +62,7 @@ class Comparison(BoundDevice):
         return self.tested.value_names
 
     def compute(self, stacks: Stacks) -> Array:
-        self._check_reference(adaptive=False)
+        self._check_reference(self.test.check_chi2_test)
         with naming_the_stack():
             evidence = self.test.evidence(self._fits, stacks)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, stacks)
@@ -67,16 +70,15 @@ class Comparison(BoundDevice):
 
     def spectrum(self, m: int) -> Spectrum:
         require_residual_df(self.model, self.test.covariance)
-        self._check_reference(adaptive=True)
+        self._check_reference(self.test.check_f_test)
         with naming_the_stack():
             evidence = self.test.spectrum(self._fits)
         self._note_degeneracy(evidence.fit, evidence.flat_columns, full_stack(m))
         return evidence.value
 
-    def _check_reference(self, *, adaptive: bool) -> None:
+    def _check_reference(self, check: Callable[[Model, Array], list[SMIWarning]]) -> None:
         """Refuse too few clusters, or warn of them."""
-        directions = self.tested.restriction.directions
-        warnings = self.test.check_reference(self.model, directions, adaptive=adaptive)
+        warnings = check(self.model, self.tested.restriction.directions)
         tested_columns = self.data.design.columns(self.tested.terms)
         lone_columns = self.test.covariance.lone_columns & set(tested_columns)
         if lone_columns and not self.test.bears_sparse_data:  # which says more

@@ -15,6 +15,7 @@ from sksmi._glm.rows import Rows
 from sksmi._limits import MAX_CANDIDATES, MAX_COEFFICIENTS
 from sksmi._regression.design import Degeneracy, build_design
 from sksmi._regression.encoding import EncodedTerms
+from sksmi._sklearn import require_y
 from sksmi._typing import ColumnName
 
 
@@ -95,11 +96,11 @@ class RegressionData:
 
 def require_outcome(analysis: Analysis) -> None:
     """Refuse an analysis without a complete y, or with a single row."""
-    if analysis.y is None:
-        raise ValueError(
-            "A regression requires y to be passed, but the target y is None. Pass a vector, a "
-            "list of m vectors or the name of a column of X; or give the formula a left side."
-        )
+    advice = (
+        "Pass a vector, a list of m vectors or the name of a column of X; or give the formula a "
+        "left side."
+    )
+    require_y(analysis.y, "A regression", advice)
     if len(analysis.X) < 2:
         raise ValueError("X has 1 sample, and a model needs more. Pass one row for each unit.")
     analysis.check_complete([])

@@ -13,7 +13,7 @@ from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import FEWER_COLUMNS, check_limit
-from sksmi._options import is_integer, listing
+from sksmi._options import as_list, is_integer, listing
 from sksmi._regression.pipelines import (
     PROBE_ROWS,
     fit_transformer,
@@ -209,11 +209,10 @@ class EncodedTerms:
             return self._formula.resolve(terms, argument)
         if not self._inputs.is_named and self.X.is_named:
             # A pipeline has named the columns of an array, which the user may know by position.
-            listed = [terms] if isinstance(terms, str) or is_integer(terms) else terms
             positions = range(-len(names), len(names))
             terms = [
                 names[term] if is_integer(term) and term in positions else term
-                for term in listed  # type: ignore[union-attr]
+                for term in as_list(terms)
             ]
         return self.X.resolve(terms, argument)
 

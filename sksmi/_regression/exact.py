@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, check_frequency_weights
 from sksmi._data.imputed_data import ImputedData
-from sksmi._data.validation import check_frequency_weights
 from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._glm.families import LINEAR
@@ -81,9 +80,7 @@ class ExactFit:
         self.classes = _classes_in_dtype(analysis.vectors["y"], data.classes)
         self.table: CoefficientTable | None = None
         self.refusal = ""
-        self.warnings = (
-            check_frequency_weights(analysis.sample_weight) if analysis.cov == "model" else []
-        )
+        self.warnings = check_frequency_weights(analysis)
         try:
             covariance = covariance_of(data)  # first, since the model overwrites the design
         except StackError as error:

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api.types import is_hashable, is_list_like
 
 from sksmi._formula.formula import Formula
-from sksmi._options import is_integer, listing, suggestion
+from sksmi._options import as_list, is_integer, listing, suggestion
 from sksmi._typing import Array, ColumnName, Columns
 
 Grouping = Mapping[Any, Columns] | Sequence[Hashable] | Sequence[Columns] | Array | None
@@ -159,10 +159,7 @@ def read_constraints(
 
     def resolve(names: Any, argument: str) -> list[ColumnName]:
         """Return the distinct groups that one or several names stand for."""
-        names = (
-            [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
-        )
-        names = [known.get(name, name) for name in names]
+        names = [known.get(name, name) for name in as_list(names)]
         if formula is not None:
             names = [n if n in groups else formula.resolve(n, argument)[0] for n in names]
         for name in names:

@@ -101,12 +101,12 @@ def _supervised_steps(transformer: Estimator, X: Table, y: Array, probe: Table) 
 
     def refit_differs(other_y: Array) -> bool:
         output = clone(transformer).fit(X, other_y).transform(probe)
-        return not pd.DataFrame(_dense(output)).equals(expected)
+        return not pd.DataFrame(dense(output)).equals(expected)
 
     steps = _steps_in(transformer)
     if declared := list(filter(_declares_y, steps)):
         return declared
-    expected = pd.DataFrame(_dense(transformer.transform(probe)))
+    expected = pd.DataFrame(dense(transformer.transform(probe)))
     if refit_differs(np.random.default_rng(0).permutation(y)) and not refit_differs(y):
         return [step for step in steps if len(_steps_in(step)) == 1] or [transformer]
     return []
@@ -132,7 +132,7 @@ def _declares_y(step: Estimator) -> bool:
     return get_tags(step).target_tags.required
 
 
-def _dense(table: Table) -> Table:
+def dense(table: Table) -> Table:
     return table.toarray() if sparse.issparse(table) else table
 
 
@@ -156,7 +156,7 @@ def trace_columns(
 
     def transform(is_rotated: Array) -> Array:
         table = X.updated({name: rotated[name] for name in compress(inputs, is_rotated)}).table(0)
-        return np.asarray(_dense(transformer.transform(table)), dtype=object)
+        return np.asarray(dense(transformer.transform(table)), dtype=object)
 
     positions = np.arange(len(inputs))
     baseline = transform(np.zeros(len(inputs), dtype=bool))
@@ -206,7 +206,7 @@ def transform_imputations(transformer: Estimator, X: ImputedData, *, named: bool
 
 def _transform(transformer: Estimator, table: Table, index: pd.Index) -> Table:
     """Transform one table into a dense one with the same rows."""
-    output = _dense(transformer.transform(table))
+    output = dense(transformer.transform(table))
     if len(output) != len(index):
         raise ValueError(
             f"The transformer turned {len(index)} rows into {len(output)}. It must keep every row."

@@ -32,10 +32,11 @@ class RobustScoreTest(ClassicalTest):
         self.covariance = covariance
         self._sums = PerModel[ScoreSums]()
 
-    def check_reference(
-        self, model: Model, directions: Array, *, adaptive: bool
-    ) -> list[SMIWarning]:
-        return [] if adaptive else self.covariance.check_df(directions.shape[1])
+    def check_chi2_test(self, model: Model, directions: Array) -> list[SMIWarning]:
+        return self.covariance.check_df(directions.shape[1])
+
+    def check_f_test(self, model: Model, directions: Array) -> list[SMIWarning]:
+        return []
 
     def unseen_separation(self, data: RegressionData, terms: Iterable[ColumnName]) -> set[int]:
         return set()

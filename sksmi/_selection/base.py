@@ -14,12 +14,11 @@ from sksmi._checks.devices import check_device
 from sksmi._checks.imputations import check_imputations, check_inference
 from sksmi._core.methods import Method
 from sksmi._data.imputed_data import ImputedData
-from sksmi._data.missing_indicators import require_free_names
-from sksmi._formula.formula import Formula
+from sksmi._data.missing_indicators import columns_with_indicators, require_free_names
 from sksmi._impute.demands import is_too_wide
 from sksmi._imputers.multiple import MultipleImputer
 from sksmi._layouts.imputations import as_imputations, holds_imputations, read_data
-from sksmi._options import check_integer, check_option, one_seed
+from sksmi._options import check_flag, check_integer, check_option, one_seed
 from sksmi._parallel import Workers, one_progress_bar
 from sksmi._prepare.imputers import FittedImputer, for_new_rows
 from sksmi._prepare.prepare import Prepared, prepare
@@ -31,9 +30,9 @@ from sksmi._selection.all_rows import with_all_rows
 from sksmi._selection.candidates import (
     Candidates,
     check_products,
-    label,
+    indicator_label,
     list_products,
-    marked_features,
+    term_sources,
     with_terms,
 )
 from sksmi._selection.levels import SignificanceLevels
@@ -133,10 +132,8 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
 
     def _check_options(self) -> None:
         check_option("output", self.output, ("columns", "copies", "mean"))
-        for name in ("add_indicator", "nonlinear"):
-            value = getattr(self, name)
-            if not isinstance(value, bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {value!r}.")
+        check_flag("add_indicator", self.add_indicator)
+        check_flag("nonlinear", self.nonlinear)
         if isinstance(self.imputer, MultipleImputer) and self.imputer.add_indicator:
             raise ValueError(
                 "The selector chooses among the columns of X, so its imputer cannot add "
@@ -144,11 +141,17 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
                 "column; or put the imputer before it: make_pipeline(imputer, selector)."
             )
 
+    def _marked_features(self, analysis: Analysis) -> list[ColumnName]:
+        """Return the columns of the model that get an indicator."""
+        if not self.add_indicator:
+            return []
+        auxiliaries = set(analysis.X.names) - set(analysis.model_columns)
+        return columns_with_indicators(analysis.X, auxiliaries)
+
     def _constraints(self, given: Analysis) -> Constraints:
         """Return the groups of an analysis, and the rules for their entry."""
         settings = self._settings()
-        if self.add_indicator:
-            require_free_names(given.X, marked_features(given))
+        require_free_names(given.X, self._marked_features(given))
         groups = read_groups(settings.groups, given.formula or given.X)
         products = list_products(given.X, groups) if self.nonlinear else {}
         return read_constraints(
@@ -224,7 +227,7 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
             analysis,
             constraints,
             nonlinear=self.nonlinear,
-            add_indicator=self.add_indicator,
+            marked=self._marked_features(analysis),
             wide=self._settings().levels.direction != "backward",
         )
 
@@ -289,8 +292,8 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
         self._terms = coder and coder.only(chosen)
         used = set(self._terms.formula.columns if self._terms else chosen) - set(self._empty)
         self.support_ = np.array([name in used for name in names], dtype=bool)
-        marked = used.intersection(marked_features(given) if self.add_indicator else ())
-        self._marks = {name: label(given.X, name, mark=True) for name in names if name in marked}
+        marked = used.intersection(self._marked_features(given))
+        self._marks = {name: indicator_label(given.X, name) for name in names if name in marked}
 
         self.formula_ = None
         if self._terms is not None:
@@ -299,7 +302,7 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
             self.formula_.rows = self._rows
 
         columns = {
-            group: [name for name in _sources(terms, given.formula) if name not in self._empty]
+            group: [name for name in term_sources(terms, given.formula) if name not in self._empty]
             for group, terms in constraints.groups.items()
         }
         self.ranking_ = rank_columns(names, columns, search.entered, search.chosen, self.history_)
@@ -363,10 +366,3 @@ def _with_model_of(given: Analysis, completed: Analysis) -> Analysis:
 def _is_too_wide(data: RegressionData) -> bool:
     """Return True for imputations of a model so wide that no imputer could have allowed for it."""
     return data.analysis.m > 1 and is_too_wide(len(data.design.labels), len(data.analysis.X))
-
-
-def _sources(terms: list[ColumnName], formula: Formula | None) -> list[ColumnName]:
-    """Return the columns of X behind some terms."""
-    if formula is None:
-        return terms
-    return [name for term in terms for name in formula.terms[term].columns]

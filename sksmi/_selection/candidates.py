@@ -12,7 +12,6 @@ from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import split_pipeline
 from sksmi._data.imputed_data import ImputedData, indicator_name
 from sksmi._data.missing_indicators import (
-    columns_with_indicators,
     missing_indicator,
     missing_mask_of,
 )
@@ -46,7 +45,10 @@ _MIXED = (
 
 
 class Candidates:
-    """A completed analysis, coded for a search. ``terms`` has each group's terms in ``data``."""
+    """A completed analysis, coded for a search.
+
+    ``terms`` has each group's terms in ``data``. The ``marked`` columns get an indicator.
+    """
 
     def __init__(
         self,
@@ -54,11 +56,10 @@ class Candidates:
         constraints: Constraints,
         *,
         nonlinear: bool,
-        add_indicator: bool,
+        marked: list[ColumnName],
         wide: bool,
     ) -> None:
-        marked = marked_features(analysis) if add_indicator else []
-        marks = {label(analysis.X, name, mark=True): analysis.X.column(name) for name in marked}
+        marks = {indicator_label(analysis.X, name): analysis.X.column(name) for name in marked}
         known = set(analysis.formula.names if analysis.formula else analysis.X.names)
         groups: Groups = {
             group: [] if group in constraints.products else [c for c in columns if c in known]
@@ -67,8 +68,7 @@ class Candidates:
         if marked or nonlinear:
             analysis.check_complete(analysis.model_columns)
             analysis = _after_its_steps(analysis)
-        if marked:
-            analysis = _with_indicators(analysis, groups, marked, marks)
+        analysis = _with_indicators(analysis, groups, marked, marks)
         if nonlinear:
             analysis = _with_curves(analysis, groups, constraints)
         self.data = RegressionData(analysis, wide=wide, submodels=True)
@@ -88,16 +88,20 @@ class Candidates:
         return is_rare and bool(self.data.degeneracy.separating_columns([mark]))
 
 
-def label(X: ImputedData, name: ColumnName, *, mark: bool = False) -> str:
-    """Name a column, or its indicator, as scikit-learn would."""
-    text = str(name) if X.is_named else f"x{name}"
-    return indicator_name(text) if mark else text
+def label(X: ImputedData, name: ColumnName) -> str:
+    """Name a column as scikit-learn would."""
+    return str(name) if X.is_named else f"x{name}"
 
 
-def marked_features(analysis: Analysis) -> list[ColumnName]:
-    """Return the columns of the model that get an indicator."""
-    auxiliaries = set(analysis.X.names) - set(analysis.model_columns)
-    return columns_with_indicators(analysis.X, auxiliaries)
+def indicator_label(X: ImputedData, name: ColumnName) -> str:
+    return indicator_name(label(X, name))
+
+
+def term_sources(terms: list[ColumnName], formula: Formula | None) -> list[ColumnName]:
+    """Return the columns of X behind some terms."""
+    if formula is None:
+        return terms
+    return [name for term in terms for name in formula.terms[term].columns]
 
 
 def without_scalers(estimator: Estimator) -> Estimator:
@@ -167,9 +171,8 @@ def _with_indicators(
     formula = analysis.formula
     owners: dict[ColumnName, ColumnName] = {}
     for group, terms in groups.items():
-        for term in terms:
-            for name in formula.terms[term].columns if formula else [term]:
-                owners.setdefault(name, group)
+        for name in term_sources(terms, formula):
+            owners.setdefault(name, group)
     for name, mark in zip(marked, marks, strict=True):
         if name in owners:
             groups[owners[name]].append(mark)

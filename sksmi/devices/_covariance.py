@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, check_frequency_weights
 from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
 from sksmi._data.matching import read_numbers
-from sksmi._data.validation import check_frequency_weights
 from sksmi._glm.rows import block_grams, stack_totals
 from sksmi._limits import MAX_TESTED, check_limit
 from sksmi._parallel import Workers
@@ -50,7 +49,7 @@ class Covariance(BlockDevice):
 
 class _BoundCovariance(BoundDevice):
     def __init__(self, device: Covariance, analysis: Analysis) -> None:
-        self.warnings = check_frequency_weights(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis)
         self._names = analysis.X.names
         self._named = analysis.X.is_named
         analysis.check_complete(self._names, with_y=False)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import rel_entr
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, check_frequency_weights
 from sksmi._core.bound import BoundDevice
 from sksmi._core.rules import full_stack
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import as_categories
-from sksmi._data.validation import check_frequency_weights
 from sksmi._glm.rows import chunks, stack_totals
 from sksmi._limits import MAX_CELLS, check_limit
 from sksmi._options import check_option, listing
@@ -74,7 +73,7 @@ class _BoundIndependence(BoundDevice):
     """Keeps each row block's table of counts, of shape (strata, levels of a, levels of b)."""
 
     def __init__(self, device: Independence, analysis: Analysis) -> None:
-        self.warnings = check_frequency_weights(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis)
         names = device._columns(analysis.X)
         analysis.check_complete(names, with_y=False)
         variables = [as_categories(analysis.X.variables[name], name) for name in names]

@@ -4,17 +4,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, check_frequency_weights
 from sksmi._core.bound import BoundDevice, SearchStart
 from sksmi._core.rules import full_stack
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.kinds import as_categories
 from sksmi._data.matching import read_numbers
-from sksmi._data.validation import check_frequency_weights
 from sksmi._data.variable import Variable
 from sksmi._glm.rows import stack_totals
 from sksmi._options import listing
 from sksmi._parallel import Workers
+from sksmi._sklearn import require_y
 from sksmi._typing import Array, ColumnName, Stacks
 from sksmi.devices._base import BlockDevice, absent_level_warning
 
@@ -61,10 +61,8 @@ class Proportions(BlockDevice):
         return _BoundProportions(self, analysis)
 
 
-def _successes(y: Variable | None) -> Variable:
+def _successes(y: Variable) -> Variable:
     """Return y as 1 for a success and 0 for a failure."""
-    if y is None:
-        raise ValueError("Proportions requires y to be passed, but the target y is None.")
     y = y.categorical()
     assert y.levels is not None
     if set(y.levels) <= {0, 1}:
@@ -81,7 +79,7 @@ class _BoundProportions(BoundDevice):
     """Keeps each row block's failures and successes in each group."""
 
     def __init__(self, device: Proportions, analysis: Analysis) -> None:
-        self.warnings = check_frequency_weights(analysis.sample_weight)
+        self.warnings = check_frequency_weights(analysis)
         [name] = device._columns(analysis.X)
         analysis.check_complete([name])
         groups = as_categories(analysis.X.variables[name], name)
@@ -90,7 +88,8 @@ class _BoundProportions(BoundDevice):
         self._by = name
         self._groups = groups.levels
         self.k = len(groups.levels)
-        cells = 2 * blocks.expand(groups) + blocks.expand(_successes(analysis.y)).astype(int)
+        successes = _successes(require_y(analysis.y, "Proportions"))
+        cells = 2 * blocks.expand(groups) + blocks.expand(successes).astype(int)
         self._counts = blocks.count(cells, 2 * self.k).reshape(-1, self.k, 2)
         self.hypothesis = device.describe()
         self.varies = blocks.varies

@@ -12,10 +12,9 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
-from sksmi._analysis.analysis import Analysis
+from sksmi._analysis.analysis import Analysis, stacked_vectors
 from sksmi._analysis.estimators import is_cox, split_pipeline
 from sksmi._analysis.reader import read_analysis
-from sksmi._analysis.survival import structured
 from sksmi._core.classical import rubins_rules
 from sksmi._data.imputed_data import ImputedData
 from sksmi._data.variable import Variable
@@ -31,6 +30,7 @@ from sksmi._options import (
 )
 from sksmi._pooling.estimator import PooledEstimator
 from sksmi._pooling.new_rows import read_rows
+from sksmi._sklearn import require_y
 from sksmi._typing import Array, Data, Seed, Vector
 from sksmi._warnings import each_warning_once, emit, holding_warnings
 from sksmi.exceptions import SMIWarning
@@ -255,8 +255,8 @@ class _ScoredImputation:
         if scoring.scorer is None:
             return score(self.estimator, part, self.predictions("predict")[rows])
 
-        vectors = {key: np.asarray(vector.stacked([0])) for key, vector in part.vectors.items()}
-        y = structured(vectors["y"], vectors["event"]) if "event" in vectors else vectors["y"]
+        vectors = stacked_vectors(part, [0])
+        y = vectors["y"]
         options = {key: vectors[key] for key in vectors.keys() & {"sample_weight"}}
         table = self._table.iloc[rows] if hasattr(self._table, "iloc") else self._table[rows]
         relabel: Callable[[Array], Array] = np.asarray
@@ -384,12 +384,8 @@ def _read_for_fitted(
 
 def _check_outcome(analysis: Analysis) -> None:
     """Refuse an outcome that is absent or incomplete."""
-    if analysis.y is None:
-        raise ValueError(
-            "pooled_score requires y to be passed, but the target y is None. Pass a vector or the "
-            "name of a column."
-        )
-    if analysis.y.has_missing and analysis.event is None:
+    y = require_y(analysis.y, "pooled_score", "Pass a vector or the name of a column.")
+    if y.has_missing and analysis.event is None:
         raise ValueError(
             "There are missing values (NaN) in y, which a fitted estimator does not impute. Drop "
             "those rows, or pass imputations in which y is imputed, or an unfitted estimator."

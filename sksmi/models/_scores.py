@@ -8,17 +8,17 @@ from pandas.api import types
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
-from sksmi._analysis.analysis import Analysis, Role
+from sksmi._analysis.analysis import Analysis, Role, stacked_vectors
 from sksmi._analysis.estimators import is_cox
 from sksmi._analysis.survival import FORMS
 from sksmi._data.variable import joint_codes
+from sksmi._sklearn import require_y
 from sksmi._typing import Array, Estimator
 
 
 def score(model: Estimator, analysis: Analysis, predictions: Array) -> float:
     """Return the score of a fitted model's predictions, averaged over the imputations of y."""
-    if analysis.y is None:
-        raise ValueError("score requires y to be passed, but the target y is None.")
+    require_y(analysis.y, "score")
     if analysis.event is None and is_cox(analysis.estimator):
         raise ValueError(f"y must be a survival outcome: {FORMS}.")
     analysis.check_complete([])
@@ -32,7 +32,7 @@ def score(model: Estimator, analysis: Analysis, predictions: Array) -> float:
 
 def _apply_metric(metric: Callable[..., float], analysis: Analysis, predictions: Array) -> float:
     """Return one of scikit-learn's metrics, for an analysis on one data set."""
-    vectors = {key: np.asarray(vector.stacked([0])) for key, vector in analysis.vectors.items()}
+    vectors = stacked_vectors(analysis, [0])
     y = vectors["y"]
     if types.infer_dtype(y) == "interval":  # from pandas.cut, and unknown to scikit-learn
         y = y.astype(str)

@@ -1,12 +1,13 @@
 """Find the coefficients that a term stands for, from their labels."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from itertools import permutations
+from typing import TypeGuard
 
 import pandas as pd
 
-from sksmi._options import is_integer, listing, suggestion
+from sksmi._options import as_list, is_integer, listing, suggestion
 from sksmi._typing import Columns
 from sksmi.inference._foreign_fits.reading import Fit, attribute
 
@@ -26,9 +27,7 @@ def terms_of_labels(fit: Fit) -> dict[Hashable, str]:
 
 def find_terms(terms: Columns, names: pd.Index, term_of_label: Mapping[Hashable, str]) -> list[int]:
     """Return the positions in ``names`` of the coefficients of one or several terms."""
-    listed: Iterable[object] = [terms]
-    if isinstance(terms, Iterable) and not isinstance(terms, str) and not _is_pair(terms, names):
-        listed = terms
+    listed = [terms] if _is_pair(terms, names) else as_list(terms)
     positions = []
     for term in listed:
         matches = _find_term(term, names, term_of_label)
@@ -44,7 +43,7 @@ def find_terms(terms: Columns, names: pd.Index, term_of_label: Mapping[Hashable,
     return positions
 
 
-def _is_pair(term: object, names: pd.Index) -> bool:
+def _is_pair(term: object, names: pd.Index) -> TypeGuard[tuple[Hashable, ...]]:
     """Return True for a tuple of a class and a term, and False for a tuple of several terms."""
     if not isinstance(term, tuple):
         return False
@@ -60,7 +59,7 @@ def _find_term(term: object, names: pd.Index, term_of_label: Mapping[Hashable, s
         return [list(names).index(term)]
     if is_integer(term) and all(isinstance(name, str) for name in names):
         return [term] if 0 <= term < len(names) else []
-    if isinstance(term, tuple) and _is_pair(term, names):
+    if _is_pair(term, names):
         in_any_class = _find_term(term[1], names, term_of_label)
         return [j for j in in_any_class if str(names[j][0]) == str(term[0])]
     if not isinstance(term, str):
