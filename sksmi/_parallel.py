@@ -1,7 +1,7 @@
 """Spread independent tasks over joblib workers, with a progress bar."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
@@ -84,14 +84,13 @@ class Workers:
         label: str,
     ) -> list[Result]:
         """Return ``[func(shared, task) for task in tasks]``."""
-        serial = len(tasks) < 2 or effective_n_jobs(self.n_jobs) == 1
+        if len(tasks) < 2 or effective_n_jobs(self.n_jobs) == 1:
+            return self.collect((func(shared, task) for task in tasks), len(tasks), label)
+
         # The limit is global to a process, so threads must find it already set.
-        with nullcontext() if serial else one_blas_thread():
-            if serial:
-                results: Iterable[Result] = (func(shared, task) for task in tasks)
-            else:
-                payload = _Shared(shared)
-                results = self._parallel()(delayed(_run)(func, payload, task) for task in tasks)
+        with one_blas_thread():
+            payload = _Shared(shared)
+            results = self._parallel()(delayed(_run)(func, payload, task) for task in tasks)
             return self.collect(results, len(tasks), label)
 
     def _parallel(self) -> Parallel:

@@ -30,7 +30,8 @@ def check_compatibility(analysis: Analysis) -> list[SMIWarning]:
     origin = analysis.X.origin
     if origin is None or not origin.sources or analysis.estimator is None or analysis.y is None:
         return []
-    if not _enough_imputed([analysis.y, *map(analysis.X.column, analysis.model_columns)]):
+    variables = [analysis.y, *map(analysis.X.column, analysis.model_columns)]
+    if not _enough_imputed(variables, len(analysis.X)):
         return []
     messages = [_NO_CLUSTERS] if _lacks_clusters(analysis, origin) else []
     if lacking := list(_lacking(analysis, origin)):
@@ -59,7 +60,7 @@ def _lacks_clusters(analysis: Analysis, origin: Origin) -> bool:
     clusters = analysis.columns_for(Role.CLUSTER)
     if any(name in origin.sources and v.levels is not None for name, v in clusters.items()):
         return False
-    return bool(clusters) and bool(np.bincount(design.of_row).max() > 1)
+    return bool(np.bincount(design.of_row).max() > 1)
 
 
 def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
@@ -78,7 +79,7 @@ def _lacking(analysis: Analysis, origin: Origin) -> Iterator[str]:
     def is_biased(names: Iterable[ColumnName], *, imputer_had_it: bool) -> bool:
         """True if enough values of these columns were drawn without the part in question."""
         affected = origin.incompatible.intersection(names) if imputer_had_it else names
-        return _enough_imputed([variables[name] for name in affected])
+        return _enough_imputed([variables[name] for name in affected], len(X))
 
     family = family_of(analysis)
     if family and is_biased(variables, imputer_had_it=family == origin.family and is_same_outcome):
@@ -119,7 +120,7 @@ def _are_bent(X: ImputedData, added: list[ColumnName], origin: Origin) -> bool:
     return bends(before, X.replace(variables={name: X.column(name) for name in added}))
 
 
-def _enough_imputed(variables: list[Variable]) -> bool:
+def _enough_imputed(variables: list[Variable], n_rows: int) -> bool:
     """True if the variables have imputed values in enough rows to bias an estimate."""
     rows = np.unique(np.concatenate([np.empty(0, int), *(v.rows for v in variables)]))
-    return bool(variables and can_bias(len(rows), len(variables[0].values)))
+    return bool(can_bias(len(rows), n_rows))

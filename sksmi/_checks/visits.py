@@ -127,10 +127,12 @@ def _informative_follow_up(inputs: Inputs, time: Time) -> Iterator[str]:
     only the user knows whether they end because of a death, or because nobody restored them.
     """
     y = inputs.analysis.y
+    if y is None:
+        return
     visits = time.visits
-    is_missing = np.zeros(len(inputs.X), bool) if y is None else y.is_missing(y.values)
+    is_missing = y.is_missing(y.values)
     n_dropped = np.sum(visits.trailing(is_missing) & (visits.after > 0))
-    if y is None or not can_bias(n_dropped, len(is_missing)):
+    if not can_bias(n_dropped, len(is_missing)):
         return
     time_left = visits.times[visits.order[visits.place + visits.after]] - visits.times
     previous = visits.order[visits.place - 1]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sksmi._limits import MAX_IMPUTATIONS, MAX_PAIRED_IMPUTATIONS, check_limit
-from sksmi._options import as_list, check_option, is_integer
+from sksmi._options import as_list, is_integer
 from sksmi._typing import Array, Rule, Stacks
 
 RULES = ("jackknife", "full", "pair")
@@ -98,13 +98,12 @@ def full_stack(m: int) -> Stacks:
 
 
 def make_stack_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> StackPlan:
-    """Validate a rule for m imputations and list its stacks.
+    """List the stacks of a rule for m imputations: one of `RULES`, or pairs, which are validated.
 
     ``with_pairs`` adds the stacks of all pairs of imputations, whatever the rule.
     """
-    if isinstance(rule, str):
-        check_option("rule", rule, RULES)
-    if (with_pairs or (isinstance(rule, str) and rule == "pair")) and m > MAX_PAIRED_IMPUTATIONS:
+    with_pairs = with_pairs or (isinstance(rule, str) and rule == "pair")
+    if with_pairs and m > MAX_PAIRED_IMPUTATIONS:
         raise ValueError(
             "rule='pair' and odds='spectral' need every pair of imputations, as does "
             f"method='adaptive' without a regression device. That is {m * (m + 1) // 2:,} stacks "
@@ -117,7 +116,7 @@ def make_stack_plan(rule: Rule, m: int, *, with_pairs: bool = False) -> StackPla
             np.ones((1, 1), np.int16), "jackknife", triples=np.empty((0, 3), int), pair_triples=None
         )
     if isinstance(rule, str):
-        return _named_plan(rule, m, with_pairs or rule == "pair")
+        return _named_plan(rule, m, with_pairs)
     return _plan_from_sides("custom", _custom_sides(rule, m), with_pairs)
 
 

@@ -25,10 +25,11 @@ def fill_numbers(variable: Variable, rows: Array, draws: Array) -> Variable:
         if kind_of(variable) is Kind.NUMBER and are_whole and not is_decimal:
             return _fill_large_integers(variable, rows, draws)
         variable = variable.numeric("An imputed column", read_text=True)
-    elif variable.dtype.kind in "iu" and not are_whole:  # the column had fractions in fit
-        variable = variable.numeric("An imputed column")
     elif variable.dtype.kind in "iu":
-        draws = _clip_to_dtype(draws, variable.dtype)
+        if are_whole:
+            draws = _clip_to_dtype(draws, variable.dtype)
+        else:  # the column had fractions in fit
+            variable = variable.numeric("An imputed column")
     return _with_draws(variable, rows, draws.astype(variable.values.dtype))
 
 
@@ -163,7 +164,5 @@ def with_placeholders(X: ImputedData) -> ImputedData:
 
 def with_zeros(X: ImputedData, names: Collection[ColumnName]) -> ImputedData:
     """Set some columns to zero. They keep their positions, to which an estimator may refer."""
-    if not names:
-        return X
     zeros = dict.fromkeys(names, Variable.shared(np.zeros(len(X)), X.m))
     return X.updated(zeros).replace(container=X.container.without_dtypes(names))

@@ -93,13 +93,14 @@ class ImputedData:
 
     def updated(self, columns: Mapping[ColumnName, Variable]) -> "ImputedData":
         """Replace features, carried columns or levels of the index. Append others as features."""
-        carried = {
-            name: column
-            for name, column in columns.items()
-            if name not in self.variables and self.has(name)
-        }
-        features = {name: column for name, column in columns.items() if name not in carried}
-        return self.replace(variables=self.variables | features, carried=self.carried | carried)
+        features = dict(self.variables)
+        carried = dict(self.carried)
+        for name, column in columns.items():
+            if name not in self.variables and self.has(name):
+                carried[name] = column
+            else:
+                features[name] = column
+        return self.replace(variables=features, carried=carried)
 
     def then(
         self, step: Callable[["ImputedData"], "ImputedData"], *, renames: bool = False
@@ -228,7 +229,7 @@ def resolve_names(
     ``argument`` is what an error calls the user's choice.
     """
     is_tuple_name = isinstance(columns, tuple) and columns in list(known)
-    wanted = [columns] if is_tuple_name else as_list(columns)
+    wanted: list[ColumnName] = [columns] if is_tuple_name else as_list(columns)
     if len(wanted) == len(known) and all(isinstance(w, bool | np.bool_) for w in wanted):
         return [name for name, chosen in zip(known, wanted, strict=True) if chosen]
     wanted = [aliases.get(name, name) if isinstance(name, Hashable) else name for name in wanted]

@@ -115,21 +115,19 @@ def _why_not_categorical(variable: Variable, levels: pd.Index) -> str | None:
             "pandas.to_numeric (so that codes such as '.' become missing), or with "
             ".astype(str).astype('category') if it is a category."
         )
-    if too_many and types.infer_dtype(levels) in ("floating", "mixed-integer-float"):
+    if not too_many:
+        return None
+    if types.infer_dtype(levels) in ("floating", "mixed-integer-float"):
         return (
             f"is a number with {len(levels)} distinct values in {n_rows} rows, too many for a "
             "category. Cut it into bands with pandas.cut, or drop it if it is an identifier."
         )
-    if too_many:
-        non_numbers = unreadable_numbers(levels if variable.levels is None else variable.levels)
-        examples = (
-            f" (cells such as {listing(non_numbers, 3)} are not read as numbers)"
-            if non_numbers
-            else ""
-        )
-        return (
-            f"has {len(levels)} distinct labels in {n_rows} rows, so it looks like an identifier, "
-            f"or like numbers stored as text{examples}. Drop it, convert it with "
-            f"pandas.to_numeric, or group its levels (at most {MAX_LEVELS}, and half the rows)."
-        )
-    return None
+    non_numbers = unreadable_numbers(levels if variable.levels is None else variable.levels)
+    examples = (
+        f" (cells such as {listing(non_numbers, 3)} are not read as numbers)" if non_numbers else ""
+    )
+    return (
+        f"has {len(levels)} distinct labels in {n_rows} rows, so it looks like an identifier, "
+        f"or like numbers stored as text{examples}. Drop it, convert it with "
+        f"pandas.to_numeric, or group its levels (at most {MAX_LEVELS}, and half the rows)."
+    )

@@ -63,22 +63,18 @@ def in_row_order(
     ``role`` names the vector in messages. If the vector belongs to one ``imputation``, it is
     reordered as that was on reading.
     """
-    is_labelled = isinstance(vector, pd.Series) and data.container.library == "pandas"
-    if is_labelled and vector.index.equals(data.index):
-        return vector
-    if is_labelled and _only_reordered(vector.index, data.index):
-        if not data.by_position:
-            return _align_by_label(vector, role, data)
-        emit([_position_warning(role, "the labels of X in another order")])
-    elif is_labelled and _overlap_meaningfully(vector.index, data.index):
-        emit(
-            [
-                _position_warning(
-                    role, "labels that match those of X only in part, or not one to one"
-                )
-            ]
-        )
-    if imputation is not None and imputation in data.orders:
+    if isinstance(vector, pd.Series) and data.container.library == "pandas":
+        if vector.index.equals(data.index):
+            return vector
+        if _only_reordered(vector.index, data.index):
+            if not data.by_position:
+                return _align_by_label(vector, role, data)
+            emit([_position_warning(role, "the labels of X in another order")])
+        elif _overlap_meaningfully(vector.index, data.index):
+            description = "labels that match those of X only in part, or not one to one"
+            emit([_position_warning(role, description)])
+
+    if imputation in data.orders:
         return vector.take(data.orders[imputation])
     return vector
 

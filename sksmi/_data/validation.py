@@ -22,11 +22,12 @@ def find_invalid_values(
     variable: Variable, is_invalid: Callable[[Array], Array]
 ) -> InvalidValues | None:
     """Describe the first imputation in which a column has invalid values; None if none has."""
-    invalid_in_first = is_invalid(variable.values)
-    invalid_draws = is_invalid(variable.draws)
-    if not (invalid_in_first.any() or invalid_draws.any()):
+    has_invalid = np.asarray(is_invalid(variable.draws).any(axis=1))
+    has_invalid[0] |= is_invalid(variable.values).any()
+    if not has_invalid.any():
         return None
-    imputation = 0 if invalid_in_first.any() else int(np.argmax(invalid_draws.any(axis=1)))
+
+    imputation = int(np.argmax(has_invalid))
     values: Array = variable.encoded(imputation)
     invalid_values = values[is_invalid(values)]
     dataset = f"Imputation {imputation + 1}" if len(variable.draws) > 1 else "The data"

@@ -148,14 +148,16 @@ class Variable:
         """Return the column as codes into the sorted levels that occur in any imputation."""
         observed = self.cells()
         observed = observed[~self.is_missing(observed)]
-        occurring = (
-            np.unique(observed) if self.levels is None else np.flatnonzero(np.bincount(observed))
-        )
+        if self.levels is None:
+            occurring = np.unique(observed)
+            levels = pd.Index(occurring)
+        else:
+            occurring = np.flatnonzero(np.bincount(observed))
+            levels = self.levels[occurring]
 
         def recode(values: Array) -> Array:
             return np.where(self.is_missing(values), -1, np.searchsorted(occurring, values))
 
-        levels = pd.Index(occurring) if self.levels is None else self.levels[occurring]
         dtype = pd.CategoricalDtype(levels)
         return Variable(recode(self.values), self.rows, recode(self.draws), levels, dtype)
 

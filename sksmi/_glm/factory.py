@@ -57,8 +57,10 @@ class ModelFactory:
         position_of = {column: j for j, column in enumerate(products.columns)}
         positions = [position_of[column] for column in columns]
         root = products.root[:, positions]
-        if products.grams is None or self._response is None:
+        if self._response is None:
             return Model(self.likelihood, self.rows, root, columns, consume=consume)
+
+        assert products.grams is not None
         with_response = [*positions, -1]
         grams = products.grams.take(with_response, axis=1).take(with_response, axis=2)
         return LinearModel(

@@ -34,6 +34,8 @@ _NEGLIGIBLE_STEP = 1e-6
 """A shorter step of the linear predictor leaves a Hessian as good as unchanged."""
 _ROUGH_NEGLIGIBLE_STEP = 1e-3
 """The same for many rows, if the Hessian affects only the odds and not the statistic."""
+_ANCHOR_STEP = 1e-3
+"""An anchor is good enough once the next step of the linear predictor would be shorter."""
 _MAX_POLISHING_STEPS = 6
 _WARM_UP_ROWS = 20_000
 """With more rows than this, the first steps are taken on one imputation."""
@@ -74,15 +76,14 @@ class Fit:
             _THETA_TOLERANCE if precise or model.likelihood.has_dispersion else _LOSS_TOLERANCE
         )
         self.curvature: Curvature | None = None
-        """The Hessians of the last batch of stacks."""
+        """The Hessians of the last batch of stacks, unless the loss is quadratic."""
         self._latest: tuple[Stacks, Solution] | None = None
 
     def solve(self, stacks: Stacks) -> Solution:
         """Fit each stack. The latest result is reused if the stacks are the same."""
         if self._latest is None or not np.array_equal(self._latest[0], stacks):
             solutions = [self._solve_batch(stacks[batch]) for batch in self.model.batches(stacks)]
-            solution = solutions[0] if len(solutions) == 1 else _concatenate(solutions)
-            self._latest = (stacks, solution)
+            self._latest = (stacks, _concatenate(solutions))
         return self._latest[1]
 
     @cached_property
@@ -91,10 +92,13 @@ class Fit:
         model = self.model
         if model.is_quadratic:
             return self.space.project(model.start)
-        theta = self.space.project(model.start if self._start is None else self._start)
+        if self._start is not None:
+            return self._fit_roughly(self.space.project(self._start), full_stack(model.m)).theta[0]
+
+        theta = self.space.project(model.start)
         n_stored_rows = model.rows.edges[-1]
         rows_per_imputation = model.rows.edges[2]
-        if self._start is None and n_stored_rows > max(_WARM_UP_ROWS, 2 * rows_per_imputation):
+        if n_stored_rows > max(_WARM_UP_ROWS, 2 * rows_per_imputation):
             with suppress(NotConverged):
                 theta = self._warm_up(theta)
         return self._fit_roughly(theta, full_stack(model.m)).theta[0]
@@ -191,21 +195,29 @@ class Fit:
         basis = self.space.basis
         sums = model.evaluate(theta[None], stack, hessian=True)
         return minimise(
-            model, basis, stack, theta[None], sums, _ANCHOR_TOLERANCE, exact=True, last_step=False
+            model,
+            basis,
+            stack,
+            theta[None],
+            sums,
+            _ANCHOR_TOLERANCE,
+            exact=True,
+            last_step=False,
+            short=_ANCHOR_STEP,
         )
 
     def _solve_batch(self, stacks: Stacks) -> Solution:
         """Fit some stacks from the anchor. A quadratic loss needs a single Newton step."""
         model = self.model
         basis = self.space.basis
-        if model.is_quadratic:
-            sums = model.evaluate_at(self.anchor, stacks)
-        else:
-            sums = self.at_anchor.of(stacks)
-        self.curvature = curvature = Curvature(model, stacks, sums.hessian, basis)
         if not model.is_quadratic:
+            sums = self.at_anchor.of(stacks)
+            self.curvature = curvature = Curvature(model, stacks, sums.hessian, basis)
             theta = np.tile(self.anchor, (len(stacks), 1))
             return minimise(model, basis, stacks, theta, sums, self.tolerance, curvature=curvature)
+
+        sums = model.evaluate_at(self.anchor, stacks)
+        curvature = Curvature(model, stacks, sums.hessian, basis)
         step = curvature.step(sums.gradient)
         theta = self.anchor + step.change
         loss = model.evaluate(theta, stacks, hessian=False).loss

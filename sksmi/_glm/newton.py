@@ -148,7 +148,7 @@ def minimise(
     exact: bool = False,
     last_step: bool = True,
     curvature: Curvature | None = None,
-    short: float | None = None,
+    short: float = 1e-4,
 ) -> Solution:
     """Minimise each stack's loss by Newton's method with step halving.
 
@@ -173,7 +173,7 @@ def minimise(
         Take the step that showed convergence, without evaluating the loss again.
     curvature : Curvature, optional
         The first Hessians, in place of those in ``start``. It is updated in place.
-    short : float, optional
+    short : float, default=1e-4
         The length below which a step is short, in units of the linear predictor.
     """
     theta = theta.copy()
@@ -187,7 +187,6 @@ def minimise(
     total_weight = model.total_weight(stacks)
     weight_scale = np.full(len(stacks), min(1.0, model.mean_weight))
     rounding_floor = 1e-26 * total_weight * model.typical_curvature * model.eta_unit**2
-    short = short or (1e-4 if last_step else 1e-3)
     active = np.arange(len(stacks))  # the stacks that have not converged
     previous_decrement = np.inf
 

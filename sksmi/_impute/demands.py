@@ -30,7 +30,7 @@ def family_of(analysis: Analysis) -> str | None:
         return "Cox"
     model = split_pipeline(analysis.estimator)[1]
     if (family := read_family(model)) is not None:
-        if is_modelled_as_logistic(analysis.y):
+        if is_modelled_as_logistic(analysis.vectors["y"]):
             return None
         if family.log_link:
             return "log-link"
@@ -38,13 +38,13 @@ def family_of(analysis: Analysis) -> str | None:
     return specify(model).kind
 
 
-def is_modelled_as_logistic(y: Variable | None) -> bool:
+def is_modelled_as_logistic(y: Variable) -> bool:
     """True if y is binary, and so is modelled as logistic while imputing, whatever the link.
 
     That model weighs the covariates' candidates even if y is complete. The analysis's log or
     identity link may estimate a ratio or a difference of risks well, and yet be no distribution.
     """
-    return y is not None and len(y.used_levels) == 2
+    return len(y.used_levels) == 2
 
 
 def can_bias(n_missing: Array | int, n_rows: int) -> Array | bool:
@@ -159,8 +159,6 @@ def bends(before: ImputedData, after: ImputedData) -> bool:
     if not len(rows):
         return False
     output_differences = _differences(after, rows)
-    if not len(output_differences):
-        return False
     return bool(are_new(np.nan_to_num(output_differences), list(_differences(before, rows))).any())
 
 

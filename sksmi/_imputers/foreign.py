@@ -60,7 +60,7 @@ class ForeignImputer:
 
     def _fit(self, analysis: Analysis) -> Analysis:
         """Return the analysis on its imputations."""
-        inputs = Inputs.of(analysis)
+        inputs = Inputs.of(analysis, excluded={})
         choice = choose(inputs, book=None)
         self._features = analysis.X.names
         self._has_names = analysis.X.is_named

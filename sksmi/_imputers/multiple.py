@@ -371,9 +371,10 @@ class MultipleImputer(
         X = with_zeros(X, [key if X.has(key) else name_by_position[key] for key in self._empty])
         table = mean_table(self._in_output_order(self._impute(X, smooth=True)))
         # Later steps refuse names of mixed types, and expect those of get_feature_names_out.
-        has_mixed_names = X.is_named and len({isinstance(name, str) for name in table.columns}) > 1
-        if has_mixed_names or (self._fit_columns is None and X.is_named):
-            table.columns = list(self.get_feature_names_out())
+        if X.is_named:
+            has_mixed_names = len({isinstance(name, str) for name in table.columns}) > 1
+            if has_mixed_names or self._fit_columns is None:
+                table.columns = list(self.get_feature_names_out())
         was_filled = any(variable.has_missing for variable in X.variables.values())
         if isinstance(table, pd.DataFrame) and was_filled:
             table.attrs[FILLED_FROM] = [name for name in self._fitted.book.given if X.has(name)]

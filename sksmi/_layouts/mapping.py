@@ -81,9 +81,7 @@ def _is_increasing_function(before: Array, after: Variable) -> bool:
 
 def _source_rows(result: ImputedData, X: ImputedData) -> Array | None:
     """Return the row of X from which each row of the result came, if that is knowable."""
-    if result.index.equals(X.index) or (
-        len(result) == len(X) and result.container.library != "pandas"
-    ):
+    if result.index.equals(X.index):
         return np.arange(len(X))
     is_renumbered = result.index.equals(pd.RangeIndex(len(result)))
     if is_renumbered or not X.index.is_unique or result.index.nlevels != X.index.nlevels:
@@ -95,8 +93,6 @@ def _source_rows(result: ImputedData, X: ImputedData) -> Array | None:
 def _varies_in_rows(variable: Variable, row_mask: Array) -> bool:
     """Return True if a column differs between imputations, beyond rounding, in the masked rows."""
     draws = variable.draws[:, row_mask[variable.rows]].astype(float)
-    if not draws.size:
-        return False
     finite = variable.values[np.isfinite(variable.values)].astype(float)
     value_range = np.ptp(finite) if finite.size else 0
     return bool(np.any(np.abs(draws - draws[0]) > _ROUNDING * value_range))

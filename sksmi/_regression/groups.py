@@ -40,8 +40,10 @@ def read_groups(groups: Grouping, X: Named) -> Groups:
 
 def _as_mapping(groups: Grouping, X: Named) -> Mapping[ColumnName, Columns]:
     """Return any form of ``groups`` as a mapping from each group's name to its columns."""
-    if groups is None or isinstance(groups, Mapping):
-        return groups or {}
+    if groups is None:
+        return {}
+    if isinstance(groups, Mapping):
+        return groups
     names = X.names
     if isinstance(groups, pd.Series) and set(groups.index) == set(names):
         groups = groups.loc[list(names)]  # its index says which column each label is for
@@ -183,8 +185,8 @@ def read_constraints(
     # A product brings in its factors' columns, and so it requires what they require.
     for product, factors in factors_of.items():
         required = [need for factor in factors for need in needs.get(factor, ())]
-        if inherited := [need for need in required if need not in factors]:
-            needs[product] = [*needs.get(product, ()), *inherited]
+        inherited = [need for need in required if need not in factors]
+        needs[product] = [*needs.get(product, ()), *inherited]
     try:
         TopologicalSorter(needs).prepare()
     except CycleError as error:

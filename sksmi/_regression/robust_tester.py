@@ -9,6 +9,7 @@ Every test of entry, and an approximation to every test of exit, is then algebra
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +57,6 @@ class _Batch:
 class RobustTermTester(TermTester):
     """A `TermTester` for the adaptive `RobustScoreTest`."""
 
-    _whole_design: ScoreSums | None = None
     _null: NullFit | None = None
     """The current model at its estimate."""
     _latest_batch: _Batch | None = None
@@ -150,6 +150,10 @@ class RobustTermTester(TermTester):
                     results.update(zip(names, adaptive_results(spectrum), strict=True))
         return results
 
+    @cached_property
+    def _whole_design(self) -> ScoreSums:
+        return ScoreSums(self.data.models.rows, self.test.classical.covariance)
+
     def _batch(self, fit: Fit, added: list[int]) -> _Batch:
         """Return the moments of at least the current model's columns and the ``added`` ones."""
         model = fit.model
@@ -158,13 +162,11 @@ class RobustTermTester(TermTester):
         if self._latest_batch and np.isin(columns, self._latest_batch.columns).all():
             return self._latest_batch
 
-        covariance = self.test.classical.covariance
         if len(rows.X) <= len(model.columns) + _batch_width(fit):
             columns = np.arange(len(rows.X))
-            self._whole_design = self._whole_design or ScoreSums(rows, covariance)
             sums = self._whole_design
         else:
-            sums = ScoreSums(rows.with_columns(rows.X[columns]), covariance)
+            sums = ScoreSums(rows.with_columns(rows.X[columns]), self.test.classical.covariance)
 
         self._null = self._null or NullFit(model, fit.settled[0].theta[0], full_stack(model.m))
         to_columns = np.zeros((len(columns), len(model.kept)))

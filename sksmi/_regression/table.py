@@ -89,7 +89,7 @@ class CoefficientTable:
         table = pd.DataFrame(columns, index=self.rows).reindex(range(len(self.index)))
         table = table.set_axis(self.index)
         table.attrs = attrs
-        table.columns.name = "; ".join(filter(None, header)) or None
+        table.columns.name = "; ".join(header)
         return table
 
     @property

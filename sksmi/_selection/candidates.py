@@ -11,10 +11,7 @@ from sklearn.base import clone
 from sksmi._analysis.analysis import Analysis
 from sksmi._analysis.estimators import split_pipeline
 from sksmi._data.imputed_data import ImputedData, indicator_name
-from sksmi._data.missing_indicators import (
-    missing_indicator,
-    missing_mask_of,
-)
+from sksmi._data.missing_indicators import missing_indicator, missing_mask_of
 from sksmi._data.variable import Variable
 from sksmi._formula.aliases import quoted
 from sksmi._formula.formula import Factor, Formula, Term

@@ -133,8 +133,10 @@ class TableSelector(SelectorMixin, BaseEstimator):
         names = data.resolve(self.support_, "support_")
         marks = {name: column.values for name, column in self._indicators(data, name_of).items()}
         if not hasattr(X, "columns"):
-            array = np.asanyarray(X)[:, names] if not marks else data.select(names).table(0)
-            return np.column_stack([array, *marks.values()]).astype(array.dtype) if marks else array
+            if not marks:
+                return np.asanyarray(X)[:, names]
+            array = data.select(names).table(0)
+            return np.column_stack([array, *marks.values()]).astype(array.dtype)
         if is_polars(X):
             selected = X.select(names).with_columns(**marks)
         else:

@@ -107,7 +107,8 @@ def compare_tests(
         )
     bound = prepared.bind()
     k = bound.k
-    plan = make_stack_plan(test.rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
+    rule = Procedure(test.rule).rule  # which may be spelt as in the paper
+    plan = make_stack_plan(rule, m, with_pairs=m <= MAX_PAIRED_IMPUTATIONS)
     statistics = bound.statistics(plan.stacks)
     of_full_stack = statistics[0]
     if np.sum(plan.sizes == 1) == m:

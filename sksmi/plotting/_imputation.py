@@ -34,9 +34,11 @@ def _choose_column(column: ColumnName | None, imputed: Sequence[ColumnName]) -> 
     """Return the column that the user named, or by default the first that was imputed."""
     if not imputed:
         raise ValueError("No column had missing values, so there is nothing to plot.")
-    if column is not None and column not in imputed:
+    if column is None:
+        return imputed[0]
+    if column not in imputed:
         raise ValueError(f"Column {column!r} was not imputed. Choose one of {listing(imputed)}.")
-    return imputed[0] if column is None else column
+    return column
 
 
 class ChainTraceDisplay(Display):

@@ -32,11 +32,13 @@ class CodingRules:
 
     def coding(self, position: int, column: Extra) -> Coding:
         """Choose a column's coding. What the options say of the column that is y holds for y."""
+        if column.categorical:
+            return choose_coding(column.name, position, column.variable, CATEGORICAL)
+
         name = self._y_column if column.name is Carried.Y else column.name
-        method = CATEGORICAL if column.categorical else self.methods.get(name, self._default_method)
+        method = self.methods.get(name, self._default_method)
         variable = column.variable if method == CATEGORICAL else self._units(column.variable)
-        bounds = None if column.categorical else self._bounds.get(name)
-        return choose_coding(column.name, position, variable, method, bounds)
+        return choose_coding(column.name, position, variable, method, self._bounds.get(name))
 
     def _units(self, variable: Variable) -> Variable:
         """Keep one value of a cluster-level number for each, or they would look like masses."""

@@ -66,7 +66,7 @@ class Inputs:
     def of(
         cls,
         analysis: Analysis,
-        excluded: Mapping[ColumnName, str] | None = None,
+        excluded: Mapping[ColumnName, str],
         clusters: Sequence[ColumnName] = (),
         derived: Collection[ColumnName] = (),
         included: Collection[ColumnName] = (),
@@ -87,7 +87,7 @@ class Inputs:
         for name in used if analysis.formula else ():  # whose expressions may make numbers of them
             if not (is_usable(columns[name]) or columns[name].has_missing):
                 left_out[name] = UNREADABLE
-        left_out |= excluded or {}
+        left_out |= excluded
         strata, levels = read_groups(analysis, clusters)
         extras = [
             *_outcome_columns(analysis, computed_y),
