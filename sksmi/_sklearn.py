@@ -199,12 +199,12 @@ def require_y(y: Outcome | None, user: str, advice: str = "") -> Outcome:
 
 def check_offset(was_fitted_with: bool, offset: Vector) -> None:
     """Require an offset for new rows if the model was fitted with one, and refuse it if not."""
-    if offset is not None and not was_fitted_with:
+    is_given = offset is not None
+    if is_given == was_fitted_with:
+        return
+    if is_given:
         raise ValueError("The model was fitted without an offset, so predict takes none.")
-    if offset is None and was_fitted_with:
-        raise ValueError(
-            "The model was fitted with an offset. Pass offset= here too; it may be zeros."
-        )
+    raise ValueError("The model was fitted with an offset. Pass offset= here too; it may be zeros.")
 
 
 class OrderedClassesMixin:

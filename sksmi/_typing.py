@@ -1,6 +1,7 @@
-"""Type aliases shared by all layers."""
+"""Type aliases shared by all layers, and the empty mapping."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,3 +40,6 @@ Estimator: TypeAlias = BaseEstimator
 
 Rule: TypeAlias = str | Sequence[tuple[Iterable[int], Iterable[int]]]
 """The name of a rule for choosing stacks, or its pairs of sets of imputations."""
+
+EMPTY: Mapping[Any, Any] = MappingProxyType({})
+"""The default of an optional mapping. It cannot be changed, so all calls may share it."""

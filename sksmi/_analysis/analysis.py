@@ -18,7 +18,7 @@ from sksmi._data.imputed_data import ImputedData
 from sksmi._data.validation import check_finite
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import Formula
-from sksmi._typing import Array, ColumnName, Estimator, Table
+from sksmi._typing import EMPTY, Array, ColumnName, Estimator, Table
 from sksmi.exceptions import SMIWarning
 
 _ROWS_WITHOUT_Y = (
@@ -193,7 +193,7 @@ class Analysis:
 def stacked_rows(
     analysis: Analysis,
     imputations: Sequence[int],
-    replacements: dict[ColumnName, Array] | None = None,
+    replacements: Mapping[ColumnName, Array] = EMPTY,
 ) -> tuple[Table, dict[str, Array]]:
     """Return the features and the vectors of the given imputations, one below the other."""
     return analysis.X.stack(imputations, replacements), stacked_vectors(analysis, imputations)

@@ -64,8 +64,7 @@ def _checked_left_side(
     formula: Formula, X: ImputedData, given: Sequence[Variable]
 ) -> Sequence[Variable]:
     """Evaluate the left side, and refuse a ``given`` outcome that contradicts it."""
-    absent = [name for name in formula.outcome_columns if not X.has(name)]
-    if absent:
+    if absent := X.lacking(formula.outcome_columns):
         raise ValueError(
             f"X lacks {listing(absent)}, which the formula uses on its left side. Its columns are "
             f"{listing(X.names)}. If an earlier step took the outcome out, pass y as a vector."

@@ -17,7 +17,7 @@ from sksmi._data.validation import check_finite, check_weights
 from sksmi._formula.formula import Formula, warn_of_outcome_terms
 from sksmi._formula.reader import read_formula
 from sksmi._layouts.imputations import read_data
-from sksmi._typing import ColumnName, Columns, Data, Estimator, Vector
+from sksmi._typing import EMPTY, ColumnName, Columns, Data, Estimator, Vector
 from sksmi._warnings import holding_warnings
 
 _ROLE_OF_VECTOR = {
@@ -39,7 +39,7 @@ def read_analysis(
     cov: Cov | None = "model",
     imputer: Estimator = None,
     all_rows: bool = False,
-    others: Mapping[Role, Columns] | None = None,
+    others: Mapping[Role, Columns] = EMPTY,
 ) -> Analysis:
     """Describe an analysis, given the arguments of ``fit`` and the estimator's parameters.
 
@@ -53,7 +53,7 @@ def read_analysis(
     roles: dict[Role, list[ColumnName]] = {}
     for key, name in vector_columns.items():
         roles.setdefault(_ROLE_OF_VECTOR[key], []).append(name)
-    for role, columns in (_model_roles(estimator, cov) | dict(others or {})).items():
+    for role, columns in (_model_roles(estimator, cov) | dict(others)).items():
         if columns is not None:
             roles[role] = _resolve_role(data, columns, role)
     # An array's feature may have the number of a column that an earlier step set aside.

@@ -65,12 +65,7 @@ def _check_dispersion(fit: Fit) -> list[SMIWarning]:
 
 
 def _check_single_rows(data: RegressionData, model: Model, tested: Tested) -> list[SMIWarning]:
-    names = [
-        term
-        for terms in tested
-        if np.max(_leverages(data, model, terms) * model.rows.w) > _MOST_LEVERAGE
-        for term in terms
-    ]
+    names = _with_high_leverage(data, model, tested, _MOST_LEVERAGE, row_weights=model.rows.w)
     message = (
         f"The robust variance of {listing(names)} rests on single rows, such as those of a rare "
         "level, so its p-value may be far too small. Use devices.RobustScore()."
@@ -81,17 +76,24 @@ def _check_single_rows(data: RegressionData, model: Model, tested: Tested) -> li
 def _check_few_events(data: RegressionData, model: Model, tested: Tested) -> list[SMIWarning]:
     """One event in a row adds about its leverage over the variance of y to the statistic."""
     most_leverage = _MOST_CHI2_OF_ONE_EVENT * model.typical_curvature
-    names = [
-        term
-        for terms in tested
-        if np.max(_leverages(data, model, terms)) > most_leverage
-        for term in terms
-    ]
+    names = _with_high_leverage(data, model, tested, most_leverage, row_weights=1.0)
     message = (
         f"The score test of {listing(names)} rests on very few events: one event in an extreme "
         "row or a rare level would make it significant. Use devices.RobustScore()."
     )
     return [SMIWarning(message)] if names else []
+
+
+def _with_high_leverage(
+    data: RegressionData, model: Model, tested: Tested, limit: float, *, row_weights: Array | float
+) -> list[ColumnName]:
+    """Return the terms of the tests in which some row's weighted leverage is above a limit."""
+    return [
+        term
+        for terms in tested
+        if np.max(_leverages(data, model, terms) * row_weights) > limit
+        for term in terms
+    ]
 
 
 def _leverages(data: RegressionData, model: Model, terms: list[ColumnName]) -> Array:

@@ -70,9 +70,10 @@ def adaptive_results(spectrum: Spectrum) -> list[SMIResult]:
     T = spectrum.distances.reshape(-1, m) * (mean_odds[:, None] > 0) * m / max(m - 1, 1)
     if m > 2:
         variances = np.maximum(variance_of_odds(T, k, m - 1), 0)
+    elif m == 2:
+        variances = np.full(len(odds), np.nan)
     else:
-        variances = np.full(len(odds), np.nan if m == 2 else 0.0)
-    if m == 1:
+        variances = np.zeros(len(odds))
         T = T[:, :0]  # a single data set has no T statistics
     scalars = np.column_stack(
         [statistic.D, statistic.numerator_df, statistic.denominator_df, mean_odds, variances]

@@ -12,7 +12,7 @@ from sksmi._data.origin import Origin
 from sksmi._data.tables import Container
 from sksmi._data.variable import Variable, inherit_missing_rows
 from sksmi._options import as_list, is_integer, listing, suggestion
-from sksmi._typing import Array, ColumnName, Columns, Table
+from sksmi._typing import EMPTY, Array, ColumnName, Columns, Table
 
 
 class Carried(Enum):
@@ -59,6 +59,11 @@ class ImputedData:
     @property
     def names(self) -> list[ColumnName]:
         return list(self.variables)
+
+    @property
+    def index_names(self) -> list[ColumnName]:
+        """The levels of the index that have a name."""
+        return [name for name in self.index.names if name is not None]
 
     @property
     def is_named(self) -> bool:
@@ -140,6 +145,14 @@ class ImputedData:
         """Return True if a name is that of a feature, a carried column or a level of the index."""
         return name in self.variables or name in self.carried or name in self.index.names
 
+    def lacking(self, names: Iterable[ColumnName]) -> list[ColumnName]:
+        """Return those of ``names`` for which there is no column."""
+        return [name for name in names if not self.has(name)]
+
+    def incomplete(self, names: Iterable[ColumnName]) -> list[ColumnName]:
+        """Return those of the named columns that have missing values."""
+        return [name for name in names if self.column(name).has_missing]
+
     def imputation(self, number: int) -> "ImputedData":
         """Return one of the imputations, as a single data set."""
         variables = {name: variable.imputation(number) for name, variable in self.variables.items()}
@@ -165,9 +178,7 @@ class ImputedData:
     def resolve_any(self, columns: Columns, argument: str) -> list[ColumnName]:
         """Like `resolve`, but also accept carried columns and levels of the index."""
         extra = dict.fromkeys(
-            name
-            for name in [*self.carried, *self.index.names]
-            if name is not None and not isinstance(name, Carried)
+            name for name in [*self.carried, *self.index_names] if not isinstance(name, Carried)
         )
         if isinstance(columns, Iterator):
             columns = list(columns)
@@ -181,7 +192,7 @@ class ImputedData:
         return self.stack([imputation])
 
     def stack(
-        self, imputations: Sequence[int], replacements: Mapping[ColumnName, Array] | None = None
+        self, imputations: Sequence[int], replacements: Mapping[ColumnName, Array] = EMPTY
     ) -> Table:
         """Return some imputations one below the other, as the kind of table that the user gave.
 
@@ -192,10 +203,8 @@ class ImputedData:
         if len(imputations) > 1:
             index = pd.RangeIndex(len(imputations) * len(self))
         columns = {name: variable.stacked(imputations) for name, variable in self.variables.items()}
-        container = self.container
-        if replacements:
-            columns.update(replacements)
-            container = container.without_dtypes(replacements)
+        columns.update(replacements)
+        container = self.container.without_dtypes(replacements)
         return container.build(list(columns), list(columns.values()), index)
 
     def resolve(self, columns: Columns, argument: str) -> list[ColumnName]:
@@ -228,8 +237,9 @@ def resolve_names(
 
     ``argument`` is what an error calls the user's choice.
     """
-    is_tuple_name = isinstance(columns, tuple) and columns in list(known)
-    wanted: list[ColumnName] = [columns] if is_tuple_name else as_list(columns)
+    wanted = as_list(columns)
+    if isinstance(columns, tuple) and columns in list(known):  # one name, though it is iterable
+        wanted = [columns]
     if len(wanted) == len(known) and all(isinstance(w, bool | np.bool_) for w in wanted):
         return [name for name, chosen in zip(known, wanted, strict=True) if chosen]
     wanted = [aliases.get(name, name) if isinstance(name, Hashable) else name for name in wanted]

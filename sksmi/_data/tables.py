@@ -127,8 +127,9 @@ def _is_one_object(data: Data) -> bool:
 def as_vector(data: Data) -> Column:
     """Return a Series or an array, of whatever shape ``data`` has."""
     if is_polars(data):
-        data = as_table(data) if hasattr(data, "columns") else _from_polars(data)
-        return data.to_numpy() if data.ndim == 2 else pd.Series(data).array
+        if hasattr(data, "columns"):
+            return as_table(data).to_numpy()
+        return pd.Series(_from_polars(data)).array
     if isinstance(data, pd.Series | pd.DataFrame | pd.api.extensions.ExtensionArray):
         return data
     return _as_array(data)

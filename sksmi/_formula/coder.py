@@ -360,8 +360,7 @@ class _ColumnCoder(Coder):
 
 def require_columns(X: ImputedData, names: list[ColumnName]) -> None:
     """Refuse new rows that lack a column of the formula."""
-    absent = [name for name in names if not X.has(name)]
-    if absent:
+    if absent := X.lacking(names):
         raise ValueError(
             f"X lacks {listing(absent)}, which the formula uses. Its columns are "
             f"{listing(X.names)}. Pass a table with the columns that fit saw."

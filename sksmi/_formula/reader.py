@@ -45,8 +45,7 @@ def read_formula(
     """
     if not isinstance(text, str):
         raise TypeError(f"formula must be a string such as 'y ~ a + C(b)'; got {text!r}.")
-    index_names = [name for name in X.index.names if name is not None]
-    names = [*index_names, *X.carried, *future_columns, *indicators, *X.names]
+    names = [*X.index_names, *X.carried, *future_columns, *indicators, *X.names]
     aliases = Aliases("")  # for the error message, if making the aliases fails
     try:
         aliases = Aliases(text, map(str, names))

@@ -91,9 +91,9 @@ class Cox(Likelihood):
         """Centre the columns within strata, in place, and zero those that are constant there."""
         for block in rows.blocks.values():
             self.sets_of_block(block).centre(rows.X[:, block], rows.w[block])
+        has_weight = rows.w > 0
         for column in rows.X:
-            weighted_values = column if rows.weight is None else column[rows.weight > 0]
-            if max(weighted_values.max(), -weighted_values.min()) < _ROUNDING_ERROR:
+            if np.abs(column[has_weight]).max() < _ROUNDING_ERROR:
                 column[:] = 0
 
     def sums(self, theta: Array, rows: Rows, block: slice, hessian: Hessian) -> list[Array]:

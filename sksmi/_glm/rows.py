@@ -137,8 +137,11 @@ def block_grams(X: Array, weight: Array | None, edges: Array, extra: Array | Non
     grams = np.zeros((len(edges) - 1, width, width))
     for total, start, stop in zip(grams, edges.tolist(), edges[1:].tolist(), strict=False):
         for rows in chunks(start, stop, max(512, CACHE_CELLS // max(q, 1))):
-            root_weight = 1.0 if weight is None else np.sqrt(weight[rows])
-            weighted = X[:, rows] if weight is None else X[:, rows] * root_weight
+            weighted = X[:, rows]
+            root_weight: Array | float = 1.0
+            if weight is not None:
+                root_weight = np.sqrt(weight[rows])
+                weighted = weighted * root_weight
             total[:q, :q] += weighted @ weighted.T
             if extra is not None:
                 weighted_extra = extra[rows] * root_weight

@@ -16,7 +16,7 @@ from sksmi._data.variable import Variable
 from sksmi._formula.coder import Coder
 from sksmi._limits import MAX_PREDICTORS
 from sksmi._regression.encoding import EncodedTerms
-from sksmi._typing import Array, ColumnName
+from sksmi._typing import EMPTY, Array, ColumnName
 from sksmi._warnings import holding_warnings
 
 _MOST_COEFFICIENTS = 250
@@ -70,13 +70,11 @@ class Curves:
     def __init__(
         self,
         analysis: Analysis,
-        derived: Mapping[ColumnName, Collection[ColumnName]] | None = None,
+        derived: Mapping[ColumnName, Collection[ColumnName]] = EMPTY,
         across: Collection[ColumnName] = (),
     ) -> None:
         self.analysis = analysis
-        self._derived = {
-            name: sources for name, sources in (derived or {}).items() if name not in across
-        }
+        self._derived = {name: sources for name, sources in derived.items() if name not in across}
         steps = split_pipeline(analysis.estimator)[0]
         # A pipeline's steps must be run at every draw, which pays only if its model can be used.
         self.steps = None if steps is None or objection_to(analysis.estimator) else clone(steps)

@@ -14,7 +14,7 @@ from sksmi._data.kinds import Kind, kind_of
 from sksmi._data.tables import as_vector
 from sksmi._data.variable import Variable
 from sksmi._options import listing
-from sksmi._typing import Array, Column, ColumnName, Table
+from sksmi._typing import Array, Column, ColumnName, Estimator, Table
 
 Function = Callable[[Table], Column]
 Functions = Mapping[ColumnName, Function]
@@ -113,11 +113,7 @@ class Derivation:
         # A statistic of a whole column stays the same if the other half's values are permuted.
         permutation = np.arange(len(X))
         permutation[np.sort(other_half)] = other_half
-        permuted = {
-            name: source.take(permutation)
-            for name, source in sources.items()
-            if X.column(name).has_missing
-        }
+        permuted = {name: sources[name].take(permutation) for name in X.incomplete(sources)}
         by_statistic = across_rows - changed(filled.updated(permuted), np.arange(len(X)), half)
         return replace(
             self, across_rows=frozenset(across_rows), by_statistic=frozenset(by_statistic)
@@ -149,21 +145,26 @@ class Derivation:
             column = _evaluate(name, function, X, others)
             if given is not None:
                 column = _fill(given, column)
+            elif sources := self.sources.get(name):
+                # Record the rows, since all imputations may agree there, as on a threshold.
+                imputed_rows = [X.variables[source].imputed_rows for source in sources]
+                column = replace(column, missing_rows=np.unique(np.concatenate(imputed_rows)))
             if column.has_missing or np.isinf(column.cells()).any():
                 raise ValueError(
                     f"The function for the derived column {name!r} gives missing or infinite "
                     "values for some imputations. Make it defined for every value that its "
                     "sources can take."
                 )
-            if given is None and (sources := self.sources.get(name)):
-                # Record the rows, since all imputations may agree there, as on a threshold.
-                imputed_rows = [X.variables[source].imputed_rows for source in sources]
-                column = replace(column, missing_rows=np.unique(np.concatenate(imputed_rows)))
             X = _with_column(X, name, column)
         return X.replace(variables={name: X.variables[name] for name in order})
 
 
 NO_DERIVATION = Derivation(functions={}, names=[], sources={})
+
+
+def functions_of(imputer: Estimator) -> Functions:
+    """Return the functions of an imputer's derived columns. Any other imputer has none."""
+    return getattr(imputer, "derived", None) or {}
 
 
 def compute(functions: Functions, X: ImputedData) -> Variables:
@@ -184,8 +185,8 @@ def readable_beside(X: ImputedData, hidden: Collection[ColumnName] = ()) -> Vari
 
 def index_levels(X: ImputedData) -> list[ColumnName]:
     """Return the levels of the index that can be asked for by name."""
-    names = list(X.index.names)
-    return [name for name in names if name is not None and names.count(name) == 1]
+    names = X.index_names
+    return [name for name in names if names.count(name) == 1]
 
 
 def _next_in_order(

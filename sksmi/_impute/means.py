@@ -47,12 +47,13 @@ def _mean_or_mode(variable: Variable) -> Variable:
     """Return one imputation of a column: the mean draw of a number, or the commonest level."""
     if not len(variable.imputed_rows):  # such as an identifier, which a float might round
         return variable.imputation(0)
-    is_number = kind_of(variable) is Kind.NUMBER
-    if is_number and variable.dtype.kind != "f":
-        variable = variable.numeric("A column")
-    summary = variable.imputation(0)
-    if is_number:
-        summary.values[variable.rows] = variable.draws.mean(axis=0)
+    if kind_of(variable) is Kind.NUMBER:
+        if variable.dtype.kind != "f":
+            variable = variable.numeric("A column")
+        centres = variable.draws.mean(axis=0)
     else:
-        summary.values[variable.rows] = _commonest(variable.draws)
+        centres = _commonest(variable.draws)
+
+    summary = variable.imputation(0)
+    summary.values[variable.rows] = centres
     return summary

@@ -14,7 +14,7 @@ from sksmi._impute.plan.plan import Plan
 from sksmi._impute.plan.planner import make_plan
 from sksmi._options import draw_seeds
 from sksmi._parallel import Workers
-from sksmi._typing import Array, ColumnName
+from sksmi._typing import EMPTY, Array, ColumnName
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Run:
         """Each incomplete column's imputed values: shape (imputations, missing values)."""
         return {j: np.array([trace.last[j] for trace in self.traces]) for j in self.plan.filled}
 
-    def completed(self, instead: Mapping[int, Array] | None = None) -> Analysis:
+    def completed(self, instead: Mapping[int, Array] = EMPTY) -> Analysis:
         """Return the analysis on the imputed data sets; with other draws for some columns."""
         problem = self.problem
-        X, variables = problem.table.completed(self.draws | dict(instead or {}), len(self.traces))
+        X, variables = problem.table.completed(self.draws | dict(instead), len(self.traces))
         return problem.inputs.completed(
             X,
             variables[len(problem.codebook.names) :],

@@ -263,14 +263,18 @@ class MultipleImputer(
             Role.PASSTHROUGH: options.passed_through(data) or None,
         }
         ignores_y = self.output == "mean"
-        self._empty = _empty_columns(data, options) if ignores_y else []
-        data = with_zeros(data, self._empty)
+        self._empty = []
+        if ignores_y:
+            self._empty = _empty_columns(data, options)
+            data = with_zeros(data, self._empty)
+            # A vector y is still read, to recognise and hide a column that repeats it.
+            if np.ndim(np.asarray(y, dtype=object)) > 1:
+                y = None
+
         with each_warning_once():
-            # Even if y is ignored it is read, to recognise and hide a column that repeats it.
-            can_read_y = not ignores_y or np.ndim(np.asarray(y, dtype=object)) < 2
             analysis = read_analysis(
                 data,
-                y if can_read_y else None,
+                y,
                 estimator=self.model,
                 formula=self.formula,
                 imputer=self,
@@ -494,7 +498,7 @@ def outcome_columns(given: Analysis, completed: Analysis) -> dict[ColumnName, Va
         return {}
 
     def filled_like_y(names: list[ColumnName]) -> dict[ColumnName, Variable]:
-        still_missing = (name for name in names if completed.X.column(name).has_missing)
+        still_missing = completed.X.incomplete(names)
         return {
             name: fill_from_nearest_y(given.X.column(name), y, imputed_y) for name in still_missing
         }

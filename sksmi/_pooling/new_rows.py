@@ -96,8 +96,7 @@ class NewRows:
         # For each incomplete column, the first row that lacks it.
         examples = {
             name: int(np.argmax(X.column(name).is_missing(X.column(name).values)))
-            for name in used
-            if X.column(name).has_missing
+            for name in X.incomplete(used)
         }
         if self._imputer is not None and X.m == 1 and self._impute_all:
             return self._imputer._impute(X, smooth=True) if examples or self._adds_columns else X

@@ -5,7 +5,7 @@ from dataclasses import replace
 from sksmi._analysis.analysis import Analysis
 from sksmi._checks.derived import check_derived
 from sksmi._data.variable import Variable
-from sksmi._impute.derived import Derivation, readable_beside
+from sksmi._impute.derived import Derivation, functions_of, readable_beside
 from sksmi._options import listing
 from sksmi._typing import ColumnName, Estimator
 from sksmi._warnings import emit
@@ -16,7 +16,7 @@ class DerivedColumns:
     """The derived features of an analysis. They exist even if nothing has to be imputed."""
 
     def __init__(self, analysis: Analysis, imputer: Estimator) -> None:
-        functions = getattr(imputer, "derived", None) or {}
+        functions = functions_of(imputer)
         self._readable = readable_beside(analysis.X, analysis.outcome_columns)
         self._all_functions = functions
         Derivation.in_order(functions, analysis.X, self._readable)  # refuses a bad parameter

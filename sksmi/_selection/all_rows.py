@@ -40,8 +40,8 @@ def with_all_rows(
     if completed.m == 1:
         return fill(table)
     kept = given.table_rows
-    if given.sample_weight is not None and len(completed.X) > len(kept):
-        counts = given.sample_weight.values.astype(int)
+    if len(completed.X) > len(kept):  # counts were expanded
+        counts = given.vectors["sample_weight"].values.astype(int)
         completed = completed.take(np.cumsum(counts) - counts)  # the first unit of each row
     drawn = outcome_columns(given, completed)
     whole_y = read_vectors(table, y=y)[1].get("y")

@@ -186,8 +186,7 @@ class TableSelector(SelectorMixin, BaseEstimator):
         used = [
             name_of[key] for key in compress(self._feature_keys, self.support_) if key in name_of
         ]
-        incomplete = [name for name in used if X.column(name).has_missing]
-        if incomplete:
+        if incomplete := X.incomplete(used):
             raise ValueError(
                 f"X has missing values (NaN) in {listing(incomplete)}, and this selector has no "
                 f"imputer for them. Fit it with output={self.output!r}, on fewer columns if there "

@@ -19,7 +19,7 @@ from sksmi._data.validation import check_finite
 from sksmi._data.variable import Variable
 from sksmi._formula.formula import LOG_BASES, Formula
 from sksmi._glm.families import LINEAR
-from sksmi._impute.derived import compute
+from sksmi._impute.derived import compute, functions_of
 from sksmi._limits import MAX_SETTINGS
 from sksmi._options import check_length, check_option, check_probability, listing
 from sksmi._pooling.estimator import PooledEstimator
@@ -155,7 +155,7 @@ def effects(
     emit(check_subclass(estimator.estimator, ["predict", "predict_proba"]))
 
     [column] = analysis.X.resolve_any([column], "column")
-    derived = getattr(estimator.imputer, "derived", None) or {}
+    derived = functions_of(estimator.imputer)
     derived = {name: f for name, f in derived.items() if name != column and analysis.X.has(name)}
     _check_column(analysis, column, derived)
     value_index, variable, cells = _read_values(analysis, column, values)

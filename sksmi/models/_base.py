@@ -47,8 +47,7 @@ class EngineModel(BaseEstimator):
             The fitted model.
         """
         analysis = read_analysis(X, y, sample_weight, offset, estimator=self)
-        incomplete = [name for name, column in analysis.X.variables.items() if column.has_missing]
-        if incomplete:
+        if incomplete := analysis.X.incomplete(analysis.X.names):
             raise self._not_one_table(f"missing values (NaN) in {listing(incomplete)}")
         if analysis.m > 1:
             raise self._not_one_table("several imputations")

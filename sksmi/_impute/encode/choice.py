@@ -52,7 +52,7 @@ def choose(
     visit of ``time`` has its own models, and so its own slope of every column.
     """
     y = inputs.analysis.y
-    incomplete = {name for name, variable in inputs.X.variables.items() if variable.has_missing}
+    incomplete = set(inputs.X.incomplete(inputs.X.names))
     if y is None or not (incomplete or y.has_missing):
         return Choice()
     derivation = book.derivation if book else NO_DERIVATION

@@ -223,9 +223,12 @@ def _number_coding(
     support = Support.learn(observed)
     reason = "you chose it"
     if method == "auto":
-        objection = why_not_normal(observed, support)
-        method = "local" if objection else "normal"
-        reason = objection or "it looks normal"
+        if objection := why_not_normal(observed, support):
+            method = "local"
+            reason = objection
+        else:
+            method = "normal"
+            reason = "it looks normal"
     elif method != "local":
         decimals = 0 if dtype.kind in "iu" else None
         support = Support(support.values, decimals=decimals, transformation=support.transformation)

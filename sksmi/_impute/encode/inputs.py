@@ -181,24 +181,25 @@ def _reasons_to_leave_out(
     included: Collection[ColumnName],
 ) -> dict[ColumnName, str]:
     """Say why columns outside the model take no part: they have a role, or hold no data."""
+    reasons: dict[ColumnName, str | None]
     reasons = {name: str(role) for role, names in analysis.roles.items() for name in names}
     reasons |= dict.fromkeys(clusters, str(Role.IMPUTER_CLUSTER))
     for name, variable in analysis.X.variables.items():
         if name in analysis.outcome_columns:
             reasons[name] = REPEATS_Y
         elif not any(name in names for names in (reasons, used, included)):
-            reasons[name] = reason_to_leave_out(variable) or ""
+            reasons[name] = reason_to_leave_out(variable)
     return {name: reason for name, reason in reasons.items() if reason and name not in used}
 
 
 def _weight_and_offset(analysis: Analysis) -> list[Extra]:
     """Under a log link a weight is often an exposure, whose logarithm is the more nearly linear."""
-    weight = analysis.sample_weight
+    weight = analysis.weight_or_ones
     family = read_family(split_pipeline(analysis.estimator)[1])
-    if weight is not None and family is not None and family.log_link and weight.values.min() > 0:
+    if family is not None and family.log_link and weight.values.min() > 0:
         weight = Variable.shared(np.log(weight.values), 1)
-    vectors = {Role.WEIGHT: weight, Role.OFFSET: analysis.offset}
-    return [Extra(role, v) for role, v in vectors.items() if v is not None and np.ptp(v.values)]
+    vectors = {Role.WEIGHT: weight, Role.OFFSET: analysis.offset_or_zeros}
+    return [Extra(role, vector) for role, vector in vectors.items() if np.ptp(vector.values)]
 
 
 def is_y_drawn_by_parts(analysis: Analysis) -> bool:

@@ -92,16 +92,16 @@ class Fitted:
         for prediction only: they come from the compact model, and are no random draws.
         """
         book = self.book
-        absent = {name for name in book.given if not X.has(name)}
+        absent = set(X.lacking(book.given))
         rows = {book.row[name] for name in (*self._outcome, *hidden, *absent) if name in book.row}
         rows |= {j for j, sources in book.sources.items() if sources & rows}
         unread = {name for name in book.given if book.row[name] in rows}
         completed = self._fill(X, unread, smooth=smooth)
-        unread_marked = unread | {name for name in self.indicators if not X.has(name)}
+        unread_marked = unread.union(X.lacking(self.indicators))
         indicators = indicator_columns(X, self.indicators, unread_marked)
         columns = {name: v for name, v in completed.variables.items() if name not in unread}
         columns |= {name: v.repeated(completed.m) for name, v in indicators.items()}
-        if incomplete := [name for name in unread - absent if X.column(name).has_missing]:
+        if incomplete := X.incomplete(unread - absent):
             with_all_columns = self._fill(X, absent, smooth=smooth)
             columns |= {name: with_all_columns.variables[name] for name in incomplete}
         origin = Origin(
