@@ -22,7 +22,7 @@ def table(levels, n=600):
 
 def distance_from_mode(model, Z, y, seed):
     """In posterior standard deviations, in the typical direction."""
-    w = np.random.default_rng(seed).standard_exponential(len(y))
+    w = np.bincount(np.random.default_rng(seed).integers(len(y), size=len(y)), minlength=len(y))
     X = np.vstack([np.ones(len(y)), Z - Z.mean(axis=1, keepdims=True)])
 
     def loss(theta):

@@ -1,6 +1,6 @@
 """Proper draws for a binary or nominal column, from a multinomial logistic model.
 
-Each draw is the posterior mode under random row weights, found by preconditioned L-BFGS. A chain
+Each draw is the posterior mode in a bootstrap sample, found by preconditioned L-BFGS. A chain
 solves nearly the same problem in every round, so the preconditioner is handed on. The design is in
 single precision, whose rounding is far below a posterior standard deviation. Coefficients have
 shape (levels - 1, predictors): the first level is the reference.
@@ -28,11 +28,12 @@ _MOST_CELLS = 2**23
 
 
 class CategoricalDraws:
-    """A multinomial logistic model, drawn by the Bayesian bootstrap.
+    """A multinomial logistic model, drawn by the bootstrap.
 
-    The coefficients maximise a likelihood with exponential row weights, under a weak normal
-    prior. The prior keeps them finite under separation. Unlike draws from a normal
-    approximation to the posterior, these keep a rare level rare.
+    The coefficients maximise the likelihood of a resample of the rows, under a weak normal prior.
+    The prior keeps them finite under separation. Unlike draws from a normal approximation to the
+    posterior, these keep a rare level rare. The Bayesian bootstrap would vary too little where
+    the levels are nearly separated, since only to leave a row out then moves the boundary.
 
     ``Z`` has shape (predictors, rows), and ``y`` holds codes from 0. The search for the
     coefficients starts from ``last``, the previous draw of the same model, if there is one.
@@ -52,14 +53,14 @@ class CategoricalDraws:
         self.preconditioner: Preconditioner | None = None
         if n_levels == 1:
             return
-        codes = y.astype(int)
-        weights = np.asarray(rng.standard_exponential(len(y)))
+        rows, weights = np.unique(rng.integers(len(y), size=len(y)), return_counts=True)
+        codes = y[rows].astype(int)
         if last is None:  # start from the log odds of the levels, with no slopes
             totals = np.bincount(codes, weights, n_levels) + 0.5
             self.coefficients[:, 0] = np.log(totals[1:] / totals[0])
         start = last or self
-        design = np.ones((len(Z) + 1, len(y)), np.float32)
-        np.subtract(Z, self._centre[:, None], out=design[1:])
+        design = np.ones((len(Z) + 1, len(rows)), np.float32)
+        np.subtract(Z.take(rows, axis=1), self._centre[:, None], out=design[1:])
         self.coefficients, self.preconditioner = Posterior(design, codes, weights).mode(
             start.coefficients, start.preconditioner, tolerance
         )

@@ -62,7 +62,7 @@ class AuxiliarySlots(NamedTuple):
 
 
 class AuxiliaryModel(Evidence):
-    """The model of some ``auxiliaries``. Its parameters are a Bayesian-bootstrap draw.
+    """The model of some ``auxiliaries``. Its parameters are drawn by a bootstrap.
 
     The logistic fits start from those of ``last``, the previous draw, if there is one.
     """
