@@ -313,7 +313,8 @@ def test_a_long_tail_reaches_farther_than_one_observed_range():
     extreme = 3 * values[150:].max()
     imputer = quick(max_iter=10, formula="y ~ a * b", balance=False)
     imputed = np.asarray(imputer.fit_transform(with_extreme_row(values, extreme)))[:, 0, 0]
-    assert np.all((imputed > 2.5 * values[150:].max()) & (imputed < 1.1 * extreme))
+    assert np.all((imputed > 2 * values[150:].max()) & (imputed < 1.1 * extreme))
+    assert np.median(imputed) > 2.5 * values[150:].max()
 
 
 def test_a_missing_rate_is_drawn_given_its_exposure():

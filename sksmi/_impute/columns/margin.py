@@ -108,22 +108,21 @@ def _draw_knots(ordered: Array, ranges: Ranges, rng: np.random.Generator) -> tup
 
 
 def _with_tails(z: Array, x: Array, ordered: Array) -> Array:
-    """Extend the knots (z, x) along the shifted logarithm that is straight through them.
+    """Extend the knots (z, x) on each side along a shifted logarithm.
 
-    That is x = a + b exp(κ z), through the middle and both ends. The tails reach at least as far
-    as the ``ordered`` values do.
+    That is x = a + b exp(κ z), through the middle, that side's end and the point halfway between.
+    The tails reach at least as far as the ``ordered`` values do.
     """
-    half_width = (z[-1] - z[0]) / 2
-    middle = np.interp(z[0] + half_width, z, x)
-    rises = np.maximum([middle - x[0], x[-1] - middle], 1e-300)
-    kappa = np.clip(np.log(rises[1] / rises[0]) / half_width, -_FASTEST_GROWTH, _FASTEST_GROWTH)
+    points, step = np.linspace(z[0], z[-1], 5, retstep=True)
+    rises = np.maximum(np.diff(np.interp(points, z, x)), 1e-300)
 
-    def tail(rise: float, growth: float) -> Array:
-        slope_at_end = rise / (half_width * exprel(-growth * half_width))
-        return slope_at_end * _TAIL * exprel(growth * _TAIL)
+    def tail(inner_rise: float, outer_rise: float) -> Array:
+        kappa = np.clip(np.log(outer_rise / inner_rise) / step, -_FASTEST_GROWTH, _FASTEST_GROWTH)
+        slope_at_end = outer_rise / (step * exprel(-kappa * step))
+        return slope_at_end * _TAIL * exprel(kappa * _TAIL)
 
-    lower = x[0] - tail(rises[0], -kappa)[::-1]
-    upper = x[-1] + tail(rises[1], kappa)
+    lower = x[0] - tail(rises[1], rises[0])[::-1]
+    upper = x[-1] + tail(rises[2], rises[3])
     lower[0] = min(lower[0], ordered[0])
     upper[-1] = max(upper[-1], ordered[-1])
     return np.concatenate([lower, x, upper])
