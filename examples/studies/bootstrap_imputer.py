@@ -1,7 +1,7 @@
 """Coverage of BootstrapImputer and of the stock sampler, and the check for a missing y.
 
-python examples/studies/bootstrap_imputer.py coverage [--replicates 600]
-python examples/studies/bootstrap_imputer.py check [--replicates 40]
+python examples/studies/bootstrap_imputer.py coverage [--replicates 1500]
+python examples/studies/bootstrap_imputer.py check [--replicates 150]
 
 Two normal covariates x and z predict y, in a linear or a logistic model. x is missing at random,
 more often where z is large, and is imputed ten times.
@@ -114,7 +114,7 @@ def check(replicates):
 
 
 if __name__ == "__main__":
-    studies = {"coverage": (coverage, 600), "check": (check, 40)}
+    studies = {"coverage": (coverage, 1500), "check": (check, 150)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)
