@@ -89,7 +89,7 @@ class WeakPosterior:
         likelihood's. So directions on which the data have no information stay at the mode. The
         prior is too wide to draw from: a category without any observed y would get absurd means.
         """
-        eigenvalues, eigenvectors = np.linalg.eigh(self._hessian - self._prior_precision)
+        eigenvalues, eigenvectors = np.linalg.eigh(self.hessian - self._prior_precision)
         is_informed = eigenvalues > _ROUNDING * eigenvalues[-1]
         score_sd = np.sqrt(np.where(is_informed, eigenvalues, 0))
         random_score = eigenvectors @ (score_sd * rng.standard_normal(len(score_sd)))
@@ -99,7 +99,7 @@ class WeakPosterior:
 
     def errors(self, dispersion: float) -> Array:
         """Return each coefficient's standard error, were the others known."""
-        return np.sqrt(dispersion / self._hessian.diagonal())
+        return np.sqrt(dispersion / self.hessian.diagonal())
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return the slopes, with a row for each linear predictor, and the ancillary parameters."""
@@ -107,7 +107,7 @@ class WeakPosterior:
         return theta[:n_slopes].reshape(self.likelihood.n_predictors, -1), theta[n_slopes:]
 
     @property
-    def _hessian(self) -> Array:
+    def hessian(self) -> Array:
         """The Hessian of the negative log posterior, from the last step of the search."""
         vectors = self._curvature.vectors[0]
         return (vectors * self._curvature.values[0]) @ vectors.T

@@ -4,7 +4,7 @@ A *part* is a set of missing values that one model fills (`plan/plan.py`). A *ti
 candidates for them, to correct a wrong imputation model (`evidence/balance.py`).
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -281,11 +281,15 @@ class Chain(RandomSource):
         return Scores(self._plan.analysis_model, self._plan.informative_rows)
 
     @cached_property
+    def _clusters(self) -> Array:
+        """Each row's outermost cluster. If there are none, each row has a code of its own."""
+        clusterings = self._plan.layout.clusterings
+        return clusterings[0].codes if clusterings else np.arange(self._plan.matrix.shape[1])
+
+    @cached_property
     def _bootstrap_weights(self) -> Array:
         """Exponential weights, one for each outermost cluster, which keep the tilts proper."""
-        clusterings = self._plan.layout.clusterings
-        units = clusterings[0].codes if clusterings else np.arange(self._plan.matrix.shape[1])
-        return np.asarray(self._rng.standard_exponential(units.max() + 1))[units]
+        return np.asarray(self._rng.standard_exponential(self._clusters.max() + 1))[self._clusters]
 
     def _new_tilt(self, part: Part, odds: Array) -> Tilt:
         observed = part.observed_rows(self._plan.table.missing_mask)
@@ -295,7 +299,6 @@ class Chain(RandomSource):
     def check_balance(self, parts: Sequence[Part]) -> list[BalanceCheck]:
         """After a run, test whether each part's draws reproduce the analysis's scores."""
         plan = self._plan
-        outermost = next(iter(plan.layout.clusterings), None)
         self._scores.refit(self.state)
         checks = []
         for part in parts:
@@ -304,6 +307,26 @@ class Chain(RandomSource):
             self._sweep += 1  # so that the part's model is drawn from the present values
             model = self._model(part)
             tilt = self._new_tilt(part, odds)
-            pvalue = tilt.check(self.state, model, self, self._evidence(part), outermost)
+            pvalue = tilt.check(self.state, model, self, self._evidence(part), self._clusters)
             checks.append(BalanceCheck(part, pvalue, odds, has_overlap))
         return checks
+
+    @np.errstate(all="ignore")
+    def check_fit(self, columns: Iterable[int]) -> float:
+        """After a run, test the analysis model, also against curves of some of its columns.
+
+        The p-value is 1 if nothing was drawn under that model.
+        """
+        if self._outcome_model is None:
+            return 1.0
+        layout = self._plan.layout
+        model = self._plan.analysis_model
+        assert model is not None
+        numbers = [
+            j
+            for j in model.covariates.intersection(columns)
+            if not layout.columns[j].coding.n_levels
+        ]
+        covariates = self.state.Z[[layout.columns[j].slots[-1] for j in numbers]]
+        y = model.y_in(self.state.matrix)
+        return self._outcome_model.check_fit(self.state.design, y, covariates)

@@ -125,7 +125,7 @@ def _reason(problem: Problem, plan: Plan, j: int) -> str:
     if j in plan.compatible_columns:
         return f"a linear model would bias {model}, so it is drawn under that"
     if choice.is_needed and j in plan.balance.columns:
-        return f"{reason}; a check of balance failed, so balancing replaces imputing under {model}"
+        return f"{reason}; {model} failed a test of fit, so balancing replaces imputing under it"
     fallback = plan.fallback_reasons.get(j, choice.fallback_reason)
     if fallback and j in plan.schedule.order:
         return f"{reason}; it is not drawn under the analysis model. {fallback}"

@@ -16,6 +16,7 @@ from sksmi._analysis.reader import read_analysis
 from sksmi._checks.chains import check_chains
 from sksmi._checks.derived import check_new_rows
 from sksmi._checks.imputer import check_plan, check_problem
+from sksmi._checks.influence import check_influence
 from sksmi._checks.tables import check_table
 from sksmi._data.filling import fill_from_nearest_y, with_zeros
 from sksmi._data.imputed_data import Carried, ImputedData, indicator_name
@@ -99,7 +100,9 @@ class MultipleImputer(
         scores in the observed rows that resemble the incomplete ones. That removes most of the
         bias of a wrong imputation model. "auto" balances either all of those columns or none: all
         if any fails a check, or if there are visits. `summary` names any that cannot be balanced.
-        It needs ``model`` or ``formula``, or an estimator's ``fit``.
+        The check also tests the fit of the analysis model. If that fails, those columns are
+        balanced, and are not drawn under that model. It needs ``model`` or ``formula``, or an
+        estimator's ``fit``.
     bounds : mapping, optional
         From a numeric column to ``(low, high)``; either may be None. Draws are truncated there.
     passthrough : list of columns, optional
@@ -321,6 +324,7 @@ class MultipleImputer(
         result = run(problem, options)
         emit(check_plan(problem, result.plan))
         emit(check_chains(result))
+        emit(check_influence(result))
         self._fitted = Fitted(result)
         if self.output == "mean":
             self._make_compact()

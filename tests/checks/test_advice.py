@@ -589,6 +589,15 @@ ADVICE = [
         {"max_iter": 40},
     ),
     (
+        "The imputed values of a few rows move the coefficient",
+        partial(
+            impute,
+            X=TABLE.assign(a=np.where(ROW == 1, 9, A), y=np.where(ROW == 1, 500, Y)),
+            formula="y ~ a * b",
+        ),
+        {"X": TABLE.drop(1)},
+    ),
+    (
         "time= has no effect",
         partial(
             fit,

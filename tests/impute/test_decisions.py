@@ -86,6 +86,17 @@ def test_a_wide_table_keeps_the_useful_predictors_in_any_order():
         assert len(chosen) <= 3
 
 
+@pytest.mark.parametrize(
+    ("n_rows", "n_columns", "is_wide"),
+    [(700, 150, False), (700, 151, True), (120, 30, False), (119, 30, True), (6, 30, True)],
+)
+def test_a_table_is_wide_by_its_predictors_or_by_its_rows(n_rows, n_columns, is_wide):
+    X = np.random.default_rng(0).normal(size=(n_rows, n_columns))
+    X[0, 0] = np.nan
+    n_predictors = len(quick(2).fit(X).summary()["predictors"].iloc[0])
+    assert n_predictors <= 25 if is_wide else n_predictors == n_columns - 1
+
+
 def test_the_reason_says_when_balance_replaces_a_cox_model():
     rng = np.random.default_rng(4)
     x = rng.normal(size=2500)
@@ -101,7 +112,9 @@ def test_the_reason_says_when_balance_replaces_a_cox_model():
         "a linear model would bias the Cox model, so it is drawn under that",
     ]
     assert reasons[1][0] != "model"
-    assert reasons[1][1].endswith("so balancing replaces imputing under the Cox model")
+    assert reasons[1][1].endswith(
+        "the Cox model failed a test of fit, so balancing replaces imputing under it"
+    )
 
 
 def test_naming_a_method_keeps_a_serial_number_as_an_auxiliary_variable():

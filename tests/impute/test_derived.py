@@ -69,8 +69,11 @@ def test_a_skewed_derived_column_leaves_the_other_draws_right():
 
 
 def test_a_derived_column_in_an_interaction_is_imputed_under_and_draws_no_warning():
+    X = people(incomplete=())
+    X["y"] += (X.kg > 80) - 0.1 * X.kg / X.m**2  # so that the model is right
+    X["kg"] = people().kg
     imputer = quick(2, derived={"heavy": lambda d: d.kg > 80})
-    pooled = PooledEstimator(LINEAR, formula="y ~ heavy * age", imputer=imputer).fit(people())
+    pooled = PooledEstimator(LINEAR, formula="y ~ heavy * age", imputer=imputer).fit(X)
     assert len(pooled.summary()) == 4 and pooled.imputer_.methods_["kg"] == "model"
 
 
@@ -266,7 +269,9 @@ def test_a_centred_column_and_one_that_needs_all_levels_are_sound():
     X = people(200)[["kg", "y"]].assign(grade=np.arange(200) % 4)
     quick(derived={"term": lambda d: d.kg - d.kg.mean()}, formula="y ~ term").fit(X)
     imputer = quick(
-        derived={"term": lambda d: pd.get_dummies(d.grade)[3] * d.kg}, formula="y ~ term"
+        derived={"term": lambda d: pd.get_dummies(d.grade)[3] * d.kg},
+        formula="y ~ term",
+        balance=False,  # y does not follow this formula
     )
     assert imputer.fit(X).methods_["kg"] == "model"
 

@@ -55,7 +55,7 @@ def test_steps_keep_a_known_posterior(formula):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=4 * N), "y": rng.normal(size=4 * N)})
     incomplete, is_missing = hidden(table, "x", 0.5)
-    balancing_imputer = imputer(formula=formula, max_iter=1, balance=True)
+    balancing_imputer = imputer(formula=formula, max_iter=1, balance="**" not in formula)
     seen = []
     balancing_imputer._run = lambda analysis, run=balancing_imputer._run: (
         seen.append(run(analysis)) or seen[0]

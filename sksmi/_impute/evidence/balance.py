@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from sksmi._glm.posterior import WeakPosterior, single_block_rows
 from sksmi._impute.columns.categorical import Posterior
-from sksmi._impute.columns.clusters import Clustering
+from sksmi._impute.evidence.score_test import curves_of, score_test_pvalue
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._impute.plan.plan import Part, Units
 from sksmi._impute.state import State
@@ -38,8 +37,6 @@ _FEW_TERMS = 12
 """With more terms, only the intercept and those that use the column are balanced."""
 _MOST_CURVED = 12
 """With more numeric predictors, the odds are curved only in those of the analysis."""
-_FAR_OUT = 3.0
-"""The curves of the odds are flat beyond this many standard deviations from the mean."""
 _MOST_FITTED = 100
 _UNITS_PER_FITTED = 10
 """The check allows for at most so many slopes of the column's model, and has so many units each."""
@@ -130,9 +127,9 @@ def odds_predictors(state: State, part: Part) -> Array:
     if len(numbers) > _MOST_CURVED:
         numbers = [k for k in numbers if k not in model.auxiliaries]
     slots = [layout.columns[k].slots[-1] for k in numbers]
-    clipped = state.Z[slots].clip(-_FAR_OUT, _FAR_OUT).astype(np.float32)
+    curves = curves_of(state.Z[slots].astype(np.float32))
     linear = state.Z[np.append(-1, layout.slots_of(known))]  # the last row of Z is the intercept
-    return np.vstack([linear, clipped**2 / 2, np.tanh(clipped)], dtype=np.float32)
+    return np.vstack([linear, curves], dtype=np.float32)
 
 
 def fit_odds(state: State, part: Part, observed_rows: Array) -> tuple[Array, bool]:
@@ -216,26 +213,22 @@ class Tilt(Evidence):
         model: PartModel,
         random: RandomSource,
         evidence: Sequence[Evidence],
-        clustering: Clustering | None,
+        clusters: Array,
     ) -> float:
         """Return the p-value of the score test of ε = 0, with a sandwich variance.
 
         The column's imputation model has fitted much of what the scores measure, and the draw of
         its slopes only adds noise there. Taking that part out makes the test far more powerful.
+        ``clusters`` has a code for each row, which rows share if they are not independent.
         """
         features, logits, values = self._redraw_observed(state, model, random, evidence)
         shares = np.exp(logits) / np.exp(logits).sum(axis=0)
         scores = np.einsum("far,ar->fr", features, shares).astype(float)
         nuisance = self._imputation_model_scores(state, values, shares)
-        if clustering is not None:
-            codes = clustering.codes[self._observed_rows]
-            scores = np.array([np.bincount(codes, score) for score in scores])
-            nuisance = np.array([np.bincount(codes, score) for score in nuisance])
-        nuisance = nuisance[: min(scores.shape[1] // _UNITS_PER_FITTED, _MOST_FITTED)]
-        joint_statistic, joint_rank = _score_statistic(np.vstack([nuisance, scores]))
-        nuisance_statistic, nuisance_rank = _score_statistic(nuisance)
-        df = joint_rank - nuisance_rank
-        return float(stats.chi2.sf(joint_statistic - nuisance_statistic, df)) if df > 0 else 1.0
+        units, codes = np.unique(clusters[self._observed_rows], return_inverse=True)
+        nuisance = nuisance[: min(len(units) // _UNITS_PER_FITTED, _MOST_FITTED)]
+        by_unit = np.array([np.bincount(codes, score) for score in (*nuisance, *scores)])
+        return score_test_pvalue(by_unit.sum(axis=1), by_unit @ by_unit.T, len(nuisance))
 
     def _imputation_model_scores(self, state: State, values: Array, shares: Array) -> Array:
         """Return each observed row's scores in the column's regression: predictors × residuals.
@@ -300,11 +293,3 @@ class Tilt(Evidence):
                     loss = new_loss
                     shares = new_shares
                     break
-
-
-def _score_statistic(scores: Array) -> tuple[float, int]:
-    """Return U'(S S')⁻U and its rank, for scores S of shape (scores, units) with the totals U."""
-    scores = scores / np.linalg.norm(scores, axis=1, keepdims=True).clip(min=1e-300)
-    totals = scores.sum(axis=1)
-    solution, _, rank, _ = np.linalg.lstsq(scores @ scores.T, totals, rcond=1e-8)
-    return float(solution @ totals), int(rank)

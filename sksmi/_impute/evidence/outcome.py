@@ -11,6 +11,7 @@ from sksmi._glm.likelihood import DIFFERENCE_STEP
 from sksmi._glm.posterior import WeakPosterior, single_block_rows
 from sksmi._impute.columns.clusters import Clustering, draw_effects
 from sksmi._impute.encode.coding import NumberCoding
+from sksmi._impute.evidence.score_test import curves_of, score_test_pvalue
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._impute.plan.plan import Part
 from sksmi._impute.proposals import offer_levels
@@ -102,20 +103,12 @@ class OutcomeModel(Evidence, PartModel):
     ) -> list[Array]:
         """Draw a random intercept for each linear predictor, and return its value in each row."""
         offset = self._model.offset
-        rows = np.arange(len(weights))
-        h = DIFFERENCE_STEP * self._eta_unit
-        if self._model.y_is_incomplete:  # its missing values have been drawn anew
-            prepared_y = self._law.likelihood.prepare(y)
-        else:  # y is as in the last sweep, whose prepared form also holds any baseline hazard
-            prepared_y = self._prepared_y
+        prepared_y = self._prepare(y)
 
         def derivatives(index: int, eta_without_offset: Array) -> tuple[Array, Array]:
-            """Differentiate the loss twice in one linear predictor, by central differences."""
-            eta = np.repeat(self._eta[:, None], 3, axis=1)
-            eta[index] = eta_without_offset + offset + np.array([[-h], [0], [h]])
-            losses = self._law.loss(eta, prepared_y, self._ancillary, rows)
-            below, at, above = np.nan_to_num(losses, posinf=0) * weights
-            return (above - below) / (2 * h), (above - 2 * at + below) / h**2
+            eta = self._eta.copy()
+            eta[index] = eta_without_offset + offset
+            return self._derivatives(eta, index, prepared_y, weights)
 
         codes = clustering.codes
         n_clusters = len(clustering.sizes)
@@ -126,6 +119,43 @@ class OutcomeModel(Evidence, PartModel):
             )
             intercepts.append(by_cluster[codes])
         return intercepts
+
+    def _prepare(self, y: Array) -> Array:
+        """Return the current y in the form that the loss takes."""
+        if self._model.y_is_incomplete:  # its missing values have been drawn anew
+            return self._law.likelihood.prepare(y)
+        return self._prepared_y  # that of the last sweep, which also holds any baseline hazard
+
+    def _derivatives(
+        self, eta: Array, index: int, prepared_y: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Differentiate each row's loss twice in one linear predictor, by central differences."""
+        h = DIFFERENCE_STEP * self._eta_unit
+        eta = np.repeat(eta[:, None], 3, axis=1)
+        eta[index] += np.array([[-h], [0], [h]])
+        losses = self._law.loss(eta, prepared_y, self._ancillary, np.arange(len(weights)))
+        below, at, above = np.nan_to_num(losses, posinf=0) * weights
+        return (above - below) / (2 * h), (above - 2 * at + below) / h**2
+
+    def check_fit(self, design: Array, y: Array, covariates: Array) -> float:
+        """Return the p-value of a test that the completed table follows the model.
+
+        Each linear predictor has a test of the mean, against curves of that predictor and of the
+        standardised ``covariates``, and one of the variance. Bonferroni's rule joins them. Given
+        the random intercepts, the rows are independent.
+        """
+        weights = 1.0 * (self._is_informative & np.isfinite(design).all(axis=0))
+        design = np.nan_to_num(design, posinf=0, neginf=0)
+        eta = self._slopes @ design + self._effects_and_offset
+        prepared_y = self._prepare(y)
+        pvalues = []
+        for index, values in enumerate(eta):
+            predictor = (values - values.mean()) / max(values.std(), 1e-150)
+            slope, curvature = self._derivatives(eta, index, prepared_y, weights)
+            curves = curves_of(np.vstack([predictor, covariates]))
+            pvalues.append(_check_mean(slope, curvature, design, curves))
+            pvalues.append(_check_variance(slope, curvature, predictor))
+        return min(len(pvalues) * min(pvalues), 1.0)
 
     def auxiliaries_of(self, part: Part) -> tuple[int, ...]:
         """Return the auxiliary variables that weigh a part's candidates.
@@ -186,3 +216,23 @@ class OutcomeModel(Evidence, PartModel):
         is_current_refused = (not request.count) & ~is_refused.all(axis=0)
         losses = np.where(np.vstack([is_current_refused, is_refused]), np.inf, 0)
         return Alternatives({j: np.vstack([request.current, values])}, losses)
+
+
+def _check_mean(slope: Array, curvature: Array, design: Array, curves: Array) -> float:
+    """Test whether ``curves`` add to the design, from the derivatives of each row's loss.
+
+    A row's slope has the variance slope² by the sandwich, which fails where events are rare, and
+    ``curvature`` by the model, which fails at outliers. The test takes their mean.
+    """
+    columns = np.vstack([design, curves])
+    variances = (slope**2 + curvature.clip(min=0)) / 2
+    return score_test_pvalue(columns @ slope, (columns * variances) @ columns.T, len(design))
+
+
+def _check_variance(slope: Array, curvature: Array, predictor: Array) -> float:
+    """Test whether slope² - curvature, which is zero on average, rises or falls with a predictor.
+
+    This is one moment of White's information matrix test.
+    """
+    scores = (slope**2 - curvature) * np.array([np.ones(len(slope)), np.tanh(predictor)])
+    return score_test_pvalue(scores.sum(axis=1), scores @ scores.T, n_nuisance=1)

@@ -18,6 +18,9 @@ from sksmi._impute.plan.plan import Balance, Part, Plan
 _PILOT_ROUNDS = 4
 _LEVEL = 0.05
 """If a column's check has a smaller p-value, the table does not follow the imputation models."""
+_FIT_LEVEL = 0.01
+"""The same for the test of the analysis model. It is lower, since to give up a right model costs
+more than to balance needlessly."""
 _MOST_CHECKED = 10
 """If more of the analysis's columns qualify, as in a wide selection, "auto" checks none."""
 _MOST_SCORES = 60
@@ -38,6 +41,7 @@ def decide_balance(plan: Plan, option: bool | str, seed: int, *, has_visits: boo
     ``option`` is the imputer's ``balance``: True, or "auto" to balance only if a check fails. With
     False this function is not called. With visits, the columns are balanced whatever the check
     finds, since it sees too little there, and a model of means seldom holds within a person.
+    They are also balanced if the analysis model does not fit, since linear models then replace it.
     """
     model = plan.analysis_model
     assert model is not None
@@ -52,12 +56,14 @@ def decide_balance(plan: Plan, option: bool | str, seed: int, *, has_visits: boo
     pvalues = {j: _combined_pvalue(checks[j]) for j in checked}
     obstacles |= {j: NO_OVERLAP for j in checked if not _largest(checks[j]).has_overlap}
     balanced = frozenset(checked).difference(obstacles)
-    has_failed = any(pvalues[j] < _LEVEL for j in balanced)
-    if option == "auto" and not (has_failed or has_visits):
+    fit_pvalue = pilot.check_fit(balanced)
+    rejects_model = fit_pvalue < _FIT_LEVEL
+    is_unbalanced = any(pvalues[j] < _LEVEL for j in balanced)
+    if option == "auto" and not (rejects_model or is_unbalanced or has_visits):
         return Balance(pvalues, obstacles)
     with_overlap = (check for j in balanced for check in checks[j] if check.has_overlap)
     odds = {check.part.identity: check.odds for check in with_overlap}
-    return Balance(pvalues, obstacles, odds, balanced, has_failed)
+    return Balance(pvalues, obstacles, odds, balanced, rejects_model)
 
 
 def _largest(checks: list[BalanceCheck]) -> BalanceCheck:

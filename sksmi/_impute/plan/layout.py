@@ -13,12 +13,11 @@ from sksmi._impute.plan.plan import ColumnLayout, TableLayout
 from sksmi._limits import MAX_CELLS, MAX_PREDICTORS, check_limit
 from sksmi._typing import Array, Estimator
 
-_MOST_PREDICTORS = 250
+_MOST_PREDICTORS = 150
 _ROWS_FOR_FULL_MODELS = 4
 """A table is too wide for full models if it has more predictors, or fewer rows for each."""
 _WIDE_LIMIT = 25
-_LEAST_LIMIT = 5
-"""A model then takes at most 25 columns; if rows are scarce, fewer, but room for five."""
+"""A model then takes at most so many columns; if rows are scarce, fewer."""
 _WORKING_COPIES = 4
 """Of the predictors, that one chain needs at once."""
 
@@ -81,7 +80,7 @@ def with_predictors(
 def _default_limit(n_columns: int, width: int, n_rows: int) -> int:
     if n_columns <= _WIDE_LIMIT or width <= min(_MOST_PREDICTORS, n_rows / _ROWS_FOR_FULL_MODELS):
         return n_columns
-    return min(_WIDE_LIMIT, max(n_rows // (2 * _ROWS_FOR_FULL_MODELS), _LEAST_LIMIT))
+    return min(_WIDE_LIMIT, n_rows // (2 * _ROWS_FOR_FULL_MODELS))
 
 
 def constant_level(clusterings: Sequence[Clustering], column: Array) -> int | None:

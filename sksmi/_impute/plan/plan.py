@@ -160,8 +160,8 @@ class Balance:
     """By a balanced part's ``identity``, the coefficients of the log odds of being missing."""
     columns: frozenset[int] = frozenset()
     """Those that are balanced."""
-    has_failed: bool = False
-    """Whether the check found that the table does not follow the imputation models."""
+    rejects_model: bool = False
+    """Whether the check found that the table does not follow the analysis model."""
 
 
 @dataclass(frozen=True)

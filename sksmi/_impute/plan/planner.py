@@ -52,7 +52,7 @@ def make_plan(problem: Problem, options: Options, seed: int) -> Plan:
         if model is not None and options.balance:
             has_visits = problem.time is not None
             balance = decide_balance(plan, options.balance, seed, has_visits=has_visits)
-        if balance.has_failed:  # matching assumes less than the analysis model does
+        if balance.rejects_model:  # matching assumes less than the analysis model does
             plan = planner.assemble(schedule, model, compatible_columns - balance.columns)
         return replace(plan, balance=balance, fallback_reasons=fallback_reasons)
 
