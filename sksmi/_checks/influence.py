@@ -49,9 +49,10 @@ def check_influence(run: Run) -> Iterator[ImputationWarning]:
         rows = run.problem.inputs.X.index[results[0][1]].unique()
         yield ImputationWarning(
             f"The imputed values of a few rows move the coefficient of {term!r} by "
-            f"{shifts.max():.0f} standard errors, so it may be far off. Most likely their y is too "
-            f"extreme for any value that can be drawn. They are the rows {listing(rows)}, the "
-            "worst first. Correct or drop them, or transform the columns that have long tails."
+            f"{shifts.max():.0f} of the standard errors that it has without them, so it may be far "
+            "off. That happens if a row's y calls for a value far beyond the observed ones. They "
+            f"are the rows {listing(rows)}, the worst first. Correct or drop the worst, or "
+            "transform the columns that have long tails."
         )
 
 

@@ -122,3 +122,33 @@ def test_draws_of_a_separated_category_vary_as_much_as_its_fits_to_new_samples()
         variances.append(np.var(draws, axis=0, ddof=1))
     between = np.mean(variances)
     assert np.mean(np.square(means)) < 1.3 * (1 + 1 / 5) * between
+
+
+def with_square(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(0, 0.8, 1000)
+    z, noise = rng.normal(size=(2, 1000))
+    return pd.DataFrame({"x": x, "z": z, "y": x + 0.2 * x**2 + z + noise})
+
+
+def square_of(table, **options):
+    imputer = quick(max_iter=10, **options)
+    pooled = PooledEstimator(LINEAR, formula="y ~ x + I(x**2) + z", imputer=imputer)
+    return pooled.fit(table).summary().loc["I(x**2)"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_balancing_does_not_carry_draws_away_from_their_y(seed):
+    table = hide(with_square(seed))
+    balanced = square_of(table, balance=True)
+    assert balanced["std_error"] < 2 * square_of(table, balance=False)["std_error"]
+
+
+def test_an_extreme_value_reaches_its_place_before_it_counts_in_the_model():
+    table = with_square(0)
+    table.loc[0, "x"] = extreme = 1.8 * table["x"].max()
+    table.loc[0, "y"] = extreme + 0.2 * extreme**2 + table.loc[0, "z"]
+    errors = [
+        square_of(hide(table), balance=False, random_state=i)["estimate"] - 0.2 for i in (0, 1)
+    ]
+    assert np.max(np.abs(errors)) < 0.02

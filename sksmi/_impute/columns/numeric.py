@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 from sklearn.base import clone
 
-from sksmi._impute.columns.regression import LeastSquares, Sample
+from sksmi._impute.columns.regression import AMPLE_ROWS_PER_PREDICTOR, LeastSquares, Sample
 from sksmi._impute.columns.support import Bounds, Support, clipped
 from sksmi._typing import Array, Estimator
 
@@ -31,8 +31,6 @@ _NO_NOISE = 0.01
 """If the residuals have under this share of the column's SD, as a sum's do, no donor is near."""
 _RESIDUAL_DONORS = 0.25
 """The share of the donors, the nearest ones, whose residuals serve a row without near donors."""
-_AMPLE_ROWS_PER_PREDICTOR = 10
-"""With fewer, least squares fits its own rows noticeably too well."""
 _TIE_DECIMALS = 9
 """Predictions are rounded, since equal rows must tie."""
 _OUT_OF_PLAY = 6
@@ -111,7 +109,7 @@ class MatchedDraws:
             predictions = self._predict(Z)
         donors = resample
         n_predictors = len(sample.variables) - 2
-        if estimator is not None or n_rows < _AMPLE_ROWS_PER_PREDICTOR * n_predictors:
+        if estimator is not None or n_rows < AMPLE_ROWS_PER_PREDICTOR * n_predictors:
             left_out = np.flatnonzero(counts == 0)
             donors = rng.permutation(left_out) if len(left_out) > 1 else resample
         donors = donors[np.argsort(predictions[donors])]

@@ -14,6 +14,8 @@ from scipy.linalg.lapack import dpstrf, dtrtri
 from sksmi._impute.columns.support import clipped
 from sksmi._typing import Array
 
+AMPLE_ROWS_PER_PREDICTOR = 10
+"""With fewer, a regression fits its own rows noticeably too well."""
 _NO_RANK = 1e-10
 """A predictor adds no rank if less than this share of the largest sum of squares is new."""
 _USUAL_PREDICTIONS = 3

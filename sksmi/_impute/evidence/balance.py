@@ -13,6 +13,7 @@ import numpy as np
 
 from sksmi._glm.posterior import WeakPosterior, single_block_rows
 from sksmi._impute.columns.categorical import Posterior
+from sksmi._impute.columns.regression import AMPLE_ROWS_PER_PREDICTOR
 from sksmi._impute.evidence.score_test import curves_of, score_test_pvalue
 from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._impute.plan.plan import Part, Units
@@ -30,7 +31,8 @@ from sksmi._impute.sweep import (
 from sksmi._typing import Array
 
 _ODDS_CAP = 12
-"""Odds are truncated at this many times the average odds, or 1, so that no single row decides."""
+"""Odds are truncated at this many times the average odds, or 1, so that no single row decides.
+Under the analysis model, a tilt also changes a candidate's weight by at most this factor."""
 _TILT_RIDGE = 3
 """The prior precision of each ε, in units of its feature's squared mean absolute value."""
 _FEW_TERMS = 12
@@ -38,8 +40,7 @@ _FEW_TERMS = 12
 _MOST_CURVED = 12
 """With more numeric predictors, the odds are curved only in those of the analysis."""
 _MOST_FITTED = 100
-_UNITS_PER_FITTED = 10
-"""The check allows for at most so many slopes of the column's model, and has so many units each."""
+"""The check allows for at most so many slopes of the column's model, and fewer if units are few."""
 _MOST_UNREPRESENTED = 0.3
 """Overlap fails if truncating the odds leaves this share of the missing rows unrepresented."""
 
@@ -178,8 +179,14 @@ class Tilt(Evidence):
         self._epsilon = np.zeros(len(self._terms) * model.likelihood.n_predictors)
 
     def loss(self, trial: Trial, part: Part) -> Array:
+        """Return minus the log weights, which are truncated under the analysis model.
+
+        There each draw starts from the last, and a score may grow as fast as the model's loss. So
+        a weight without a limit could carry a value ever farther from what its y allows.
+        """
         features = self._scores.of(trial, self._terms, self._factors[trial.rows])
-        return -np.tensordot(self._epsilon.astype(np.float32), features, 1)
+        limit = np.log(_ODDS_CAP) if part.is_compatible else np.inf
+        return -np.tensordot(self._epsilon.astype(np.float32), features, 1).clip(-limit, limit)
 
     def _redraw_observed(
         self, state: State, model: PartModel, random: RandomSource, evidence: Sequence[Evidence]
@@ -226,7 +233,7 @@ class Tilt(Evidence):
         scores = np.einsum("far,ar->fr", features, shares).astype(float)
         nuisance = self._imputation_model_scores(state, values, shares)
         units, codes = np.unique(clusters[self._observed_rows], return_inverse=True)
-        nuisance = nuisance[: min(len(units) // _UNITS_PER_FITTED, _MOST_FITTED)]
+        nuisance = nuisance[: min(len(units) // AMPLE_ROWS_PER_PREDICTOR, _MOST_FITTED)]
         by_unit = np.array([np.bincount(codes, score) for score in (*nuisance, *scores)])
         return score_test_pvalue(by_unit.sum(axis=1), by_unit @ by_unit.T, len(nuisance))
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sksmi._impute.chain import Chain
+from sksmi._impute.columns.regression import AMPLE_ROWS_PER_PREDICTOR
 from sksmi._impute.encode.problem import Problem
 from sksmi._impute.options import Options
 from sksmi._impute.plan import blocks
@@ -32,9 +33,8 @@ from sksmi._impute.plan.visits import VisitParts
 from sksmi._parallel import one_blas_thread
 from sksmi._typing import Array
 
-_ROWS_PER_AUXILIARY = 10
 _MOST_AUXILIARIES = 100
-"""Beyond these limits, only the most useful auxiliary variables weigh the candidates."""
+"""If there are more, or too few rows for them, only the most useful weigh the candidates."""
 _OWN_ESTIMATOR = "The imputer's estimator takes the place of the model. Leave estimator= out."
 
 
@@ -218,7 +218,7 @@ def _weighing_auxiliaries(
     predictors = {k for j in compatible_columns for k in layout.columns[j].predictors}
     candidates = [k for k in model.auxiliaries if k in predictors]
     candidates = [k for k in candidates if layout.columns[k].level is None]
-    limit = min(matrix.shape[1] // _ROWS_PER_AUXILIARY, _MOST_AUXILIARIES)
+    limit = min(matrix.shape[1] // AMPLE_ROWS_PER_PREDICTOR, _MOST_AUXILIARIES)
     if len(layout.slots_of(candidates)) <= limit:
         return candidates
     correlations = blocks.layout_correlations(layout, matrix)
