@@ -26,10 +26,8 @@ _BALANCED_ROUNDS = 4
 _DRAWS_PER_FIT = 0.2
 """A column with few missing values feeds little back into its own model. So a model is kept until
 the values drawn from it amount to this share of the rows. The last round always fits a new one."""
-_COMPLETE_ROWS_PER_COEFFICIENT = 20
-"""The first fits of the analysis model take only the complete rows, if there are this many."""
 _BURN_IN = 0.25
-"""They do so in this share of the rounds, and always in the first sweep."""
+"""In this share of the rounds, and in the first sweep, the analysis model takes `burn_in_rows`."""
 
 
 @dataclass(frozen=True)
@@ -204,13 +202,9 @@ class Chain(RandomSource):
         plan = self._plan
         model = plan.analysis_model
         assert model is not None
-        is_complete = plan.table.missing_mask[sorted(plan.compatible_columns)].sum(axis=0) == 0
-        n_coefficients = len(model.design) * model.likelihood.n_predictors
-        has_enough = is_complete.sum() >= _COMPLETE_ROWS_PER_COEFFICIENT * n_coefficients
         is_burnt_in = self._sweep > 1 and self._round > _BURN_IN * plan.n_rounds
-        takes_all = is_burnt_in or model.likelihood.has_baseline or not has_enough
         y = model.y_in(self.state.matrix)
-        outcome_model.draw(self.state.design, y, is_complete | takes_all)
+        outcome_model.draw(self.state.design, y, plan.burn_in_rows | is_burnt_in)
 
     def _fit_ahead(self, j: int) -> None:
         """Fit the models of the columns that j waits for.

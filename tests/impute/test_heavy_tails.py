@@ -152,3 +152,16 @@ def test_an_extreme_value_reaches_its_place_before_it_counts_in_the_model():
         square_of(hide(table), balance=False, random_state=i)["estimate"] - 0.2 for i in (0, 1)
     ]
     assert np.max(np.abs(errors)) < 0.02
+
+
+def test_a_level_without_complete_rows_does_not_lose_its_effect_in_the_first_rounds():
+    """A fit to the complete rows alone would leave it to x, and push its draws far up."""
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 0.5, 1000)
+    is_rare = np.arange(1000) < 25
+    y = rng.poisson(np.exp(0.3 + 0.4 * x + 2 * is_rare))
+    table = pd.DataFrame({"x": np.where(is_rare, np.nan, x), "rare": is_rare, "y": y})
+    table.loc[::5, "x"] = np.nan
+    imputer = quick(5, max_iter=10, balance=False)
+    pooled = PooledEstimator(ALL_MODELS["poisson"], formula="y ~ x + rare", imputer=imputer)
+    assert pooled.fit(table).summary()["estimate"].iloc[-1] > 1

@@ -31,8 +31,9 @@ from sksmi._impute.sweep import (
 from sksmi._typing import Array
 
 _ODDS_CAP = 12
-"""Odds are truncated at this many times the average odds, or 1, so that no single row decides.
-Under the analysis model, a tilt also changes a candidate's weight by at most this factor."""
+"""Odds are truncated at this many times the average odds, or 1, so that no single row decides."""
+_LARGEST_TILT = 8.0
+"""The limit on a log weight under the analysis model. One of 2.5 left a bias in real tables."""
 _TILT_RIDGE = 3
 """The prior precision of each ε, in units of its feature's squared mean absolute value."""
 _FEW_TERMS = 12
@@ -185,7 +186,7 @@ class Tilt(Evidence):
         a weight without a limit could carry a value ever farther from what its y allows.
         """
         features = self._scores.of(trial, self._terms, self._factors[trial.rows])
-        limit = np.log(_ODDS_CAP) if part.is_compatible else np.inf
+        limit = _LARGEST_TILT if part.is_compatible else np.inf
         return -np.tensordot(self._epsilon.astype(np.float32), features, 1).clip(-limit, limit)
 
     def _redraw_observed(

@@ -18,6 +18,7 @@ from sksmi._impute.plan.analysis_model import AnalysisModel
 from sksmi._typing import Array, Estimator
 
 _SWEEPS_IF_SLOW = 3
+_COMPLETE_ROWS_PER_COEFFICIENT = 20
 
 
 @dataclass(frozen=True)
@@ -212,6 +213,22 @@ class Plan:
         return _SWEEPS_IF_SLOW if is_slow else 1
 
     @cached_property
+    def burn_in_rows(self) -> Array:
+        """The rows to which a chain first fits the analysis model: the complete ones, or else all.
+
+        The complete rows must be enough, and must determine every coefficient that all rows do.
+        They cannot give a baseline hazard to the others.
+        """
+        model = self.analysis_model
+        assert model is not None
+        is_complete = ~self.table.missing_mask[sorted(self.compatible_columns)].any(axis=0)
+        n_coefficients = len(model.design) * model.likelihood.n_predictors
+        has_enough = is_complete.sum() >= _COMPLETE_ROWS_PER_COEFFICIENT * n_coefficients
+        has_full_rank = _rank(model.design[:, is_complete]) == _rank(model.design)
+        can_start = has_enough and has_full_rank and not model.likelihood.has_baseline
+        return is_complete | (not can_start)
+
+    @cached_property
     def informative_rows(self) -> Array:
         """The rows whose y bears on their covariates.
 
@@ -223,3 +240,9 @@ class Plan:
             p.auxiliaries for p in self.parts[y]
         )
         return ~self.table.missing_mask[y] | is_informative
+
+
+def _rank(design: Array) -> int:
+    """Return the rank of a design of shape (columns, rows), from its cross products."""
+    design = np.nan_to_num(design, posinf=0, neginf=0)
+    return int(np.linalg.matrix_rank(design @ design.T, hermitian=True))
