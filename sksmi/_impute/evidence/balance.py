@@ -32,7 +32,7 @@ from sksmi._typing import Array
 
 _ODDS_CAP = 12
 """Odds are truncated at this many times the average odds, or 1, so that no single row decides."""
-_LARGEST_TILT = 8.0
+_LARGEST_TILT = 6.0
 """The limit on a log weight under the analysis model. One of 2.5 left a bias in real tables."""
 _TILT_RIDGE = 3
 """The prior precision of each ε, in units of its feature's squared mean absolute value."""

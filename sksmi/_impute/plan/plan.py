@@ -226,7 +226,7 @@ class Plan:
         has_enough = is_complete.sum() >= _COMPLETE_ROWS_PER_COEFFICIENT * n_coefficients
         has_full_rank = _rank(model.design[:, is_complete]) == _rank(model.design)
         can_start = has_enough and has_full_rank and not model.likelihood.has_baseline
-        return is_complete | (not can_start)
+        return np.asarray(is_complete | (not can_start))
 
     @cached_property
     def informative_rows(self) -> Array:
