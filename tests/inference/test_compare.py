@@ -107,6 +107,15 @@ def test_identical_imputations_give_finite_classical_rules():
     np.testing.assert_allclose(table["pvalue"].drop("D1"), table.loc["T1", "pvalue"], rtol=1e-6)
 
 
+def test_the_rule_may_be_spelt_as_in_the_paper():
+    imputations, y = make_imputations()
+    tables = [
+        compare_tests(StackedMITest(LINEAR, rule=rule), imputations, y)
+        for rule in ("jack", "jackknife")
+    ]
+    pd.testing.assert_frame_equal(*tables)
+
+
 def test_bad_input():
     imputations, y = make_imputations()
     with pytest.raises(ValueError, match="no imputations to combine"):
