@@ -170,7 +170,7 @@ def test_an_unbounded_region_warns():
 def test_an_interval_from_an_incomplete_table_is_that_of_the_tests_imputations():
     X, y = make_incomplete()
     test = StackedMITest(
-        LINEAR, LikelihoodRatio(["b"]), imputer=MultipleImputer(3, max_iter=2), random_state=0
+        LINEAR, LikelihoodRatio(["b"]), imputer=MultipleImputer(10, max_iter=2), random_state=0
     )
     low, _ = confidence_interval(test, X, y)
     assert pvalue_at(test, low, X, y) == pytest.approx(0.05, abs=1e-6)
