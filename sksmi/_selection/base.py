@@ -170,6 +170,7 @@ class BaseStepwiseSelector(ImputationsBypassMixin, TableSelector):
             prepared = self._prepare(given, constraints, seed, workers)
             search = self._search(given, prepared.analysis, constraints, seed, workers)
             self._record(given, prepared.empty_columns, constraints, search)
+            del search  # its design matrices are half of a large fit's memory
             self._positions_in_table = np.flatnonzero(
                 [name in given.X.variables for name in table.names]
             )
